@@ -1,0 +1,10 @@
+"""Differentiable compartment models on JAX. The public names are listed in `__init__.pyi`."""
+
+import lazy_loader
+
+from .core.runtime import configure as _configure
+
+__version__ = "0.1.0"
+
+_configure()
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""Equilibria, R0, sensitivity, bifurcation and stability, for any model."""

@@ -1,0 +1,108 @@
+"""R0 as a formula, where SymPy finds a short one quickly."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.polys.matrices import DomainMatrix
+
+from ..core.errors import ComputationError
+from ..core.flows import Infection
+from ..core.model import Model
+from ..core.symbolic import Symbolic, symbolic
+from .equilibria import disease_free
+from .reproduction import r0
+
+_SECONDS = 5.0
+_LONGEST = 120
+_MOST_INFECTED = 8
+
+
+class _OutOfTime(BaseException):
+    """Not an Exception, so that SymPy's own handlers let it through."""
+
+
+@contextlib.contextmanager
+def _deadline(seconds: float) -> Iterator[None]:
+    end, previous = time.monotonic() + seconds, sys.getprofile()
+
+    def check(*_: Any) -> None:
+        if time.monotonic() > end:
+            raise _OutOfTime
+
+    sys.setprofile(check)
+    try:
+        yield
+    finally:
+        sys.setprofile(previous)
+
+
+def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> Any:
+    def whole(expression: Any) -> Any:
+        for _ in system.definitions:
+            expression = expression.xreplace(system.definitions)
+        return sympy.nsimplify(expression, rational=True)
+
+    sick = [sympy.Symbol(name) for name in model.infected]
+    infections = [flow for flow in system.flows if isinstance(flow, Infection)]
+    new = sympy.Matrix([
+        whole(sympy.Add(*(f.rate for f in infections if f.target == n))) for n in model.infected
+    ])  # fmt: skip
+    rates = sympy.Matrix([whole(system.equations[name]) for name in model.infected])
+    zero = dict.fromkeys(map(sympy.Symbol, empty), sympy.S.Zero)
+    gains, losses = (part.jacobian(sick).xreplace(zero) for part in (new, new - rates))
+    if growing:
+        total = sympy.Add(*map(sympy.Symbol, model.compartments))
+        growth = (whole(sympy.Add(*system.equations.values())) / total).xreplace(zero)
+        losses += sympy.cancel(growth) * sympy.eye(len(sick))
+    # Standing one symbol for each sum keeps the inverse short, as k1, k2, ... do in a paper.
+    sums = {e: sympy.Dummy() for e in (*losses.diagonal(), *gains) if e != 0 and not e.is_Atom}
+    gains, losses = (matrix.applyfunc(lambda e: sums.get(e, e)) for matrix in (gains, losses))
+    inverse = DomainMatrix.from_Matrix(losses).to_field().inv().to_Matrix()
+    rows = [i for i in range(len(sick)) if any(gains.row(i))]
+    matrix = (gains * inverse)[rows, rows].applyfunc(sympy.factor)
+    restore = {dummy: sympy.factor(entry) for entry, dummy in sums.items()}
+    candidates = [matrix.trace(), *matrix.diagonal()]
+    if len(rows) == 2:
+        half = matrix.trace() / 2
+        candidates.append(half + sympy.sqrt(sympy.factor(half**2 - matrix.det())))
+    return [sympy.factor_terms(sympy.factor(c).xreplace(restore)) for c in candidates]
+
+
+def _agrees(model: Model, formula: Any) -> bool:
+    values = {**model.parameters, **disease_free(model).state, "t": model._held_time or 0.0}
+    number = formula.xreplace({sympy.Symbol(n): sympy.Float(float(v)) for n, v in values.items()})
+    return bool(number.is_real and abs(float(number) - r0(model)) <= 1e-8 * r0(model))
+
+
+def r0_formula(model: Model) -> Any:
+    """R0 as a SymPy expression, in which compartments stand for their disease-free values.
+
+    It is checked against the numerical R0, here and at nearby parameters. Where there is no short
+    formula, or none is found in five seconds, this raises `ComputationError`.
+    """
+    resting = disease_free(model)
+    if len(model.infected) > _MOST_INFECTED:
+        raise ComputationError(f"No formula is sought above {_MOST_INFECTED} infected classes.")
+    random = np.random.default_rng(0)
+    nearby = model._with({
+        name: value * random.uniform(0.9, 1) if value else np.float64(random.uniform(1e-3, 2e-3))
+        for name, value in model.parameters.items()
+    })  # fmt: skip
+    empty = [n for n, value in disease_free(nearby).state.items() if value == resting.state[n] == 0]
+    system = symbolic(model)
+    try:
+        with _deadline(_SECONDS):
+            candidates = _derive(model, system, empty, resting.proportions)
+    except _OutOfTime:
+        raise ComputationError("SymPy found no formula for R0 within five seconds.") from None
+    for formula in candidates:
+        if sympy.count_ops(formula) <= _LONGEST and all(
+            _agrees(m, formula) for m in (model, nearby)
+        ):
+            return formula
+    raise ComputationError("R0 has no formula short enough to read.")

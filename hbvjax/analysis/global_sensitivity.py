@@ -1,0 +1,154 @@
+"""Sensitivity over ranges of parameters: partial rank correlations and Sobol indices."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import ComputationError, InputError, require_count, warn
+from ..core.expression import Quantity
+from ..core.model import Model, info_of
+from ..core.parameters import checked_bounds
+from ..core.results import Tabular, frame
+from ..core.series import Series
+from ..solve.batch import simulate_batch
+from .reproduction import r0_batch
+
+Ranges = Mapping[str, tuple[float, float]]
+_RESAMPLES = 200
+
+
+@dataclass(frozen=True)
+class GlobalSensitivity(Tabular):
+    """`indices[kind][parameter]` is (estimate, lower, upper), with a 95% interval.
+
+    The kinds are `prcc`, or `first_order` and `total`.
+    """
+
+    indices: dict[str, dict[str, tuple[float, float, float]]]
+    ranges: dict[str, tuple[float, float]]
+    inputs: np.ndarray
+    outputs: np.ndarray
+    warnings: tuple[str, ...]
+
+    def to_frame(self) -> Any:
+        rows = [(n, kind, *row) for kind, rows in self.indices.items() for n, row in rows.items()]
+        return frame(rows, columns=["parameter", "index", "estimate", "lower", "upper"])
+
+
+def _checked_ranges(model: Model, ranges: Ranges | None) -> dict[str, tuple[float, float]]:
+    if ranges is None:
+        ranges = {}
+        for name, value in model.parameters.items():
+            if not isinstance(value, Series) and value != 0:
+                low, high = model.parameter_info[name].range
+                spread = 0.25 * abs(value)
+                ranges[name] = (max(value - spread, low), min(value + spread, high))
+    if not ranges:
+        raise InputError("Give a range for at least one parameter.")
+    info = info_of(model, ranges)
+    return {name: checked_bounds(name, bounds, info[name]) for name, bounds in ranges.items()}
+
+
+def _evaluator(
+    model: Model, ranges: Ranges, of: Any, at: float | None
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    lower, upper = np.array(list(ranges.values())).T
+
+    def evaluate(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = lower + unit * (upper - lower)
+        sets = dict(zip(ranges, inputs.T, strict=True))
+        if of is None:
+            outputs = np.asarray(r0_batch(model, sets).r0)
+        else:
+            times = [model.span[1] if at is None else at]
+            batch = simulate_batch(model, sets, times, outputs={"value": of})
+            outputs = np.asarray(batch.values["value"])[:, 0]
+        finite = outputs[np.isfinite(outputs)]
+        if not finite.size or np.ptp(finite) <= 1e-12 * np.abs(finite).max():
+            raise ComputationError("The output is undefined or constant over these ranges.")
+        return inputs, outputs
+
+    return evaluate
+
+
+def _rows(names: Ranges, *columns: np.ndarray) -> dict[str, Any]:
+    return dict(zip(names, map(tuple, np.column_stack(columns).tolist()), strict=True))
+
+
+def prcc(
+    model: Model,
+    ranges: Ranges | None = None,
+    of: str | Quantity | None = None,
+    *,
+    at: float | None = None,
+    samples: int = 2048,
+    seed: int = 0,
+) -> GlobalSensitivity:
+    """Partial rank correlations of R0, or of the output `of` at time `at`, on a Latin hypercube.
+
+    Parameters are uniform over `ranges`; by default, within 25% of their values.
+    """
+    from scipy import stats  # slow to import
+
+    ranges = _checked_ranges(model, ranges)
+    require_count("samples", samples, len(ranges) + 5)
+    unit = stats.qmc.LatinHypercube(len(ranges), rng=seed).random(samples)
+    inputs, outputs = _evaluator(model, ranges, of, at)(unit)
+    kept = np.isfinite(outputs)
+    if kept.sum() < len(ranges) + 5:
+        raise ComputationError("Nearly every sample failed. Narrow the ranges.")
+    notes = [f"{(~kept).sum()} of {samples} samples failed and are left out."] * (not kept.all())
+    warn(notes)
+    ranks = stats.rankdata(np.column_stack([inputs, outputs])[kept], axis=0)
+    # The ridge keeps the inverse finite where the output is monotone in one parameter alone.
+    precision = np.linalg.inv(np.corrcoef(ranks.T) + 1e-12 * np.eye(len(ranges) + 1))
+    partial = -precision[-1, :-1] / np.sqrt(precision[-1, -1] * np.diag(precision)[:-1])
+    fisher = np.arctanh(partial.clip(-1 + 1e-15, 1 - 1e-15))
+    margin = stats.norm.ppf(0.975) / math.sqrt(kept.sum() - len(ranges) - 2)
+    rows = _rows(ranges, partial, np.tanh(fisher - margin), np.tanh(fisher + margin))
+    return GlobalSensitivity({"prcc": rows}, ranges, inputs, outputs, tuple(notes))
+
+
+def sobol(
+    model: Model,
+    ranges: Ranges | None = None,
+    of: str | Quantity | None = None,
+    *,
+    at: float | None = None,
+    samples: int = 2048,
+    seed: int = 0,
+) -> GlobalSensitivity:
+    """First-order and total Sobol indices, with bootstrap intervals. Arguments as for `prcc`.
+
+    `samples` is a power of two, and the model is evaluated `samples * (parameters + 2)` times.
+    """
+    from scipy import stats
+
+    ranges = _checked_ranges(model, ranges)
+    require_count("samples", samples, 2)
+    if samples & (samples - 1):
+        raise InputError(f"Sobol indices need a power of two as samples, not {samples}.")
+    count = len(ranges)
+    first, second = np.hsplit(stats.qmc.Sobol(2 * count, rng=seed).random(samples), 2)
+    mixed = [np.where(np.arange(count) == i, second, first) for i in range(count)]
+    inputs, outputs = _evaluator(model, ranges, of, at)(np.vstack([first, second, *mixed]))
+    if not np.isfinite(outputs).all():
+        raise ComputationError(
+            f"{(~np.isfinite(outputs)).sum()} of {len(outputs)} samples failed, and Sobol indices "
+            "need every one. Narrow the ranges, or use PRCC."
+        )
+
+    def estimate(chosen: np.ndarray) -> np.ndarray:
+        blocks = outputs.reshape(count + 2, 1, samples)[..., chosen]
+        given = {"f_A": blocks[0], "f_B": blocks[1], "f_AB": blocks[2:]}
+        found = stats.sobol_indices(func=given, n=samples)
+        return np.reshape([found.first_order, found.total_order], (2, count))
+
+    draws = np.random.default_rng(seed).integers(samples, size=(_RESAMPLES, samples))
+    lower, upper = np.percentile([estimate(draw) for draw in draws], [2.5, 97.5], axis=0)
+    kinds = zip(("first_order", "total"), estimate(np.arange(samples)), lower, upper, strict=True)
+    indices = {kind: _rows(ranges, *columns) for kind, *columns in kinds}
+    return GlobalSensitivity(indices, ranges, inputs, outputs, ())

@@ -1,0 +1,55 @@
+"""Local sensitivity indices, by autodiff."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.errors import ComputationError, InputError
+from ..core.expression import Quantity, quantity
+from ..core.model import Model, scope
+from ..core.series import Series
+from ..solve.simulate import simulate
+from .equilibria import endemic, equilibrium
+from .reproduction import raise_fault, threshold_with_indices
+
+
+def sensitivity(
+    model: Model, of: str | Quantity | None = None, *, at: float | str | None = None
+) -> dict[str, Float[Array, ""]]:
+    """The index (p / Q) dQ/dp of every parameter p.
+
+    Q is R0 by default, differentiated through the disease-free state too. Otherwise it is the
+    output `of`, at the time `at` (by default the end of the span) or at `at="endemic"`.
+    """
+    if of is None:
+        found, indices = threshold_with_indices(model)
+        raise_fault(found.fault)
+        return {name: indices[name] for name in model.parameters}
+    if isinstance(at, str) and at != "endemic":
+        raise InputError(f"`at` must be a time or 'endemic', not '{at}'.")
+    measure = _at_endemic(model, of) if isinstance(at, str) else _at_time(model, of, at)
+    numbers = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
+    value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(model._with(p))))(numbers)
+    return {name: p * slopes[name] / value + 0.0 for name, p in numbers.items()}
+
+
+def _at_time(model: Model, of: Any, time: float | None) -> Callable[[Model], Array]:
+    times = [model.span[1] if time is None else time]
+    simulate(model, times, outputs={"value": of})  # a failure is explained here, not left as NaN
+    return lambda model: simulate(model, times, outputs={"value": of}).values["value"][0]
+
+
+def _at_endemic(model: Model, of: Any) -> Callable[[Model], Array]:
+    states, output = endemic(model), quantity(model, of)
+    if not states:
+        raise ComputationError("No endemic state was found, so there is none to take indices of.")
+    chosen = max(states, key=lambda state: state.stable)
+
+    def measure(model: Model) -> Array:
+        x = scope(model, model.span[0], jnp.stack(list(equilibrium(model, chosen).values())))
+        return output(x._t, x)
+
+    return measure

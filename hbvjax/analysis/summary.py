@@ -1,0 +1,51 @@
+"""The threshold analysis in one call."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+
+from ..core.errors import warn
+from ..core.model import Model
+from ..core.results import Tabular, frame
+from .checks import Checks, checks_around
+from .equilibria import Equilibrium, describe, endemic_vectors, prepared
+from .reproduction import raise_fault, threshold_with_indices
+
+
+@dataclass(frozen=True)
+class Analysis(Tabular):
+    r0: float
+    sensitivity: dict[str, float]
+    disease_free: Equilibrium
+    endemic: tuple[Equilibrium, ...]
+    checks: Checks
+    warnings: tuple[str, ...]
+
+    def to_frame(self) -> Any:
+        """The equilibria side by side."""
+        states = {"disease-free": self.disease_free}
+        states |= {f"endemic {i}": state for i, state in enumerate(self.endemic, start=1)}
+        columns = {name: list(state.state.values()) for name, state in states.items()}
+        return frame({"compartment": list(self.disease_free.state), **columns})
+
+
+def analyse(model: Model) -> Analysis:
+    """R0 and its indices, the equilibria and their stability, and the model checks."""
+    # One compiled function gives R0, the indices and the disease-free state.
+    found, slopes = jax.device_get(threshold_with_indices(model))
+    raise_fault(found.fault)
+    indices = {name: float(slopes[name]) for name in model.parameters}
+    system, conserved = prepared(model)
+    vectors = [found.state, *endemic_vectors(system, conserved, found.state.sum())]
+    resting, *states = (describe(system, conserved, y) for y in vectors)
+    checks = checks_around(model, found.state)
+    notes = [finding.message for finding in checks.findings if not finding.passed]
+    if any(state.proportions for state in (resting, *states)):
+        notes.append(
+            "The population grows or shrinks without limit, so the analysis is of its proportions."
+        )
+    if model._held_time is not None:
+        notes.append(f"The analysis holds the model at t = {model._held_time:g} for ever.")
+    warn(notes)
+    return Analysis(float(found.r0), indices, resting, tuple(states), checks, tuple(notes))

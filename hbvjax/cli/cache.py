@@ -1,0 +1,49 @@
+"""Compiled code kept between runs, in the user's cache folder. A run never depends on it."""
+
+import contextlib
+import hashlib
+import os
+import platform
+from pathlib import Path
+
+import platformdirs
+
+_MOST_BYTES = 10**9
+
+
+def _processor() -> str:
+    """Cluster nodes share a home folder, but cannot all run one another's machine code."""
+    features = platform.machine() + platform.node()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        features = next(line for line in lines if line.startswith(("flags", "Features")))
+    return hashlib.sha256(features.encode()).hexdigest()[:12]
+
+
+def _folder() -> Path:
+    root = os.environ.get("HBVJAX_CACHE") or platformdirs.user_cache_dir("hbvjax")
+    return Path(root) / f"compiled-{_processor()}"
+
+
+def enable() -> None:
+    if os.environ.get("HBVJAX_CACHE") == "0" or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+        return
+    import jax
+
+    with contextlib.suppress(OSError, RuntimeError):
+        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        if sum(entry.stat().st_size for entry in _folder().iterdir()) > _MOST_BYTES:
+            clear()
+        jax.config.update("jax_compilation_cache_dir", str(_folder()))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def clear() -> None:
+    with contextlib.suppress(OSError):
+        for entry in _folder().glob("*-cache"):
+            entry.unlink(missing_ok=True)
+
+
+def heal(messages: list[str]) -> None:
+    """JAX warns of a damaged entry and compiles afresh, but never replaces the entry."""
+    if any("Error reading persistent compilation cache" in message for message in messages):
+        clear()

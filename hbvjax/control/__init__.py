@@ -1,0 +1,1 @@
+"""Optimal control, and the check of its adjoint equations."""

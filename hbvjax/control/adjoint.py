@@ -1,0 +1,196 @@
+"""Pontryagin's adjoints against `jax.grad`, and an author's own derivation against both."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..core.errors import InputError, require_known
+from ..core.expression import Quantity, quantity
+from ..core.model import Model, scope
+from ..core.results import Tabular, frame
+from .grid import Controls, Forward, Grid, make_grid, run_forward
+from .pontryagin import Backward, CostateRate, derived_rate, lowest_on, node_times, run_backward
+from .problem import ControlProblem, as_problem
+
+ADJOINT_TOLERANCE = 1e-4
+_EQUATION_TOLERANCE = 1e-8
+_LAW_TOLERANCE = 1e-5
+_PROBES = 512
+
+# An equation or a law, by the place of its compartment or control.
+Written = tuple[tuple[int, Quantity], ...]
+
+
+def compare_with_autodiff(
+    grid: Grid, controls: Controls, rate: CostateRate | None = None
+) -> tuple[Forward, Backward, Array, Array]:
+    """The relative errors in dH/du and in the initial costate.
+
+    One side is reverse mode through the discretised objective, which knows no Hamiltonian. The
+    other integrates an ODE whose right-hand side is forward mode on H.
+    """
+
+    def objective(controls: Controls, initial: Array) -> tuple[Array, Forward]:
+        forward = run_forward(grid, controls, initial)
+        return forward.objective, forward
+
+    (in_u, in_y), forward = jax.grad(objective, (0, 1), has_aux=True)(controls, grid.initial)
+    rate = rate or derived_rate(grid, jax.jacfwd)
+    backward = run_backward(grid, controls, forward.states, rate, jax.jacfwd)
+    # dH/du vanishes at an optimum, but the terms that cancel in it do not.
+    flows, costs = jax.vmap(jax.jacfwd(grid.rates, 2))(node_times(grid), forward.states, controls)
+    terms = jnp.abs(costs) + jnp.abs(backward.costates[..., None] * flows).sum(1)
+    scale = terms.max(0) + 1e-9 * terms.max() + 1e-300
+    gradient_error = (jnp.abs(backward.slope - in_u / grid.weights) / scale).max()
+    largest = jnp.maximum(jnp.abs(in_y).max(), 1e-3 * jnp.abs(backward.costates).max()) + 1e-300
+    return forward, backward, gradient_error, jnp.abs(backward.costates[0] - in_y).max() / largest
+
+
+@dataclass(frozen=True)
+class AdjointCheck(Tabular):
+    """`equations` and `laws` hold the relative error of each one given; `wrong` names the faulty."""
+
+    error: float
+    gradient_error: float
+    costate_error: float
+    equations: dict[str, float]
+    laws: dict[str, float]
+    wrong: tuple[str, ...]
+    passed: bool
+
+    @property
+    def summary(self) -> str:
+        faults = [
+            f"The {'costate equation of' if name in self.equations else 'control law for'} "
+            f"{name} is wrong."
+            for name in self.wrong
+        ]
+        verdict = "agree" if self.error <= ADJOINT_TOLERANCE else "disagree"
+        return " ".join([*faults, f"The costates and jax.grad {verdict}: error {self.error:.1e}."])
+
+    def to_frame(self) -> Any:
+        rows = [
+            (label, error, error <= ADJOINT_TOLERANCE)
+            for label, error in (
+                ("dH/du", self.gradient_error),
+                ("initial costate", self.costate_error),
+            )
+        ]
+        rows += [(f"costate of {n}", e, n not in self.wrong) for n, e in self.equations.items()]
+        rows += [(f"law for {n}", e, n not in self.wrong) for n, e in self.laws.items()]
+        return frame(rows, columns=["check", "relative_error", "passed"])
+
+
+def _costate_names(model: Model) -> list[str]:
+    return [f"lambda_{name}" for name in model.compartments]
+
+
+def _written(grid: Grid, written: Quantity, t: Array, y: Array, u: Array, costate: Array) -> Array:
+    named = dict(zip(_costate_names(grid.problem.model), costate, strict=True))
+    return jnp.asarray(written(t, scope(grid.controlled(u), t, y, named)), float)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _check(grid: Grid, controls: Controls, equations: Written, laws: Written, random: Any) -> Any:
+    def rate(*point: Array) -> Array:
+        rates = derived_rate(grid, jax.jacfwd)(*point)
+        for place, equation in equations:
+            rates = rates.at[place].set(_written(grid, equation, *point))
+        return rates
+
+    forward, backward, *errors = compare_with_autodiff(grid, controls, rate)
+    problem, (nodes, factors, unit) = grid.problem, random
+    # On a real path a costate may be too small to show its term, and a law may sit on a bound.
+    costates = factors * (
+        jnp.nan_to_num(
+            jnp.abs(backward.costates[-1] - backward.costates[0]).max(), nan=1.0, posinf=1.0
+        )
+        + 1e-3
+    )
+    u = problem.lower + unit * (problem.upper - problem.lower)
+
+    def at_probe(t: Array, y: Array, u: Array, costate: Array) -> tuple[list[Array], list[Array]]:
+        flows, costs = jax.jacfwd(grid.rates, 1)(t, y, u)
+        terms = (
+            jnp.abs(costs)
+            + jnp.abs(costate) @ jnp.abs(flows)
+            + 1e-9 * jnp.abs(costate).max() * jnp.abs(flows).max()
+        )
+        gaps = jnp.abs(rate(t, y, u, costate) + costs + costate @ flows) / (terms + 1e-300)
+
+        def law_error(place: int, law: Quantity) -> Array:
+            low, high = problem.lower[place], problem.upper[place]
+            best = lowest_on(
+                lambda v: grid.hamiltonian(t, y, u.at[place].set(v), costate),
+                u[place],
+                low,
+                high,
+                40,
+            )
+            given = _written(grid, law, t, y, u.at[place].set(best), costate)
+            return jnp.abs(jnp.clip(given, low, high) - best) / (high - low)
+
+        return [gaps[place] for place, _ in equations], [law_error(*law) for law in laws]
+
+    probed = jax.vmap(at_probe)(node_times(grid)[nodes], forward.states[nodes], u, costates)
+    return errors, jax.tree.map(jnp.max, probed)
+
+
+def check_adjoint(
+    problem: ControlProblem | Model,
+    controls: Mapping[str, ArrayLike] | None = None,
+    *,
+    costates: Mapping[str, str | Quantity] | None = None,
+    laws: Mapping[str, str | Quantity] | None = None,
+    intervals: int | None = None,
+    seed: int = 0,
+) -> AdjointCheck:
+    """Check the costate equations against `jax.grad` of the objective, at `controls`.
+
+    A control is a number, or values evenly spaced over the horizon; one left out is random.
+    `costates` maps compartments to your own d(lambda)/dt, and `laws` maps controls to your own
+    formulae, in which `lambda_S` is the costate of S and H = cost + sum(lambda * dx/dt).
+    """
+    problem, random = as_problem(problem), np.random.default_rng(seed)
+    grid, model = make_grid(problem, intervals), problem.model
+
+    def compiled(given: Mapping[str, Any] | None, names: tuple[str, ...], what: str) -> Written:
+        for name in given or {}:
+            require_known(name, names, what)
+        extra = _costate_names(model)
+        return tuple(
+            (names.index(n), quantity(model, q, extra=extra)) for n, q in (given or {}).items()
+        )
+
+    equations = compiled(costates, model.compartments, "compartment")
+    formulae = compiled(laws, problem.controls, "control")
+    paths: dict[str, Any] = {n: random.uniform(*ends, 21) for n, ends in problem.bounds.items()}
+    for name, values in (controls or {}).items():
+        require_known(name, problem.controls, "control")
+        paths[name] = np.atleast_1d(np.asarray(values, float))
+        if paths[name].ndim != 1 or not np.isfinite(paths[name]).all():
+            raise InputError(f"The control '{name}' must be a number or a list of finite numbers.")
+    along = (grid.times - problem.start) / problem.horizon
+    u = np.column_stack([np.interp(along, np.linspace(0, 1, len(p)), p) for p in paths.values()])
+    sizes = 10 ** random.uniform(-8, 1, (_PROBES, 1))
+    probes = (
+        random.integers(1, len(grid.times), size=_PROBES),
+        sizes * random.normal(size=(_PROBES, len(model.compartments))),
+        random.uniform(size=(_PROBES, len(problem.controls))),
+    )
+    errors, (in_equations, in_laws) = jax.device_get(_check(grid, u, equations, formulae, probes))
+    by_equation = dict(zip(costates or {}, map(float, in_equations), strict=True))
+    by_law = dict(zip(laws or {}, map(float, in_laws), strict=True))
+    wrong = [name for name, error in by_equation.items() if not error <= _EQUATION_TOLERANCE]
+    wrong += [name for name, error in by_law.items() if not error <= _LAW_TOLERANCE]
+    error = float(np.max(errors))
+    passed = not wrong and error <= ADJOINT_TOLERANCE
+    return AdjointCheck(
+        error, float(errors[0]), float(errors[1]), by_equation, by_law, tuple(wrong), passed
+    )

@@ -1,0 +1,77 @@
+"""The direct method: `jax.grad` of the discretised objective, and optax's L-BFGS, within bounds."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .grid import Controls, Grid, run_forward
+from .method import Attempt, ControlMethod, first_guess
+
+_PATIENCE = 30
+
+
+class _State(NamedTuple):
+    count: Array
+    point: Controls
+    value: Array
+    gradient: Controls
+    direction: Controls
+    length: Array
+    memory: Any
+    idle: Array
+
+
+class Direct(ControlMethod):
+    """Projected L-BFGS. It uses no costate; Pontryagin's residual only judges its result."""
+
+    name: ClassVar[str] = "direct"
+    iterations: int = 5000
+    tolerance: float = 1e-8
+
+    def _optimise(self, grid: Grid, box: Array) -> Attempt:
+        import optax  # slow to import
+
+        # In these units, Euclidean length is the root mean square over time of a control's range.
+        unit = (grid.problem.upper - grid.problem.lower) / jnp.sqrt(
+            grid.weights / grid.problem.horizon
+        )
+        low, high, lbfgs = box[0] / unit, box[1] / unit, optax.scale_by_lbfgs(memory_size=20)
+
+        def objective(point: Controls) -> tuple[Array, Array]:
+            return run_forward(grid, point * unit)[:2]
+
+        def step(old: _State) -> _State:
+            point = optax.projections.projection_box(
+                old.point - old.length * old.direction, low, high
+            )
+            (value, size), gradient = jax.value_and_grad(objective, has_aux=True)(point)
+            promised = jnp.sum(old.gradient * (old.point - point))
+            accept = old.value - value >= 1e-4 * jnp.maximum(promised, 0)
+            held = ((point <= low) & (gradient >= 0)) | ((point >= high) & (gradient <= 0))
+            free = jnp.where(held, 0.0, gradient)
+            direction, memory = lbfgs.update(free, old.memory, point)
+            direction = jnp.where(held, 0.0, direction)
+            # Curvature gathered while other bounds held can point uphill. Then begin afresh.
+            stale = ~(jnp.sum(direction * free) > 0) | (old.length < 0.01) | (old.count == 0)
+            fresh = lbfgs.update(free, lbfgs.init(point), point)[1]
+            steepest = free / (jnp.linalg.norm(free) + 1e-300)
+            direction, memory = _either(stale, (steepest, fresh), (direction, memory))
+            idle = jnp.where(old.value - value > 1e-6 * self.tolerance * size, 0, old.idle + 1)
+            idle = jnp.where(accept & ~free.any(), _PATIENCE, idle)
+            moved = _State(old.count, point, value, gradient, direction, jnp.ones(()), memory, idle)
+            new = _either(accept, moved, old._replace(length=old.length / 4, idle=idle))
+            return new._replace(count=old.count + 1)
+
+        guess, zero = first_guess(grid, box) / unit, jnp.array(0)
+        still, inf = jnp.zeros_like(guess), jnp.array(jnp.inf, float)
+        start = _State(zero, guess, inf, still, still, jnp.ones(()), lbfgs.init(guess), zero)
+        end = jax.lax.while_loop(
+            lambda s: (s.count < self.iterations) & (s.idle < _PATIENCE), step, start
+        )
+        return Attempt(jnp.clip(end.point * unit, box[0], box[1]), end.count)
+
+
+def _either(condition: Array, first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

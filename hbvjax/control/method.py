@@ -1,0 +1,36 @@
+"""What the two methods of optimal control have in common."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core.errors import InputError, require_count
+from .grid import Controls, Grid
+
+
+class Attempt(NamedTuple):
+    controls: Controls
+    iterations: Int[Array, ""]
+
+
+class ControlMethod(eqx.Module):
+    """`tolerance` bounds the residual: the integral of H - min H, relative to the objective."""
+
+    name: eqx.AbstractClassVar[str]
+    iterations: eqx.AbstractVar[int]
+    tolerance: eqx.AbstractVar[float]
+
+    def __check_init__(self) -> None:
+        require_count("iterations", self.iterations)
+        if not self.tolerance > 0:
+            raise InputError(f"The tolerance must be positive, not {self.tolerance}.")
+
+    @abc.abstractmethod
+    def _optimise(self, grid: Grid, box: Float[Array, "2 controls"]) -> Attempt: ...
+
+
+def first_guess(grid: Grid, box: Float[Array, "2 controls"]) -> Controls:
+    return jnp.broadcast_to(box.mean(0), (len(grid.times), box.shape[1]))

@@ -1,0 +1,126 @@
+"""Pontryagin's conditions from autodiff: the costates, dH/du, and the pointwise minimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .grid import Controls, Grid, States, runge_kutta, thirds
+
+# The rate of change of the costates, given (t, y, u, costate).
+CostateRate = Callable[[Array, Array, Array, Array], Array]
+
+_SCANNED = 5
+
+
+class Backward(NamedTuple):
+    """`slope` is dH/du averaged around each node: the objective's gradient per unit of time."""
+
+    costates: States
+    slope: Controls
+
+
+def derived_rate(grid: Grid, differentiate: Any = jax.grad) -> CostateRate:
+    return lambda *point: -differentiate(grid.hamiltonian, argnums=1)(*point)
+
+
+def _over_intervals(function: Any, *arrays: Array) -> Any:
+    return jax.vmap(jax.vmap(function))(*arrays)
+
+
+def _with_middles(grid: Grid, nodes: Array, ends: Array) -> Array:
+    """Cubic Hermite interpolation, as accurate as the Runge-Kutta step."""
+    bulge = grid.widths[:, None] * (ends[:, 0] - ends[:, 1]) / 8
+    return thirds(nodes, (nodes[:-1] + nodes[1:]) / 2 + bulge)
+
+
+def run_backward(
+    grid: Grid, controls: Controls, states: States, rate: CostateRate, differentiate: Any = jax.grad
+) -> Backward:
+    """Integrate the costates as their own ODE, from the transversality condition."""
+    t, u = grid.stage_times, thirds(controls)
+    ends = _over_intervals(grid.rates, t[:, ::2], thirds(states)[:, ::2], u[:, ::2])[0]
+    y = _with_middles(grid, states, ends)
+
+    def step(costate: Array, interval: Any) -> tuple[Array, Array]:
+        width, *known = interval
+
+        def slope(place: int, costate: Array) -> tuple[Array, float]:
+            now, state, control = (array[2 - place] for array in known)
+            return rate(now, state, control, costate), 0.0
+
+        costate = runge_kutta(slope, costate, -width)[0]
+        return costate, costate
+
+    last = differentiate(grid.terminal)(states[-1])
+    costates = jax.lax.scan(step, last, (grid.widths, t, y, u), reverse=True)[1]
+    costates = jnp.concatenate([costates, last[None]])
+    ends = _over_intervals(rate, t[:, ::2], y[:, ::2], u[:, ::2], thirds(costates)[:, ::2])
+    in_u = differentiate(grid.hamiltonian, argnums=2)
+    slopes = _over_intervals(in_u, t, y, u, _with_middles(grid, costates, ends))
+    # Simpson's rule, against the hat function of each node.
+    left, right = (grid.widths[:, None] * (slopes[:, end] + 2 * slopes[:, 1]) / 6 for end in (0, 2))
+    summed = jnp.pad(left, ((0, 1), (0, 0))) + jnp.pad(right, ((1, 0), (0, 0)))
+    return Backward(costates, summed / grid.weights)
+
+
+def node_times(grid: Grid) -> Float[Array, " nodes"]:
+    return jnp.append(grid.stage_times[:, 0], grid.stage_times[-1, 2])
+
+
+def lowest_on(
+    function: Callable[[Array], Array], start: Array, low: Array, high: Array, iterations: int = 5
+) -> Array:
+    """The minimiser of any function of one variable: a coarse scan, then safeguarded Newton."""
+    scanned = jnp.append(start, low + (high - low) * np.linspace(0, 1, _SCANNED))
+    values = jax.vmap(function)(scanned)
+    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    best, reach = scanned[jnp.argmin(values)], (high - low) / (_SCANNED - 1)
+
+    def slope_of(v: Array) -> Array:
+        return jax.jvp(function, (v,), (jnp.ones(()),))[1]
+
+    def newton(_: Any, carry: Any) -> Any:
+        v, left, right = carry
+        slope, curvature = jax.jvp(slope_of, (v,), (jnp.ones(()),))
+        left, right = jnp.where(slope < 0, v, left), jnp.where(slope > 0, v, right)
+        guess = v - slope / curvature
+        trusted = (curvature > 0) & (guess >= left) & (guess <= right)
+        return jnp.where(trusted, guess, (left + right) / 2), left, right
+
+    bracket = jnp.maximum(best - reach, low), jnp.minimum(best + reach, high)
+    refined = jax.lax.fori_loop(0, iterations, newton, (best, *bracket))[0]
+    least = values.min()
+    return jnp.where(function(refined) <= least + 1e-14 * jnp.abs(least), refined, best)
+
+
+def minimise_pointwise(
+    grid: Grid, box: Array, controls: Controls, states: States, backward: Backward, caution: Array
+) -> tuple[Controls, Float[Array, ""]]:
+    """The controls that minimise H at each node, and the integral of the fall in H.
+
+    `caution` penalises the squared change, measured against the bounds.
+    """
+    widths = grid.problem.upper - grid.problem.lower
+
+    def at_node(t: Array, y: Array, u: Array, costate: Array, slope: Array) -> tuple[Array, Array]:
+        # The tilt is of second order in the grid. It makes a fixed point an exact optimum on it.
+        tilt = slope - jax.grad(grid.hamiltonian, argnums=2)(t, y, u, costate)
+
+        def total(v: Array) -> Array:
+            extra = (v - u) * (tilt + 0.5 * caution * (v - u) / widths**2)
+            return grid.hamiltonian(t, y, v, costate) + extra.sum()
+
+        def improve(index: Array, v: Array) -> Array:
+            chosen = jnp.arange(len(v)) == index
+            best = lowest_on(lambda s: total(jnp.where(chosen, s, v)), v[index], *box[:, index])
+            return jnp.where(chosen, best, v)
+
+        v = jax.lax.fori_loop(0, len(u), improve, u)
+        return v, total(u) - total(v)
+
+    better, falls = jax.vmap(at_node)(node_times(grid), states, controls, *backward)
+    return better, jnp.sum(grid.weights[:, 0] * falls)

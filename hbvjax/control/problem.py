@@ -1,0 +1,96 @@
+"""An optimal control problem: a cost, bounds and a horizon."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.errors import InputError, require_known
+from ..core.expression import Quantity, quantity
+from ..core.model import Model
+from ..core.parameters import checked_bounds
+from ..core.series import Series
+
+
+class ControlProblem(eqx.Module):
+    """Minimise the integral of `cost` over the horizon, plus `terminal_cost` at its end.
+
+    A control is a parameter that is allowed to vary in time, within its `bounds`. Costs are
+    expressions or functions of (t, x). The horizon begins at `start`, by default the model's own,
+    and costs are discounted to that time at the rate `discount`. `note` goes with every result.
+    """
+
+    model: Model
+    cost: Quantity = eqx.field(static=True)
+    terminal_cost: Quantity = eqx.field(static=True)
+    controls: tuple[str, ...] = eqx.field(static=True)
+    lower: Float[Array, " controls"]
+    upper: Float[Array, " controls"]
+    horizon: float
+    start: float
+    discount: float
+    note: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        cost: str | Quantity,
+        bounds: Mapping[str, tuple[float, float]],
+        horizon: float,
+        terminal_cost: str | Quantity = "0",
+        start: float | None = None,
+        discount: float = 0.0,
+        note: str = "",
+    ):
+        if not bounds:
+            raise InputError("A control problem needs bounds for at least one control.")
+        for name in bounds:
+            require_known(name, model.parameters, "control (a control is a parameter)")
+            if isinstance(model.parameters[name], Series):
+                raise InputError(f"The control '{name}' is a series. Give it a single value.")
+        start = model.span[0] if start is None else start
+        if not 0 < horizon < math.inf:
+            raise InputError(f"The horizon must be a positive length of time, not {horizon:g}.")
+        if not model.span[0] <= start < math.inf:
+            raise InputError(f"Control cannot start at {start:g}, before the model does.")
+        if not 0 <= discount < math.inf:
+            raise InputError(f"The discount rate must be 0 or more, not {discount:g}.")
+        self.model, self.controls, self.note = model, tuple(bounds), note
+        self.cost, self.terminal_cost = quantity(model, cost), quantity(model, terminal_cost)
+        info = model.parameter_info
+        self.lower, self.upper = np.array([checked_bounds(n, bounds[n], info[n]) for n in bounds]).T
+        self.horizon, self.start, self.discount = np.array([horizon, start, discount], float)
+
+    @property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        ends = zip(self.controls, self.lower, self.upper, strict=True)
+        return {name: (float(low), float(high)) for name, low, high in ends}
+
+    def replace(self, **changes: Any) -> "ControlProblem":
+        """The problem with other arguments, such as `model`, `cost` or `horizon`."""
+        names = ("model", "cost", "bounds", "horizon", "terminal_cost", "start", "discount", "note")
+        return ControlProblem(**({name: getattr(self, name) for name in names} | changes))
+
+
+def as_problem(problem: ControlProblem | Model) -> ControlProblem:
+    found = problem.control_problem() if isinstance(problem, Model) else problem
+    if not isinstance(found, ControlProblem):
+        raise InputError("There is nothing to control. Pass a ControlProblem, or a model with one.")
+    return found
+
+
+def checked_use(problem: ControlProblem, use: Iterable[str] | None) -> tuple[str, ...]:
+    names = problem.controls if use is None else [use] if isinstance(use, str) else list(use)
+    for name in names:
+        require_known(name, problem.controls, "control")
+    return tuple(name for name in problem.controls if name in names)
+
+
+def box(problem: ControlProblem, use: tuple[str, ...]) -> np.ndarray:
+    """Lower and upper bounds. A control that is not used is held at its parameter's value."""
+    held = [problem.model.parameters[name] for name in problem.controls]
+    return np.where(np.isin(problem.controls, use), [problem.lower, problem.upper], held)

@@ -1,0 +1,123 @@
+"""Every subset of the controls, and their cost-effectiveness."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError, warn
+from ..core.model import Model
+from ..core.results import Tabular, frame
+from .method import ControlMethod
+from .problem import ControlProblem, as_problem
+from .solution import ControlSolution, solve_strategies
+
+NONE = "none"
+MAX_CONTROLS = 8
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """`cost` and `averted` are counted from the run with no control, and `acer` is their ratio.
+
+    `status` is "frontier", "dominated" or "extendedly dominated". `icer` is the cost per further
+    infection averted, against the strategy before it on the frontier.
+    """
+
+    solution: ControlSolution
+    cost: float
+    averted: float
+    acer: float | None
+    icer: float | None
+    status: str
+
+
+@dataclass(frozen=True)
+class Strategies(Tabular):
+    """Strategies by name: "none", then controls joined by commas."""
+
+    strategies: dict[str, Strategy]
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Strategy:
+        return self.strategies[name]
+
+    @property
+    def best(self) -> str:
+        """The strategy with the lowest objective."""
+        return min(self.strategies, key=lambda name: self[name].solution.objective)
+
+    def to_frame(self) -> Any:
+        rows = [
+            {
+                "strategy": name,
+                "objective": one.solution.objective,
+                "control_cost": one.solution.control_cost,
+                "averted": one.averted,
+                "acer": one.acer,
+                "icer": one.icer,
+                "status": one.status,
+                "converged": one.solution.converged,
+            }
+            for name, one in self.strategies.items()
+        ]
+        return frame(rows)
+
+
+def cost_effectiveness(
+    costs: np.ndarray, effects: np.ndarray
+) -> tuple[list[str], dict[int, float]]:
+    """The status of each option, and the ICER of those on the frontier after its first."""
+    status = ["dominated"] * len(costs)
+    frontier: list[int] = []
+
+    def ratio(first: int, second: int) -> float:
+        return float((costs[second] - costs[first]) / (effects[second] - effects[first]))
+
+    tie = 1e-7 * np.nanmax(np.abs(effects))
+    for option in np.lexsort((-effects, costs)):
+        if frontier and not effects[option] > effects[frontier[-1]] + tie:
+            continue
+        while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], option):
+            status[frontier.pop()] = "extendedly dominated"
+        frontier.append(option)
+        status[option] = "frontier"
+    return status, {second: ratio(first, second) for first, second in itertools.pairwise(frontier)}
+
+
+def compare_strategies(
+    problem: ControlProblem | Model,
+    method: ControlMethod | str = "sweep",
+    *,
+    intervals: int | None = None,
+) -> Strategies:
+    """Solve every subset of the controls in one batch, beside the run with no control."""
+    problem = as_problem(problem)
+    count = len(problem.controls)
+    if count > MAX_CONTROLS:
+        raise InputError(f"{count} controls have too many subsets; the limit is {MAX_CONTROLS}.")
+    uses = [use for n in range(count + 1) for use in itertools.combinations(problem.controls, n)]
+    solutions = solve_strategies(problem, uses, method, intervals)
+    costs = np.array([one.control_cost - solutions[0].control_cost for one in solutions])
+    averted = np.array([solutions[0].infections - one.infections for one in solutions])
+    status, icers = cost_effectiveness(costs, averted)
+    strategies = {
+        ",".join(one.use) or NONE: Strategy(
+            one,
+            float(costs[i]),
+            float(averted[i]),
+            float(costs[i] / averted[i]) if averted[i] > 0 else None,
+            icers.get(i),
+            status[i],
+        )
+        for i, one in enumerate(solutions)
+    }
+    notes = [problem.note] * bool(problem.note) + [
+        f"Strategy {name}: {note}"
+        for name, one in strategies.items()
+        for note in one.solution.warnings
+        if note != problem.note
+    ]
+    warn(notes)
+    return Strategies(strategies, tuple(notes))

@@ -1,0 +1,84 @@
+"""The forward-backward sweep, safeguarded by a proximal term."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .grid import Controls, Forward, Grid, run_forward
+from .method import Attempt, ControlMethod, first_guess
+from .pontryagin import Backward, derived_rate, minimise_pointwise, node_times, run_backward
+
+_MEMORY = 8
+
+
+class _Point(NamedTuple):
+    controls: Controls
+    forward: Forward
+    backward: Backward
+
+
+class _State(NamedTuple):
+    count: Array
+    accepted: _Point
+    trial: Controls
+    caution: Array
+    recent: Array
+    residual: Array
+
+
+def _unseen_curvature(grid: Grid, old: _Point, new: _Point) -> Array:
+    """The objective's curvature along the last move, less the part that H already shows."""
+    move = new.controls - old.controls
+    in_u = jax.vmap(jax.grad(grid.hamiltonian, argnums=2))
+    seen = [
+        in_u(node_times(grid), old.forward.states, controls, old.backward.costates)
+        for controls in (new.controls, old.controls)
+    ]
+    unseen = new.backward.slope - old.backward.slope - (seen[0] - seen[1])
+    length = jnp.sum(grid.weights * (move / (grid.problem.upper - grid.problem.lower)) ** 2)
+    return jnp.nan_to_num(jnp.sum(grid.weights * move * unseen) / length, posinf=0.0)
+
+
+class Sweep(ControlMethod):
+    """States forward, costates backward, then the minimiser of H at each time.
+
+    Plain averaging can cycle. Here each minimisation is held near the last control by a penalty
+    whose weight is the curvature that H misses, and a sweep that raises the objective is redone.
+    """
+
+    name: ClassVar[str] = "sweep"
+    iterations: int = 2000
+    tolerance: float = 1e-8
+
+    def _optimise(self, grid: Grid, box: Array) -> Attempt:
+        def evaluate(controls: Controls) -> _Point:
+            forward = run_forward(grid, controls)
+            backward = run_backward(grid, controls, forward.states, derived_rate(grid))
+            return _Point(controls, forward, backward)
+
+        def sweep(old: _State) -> _State:
+            new, first = evaluate(old.trial), old.count == 0
+            value, size = new.forward.objective, new.forward.size
+            accept = first | (value <= old.recent.max() + 1e-9 * size)
+            curvature = jnp.where(first, 0.0, _unseen_curvature(grid, old.accepted, new))
+            floor = 1e-3 * old.accepted.forward.size / grid.problem.horizon
+            retreat = jnp.maximum(jnp.maximum(4 * old.caution, curvature), floor)
+            caution = jnp.where(accept, jnp.maximum(curvature, 0.0), retreat)
+            point: Any = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old.accepted)
+            recent = jnp.where(first, value, jnp.append(old.recent[1:], point.forward.objective))
+            (_, trial), (gap, _) = jax.vmap(
+                lambda weight: minimise_pointwise(
+                    grid, box, point.controls, point.forward.states, point.backward, weight
+                )
+            )(jnp.array([0.0, caution]))
+            return _State(old.count + 1, point, trial, caution, recent, gap / point.forward.size)
+
+        guess, zero = first_guess(grid, box), jnp.zeros(())
+        blank = jax.tree.map(lambda s: jnp.zeros(s.shape), jax.eval_shape(evaluate, guess))
+        start = _State(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)
+        end = jax.lax.while_loop(
+            lambda s: (s.count < self.iterations) & (s.residual > self.tolerance / 2), sweep, start
+        )
+        return Attempt(end.accepted.controls, end.count)

@@ -1,0 +1,40 @@
+"""Arithmetic that stays finite at an empty compartment, on numbers and on SymPy symbols."""
+
+import sys
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+# A float, a JAX array or a SymPy expression: flows are evaluated on all three.
+Number: TypeAlias = Any
+
+
+def is_symbolic(*values: Number) -> bool:
+    sympy = sys.modules.get("sympy")
+    return sympy is not None and any(
+        isinstance(value, sympy.Basic) or getattr(value, "dtype", None) == "O" for value in values
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def ratio(numerator: Number, denominator: Number) -> Number:
+    """`numerator / denominator`, where 0/0 is 0: an empty group infects nobody."""
+    if is_symbolic(numerator, denominator) or (type(denominator) is float and denominator):
+        return numerator / denominator
+    empty = jnp.logical_and(jnp.equal(numerator, 0), jnp.equal(denominator, 0))
+    return numerator / jnp.where(empty, 1.0, denominator)
+
+
+def power(base: Number, exponent: Number) -> Number:
+    """`base ** exponent`, whose gradient is finite while a compartment stays at zero."""
+    if is_symbolic(base, exponent):
+        return base**exponent
+    if isinstance(exponent, int | float) and abs(exponent) <= 64 and exponent == int(exponent):
+        return jnp.asarray(base, float) ** int(exponent)
+    empty = jnp.logical_and(jnp.equal(base, 0), jnp.greater(exponent, 0))
+    at_zero = jnp.where(jnp.equal(exponent, 1), base, 0.0)
+    return jnp.where(empty, at_zero, jnp.where(empty, 1.0, base) ** exponent)

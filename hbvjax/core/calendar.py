@@ -1,0 +1,56 @@
+"""Dates on a model's clock."""
+
+from typing import Any
+
+import numpy as np
+
+from .errors import InputError
+
+_UNITS = ("year", "month", "week", "day", "hour")
+_DAYS = {"week": 7.0, "day": 1.0, "hour": 1 / 24}
+
+
+def unit_of(time_unit: str) -> str | None:
+    unit = time_unit.strip().lower().removesuffix("s")
+    return unit if unit in _UNITS else None
+
+
+def _reading(dates: Any, unit: str) -> np.ndarray:
+    """Months count as twelfths of a year, so that monthly data are evenly spaced."""
+    moments = np.asarray(dates, "datetime64[s]")
+    if unit in _DAYS:
+        return moments.astype(float) / (86_400 * _DAYS[unit])
+    month = moments.astype("datetime64[M]")
+    first, following = month.astype("datetime64[s]"), (month + 1).astype("datetime64[s]")
+    months = month.astype(float) + (moments - first) / (following - first)
+    return months if unit == "month" else 1970 + months / 12
+
+
+def on_clock(
+    dates: Any, time_unit: str, origin: Any = None, start: float = 0.0
+) -> tuple[np.ndarray, list[str]]:
+    """The dates as model times, and what was assumed. At `origin` the model's clock reads 0."""
+    unit = unit_of(time_unit)
+    if unit is None:
+        raise InputError(
+            f"The times are dates, so the model needs a time_unit: one of {', '.join(_UNITS)}."
+        )
+    times = _reading(dates, unit)
+    if origin is not None:
+        return times - _reading(as_date(origin), unit), []
+    if unit == "year":
+        return times, []
+    first = np.min(np.asarray(dates, "datetime64[D]"))
+    note = f"The first date, {first}, is taken as time {start:g}. Set origin to choose another."
+    return times - times.min() + start, [note]
+
+
+def as_date(origin: Any) -> np.datetime64:
+    try:
+        whole = isinstance(origin, float) and origin.is_integer()
+        date = np.datetime64(str(int(origin) if whole else origin), "s")
+    except ValueError:
+        date = np.datetime64("NaT", "s")
+    if np.isnat(date):
+        raise InputError(f"The origin must be a date such as 2020-03-01, not '{origin}'.")
+    return date

@@ -1,0 +1,56 @@
+"""The two errors and the one warning that hbvjax raises."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """The model, the data or an argument is wrong. The message names the cause and the fix."""
+
+
+class ComputationError(RuntimeError):
+    """The input was accepted, but no answer exists or none was found."""
+
+
+class ModelWarning(UserWarning):
+    """A result was computed, but it should be read with care."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, ModelWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    shown = [str(name) for name in names]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The sentence that follows an unknown name: its nearest neighbour, or the choices."""
+    folded = {option.casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    if nearest:
+        return f"Did you mean '{folded[nearest[0]]}'?"
+    return f"Choose from: {listing(folded.values())}." if folded else "There are none."
+
+
+def require_known(name: str, known: Iterable[str], what: str) -> None:
+    options = list(known)
+    if name not in options:
+        raise InputError(f"Unknown {what} '{name}'. {suggestion(name, options)}")
+
+
+def choose(name: str, options: Mapping[str, T], what: str) -> T:
+    require_known(name, options, what)
+    return options[name]
+
+
+def require_count(name: str, value: int, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

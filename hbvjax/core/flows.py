@@ -1,0 +1,47 @@
+"""Flows: the movements of people into, out of and between compartments."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from .arithmetic import Number
+
+Names: TypeAlias = str | tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People per unit of time: `rate` is the whole flux, not a rate per head.
+
+    A `source` of None is a birth and a `target` of None a death. Either may be a tuple of
+    compartments, with a vector as the rate: one flow for every group.
+    """
+
+    source: Names | None
+    target: Names | None
+    rate: Number
+    name: str | None = None
+
+    @property
+    def label(self) -> str:
+        def short(names: Names | None, outside: str) -> str:
+            return f"{names[0]}..{names[-1]}" if isinstance(names, tuple) else names or outside
+
+        return self.name or f"{short(self.source, 'outside')} to {short(self.target, 'outside')}"
+
+
+class Infection(Flow):
+    """A flow that R0 counts as new infections."""
+
+
+class Balance(Flow):
+    """The signed remainder of one equation, in a model that was typed as equations."""
+
+
+def members(names: Names | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def stratify(compartment: str, groups: Iterable[object]) -> tuple[str, ...]:
+    """One compartment for each group: `stratify("S", range(2))` is `("S_0", "S_1")`."""
+    return tuple(f"{compartment}_{group}" for group in groups)

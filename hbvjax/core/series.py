@@ -1,0 +1,54 @@
+"""Parameters that change in time."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, ScalarLike
+
+from .arithmetic import is_traced
+from .errors import InputError
+
+
+class Series(eqx.Module):
+    """Values at increasing times. The first and the last hold beyond the ends."""
+
+    times: Float[Array, " points"]
+    values: Float[Array, " points"]
+
+    def __init__(self, times: Any, values: Any):
+        library: Any = jnp if is_traced((times, values)) else np
+        try:
+            self.times = library.asarray(times, float)
+            self.values = library.asarray(values, float)
+        except (TypeError, ValueError):
+            raise InputError("The times and values of a series must be lists of numbers.") from None
+        if self.times.ndim != 1 or self.times.shape != self.values.shape or not self.times.size:
+            raise InputError(
+                f"A series needs one value for each time, but has {self.times.size} times "
+                f"and {self.values.size} values."
+            )
+        if library is np and not np.isfinite([self.times, self.values]).all():
+            raise InputError("The times and values of a series must be finite numbers.")
+        if library is np and (np.diff(self.times) <= 0).any():
+            raise InputError("The times of a series must increase. Sort them and remove repeats.")
+
+    @abc.abstractmethod
+    def __call__(self, t: ScalarLike) -> Float[Array, ""]: ...
+
+
+class Steps(Series):
+    """A parameter that takes `values[i]` from `times[i]` on."""
+
+    def __call__(self, t: ScalarLike) -> Float[Array, ""]:
+        passed = jnp.searchsorted(self.times, t, side="right", method="scan_unrolled")
+        return jnp.asarray(self.values)[jnp.maximum(passed - 1, 0)]
+
+
+class Interpolated(Series):
+    """A parameter that runs in straight lines between its values."""
+
+    def __call__(self, t: ScalarLike) -> Float[Array, ""]:
+        return jnp.interp(t, self.times, self.values)

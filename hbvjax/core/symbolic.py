@@ -1,0 +1,101 @@
+"""The same flows on SymPy symbols, which gives the printed equations."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .errors import InputError
+from .expression import vocabulary
+from .flows import Flow, members
+from .model import Model, definitions_at, flows_at
+from .state import State
+from .typeset import name_latex
+
+_TOTAL = sympy.Symbol("total")
+_TERMS_PER_LINE = 5
+
+
+def _tidy(value: Any) -> Any:
+    expression = sympy.sympify(value, strict=True)
+    whole = [f for f in expression.atoms(sympy.Float) if abs(f) < 1000 and f - int(f) == 0]
+    return expression.xreplace({number: sympy.Integer(int(number)) for number in whole})
+
+
+@dataclass(frozen=True)
+class Symbolic:
+    """Definitions appear in the flows by name. A stratified flow is listed once for each group."""
+
+    flows: list[Flow]
+    definitions: dict[Any, Any]
+    equations: dict[str, Any]
+    names: dict[Any, str]
+
+    def latex(self, expression: Any) -> str:
+        return sympy.latex(expression, symbol_names=self.names)
+
+    def lines(self) -> list[tuple[str, list[str]]]:
+        """The left side of each equation and definition, and its right side as signed terms."""
+        sides = [(rf"\frac{{d{name_latex(n)}}}{{dt}}", rate) for n, rate in self.equations.items()]
+        sides += [(self.latex(name), value) for name, value in self.definitions.items()]
+        return [(left, self._terms(right)) for left, right in sides]
+
+    def _terms(self, expression: Any) -> list[str]:
+        terms = [(t.could_extract_minus_sign(), t) for t in expression.as_ordered_terms()]
+        terms.sort(key=lambda pair: pair[0])
+        signed = [
+            f"- {self.latex(term).removeprefix('-').strip()}" if minus and self.latex(term)[0] == "-"
+            else f"+ {self.latex(term)}"
+            for minus, term in terms
+        ]  # fmt: skip
+        return [signed[0].removeprefix("+ "), *signed[1:]]
+
+
+def symbolic(model: Model) -> Symbolic:
+    symbol, defined = sympy.Symbol, vocabulary(model).definitions
+    own = [*model.compartments, *model.parameters, *defined]
+    named = {name: symbol(name) for name in defined} | ({} if "total" in own else {"total": _TOTAL})
+    y = np.array([symbol(name) for name in model.compartments], object)
+    x = State(model._with({name: symbol(name) for name in model.parameters}), symbol("t"), y, named)
+    try:
+        flows = [
+            type(flow)(source, target, _tidy(rate), flow.name)
+            for flow in flows_at(x)
+            for source, target, rate in np.broadcast(
+                *(np.array(part, object) for part in (flow.source, flow.target, flow.rate))
+            )
+        ]
+        definitions = {symbol(name): _tidy(value) for name, value in definitions_at(x).items()}
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            "The flows use more than plain arithmetic, so they cannot be typeset."
+        ) from error
+    terms: dict[str, list[Any]] = {name: [] for name in model.compartments}
+    for flow in flows:
+        for names, sign in ((flow.source, -1), (flow.target, 1)):
+            for name in members(names):
+                terms[name].append(sign * flow.rate)
+    names = {symbol(name): name_latex(name) for name in own}
+    names |= {symbol(n): name_latex(i.symbol) for n, i in model.parameter_info.items() if i.symbol}
+    if "total" not in own and any(
+        v.has(_TOTAL) for v in [*(f.rate for f in flows), *definitions.values()]
+    ):
+        definitions = {_TOTAL: sympy.Add(*y), **definitions}
+        names[_TOTAL] = name_latex("total" if "N" in own else "N")
+    return Symbolic(flows, definitions, {n: sympy.Add(*t) for n, t in terms.items()}, names)
+
+
+def align_rows(lines: list[tuple[str, list[str]]]) -> list[str]:
+    """The rows of an `align` environment, with long sums broken over several."""
+    rows = []
+    for left, terms in lines:
+        pieces = [terms[i : i + _TERMS_PER_LINE] for i in range(0, len(terms), _TERMS_PER_LINE)]
+        rows.append(f"{left} &= {' '.join(pieces[0])}")
+        rows += [rf"&\quad {' '.join(piece)}" for piece in pieces[1:]]
+    return rows
+
+
+def equations_latex(model: Model) -> str:
+    rows = " \\\\\n".join(align_rows(symbolic(model).lines()))
+    return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"

@@ -1,0 +1,72 @@
+"""Names and text as LaTeX. Whatever a user wrote stays text."""
+
+import re
+import unicodedata
+
+_GREEK = set(
+    "alpha beta gamma delta epsilon varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho "
+    "sigma tau upsilon phi varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi "
+    "Psi Omega".split()
+)
+_ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"}
+_ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_ESCAPES |= {"[": "{[}", "]": "{]}", "*": "{*}"}  # a line break before these would read them
+# Letters of the Latin blocks that LaTeX's default encoding has no glyph for.
+_UNSET = "\u00d0\u00de\u00f0\u00fe\u0104\u0105\u0118\u0119\u012e\u012f\u0172\u0173"
+
+
+def _greek(character: str) -> str | None:
+    found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
+    name = found[2].lower().replace("lamda", "lambda") if found else ""
+    name = name.capitalize() if found and found[1] == "CAPITAL" else name
+    return name if name in _GREEK else None
+
+
+_LETTERS = {_greek(chr(code)): chr(code) for code in range(0x391, 0x3CA)}
+
+
+def text_latex(text: str) -> str:
+    """For text mode. A character that pdfLaTeX cannot set is shown by its code point."""
+
+    def one(character: str) -> str:
+        if character.isspace():
+            return " "
+        if " " < character < "\x7f":
+            return _ESCAPES.get(character, character)
+        if "\u2080" <= character <= "\u2089":
+            return rf"\textsubscript{{{ord(character) - 0x2080}}}"
+        if greek := _greek(character):
+            return rf"\ensuremath{{\{greek}}}"
+        accented = "\u00c0" <= character <= "\u017e" and unicodedata.decomposition(character)
+        if accented and accented[0] != "<" and character not in _UNSET:
+            return character
+        return f"(U+{ord(character):04X})"
+
+    return "".join(map(one, text))
+
+
+def latex_text(latex: str) -> str:
+    """The text that `text_latex` was given."""
+    latex = re.sub(r"\(U\+([0-9A-F]{4,5})\)", lambda m: chr(int(m[1], 16)), latex)
+    latex = re.sub(r"\\ensuremath\{\\(\w+)\}", lambda m: _LETTERS.get(m[1], m[1]), latex)
+    originals = {escape: character for character, escape in _ESCAPES.items()}
+    return re.sub("|".join(map(re.escape, originals)), lambda m: originals[m.group()], latex)
+
+
+def _word(word: str) -> str:
+    if word in _GREEK or (len(word) == 1 and _greek(word)):
+        return f"\\{_greek(word) if len(word) == 1 else word} "
+    if re.fullmatch(r"[A-Za-z]|[0-9]+", word):
+        return word
+    if re.fullmatch(r"[A-Za-z0-9]+", word):
+        return rf"\mathrm{{{word}}}"
+    return rf"\text{{{text_latex(word)}}}"
+
+
+def name_latex(name: str) -> str:
+    """For math mode: `beta1` and `mu_a` get subscripts, and Greek names their letters."""
+    parts = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]{1,4}))", name)
+    if not parts:
+        return _word(name)
+    return f"{_word(parts[1]).strip()}_{{{_word(parts[2] or parts[3]).strip()}}}"

@@ -1,0 +1,114 @@
+"""Gradient descent from many starts, with any optax optimiser."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, PRNGKeyArray
+
+from ..core.errors import InputError, require_count
+from ..solve.devices import shared_tile_size, spread
+from .objective import (
+    GRADIENT_COST,
+    Method,
+    Objective,
+    Points,
+    Search,
+    random_points,
+    ranked,
+    scores_and_gradients,
+)
+
+_SETTLED = 1e-2
+
+
+def _inside(objective: Objective, angles: Array) -> Array:
+    """A sine, unlike a sigmoid, reaches the bounds and can leave them again."""
+    return objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(angles)) / 2
+
+
+@custom_vmap
+@jax.jit
+def _evaluate(objective: Objective, point: Array) -> tuple[Array, Array]:
+    values, gradients = scores_and_gradients(objective, point[None])
+    return values[0], gradients[0]
+
+
+@_evaluate.def_vmap
+def _(size: int, batched: Any, objective: Objective, points: Points) -> tuple[Any, Any]:
+    # Optimisers and their line searches are written for one start. Mapped, they meet in one tile.
+    # A mapped `cond` in a line search hands every start its own copy of the objective.
+    shared = jax.tree.map(lambda leaf, copied: leaf[0] if copied else leaf, objective, batched[0])
+    return scores_and_gradients(shared, points), (True, True)
+
+
+@jax.custom_jvp
+def _score(objective: Objective, point: Array) -> Array:
+    return _evaluate(objective, point)[0]
+
+
+@_score.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value, gradient = _evaluate(*primals)
+    return value, gradient @ tangents[1]
+
+
+class Optax(Method):
+    """`optimiser` is any optax optimiser; by default, Adam with a cosine schedule."""
+
+    name: ClassVar[str] = "optax"
+    optimiser: Any = eqx.field(default=None, static=True)
+    starts: int = 16
+    steps: int = 2000
+
+    def __check_init__(self) -> None:
+        require_count("starts", self.starts)
+        require_count("steps", self.steps)
+        if self.optimiser is not None and not hasattr(self.optimiser, "update"):
+            raise InputError("`optimiser` must be an optax optimiser, such as optax.lbfgs().")
+
+    @property
+    def description(self) -> str:
+        which = "Adam" if self.optimiser is None else "the optimiser given"
+        return f"optax with {which}, {self.starts} starts, {self.steps} steps"
+
+    @eqx.filter_jit
+    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+        import optax  # slow to import
+
+        schedule = optax.cosine_decay_schedule(0.1, self.steps, 1e-4)
+        adam = optax.chain(optax.clip_by_global_norm(1e3), optax.adam(schedule, 0.97, 0.99))
+        optimiser = optax.with_extra_args_support(self.optimiser or adam)
+
+        def value_of(angles: Array) -> Array:
+            return _score(objective, _inside(objective, angles))
+
+        def step(carry: Any, _: None) -> tuple[Any, Any]:
+            angles, state, best, lowest = carry
+            value, gradient = jax.value_and_grad(value_of)(angles)
+            best, lowest = jnp.where(value < lowest, angles, best), jnp.minimum(value, lowest)
+            extras = {"value": value, "grad": gradient, "value_fn": value_of}
+            update, state = optimiser.update(gradient, state, angles, **extras)
+            searched = optax.tree_utils.tree_get(state, "num_linesearch_steps", default=0)
+            moved = jnp.where(jnp.isfinite(update), angles + update, angles)
+            return (moved, state, best, lowest), (lowest, 1.0 + searched)
+
+        def descend(point: Array) -> Any:
+            unit = (point - objective.lower) / (objective.upper - objective.lower)
+            angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
+            start = (angles, optimiser.init(angles), angles, jnp.inf)
+            (_, _, best, _), (history, gradients) = jax.lax.scan(step, start, length=self.steps)
+            return _inside(objective, best), history, gradients
+
+        if starts is None:
+            starts = random_points(objective, key, self.starts)
+        starts = starts[: self.starts]
+        points, history, gradients = spread(
+            jax.vmap(descend), starts, shared_tile_size(len(starts))
+        )
+        lately = history[:, -1 - self.steps // 50] - history[:, -1]
+        settled = (lately < _SETTLED) & (self.steps >= 50)
+        spent = jnp.cumsum(gradients.sum(0)) * GRADIENT_COST
+        return ranked(points, history[:, -1], history.min(0), spent, settled)

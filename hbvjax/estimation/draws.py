@@ -1,0 +1,80 @@
+"""Draws of the parameters that carry a fit's uncertainty."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..analysis.reproduction import r0_batch
+from ..core.errors import InputError, require_known
+from ..core.results import Tabular, frame
+from .result import Fit
+
+
+@dataclass(frozen=True)
+class Draws(Tabular):
+    """From `bootstrap` or `nuts`. Each array of `values` is (chains, draws).
+
+    Besides the free parameters, `values` holds "r0" if the model has one, and any noise
+    parameters. The diagnostics are those of NUTS; a bootstrap has none.
+    """
+
+    fit: Fit
+    method: str
+    values: dict[str, np.ndarray]
+    assumption: str
+    warnings: tuple[str, ...]
+    r_hat: dict[str, float] = field(default_factory=dict)
+    effective_size: dict[str, float] = field(default_factory=dict)
+    divergent: np.ndarray | None = None
+
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        return {name: self.values[name].ravel() for name in self.fit.parameters}
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """The central interval.
+
+        A bootstrap cannot measure what the data leave open: there the spread of the draws would
+        describe the optimiser. For such a parameter the interval is its whole range.
+        """
+        require_known(name, self.values, "quantity")
+        if self.method == "bootstrap" and self._is_open(name):
+            return self.fit.problem.free[name].lower, self.fit.problem.free[name].upper
+        low, high = np.nanquantile(self.values[name], [(1 - level) / 2, (1 + level) / 2])
+        return float(low), float(high)
+
+    def _is_open(self, name: str) -> bool:
+        return self.fit.identifiability.standard_errors.get(name, 0.0) is None
+
+    def to_frame(self) -> Any:
+        rows = [
+            (name, np.nanmedian(draws), *self.interval(name), not self._is_open(name))
+            for name, draws in self.values.items()
+        ]
+        table = frame(rows, columns=["quantity", "median", "lower", "upper", "determined"])
+        if self.fit.identifiability.undetermined:
+            table["determined"] &= table["quantity"].isin(list(self.fit.parameters))
+        if self.r_hat:
+            table["r_hat"] = table["quantity"].map(self.r_hat)
+            table["effective_size"] = table["quantity"].map(self.effective_size)
+        return table
+
+    def to_arviz(self) -> Any:
+        try:
+            import arviz
+        except ImportError:
+            raise InputError("This needs ArviZ. Install hbvjax with its `bayes` extra.") from None
+        groups = {"posterior": self.values}
+        if self.divergent is not None:
+            groups["sample_stats"] = {"diverging": self.divergent}
+        takes_keywords = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if takes_keywords else arviz.from_dict(groups)
+
+
+def with_r0(fit: Fit, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if fit.r0 is None or "r0" in values:
+        return values
+    shape = next(iter(values.values())).shape
+    sets = {name: values[name].ravel() for name in fit.parameters}
+    return values | {"r0": np.reshape(r0_batch(fit.model, sets).r0, shape)}

@@ -1,0 +1,77 @@
+"""The Grey Wolf Optimizer of Mirjalili, Mirjalili and Lewis (2014)."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.errors import choose, require_count
+from .objective import Method, Objective, Points, Scores, Search, random_points, ranked, scores
+
+LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}
+
+
+class Leaders(NamedTuple):
+    """Alpha, beta and delta: the three best positions found so far."""
+
+    positions: Float[Array, "3 free"]
+    scores: Float[Array, "3"]
+
+
+def promote(leaders: Leaders, pack: Points, values: Scores) -> Leaders:
+    """A displaced leader moves down a rank."""
+    everyone = jnp.concatenate([leaders.scores, values])
+    best = jnp.argsort(everyone, stable=True)[:3]
+    return Leaders(jnp.concatenate([leaders.positions, pack])[best], everyone[best])
+
+
+def move(
+    wolf: Float[Array, " free"],
+    random: Float[Array, "2 3 free"],
+    leaders: Float[Array, "3 free"],
+    a: Any,
+    weights: tuple[float, ...],
+) -> Float[Array, " free"]:
+    reach, emphasis = a * (2 * random[0] - 1), 2 * random[1]  # A and C in the paper
+    proposals = leaders - reach * jnp.abs(emphasis * leaders - wolf)
+    return sum(weight * proposal for weight, proposal in zip(weights, proposals, strict=True))
+
+
+class GWO(Method):
+    """`weights` is "equal" (Mirjalili et al.) or "paper" (0.7, 0.2, 0.1; Kiemtore et al.)."""
+
+    name: ClassVar[str] = "gwo"
+    wolves: int = 30
+    iterations: int = 500
+    weights: str = "equal"
+
+    def __check_init__(self) -> None:
+        require_count("wolves", self.wolves, 3)
+        require_count("iterations", self.iterations)
+        choose(self.weights, LEADER_WEIGHTS, "leader weights")
+
+    @property
+    def description(self) -> str:
+        weights = "equal" if self.weights == "equal" else "the paper's (0.7, 0.2, 0.1)"
+        return f"GWO, {self.wolves} wolves, {self.iterations} iterations, {weights} leader weights"
+
+    @eqx.filter_jit
+    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+        def hunt(carry: tuple[Points, Leaders], iteration: Array) -> tuple[Any, Array]:
+            pack, leaders = carry
+            leaders = promote(leaders, pack, scores(objective, pack))
+            shape = (self.wolves, 2, *leaders.positions.shape)
+            random = jax.random.uniform(jax.random.fold_in(key, iteration + 1), shape)
+            a, weights = 2 - 2 * iteration / self.iterations, LEADER_WEIGHTS[self.weights]
+            pack = jax.vmap(lambda wolf, r: move(wolf, r, leaders.positions, a, weights))(
+                pack, random
+            )
+            return (jnp.clip(pack, objective.lower, objective.upper), leaders), leaders.scores[0]
+
+        pack = random_points(objective, jax.random.fold_in(key, 0), self.wolves)
+        counts = jnp.arange(self.iterations)
+        start = (pack, Leaders(pack[:3], jnp.full(3, jnp.inf, float)))
+        (_, leaders), history = jax.lax.scan(hunt, start, counts)
+        return ranked(*leaders, history, (counts + 1) * self.wolves, None)

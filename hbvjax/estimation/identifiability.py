@@ -1,0 +1,114 @@
+"""What the data determine, from the sensitivity matrix at the fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..core.errors import listing
+from ..core.results import Tabular, frame
+from .problem import FitProblem
+
+_WIDEST_ERROR = 0.5
+_SOLVER_NOISE = 1e-6
+_NEAR_BOUND = 1e-3
+
+
+@dataclass(frozen=True)
+class Identifiability(Tabular):
+    """A local verdict. A direction is determined when its standard error is under 50%.
+
+    `standard_errors` is None for a parameter that is not determined or sits on a bound. Each of
+    `combinations` and `free_directions` maps parameters to exponents of a product.
+    """
+
+    determined_directions: int
+    singular_values: np.ndarray
+    standard_errors: dict[str, float | None]
+    undetermined: tuple[str, ...]
+    combinations: tuple[dict[str, float], ...]
+    free_directions: tuple[dict[str, float], ...]
+
+    @property
+    def summary(self) -> str:
+        count = len(self.standard_errors)
+        text = f"The data determine {self.determined_directions} of {count} parameter directions."
+        if self.undetermined:
+            text += (
+                f" {len(self.undetermined)} of {count} parameters are not determined: "
+                f"{listing(self.undetermined, 30)}."
+            )
+        short = [product(powers) for powers in self.combinations if 1 < len(powers) <= 4]
+        return text + (f" Determined only together: {'; '.join(short)}." if short else "")
+
+    def to_frame(self) -> Any:
+        rows = [(n, n not in self.undetermined, e) for n, e in self.standard_errors.items()]
+        return frame(rows, columns=["parameter", "determined", "standard_error"])
+
+
+def product(powers: dict[str, float]) -> str:
+    return " * ".join(name if p == 1 else f"{name}^{p:g}" for name, p in powers.items())
+
+
+def on_bounds(problem: FitProblem, point: np.ndarray) -> dict[str, str]:
+    unit = (point - problem.lower) / (problem.upper - problem.lower)
+    # A small value in a wide box is not on its bound, unless that bound is zero itself.
+    close = np.abs(point - problem.lower) <= 0.01 * np.abs(problem.lower) + 1e-8 * (
+        problem.upper - problem.lower
+    )
+    logs = np.array([box.log for box in problem.free.values()])
+    sides = np.where(
+        unit > 1 - _NEAR_BOUND,
+        "upper",
+        np.where((unit < _NEAR_BOUND) & (close | logs), "lower", ""),
+    )
+    return {name: str(side) for name, side in zip(problem.free, sides, strict=True) if side}
+
+
+def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float], ...]:
+    """A basis of the same space in which each product has one parameter of its own."""
+    if not len(directions):
+        return ()
+    pivots = np.sort(scipy.linalg.qr(directions, pivoting=True)[2][: len(directions)])
+    rows = np.linalg.solve(directions[:, pivots], directions).round(2)
+    return tuple(
+        {name: float(p) for name, p in zip(names, row, strict=True) if abs(p) >= 0.05}
+        for row in rows
+    )
+
+
+def identifiability(
+    problem: FitProblem, point: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
+) -> Identifiability:
+    names, width = list(problem.free), np.asarray(problem.upper - problem.lower)
+    logs, bound = np.array([box.log for box in problem.free.values()]), on_bounds(problem, point)
+    at_zero = np.abs(point) < 1e-8 * width
+    relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(point)))
+    whitened = np.nan_to_num(np.sqrt(curvature)[:, None] * slopes * relative)
+    # The integral loss has more nodes than data, and they bring no more information.
+    points = int(np.sum(problem._is_data))
+    whitened *= np.sqrt(points / np.count_nonzero(problem._observed.weights))
+    padded = np.vstack([whitened, np.zeros((len(names), len(names)))])
+    _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
+    strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)
+    if problem._family.noise_name == "sigma" and not problem.settings["noise"]:
+        spare = points - (strengths > 1 / _WIDEST_ERROR).sum()
+        strengths = strengths * np.sqrt(max(spare, 0) / points)
+
+    seen, rank = strengths > 0, int((strengths > 1 / _WIDEST_ERROR).sum())
+    errors = np.linalg.norm(directions[seen] / strengths[seen, None], axis=0)
+    hidden = np.linalg.norm(directions[~seen], axis=0) > 1e-3
+    loose = hidden | (errors > _WIDEST_ERROR) | (errors * relative > width / 2)
+    errors = errors * np.where(logs, np.exp(np.where(logs, point, 0)), relative)
+    return Identifiability(
+        determined_directions=rank,
+        singular_values=strengths,
+        standard_errors={
+            name: None if free or name in bound else float(error)
+            for name, free, error in zip(names, loose, errors, strict=True)
+        },
+        undetermined=tuple(name for name, free in zip(names, loose, strict=True) if free),
+        combinations=_products(directions[:rank], names),
+        free_directions=_products(directions[rank:], names),
+    )

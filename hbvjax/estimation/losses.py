@@ -1,0 +1,217 @@
+"""Losses and likelihoods. Arrays have a row for each observed series and a column for each time."""
+
+import abc
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import digamma, gammaln
+from jaxtyping import Array, Float
+
+Grid = Float[Array, "series times"]
+Noise = Float[Array, "series 1"]
+
+_FLOOR = 1e-100
+
+
+class Observed(NamedTuple):
+    """A blank has weight 0 and a harmless value."""
+
+    values: Grid
+    weights: Grid
+    trials: Grid
+
+
+class Loss(eqx.Module):
+    is_likelihood: ClassVar[bool] = True
+    noise_name: ClassVar[str | None] = None
+
+    @abc.abstractmethod
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        """The negative log-likelihood of each point."""
+
+    @abc.abstractmethod
+    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        """The Fisher information of each point about its mean."""
+
+    @abc.abstractmethod
+    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+        """The noise parameter that fits best at these means."""
+
+    @abc.abstractmethod
+    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any: ...
+
+    @abc.abstractmethod
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        """Which values cannot occur, and the remedy."""
+
+
+def _deviation(residuals: Grid, weights: Grid, size: Any, axis: Any) -> Noise:
+    squares = (weights * (residuals**2 + (1e-10 * size) ** 2 + _FLOOR)).sum(axis, keepdims=True)
+    return jnp.sqrt(squares / weights.sum(axis, keepdims=True))
+
+
+def _normal(residuals: Grid, sigma: Noise) -> Grid:
+    return 0.5 * (residuals / sigma) ** 2 + jnp.log(sigma) + 0.5 * math.log(2 * math.pi)
+
+
+def _count_log(count: Grid, mean: Grid) -> Grid:
+    """count * log(mean), whose value and gradient are 0 at a count of 0."""
+    return count * jnp.log(jnp.where(count > 0, jnp.maximum(mean, _FLOOR), 1.0))
+
+
+def _size(mean: Grid) -> Grid:
+    return jnp.where(mean >= 0, mean, -mean)  # jnp.abs would have no slope at 0
+
+
+def _not_counts(values: np.ndarray) -> tuple[np.ndarray, str]:
+    remedy = "counts are whole numbers of 0 or more. For rates, use the gaussian or lognormal loss"
+    return (values < 0) | (values != np.round(values)), remedy
+
+
+class _Normal(Loss):
+    noise_name = "sigma"
+
+    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return jnp.broadcast_to(noise**-2, mean.shape)
+
+    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+        weights = np.where(data.weights > 0, data.weights, 1.0)
+        return random.normal(mean, noise / np.sqrt(weights))
+
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        return np.zeros(values.shape, bool), ""
+
+
+class Gaussian(_Normal):
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return _normal(mean - data.values, noise)
+
+    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+        return _deviation(mean - data.values, data.weights, data.values, 1)
+
+
+class Squares(_Normal):
+    """Least squares, searched as the Gaussian likelihood with one sigma, which has its minimum."""
+
+    is_likelihood = False
+
+    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+        points = (data.weights > 0).sum()
+        pooled = _deviation(mean - data.values, data.weights, data.values, None)
+        return jnp.broadcast_to(pooled * jnp.sqrt(data.weights.sum() / points), (len(mean), 1))
+
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        # A weight divides its point's variance, so the scale of the weights does not matter.
+        weights = jnp.where(data.weights > 0, data.weights, 1.0)
+        return _normal((mean - data.values) * jnp.sqrt(weights), noise) / weights
+
+
+class LogNormal(Loss):
+    """The model gives the median, and sigma is the standard deviation of the logarithm."""
+
+    noise_name = "sigma"
+
+    def _residuals(self, mean: Grid, data: Observed) -> Grid:
+        return jnp.log(jnp.maximum(mean, _FLOOR) / data.values)
+
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return _normal(self._residuals(mean, data), noise) + jnp.log(data.values)
+
+    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return jnp.where(mean > _FLOOR, (noise * jnp.maximum(mean, _FLOOR)) ** -2, 0.0)
+
+    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+        return _deviation(self._residuals(mean, data), data.weights, 1.0, 1)
+
+    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+        return np.maximum(mean, _FLOOR) * np.exp(noise * random.normal(size=mean.shape))
+
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        return values <= 0, "it needs values above zero. Use a count or the gaussian loss"
+
+
+class _WithoutNoise(Loss):
+    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+        return jnp.ones((len(mean), 1))
+
+
+class Poisson(_WithoutNoise):
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return _size(mean) - _count_log(data.values, mean) + gammaln(data.values + 1)
+
+    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return 1 / jnp.maximum(mean, 1e-12)
+
+    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+        return random.poisson(np.maximum(mean, 0))
+
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        return _not_counts(values)
+
+
+class NegativeBinomial(Loss):
+    """The variance is mean + mean^2 / size."""
+
+    noise_name = "size"
+
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        count, size = data.values, noise
+        ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
+        excess = (count + size) * jnp.log1p(_size(mean) / size)
+        return excess - ways - _count_log(count, mean / size)
+
+    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return 1 / jnp.maximum(mean + mean**2 / noise, 1e-12)
+
+    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+        # At its optimum the size has no first-order effect, so it needs no gradient.
+        mean, count = jax.lax.stop_gradient(_size(mean)), data.values
+
+        def halve(step: Array, log_size: Noise) -> Noise:
+            size = jnp.exp(log_size)
+            slope = digamma(count + size) - digamma(size) - jnp.log1p(mean / size)
+            slope = (data.weights * (slope + (mean - count) / (size + mean))).sum(1, keepdims=True)
+            return log_size + jnp.sign(slope) * 5 * 0.5**step
+
+        return jnp.exp(jax.lax.fori_loop(0, 24, halve, jnp.full((len(mean), 1), 4.0)))
+
+    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+        return random.negative_binomial(noise, noise / (noise + np.maximum(mean, 0)))
+
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        return _not_counts(values)
+
+
+class Binomial(_WithoutNoise):
+    """The mean is the number of trials times the model's probability."""
+
+    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        hits, misses, chance = data.values, data.trials - data.values, mean / data.trials
+        ways = gammaln(data.trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
+        chance = jnp.where(chance > 1, 1.0, jnp.where(chance < 0, 0.0, chance))
+        return -ways - _count_log(hits, chance) - _count_log(misses, 1 - chance)
+
+    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+        return 1 / jnp.maximum(mean * (1 - mean / data.trials), 1e-12)
+
+    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+        return random.binomial(data.trials.astype(int), np.clip(mean / data.trials, 0, 1))
+
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        bad = _not_counts(values)[0] | _not_counts(trials)[0] | (values > trials)
+        return bad, "counts are whole numbers from 0 to a whole number of trials"
+
+
+LOSSES: dict[str, Loss] = {
+    "squares": Squares(),
+    "integral": Squares(),
+    "gaussian": Gaussian(),
+    "lognormal": LogNormal(),
+    "poisson": Poisson(),
+    "negative_binomial": NegativeBinomial(),
+    "binomial": Binomial(),
+}

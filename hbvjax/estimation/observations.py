@@ -1,0 +1,149 @@
+"""From a table of data to the arrays that a loss compares with the model."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..core.calendar import on_clock
+from ..core.errors import InputError, require_known
+from ..core.model import Model
+from ..core.table import Table
+from .losses import LOSSES, Observed
+
+_SUBDIVISIONS = 4
+
+
+class Layout(NamedTuple):
+    times: np.ndarray
+    observed: Observed
+    is_data: np.ndarray
+    notes: list[str]
+
+
+def as_table(data: Any, time: str | None, columns: list[str], model: Model, origin: Any) -> Table:
+    """A Table as it is, or the named columns of a DataFrame or dictionary, sorted by time."""
+    if isinstance(data, Table):
+        for column in columns:
+            require_known(column, data.columns, "data column")
+        return data
+    if not hasattr(data, "keys"):
+        raise InputError("The data must be a DataFrame, a dictionary or read_table(path).")
+    names = [str(name) for name in data]
+    time = time or next((name for name in names if name not in columns), None)
+    if time is None:
+        raise InputError("The data have no column of times. Add one, and name it in `time`.")
+    for column in (time, *columns):
+        require_known(column, names, "data column")
+    stamps = np.asarray(data[time])
+    if stamps.dtype.kind == "M":
+        t, notes = on_clock(stamps, model.time_unit, origin, model.span[0])
+    else:
+        t, notes = _numbers(data, time) - float(origin or 0), []
+    values = {column: _numbers(data, column) for column in columns}
+    if not np.isfinite(t).all() or any(row.shape != t.shape for row in values.values()):
+        raise InputError(f"Every row of the data needs a time in '{time}'.")
+    if len(np.unique(t)) < len(t):
+        raise InputError(f"Times repeat in '{time}'. Filter the rows, or combine the repeats.")
+    order = np.argsort(t)
+    return Table(t[order], {column: row[order] for column, row in values.items()}, notes)
+
+
+def _numbers(data: Any, column: str) -> np.ndarray:
+    try:
+        return np.asarray(data[column], float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The column '{column}' is not numeric. Pass the data through read_table, which "
+            "reads dates, percentages and separators."
+        ) from None
+
+
+def lay_out(
+    table: Table,
+    incidence: Mapping[str, bool],
+    loss: str,
+    weights: Mapping[str, float],
+    trials: Mapping[str, str],
+    start: float,
+    interval: float | None,
+) -> Layout:
+    """`incidence` has a key for each observed column, and says whether it counts a flow."""
+    t, columns, notes = table.t, list(incidence), list(table.warnings)
+    if t[0] > 1000 and t[0] - start > 10 * max(np.ptp(t), 1):
+        raise InputError(
+            f"The data begin at {t[0]:g} but the model starts at {start:g}. Set the model's "
+            "start, or give the data an origin: the time at which the model's clock reads 0."
+        )
+    values = np.array([table.values[column] for column in columns])
+    sizes = np.array([table.values[trials[c]] if trials else np.ones(len(t)) for c in columns])
+    if np.isinf(values).any():
+        raise InputError("The data hold an infinite value. Remove it or leave its cell blank.")
+    present = ~np.isnan(values) & (sizes > 0)
+    early = (t < start) & present.any(0)
+    if early.any():
+        notes.append(f"{early.sum()} rows before the model's start, {start:g}, are left out.")
+    unfinished = (t >= start) & ((t - interval < start - 1e-9) if interval else (t == start))
+    unfinished = np.outer(list(incidence.values()), unfinished) & present
+    if unfinished.any():
+        notes.append(
+            "An incidence whose interval begins before the model starts is left out. Start the "
+            "model one interval earlier to use it."
+        )
+    keep = t >= start
+    t, values, sizes, present = (
+        t[keep],
+        values[:, keep],
+        sizes[:, keep],
+        (present & ~unfinished)[:, keep],
+    )
+    for column, row in zip(columns, present, strict=True):
+        if not row.any():
+            raise InputError(f"'{column}' has no values at or after the model's start, {start:g}.")
+    if (
+        any(incidence.values())
+        and not interval
+        and len(t) > 1
+        and t[0] - start > 1.5 * np.diff(t).max()
+    ):
+        notes.append(
+            f"The first incidence counts from the model's start, {start:g}, which is longer than "
+            "the other intervals. Set `interval` if each value covers a fixed period."
+        )
+    refused, remedy = LOSSES[loss].refuses(values, sizes)
+    for row, place in np.argwhere(refused & present)[:1]:
+        raise InputError(
+            f"'{columns[row]}' is {values[row, place]:g} at time {t[place]:g}, which the {loss} "
+            f"loss cannot take: {remedy}."
+        )
+    scale = np.array([[weights.get(column, 1.0)] for column in columns], float)
+    if not (np.isfinite(scale) & (scale > 0)).all():
+        raise InputError("Weights must be positive numbers.")
+    if loss == "integral":
+        if any(incidence.values()) or (present.sum(1) < 2).any():
+            raise InputError(
+                "The integral loss needs two or more values of a state, not incidence."
+            )
+        return _quadrature(t, values, present, scale, notes)
+    observed = Observed(
+        np.where(present, values, 1.0), present * scale, np.where(present, sizes, 1.0)
+    )
+    return Layout(t, observed, present, notes)
+
+
+def _quadrature(
+    t: np.ndarray, values: np.ndarray, present: np.ndarray, scale: np.ndarray, notes: list[str]
+) -> Layout:
+    """Simpson's rule for the integral of (model - data)^2, the data joined by straight lines."""
+    fine = np.interp(np.arange((len(t) - 1) * _SUBDIVISIONS + 1) / _SUBDIVISIONS, range(len(t)), t)
+    joined, weights = np.zeros((2, len(values), len(fine)))
+    for row, (series, known) in enumerate(zip(values, present, strict=True)):
+        joined[row] = np.interp(fine, t[known], series[known])
+        inside = (fine[:-2:2] >= t[known][0]) & (fine[2::2] <= t[known][-1])
+        panels = inside * (fine[2::2] - fine[:-2:2]) / 6
+        weights[row, :-2:2] += panels
+        weights[row, 1::2] += 4 * panels
+        weights[row, 2::2] += panels
+    is_data = np.zeros(joined.shape, bool)
+    is_data[:, ::_SUBDIVISIONS] = present
+    return Layout(fine, Observed(joined, weights * scale, np.ones_like(joined)), is_data, notes)

@@ -1,0 +1,257 @@
+"""Profile-likelihood intervals, for parameters and for quantities derived from them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..analysis.reproduction import r0
+from ..core.errors import ComputationError, InputError, listing, warn
+from ..core.expression import Quantity, quantity
+from ..core.model import Model, initial_vector, scope
+from ..core.results import Tabular, frame
+from .identifiability import on_bounds
+from .marquardt import Starts, descend, whole_box
+from .objective import Measured, Objective, Points
+from .problem import FitProblem
+from .result import Fit, noise_assumption
+from .walker import Walker
+
+Derived = Callable[[Model], Array]
+
+_ROUNDS = 60
+_ITERATIONS = 150
+_STARTS = 3
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`rise` is the negative log-likelihood above its minimum, at each of `values`.
+
+    `limits` says what ends the interval on each side: "data", or "bounds" where this or another
+    parameter has reached a bound, or "unfinished". Only "data" is a confidence limit.
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    limits: tuple[str, str]
+    values: np.ndarray
+    rise: np.ndarray
+
+    @property
+    def flat(self) -> bool:
+        return self.limits == ("bounds", "bounds")
+
+
+@dataclass(frozen=True)
+class Profiles(Tabular):
+    profiles: dict[str, Profile]
+    level: float
+    threshold: float
+    assumption: str
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, name: str) -> Profile:
+        return self.profiles[name]
+
+    def to_frame(self) -> Any:
+        rows = [(n, p.estimate, p.lower, p.upper, *p.limits) for n, p in self.profiles.items()]
+        names = ["quantity", "estimate", "lower", "upper", "lower_set_by", "upper_set_by"]
+        return frame(rows, columns=names)
+
+
+@dataclass(frozen=True)
+class _AtStart:
+    expression: Quantity
+
+    def __call__(self, model: Model) -> Array:
+        x = scope(model, model.span[0], initial_vector(model))
+        return jnp.asarray(self.expression(x._t, x), float)
+
+
+class _Tethered(Objective):
+    """The fit, with a derived quantity drawn to a target by a stiff spring.
+
+    Wherever the quantity comes to rest, the fit is the best one with that value.
+    """
+
+    problem: FitProblem
+    derived: Derived = eqx.field(static=True)
+    lower: Array
+    upper: Array
+
+    def _measure(self, points: Points, forward_only: bool) -> Measured:
+        measured, values = self.problem._measure(points, forward_only), self.problem._values(points)
+        reached = jax.vmap(lambda own: self.derived(self.problem.model._with(own)))(values)
+        return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
+
+    def _misfit(self, fitted: Array, context: Any) -> Array:
+        return self.problem._misfit(fitted[:-1], None) + _spring(fitted[-1], *context)
+
+    def _curvature(self, fitted: Array, context: Any) -> Array:
+        return jnp.append(self.problem._curvature(fitted[:-1], None), context[1] ** -2)
+
+    def _as_loss(self, score: Any) -> Any:
+        return score
+
+
+def _spring(value: Any, target: Any, give: Any) -> Any:
+    return 0.5 * ((value - target) / give) ** 2
+
+
+def _threshold(fit: Fit, level: float) -> float:
+    """Half a chi-squared quantile; with sigma estimated, the F form that is exact if linear."""
+    from scipy.special import ndtri, stdtrit
+
+    problem = fit.problem
+    if problem._family.noise_name != "sigma" or len(problem.settings["noise"]) == len(fit.observed):
+        return ndtri((1 + level) / 2) ** 2 / 2
+    points = int(np.sum(problem._is_data))
+    spare = points - fit.identifiability.determined_directions
+    if spare < 1:
+        raise InputError("Too few points to estimate the noise. Fit again with `noise` given.")
+    return points / 2 * math.log1p(stdtrit(spare, (1 + level) / 2) ** 2 / spare)
+
+
+def _round(
+    problem: FitProblem, derived: Derived | None, walkers: list[Walker], random: np.random.Generator
+) -> None:
+    """One step of every walker, each from its last point, an extrapolation and a random point."""
+    lower, upper = np.asarray(problem.lower), np.asarray(problem.upper)
+    points = np.array([[w.point, w.ahead(), random.uniform(lower, upper)] for w in walkers])
+    low, high = (
+        np.broadcast_to(lower, points.shape).copy(),
+        np.broadcast_to(upper, points.shape).copy(),
+    )
+    for row, walker in enumerate(walkers):
+        if walker.limit:
+            low[row] = high[row] = walker.point
+        elif derived is None:
+            low[row, :, walker.index] = high[row, :, walker.index] = walker.target
+    springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0).T
+    flat = [array.reshape(-1, len(lower)) for array in (points, low, high)]
+    objective = _Tethered(problem, derived, lower, upper) if derived else problem  # type: ignore[arg-type]
+    starts = Starts(flat[0], flat[1], flat[2], tuple(springs) if derived else None)
+    found = jax.device_get(descend(objective, starts, _ITERATIONS, 1e-5))
+    for row, walker in enumerate(walkers):
+        best = row * _STARTS + found.scores[row * _STARTS :][:_STARTS].argmin()
+        point, score, value = found.points[best], found.scores[best], walker.target
+        if derived and np.isfinite(score):
+            value = found.fitted[best, -1]
+            score -= _spring(value, *springs[:, best])
+        if not walker.limit:
+            walker.record(value, score, point, bool(on_bounds(problem, point)))
+
+
+def _chosen(fit: Fit, of: Any) -> dict[str, Derived | None]:
+    if of is None:
+        of = [*fit.parameters, *["r0"] * (fit.r0 is not None)]
+    if isinstance(of, Mapping):
+        return dict(of)
+    chosen: dict[str, Derived | None] = {}
+    for name in [of] if isinstance(of, str) else of:
+        if name in fit.parameters:
+            chosen[name] = None
+        elif name in ("r0", "R0") and name not in fit.model.parameters:
+            r0(fit.model)  # says why, if there is none
+            chosen[name] = r0
+        else:
+            chosen[name] = _AtStart(quantity(fit.model, name))
+    return chosen
+
+
+def _walkers(fit: Fit, name: str, derived: Derived | None, base: Mapping[str, Any]) -> list[Walker]:
+    problem, point = fit.problem, base["point"]
+    if derived:
+        value = float(derived(problem.model._with(problem._values(point))))
+        if not math.isfinite(value):
+            raise ComputationError(f"'{name}' is not finite at the fit.")
+        size = abs(value) or 1.0
+        ends, index, step, longest = (-math.inf, math.inf), -1, 0.01 * size, 0.5 * size
+    else:
+        index = list(problem.free).index(name)
+        value, ends = point[index], (problem.lower[index], problem.upper[index])  # type: ignore[assignment]
+        longest, error = (ends[1] - ends[0]) / 8, fit.identifiability.standard_errors[name]
+        unit = fit.parameters[name] if problem.free[name].log else 1.0
+        step = min(longest, 0.5 * error / unit) if error else longest / 2
+    return [
+        Walker(index=index, side=side, end=end, value=value, step=step, longest=longest, **base)
+        for side, end in zip((-1, 1), ends, strict=True)
+    ]
+
+
+def _profile_of(fit: Fit, name: str, pair: list[Walker]) -> Profile:
+    box = fit.problem.free.get(name) if pair[0].index >= 0 else None
+    natural = np.exp if box and box.log else np.asarray
+    values, rise = np.array(sorted({*pair[0].path, *pair[1].path})).T
+    return Profile(
+        estimate=float(natural(pair[0].path[0][0])),
+        lower=float(natural(pair[0].value)),
+        upper=float(natural(pair[1].value)),
+        limits=(pair[0].limit or "unfinished", pair[1].limit or "unfinished"),
+        values=natural(values),
+        rise=rise,
+    )
+
+
+def _notes(profiles: Mapping[str, Profile]) -> tuple[str, ...]:
+    messages = {
+        "bounds": "The bounds, not the data alone, limit the interval of: {}.",
+        "unfinished": "The profile did not reach its end, so the interval is too narrow, for: {}.",
+    }
+    named = {kind: [n for n, p in profiles.items() if kind in p.limits] for kind in messages}
+    notes = [messages[kind].format(listing(names, 30)) for kind, names in named.items() if names]
+    lowest = min((p.rise.min() for p in profiles.values()), default=0.0)
+    if lowest < -0.1:
+        notes.append(f"A profile found a fit better by {-lowest:.2g} in log-likelihood. Fit again.")
+    return tuple(notes)
+
+
+def profile(
+    fit: Fit,
+    of: Sequence[str] | Mapping[str, Derived] | str | None = None,
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: Callable[[Profiles, float], None] | None = None,
+) -> Profiles:
+    """Profile-likelihood intervals; by default for every free parameter and for R0.
+
+    `of` lists free parameters, "r0" or expressions in the parameters, or maps names to functions
+    of the model. `progress` receives the profiles finished so far, and their share of the whole.
+    """
+    if not 0 < level < 1:
+        raise InputError(f"The level must lie between 0 and 1, as 0.95 does; not {level:g}.")
+    assumption, problem, chosen = noise_assumption(fit), fit.problem, _chosen(fit, of)
+    threshold, random = _threshold(fit, level), np.random.default_rng(seed)
+    start = whole_box(problem, problem._point(fit.parameters)[None])
+    best = jax.device_get(descend(problem, start, _ITERATIONS, 1e-8))
+    base = {"point": best.points[0], "lowest": best.scores[0], "threshold": threshold}
+    pairs = {name: _walkers(fit, name, derived, base) for name, derived in chosen.items()}
+    finished: dict[str, Profile] = {}
+
+    def so_far() -> Profiles:
+        ordered = {name: finished[name] for name in chosen if name in finished}
+        return Profiles(ordered, level, threshold, assumption, _notes(ordered))
+
+    for derived in dict.fromkeys(chosen.values()):
+        names = [name for name in chosen if chosen[name] == derived]
+        for rounds_left in reversed(range(_ROUNDS)):
+            _round(problem, derived, [walker for name in names for walker in pairs[name]], random)
+            for name in names:
+                if not rounds_left or all(walker.limit for walker in pairs[name]):
+                    finished[name] = _profile_of(fit, name, pairs[name])
+            if progress:
+                progress(so_far(), len(finished) / len(chosen))
+            if finished.keys() >= set(names):
+                break
+    result = so_far()
+    warn(result.warnings)
+    return result

@@ -1,0 +1,79 @@
+"""The parametric bootstrap."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from ..core.errors import ComputationError, require_count, warn
+from .draws import Draws, with_r0
+from .marquardt import descend, whole_box
+from .result import Fit, noise_assumption
+
+_BLOCK = 32
+_AS_GOOD = 0.05
+
+
+def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """The means and the noise on the grid of the problem's observations."""
+    problem = fit.problem
+    is_data = np.asarray(problem._is_data)
+    mean = np.ones(is_data.shape)
+    mean[:, is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
+    noise = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
+    if problem._family.noise_name == "sigma":
+        # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
+        spare = max(is_data.sum() - fit.identifiability.determined_directions, 1)
+        noise *= np.where(np.isnan(problem._fixed_noise), np.sqrt(is_data.sum() / spare), 1.0)
+    return mean, noise
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int = 200,
+    *,
+    seed: int = 0,
+    progress: Callable[[Draws, float], None] | None = None,
+) -> Draws:
+    """Refit to data drawn from the fitted model and its noise.
+
+    `progress` receives the draws finished so far, and their share of the whole.
+    """
+    require_count("replicates", replicates, 2)
+    assumption, problem, random = noise_assumption(fit), fit.problem, np.random.default_rng(seed)
+    (mean, noise), best = fitted_grid(fit), problem._point(fit.parameters)
+    blocks: list[dict[str, np.ndarray]] = []
+    unconverged = 0
+
+    def so_far() -> Draws:
+        values = {n: np.hstack([block[n] for block in blocks])[:replicates] for n in blocks[0]}
+        solved = np.isfinite(next(iter(values.values())))
+        if not solved.any():
+            raise ComputationError("No bootstrap replicate could be fitted.")
+        notes = [f"{(~solved).sum()} replicates failed and are left out."] * (not solved.all())
+        notes += [f"{unconverged} replicates did not converge."] * bool(unconverged)
+        if fit.identifiability.undetermined or fit.on_bounds:
+            notes.append(
+                "Some parameters are undetermined or on a bound. Their intervals are given as "
+                "their whole range, and the spread of anything derived may be too small: use profile."
+            )
+        kept = {name: draws[None, solved] for name, draws in values.items()}
+        return Draws(fit, "bootstrap", kept, assumption, tuple(notes))
+
+    for done in range(0, replicates, _BLOCK):
+        data = [problem._family.draw(random, mean, problem._observed, noise) for _ in range(_BLOCK)]
+        anywhere = random.uniform(problem.lower, problem.upper, (_BLOCK, len(best)))
+        points = np.vstack([np.tile(best, (_BLOCK, 1)), anywhere])
+        starts = whole_box(problem, points, np.array(data + data, float))  # type: ignore[arg-type]
+        found = jax.device_get(descend(problem, starts, 300, 1e-6))
+        # Starting from the estimate alone would never move along a direction that is flat.
+        fresh = found.scores[_BLOCK:] <= found.scores[:_BLOCK] + _AS_GOOD
+        chosen = np.arange(_BLOCK) + _BLOCK * fresh
+        unconverged += int((~found.converged[chosen])[: replicates - done].sum())
+        points = np.where(np.isfinite(found.scores[chosen, None]), found.points[chosen], np.nan)
+        blocks.append(with_r0(fit, problem._values(points)))
+        if progress:
+            progress(so_far(), min(1.0, (done + _BLOCK) / replicates))
+    result = so_far()
+    warn(result.warnings)
+    return result

@@ -1,0 +1,31 @@
+"""Wall time, with the share that went on tracing and compiling kept apart."""
+
+import time
+from typing import Any, Self
+
+import jax
+
+
+class Stopwatch:
+    seconds: float
+    compile_seconds: float
+
+    def __enter__(self) -> Self:
+        self._spans: list[tuple[float, float]] = []
+        self._started = time.perf_counter()
+        jax.monitoring.register_event_duration_secs_listener(self._record)
+        return self
+
+    def _record(self, event: str, duration_secs: float, **kwargs: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            now = time.perf_counter()
+            self._spans.append((now - duration_secs, now))
+
+    def __exit__(self, *_: object) -> None:
+        elapsed = time.perf_counter() - self._started
+        jax.monitoring.unregister_event_duration_listener(self._record)
+        covered, reached = 0.0, self._started
+        for start, end in sorted(self._spans):  # traces nest, so spans overlap
+            covered += max(end - max(start, reached), 0.0)
+            reached = max(reached, end)
+        self.seconds, self.compile_seconds = elapsed - covered, covered

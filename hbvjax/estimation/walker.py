@@ -1,0 +1,70 @@
+"""One side of one profile: it steps away from the estimate until the likelihood says stop."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+_STRIDE = 0.5  # in signed-root units, in which a regular profile is a straight line
+_CLOSE = 0.01
+
+
+def _root(rise: float) -> float:
+    return math.sqrt(2 * max(rise, 0.0))
+
+
+@dataclass
+class Walker:
+    """`index` is the coordinate that is held, or -1 for a derived quantity."""
+
+    index: int
+    side: int
+    end: float
+    value: float
+    step: float
+    longest: float
+    point: np.ndarray
+    lowest: float
+    threshold: float
+    limit: str = ""
+    path: list[tuple[float, float]] = field(default_factory=list)
+    _height: float = 0.0
+    _drift: np.ndarray | float = 0.0
+    _stalls: int = 0
+    _on_bound: bool = False
+
+    def __post_init__(self) -> None:
+        self.path.append((self.value, 0.0))
+        self._shortest = 1e-5 * self.step
+
+    @property
+    def target(self) -> float:
+        return self.value + self.side * min(self.step, abs(self.end - self.value))
+
+    def ahead(self) -> np.ndarray:
+        return self.point + self._drift * (self.target - self.value)
+
+    def record(self, value: float, score: float, point: np.ndarray, on_bound: bool) -> None:
+        asked, moved = abs(self.target - self.value), self.side * (value - self.value)
+        height, goal = _root(score - self.lowest), _root(self.threshold)
+        climb = height - self._height
+        if height > goal + _CLOSE:
+            self.step = asked * float(np.clip((goal - self._height) / climb, 0.1, 0.9))
+            if self.step < self._shortest:
+                self.limit = "bounds" if on_bound or self._on_bound else "unfinished"
+            return
+        self._stalls = self._stalls + 1 if moved < 0.1 * asked else 0
+        if moved > 0:
+            self._drift = (point - self.point) / (value - self.value)
+            self.value, self.point, self._height, self._on_bound = value, point, height, on_bound
+            self.path.append((value, score - self.lowest))
+        if self._stalls >= 2 or abs(self.end - self.value) <= 1e-9 * self.longest:
+            self.limit = "bounds"
+        elif height > goal - _CLOSE:
+            self.limit = "bounds" if on_bound else "data"
+            self.value += (
+                self.side * moved * float(np.clip((goal - height) / max(climb, 1e-9), -1, 1))
+            )
+        else:
+            reach = min(_STRIDE, goal - height) / max(climb, 1e-9)
+            self.step = min(asked * float(np.clip(reach, 0.02, 3.0)), self.longest)

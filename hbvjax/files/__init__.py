@@ -1,0 +1,1 @@
+"""Model files, data tables and saved results."""

@@ -1,0 +1,162 @@
+"""The model that a file becomes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+
+from ..core.arithmetic import Number
+from ..core.expression import Expression
+from ..core.flows import Balance, Flow, Infection
+from ..core.model import Model
+from ..core.parameters import ParameterInfo
+from ..core.state import State
+from .document import Entry
+from .problems import control_problem_of, fit_problem_of, scenarios_of
+
+
+class StatedFlow(NamedTuple):
+    kind: type[Flow]
+    source: str | None
+    target: str | None
+    rate: Expression
+    name: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """Everything in a model file but the parameters' values. Definitions are in order of use."""
+
+    document: dict[str, Any]
+    path: Path
+    identity: str
+    base: Model | None
+    labels: dict[str, Any]
+    info: dict[str, ParameterInfo]
+    initial: dict[str, Expression]
+    definitions: dict[str, Expression]
+    constants: dict[str, Expression]
+    flows: list[StatedFlow]
+    equations: dict[str, Expression]
+    new_infections: dict[str, Expression]
+    disease_free: dict[str, Expression] = field(default_factory=dict)
+
+    # Equal statements share their compiled code.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Statement) and self.identity == other.identity
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+
+class _Scope(dict[str, Number]):
+    """Definitions as they are worked out, in front of the state."""
+
+    def __init__(self, x: State):
+        self._x = x
+
+    def __getitem__(self, name: str) -> Number:
+        if name in self._x._known:
+            return self._x._known[name]
+        return super().__getitem__(name)
+
+    def __missing__(self, name: str) -> Number:
+        if name == "total":
+            return self._x._total()
+        raise KeyError(name)
+
+
+def _label(name: str) -> Any:
+    return property(lambda model: model._statement.labels[name])
+
+
+class FileModel(Model):
+    """Its parameters may have any name, even `lambda`, so they are not fields of their own."""
+
+    _statement: Statement = eqx.field(static=True)
+    _values: tuple[Any, ...]
+
+    name = _label("name")
+    reference = _label("reference")
+    compartments = _label("compartments")
+    infected = _label("infected")
+    span = _label("span")
+    time_unit = _label("time_unit")
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self._statement.info:
+            return self.parameters[name]
+        raise AttributeError(f"The model has no attribute or parameter '{name}'.")
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, {self.parameters})"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return dict(zip(self._statement.info, self._values, strict=True))
+
+    @property
+    def parameter_info(self) -> dict[str, ParameterInfo]:
+        return dict(self._statement.info)
+
+    def _store(self, parameters: Mapping[str, Any]) -> None:
+        object.__setattr__(self, "_values", tuple({**self.parameters, **parameters}.values()))
+
+    def _base(self) -> Any:
+        base, values = self._statement.base, self.parameters
+        return base and base._with({name: values[name] for name in base.parameters})
+
+    def _from_parameters(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
+        known, start = self.parameters, self.span[0]
+        for name, expression in self._statement.constants.items():
+            known[name] = expression(start, known)
+        return {name: expression(start, known) for name, expression in expressions.items()}
+
+    def initial(self) -> dict[str, Number]:
+        inherited = self._base().initial_state if self._statement.base else {}
+        return inherited | self._from_parameters(self._statement.initial)
+
+    def disease_free(self) -> dict[str, Number] | None:
+        return self._from_parameters(self._statement.disease_free) or None
+
+    def definitions(self, t: Number, x: State) -> dict[str, Number]:
+        scope = _Scope(x)
+        if self._statement.base:
+            scope.update(self._base().definitions(t, x))
+        for name, expression in self._statement.definitions.items():
+            scope[name] = expression(t, scope)
+        return dict(scope.items())
+
+    def flows(self, t: Number, x: State) -> list[Flow]:
+        stated = self._statement
+        flows = list(self._base().flows(t, x)) if stated.base else []
+        flows += [f.kind(f.source, f.target, f.rate(t, x), f.name) for f in stated.flows]
+        new = {name: rate(t, x) for name, rate in stated.new_infections.items()}
+        flows += [Infection(None, name, rate, f"new_{name}") for name, rate in new.items()]
+        for name, equation in stated.equations.items():
+            rest = equation(t, x) - new[name] if name in new else equation(t, x)
+            flows.append(Balance(None, name, rest, f"the equation of {name}"))
+        return flows
+
+    def _section(self, key: str) -> Entry:
+        return Entry(self._statement.document.get(key), f"{self._statement.path}: {key}")
+
+    def fit_problem(self) -> Any:
+        return changed_fit_problem(self, {})
+
+    def control_problem(self) -> Any:
+        return control_problem_of(self, self._section("control"), self._base())
+
+    def scenarios(self) -> dict[str, Any]:
+        inherited = self._base().scenarios() if self._statement.base else {}
+        return scenarios_of(self, self._section("scenarios")) or dict(inherited)
+
+
+def changed_fit_problem(model: Model, changes: Mapping[str, Any]) -> Any:
+    """Any model's default problem, with the command line's changes made before data are read."""
+    if not isinstance(model, FileModel):
+        return fit_problem_of(model, Entry(None), Path(), model, changes)
+    folder = model._statement.path.parent
+    return fit_problem_of(model, model._section("fit"), folder, model._base(), changes)

@@ -1,0 +1,68 @@
+"""`load`: a model from its name, its file or a saved fit."""
+
+from pathlib import Path
+from typing import Any
+
+from ..core.errors import InputError, suggestion, warn
+from ..core.model import Model
+from ..models import BUILT_IN
+from .document import Entry, parse_toml
+from .model_file import build_model
+from .saved_fit import load_fitted_model
+from .text import decode, read_bytes
+
+MAX_MEGABYTES = 2
+
+
+def model_names() -> tuple[str, ...]:
+    """The names of the built-in models."""
+    return tuple(BUILT_IN)
+
+
+def saved_fit_at(source: str | Path) -> Path | None:
+    path = Path(source)
+    if source in BUILT_IN or not (path.suffix.lower() == ".json" or path.is_dir()):
+        return None
+    return path / "fit.json" if path.is_dir() else path
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
+    raw = read_bytes(path, MAX_MEGABYTES)
+    try:
+        text, notes = decode(raw)
+        return parse_toml(text), [f"{path} is not UTF-8 and was read as Windows-1252."] * len(notes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def load(source: str | Path) -> Model:
+    """A built-in model by name, a model file, or the fitted model in a saved `fit.json`."""
+    if isinstance(source, str) and source in BUILT_IN:
+        return BUILT_IN[source]()
+    path = Path(source)
+    if len(str(path)) > 4000 or len(path.name) > 250:
+        raise InputError("Give the name of a built-in model or the path of a file, not its text.")
+    if saved := saved_fit_at(path):
+        return load_fitted_model(saved)
+    if not path.exists() and not path.suffix:
+        raise InputError(
+            f"There is no model or file '{source}'. {suggestion(str(source), BUILT_IN)}"
+        )
+    document, notes = read_toml(path)
+    try:
+        model, assumed = build_model(document, path)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    warn(notes + assumed)
+    return model
+
+
+def read_derivation(path: Path) -> dict[str, dict[str, str]]:
+    """An author's own [costates] and [laws], as arguments of `check_adjoint`."""
+    document = read_toml(path)[0]
+    with Entry(None, str(path)).blamed():
+        root = Entry(document).only(("costates", "laws"))
+        return {
+            table: {name: entry.expression().text for name, entry in root[table].named().items()}
+            for table in ("costates", "laws")
+        }

@@ -1,0 +1,192 @@
+"""The [fit], [control] and [scenarios] tables of a model file."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..control.problem import ControlProblem
+from ..core.errors import InputError, listing, require_known
+from ..core.expression import quantity
+from ..core.model import Model, info_of
+from ..core.parser import canonical
+from ..core.table import Table
+from ..estimation.losses import LOSSES
+from ..estimation.problem import FitProblem, Free
+from .document import Entry
+from .tables import NoSuchColumn, read_table
+
+READING = ("time", "where", "sheet", "origin", "decimal", "dates", "repeats", "dash", "encoding")
+_FITTING = ("data", "observe", "free", "loss", "weights", "noise", "trials", "interval")
+_FITTING += ("non_negative", "solver", "rtol", "note")
+_CONTROL = ("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note")
+
+
+def reading_options(section: Entry) -> dict[str, Any]:
+    """The keys that say how to read a data file, as arguments of `read_table`."""
+    given = {key: section[key] for key in READING if section[key]}
+    special = {"where": Entry.table, "origin": lambda entry: entry.value}
+    return {key: special.get(key, Entry.text)(entry) for key, entry in given.items()}
+
+
+def _free(entry: Entry) -> Free:
+    if not isinstance(entry.value, dict):
+        return Free(*entry.pair())
+    scale = entry.only(("bounds", "scale"))["scale"].text("linear")
+    with entry["scale"].blamed():
+        require_known(scale, ("linear", "log"), "scale")
+    return Free(*entry["bounds"].pair(), scale == "log")
+
+
+def fit_settings(model: Model, section: Entry) -> dict[str, Any]:
+    """The arguments of `FitProblem` that the table gives, checked without reading the data."""
+    section.only((*READING, *_FITTING))
+    settings: dict[str, Any] = {
+        k: section[k].text() for k in ("loss", "solver", "note") if section[k]
+    }
+    settings |= {key: section[key].number() for key in ("interval", "rtol") if section[key]}
+    with section["loss"].blamed():
+        require_known(settings.get("loss", "squares"), LOSSES, "loss")
+    if section["non_negative"]:
+        settings["non_negative"] = section["non_negative"].flag(True)
+    readers: dict[str, Any] = {"observe": Entry.text, "weights": Entry.number, "trials": Entry.text}
+    if isinstance(section["noise"].value, dict):
+        readers["noise"] = Entry.number
+    elif section["noise"]:
+        settings["noise"] = section["noise"].number()
+    for key, read in readers.items():
+        if section[key]:
+            settings[key] = {name: read(entry) for name, entry in section[key].entries().items()}
+    for entry in section["observe"].entries().values():
+        with entry.blamed():
+            quantity(model, entry.value, incidence=True)
+    if section["free"]:
+        settings["free"] = {name: _free(entry) for name, entry in section["free"].named().items()}
+        with section["free"].blamed():
+            info_of(model, settings["free"])
+    return settings
+
+
+def _inline_table(entry: Entry) -> Table:
+    columns = {
+        name: [math.nan if cell.value in (None, "") else cell.number() for cell in column.items()]
+        for name, column in entry["values"].entries().items()
+    }
+    t = [cell.number() for cell in entry.only(("t", "values"))["t"].items()]
+    if not t or sorted(set(t)) != t or any(len(column) != len(t) for column in columns.values()):
+        raise entry.error("Give increasing times in t, and one value for each in every column.")
+    return Table(t, columns)
+
+
+def fit_problem_of(
+    model: Model, section: Entry, folder: Path, base: Model | None, changes: Mapping[str, Any] = {}
+) -> FitProblem | None:
+    """The base's default problem, overridden by the table and then by `changes`.
+
+    `changes` holds arguments of `FitProblem` and of `read_table`, with a path as `data`.
+    """
+    inherited = base.fit_problem() if base else None
+    if not (inherited or section or changes):
+        return None
+    settings = {**inherited.settings, "data": inherited.data} if inherited else {}
+    stated, reading = fit_settings(model, section), reading_options(section)
+    if isinstance(section["data"].value, dict):
+        stated["data"] = _inline_table(section["data"])
+    elif section["data"]:
+        stated["data"] = folder / section["data"].text()
+    if "data" in changes:  # the filters belong to the other file
+        reading = {key: reading[key] for key in ("time", "origin") if key in reading}
+    for layer in (stated, changes):
+        settings |= {"note": ""} if "data" in layer else {}
+        settings |= {"noise": None, "trials": None} if "loss" in layer else {}
+        settings |= layer
+    reading |= {key: settings.pop(key) for key in READING if key in settings}
+    columns = settings.pop("values", ())
+    hints = {
+        "data": "--data FILE",
+        "observe": "--observe COLUMN=EXPRESSION",
+        "free": "--free NAME=LOW:HIGH",
+    }
+    for key, option in hints.items():
+        if not settings.get(key):
+            raise InputError(
+                f"{model.name} has no `{key}` to fit. Give {option}, or a [fit] table."
+            )
+    if columns:
+        if len(columns) != len(settings["observe"]):
+            raise InputError(f"Give one --value for each of: {listing(settings['observe'])}.")
+        settings = _renamed(settings, columns)
+    if isinstance(settings["data"], Path):
+        settings = _with_data_read(model, settings, reading, "data" in changes and changes)
+    elif changes.keys() & set(READING):
+        raise InputError("The options for reading a file need that file. Give --data too.")
+    with Entry(None, "" if changes else section.key).blamed():
+        return FitProblem(model, **settings)
+
+
+def _renamed(settings: dict[str, Any], columns: Any) -> dict[str, Any]:
+    names = dict(zip(settings["observe"], columns, strict=True))
+    keyed = [
+        k for k in ("observe", "weights", "noise", "trials") if isinstance(settings.get(k), dict)
+    ]
+    return settings | {k: {names.get(c, c): v for c, v in settings[k].items()} for k in keyed}
+
+
+def _with_data_read(
+    model: Model, settings: dict[str, Any], reading: dict[str, Any], changes: Any
+) -> dict[str, Any]:
+    """Another file than the model's own may name its time, and its one series, otherwise."""
+    wanted = [*settings["observe"], *(settings.get("trials") or {}).values()]
+
+    def read(values: list[str], **options: Any) -> Table:
+        clock = {"time_unit": model.time_unit, "start": model.span[0]}
+        return read_table(settings["data"], values=values, **clock, **reading | options)
+
+    try:
+        return settings | {"data": read(wanted)}
+    except NoSuchColumn:
+        if not changes:
+            raise
+        table = read([], time=changes.get("time"))
+        if len(wanted) == len(table.columns) == 1 and not changes.keys() & {"values", "observe"}:
+            return _renamed(settings, table.columns) | {"data": table}
+    try:
+        return settings | {"data": read(wanted, time=changes.get("time"))}
+    except NoSuchColumn as error:
+        raise InputError(f"{error} Name the column to fit with --value.") from None
+
+
+def control_problem_of(model: Model, section: Entry, base: Model | None) -> ControlProblem | None:
+    inherited = base.control_problem() if base else None
+    if not section:
+        return inherited and inherited.replace(model=model)
+    section.only(_CONTROL)
+    required = () if inherited else ("cost", "bounds", "horizon")
+    keys = [key for key in _CONTROL if section[key] or key in required]
+    settings: dict[str, Any] = {"note": ""} if "cost" in keys else {}
+    for key in keys:
+        entry = section[key]
+        if key in ("cost", "terminal_cost"):
+            expression = entry.expression()
+            with entry.blamed():
+                settings[key] = quantity(model, expression)
+        elif key == "bounds":
+            settings[key] = {name: bounds.pair() for name, bounds in entry.named().items()}
+        else:
+            settings[key] = entry.text() if key == "note" else entry.number()
+    with section.blamed():
+        build = inherited.replace if inherited else ControlProblem
+        return build(model=model, **settings)
+
+
+def scenarios_of(model: Model, section: Entry) -> dict[str, dict[str, str]]:
+    scenarios: dict[str, dict[str, str]] = {}
+    for title, scenario in section.entries().items():
+        scenarios[title] = {}
+        for name, entry in scenario.entries().items():
+            text = entry.expression().text
+            with entry.blamed():
+                require_known(canonical(name), model.parameters, "parameter")
+                quantity(model, text)
+            scenarios[title][canonical(name)] = text
+    return scenarios

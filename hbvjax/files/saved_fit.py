@@ -1,0 +1,128 @@
+"""A fit as a versioned, self-contained record, and the way back from it."""
+
+import json
+import math
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import InputError
+from ..core.expression import text_of
+from ..core.model import Model
+from ..core.parser import canonical
+from ..core.series import Series
+from ..estimation.problem import FitProblem
+from ..estimation.result import Fit, Run, assemble, best_of
+from ..models import BUILT_IN
+from .file_model import FileModel
+from .model_file import SERIES, build_model
+from .records import record
+from .text import decode, read_bytes
+
+FORMAT_VERSION = 1
+_MAX_MEGABYTES = 200
+
+
+def _parameter_entry(model: Model, name: str, estimated: bool) -> dict[str, Any]:
+    value, info = model.parameters[name], model.parameter_info[name]
+    entry: dict[str, Any] = {"meaning": info.meaning, "symbol": info.symbol}
+    entry["source"] = "estimated" if estimated else info.source
+    entry["range"] = [min(max(end, -1e308), 1e308) for end in info.range]  # JSON has no infinity
+    if not isinstance(value, Series):
+        return entry | {"value": value}
+    kind = next(name for name, kind in SERIES.items() if isinstance(value, kind))
+    return entry | {"times": value.times, "values": value.values, "interpolation": kind}
+
+
+def model_document(model: Model, estimated: Collection[str] = ()) -> dict[str, Any] | None:
+    """The model at its present values, as the keys of a model file. None for a user's class."""
+    if isinstance(model, FileModel):
+        document = model._statement.document | {"name": model.name}
+    elif type(model) in BUILT_IN.values():
+        document = {"model": model.name}
+    else:
+        return None
+    document["parameters"] = {
+        n: _parameter_entry(model, n, n in estimated) for n in model.parameters
+    }
+    stated = {canonical(name): value for name, value in document.get("compartments", {}).items()}
+    return document | {"compartments": stated | model._initial}
+
+
+def _fitted_document(fit: Fit) -> dict[str, Any] | None:
+    """With the data inline, so that the record needs no other file."""
+    document, settings = model_document(fit.model, fit.parameters), fit.problem.settings
+    if document is None:
+        return None
+    settings["observe"] = {
+        column: text_of(output) for column, output in settings["observe"].items()
+    }
+    settings["free"] = {
+        name: {"bounds": [box.lower, box.upper], "scale": "log" if box.log else "linear"}
+        for name, box in settings["free"].items()
+    }
+    settings["data"] = {"t": fit.problem.data.t, "values": fit.problem.data.values}
+    document["fit"] = settings if all(settings["observe"].values()) else None
+    return record(document)
+
+
+def fits_record(fits: Sequence[Fit]) -> dict[str, Any]:
+    """The best fit's keys, with every fit under `methods`."""
+    best, methods = best_of(fits), dict[str, Any]()
+    for fit in fits:
+        twins = sum(name.split(" ")[0] == fit.method for name in methods)
+        methods[f"{fit.method} {twins + 1}" if twins else fit.method] = record(fit)
+    return record(best) | {"methods": methods, "model": _fitted_document(best)}
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        saved = json.loads(decode(read_bytes(path, _MAX_MEGABYTES))[0])
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: this is not valid JSON ({error}).") from None
+    if not isinstance(saved, dict) or saved.get("format") != "hbvjax-fit":
+        raise InputError(f"{path}: this is not a saved fit. Use the fit.json that --out writes.")
+    version = saved.get("format_version")
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise InputError(f"{path}: format version {version} is unknown here. Upgrade hbvjax.")
+    return saved
+
+
+def _model(saved: dict[str, Any], path: Path) -> Model:
+    if not isinstance(saved.get("model"), dict):
+        raise InputError(
+            f"{path}: this fit is of a model written in Python, which the file cannot hold. "
+            "Use load_fit(path, problem) with the problem that was fitted."
+        )
+    try:
+        return build_model(saved["model"], path)[0]
+    except InputError as error:
+        raise InputError(f"{path}: model.{error}") from None
+
+
+def load_fitted_model(path: Path) -> Model:
+    return _model(_read(path), path)
+
+
+def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
+    """The best fit in a saved `fit.json`, or in its folder, without searching again.
+
+    `problem` is needed only if the model or an observed series was written in Python.
+    """
+    path = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
+    saved = _read(path)
+    problem = problem or _model(saved, path).fit_problem()
+    if problem is None:
+        raise InputError(f"{path}: a series was observed by a function. Pass the problem too.")
+    try:
+        run = {name: saved[name] for name in Run.__dataclass_fields__}
+        for name in ("history", "history_evaluations"):
+            run[name] = np.array([math.inf if v is None else v for v in run[name]], float)
+        point = problem._point({name: float(saved["parameters"][name]) for name in problem.free})
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{path}: the saved fit is damaged or of another problem: {error}."
+        ) from None
+    return assemble(problem, point, Run(**run))

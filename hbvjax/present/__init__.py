@@ -1,0 +1,1 @@
+"""Figures, tables, LaTeX and the report."""

@@ -1,0 +1,108 @@
+"""Figures of trajectories, sensitivity and bifurcation."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+
+from ..analysis.bifurcation import Bifurcation, Branch, R0Grid
+from ..analysis.global_sensitivity import GlobalSensitivity
+from ..solve.simulate import Trajectory
+from .style import BLUE, GREY, VERMILION, axes, finish, lines, plain, time_label
+
+MOST_BARS = 30
+_KINDS = {"prcc": "PRCC", "first_order": "first order", "total": "total"}
+
+
+def trajectory(
+    result: Trajectory, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    ax, values = axes(ax), result.values
+    legend = lines(ax, result.t, {name: values[name] for name in names or values})
+    return finish(
+        ax, time_label(result.time_unit), "Size (units of the initial state)", legend[:20]
+    )
+
+
+def bar_size(count: int) -> tuple[float, float]:
+    return 6.0, max(2.4, 1.0 + 0.2 * min(count, MOST_BARS))
+
+
+def _largest(values: Mapping[str, Any]) -> list[str]:
+    return sorted(values, key=lambda name: abs(np.nan_to_num(values[name])))[-MOST_BARS:]
+
+
+def _name_bars(ax: Axes, names: list[str]) -> None:
+    ax.set_yticks(range(len(names)), [plain(name) for name in names])
+    ax.set_ylim(-0.7, len(names) - 0.3)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+
+
+def sensitivity(indices: Mapping[str, Any], of: str = "$R_0$", ax: Axes | None = None) -> Axes:
+    """Bars of the 30 largest indices."""
+    ax, names = axes(ax, bar_size(len(indices))), _largest(indices)
+    values = np.nan_to_num([float(indices[name]) for name in names])
+    bars = ax.barh(range(len(names)), values, color=np.where(values > 0, VERMILION, BLUE))
+    ax.bar_label(bars, [f"{v:+.3f}".replace("-", "\u2212") for v in values], padding=2, fontsize=8)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.15)
+    _name_bars(ax, names)
+    return finish(ax, f"Sensitivity index of {of} (% change per 1% change)", "Parameter")
+
+
+def global_sensitivity(result: GlobalSensitivity, ax: Axes | None = None) -> Axes:
+    ax, kinds, legend = axes(ax, bar_size(len(result.ranges))), list(result.indices), []
+    names = _largest({name: row[0] for name, row in result.indices[kinds[-1]].items()})
+    for i, kind in enumerate(kinds):
+        estimate, low, high = np.array([result.indices[kind][name] for name in names]).T
+        places = np.arange(len(names)) + 0.8 * ((i + 0.5) / len(kinds) - 0.5)
+        bars = ax.barh(places, estimate, 0.8 / len(kinds), color=(BLUE, VERMILION)[i])
+        ax.hlines(places, low, high, color="black", linewidth=1)
+        legend.append((bars, _KINDS[kind]))
+    _name_bars(ax, names)
+    what = "Partial rank correlation" if kinds == ["prcc"] else "Sobol index (share of variance)"
+    return finish(ax, f"{what}, with 95% interval", "Parameter", legend if len(kinds) > 1 else ())
+
+
+def _branch(ax: Axes, branch: Branch, colour: str) -> None:
+    for piece in np.split(
+        np.arange(len(branch.values)), np.flatnonzero(np.diff(branch.stable)) + 1
+    ):
+        shown = slice(max(piece[0] - 1, 0), piece[-1] + 1)
+        dashes = "-" if branch.stable[piece[0]] else "--"
+        ax.plot(branch.values[shown], branch.infected[shown], dashes, color=colour, linewidth=1.8)
+
+
+def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
+    ax = axes(ax)
+    _branch(ax, result.disease_free, BLUE)
+    for branch in result.endemic:
+        _branch(ax, branch, VERMILION)
+    keys = [
+        (BLUE, "-", "disease-free"),
+        (VERMILION, "-", "endemic"),
+        (GREY, "--", "dashed: unstable"),
+    ]
+    legend = [
+        (Line2D([], [], color=colour, linestyle=dashes), name) for colour, dashes, name in keys
+    ]
+    if result.crossings:
+        values = [crossing.value for crossing in result.crossings]
+        marks = ax.plot(values, np.zeros(len(values)), "o", color="black")[0]
+        legend.append((marks, f"R\u2080 = 1 ({result.crossings[0].direction})"))
+    unit = "share of the population" if result.proportions else "units of the initial state"
+    return finish(ax, plain(result.parameter), f"Infected at equilibrium\n({unit})", legend)
+
+
+def r0_contours(grid: R0Grid, ax: Axes | None = None) -> Axes:
+    ax, r0 = axes(ax), np.ma.masked_invalid(grid.r0)
+    # R0 soars where a rate of removal nears zero, and would leave no colours for the rest.
+    shown = r0.clip(max=np.quantile(r0.compressed(), 0.97))
+    filled = ax.contourf(grid.x, grid.y, shown, 12, cmap="cividis", extend="max")
+    ax.figure.colorbar(filled, ax=ax, label="$R_0$")
+    if r0.min() < 1 < r0.max():
+        edge = ax.contour(grid.x, grid.y, r0, [1.0], colors="white", linewidths=2)
+        ax.clabel(edge, fmt=lambda _: "$R_0 = 1$")
+    return finish(ax, plain(grid.parameters[0]), plain(grid.parameters[1]))

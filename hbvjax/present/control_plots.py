@@ -1,0 +1,55 @@
+"""Figures of optimal controls and of cost-effectiveness."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..control.solution import ControlSolution
+from ..control.strategies import Strategies
+from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, plain, time_label
+
+_MARKS = {
+    "frontier": (BLUE, "o"),
+    "extendedly dominated": (ORANGE, "s"),
+    "dominated": (VERMILION, "X"),
+}
+
+
+def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
+    ax = axes(ax)
+    shown = {name: solution.controls[name] for name in solution.use or solution.controls}
+    legend = lines(ax, solution.t, shown)
+    unit = solution.problem.model.time_unit
+    return finish(ax, time_label(unit), "Control (units of its parameter)", legend)
+
+
+def controlled(
+    solution: ControlSolution, baseline: ControlSolution, name: str, ax: Axes | None = None
+) -> Axes:
+    """One compartment or definition, with and without control."""
+    ax = axes(ax)
+    legend = [
+        (ax.plot(one.t, one.values[name], **line_style(i))[0], label)
+        for i, (one, label) in enumerate([(solution, "with control"), (baseline, "without")])
+    ]
+    return finish(ax, time_label(solution.problem.model.time_unit), plain(name), legend)
+
+
+def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
+    ax, legend = axes(ax), []
+    points = {name: (one.averted, one.cost) for name, one in table.strategies.items()}
+    for status, (colour, marker) in _MARKS.items():
+        chosen = np.array(sorted(p for name, p in points.items() if table[name].status == status))
+        if len(chosen):
+            if status == "frontier":
+                ax.plot(*chosen.T, color=GREY, linewidth=1)
+            legend.append((ax.plot(*chosen.T, marker, color=colour)[0], status))
+    size, placed = np.ptp(list(points.values()), axis=0) + 1e-300, list[np.ndarray]()
+    for name, point in sorted(points.items(), key=lambda item: item[1][1]):
+        place = np.array(point) / size
+        while any((np.abs(place - other) < (0.2, 0.05)).all() for other in placed):
+            place = place + np.array([0, 0.01])
+        placed.append(place)
+        ax.text(*(place + np.array([0.02, -0.015])) * size, plain(name), fontsize=8)  # type: ignore[call-arg]
+    ax.margins(x=0.25, y=0.12)
+    ax.set_xlim(left=min(x for x, _ in points.values()) - 0.05 * size[0])
+    return finish(ax, "Infections averted", "Added cost of the controls (cost units)", legend)

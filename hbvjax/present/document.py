@@ -1,0 +1,153 @@
+"""The report: one page that works offline, and the files for a paper beside it."""
+
+import base64
+import html
+import importlib.resources
+import re
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jinja2
+import latex2mathml.converter
+from markupsafe import Markup
+
+from ..core.errors import ModelWarning, warn
+from ..core.model import Model
+from ..core.results import frame
+from ..core.symbolic import align_rows
+from ..core.typeset import latex_text, text_latex
+from ..estimation.result import Fit
+from ..files.records import record, versions
+from ..files.saved_fit import fits_record, model_document
+from ..files.writing import require_folder, staged
+from .exhibits import Exhibit
+from .export import write_exhibit, write_record
+from .sections import Chapters, Section
+from .tables import cells, table_latex
+
+_MOST_ROWS = 120
+_TEXT = re.compile(r"\\text\{((?:\\[{}]|[^{}]|\{[^{}]*\})*)\}")
+_PREAMBLE = r"""\documentclass{article}
+\usepackage[margin=2cm]{geometry}
+\usepackage{amsmath,booktabs,graphicx}
+\allowdisplaybreaks
+\begin{document}"""
+
+
+def _mathml(latex: str) -> Markup:
+    """A user's text never meets the converter, which would pass markup through."""
+    texts: list[str] = []
+
+    def hold(match: re.Match[str]) -> str:
+        texts.append(html.escape(latex_text(match[1])))
+        return rf"\text{{HELD{len(texts) - 1}}}"
+
+    converted = latex2mathml.converter.convert(_TEXT.sub(hold, latex))
+    converted = converted.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "")
+    return Markup(re.sub(r"<mtext>HELD(\d+)<", lambda m: f"<mtext>{texts[int(m[1])]}<", converted))
+
+
+def _page(model: Model, sections: list[Section], folder: Path) -> str:
+    def image(exhibit: Exhibit) -> tuple[str, int]:
+        png = (folder / f"{exhibit.name}.png").read_bytes()
+        width = int.from_bytes(png[16:20]) * 2 // 3
+        return f"data:image/png;base64,{base64.b64encode(png).decode()}", width
+
+    template = importlib.resources.files(__package__).joinpath("page.html").read_text("utf-8")
+    helpers = {"image": image, "mathml": _mathml, "cells": cells, "most_rows": _MOST_ROWS}
+    page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(template, helpers)
+    return page.render(title=model.name, reference=model.reference.rstrip("."), sections=sections)
+
+
+def _write_section(section: Section, folder: Path) -> list[str]:
+    """Write the section's files, and return the lines of LaTeX that include them."""
+    lines = [rf"\section{{{text_latex(section.title)}}}"]
+    lines += [text_latex(paragraph) + "\n" for paragraph in section.text + section.cautions]
+    if section.formulae:
+        name = "equations" if section.title == "Equations" else "r0"
+        body = " \\\\\n".join(align_rows(section.formulae))
+        (folder / f"{name}.tex").write_text(
+            f"\\begin{{align*}}\n{body}\n\\end{{align*}}\n", "utf-8"
+        )
+        lines.append(rf"\input{{{name}.tex}}")
+    for exhibit in section.exhibits:
+        write_exhibit(exhibit, folder / exhibit.name)
+        lines.append(rf"\medskip\noindent {text_latex(exhibit.caption)}\par\nopagebreak")
+        if exhibit.panels:
+            size = r"width=0.75\linewidth,height=0.8\textheight,keepaspectratio"
+            lines.append(rf"\includegraphics[{size}]{{{exhibit.name}.pdf}}\par")
+        if exhibit.table is not None:
+            (folder / f"{exhibit.name}.tex").write_text(table_latex(exhibit.table), "utf-8")
+            lines += [rf"{{\small\input{{{exhibit.name}.tex}}}}\par"] * (len(exhibit.table) <= 40)
+    return lines
+
+
+def _settings_section(settings: dict[str, Any]) -> Section:
+    rows = [
+        (name, str(value)) for name, value in (settings | versions()).items() if value is not None
+    ]
+    caption = "Settings and versions. report.json holds these, the model and its values."
+    table = frame(rows, columns=["setting", "value"])
+    return Section("To repeat this run", exhibits=[Exhibit("settings", caption, table)])
+
+
+def write_report(
+    model: Model,
+    folder: Path,
+    fit: Fit | None,
+    settings: dict[str, Any],
+    progress: Callable[[str, float], None] | None,
+    inputs: Iterable[Path] = (),
+) -> Path:
+    require_folder(folder)
+    steady = model if settings["at"] is None else model.at(settings["at"])
+    chapters = Chapters(model, steady, fit, settings["seed"], settings["solver"])
+    sections, said = [], list[str]()
+    for done, (title, write) in enumerate(chapters.in_order().items()):
+        if progress:
+            progress(title, done / len(chapters.in_order()))
+        section = Section(title)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ModelWarning)
+            section.attempt("Does not apply", lambda w=write, s=section: w(s))  # type: ignore[misc]
+        raised = [str(one.message) for one in caught if one.category is ModelWarning]
+        section.cautions = [n for n in dict.fromkeys(section.cautions + raised) if n not in said]
+        said += section.cautions
+        sections.append(section)
+    settings = settings | {"device": f"{jax.device_count()} x {jax.default_backend()}"}
+    sections.append(_settings_section(settings))
+    if jax.process_index() == 0:
+        with staged(folder, inputs) as scratch:
+            lines = [line for section in sections for line in _write_section(section, scratch)]
+            heading = rf"\noindent{{\LARGE {text_latex(model.name)}}}"
+            tex = "\n".join([_PREAMBLE, heading, *lines, r"\end{document}", ""])
+            (scratch / "report.tex").write_text(tex, "utf-8")
+            (scratch / "report.html").write_text(_page(model, sections, scratch), "utf-8")
+            content = {"settings": settings, "model": model_document(model), "warnings": said}
+            write_record("report", record(content), scratch)
+            if chapters.fitted and not fit:
+                write_record("fit", fits_record([chapters.fitted]), scratch)
+    warn(said)
+    return folder / "report.html"
+
+
+def report(
+    model: Model,
+    folder: str | Path,
+    *,
+    fit: Fit | None = None,
+    at: float | None = None,
+    seed: int = 0,
+    solver: str = "explicit",
+    progress: Callable[[str, float], None] | None = None,
+) -> Path:
+    """Write `report.html` and the files behind it, and return its path.
+
+    A `fit` is reused rather than run again. `at` holds a model that changes in time for the
+    analysis of its equilibria. `progress` receives each section's title and the share done.
+    """
+    settings = {"seed": seed, "at": at, "solver": solver}
+    return write_report(model, Path(folder), fit, settings, progress)

@@ -1,0 +1,187 @@
+"""The figures and tables that belong to each kind of result."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ..analysis.bifurcation import Bifurcation, R0Grid
+from ..analysis.global_sensitivity import GlobalSensitivity
+from ..analysis.sensitivity import sensitivity
+from ..analysis.summary import Analysis
+from ..control.solution import ControlSolution, optimal_control
+from ..control.strategies import NONE, Strategies
+from ..core.results import frame
+from ..estimation.draws import Draws
+from ..estimation.profiling import Profiles
+from ..estimation.projection import BASELINE, Holdout, Projection
+from ..estimation.result import Fit, best_of, fitted_path
+from ..solve.simulate import Trajectory
+from . import plot, tables
+from .analysis_plots import bar_size
+from .style import PANEL, plain
+
+_MOST_PANELS = 24
+_SMALL = (3.0, 2.4)
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """A table, or the panels of a figure. `name` is the stem of its files."""
+
+    name: str
+    caption: str
+    table: Any = None
+    panels: Sequence[Callable[..., Any]] = ()
+    size: tuple[float, float] = PANEL
+    columns: int = 1
+
+    def figure(self) -> Figure:
+        panels = self.panels[:_MOST_PANELS]
+        columns = min(self.columns, len(panels))
+        rows = math.ceil(len(panels) / columns)
+        figure = Figure(figsize=(self.size[0] * columns, self.size[1] * rows), layout="constrained")
+        for place, draw in enumerate(panels, start=1):
+            draw(ax=figure.add_subplot(rows, columns, place))
+        return figure
+
+
+@functools.singledispatch
+def exhibits(result: Any) -> list[Exhibit]:
+    return [Exhibit("table", "", result.to_frame())]
+
+
+@exhibits.register
+def _(result: Trajectory) -> list[Exhibit]:
+    return [
+        Exhibit("values", "The solution.", result.to_frame(), [partial(plot.trajectory, result)])
+    ]
+
+
+def index_exhibit(indices: dict[str, Any], of: str | None = None) -> Exhibit:
+    draw = partial(plot.sensitivity, indices, plain(of) if of else "$R_0$")
+    caption = f"Sensitivity indices of {of or 'R0'}."
+    return Exhibit(
+        "sensitivity", caption, tables.index_table(indices), [draw], bar_size(len(indices))
+    )
+
+
+@exhibits.register
+def _(result: Analysis) -> list[Exhibit]:
+    return [
+        Exhibit("checks", "Model checks.", result.checks.to_frame()),
+        Exhibit("equilibria", "The non-negative equilibria that were found.", result.to_frame()),
+        Exhibit("stability", "Local stability.", tables.stability_table(result)),
+        Exhibit("spectrum", "Eigenvalues and Routh-Hurwitz terms.", tables.spectrum_table(result)),
+        index_exhibit(result.sensitivity),
+    ]
+
+
+@exhibits.register
+def _(result: GlobalSensitivity) -> list[Exhibit]:
+    draw, size = partial(plot.global_sensitivity, result), bar_size(len(result.ranges))
+    return [Exhibit("indices", "Global sensitivity.", result.to_frame(), [draw], size)]
+
+
+@exhibits.register
+def _(result: Bifurcation) -> list[Exhibit]:
+    caption = f"Equilibria against {result.parameter}."
+    return [Exhibit("branches", caption, result.to_frame(), [partial(plot.bifurcation, result)])]
+
+
+@exhibits.register
+def _(result: R0Grid) -> list[Exhibit]:
+    caption = f"R0 against {' and '.join(result.parameters)}."
+    return [Exhibit("r0", caption, result.to_frame(), [partial(plot.r0_contours, result)])]
+
+
+@exhibits.register(list)
+def _(fits: Sequence[Fit]) -> list[Exhibit]:
+    best = best_of(fits)
+    path, shown = (
+        fitted_path(best.problem, best.model),
+        best.model.infected or best.model.compartments,
+    )
+    curves = [partial(plot.fit, fits, column) for column in best.observed]
+    found = [
+        Exhibit("methods", "The methods side by side.", tables.method_table(fits)),
+        Exhibit("data", "The data and the fitted model.", best.residuals(), curves),
+        Exhibit("parameters", "The estimates.", best.to_frame()),
+        Exhibit("convergence", "Progress of the search.", None, [partial(plot.convergence, fits)]),
+        Exhibit(
+            "infected", "The fitted compartments.", None, [partial(plot.trajectory, path, shown)]
+        ),
+    ]
+    return found if best.r0 is None else [*found, index_exhibit(sensitivity(best.model))]
+
+
+@exhibits.register
+def _(result: Profiles) -> list[Exhibit]:
+    panels = [partial(plot.profile, result, name) for name in result.profiles]
+    caption = f"Profile likelihoods, with {result.level:.0%} intervals. {result.assumption}"
+    return [Exhibit("intervals", caption, result.to_frame(), panels, _SMALL, 3)]
+
+
+@exhibits.register
+def _(result: Draws) -> list[Exhibit]:
+    panels = [partial(plot.draws, result, name) for name in result.values]
+    every = frame({name: values.ravel() for name, values in result.values.items()})
+    return [
+        Exhibit(
+            "intervals", f"95% intervals. {result.assumption}", result.to_frame(), panels, _SMALL, 3
+        ),
+        Exhibit("draws", "Every draw.", every),
+    ]
+
+
+@exhibits.register
+def _(result: Projection) -> list[Exhibit]:
+    panels = [
+        partial(plot.projection, result, output, change=change)
+        for output in result.bands[BASELINE]
+        for change in (False, True)[: len(result.bands)]
+    ]
+    return [Exhibit("bands", f"Projections. {result.assumption}", result.to_frame(), panels)]
+
+
+@exhibits.register
+def _(result: Holdout) -> list[Exhibit]:
+    panels = [partial(plot.holdout, result, column) for column in result.observed]
+    return [Exhibit("prediction", "Prediction of the held-out rows.", result.to_frame(), panels)]
+
+
+def _control_exhibits(solution: ControlSolution, baseline: ControlSolution) -> list[Exhibit]:
+    names = solution.problem.model.compartments
+    panels = [partial(plot.controlled, solution, baseline, name) for name in names]
+    caption = f"Optimal controls for the strategy {', '.join(solution.use) or NONE}."
+    return [
+        Exhibit("controls", caption, solution.to_frame(), [partial(plot.controls, solution)]),
+        Exhibit(
+            "compartments",
+            "The compartments with and without control.",
+            None,
+            panels,
+            (3.6, 2.6),
+            2,
+        ),
+    ]
+
+
+@exhibits.register
+def _(solution: ControlSolution) -> list[Exhibit]:
+    intervals = len(solution.t) - 1
+    baseline = optimal_control(solution.problem, solution.method, use=(), intervals=intervals)
+    return _control_exhibits(solution, baseline)
+
+
+@exhibits.register
+def _(table: Strategies) -> list[Exhibit]:
+    plane = [partial(plot.cost_effectiveness, table)]
+    return [
+        *_control_exhibits(table[table.best].solution, table[NONE].solution),
+        Exhibit("comparison", "Cost-effectiveness of every strategy.", table.to_frame(), plane),
+    ]

@@ -1,0 +1,66 @@
+"""The flows behind a model that was typed as equations, for its diagram."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..core.errors import InputError
+from ..core.flows import Flow, Infection
+from ..core.model import Model
+from ..core.symbolic import symbolic
+
+_MOST_TERMS = 500
+
+
+def _terms(expression: Any, weights: dict[Any, float]) -> dict[Any, float]:
+    """Multiplied out, as each product of symbols with its signed size at small positive values."""
+    found: dict[Any, float] = {}
+    if expression.is_Add:
+        pairs = [pair for part in expression.args for pair in _terms(part, weights).items()]
+    elif expression.is_Mul:
+        factors = [_terms(part, weights).items() for part in expression.args]
+        if math.prod(map(len, factors)) > _MOST_TERMS:
+            raise InputError("The equations are too involved to be split into flows.")
+        pairs = [
+            (sympy.Mul(*(key for key, _ in picked)), math.prod(size for _, size in picked))
+            for picked in itertools.product(*factors)
+        ]
+    elif expression.is_Number:
+        pairs = [(sympy.S.One, float(expression))]
+    else:
+        pairs = [(expression, weights.get(expression, 1.0))]
+    for key, size in pairs:
+        found[key] = found.get(key, 0.0) + size
+    return {key: size for key, size in found.items() if abs(size) > 1e-14}
+
+
+def flows_in_equations(model: Model) -> list[Flow]:
+    """A term that one equation loses and another gains is a flow between the two.
+
+    Terms are netted for each product of compartments, so that (1 - p)*x is one flow and not two.
+    """
+    system, random = symbolic(model), np.random.default_rng(0)
+    weights = {sympy.Symbol(name): random.uniform(0.1, 0.3) for name in model.parameters}
+    table = {name: _terms(rate, weights) for name, rate in system.equations.items()}
+
+    def driver(key: Any) -> Any:
+        return key.as_independent(*weights, as_Add=False)[0] if weights else key
+
+    infections = [flow for flow in system.flows if isinstance(flow, Infection)]
+    new = {(f.target, key) for f in infections for key in _terms(f.rate, weights)}
+    net: dict[Any, dict[str | None, float]] = {}
+    for name, row in table.items():
+        for key, size in row.items():
+            sizes = net.setdefault(driver(key), {})
+            sizes[name] = sizes.get(name, 0.0) + size
+    flows = []
+    for key, sizes in net.items():
+        sizes[None] = -sum(sizes.values())
+        infected = {target for target, term in new if driver(term) == key}
+        losers, gainers = ([n for n, s in sizes.items() if sign * s > 1e-12] for sign in (-1, 1))
+        for source, target in itertools.product(losers, gainers):
+            flows.append((Infection if target in infected else Flow)(source, target, None))
+    return flows

@@ -1,0 +1,24 @@
+"""`hbvjax.plot`. Each function draws on the axes `ax`, or on new ones, and returns them."""
+
+from .analysis_plots import bifurcation, global_sensitivity, r0_contours, sensitivity, trajectory
+from .control_plots import controlled, controls, cost_effectiveness
+from .diagram import flow_diagram
+from .estimation_plots import convergence, draws, fit, holdout, profile, projection
+
+__all__ = [
+    "bifurcation",
+    "controlled",
+    "controls",
+    "convergence",
+    "cost_effectiveness",
+    "draws",
+    "fit",
+    "flow_diagram",
+    "global_sensitivity",
+    "holdout",
+    "profile",
+    "projection",
+    "r0_contours",
+    "sensitivity",
+    "trajectory",
+]

@@ -1,0 +1,207 @@
+"""The chapters of the report, in the order in which these papers have them."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..analysis.bifurcation import bifurcation, describe_crossings, main_parameters, r0_grid
+from ..analysis.checks import check_model
+from ..analysis.closed_form import r0_formula
+from ..analysis.global_sensitivity import prcc
+from ..analysis.global_stability import global_stability
+from ..analysis.summary import Analysis, analyse
+from ..control.strategies import compare_strategies
+from ..core.errors import ComputationError, InputError
+from ..core.expression import text_of
+from ..core.model import Model
+from ..core.results import frame
+from ..core.symbolic import symbolic
+from ..estimation.fitting import fit
+from ..estimation.profiling import profile
+from ..estimation.projection import horizon_after, project
+from ..estimation.resampling import bootstrap
+from ..estimation.result import Fit
+from ..solve.simulate import simulate
+from . import diagram, plot, tables
+from .exhibits import Exhibit, exhibits
+
+_MOST_PROFILES = 8
+_MOST_TYPESET = 150
+
+
+@dataclass
+class Section:
+    """`formulae` are (left side, signed terms) in LaTeX."""
+
+    title: str
+    text: list[str] = field(default_factory=list)
+    formulae: list[tuple[str, list[str]]] = field(default_factory=list)
+    exhibits: list[Exhibit] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def show(self, prefix: str, result: Any) -> None:
+        self.exhibits += [replace(one, name=f"{prefix}-{one.name}") for one in exhibits(result)]
+
+    def attempt(self, what: str, step: Callable[[], Any]) -> None:
+        try:
+            step()
+        except (InputError, ComputationError) as error:
+            self.text.append(f"{what}: {error}")
+
+
+class Chapters:
+    """`steady` is the model whose equilibria are analysed: `model`, or that held at one time."""
+
+    def __init__(self, model: Model, steady: Model, fitted: Fit | None, seed: int, solver: str):
+        self.model, self.steady, self.fitted = model, steady, fitted
+        self.seed, self.solver = seed, solver
+
+    def in_order(self) -> dict[str, Callable[[Section], None]]:
+        return {
+            "Flow diagram": self.diagram,
+            "Equations": self.equations,
+            "Parameters": self.parameters,
+            "Model checks": self.checks,
+            "Equilibria and stability": self.equilibria,
+            "Basic reproduction number": self.reproduction,
+            "Sensitivity": self.sensitivity,
+            "Bifurcation": self.bifurcation,
+            "Fit and uncertainty": self.fit,
+            "Optimal control and cost-effectiveness": self.control,
+        }
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        return analyse(self.steady)
+
+    def _from_analysis(self, *names: str) -> list[Exhibit]:
+        return [one for one in exhibits(self.analysis) if one.name in names]
+
+    def diagram(self, section: Section) -> None:
+        caption = (
+            "Infected compartments are shaded orange. Outer arrows enter or leave the population."
+        )
+        draw = partial(plot.flow_diagram, self.model)
+        exhibit = Exhibit("diagram", caption, None, [draw], diagram.SIZE)
+        exhibit.figure()  # a model that cannot be drawn says so here, not while files are written
+        section.exhibits.append(exhibit)
+
+    def equations(self, section: Section) -> None:
+        if len(self.model.compartments) > _MOST_TYPESET:
+            raise InputError(f"Equations are typeset for up to {_MOST_TYPESET} compartments.")
+        section.formulae = symbolic(self.model).lines()
+
+    def parameters(self, section: Section) -> None:
+        model = self.model
+        initial = [(name, float(value)) for name, value in model.initial_state.items()]
+        states = frame(initial, columns=["compartment", "initial value"])
+        section.exhibits += [
+            Exhibit("parameters", "Parameters and their sources.", tables.parameter_table(model)),
+            Exhibit("initial", f"The state at time {model.span[0]:g}.", states),
+        ]
+        section.attempt(
+            "No simulation", lambda: section.show("simulation", simulate(model, solver=self.solver))
+        )
+
+    def checks(self, section: Section) -> None:
+        table = check_model(self.steady).to_frame()
+        section.exhibits.append(Exhibit("checks", "Checks on sampled states.", table))
+
+    def equilibria(self, section: Section) -> None:
+        count = len(self.analysis.endemic)
+        section.text.append(
+            f"The search found {count or 'no'} non-negative endemic state{'s' * (count > 1)}."
+        )
+        section.exhibits += self._from_analysis("equilibria", "stability", "spectrum")
+
+        def evidence() -> None:
+            caption = (
+                "Evidence on global stability, not proof. These conditions are sufficient, so one "
+                "that fails does not show instability."
+            )
+            table = global_stability(self.steady, seed=self.seed).to_frame()
+            section.exhibits.append(Exhibit("global-stability", caption, table))
+
+        section.attempt("No evidence on global stability", evidence)
+
+    def reproduction(self, section: Section) -> None:
+        section.text.append(
+            f"R\u2080 = {self.analysis.r0:.6g}, the spectral radius of the next-generation matrix at "
+            "the disease-free state, with the parameter values above."
+        )
+
+        def formula() -> None:
+            found, system = r0_formula(self.steady), symbolic(self.steady)
+            resting = map(sympy.Symbol, self.model.compartments)
+            marked = {name: f"{{{system.names[name]}}}^{{0}}" for name in resting}
+            section.formulae = [("R_0", [sympy.latex(found, symbol_names=system.names | marked)])]
+            if found.free_symbols & marked.keys():
+                section.text.append("A superscript 0 marks a disease-free value.")
+
+        section.attempt("No closed form", formula)
+
+    def sensitivity(self, section: Section) -> None:
+        section.exhibits += self._from_analysis("sensitivity")
+        section.text.append(
+            "The local indices are by autodiff. The global ones take each parameter as uniform "
+            "within 25% of its value (an assumed range), on a Latin hypercube."
+        )
+        section.attempt(
+            "No global indices", lambda: section.show("prcc", prcc(self.steady, seed=self.seed))
+        )
+
+    def bifurcation(self, section: Section) -> None:
+        raising, lowering = main_parameters(self.steady, self.analysis.sensitivity)
+        result = bifurcation(self.steady, raising)
+        section.text.append(describe_crossings(result))
+        section.show("bifurcation", result)
+        if lowering != raising:
+            section.show("contours", r0_grid(self.steady, {raising: result.bounds, lowering: None}))
+
+    def fit(self, section: Section) -> None:
+        problem = None if self.fitted else self.model.fit_problem()
+        if not (self.fitted or problem):
+            raise InputError("The model has no data to fit. A [fit] table would give it some.")
+        best = self.fitted = self.fitted or fit(problem, key=self.seed)
+        reproduction = "" if best.r0 is None else f" R\u2080 at the fit is {best.r0:.4g}."
+        section.text.append(
+            f"Method: {best.description}. Loss: {best.problem.settings['loss']}. "
+            f"RMSE: {tables.shown(best.rmse)}.{reproduction} {best.identifiability.summary}"
+        )
+        section.cautions += best.warnings
+        section.show("fit", [best])
+        derived = ["r0"] * (best.r0 is not None)
+        few = len(best.parameters) <= _MOST_PROFILES or not derived
+        quantities = [*list(best.parameters)[:_MOST_PROFILES] * few, *derived]
+        if len(quantities) < len(best.parameters):
+            section.text.append("`hbvjax intervals` profiles every parameter.")
+
+        def projection() -> None:
+            draws = bootstrap(best, 64, seed=self.seed)
+            section.show("projection", project(draws, horizon_after(best), self.model.scenarios()))
+
+        section.attempt(
+            "No intervals",
+            lambda: section.show("profile", profile(best, quantities, seed=self.seed)),
+        )
+        section.attempt("No projection", projection)
+
+    def control(self, section: Section) -> None:
+        problem = self.model.control_problem()
+        if problem is None:
+            raise InputError(
+                "The model has no control problem. A [control] table would give it one."
+            )
+        table = compare_strategies(problem)
+        worst = np.max([one.solution.adjoint_error for one in table.strategies.values()])
+        section.text.append(
+            f"Running cost: {text_of(problem.cost) or 'a Python function'}, over a horizon of "
+            f"{problem.horizon:g}. The lowest objective, {table[table.best].solution.objective:.6g}, "
+            f"is that of {table.best}. The costates agree with jax.grad of the objective to {worst:.0e}."
+        )
+        section.show("control", table)

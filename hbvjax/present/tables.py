@@ -1,0 +1,133 @@
+"""Tables for reading, and as CSV and LaTeX in which a user's text stays text."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.equilibria import Equilibrium
+from ..analysis.summary import Analysis
+from ..core.model import Model
+from ..core.results import frame
+from ..core.series import Series
+from ..core.typeset import text_latex
+from ..estimation.result import Fit
+
+_LONG_TEXT = 28
+
+
+def shown(value: Any) -> str:
+    """A cell for a person to read."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | float | np.number):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0:.5g}"
+    return str(value)
+
+
+def cells(table: Any) -> tuple[list[str], list[list[str]], list[bool]]:
+    """The header, the rows as text, and which columns hold numbers."""
+    rows = [[shown(cell) for cell in row] for row in table.astype(object).to_numpy()]
+    return (
+        [str(name) for name in table.columns],
+        rows,
+        [kind.kind in "fiu" for kind in table.dtypes],
+    )
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky else cell
+
+
+def write_csv(table: Any, path: Path) -> None:
+    table.map(_inert).rename(columns=_inert).to_csv(path, index=False, encoding="utf-8")
+
+
+def table_latex(table: Any) -> str:
+    """A `tabular` with booktabs rules."""
+    header, rows, numeric = cells(table)
+    long = [any(len(row[i]) > _LONG_TEXT for row in rows) for i in range(len(header))]
+    wrapped = f"p{{{0.55 / max(sum(long), 1):.2f}\\linewidth}}"
+    columns = "".join(
+        wrapped if a else "r" if b else "l" for a, b in zip(long, numeric, strict=True)
+    )
+    head, *body = (" & ".join(map(text_latex, row)) + r" \\" for row in [header, *rows])
+    parts = [
+        rf"\begin{{tabular}}{{{columns}}}",
+        r"\toprule",
+        head,
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+    ]
+    return "\n".join([*parts, r"\end{tabular}", ""])
+
+
+def parameter_table(model: Model) -> Any:
+    rows = [
+        (name, "varies" if isinstance(value, Series) else float(value), info.meaning, info.source)
+        for (name, value), info in zip(
+            model.parameters.items(), model.parameter_info.values(), strict=True
+        )
+    ]
+    return frame(rows, columns=["parameter", "value", "meaning", "source"])
+
+
+def index_table(indices: dict[str, Any]) -> Any:
+    rows = sorted(((name, float(i)) for name, i in indices.items()), key=lambda row: -abs(row[1]))
+    return frame(rows, columns=["parameter", "index"])
+
+
+def named_states(analysis: Analysis) -> dict[str, Equilibrium]:
+    endemic = {f"endemic {i}": state for i, state in enumerate(analysis.endemic, start=1)}
+    return {"disease-free": analysis.disease_free, **endemic}
+
+
+def stability_table(analysis: Analysis) -> Any:
+    rows = [
+        {
+            "state": name,
+            "stable": state.stable,
+            "largest real part": state.eigenvalues.real.max(initial=-math.inf),
+            "Routh-Hurwitz holds": state.routh_hurwitz and state.routh_hurwitz.satisfied,
+            "in proportions": state.proportions,
+        }
+        for name, state in named_states(analysis).items()
+    ]
+    return frame(rows)
+
+
+def spectrum_table(analysis: Analysis) -> Any:
+    """Row k has the k-th eigenvalue, coefficient and Hurwitz determinant."""
+    rows = []
+    for name, state in named_states(analysis).items():
+        conditions = state.routh_hurwitz
+        for k, value in enumerate(state.eigenvalues):
+            terms = (
+                (conditions.coefficients[k], conditions.determinants[k])
+                if conditions
+                else (None, None)
+            )
+            rows.append((name, k + 1, value.real, value.imag, *terms))
+    names = ["state", "k", "eigenvalue, real", "imaginary", "coefficient", "Hurwitz determinant"]
+    return frame(rows, columns=names)
+
+
+def method_table(fits: Sequence[Fit]) -> Any:
+    names = (
+        "method",
+        "rmse",
+        "loss",
+        "evaluations",
+        "seconds",
+        "compile_seconds",
+        "r0",
+        "converged",
+    )
+    return frame([[getattr(fit, name) for name in names] for fit in fits], columns=list(names))

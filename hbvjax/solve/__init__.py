@@ -1,0 +1,1 @@
+"""Trajectories, batches and devices. The only layer that calls diffrax."""

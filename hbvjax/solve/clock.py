@@ -1,0 +1,70 @@
+"""The solver's clock, on which every member of a tile meets its outputs and jumps together.
+
+A member's *knots* are its start, output times and jumps, in order. Between knots k and k + 1 the
+clock runs from 2k to 2k + 1, whatever the real times are. So no step straddles a jump, repeated
+times cost nothing, and the time of a jump is an ordinary factor that autodiff can see.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, ScalarLike
+
+from ..core.expression import Quantity
+from ..core.model import Model, flows_at, net_rates, scope
+
+
+class Tile(eqx.Module):
+    """One model, the values in which its members differ, and their knots."""
+
+    model: Model
+    values: dict[str, Float[Array, " members"]]
+    knots: Float[Array, "knots #members"]
+    integrands: tuple[Quantity, ...] = eqx.field(static=True)
+
+
+def interval(clock: ScalarLike) -> Int[Array, ""]:
+    return (jnp.asarray(clock) * 0.5 + 0.25).astype(jnp.int32)
+
+
+def row(array: Array, index: Int[Array, ""]) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Int[Array, ""], value: Any) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def time_inside(first: Array, last: Array, fraction: ScalarLike) -> Array:
+    """A time between two knots, kept off both so that a jump there is seen from the inside."""
+    t = first + fraction * (last - first)
+    margin = 16 * jnp.finfo(float).eps * (jnp.abs(first) + jnp.abs(last) + 1)
+    inside = jnp.minimum(jnp.maximum(t, first + margin), last - margin)
+    return t + jax.lax.stop_gradient(inside - t)
+
+
+def over_members(function: Callable[..., Any], members: int, *arguments: Any) -> Any:
+    """Map a function written for one trajectory over the last axis."""
+    return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=members)(*arguments)
+
+
+@jax.jit
+def vector_field(
+    clock: ScalarLike, y: Float[Array, "rows members"], tile: Tile
+) -> Float[Array, "rows members"]:
+    """The rows are the compartments, then the running integrals."""
+    k = interval(clock)
+    first, last = row(tile.knots, k), row(tile.knots, k + 1)
+    compartments = tile.model.compartments
+
+    def rates(values: dict[str, Array], t: Array, state: Array) -> Array:
+        x = scope(tile.model._with(values), t, state[: len(compartments)])
+        net = net_rates(compartments, flows_at(x))
+        integrals = [jnp.asarray(each(x._t, x), float)[None] for each in tile.integrands]
+        return jnp.concatenate([net, *integrals])
+
+    times = jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
+    return (last - first) * over_members(rates, y.shape[-1], tile.values, times, y)

@@ -1,0 +1,143 @@
+"""One trajectory."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from ..core.arithmetic import is_traced
+from ..core.errors import ComputationError, InputError, listing, warn
+from ..core.expression import Named, Quantity, quantity, vocabulary
+from ..core.model import Model
+from ..core.results import Tabular, frame
+from .tile import MAX_STEPS, Solved, Solver, solve_tile
+
+_PROBES = 128
+MAX_TIMES = 2_000_000
+
+
+class Trajectory(eqx.Module, Tabular):
+    """Compartments and definitions by name. Under `jit`, a failure is NaN with `ok` False."""
+
+    t: Float[Array, " times"]
+    names: tuple[str, ...] = eqx.field(static=True)
+    _rows: Float[Array, "names times"]
+    ok: Bool[Array, ""]
+    time_unit: str = eqx.field(static=True)
+    warnings: tuple[str, ...] = eqx.field(static=True)
+
+    @property
+    def values(self) -> dict[str, Float[Array, " times"]]:
+        return {name: self._rows[..., i, :] for i, name in enumerate(self.names)}
+
+    def to_frame(self) -> Any:
+        return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.names])
+
+
+def checked_times(model: Model, times: ArrayLike | None) -> Any:
+    if times is None:
+        return np.linspace(*model.span, 201)
+    if is_traced(times):
+        return jnp.atleast_1d(jnp.asarray(times, float))
+    try:
+        given = np.atleast_1d(np.asarray(times, float))
+    except (TypeError, ValueError):
+        raise InputError(f"The times must be numbers, not {times!r}.") from None
+    if given.ndim != 1 or not 0 < given.size <= MAX_TIMES or not np.isfinite(given).all():
+        raise InputError(f"The times must be a list of 1 to {MAX_TIMES:,} finite numbers.")
+    if (np.diff(given) < 0).any():
+        raise InputError("The times must not decrease. Sort them.")
+    if given[0] < model.span[0]:
+        raise InputError(
+            f"The time {given[0]:g} is before the model starts, at {model.span[0]:g}. "
+            "Times are on the model's own clock."
+        )
+    return given
+
+
+def checked_outputs(model: Model, outputs: Any) -> dict[str, Quantity]:
+    if outputs is None:
+        return {name: Named(name) for name in model.compartments + vocabulary(model).definitions}
+    if isinstance(outputs, str):
+        outputs = [outputs]
+    named = outputs if isinstance(outputs, dict) else {text: text for text in outputs}
+    return {name: quantity(model, given, incidence=True) for name, given in named.items()}
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _solve_one(model: Model, times: Array, solver: Solver, outputs: tuple[Quantity, ...]) -> Solved:
+    return jax.tree.map(lambda array: array[0], solve_tile(model, {}, times, solver, outputs))
+
+
+def simulate(
+    model: Model,
+    times: ArrayLike | None = None,
+    *,
+    outputs: Any = None,
+    solver: str = "explicit",
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Trajectory:
+    """Solve the model from its start, and return its values at `times`.
+
+    `outputs` lists names or expressions; by default, every compartment and definition. Choose
+    `solver="implicit"` for a stiff model. A failed solve raises `ComputationError`, and a
+    compartment that turns negative gives a `ModelWarning`.
+    """
+    times, wanted = checked_times(model, times), checked_outputs(model, outputs)
+    method = Solver(solver, rtol, atol, max_steps)
+    solved = _solve_one(model, times, method, tuple(wanted.values()))
+    if is_traced(solved):
+        rows = jnp.where(solved.ok, solved.outputs, jnp.nan)
+        return Trajectory(times, tuple(wanted), rows, solved.ok, model.time_unit, ())
+    solved = jax.device_get(solved)
+    if not solved.ok:
+        raise failure(model, float(solved.reached), method)
+    notes = _negatives(model, times, solved, method, tuple(wanted.values()))
+    undefined = [n for n, row in zip(wanted, solved.outputs, strict=True) if np.isnan(row).any()]
+    if undefined:
+        notes.append(f"Not a number at some times: {listing(undefined)}.")
+    warn(notes)
+    return Trajectory(
+        times, tuple(wanted), solved.outputs, solved.ok, model.time_unit, tuple(notes)
+    )
+
+
+def failure(model: Model, reached: float, solver: Solver) -> Exception:
+    for name, value in model.initial_state.items():
+        if not 0 <= value < np.inf:
+            return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
+    advice = "raise max_steps"
+    if not solver.settings.implicit:
+        advice = 'choose the implicit solver (solver="implicit", or --solver implicit)'
+    return ComputationError(
+        f"The solve failed at t = {reached:.6g}. If some rates are far faster than others, "
+        f"{advice}. Otherwise look for a rate that is not a number or grows without limit there."
+    )
+
+
+def _negatives(
+    model: Model, times: np.ndarray, solved: Solved, solver: Solver, outputs: tuple[Quantity, ...]
+) -> list[str]:
+    """Look for negative compartments, between the outputs too when those are far apart."""
+    start = model.span[0]
+    if np.diff(times, prepend=start).max() > (times[-1] - start) / (_PROBES / 2):
+        times = np.linspace(start, times[-1], _PROBES)
+        finer = jax.device_get(_solve_one(model, times, solver, outputs))
+        solved = finer._replace(states=np.where(finer.ok, finer.states, 0.0))
+    notes = []
+    for name, path in zip(model.compartments, solved.states, strict=False):
+        below = np.flatnonzero(path < -solved.noise)
+        if below.size:
+            after, before = below[0], max(below[0] - 1, 0)
+            when = np.interp(0.0, path[[after, before]], times[[after, before]])
+            notes.append(
+                f"{name} turns negative at t = {when:.6g} and falls to {path.min():.6g}: "
+                "more flows out of it than it holds."
+            )
+    return notes
