@@ -14,7 +14,8 @@ from ..core.errors import ComputationError, InputError
 from ..core.expression import ALL_INFECTIONS, vocabulary
 from ..core.model import Model
 from ..core.results import Tabular, frame
-from ..solve.batch import checked_sets, in_chunks
+from ..core.series import Series
+from ..solve.batch import checked_sets
 from ..solve.devices import spread
 from .disease_free import find_disease_free
 from .perron import spectral_radius
@@ -130,17 +131,26 @@ def _r0_batch(model: Model, sets: dict[str, Array], indices: bool) -> Any:
         found, slopes = threshold_with_indices(own) if indices else (threshold(own), {})
         return found.r0, slopes
 
-    members = len(next(iter(sets.values())))
-    tile = max(1, 2**13 // len(model.compartments) ** 2)
-    return spread(
-        jax.vmap(one), sets, min(members, tile) if jax.default_backend() == "cpu" else members
-    )
+    return spread(jax.vmap(one), sets, _tile(model))
+
+
+def _tile(model: Model) -> int:
+    numbers = 2**13 if jax.default_backend() == "cpu" else 2**20
+    return max(1, numbers // len(model.compartments) ** 2)
 
 
 def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = False) -> R0Batch:
     """R0, and its sensitivity indices if asked, for many sets of parameters on every device."""
-    values, slopes = in_chunks(
-        lambda chunk: _r0_batch(model, chunk, indices), checked_sets(model, sets), model
-    )
+    given = checked_sets(model, sets)
+    if is_traced((model, given)):
+        values, slopes = _r0_batch(model, given, indices)
+    else:
+        # Every parameter, in blocks of one size: all batches of a model share one compilation.
+        count, block = len(next(iter(given.values()))), 4 * _tile(model) * jax.device_count()
+        fixed = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
+        whole = {name: np.broadcast_to(p, count) for name, p in (fixed | given).items()}
+        places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
+        parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
+        values, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
     ordered = {name: slopes[name] for name in model.parameters if indices}
     return R0Batch(values, ordered, abs(values) < np.inf)

@@ -1,5 +1,6 @@
 """The `hbvjax` program. Nothing that this module imports loads JAX."""
 
+import gc
 import io
 import json
 import sys
@@ -65,4 +66,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # a Greek name on a legacy console
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make millions of long-lived objects; scanning them is a fifth of a run.
+    gc.set_threshold(1_000_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

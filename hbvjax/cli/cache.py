@@ -34,6 +34,7 @@ def enable() -> None:
         if sum(entry.stat().st_size for entry in _folder().iterdir()) > _MOST_BYTES:
             clear()
         jax.config.update("jax_compilation_cache_dir", str(_folder()))
+        jax.config.update("jax_traceback_in_locations_limit", 0)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 

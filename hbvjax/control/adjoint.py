@@ -56,7 +56,7 @@ def compare_with_autodiff(
 class AdjointCheck(Tabular):
     """`equations` and `laws` hold the relative error of each one given; `wrong` names the faulty."""
 
-    error: float
+    adjoint_error: float
     gradient_error: float
     costate_error: float
     equations: dict[str, float]
@@ -71,8 +71,10 @@ class AdjointCheck(Tabular):
             f"{name} is wrong."
             for name in self.wrong
         ]
-        verdict = "agree" if self.error <= ADJOINT_TOLERANCE else "disagree"
-        return " ".join([*faults, f"The costates and jax.grad {verdict}: error {self.error:.1e}."])
+        verdict = "agree" if self.adjoint_error <= ADJOINT_TOLERANCE else "disagree"
+        return " ".join(
+            [*faults, f"The costates and jax.grad {verdict}: error {self.adjoint_error:.1e}."]
+        )
 
     def to_frame(self) -> Any:
         rows = [

@@ -1,5 +1,6 @@
 """The same flows on SymPy symbols, which gives the printed equations."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,9 +32,13 @@ class Symbolic:
     definitions: dict[Any, Any]
     equations: dict[str, Any]
     names: dict[Any, str]
+    parameters: list[Any]
 
-    def latex(self, expression: Any) -> str:
-        return sympy.latex(expression, symbol_names=self.names)
+    def latex(self, expression: Any, names: Mapping[Any, str] = {}) -> str:
+        # SymPy sorts factors by name; a paper puts the parameters first.
+        first = {symbol: sympy.Symbol(f" {symbol.name}") for symbol in self.parameters}
+        shown = {first.get(symbol, symbol): tex for symbol, tex in {**self.names, **names}.items()}
+        return sympy.latex(expression.xreplace(first), symbol_names=shown)
 
     def lines(self) -> list[tuple[str, list[str]]]:
         """The left side of each equation and definition, and its right side as signed terms."""
@@ -42,13 +47,23 @@ class Symbolic:
         return [(left, self._terms(right)) for left, right in sides]
 
     def _terms(self, expression: Any) -> list[str]:
-        terms = [(t.could_extract_minus_sign(), t) for t in expression.as_ordered_terms()]
-        terms.sort(key=lambda pair: pair[0])
-        signed = [
-            f"- {self.latex(term).removeprefix('-').strip()}" if minus and self.latex(term)[0] == "-"
-            else f"+ {self.latex(term)}"
-            for minus, term in terms
-        ]  # fmt: skip
+        """Gains, then losses. Terms that differ only in their parameters are gathered."""
+        gathered: dict[tuple[bool, Any], list[Any]] = {}
+        for term in expression.as_ordered_terms():
+            loss = bool(term.as_coeff_Mul()[0] < 0)
+            factors = sympy.Mul.make_args(-term if loss else term)
+            fixed = [f for f in factors if f.free_symbols <= set(self.parameters)]
+            driver = sympy.Mul(*(f for f in factors if f not in fixed))
+            gathered.setdefault((loss, driver), []).append(sympy.Mul(*fixed))
+        signed = []
+        for (loss, driver), rates in sorted(gathered.items(), key=lambda item: item[0][0]):
+            parts = [self.latex(rates[0] * driver)]
+            if len(rates) > 1 or (rates[0] * driver).is_Add:
+                summed = " + ".join(map(self.latex, rates))
+                parts = [rf"\left({summed}\right)"] * (summed != "1")
+                bracket = r"\left({}\right)" if driver.is_Add else "{}"
+                parts += [bracket.format(self.latex(driver))] * (driver != 1)
+            signed.append(f"{'-' if loss else '+'} {' '.join(parts)}")
         return [signed[0].removeprefix("+ "), *signed[1:]]
 
 
@@ -83,7 +98,8 @@ def symbolic(model: Model) -> Symbolic:
     ):
         definitions = {_TOTAL: sympy.Add(*y), **definitions}
         names[_TOTAL] = name_latex("total" if "N" in own else "N")
-    return Symbolic(flows, definitions, {n: sympy.Add(*t) for n, t in terms.items()}, names)
+    equations = {name: sympy.Add(*parts) for name, parts in terms.items()}
+    return Symbolic(flows, definitions, equations, names, list(map(symbol, model.parameters)))
 
 
 def align_rows(lines: list[tuple[str, list[str]]]) -> list[str]:

@@ -29,30 +29,31 @@ def _inside(objective: Objective, angles: Array) -> Array:
     return objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(angles)) / 2
 
 
-@custom_vmap
-@jax.jit
-def _evaluate(objective: Objective, point: Array) -> tuple[Array, Array]:
-    values, gradients = scores_and_gradients(objective, point[None])
-    return values[0], gradients[0]
+def _tiled_score(size: int) -> Any:
+    """One start's score, as optimisers and line searches want it. Mapped, starts share a tile."""
 
+    @custom_vmap
+    def evaluate(objective: Objective, point: Array) -> tuple[Array, Array]:
+        # A whole tile here too, so that the solver is traced for one shape only.
+        values, gradients = scores_and_gradients(objective, jnp.tile(point, (size, 1)))
+        return values[0], gradients[0]
 
-@_evaluate.def_vmap
-def _(size: int, batched: Any, objective: Objective, points: Points) -> tuple[Any, Any]:
-    # Optimisers and their line searches are written for one start. Mapped, they meet in one tile.
-    # A mapped `cond` in a line search hands every start its own copy of the objective.
-    shared = jax.tree.map(lambda leaf, copied: leaf[0] if copied else leaf, objective, batched[0])
-    return scores_and_gradients(shared, points), (True, True)
+    @evaluate.def_vmap
+    def _(_: int, batched: Any, objective: Objective, points: Points) -> tuple[Any, Any]:
+        # A mapped `cond` in a line search hands every start its own copy of the objective.
+        shared = jax.tree.map(lambda a, copied: a[0] if copied else a, objective, batched[0])
+        return scores_and_gradients(shared, points), (True, True)
 
+    @jax.custom_jvp
+    def score(objective: Objective, point: Array) -> Array:
+        return evaluate(objective, point)[0]
 
-@jax.custom_jvp
-def _score(objective: Objective, point: Array) -> Array:
-    return _evaluate(objective, point)[0]
+    @score.defjvp
+    def score_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, gradient = evaluate(*primals)
+        return value, gradient @ tangents[1]
 
-
-@_score.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, gradient = _evaluate(*primals)
-    return value, gradient @ tangents[1]
+    return score
 
 
 class Optax(Method):
@@ -82,8 +83,13 @@ class Optax(Method):
         adam = optax.chain(optax.clip_by_global_norm(1e3), optax.adam(schedule, 0.97, 0.99))
         optimiser = optax.with_extra_args_support(self.optimiser or adam)
 
+        starts = random_points(objective, key, self.starts) if starts is None else starts
+        starts = starts[: self.starts]
+        size = shared_tile_size(len(starts))
+        score = _tiled_score(size)
+
         def value_of(angles: Array) -> Array:
-            return _score(objective, _inside(objective, angles))
+            return score(objective, _inside(objective, angles))
 
         def step(carry: Any, _: None) -> tuple[Any, Any]:
             angles, state, best, lowest = carry
@@ -102,12 +108,7 @@ class Optax(Method):
             (_, _, best, _), (history, gradients) = jax.lax.scan(step, start, length=self.steps)
             return _inside(objective, best), history, gradients
 
-        if starts is None:
-            starts = random_points(objective, key, self.starts)
-        starts = starts[: self.starts]
-        points, history, gradients = spread(
-            jax.vmap(descend), starts, shared_tile_size(len(starts))
-        )
+        points, history, gradients = spread(jax.vmap(descend), starts, size)
         lately = history[:, -1 - self.steps // 50] - history[:, -1]
         settled = (lately < _SETTLED) & (self.steps >= 50)
         spent = jnp.cumsum(gradients.sum(0)) * GRADIENT_COST

@@ -17,7 +17,7 @@ class Hybrid(Method):
     """`polish` starts from as many of the best points of `search` as it has starts."""
 
     name: ClassVar[str] = "hybrid"
-    search: Method = DifferentialEvolution(iterations=20)
+    search: Method = DifferentialEvolution(population=32, iterations=15)
     polish: Method = LevenbergMarquardt()
 
     def __check_init__(self) -> None:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ..core.errors import listing
 from ..core.results import Tabular, frame
@@ -70,8 +69,12 @@ def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float
     """A basis of the same space in which each product has one parameter of its own."""
     if not len(directions):
         return ()
-    pivots = np.sort(scipy.linalg.qr(directions, pivoting=True)[2][: len(directions)])
-    rows = np.linalg.solve(directions[:, pivots], directions).round(2)
+    rest, pivots = directions, []
+    for _ in directions:  # QR with column pivoting
+        pivots.append(int(np.linalg.norm(rest, axis=0).argmax()))
+        column = rest[:, pivots[-1]]
+        rest = rest - np.outer(column, column @ rest) / (column @ column)
+    rows = np.linalg.solve(directions[:, sorted(pivots)], directions).round(2)
     return tuple(
         {name: float(p) for name, p in zip(names, row, strict=True) if abs(p) >= 0.05}
         for row in rows

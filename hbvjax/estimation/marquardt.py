@@ -9,8 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from ..core.arithmetic import is_traced
 from ..core.errors import require_count
 from ..solve.devices import shared_tile_size, spread
 from .objective import (
@@ -25,6 +27,8 @@ from .objective import (
     score,
 )
 
+STARTS, TILE = 16, 8
+_ITERATIONS, _TOLERANCE = 300, 1e-6
 _WINDOW, _CRAWL = 20, 2e-3
 
 
@@ -157,21 +161,30 @@ def _descend_tile(objective: Objective, starts: Starts, iterations: int, toleran
 
 @eqx.filter_jit
 def descend(objective: Objective, starts: Starts, iterations: int, tolerance: float) -> Descent:
-    size = shared_tile_size(len(starts.points), most=8)
+    size = shared_tile_size(len(starts.points), TILE)
     return spread(lambda tile: _descend_tile(objective, tile, iterations, tolerance), starts, size)
 
 
 def whole_box(objective: Objective, points: Points, context: Any = None) -> Starts:
-    bounds = (jnp.broadcast_to(bound, points.shape) for bound in (objective.lower, objective.upper))
-    return Starts(points, *bounds, context)  # type: ignore[call-arg, arg-type]
+    library: Any = jnp if is_traced((objective, points)) else np
+    lower, upper = (
+        library.broadcast_to(b, points.shape) for b in (objective.lower, objective.upper)
+    )
+    return Starts(points if library is jnp else np.asarray(points), lower, upper, context)
+
+
+def polish(objective: Objective, point: np.ndarray) -> Descent:
+    """From one point, with the code that a default fit has already compiled."""
+    starts = whole_box(objective, np.tile(point, (STARTS, 1)))
+    return jax.device_get(descend(objective, starts, _ITERATIONS, _TOLERANCE))
 
 
 class LevenbergMarquardt(Method):
     """Under a likelihood this is Fisher scoring with damping."""
 
     name: ClassVar[str] = "lm"
-    starts: int = 16
-    iterations: int = 300
+    starts: int = STARTS
+    iterations: int = _ITERATIONS
 
     def __check_init__(self) -> None:
         require_count("starts", self.starts)
@@ -181,14 +194,17 @@ class LevenbergMarquardt(Method):
     def description(self) -> str:
         return f"Levenberg-Marquardt, {self.starts} starts, at most {self.iterations} iterations"
 
-    @eqx.filter_jit
     def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
         points = random_points(objective, key, self.starts) if starts is None else starts
-        found = descend(
-            objective, whole_box(objective, points[: self.starts]), self.iterations, 1e-6
-        )
-        spent = jnp.cumsum(found.active.sum(0)) * (1 + points.shape[1])
-        # A start that has stopped at the best score vouches for one still creeping towards it.
-        agreed = found.converged & (found.scores < found.scores.min() + 1e-2)
-        converged = jnp.full_like(found.converged, agreed.any())
-        return ranked(found.points, found.scores, found.history.min(0), spent, converged)
+        points = points if is_traced(points) else np.asarray(points)
+        starts_in_box = whole_box(objective, points[: self.starts])
+        return _summarised(descend(objective, starts_in_box, self.iterations, _TOLERANCE))
+
+
+@jax.jit
+def _summarised(found: Descent) -> Search:
+    spent = jnp.cumsum(found.active.sum(0)) * (1 + found.points.shape[1])
+    # A start that has stopped at the best score vouches for one still creeping towards it.
+    agreed = found.converged & (found.scores < found.scores.min() + 1e-2)
+    converged = jnp.full_like(found.converged, agreed.any())
+    return ranked(found.points, found.scores, found.history.min(0), spent, converged)

@@ -1,6 +1,7 @@
 """What an optimiser sees: a box, and a score for each of many points in it."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -88,6 +89,7 @@ def jacobians(objective: Objective, points: Points) -> tuple[Measured, Array, Ar
     return measured, *slopes
 
 
+@functools.partial(jax.jit, static_argnums=2)
 def random_points(objective: Objective, key: PRNGKeyArray, count: int) -> Points:
     unit = jax.random.uniform(key, (count, len(objective.lower)))
     return objective.lower + unit * (objective.upper - objective.lower)

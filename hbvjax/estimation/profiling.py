@@ -17,7 +17,7 @@ from ..core.expression import Quantity, quantity
 from ..core.model import Model, initial_vector, scope
 from ..core.results import Tabular, frame
 from .identifiability import on_bounds
-from .marquardt import Starts, descend, whole_box
+from .marquardt import Starts, descend, polish
 from .objective import Measured, Objective, Points
 from .problem import FitProblem
 from .result import Fit, noise_assumption
@@ -231,8 +231,7 @@ def profile(
         raise InputError(f"The level must lie between 0 and 1, as 0.95 does; not {level:g}.")
     assumption, problem, chosen = noise_assumption(fit), fit.problem, _chosen(fit, of)
     threshold, random = _threshold(fit, level), np.random.default_rng(seed)
-    start = whole_box(problem, problem._point(fit.parameters)[None])
-    best = jax.device_get(descend(problem, start, _ITERATIONS, 1e-8))
+    best = polish(problem, problem._point(fit.parameters))
     base = {"point": best.points[0], "lowest": best.scores[0], "threshold": threshold}
     pairs = {name: _walkers(fit, name, derived, base) for name, derived in chosen.items()}
     finished: dict[str, Profile] = {}

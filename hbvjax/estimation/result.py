@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -14,8 +15,10 @@ from ..analysis.reproduction import r0
 from ..core.errors import ComputationError, InputError, ModelWarning, listing
 from ..core.model import Model
 from ..core.results import Tabular, frame
+from ..solve.devices import shared_tile_size, spread
 from ..solve.simulate import Trajectory, simulate
 from .identifiability import Identifiability, identifiability, on_bounds
+from .marquardt import STARTS, TILE
 from .objective import jacobians
 from .problem import FitProblem
 
@@ -81,7 +84,10 @@ class Fit(Run, Tabular):
 
 @jax.jit
 def _inspect(problem: FitProblem, point: Array) -> tuple[Array, ...]:
-    measured, slopes, _ = jacobians(problem, point[None])
+    # In the tiles that Levenberg-Marquardt uses, so that the Jacobian is traced once for both.
+    size = shared_tile_size(STARTS, TILE)
+    copies = jnp.broadcast_to(point, (size * jax.device_count(), len(point)))
+    measured, slopes, _ = spread(lambda points: jacobians(problem, points), copies, size)
     fitted = measured.fitted[0]
     mean, _, noise = problem._given(fitted, None)
     scalars = (problem._loss_of(fitted), problem._misfit(fitted, None))

@@ -38,6 +38,8 @@ def _marked(raw: bytes) -> str | None:
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text with Unix line ends, and a note if its encoding had to be assumed."""
     notes, stated = [], encoding or _marked(raw)
+    if not stated and raw.startswith(b'\xff"'):  # what some downloads leave of a byte-order mark
+        raw = raw[1:]
     try:
         text = raw.decode(stated or "utf-8")
     except LookupError:

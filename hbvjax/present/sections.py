@@ -139,7 +139,7 @@ class Chapters:
             found, system = r0_formula(self.steady), symbolic(self.steady)
             resting = map(sympy.Symbol, self.model.compartments)
             marked = {name: f"{{{system.names[name]}}}^{{0}}" for name in resting}
-            section.formulae = [("R_0", [sympy.latex(found, symbol_names=system.names | marked)])]
+            section.formulae = [("R_0", [system.latex(found, marked)])]
             if found.free_symbols & marked.keys():
                 section.text.append("A superscript 0 marks a disease-free value.")
 
@@ -171,15 +171,16 @@ class Chapters:
         reproduction = "" if best.r0 is None else f" R\u2080 at the fit is {best.r0:.4g}."
         section.text.append(
             f"Method: {best.description}. Loss: {best.problem.settings['loss']}. "
-            f"RMSE: {tables.shown(best.rmse)}.{reproduction} {best.identifiability.summary}"
+            f"RMSE: {tables.shown(best.rmse)}.{reproduction}"
         )
+        section.text += [best.identifiability.summary] * (not best.identifiability.undetermined)
         section.cautions += best.warnings
         section.show("fit", [best])
         derived = ["r0"] * (best.r0 is not None)
         few = len(best.parameters) <= _MOST_PROFILES or not derived
         quantities = [*list(best.parameters)[:_MOST_PROFILES] * few, *derived]
         if len(quantities) < len(best.parameters):
-            section.text.append("`hbvjax intervals` profiles every parameter.")
+            section.text.append("The command hbvjax intervals profiles every parameter.")
 
         def projection() -> None:
             draws = bootstrap(best, 64, seed=self.seed)

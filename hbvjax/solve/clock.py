@@ -6,7 +6,7 @@ times cost nothing, and the time of a jump is an ordinary factor that autodiff c
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,6 +24,18 @@ class Tile(eqx.Module):
     values: dict[str, Float[Array, " members"]]
     knots: Float[Array, "knots #members"]
     integrands: tuple[Quantity, ...] = eqx.field(static=True)
+
+
+class Settings(NamedTuple):
+    implicit: bool
+    max_steps: int
+
+
+class Start(NamedTuple):
+    tile: Tile
+    y0: Float[Array, "rows members"]
+    rtol: Float[Array, ""]
+    atol: Float[Array, " members"]
 
 
 def interval(clock: ScalarLike) -> Int[Array, ""]:

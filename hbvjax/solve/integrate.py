@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,27 +10,15 @@ import jax
 import jax.numpy as jnp
 import optimistix
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from .clock import Tile, put, row, vector_field
+from .clock import Settings, Start, put, row, vector_field
 from .controller import Progress, TileController
 from .linear import linear_map
 from .tsit5 import TileTsit5
 
 _TERM = diffrax.ODETerm(lambda clock, y, tile: vector_field(jnp.asarray(clock, float), y, tile))
 _REPLAYED = 64
-
-
-class Settings(NamedTuple):
-    implicit: bool
-    max_steps: int
-
-
-class Start(NamedTuple):
-    tile: Tile
-    y0: Float[Array, "rows members"]
-    rtol: Float[Array, ""]
-    atol: Float[Array, " members"]
 
 
 def _solver(settings: Settings, start: Start) -> Any:

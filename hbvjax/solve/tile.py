@@ -14,8 +14,7 @@ from ..core.errors import InputError, require_count, require_known, warn
 from ..core.expression import Quantity, counted_flows, flux, incidence_key
 from ..core.model import Model, initial_vector, scope
 from ..core.timing import Timing
-from .clock import Tile, interval, over_members
-from .integrate import Settings, Start, integrate, integrate_forward
+from .clock import Settings, Start, Tile, interval, over_members
 
 MAX_STEPS = 10_000
 
@@ -112,6 +111,8 @@ def solve_tile(
     An incidence counts from the time before, or from the place `since` in (start, *times).
     The rows of `states` are the compartments, then the integrals of `integrands`.
     """
+    from .integrate import integrate, integrate_forward  # diffrax is slow to import
+
     members = len(next(iter(values.values()))) if values else 1
     size, counted = len(model.compartments), counted_flows(outputs)
     integrands = (*integrands, *map(_Flux, counted))
