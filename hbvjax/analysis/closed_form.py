@@ -70,7 +70,14 @@ def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> 
     if len(rows) == 2:
         half = matrix.trace() / 2
         candidates.append(half + sympy.sqrt(sympy.factor(half**2 - matrix.det())))
-    return [sympy.factor_terms(sympy.factor(c).xreplace(restore)) for c in candidates]
+    return [_with_shares(sympy.factor(c).xreplace(restore)) for c in candidates]
+
+
+def _with_shares(formula: Any) -> Any:
+    """Write (1 - p) where SymPy has -(p - 1)."""
+    held = {name: sympy.Dummy() for name in formula.free_symbols}
+    formula = sympy.factor_terms(formula.xreplace({p - 1: -share for p, share in held.items()}))
+    return formula.xreplace({share: 1 - p for p, share in held.items()})
 
 
 def _agrees(model: Model, formula: Any) -> bool:

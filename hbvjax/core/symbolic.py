@@ -24,6 +24,13 @@ def _tidy(value: Any) -> Any:
     return expression.xreplace({number: sympy.Integer(int(number)) for number in whole})
 
 
+def _shortened(rate: Any) -> Any:
+    """p*k + (1 - p)*k is k. Anything large is left alone, since expanding it could take long."""
+    if sympy.count_ops(rate) > 20 or rate.atoms(sympy.Pow, sympy.Function):
+        return rate
+    return min(rate, sympy.expand(rate), key=sympy.count_ops)
+
+
 @dataclass(frozen=True)
 class Symbolic:
     """Definitions appear in the flows by name. A stratified flow is listed once for each group."""
@@ -57,13 +64,13 @@ class Symbolic:
             gathered.setdefault((loss, driver), []).append(sympy.Mul(*fixed))
         signed = []
         for (loss, driver), rates in sorted(gathered.items(), key=lambda item: item[0][0]):
-            parts = [self.latex(rates[0] * driver)]
-            if len(rates) > 1 or (rates[0] * driver).is_Add:
-                summed = " + ".join(map(self.latex, rates))
-                parts = [rf"\left({summed}\right)"] * (summed != "1")
-                bracket = r"\left({}\right)" if driver.is_Add else "{}"
-                parts += [bracket.format(self.latex(driver))] * (driver != 1)
-            signed.append(f"{'-' if loss else '+'} {' '.join(parts)}")
+            factors = [part for part in (_shortened(sympy.Add(*rates)), driver) if part != 1]
+            alone = len(factors) == 1 and not loss
+            parts = [
+                rf"\left({self.latex(part)}\right)" if part.is_Add and not alone else self.latex(part)
+                for part in factors
+            ]
+            signed.append(f"{'-' if loss else '+'} {' '.join(parts) or '1'}")
         return [signed[0].removeprefix("+ "), *signed[1:]]
 
 

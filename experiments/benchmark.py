@@ -1,0 +1,195 @@
+"""hbvjax against its peers, at the same achieved error.
+
+    python experiments/benchmark.py [--write] [batch scaling tasks commands]
+
+Each contender runs in a process of its own, so that its first call and its peak memory are its
+own. A peer that is not installed is reported as such. With --write, docs/performance.md is updated.
+"""
+
+import argparse
+import importlib
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+from benchmarks.burkina import Setup
+from pages import DOCS, machine, markdown_table, publish
+
+OURS, SCIPY, DIFFRAX = "hbvjax, all cores", "SciPy odeint, in a loop", "vmap(diffeqsolve)"
+CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
+    OURS: ("ours.batch", {}),
+    "hbvjax, one core": ("ours.batch", {"cores": 1}),
+    "hbvjax, typed as a model file": ("ours.batch", {"as_file": True}),
+    SCIPY: ("peers.scipy_batch", {}),
+    DIFFRAX: ("peers.diffrax_batch", {}),
+    "Numba RK4, one core": ("peers.numba_batch", {"tiled": False, "parallel": False}),
+    "Numba RK4, all cores": ("peers.numba_batch", {"tiled": False, "parallel": True}),
+    "Numba RK4 in SIMD tiles, one core": ("peers.numba_batch", {"tiled": True, "parallel": False}),
+    "Numba RK4 in SIMD tiles, all cores": ("peers.numba_batch", {"tiled": True, "parallel": True}),
+}
+SIZES = (1, 32, 1024, 4096, 100_000)
+
+
+def launch(command: list[str], **environment: str) -> tuple[str, dict[str, float]]:
+    """A whole process: its output, wall time and peak memory."""
+    started = time.perf_counter()
+    with subprocess.Popen(
+        [sys.executable, *command], stdout=subprocess.PIPE, text=True, env=os.environ | environment
+    ) as process:
+        output = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"This failed: {' '.join(command)}")
+    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return output, {"process": time.perf_counter() - started, "memory": megabytes}
+
+
+class Bench:
+    def __init__(self, folder: Path):
+        self.folder, self.shared, self.results = folder, str(folder / "shared.npz"), dict[str, Any]()
+        self.device = self.measure("ours.prepare")["device"]
+
+    def measure(self, case: str, **arguments: Any) -> dict[str, Any]:
+        key = json.dumps([case, self.shared, arguments], sort_keys=True)
+        if key not in self.results:
+            output, whole = launch([__file__, "--case", key])
+            found = json.loads(output.splitlines()[-1])
+            self.results[key] = found and found | whole
+        return self.results[key]
+
+    def batch(self, name: str, count: int = 4096) -> dict[str, Any]:
+        case, arguments = CONTENDERS[name]
+        return self.measure(case, count=count, **arguments)
+
+    def command(self, line: str, warm: bool) -> dict[str, float]:
+        """With the compilation cache empty, or as the best of three runs with it warm."""
+        cache = str(self.folder / line.replace(" ", "_"))
+        command = ["-m", "hbvjax", *line.split(), "--json"]
+        runs = [launch(command, HBVJAX_CACHE=cache)[1] for _ in range(3 if warm else 1)]
+        return min(runs, key=lambda run: run["process"])
+
+
+def _row(name: str, found: dict[str, Any], ours: dict[str, Any], *rest: str) -> list[str]:
+    if not found:
+        return [name, "not installed", "", "", "", *[""] * len(rest)]
+    times = [f"{found['first']:.3g}", f"{found['warm']:.3g}", f"{found['warm'] / ours['warm']:.3g}"]
+    return [name, *times, f"{found['memory']:.0f}", *rest]
+
+
+_COLUMNS = ["First call, s", "Warm, s", "Times hbvjax's", "Peak MB"]
+
+
+def batch(bench: Bench) -> str:
+    results = {name: bench.batch(name) for name in CONTENDERS}
+    rows = [
+        _row(name, found, results[OURS], f"{found['error']:.1e}" if found else "")
+        for name, found in results.items()
+    ]
+    return markdown_table(["4,096 sets", *_COLUMNS, "Error"], rows)
+
+
+def scaling(bench: Bench) -> str:
+    from matplotlib.figure import Figure
+
+    figure, rows = Figure(figsize=(8, 4), layout="constrained"), []
+    ax, colours = figure.add_subplot(), "#0072B2 #56B4E9 #000000 #E69F00 #009E73 #D55E00".split()
+    names = [name for name in CONTENDERS if "file" not in name and not ("Numba" in name and "all" in name)]
+    for name, colour, marker in zip(names, colours, "osD^vP", strict=True):
+        if bench.batch(name):
+            each = [1e6 * bench.batch(name, count)["warm"] / count for count in SIZES]
+            ax.loglog(SIZES, each, marker=marker, color=colour, label=name)
+            rows.append([name, *(f"{value:.3g}" if value < 1000 else f"{value:,.0f}" for value in each)])
+    ax.set(xlabel="Parameter sets in the batch", ylabel="Time per set (µs), once compiled")
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    figure.savefig(bench.folder / "speed.png", dpi=110)
+    million, tenth = bench.batch(OURS, 1_000_000), bench.batch(OURS, 100_000)
+    return (
+        markdown_table(["µs per set, for a batch of", *(f"{n:,}" for n in SIZES)], rows)
+        + f"\n\nA million sets take {million['warm']:.2f} s, {million['warm'] / tenth['warm']:.1f} "
+        f"times as long as 100,000, in {million['memory']:.0f} MB."
+    )
+
+
+def tasks(bench: Bench) -> str:
+    ours, scipy, diffrax = (bench.batch(name)["setting"] for name in (OURS, SCIPY, DIFFRAX))
+    slope = bench.measure("ours.gradient", count=4096, rtol=ours)
+    gwo, mealpy = bench.measure("ours.gwo", rtol=ours), bench.measure("peers.mealpy_gwo", rtol=scipy)
+    indices, control = bench.measure("ours.indices", count=10_000), bench.measure("ours.control")
+    casadi = bench.measure("peers.casadi_control", objectives=control["objectives"])
+    profiles = bench.measure("ours.profiles")
+
+    def fit(found: dict[str, Any]) -> str:
+        return f"RMSE {found['rmse']:,.0f}" if found else ""
+
+    def grid(found: dict[str, Any]) -> str:
+        return f"{found['setting']} intervals, error {found['error']:.0e}" if found else ""
+
+    rows = [
+        _row("Gradients of 4,096 sets: hbvjax", slope, slope, f"{slope['solves']:.1f} batched solves"),
+        _row(DIFFRAX, bench.measure("peers.diffrax_gradient", count=4096, rtol=diffrax), slope, ""),
+        _row("GWO, 30 wolves, 500 iterations: hbvjax", gwo, gwo, fit(gwo)),
+        _row("mealpy over odeint", mealpy, gwo, fit(mealpy)),
+        _row("R0 and 27 indices, 10,000 sets: hbvjax", indices, indices, f"R0 within {indices['error']:.0e} of the next row's"),
+        _row("NumPy, derived by hand, finite differences", bench.measure("peers.numpy_indices", count=10_000), indices, ""),
+        _row("Peter's eight strategies: hbvjax", control, control, grid(control)),
+        _row("CasADi with IPOPT", casadi, control, grid(casadi)),
+        _row("Profiles of all 21 parameters: hbvjax", profiles, profiles, "5% noise assumed"),
+    ]  # fmt: skip
+    return markdown_table(["Task", *_COLUMNS, "Note"], rows)
+
+
+def commands(bench: Bench) -> str:
+    rows = []
+    for line in ("--help", "analyse kiemtore2024", "fit kiemtore2024", "fit kiemtore2024 --method gwo"):
+        cold, warm = bench.command(line, False), bench.command(line, True)
+        rows.append([f"`hbvjax {line}`", f"{cold['process']:.1f}", f"{warm['process']:.1f}", f"{cold['memory']:.0f}"])
+    mealpy = bench.measure("peers.mealpy_gwo", rtol=bench.batch(SCIPY)["setting"])
+    if mealpy:
+        rows.append(["mealpy's GWO over odeint", *[f"{mealpy['process']:.1f}"] * 2, f"{mealpy['memory']:.0f}"])
+    floor = min(launch(["-c", "import jax"])[1]["process"] for _ in range(3))
+    rows.append(['`python -c "import jax"`', "", f"{floor:.1f}", ""])
+    return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)
+
+
+PARTS = {part.__name__: part for part in (batch, scaling, tasks, commands)}
+
+
+def run_case(key: str) -> None:
+    case, shared, arguments = json.loads(key)
+    module, name = case.split(".")
+    if arguments.get("cores") == 1 and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    function = getattr(importlib.import_module(f"benchmarks.{module}"), name)
+    try:
+        print(json.dumps(function(shared if name == "prepare" else Setup(shared), **arguments)))
+    except ModuleNotFoundError:
+        print("{}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--block", default="", help="a suffix for the names of the page's blocks")
+    parser.add_argument("--case", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.case:
+        return run_case(options.case)
+    if set(options.parts) - PARTS.keys():
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(Path(folder))
+        for part in options.parts:
+            text = f"{PARTS[part](bench)}\n\nMeasured on {machine()}; device: {bench.device}."
+            publish("performance.md", part + options.block, text, options.write)
+        if options.write and "scaling" in options.parts:
+            (DOCS / "images" / "speed.png").write_bytes((Path(folder) / "speed.png").read_bytes())
+
+
+if __name__ == "__main__":
+    main()
