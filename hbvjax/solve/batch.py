@@ -1,6 +1,7 @@
 """Many parameter sets at once."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -41,10 +42,10 @@ class Batch(eqx.Module, Tabular):
 def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, Any]:
     info_of(model, sets)
     library: Any = jnp if is_traced(sets) else np
-    arrays = {
-        name: jnp.asarray(v, float) if isinstance(v, jax.Array) else library.asarray(v, float)
-        for name, v in sets.items()
-    }
+    try:
+        arrays = {name: library.asarray(values, float) for name, values in sets.items()}
+    except (TypeError, ValueError):
+        raise InputError("Each name in a batch needs a list of numbers.") from None
     shapes = {array.shape for array in arrays.values()}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
         found = {name: array.shape for name, array in arrays.items()}
@@ -92,6 +93,24 @@ def solve_sets(
     return spread(one_tile, sets, tile_size(members, size * len(times)))
 
 
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _solve_packed(flat: Array, rows: Array, layout: Any, names: Any, outputs: Any) -> Any:
+    structure, shapes = layout
+    pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    leaves = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    model, times, solver = jax.tree.unflatten(structure, leaves)
+    return solve_sets(model, dict(zip(names, rows, strict=True)), times, solver, outputs)
+
+
+def _dispatch(shared: tuple[Any, ...], outputs: tuple[Quantity, ...], sets: dict[str, Any]) -> Any:
+    if is_traced((shared, sets)):
+        return solve_sets(shared[0], sets, shared[1], shared[2], outputs)
+    # Sending fifty small arrays to each device takes as long as a thousand solves. Two do not.
+    leaves, structure = jax.tree.flatten(shared)
+    flat, rows = np.concatenate(leaves, axis=None), np.array(list(sets.values()))
+    return _solve_packed(flat, rows, (structure, tuple(map(np.shape, leaves))), tuple(sets), outputs)
+
+
 def simulate_batch(
     model: Model,
     sets: Mapping[str, ArrayLike],
@@ -111,7 +130,7 @@ def simulate_batch(
     times, wanted = checked_times(model, times), checked_outputs(model, outputs)
     method = Solver(solver, rtol, atol, max_steps)
     rows, ok, negative = in_chunks(
-        lambda chunk: solve_sets(model, chunk, times, method, tuple(wanted.values())),
+        functools.partial(_dispatch, (model, times, method), tuple(wanted.values())),
         checked_sets(model, sets),
         (model, times),
     )

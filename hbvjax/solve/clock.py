@@ -24,6 +24,7 @@ class Tile(eqx.Module):
     values: dict[str, Float[Array, " members"]]
     knots: Float[Array, "knots #members"]
     integrands: tuple[Quantity, ...] = eqx.field(static=True)
+    has_jumps: bool = eqx.field(static=True)
 
 
 class Settings(NamedTuple):
@@ -50,6 +51,23 @@ def put(array: Array, index: Int[Array, ""], value: Any) -> Array:
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def flat(rows: Float[Array, "rows members"]) -> Float[Array, " rows*members"]:
+    """XLA copies one long row with vector instructions, but many short ones number by number.
+
+    A reshape would be fused into the arithmetic as a gather; slices and a concatenation are not.
+    """
+    return jnp.concatenate(jnp.unstack(rows)) if _is_short(rows) else rows.ravel()
+
+
+def like(rows: Float[Array, "rows members"], values: Array) -> Float[Array, "rows members"]:
+    """The inverse of `flat`."""
+    return jnp.stack(jnp.split(values, len(rows))) if _is_short(rows) else values.reshape(rows.shape)
+
+
+def _is_short(rows: Array) -> bool:
+    return len(rows) <= 16 and rows.shape[1] > 1
+
+
 def time_inside(first: Array, last: Array, fraction: ScalarLike) -> Array:
     """A time between two knots, kept off both so that a jump there is seen from the inside."""
     t = first + fraction * (last - first)
@@ -63,11 +81,23 @@ def over_members(function: Callable[..., Any], members: int, *arguments: Any) ->
     return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=members)(*arguments)
 
 
-@jax.jit
+def width(tile: Tile, k: Int[Array, ""]) -> Float[Array, " #members"]:
+    """The real time that passes in interval k."""
+    return row(tile.knots, k + 1) - row(tile.knots, k)
+
+
 def vector_field(
     clock: ScalarLike, y: Float[Array, "rows members"], tile: Tile
 ) -> Float[Array, "rows members"]:
-    """The rows are the compartments, then the running integrals."""
+    clock = jnp.asarray(clock, float)
+    return width(tile, interval(clock)) * real_rates(clock, y, tile)
+
+
+@jax.jit
+def real_rates(
+    clock: ScalarLike, y: Float[Array, "rows members"], tile: Tile
+) -> Float[Array, "rows members"]:
+    """Per unit of real time. The rows are the compartments, then the running integrals."""
     k = interval(clock)
     first, last = row(tile.knots, k), row(tile.knots, k + 1)
     compartments = tile.model.compartments
@@ -79,4 +109,4 @@ def vector_field(
         return jnp.concatenate([net, *integrals])
 
     times = jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
-    return (last - first) * over_members(rates, y.shape[-1], tile.values, times, y)
+    return over_members(rates, y.shape[-1], tile.values, times, y)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .clock import Tile, interval, put, row
+from .clock import Tile, flat, interval, put, width
 
 
 class Progress(eqx.Module):
-    states: Float[Array, "knots rows members"]
+    states: Float[Array, "knots rows*members"]  # flat, which XLA copies with vectors
     alive: Bool[Array, " members"]
     charged: Float[Array, " members"]
     reached: Float[Array, " members"]
@@ -43,7 +43,7 @@ class TileController(diffrax.AbstractStepSizeController):
         knots, members = len(args.knots), y0.shape[-1]
         tape = (jnp.zeros(knots + 2 * self.max_steps), jnp.zeros(knots, jnp.int32))
         progress = Progress(
-            states=jnp.broadcast_to(y0, (knots, *y0.shape)),
+            states=jnp.broadcast_to(y0.ravel(), (knots, y0.size)),
             alive=jnp.ones(members, bool),
             charged=jnp.zeros(members),
             reached=jnp.zeros(members),
@@ -87,7 +87,7 @@ class TileController(diffrax.AbstractStepSizeController):
         tape = old.tape and (put(old.tape[0], old.taken, t0), put(old.tape[1], k + 1, taken))
         progress = Progress(
             # The last write for an interval is that of the step which arrives.
-            states=put(old.states, k + 1, y1),
+            states=put(old.states, k + 1, flat(y1)),
             alive=alive,
             charged=charged,
             reached=jnp.where(alive & keep, t1, old.reached),
@@ -101,7 +101,7 @@ class TileController(diffrax.AbstractStepSizeController):
 
 
 def _width(tile: Tile, k: Array) -> Array:
-    return jax.lax.stop_gradient(row(tile.knots, k + 1) - row(tile.knots, k)).max()
+    return jax.lax.stop_gradient(width(tile, k)).max()
 
 
 def _first_step(tile: Tile) -> Array:

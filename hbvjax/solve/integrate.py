@@ -12,18 +12,18 @@ import optimistix
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from .clock import Settings, Start, put, row, vector_field
+from . import tsit5
+from .clock import Settings, Start, Tile, put, row, vector_field
 from .controller import Progress, TileController
 from .linear import linear_map
-from .tsit5 import TileTsit5
 
-_TERM = diffrax.ODETerm(lambda clock, y, tile: vector_field(jnp.asarray(clock, float), y, tile))
+_TERM = diffrax.ODETerm(vector_field)
 _REPLAYED = 64
 
 
 def _solver(settings: Settings, start: Start) -> Any:
     if not settings.implicit:
-        return TileTsit5()
+        return tsit5.TileTsit5()
     rtol, atol = jax.lax.stop_gradient((start.rtol, start.atol.min()))
     newton = diffrax.VeryChord(rtol=rtol, atol=atol, norm=optimistix.rms_norm)
     return diffrax.Kvaerno5(root_finder=newton, scan_kind="bounded")
@@ -45,7 +45,8 @@ def _solve(settings: Settings, start: Start, taped: bool) -> Progress:
         max_steps=None,  # the controller's budget for each member bounds the loop
         throw=False,
     )
-    return solution.controller_state
+    progress = solution.controller_state
+    return eqx.tree_at(lambda p: p.states, progress, progress.states.reshape(-1, *start.y0.shape))
 
 
 def _outcome(progress: Progress) -> tuple[Array, Array, Array]:
@@ -105,14 +106,19 @@ def _pull_back(
 ) -> list[Array]:
     """Run the accepted steps in reverse. Rejected ones, which may hold NaN, play no part."""
     solver = _solver(settings, start_of(changed))
-    term = diffrax.ODETerm(lambda clock, y, args: _TERM.vf(clock, y, start_of(args).tile))
 
-    def advance(t0: Array, t1: Array, y: Array, args: list[Array]) -> Array:
-        return solver.step(term, t0, t1, y, args, solver.init(term, t0, t1, y, args), True)[0]
+    def tile_of(leaves: list[Array]) -> Tile:
+        return start_of(leaves).tile
+
+    def advance(t0: Array, t1: Array, y: Array, leaves: list[Array]) -> Array:
+        if not settings.implicit:
+            return tsit5.advance(t0, t1, y, tile_of(leaves))
+        step = (_TERM, t0, t1, y, tile_of(leaves))
+        return solver.step(*step, solver.init(*step), True)[0]
 
     def step_back(t0: Array, t1: Array, y: Array, y_bar: Array, total: Any) -> tuple[Array, Any]:
-        if isinstance(solver, TileTsit5):
-            return solver.pull_back(term, t0, t1, y, changed, y_bar, total)
+        if not settings.implicit:
+            return tsit5.pull_back(tile_of, t0, t1, y, changed, (y_bar, total))
         y_bar, share = jax.vjp(functools.partial(advance, t0, t1), y, changed)[1](y_bar)
         return y_bar, jax.tree.map(jnp.add, total, share)
 

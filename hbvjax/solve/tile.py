@@ -1,7 +1,7 @@
 """From a model and a tile of parameter sets to its states and outputs at the times asked for."""
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -53,7 +53,7 @@ class Solved(NamedTuple):
     noise: Float[Array, " members"]
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class _Flux:
     name: str
 
@@ -129,7 +129,7 @@ def solve_tile(
     following = 1e-3 * solver.rtol * jnp.where(jnp.isfinite(smallest), smallest, 1.0)
     atol = jax.lax.stop_gradient(following) if solver.atol is None else solver.atol
     atol = jnp.broadcast_to(jnp.asarray(atol, float), (members,))
-    start = Start(Tile(model, dict(values), knots, integrands), y0, jnp.asarray(solver.rtol), atol)
+    start = Start(Tile(model, dict(values), knots, integrands, timing.has_jumps), y0, jnp.asarray(solver.rtol), atol)
     run = integrate_forward if forward_only else integrate
     if solver.settings.implicit and members > 1:
         states, alive, clock = _one_by_one(run, solver.settings, start)
@@ -172,7 +172,7 @@ def _one_by_one(run: Any, settings: Settings, start: Start) -> Any:
 
     def alone(own: Any) -> Any:
         values, knots, y0, atol = jax.tree.map(lambda array: array[..., None], own)
-        single = Start(Tile(tile.model, values, knots, tile.integrands), y0, start.rtol, atol)
+        single = Start(dataclasses.replace(tile, values=values, knots=knots), y0, start.rtol, atol)
         return jax.tree.map(lambda array: array[..., 0], run(settings, single))
 
     knots = jnp.broadcast_to(tile.knots, (len(tile.knots), members))
