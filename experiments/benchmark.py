@@ -51,7 +51,11 @@ def launch(command: list[str], **environment: str) -> tuple[str, dict[str, float
 
 class Bench:
     def __init__(self, folder: Path):
-        self.folder, self.shared, self.results = folder, str(folder / "shared.npz"), dict[str, Any]()
+        self.folder, self.shared, self.results = (
+            folder,
+            str(folder / "shared.npz"),
+            dict[str, Any](),
+        )
         self.device = self.measure("ours.prepare")["device"]
 
     def measure(self, case: str, **arguments: Any) -> dict[str, Any]:
@@ -98,12 +102,18 @@ def scaling(bench: Bench) -> str:
 
     figure, rows = Figure(figsize=(8, 4), layout="constrained"), []
     ax, colours = figure.add_subplot(), "#0072B2 #56B4E9 #000000 #E69F00 #009E73 #D55E00".split()
-    names = [name for name in CONTENDERS if "file" not in name and not ("Numba" in name and "all" in name)]
+    names = [
+        name
+        for name in CONTENDERS
+        if "file" not in name and not ("Numba" in name and "all" in name)
+    ]
     for name, colour, marker in zip(names, colours, "osD^vP", strict=True):
         if bench.batch(name):
             each = [1e6 * bench.batch(name, count)["warm"] / count for count in SIZES]
             ax.loglog(SIZES, each, marker=marker, color=colour, label=name)
-            rows.append([name, *(f"{value:.3g}" if value < 1000 else f"{value:,.0f}" for value in each)])
+            rows.append(
+                [name, *(f"{value:.3g}" if value < 1000 else f"{value:,.0f}" for value in each)]
+            )
     ax.set(xlabel="Parameter sets in the batch", ylabel="Time per set (µs), once compiled")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     figure.savefig(bench.folder / "speed.png", dpi=110)
@@ -118,7 +128,10 @@ def scaling(bench: Bench) -> str:
 def tasks(bench: Bench) -> str:
     ours, scipy, diffrax = (bench.batch(name)["setting"] for name in (OURS, SCIPY, DIFFRAX))
     slope = bench.measure("ours.gradient", count=4096, rtol=ours)
-    gwo, mealpy = bench.measure("ours.gwo", rtol=ours), bench.measure("peers.mealpy_gwo", rtol=scipy)
+    gwo, mealpy = (
+        bench.measure("ours.gwo", rtol=ours),
+        bench.measure("peers.mealpy_gwo", rtol=scipy),
+    )
     indices, control = bench.measure("ours.indices", count=10_000), bench.measure("ours.control")
     casadi = bench.measure("peers.casadi_control", objectives=control["objectives"])
     profiles = bench.measure("ours.profiles")
@@ -145,12 +158,30 @@ def tasks(bench: Bench) -> str:
 
 def commands(bench: Bench) -> str:
     rows = []
-    for line in ("--help", "analyse kiemtore2024", "fit kiemtore2024", "fit kiemtore2024 --method gwo"):
+    for line in (
+        "--help",
+        "analyse kiemtore2024",
+        "fit kiemtore2024",
+        "fit kiemtore2024 --method gwo",
+    ):
         cold, warm = bench.command(line, False), bench.command(line, True)
-        rows.append([f"`hbvjax {line}`", f"{cold['process']:.1f}", f"{warm['process']:.1f}", f"{cold['memory']:.0f}"])
+        rows.append(
+            [
+                f"`hbvjax {line}`",
+                f"{cold['process']:.1f}",
+                f"{warm['process']:.1f}",
+                f"{cold['memory']:.0f}",
+            ]
+        )
     mealpy = bench.measure("peers.mealpy_gwo", rtol=bench.batch(SCIPY)["setting"])
     if mealpy:
-        rows.append(["mealpy's GWO over odeint", *[f"{mealpy['process']:.1f}"] * 2, f"{mealpy['memory']:.0f}"])
+        rows.append(
+            [
+                "mealpy's GWO over odeint",
+                *[f"{mealpy['process']:.1f}"] * 2,
+                f"{mealpy['memory']:.0f}",
+            ]
+        )
     floor = min(launch(["-c", "import jax"])[1]["process"] for _ in range(3))
     rows.append(['`python -c "import jax"`', "", f"{floor:.1f}", ""])
     return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)

@@ -42,7 +42,9 @@ def _nine(a: Any, first: int, step: int) -> Any:
 
 @_inline
 def _parameters(a: Any, first: int, step: int) -> Any:
-    return _nine(a, first, step) + _nine(a, first + 9 * step, step) + _nine(a, first + 18 * step, step)
+    return (
+        _nine(a, first, step) + _nine(a, first + 9 * step, step) + _nine(a, first + 18 * step, step)
+    )
 
 
 def _each_set(sets: np.ndarray, initial: np.ndarray, steps: int) -> np.ndarray:

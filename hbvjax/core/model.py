@@ -79,7 +79,8 @@ class Model(eqx.Module):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in self._fields()}
+        values = vars(self)
+        return {field.name: values[field.name] for field in self._fields()}
 
     @property
     def parameter_info(self) -> dict[str, ParameterInfo]:

@@ -67,7 +67,9 @@ class Symbolic:
             factors = [part for part in (_shortened(sympy.Add(*rates)), driver) if part != 1]
             alone = len(factors) == 1 and not loss
             parts = [
-                rf"\left({self.latex(part)}\right)" if part.is_Add and not alone else self.latex(part)
+                rf"\left({self.latex(part)}\right)"
+                if part.is_Add and not alone
+                else self.latex(part)
                 for part in factors
             ]
             signed.append(f"{'-' if loss else '+'} {' '.join(parts) or '1'}")

@@ -45,7 +45,12 @@ def sensitivity(indices: Mapping[str, Any], of: str = "$R_0$", ax: Axes | None =
     ax, names = axes(ax, bar_size(len(indices))), _largest(indices)
     values = np.nan_to_num([float(indices[name]) for name in names])
     bars = ax.barh(range(len(names)), values, color=np.where(values > 0, VERMILION, BLUE))
-    ax.bar_label(bars, [f"{round(v, 3) + 0.0:+.3f}".replace("-", "\u2212") for v in values], padding=2, fontsize=8)
+    ax.bar_label(
+        bars,
+        [f"{round(v, 3) + 0.0:+.3f}".replace("-", "\u2212") for v in values],
+        padding=2,
+        fontsize=8,
+    )
     ax.use_sticky_edges = False
     ax.margins(x=0.15)
     _name_bars(ax, names)

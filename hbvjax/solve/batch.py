@@ -108,7 +108,9 @@ def _dispatch(shared: tuple[Any, ...], outputs: tuple[Quantity, ...], sets: dict
     # Sending fifty small arrays to each device takes as long as a thousand solves. Two do not.
     leaves, structure = jax.tree.flatten(shared)
     flat, rows = np.concatenate(leaves, axis=None), np.array(list(sets.values()))
-    return _solve_packed(flat, rows, (structure, tuple(map(np.shape, leaves))), tuple(sets), outputs)
+    return _solve_packed(
+        flat, rows, (structure, tuple(map(np.shape, leaves))), tuple(sets), outputs
+    )
 
 
 def simulate_batch(

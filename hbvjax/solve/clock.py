@@ -61,7 +61,9 @@ def flat(rows: Float[Array, "rows members"]) -> Float[Array, " rows*members"]:
 
 def like(rows: Float[Array, "rows members"], values: Array) -> Float[Array, "rows members"]:
     """The inverse of `flat`."""
-    return jnp.stack(jnp.split(values, len(rows))) if _is_short(rows) else values.reshape(rows.shape)
+    return (
+        jnp.stack(jnp.split(values, len(rows))) if _is_short(rows) else values.reshape(rows.shape)
+    )
 
 
 def _is_short(rows: Array) -> bool:

@@ -129,7 +129,12 @@ def solve_tile(
     following = 1e-3 * solver.rtol * jnp.where(jnp.isfinite(smallest), smallest, 1.0)
     atol = jax.lax.stop_gradient(following) if solver.atol is None else solver.atol
     atol = jnp.broadcast_to(jnp.asarray(atol, float), (members,))
-    start = Start(Tile(model, dict(values), knots, integrands, timing.has_jumps), y0, jnp.asarray(solver.rtol), atol)
+    start = Start(
+        Tile(model, dict(values), knots, integrands, timing.has_jumps),
+        y0,
+        jnp.asarray(solver.rtol),
+        atol,
+    )
     run = integrate_forward if forward_only else integrate
     if solver.settings.implicit and members > 1:
         states, alive, clock = _one_by_one(run, solver.settings, start)

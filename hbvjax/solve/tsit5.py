@@ -75,7 +75,9 @@ class TileTsit5(diffrax.AbstractAdaptiveSolver):
         # too, unless the model may jump there.
         stale = (t0 == 0) | (args.has_jumps & made_jump)
         slopes, y1 = _stages(t0, t1, y0, args, _STAGES, solver_state, jnp.where(stale, 0, 1))
-        error = like(y0, _length(t0, t1, y0, args) * _combine(_TABLEAU.b_error, slopes, range(_STAGES)))
+        error = like(
+            y0, _length(t0, t1, y0, args) * _combine(_TABLEAU.b_error, slopes, range(_STAGES))
+        )
         return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
 
 

@@ -1,0 +1,197 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from support import EXAMPLES, ROOT
+
+import hbvjax
+from hbvjax.cli.app import run
+
+SCHOOL = EXAMPLES / "boarding_school.toml"
+SAVED = ROOT / "tests" / "formats" / "fit-1.json"
+
+
+def refuse(constant):
+    raise AssertionError(f"{constant} is not JSON")
+
+
+@pytest.fixture
+def cli(capsys):
+    def cli(*arguments, status=0):
+        code, output = run([*map(str, arguments), "--json"]), capsys.readouterr()
+        assert code == status, output.err
+        content = json.loads(output.out, parse_constant=refuse)
+        assert isinstance(content["warnings"], list)
+        return content
+
+    return cli
+
+
+def test_models_and_simulate(cli):
+    assert len(cli("models")["models"]) == 6
+    found = cli("simulate", SCHOOL, "--until", 2.5, "--step", 1, "--set", "I=3", "--set", "beta=0")
+    assert found["t"] == [0, 1, 2, 2.5] and found["values"]["N"] == pytest.approx([765] * 4)
+
+
+def test_the_analysis_commands(cli, tmp_path, capsys):
+    found = cli("analyse", SCHOOL, "--set", "gamma=0.85", "--out", tmp_path)
+    assert found["r0"] == pytest.approx(2) and found["endemic"] == []
+    assert found["disease_free"]["stable"] is False and found["sensitivity"][
+        "gamma"
+    ] == pytest.approx(-1)
+    assert json.loads((tmp_path / "analysis.json").read_text())["format_version"] == 1
+    assert (tmp_path / "analysis-sensitivity.png").stat().st_size > 1000
+    assert cli("bifurcation", SCHOOL, "--vary", "beta=0.1:2")["crossings"][0][
+        "value"
+    ] == pytest.approx(0.45)
+    assert cli("sensitivity", SCHOOL, "--method", "prcc")["indices"]["prcc"]["beta"][0] > 0.9
+    assert cli("stability", SCHOOL, "--lyapunov", "I")["evidence"][0]["holds"] is False
+    assert run(["analyse", str(SCHOOL)]) == 0
+    assert "No endemic state" in capsys.readouterr().out
+
+
+def test_the_boarding_school_by_every_method(cli, tmp_path):
+    found = cli("fit", SCHOOL, "--method", "gwo,optax,hybrid,lm,de", "--out", tmp_path)
+    assert found["parameters"] == pytest.approx({"beta": 1.6692, "gamma": 0.44345}, rel=3e-5)
+    for method in found["methods"].values():
+        assert method["rmse"] == pytest.approx(17.159, abs=2e-3)
+        assert method.keys() >= {
+            "parameters",
+            "loss",
+            "r0",
+            "evaluations",
+            "seconds",
+            "compile_seconds",
+        }
+    assert "equal leader weights" in found["methods"]["gwo"]["description"]
+    assert cli("analyse", tmp_path / "fit.json")["r0"] == pytest.approx(found["r0"])
+    refused = cli("fit", tmp_path / "fit.json", "--method", "lm", "--out", tmp_path, status=2)
+    assert "would replace" in refused["error"] and not list(tmp_path.glob(".writing*"))
+
+
+def test_another_file_replaces_the_models_own_data(cli, tmp_path):
+    days = range(1, 15)
+    ill = hbvjax.simulate(hbvjax.load(SCHOOL).replace(beta=1.2), days).values["I"]
+    rows = [
+        f"{place};{day};{factor * y:.6f}"
+        for place, factor in (("A", 1), ("B", 2))
+        for day, y in zip(days, ill, strict=True)
+    ]
+    (tmp_path / "other.csv").write_text("\n".join(["school;day;ill", *rows]).replace(".", ","))
+    found = cli(
+        "fit", SCHOOL, "--method", "lm", "--data", tmp_path / "other.csv", "--where", "school=A"
+    )
+    assert found["parameters"] == pytest.approx({"beta": 1.2, "gamma": 0.45}, rel=1e-4)
+
+
+def test_intervals_and_projections_from_a_saved_fit(cli, tmp_path):
+    profile = cli("intervals", SAVED, "--of", "r0", "--out", tmp_path)["profiles"]["r0"]
+    assert 3.4 < profile["lower"] < 3.7642 < profile["upper"] < 4.1
+    found = cli(
+        "project",
+        SAVED,
+        "--until",
+        18,
+        "--scenario",
+        "care: gamma=2*gamma",
+        "--draws",
+        32,
+        "--out",
+        tmp_path,
+    )
+    assert found["changes"]["care"]["in_bed"]["upper"][-1] < 0
+    assert (tmp_path / "projection-bands.pdf").exists() and (
+        tmp_path / "profile-intervals.png"
+    ).exists()
+
+
+def test_an_interrupted_run_keeps_what_it_finished(cli, tmp_path, monkeypatch):
+    from hbvjax.estimation import resampling
+
+    calls, descend = [], resampling.descend
+
+    def interrupted(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return descend(*arguments)
+
+    monkeypatch.setattr(resampling, "descend", interrupted)
+    cli("intervals", SAVED, "--method", "bootstrap", "--out", tmp_path, status=130)
+    assert len(json.loads((tmp_path / "draws.json").read_text())["values"]["beta"][0]) == 64
+
+
+def test_control_saves_even_when_it_has_not_converged(cli, tmp_path):
+    model = EXAMPLES / "vaccination_control.toml"
+    stopped = cli("control", model, "--iterations", 2, "--out", tmp_path, status=1)
+    assert not stopped["converged"] and (tmp_path / "control-controls.csv").exists()
+    found, idle = cli("control", model, "--use", "v,w"), cli("control", model, "--use", "none")
+    assert found["converged"] and found["objective"] < min(stopped["objective"], idle["objective"])
+    assert len(found["controls"]["v"]) == len(found["t"]) == len(found["costates"]["S"])
+
+
+def test_data_and_new(cli, tmp_path):
+    (tmp_path / "d.csv").write_text("year,y\n2001,\n2000,3\n")
+    assert cli("data", tmp_path / "d.csv") == {
+        "t": [2000, 2001],
+        "values": {"y": [3, None]},
+        "warnings": [],
+    }
+    starter = cli("new", tmp_path / "m.toml")["file"]
+    assert cli("simulate", starter)["values"]["N"][-1] == pytest.approx(1000)
+    assert "exists" in cli("new", tmp_path / "d.csv", status=2)["error"]
+    assert (tmp_path / "d.csv").read_text().startswith("year")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("analyse peter2002", "Did you mean 'peter2020'"),
+        ("analyse missing.toml", "no such file"),
+        ("simulate peter2020 --set beta", "NAME=VALUE"),
+        ("simulate peter2020 --set beta=nan", "finite number"),
+        ("simulate kiemtore2024 --until 23", "own clock"),
+        ("simulate peter2020 --step 0", "positive"),
+        ("simulate peter2020 --step 1e-12", "fewer than"),
+        ("simulate peter2020 --until soon", "--until"),
+        ("simulate peter2020 --bogus", "--bogus"),
+        ("fit peter2020", "no data"),
+        ("fit kiemtore2024 --method wolf", "Unknown method"),
+        ("fit kiemtore2024 --wolves 2", "at least 3"),
+        ("control peter2020 --use g4", "Unknown control"),
+        ("control peter2020 --bounds g1=1:0", "reversed"),
+        ("control nwaokolo2020", "no control problem"),
+        (f"simulate peter2020 --out {SCHOOL}", "not a writable folder"),
+    ],
+)
+def test_bad_input_exits_with_2(cli, arguments, message):
+    assert message in cli(*arguments.split(), status=2)["error"]
+
+
+def test_a_failed_computation_exits_with_1(cli):
+    assert "implicit" in cli("simulate", SCHOOL, "--set", "beta=1e9", status=1)["error"]
+
+
+def test_a_damaged_unwritable_or_shared_cache_is_harmless(tmp_path):
+    def simulate(*caches):
+        command = [sys.executable, "-m", "hbvjax", "simulate", str(SCHOOL), "--json"]
+        runs = [
+            subprocess.Popen(
+                command,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                env=os.environ | {"HBVJAX_CACHE": str(cache)},
+            )
+            for cache in caches
+        ]
+        return {(*one.communicate(), one.returncode) for one in runs}
+
+    ((output, errors, status),) = expected = simulate(tmp_path, tmp_path)
+    entries = list(tmp_path.glob("*/*-cache"))
+    assert entries and status == 0 and errors == b"" and json.loads(output)["t"]
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert simulate(tmp_path, SCHOOL / "not a folder") == expected
+    assert not any(entry.exists() for entry in entries)

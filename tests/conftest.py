@@ -1,0 +1,21 @@
+import os
+
+import pytest
+from support import write_model
+
+import hbvjax
+
+# Two devices on any machine, so that the sharded path is the one under test.
+hbvjax.use_devices(cores=2)
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture
+def typed(tmp_path):
+    """Load a model from the text of its file."""
+    return lambda text: hbvjax.load(write_model(tmp_path, text))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _own_cache(tmp_path_factory):
+    os.environ["HBVJAX_CACHE"] = str(tmp_path_factory.mktemp("cache"))

@@ -1,0 +1,89 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from support import EXAMPLES
+
+import hbvjax
+from hbvjax.estimation.fitting import as_key
+from hbvjax.estimation.objective import scores_and_gradients
+
+FIT = ["-m", "hbvjax", "fit", str(EXAMPLES / "boarding_school.toml"), "--method", "lm", "--json"]
+
+
+def start(*arguments, **environment):
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *arguments], **pipes, env=os.environ | environment)
+
+
+def loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def joining(address, number, timeout):
+    options = {
+        "coordinator": address,
+        "processes": 2,
+        "process": number,
+        "timeout": timeout,
+        "cores": 1,
+    }
+    return [f"--{name}={value}" for name, value in options.items()]
+
+
+def test_one_device_two_devices_and_two_processes_agree(tmp_path):
+    address = loopback()
+    runs = [start(*FIT, *joining(address, n, 120), f"--out={tmp_path / str(n)}") for n in (0, 1)]
+    runs.append(start(*FIT, "--cores=1", HBVJAX_XLA_FLAGS="0", XLA_FLAGS=""))
+    outputs = [run.communicate(timeout=300) for run in runs]
+    assert [run.returncode for run in runs] == [0, 0, 0], outputs
+    assert outputs[1][0] == "" and [path.name for path in tmp_path.iterdir()] == ["0"]
+    here = hbvjax.fit(hbvjax.load(EXAMPLES / "boarding_school.toml"), "lm")
+    assert jax.device_count() == 2
+    for output, _ in outputs[::2]:
+        assert json.loads(output)["parameters"] == pytest.approx(here.parameters, rel=1e-5)
+
+
+def test_a_lost_process_ends_the_run_with_an_error():
+    address = loopback()
+    vanish = (
+        "import os, hbvjax; "
+        f"hbvjax.use_devices(cores=1, coordinator='{address}', processes=2, process=1); os._exit(0)"
+    )
+    survivor, lost = start(*FIT, *joining(address, 0, 15)), start("-c", vanish)
+    try:
+        _, errors = survivor.communicate(timeout=150)
+    finally:
+        survivor.kill()
+        lost.kill()
+    assert lost.wait() == 0 and survivor.returncode != 0 and "Traceback" not in errors
+
+
+def test_devices_cannot_change_once_work_has_begun():
+    jax.devices()
+    with pytest.raises(hbvjax.InputError, match="already started"):
+        hbvjax.use_devices(cores=3)
+
+
+@pytest.mark.parametrize("task", ["batch", "gwo", "gradient", "r0"])
+def test_exports_for_cuda_without_host_callbacks(task):
+    model = hbvjax.load("kiemtore2024")
+    problem = model.fit_problem()
+    betas, points = np.linspace(0.1, 0.9, 8), np.tile(problem.lower, (8, 1))
+    function, argument = {
+        "batch": (lambda b: hbvjax.simulate_batch(model, {"beta1": b}, [2020.0]).values, betas),
+        "gwo": (lambda key: hbvjax.GWO()._search(problem, key, None).points, as_key(0)),
+        "gradient": (lambda z: scores_and_gradients(problem, z), points),
+        "r0": (jax.vmap(lambda b: hbvjax.r0(model.replace(beta1=b))), betas),
+    }[task]
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
+    assert "lapack" not in text

@@ -1,0 +1,92 @@
+"""Models and helpers that several test files use."""
+
+import contextlib
+import json
+import os
+import shutil
+import textwrap
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import hbvjax
+from hbvjax import Flow, Infection
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+# From a separate implementation in SciPy and CasADi.
+REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+
+
+class SIR(hbvjax.Model):
+    compartments = ("S", "I", "R")
+    infected = ("I",)
+    initial = {"S": 990, "I": 10}
+    beta: float = 0.5
+    gamma: float = 0.25
+
+    def flows(self, t, x):
+        return [
+            Infection("S", "I", self.beta * x.S * x.I / x.total, "cases"),
+            Flow("I", "R", self.gamma * x.I),
+        ]
+
+
+class Line(hbvjax.Model):
+    """y = a + b t, for which every statistical result has a closed form."""
+
+    compartments = ("y",)
+    a: float = 5.0
+    b: float = 1.0
+
+    def initial(self):
+        return {"y": self.a}
+
+    def flows(self, t, x):
+        return [Flow(None, "y", self.b)]
+
+
+def sir_by_scipy(times, beta=0.5, gamma=0.25, start=(990, 10, 0), method="DOP853"):
+    from scipy.integrate import solve_ivp
+
+    def rates(t, y):
+        cases = beta * y[0] * y[1] / y.sum()
+        return [-cases, cases - gamma * y[1], gamma * y[1]]
+
+    atol = 1e-14 * min(value for value in start if value)
+    return solve_ivp(rates, (0, times[-1]), start, method, times, rtol=1e-11, atol=atol).y
+
+
+def write_model(folder, text):
+    path = folder / "model.toml"
+    path.write_text(textwrap.dedent(text), encoding="utf-8")
+    return path
+
+
+def numbers(mapping):
+    return {name: float(np.ravel(value)[-1]) for name, value in mapping.items()}
+
+
+@contextlib.contextmanager
+def compilations():
+    compiled = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield compiled
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def program(*names):
+    """The path of a program. CI installs each one; elsewhere its test may be skipped."""
+    path = next(filter(None, map(shutil.which, names)), None)
+    if path is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{names[0]} is not installed")
+    return path

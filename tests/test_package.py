@@ -1,0 +1,39 @@
+import ast
+import subprocess
+import sys
+
+from support import ROOT
+
+import hbvjax
+from hbvjax.core.runtime import tuned_flags
+
+LAYERS = ["core", "solve", "analysis", "estimation", "control", "models", "files", "present", "cli"]
+
+
+def test_imports_point_up_the_layers():
+    for path in (ROOT / "hbvjax").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level == 2:
+                imported = node.module.split(".")[0]
+                assert LAYERS.index(imported) < LAYERS.index(path.parent.name), (path, imported)
+
+
+def test_every_public_name_loads_and_is_documented():
+    manual = (ROOT / "docs" / "api.md").read_text()
+    for name in hbvjax.__all__:
+        assert getattr(hbvjax, name).__doc__, name
+        assert f"`{name}" in manual, name
+    assert not set(hbvjax.__all__) & set(LAYERS)
+
+
+def test_help_does_not_import_jax():
+    code = "import sys; from hbvjax.cli.app import run; run(['fit', '--help']); sys.exit('jax' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode == 0 and "--method" in done.stdout
+
+
+def test_users_xla_flags_are_kept():
+    flags = tuned_flags("--xla_backend_extra_options=a=1 --xla_cpu_prefer_vector_width=256")
+    assert flags.count("--xla_backend_extra_options") == 1
+    assert ",a=1" in flags and "width=256" in flags and "width=512" not in flags
+    assert tuned_flags(flags) == flags
