@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,7 @@ import hbvjax
 # Two devices on any machine, so that the sharded path is the one under test.
 hbvjax.use_devices(cores=2)
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(1_000_000)  # as the command line does: tracing makes many long-lived objects
 
 
 @pytest.fixture

@@ -47,10 +47,12 @@ class Invocation:
             _reserve_standard_output()
 
     def load(self, choice: ModelChoice, at: float | None = None) -> Any:
+        from ..core.model import replaced
+
         self.inputs += [Path(choice.model), Path(choice.model) / "fit.json"]
         settings = pairs(choice.set, "--set")
         values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
-        model = hbvjax.load(choice.model).replace(**values)
+        model = replaced(hbvjax.load(choice.model), values)
         return model if at is None else model.at(at)
 
     def say(self, text: str) -> None:

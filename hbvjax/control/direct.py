@@ -28,7 +28,7 @@ class Direct(ControlMethod):
 
     name: ClassVar[str] = "direct"
     iterations: int = 5000
-    tolerance: float = 1e-8
+    tolerance: float = 1e-6
 
     def _optimise(self, grid: Grid, box: Array) -> Attempt:
         import optax  # slow to import
@@ -54,11 +54,12 @@ class Direct(ControlMethod):
             direction, memory = lbfgs.update(free, old.memory, point)
             direction = jnp.where(held, 0.0, direction)
             # Curvature gathered while other bounds held can point uphill. Then begin afresh.
-            stale = ~(jnp.sum(direction * free) > 0) | (old.length < 0.01) | (old.count == 0)
+            misled = (old.length < 0.01) & (old.memory.count > 1)
+            stale = ~(jnp.sum(direction * free) > 0) | misled | (old.count == 0)
             fresh = lbfgs.update(free, lbfgs.init(point), point)[1]
             steepest = free / (jnp.linalg.norm(free) + 1e-300)
             direction, memory = _either(stale, (steepest, fresh), (direction, memory))
-            idle = jnp.where(old.value - value > 1e-6 * self.tolerance * size, 0, old.idle + 1)
+            idle = jnp.where(old.value - value > 1e-8 * self.tolerance * size, 0, old.idle + 1)
             idle = jnp.where(accept & ~free.any(), _PATIENCE, idle)
             moved = _State(old.count, point, value, gradient, direction, jnp.ones(()), memory, idle)
             new = _either(accept, moved, old._replace(length=old.length / 4, idle=idle))

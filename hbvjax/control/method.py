@@ -17,7 +17,10 @@ class Attempt(NamedTuple):
 
 
 class ControlMethod(eqx.Module):
-    """`tolerance` bounds the residual: the integral of H - min H, relative to the objective."""
+    """`tolerance` bounds the residual: the integral of H - min H, relative to the objective.
+
+    A method goes on to well below it while it has iterations left, which sharpens the controls.
+    """
 
     name: eqx.AbstractClassVar[str]
     iterations: eqx.AbstractVar[int]

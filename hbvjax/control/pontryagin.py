@@ -88,8 +88,9 @@ def lowest_on(
         slope, curvature = jax.jvp(slope_of, (v,), (jnp.ones(()),))
         left, right = jnp.where(slope < 0, v, left), jnp.where(slope > 0, v, right)
         guess = v - slope / curvature
-        trusted = (curvature > 0) & (guess >= left) & (guess <= right)
-        return jnp.where(trusted, guess, (left + right) / 2), left, right
+        inside = jnp.clip(guess, left, right)  # at the root, rounding can fall just outside
+        trusted = (curvature > 0) & (jnp.abs(guess - inside) <= 1e-9 * reach)
+        return jnp.where(trusted, inside, (left + right) / 2), left, right
 
     bracket = jnp.maximum(best - reach, low), jnp.minimum(best + reach, high)
     refined = jax.lax.fori_loop(0, iterations, newton, (best, *bracket))[0]

@@ -37,8 +37,12 @@ def _unseen_curvature(grid: Grid, old: _Point, new: _Point) -> Array:
         for controls in (new.controls, old.controls)
     ]
     unseen = new.backward.slope - old.backward.slope - (seen[0] - seen[1])
-    length = jnp.sum(grid.weights * (move / (grid.problem.upper - grid.problem.lower)) ** 2)
-    return jnp.nan_to_num(jnp.sum(grid.weights * move * unseen) / length, posinf=0.0)
+    widths = grid.problem.upper - grid.problem.lower
+    move, unseen = move / widths, jnp.where(move != 0, unseen * widths, 0.0)
+    length, along, across = (jnp.sum(grid.weights * a) for a in (move**2, move * unseen, unseen**2))
+    # Barzilai and Borwein's two estimates. The cautious one serves where they differ widely.
+    bold, cautious = along / length, across / along
+    return jnp.nan_to_num(jnp.where((bold > 0) & (bold < 0.3 * cautious), cautious, bold), posinf=0)
 
 
 class Sweep(ControlMethod):
@@ -50,7 +54,7 @@ class Sweep(ControlMethod):
 
     name: ClassVar[str] = "sweep"
     iterations: int = 2000
-    tolerance: float = 1e-8
+    tolerance: float = 1e-6
 
     def _optimise(self, grid: Grid, box: Array) -> Attempt:
         def evaluate(controls: Controls) -> _Point:
@@ -79,6 +83,8 @@ class Sweep(ControlMethod):
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape), jax.eval_shape(evaluate, guess))
         start = _State(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)
         end = jax.lax.while_loop(
-            lambda s: (s.count < self.iterations) & (s.residual > self.tolerance / 2), sweep, start
+            lambda s: (s.count < self.iterations) & (s.residual > self.tolerance / 200),
+            sweep,
+            start,
         )
         return Attempt(end.accepted.controls, end.count)

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from .flows import Flow, Names, members
 from .parameters import INITIAL_VALUE, ParameterInfo, checked
 from .series import Series
 from .state import State, positions
+
+
+SomeModel = TypeVar("SomeModel", bound="Model")
 
 
 class Model(eqx.Module):
@@ -102,11 +105,7 @@ class Model(eqx.Module):
 
     def replace(self, /, **values: Any) -> Self:
         """A copy with new parameters or initial values. A parameter may become a series."""
-        for name, value in values.items():
-            if name in self.compartments and isinstance(value, Series):
-                raise InputError(f"The initial value of '{name}' must be a number, not a series.")
-        info = info_of(self, values)
-        return self._with({name: checked(name, values[name], info[name]) for name in values})
+        return replaced(self, values)
 
     def at(self, time: float) -> Self:
         """The model with everything that changes in time held at its value at `time`."""
@@ -150,6 +149,14 @@ def info_of(model: Model, names: Iterable[str]) -> dict[str, ParameterInfo]:
         if name not in info:
             raise InputError(f"Unknown parameter or compartment '{name}'. {suggestion(name, info)}")
     return info
+
+
+def replaced(model: SomeModel, values: Mapping[str, Any]) -> SomeModel:
+    for name, value in values.items():
+        if name in model.compartments and isinstance(value, Series):
+            raise InputError(f"The initial value of '{name}' must be a number, not a series.")
+    info = info_of(model, values)
+    return model._with({name: checked(name, values[name], info[name]) for name in values})
 
 
 def initial_vector(model: Model) -> Float[Array, " state"]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.calendar import on_clock, unit_of
+from ..core.calendar import as_date, on_clock, unit_of
 from ..core.errors import InputError, listing, require_known, suggestion
 from ..core.table import Table
 from .cells import NumberReader, folded, is_blank, is_number, label
@@ -151,7 +151,10 @@ def _clock(
         if origin is None or (is_number(origin) and not (calendar and unit_of(time_unit))):
             return t - float(origin or 0)
         if not calendar:
-            raise InputError(f"'{name}' holds numbers, so the origin must be a number too.")
+            sheet.notes.append(
+                f"'{name}' holds numbers, which count from {as_date(origin).astype('datetime64[D]')}."
+            )
+            return t
         dates = (t.astype(int) - 1970).astype("datetime64[Y]")
     days = dates.astype("datetime64[D]")
     monthly = len(np.unique(days.astype("datetime64[M]"))) == len(np.unique(days))

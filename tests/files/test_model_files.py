@@ -55,7 +55,7 @@ def test_the_users_names_win(typed):
         parameters = { pi = 3, t = 4, exp = 5, flows = 6, self = 7 }
         equations = { name = "pi + t + exp*exp(0) + flows + self + total", total = "0" }
     """)
-    assert hbvjax.derivative(model.replace(self=8), 0, [1, 2])[0] == 28
+    assert hbvjax.derivative(model.replace(flows=7), 0, [1, 2])[0] == 28
 
 
 @pytest.mark.parametrize(
