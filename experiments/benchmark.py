@@ -101,7 +101,10 @@ def scaling(bench: Bench) -> str:
     from matplotlib.figure import Figure
 
     figure, rows = Figure(figsize=(8, 4), layout="constrained"), []
-    ax, colours = figure.add_subplot(), "#0072B2 #56B4E9 #000000 #E69F00 #009E73 #D55E00".split()
+    ax, colours = (
+        figure.add_subplot(),
+        ["#0072B2", "#56B4E9", "#000000", "#E69F00", "#009E73", "#D55E00"],
+    )
     names = [
         name
         for name in CONTENDERS
@@ -143,16 +146,28 @@ def tasks(bench: Bench) -> str:
         return f"{found['setting']} intervals, error {found['error']:.0e}" if found else ""
 
     rows = [
-        _row("Gradients of 4,096 sets: hbvjax", slope, slope, f"{slope['solves']:.1f} batched solves"),
+        _row(
+            "Gradients of 4,096 sets: hbvjax", slope, slope, f"{slope['solves']:.1f} batched solves"
+        ),
         _row(DIFFRAX, bench.measure("peers.diffrax_gradient", count=4096, rtol=diffrax), slope, ""),
         _row("GWO, 30 wolves, 500 iterations: hbvjax", gwo, gwo, fit(gwo)),
         _row("mealpy over odeint", mealpy, gwo, fit(mealpy)),
-        _row("R0 and 27 indices, 10,000 sets: hbvjax", indices, indices, f"R0 within {indices['error']:.0e} of the next row's"),
-        _row("NumPy, derived by hand, finite differences", bench.measure("peers.numpy_indices", count=10_000), indices, ""),
+        _row(
+            "R0 and 27 indices, 10,000 sets: hbvjax",
+            indices,
+            indices,
+            f"R0 within {indices['error']:.0e} of the next row's",
+        ),
+        _row(
+            "NumPy, derived by hand, finite differences",
+            bench.measure("peers.numpy_indices", count=10_000),
+            indices,
+            "",
+        ),
         _row("Peter's eight strategies: hbvjax", control, control, grid(control)),
         _row("CasADi with IPOPT", casadi, control, grid(casadi)),
         _row("Profiles of all 21 parameters: hbvjax", profiles, profiles, "5% noise assumed"),
-    ]  # fmt: skip
+    ]
     return markdown_table(["Task", *_COLUMNS, "Note"], rows)
 
 

@@ -130,7 +130,16 @@ def weights_test(task: Task, results: dict[str, Any]) -> list[str]:
 
 
 def draw(axes: Any, title: str, task: Task, results: dict[str, Any]) -> None:
-    colours = "#0072B2 #56B4E9 #009E73 #E69F00 #D55E00 #000000 #CC79A7 #777777".split()
+    colours = [
+        "#0072B2",
+        "#56B4E9",
+        "#009E73",
+        "#E69F00",
+        "#D55E00",
+        "#000000",
+        "#CC79A7",
+        "#777777",
+    ]
     spent = np.geomspace(30, BUDGET, 80)
     for (name, runs), colour, dashes in zip(results.items(), colours, ["-", "--"] * 4, strict=True):
         median = np.median([task.error_at(one, spent) for one in runs], axis=0).clip(1e-6)

@@ -133,7 +133,8 @@ def otoo() -> Iterator[Row]:
     table = hbvjax.compare_strategies(model)
     idle = table["none"].solution
     for letter, name in zip("ABC", ("u1,sigma1", "u1,sigma4", "sigma1,sigma4"), strict=True):
-        ours_text = f"objective {table[name].solution.objective:.6g} against {idle.objective:.6g}; {table[name].averted:.3g} infections averted"
+        ours_text = f"objective {table[name].solution.objective:.6g} against {idle.objective:.6g}; "
+        ours_text += f"{table[name].averted:.3g} infections averted"
         yield claim(
             f"Strategy {letter} ({name}) reduces infection",
             "yes",

@@ -27,7 +27,8 @@ def test_every_public_name_loads_and_is_documented():
 
 
 def test_help_does_not_import_jax():
-    code = "import sys; from hbvjax.cli.app import run; run(['fit', '--help']); sys.exit('jax' in sys.modules)"
+    code = "import sys; from hbvjax.cli.app import run; run(['fit', '--help']); "
+    code += "sys.exit('jax' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert done.returncode == 0 and "--method" in done.stdout
 

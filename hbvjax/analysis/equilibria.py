@@ -98,7 +98,8 @@ def describe(system: System, conserved: Matrix, y: np.ndarray) -> Equilibrium:
 def disease_free(model: Model) -> Equilibrium:
     """Where the infection-free system settles, with the infected put back among the susceptible."""
     state = np.asarray(checked_threshold(model).state)
-    return describe(*prepared(model), state)
+    system, conserved = prepared(model)
+    return describe(system, conserved, state)
 
 
 def deflated_rate(system: System, conserved: Matrix, y: Vector) -> Vector:
@@ -126,7 +127,7 @@ def _search(
         def step(count: Array, y: Vector) -> Vector:
             residual, jacobian = value_and_jacobian(lambda z: pinned_rate(system, conserved, z), y)
             inertia = jnp.abs(jnp.diag(jacobian)).max() * 0.7**count * jnp.eye(len(y))
-            deflation = jnp.outer(residual * sick, sick) / (y * sick).sum()
+            deflation = (residual * sick)[:, None] * sick / (y * sick).sum()
             move = jnp.linalg.solve(jnp.where(flows, inertia, deflation) - jacobian, residual)
             return jnp.where(jnp.isfinite(move).all(), jnp.maximum(y + move, 0.1 * y), y)
 

@@ -131,6 +131,7 @@ def lyapunov(
 
 
 def lyapunov_in(region: Region, candidate: str | Quantity, samples: int, seed: int) -> Evidence:
+    function: Any
     model, function = region.system.model, _linear
     if candidate == "linear":
         weights = _linear_weights(model, region)

@@ -7,7 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from ..core.arithmetic import is_traced
 from ..core.errors import ComputationError, InputError
@@ -125,7 +126,7 @@ class R0Batch(eqx.Module, Tabular):
 
 
 @eqx.filter_jit
-def _r0_batch(model: Model, sets: dict[str, Array], indices: bool) -> Any:
+def _r0_batch(model: Model, sets: dict[str, Any], indices: bool) -> Any:
     def one(values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         own = model._with(values)
         found, slopes = threshold_with_indices(own) if indices else (threshold(own), {})

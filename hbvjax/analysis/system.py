@@ -1,6 +1,7 @@
 """The autonomous system whose equilibria are analysed: the model's own, or its proportions."""
 
 from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -21,8 +22,8 @@ from ..core.model import (
 )
 from ..core.timing import Timing
 
-Vector = Float[Array, " state"]
-Matrix = Float[Array, "state state"]
+Vector: TypeAlias = Float[Any, " state"]  # JAX's arrays or NumPy's
+Matrix: TypeAlias = Float[Any, "state state"]
 
 _rate = jax.jit(lambda model, y: derivative(model, jnp.asarray(model.span[0], float), y))
 

@@ -25,7 +25,8 @@ def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> A
     problem = changed_fit_problem(run.load(choice), changes)
     if problem is None:
         raise InputError(
-            f"{choice.model} has no data to fit. Give --data, --observe and --free, or a [fit] table."
+            f"{choice.model} has no data to fit. Give --data, --observe and --free, or "
+            "a [fit] table."
         )
     if "data" in changes:
         run.inputs.append(changes["data"])

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, require_known
 from ..core.expression import Quantity, quantity
@@ -54,7 +55,7 @@ def compare_with_autodiff(
 
 @dataclass(frozen=True)
 class AdjointCheck(Tabular):
-    """`equations` and `laws` hold the relative error of each one given; `wrong` names the faulty."""
+    """`equations` and `laws` hold the relative error of each; `wrong` names the faulty."""
 
     adjoint_error: float
     gradient_error: float

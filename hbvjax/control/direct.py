@@ -13,7 +13,7 @@ _PATIENCE = 30
 
 
 class _State(NamedTuple):
-    count: Array
+    iteration: Array
     point: Controls
     value: Array
     gradient: Controls
@@ -55,23 +55,25 @@ class Direct(ControlMethod):
             direction = jnp.where(held, 0.0, direction)
             # Curvature gathered while other bounds held can point uphill. Then begin afresh.
             misled = (old.length < 0.01) & (old.memory.count > 1)
-            stale = ~(jnp.sum(direction * free) > 0) | misled | (old.count == 0)
+            stale = ~(jnp.sum(direction * free) > 0) | misled | (old.iteration == 0)
             fresh = lbfgs.update(free, lbfgs.init(point), point)[1]
             steepest = free / (jnp.linalg.norm(free) + 1e-300)
             direction, memory = _either(stale, (steepest, fresh), (direction, memory))
             idle = jnp.where(old.value - value > 1e-8 * self.tolerance * size, 0, old.idle + 1)
             idle = jnp.where(accept & ~free.any(), _PATIENCE, idle)
-            moved = _State(old.count, point, value, gradient, direction, jnp.ones(()), memory, idle)
+            moved = _State(
+                old.iteration, point, value, gradient, direction, jnp.ones(()), memory, idle
+            )
             new = _either(accept, moved, old._replace(length=old.length / 4, idle=idle))
-            return new._replace(count=old.count + 1)
+            return new._replace(iteration=old.iteration + 1)
 
         guess, zero = first_guess(grid, box) / unit, jnp.array(0)
         still, inf = jnp.zeros_like(guess), jnp.array(jnp.inf, float)
         start = _State(zero, guess, inf, still, still, jnp.ones(()), lbfgs.init(guess), zero)
         end = jax.lax.while_loop(
-            lambda s: (s.count < self.iterations) & (s.idle < _PATIENCE), step, start
+            lambda s: (s.iteration < self.iterations) & (s.idle < _PATIENCE), step, start
         )
-        return Attempt(jnp.clip(end.point * unit, box[0], box[1]), end.count)
+        return Attempt(jnp.clip(end.point * unit, box[0], box[1]), end.iteration)
 
 
 def _either(condition: Array, first: Any, second: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The problem on a grid: controls linear between nodes, and a Runge-Kutta step for each interval."""
+"""The problem on a grid: controls linear between nodes, and a Runge-Kutta step between them."""
 
 import math
 from typing import Any, NamedTuple

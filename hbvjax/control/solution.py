@@ -97,7 +97,7 @@ def _cost_under(grid: Grid, u: Array, t: Array, x: State) -> Array:
 
 
 @eqx.filter_jit
-def _solve_all(method: ControlMethod, grid: Grid, boxes: Array) -> _Outcome:
+def _solve_all(method: ControlMethod, grid: Grid, boxes: np.ndarray) -> _Outcome:
     def one(tile: Array) -> _Outcome:
         controls, iterations = method._optimise(grid, tile[0])
         forward, backward, *errors = compare_with_autodiff(grid, controls)

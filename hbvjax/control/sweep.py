@@ -20,7 +20,7 @@ class _Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    iteration: Array
     accepted: _Point
     trial: Controls
     caution: Array
@@ -63,7 +63,7 @@ class Sweep(ControlMethod):
             return _Point(controls, forward, backward)
 
         def sweep(old: _State) -> _State:
-            new, first = evaluate(old.trial), old.count == 0
+            new, first = evaluate(old.trial), old.iteration == 0
             value, size = new.forward.objective, new.forward.size
             accept = first | (value <= old.recent.max() + 1e-9 * size)
             curvature = jnp.where(first, 0.0, _unseen_curvature(grid, old.accepted, new))
@@ -77,14 +77,16 @@ class Sweep(ControlMethod):
                     grid, box, point.controls, point.forward.states, point.backward, weight
                 )
             )(jnp.array([0.0, caution]))
-            return _State(old.count + 1, point, trial, caution, recent, gap / point.forward.size)
+            return _State(
+                old.iteration + 1, point, trial, caution, recent, gap / point.forward.size
+            )
 
         guess, zero = first_guess(grid, box), jnp.zeros(())
         blank = jax.tree.map(lambda s: jnp.zeros(s.shape), jax.eval_shape(evaluate, guess))
         start = _State(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)
         end = jax.lax.while_loop(
-            lambda s: (s.count < self.iterations) & (s.residual > self.tolerance / 200),
+            lambda s: (s.iteration < self.iterations) & (s.residual > self.tolerance / 200),
             sweep,
             start,
         )
-        return Attempt(end.accepted.controls, end.count)
+        return Attempt(end.accepted.controls, end.iteration)

@@ -48,7 +48,7 @@ def on_clock(
 def as_date(origin: Any) -> np.datetime64:
     try:
         whole = isinstance(origin, float) and origin.is_integer()
-        date = np.datetime64(str(int(origin) if whole else origin), "s")
+        date: Any = np.datetime64(str(int(origin) if whole else origin), "s")
     except ValueError:
         date = np.datetime64("NaT", "s")
     if np.isnat(date):

@@ -18,7 +18,6 @@ from .parameters import INITIAL_VALUE, ParameterInfo, checked
 from .series import Series
 from .state import State, positions
 
-
 SomeModel = TypeVar("SomeModel", bound="Model")
 
 

@@ -97,8 +97,8 @@ def symbolic(model: Model) -> Symbolic:
         ) from error
     terms: dict[str, list[Any]] = {name: [] for name in model.compartments}
     for flow in flows:
-        for names, sign in ((flow.source, -1), (flow.target, 1)):
-            for name in members(names):
+        for end, sign in ((flow.source, -1), (flow.target, 1)):
+            for name in members(end):
                 terms[name].append(sign * flow.rate)
     names = {symbol(name): name_latex(name) for name in own}
     names |= {symbol(n): name_latex(i.symbol) for n, i in model.parameter_info.items() if i.symbol}

@@ -6,12 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from ..core.errors import InputError, require_count
 from ..solve.devices import shared_tile_size, spread
 from .objective import (
     GRADIENT_COST,
+    Key,
     Method,
     Objective,
     Points,
@@ -76,7 +77,7 @@ class Optax(Method):
         return f"optax with {which}, {self.starts} starts, {self.steps} steps"
 
     @eqx.filter_jit
-    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
         import optax  # slow to import
 
         schedule = optax.cosine_decay_schedule(0.1, self.steps, 1e-4)

@@ -5,16 +5,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from ..core.errors import require_count
-from .objective import Method, Objective, Points, Scores, Search, random_points, ranked, scores
+from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
 
 _CROSSOVER = 0.9
 _ELITE = 0.25
 
 
-def _trials(objective: Objective, key: PRNGKeyArray, points: Points, values: Scores) -> Points:
+def _trials(objective: Objective, key: Key, points: Points, values: Scores) -> Points:
     count, free = points.shape
     draws = jax.random.uniform(key, (count, free + 5))
     elite, first, second, factor, forced = draws[:, :5].T
@@ -47,7 +47,7 @@ class DifferentialEvolution(Method):
         return f"differential evolution, {self.population} members, {self.iterations} iterations"
 
     @eqx.filter_jit
-    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
         def generation(carry: tuple[Points, Scores, Points], count: Array) -> tuple[Any, Array]:
             points, values, trials = carry
             tried = scores(objective, trials)

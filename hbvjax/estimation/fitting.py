@@ -8,7 +8,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from ..core.errors import ComputationError, InputError, choose, require_count, warn
 from ..core.model import Model
@@ -68,7 +69,7 @@ def _record(
         seconds=watch.seconds / share,
         compile_seconds=watch.compile_seconds / share,
         history=np.asarray(objective._as_loss(search.history[used])),
-        history_evaluations=search.evaluations[used],
+        history_evaluations=np.asarray(search.evaluations[used]),
     )
 
 
@@ -101,7 +102,7 @@ def fit(
 
 
 @eqx.filter_jit
-def _search_each(method: Method, objective: Objective, keys: Array) -> Search:
+def _search_each(method: Method, objective: Objective, keys: np.ndarray) -> Search:
     def one(key: Array) -> Search:
         return jax.tree.map(lambda array: array[None], method._search(objective, key[0], None))
 
@@ -123,7 +124,7 @@ def _searches(objective: Objective, method: Method, seeds: list[int]) -> list[tu
 def fit_seeds(
     problem: FitProblem | Model, method: Method | str, seeds: Iterable[int]
 ) -> tuple[Fit, ...]:
-    """One fit for each seed, spread over the devices. Each is charged an equal share of the time."""
+    """One fit for each seed, spread over the devices. They share the time equally."""
     problem, method = _as_problem(problem), as_method(method)
     fits = [assemble(problem, *found) for found in _searches(problem, method, list(seeds))]
     return tuple(

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ..core.errors import choose, require_count
-from .objective import Method, Objective, Points, Scores, Search, random_points, ranked, scores
+from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
 
 LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}
 
@@ -36,7 +36,7 @@ def move(
 ) -> Float[Array, " free"]:
     reach, emphasis = a * (2 * random[0] - 1), 2 * random[1]  # A and C in the paper
     proposals = leaders - reach * jnp.abs(emphasis * leaders - wolf)
-    return sum(weight * proposal for weight, proposal in zip(weights, proposals, strict=True))
+    return jnp.sum(jnp.array(weights)[:, None] * proposals, axis=0)
 
 
 class GWO(Method):
@@ -58,7 +58,7 @@ class GWO(Method):
         return f"GWO, {self.wolves} wolves, {self.iterations} iterations, {weights} leader weights"
 
     @eqx.filter_jit
-    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
         def hunt(carry: tuple[Points, Leaders], iteration: Array) -> tuple[Any, Array]:
             pack, leaders = carry
             leaders = promote(leaders, pack, scores(objective, pack))

@@ -4,13 +4,12 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from ..core.errors import InputError
 from .descent import Optax
 from .evolution import DifferentialEvolution
 from .marquardt import LevenbergMarquardt
-from .objective import Method, Objective, Points, Search
+from .objective import Key, Method, Objective, Points, Search
 
 
 class Hybrid(Method):
@@ -28,7 +27,7 @@ class Hybrid(Method):
     def description(self) -> str:
         return f"{self.search.description}; then {self.polish.description}"
 
-    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
         wide = self.search._search(objective, key, starts)
         close = self.polish._search(objective, key, wide.points)
         return _joined(wide, close)

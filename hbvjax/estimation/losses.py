@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-Grid = Float[Array, "series times"]
-Noise = Float[Array, "series 1"]
+Grid: TypeAlias = Float[Any, "series times"]  # JAX's arrays or NumPy's
+Noise: TypeAlias = Float[Any, "series 1"]
 
 _FLOOR = 1e-100
 

@@ -10,12 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ..core.arithmetic import is_traced
 from ..core.errors import require_count
 from ..solve.devices import shared_tile_size, spread
 from .objective import (
+    Key,
     Method,
     Objective,
     Points,
@@ -63,7 +64,7 @@ class _Local(NamedTuple):
 
 
 class _State(NamedTuple):
-    count: Array
+    iteration: Array
     best: _Local
     trial: Array
     promise: Array
@@ -132,7 +133,7 @@ def _descend_tile(objective: Objective, starts: Starts, iterations: int, toleran
 
     def iterate(old: _State) -> _State:
         running, tried = old.quiet < 3, look(old.trial)
-        gain = jnp.where(old.count == 0, jnp.inf, old.best.score - tried.score)
+        gain = jnp.where(old.iteration == 0, jnp.inf, old.best.score - tried.score)
         better = running & (gain > 0)
         eased = jnp.where(gain > 0.3 * old.promise, 0.25, 1.0)
         damping = jnp.clip(old.damping * jnp.where(better, eased, 5.0), 1e-15, 1e8)
@@ -143,18 +144,23 @@ def _descend_tile(objective: Objective, starts: Starts, iterations: int, toleran
         # Done after three steps in a row that neither promised nor brought a fall worth having,
         # or after a long crawl along a valley that is flat for any statistical purpose.
         small = ~(jnp.abs(promise) > tolerance) & ~(gain > tolerance)
-        earlier = jnp.where(old.count >= _WINDOW, old.history[old.count - _WINDOW], jnp.inf)
+        earlier = jnp.where(old.iteration >= _WINDOW, old.history[old.iteration - _WINDOW], jnp.inf)
         quiet = jnp.where(small, old.quiet + 1, 0)
         quiet = jnp.where(~running | (earlier - best.score < _CRAWL), 3, quiet)
-        records = old.history.at[old.count].set(best.score), old.active.at[old.count].set(running)
-        return _State(old.count + 1, best, trial, promise, damping, quiet, *records)
+        records = (
+            old.history.at[old.iteration].set(best.score),
+            old.active.at[old.iteration].set(running),
+        )
+        return _State(old.iteration + 1, best, trial, promise, damping, quiet, *records)
 
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape), jax.eval_shape(look, starts.points))
     zeros, grid = jnp.zeros(members), (iterations, members)
     first = jnp.clip(starts.points, starts.lower, starts.upper)
     records = jnp.full(grid, jnp.inf, float), jnp.zeros(grid, bool)
     state = _State(jnp.array(0), blank, first, zeros, zeros + 1e-2, zeros.astype(int), *records)
-    end = jax.lax.while_loop(lambda s: (s.count < iterations) & (s.quiet < 3).any(), iterate, state)
+    end = jax.lax.while_loop(
+        lambda s: (s.iteration < iterations) & (s.quiet < 3).any(), iterate, state
+    )
     best, converged = end.best, (end.quiet >= 3) & jnp.isfinite(end.best.score)
     return Descent(best.point, best.score, best.fitted, converged, end.history.T, end.active.T)
 
@@ -194,8 +200,8 @@ class LevenbergMarquardt(Method):
     def description(self) -> str:
         return f"Levenberg-Marquardt, {self.starts} starts, at most {self.iterations} iterations"
 
-    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
-        points = random_points(objective, key, self.starts) if starts is None else starts
+    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+        points: Any = random_points(objective, key, self.starts) if starts is None else starts
         points = points if is_traced(points) else np.asarray(points)
         starts_in_box = whole_box(objective, points[: self.starts])
         return _summarised(descend(objective, starts_in_box, self.iterations, _TOLERANCE))

@@ -3,16 +3,17 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, UInt32
 
 from ..solve.devices import spread, tile_size
 
-Points = Float[Array, "members free"]
+Points: TypeAlias = Float[Any, "members free"]  # JAX's arrays or NumPy's
+Key: TypeAlias = UInt32[Any, "2"]
 Scores = Float[Array, " members"]
 
 # What a reverse-mode gradient is charged, in evaluations. A Jacobian is charged 1 + its columns.
@@ -86,11 +87,11 @@ def jacobians(objective: Objective, points: Points) -> tuple[Measured, Array, Ar
         return measured, slopes
 
     measured, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(points.shape[1]))
-    return measured, *slopes
+    return measured, slopes[0], slopes[1]
 
 
 @functools.partial(jax.jit, static_argnums=2)
-def random_points(objective: Objective, key: PRNGKeyArray, count: int) -> Points:
+def random_points(objective: Objective, key: Key, count: int) -> Points:
     unit = jax.random.uniform(key, (count, len(objective.lower)))
     return objective.lower + unit * (objective.upper - objective.lower)
 
@@ -117,7 +118,7 @@ class Method(eqx.Module):
     name: eqx.AbstractClassVar[str]
 
     @abc.abstractmethod
-    def _search(self, objective: Objective, key: PRNGKeyArray, starts: Points | None) -> Search:
+    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
         """A local method begins at `starts` if it is given them."""
 
     @property

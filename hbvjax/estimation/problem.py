@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from ..core.errors import InputError, choose, require_known
 from ..core.expression import Quantity, counted_flows, quantity
@@ -50,11 +51,11 @@ class FitProblem(Objective):
     upper: Float[Array, " free"]
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     _observed: Observed
-    _is_data: Array
+    _is_data: Bool[Any, "series times"]
     _fixed_noise: Noise
-    _knots: Array
-    _rows: Array
-    _since: Array
+    _knots: Float[Any, " knots"]
+    _rows: Int[Any, " times"]
+    _since: Int[Any, " knots"]
     _solver: Solver
     _guarded: tuple[int, ...] = eqx.field(static=True)
     _margin: float
@@ -82,8 +83,9 @@ class FitProblem(Objective):
         family, weights, trials = choose(loss, LOSSES, "loss"), weights or {}, trials or {}
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
-        fixed = noise if isinstance(noise, Mapping) else dict.fromkeys(observe, noise)
-        fixed = {column: value for column, value in fixed.items() if value is not None}
+        fixed: dict[str, Any]
+        stated = noise if isinstance(noise, Mapping) else dict.fromkeys(observe, noise)
+        fixed = {column: value for column, value in stated.items() if value is not None}
         for column in (*weights, *fixed, *trials):
             require_known(column, observe, "observed column")
         if fixed and not (family.is_likelihood and family.noise_name):
@@ -103,8 +105,8 @@ class FitProblem(Objective):
         self.lower, self.upper = np.array(ends).T
         counts = {column: bool(counted_flows([output])) for column, output in outputs.items()}
         layout = lay_out(self.data, counts, loss, weights, trials, start, interval)
-        self._observed, self._is_data = layout.observed, layout.is_data  # type: ignore[assignment]
-        self._fixed_noise = np.array([[fixed.get(c, np.nan)] for c in observe])  # type: ignore[assignment]
+        self._observed, self._is_data = layout.observed, layout.is_data
+        self._fixed_noise = np.array([[fixed.get(c, np.nan)] for c in observe])
         self._solver = Solver(solver, rtol, max_steps=4000)
         self._guarded = _drainable(model, boxes) if non_negative else ()
         self._margin = np.float64(1e-3)
@@ -114,11 +116,11 @@ class FitProblem(Objective):
         sparse = (
             self._guarded and np.diff(t, prepend=start).max() > (t[-1] - start) / _FEWEST_CHECKS
         )
-        checks = np.linspace(start, t[-1], _FEWEST_CHECKS + 1) if sparse else []
+        checks = np.linspace(start, t[-1], _FEWEST_CHECKS + 1 if sparse else 0)
         knots = np.unique(np.concatenate([t, opening[opening > start], checks]))
         rows, since = np.searchsorted(knots, t), np.zeros(len(knots), int)
         since[rows] = np.searchsorted(knots, opening, side="right")
-        self._knots, self._rows, self._since = knots, rows, since  # type: ignore[assignment]
+        self._knots, self._rows, self._since = knots, rows, since
 
         notes, points = layout.notes + [note] * bool(note), layout.is_data.sum()
         if len(boxes) > points:
@@ -127,7 +129,7 @@ class FitProblem(Objective):
                 "the data cannot determine them all. Fix some of them, or add data."
             )
         self.warnings = tuple(notes)
-        maps = {
+        maps: dict[str, Mapping[str, Any]] = {
             "observe": outputs,
             "free": boxes,
             "weights": weights,
@@ -214,7 +216,8 @@ class FitProblem(Objective):
         if self._family.is_likelihood:
             return score
         points = np.count_nonzero(self._observed.weights)
-        return points * np.exp(2 * score / points - 1) / (2 * math.pi)
+        with np.errstate(over="ignore"):  # a large penalty is an infinite loss
+            return points * np.exp(2 * score / points - 1) / (2 * math.pi)
 
     def _loss_of(self, fitted: Array) -> Float[Array, ""]:
         if self._family.is_likelihood:

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from ..core.errors import (
     ComputationError,
@@ -49,7 +50,7 @@ def _band(paths: np.ndarray, level: float) -> Band:
 
 @dataclass(frozen=True)
 class Projection(Tabular):
-    """`bands[scenario][output]`, and in `changes` its difference from the baseline, draw by draw."""
+    """`bands[scenario][output]`, and in `changes` its difference from the baseline."""
 
     t: np.ndarray
     bands: dict[str, dict[str, Band]]

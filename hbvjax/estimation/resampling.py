@@ -55,7 +55,8 @@ def bootstrap(
         if fit.identifiability.undetermined or fit.on_bounds:
             notes.append(
                 "Some parameters are undetermined or on a bound. Their intervals are given as "
-                "their whole range, and the spread of anything derived may be too small: use profile."
+                "their whole range, and the spread of anything derived may be too "
+                "small: use profile."
             )
         kept = {name: draws[None, solved] for name, draws in values.items()}
         return Draws(fit, "bootstrap", kept, assumption, tuple(notes))
@@ -64,7 +65,7 @@ def bootstrap(
         data = [problem._family.draw(random, mean, problem._observed, noise) for _ in range(_BLOCK)]
         anywhere = random.uniform(problem.lower, problem.upper, (_BLOCK, len(best)))
         points = np.vstack([np.tile(best, (_BLOCK, 1)), anywhere])
-        starts = whole_box(problem, points, np.array(data + data, float))  # type: ignore[arg-type]
+        starts = whole_box(problem, points, np.array(data + data, float))
         found = jax.device_get(descend(problem, starts, 300, 1e-6))
         # Starting from the estimate alone would never move along a direction that is flat.
         fresh = found.scores[_BLOCK:] <= found.scores[:_BLOCK] + _AS_GOOD

@@ -128,7 +128,8 @@ class NumberReader:
                 values[index] = float(f"{parts[0]}{digits}{parts[2]}") if parts else cell
             if not math.isfinite(values[index]):
                 raise InputError(
-                    f"Row {line}: '{cell}' in '{name}' is not a number. Correct it or empty the cell."
+                    f"Row {line}: '{cell}' in '{name}' is not a number. Correct it or "
+                    "empty the cell."
                 )
         if any(isinstance(cell, str) and cell.endswith("%") for cell in cells):
             self.notes.append(f"'{name}' is in per cent and stays so: 12% is read as 12, not 0.12.")

@@ -57,7 +57,7 @@ def load(source: str | Path) -> Model:
     return model
 
 
-def read_derivation(path: Path) -> dict[str, dict[str, str]]:
+def read_derivation(path: Path) -> dict[str, Any]:
     """An author's own [costates] and [laws], as arguments of `check_adjoint`."""
     document = read_toml(path)[0]
     with Entry(None, str(path)).blamed():

@@ -27,14 +27,29 @@ FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}
 SERIES = {"step": Steps, "linear": Interpolated}
 
-_KEYS = ("name", "reference", "model", "format_version", "time_unit", "start", "end", "infected")
-_KEYS += (*LIMITS, "equations", "new_infections", "disease_free", "fit", "control", "scenarios")
+_KEYS = (
+    "name",
+    "reference",
+    "model",
+    "format_version",
+    "time_unit",
+    "start",
+    "end",
+    "infected",
+    *LIMITS,
+    "equations",
+    "new_infections",
+    "disease_free",
+    "fit",
+    "control",
+    "scenarios",
+)
 _ABOUT = ("meaning", "source", "symbol", "range")
 
 
 def _series(entry: Entry, folder: Path, labels: dict[str, Any], notes: list[str]) -> Series:
     with entry["interpolation"].blamed():
-        kind = choose(entry["interpolation"].text("step"), SERIES, "interpolation")
+        kind: Any = choose(entry["interpolation"].text("step"), SERIES, "interpolation")
     if entry["data"]:
         entry.only((*_ABOUT, *READING, "data", "column", "factor", "before", "interpolation"))
         columns = [entry["column"].text()] if entry["column"] else []

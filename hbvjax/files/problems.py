@@ -17,8 +17,20 @@ from .document import Entry
 from .tables import NoSuchColumn, read_table
 
 READING = ("time", "where", "sheet", "origin", "decimal", "dates", "repeats", "dash", "encoding")
-_FITTING = ("data", "observe", "free", "loss", "weights", "noise", "trials", "interval")
-_FITTING += ("non_negative", "solver", "rtol", "note")
+_FITTING = (
+    "data",
+    "observe",
+    "free",
+    "loss",
+    "weights",
+    "noise",
+    "trials",
+    "interval",
+    "non_negative",
+    "solver",
+    "rtol",
+    "note",
+)
 _CONTROL = ("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note")
 
 
@@ -139,7 +151,7 @@ def _with_data_read(
     wanted = [*settings["observe"], *(settings.get("trials") or {}).values()]
 
     def read(values: list[str], **options: Any) -> Table:
-        clock = {"time_unit": model.time_unit, "start": model.span[0]}
+        clock: dict[str, Any] = {"time_unit": model.time_unit, "start": model.span[0]}
         return read_table(settings["data"], values=values, **clock, **reading | options)
 
     try:

@@ -109,7 +109,7 @@ def _header_place(rows: list[list[Any]], wanted: Collection[str]) -> int | None:
     data = [len(row) for row in filled if len(row) > 1 and any(map(is_number, row))]
     if not data:
         return None
-    width, candidates = sorted(data)[len(data) // 2], []
+    width, candidates = sorted(data)[len(data) // 2], list[tuple[tuple[int, int], int]]()
     for place, cells in enumerate(filled):
         values = [cell for cell in cells if is_number(cell) or looks_like_time(cell)]
         names = set(map(folded, cells))

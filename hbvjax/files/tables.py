@@ -68,7 +68,8 @@ def _telling_apart(sheet: Sheet, rows: Sequence[Sequence[Any]], places: Sequence
         return "No other column tells them apart."
     first = (worded or differing)[0]
     return (
-        f"These columns tell the rows apart: {listing(sheet.names[p] for p in worded or differing)}. "
+        "These columns tell the rows apart: "
+        f"{listing(sheet.names[p] for p in worded or differing)}. "
         f'Filter them, as in --where "{sheet.names[first]}={label(rows[0][first])}".'
     )
 
@@ -152,7 +153,8 @@ def _clock(
             return t - float(origin or 0)
         if not calendar:
             sheet.notes.append(
-                f"'{name}' holds numbers, which count from {as_date(origin).astype('datetime64[D]')}."
+                f"'{name}' holds numbers, which count from "
+                f"{as_date(origin).astype('datetime64[D]')}."
             )
             return t
         dates = (t.astype(int) - 1970).astype("datetime64[Y]")

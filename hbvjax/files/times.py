@@ -16,7 +16,7 @@ TIME_NAMES = YEAR_NAMES | {"t", "time", "date", "day", "days", "week", "month", 
 TIME_NAMES |= {"p\u00e9riode", "timeperiod", "datum", "fecha", "jour", "mois", "quarter"}
 
 _YEAR = re.compile(r"(?:YR|X|FY)?([12]\d{3})(?:[.,]0+| ?\[YR\d{4}\]| ?\*+)?", re.ASCII)
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _CLOCK = r"(?:[ T]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AP]M|Z|[-+]\d\d:?\d\d)?)?"
 _FORMS = {

@@ -85,7 +85,7 @@ def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
     _branch(ax, result.disease_free, BLUE)
     for branch in result.endemic:
         _branch(ax, branch, VERMILION)
-    keys = [
+    keys: list[Any] = [
         (BLUE, "-", "disease-free"),
         (VERMILION, "-", "endemic"),
         (GREY, "--", "dashed: unstable"),

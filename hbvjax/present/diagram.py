@@ -38,7 +38,8 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
         shade = "#F9DFCC" if name in model.infected else "#DCEBF5"
         nodes[name] = ax.add_patch(Circle(spot(name), radius, facecolor=shade, edgecolor=GREY))
         size = min(13, 220 * radius / max(len(name), 2))
-        ax.text(*spot(name), plain(name), ha="center", va="center", fontsize=size)
+        x, y = spot(name)
+        ax.text(x, y, plain(name), ha="center", va="center", fontsize=size)
     edges: dict[tuple[Any, Any], bool] = {}
     for flow in flows:
         ends = (flow.source, flow.target)
@@ -46,6 +47,7 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
     for (source, target), infects in edges.items():
         start = spot(source) if source else spot(target, 1.22 + radius, 0.13)
         end = spot(target) if target else spot(source, 1.22 + radius, -0.13)
+        both_ways = source and target and (target, source) in edges
         arrow = FancyArrowPatch(
             start,
             end,
@@ -53,7 +55,7 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
             patchB=nodes.get(target),
             arrowstyle="-|>",
             mutation_scale=13,
-            connectionstyle=f"arc3,rad={0.12 if source and (target, source) in edges and target else 0}",
+            connectionstyle=f"arc3,rad={0.12 if both_ways else 0}",
             color=VERMILION if infects else GREY,
             linewidth=2.0 if infects else 1.0,
         )

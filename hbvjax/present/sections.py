@@ -131,7 +131,8 @@ class Chapters:
 
     def reproduction(self, section: Section) -> None:
         section.text.append(
-            f"R\u2080 = {self.analysis.r0:.6g}, the spectral radius of the next-generation matrix at "
+            f"R\u2080 = {self.analysis.r0:.6g}, the spectral radius of the "
+            "next-generation matrix at "
             "the disease-free state, with the parameter values above."
         )
 
@@ -164,7 +165,7 @@ class Chapters:
             section.show("contours", r0_grid(self.steady, {raising: result.bounds, lowering: None}))
 
     def fit(self, section: Section) -> None:
-        problem = None if self.fitted else self.model.fit_problem()
+        problem: Any = None if self.fitted else self.model.fit_problem()
         if not (self.fitted or problem):
             raise InputError("The model has no data to fit. A [fit] table would give it some.")
         best = self.fitted = self.fitted or fit(problem, key=self.seed)
@@ -202,7 +203,9 @@ class Chapters:
         worst = np.max([one.solution.adjoint_error for one in table.strategies.values()])
         section.text.append(
             f"Running cost: {text_of(problem.cost) or 'a Python function'}, over a horizon of "
-            f"{problem.horizon:g}. The lowest objective, {table[table.best].solution.objective:.6g}, "
-            f"is that of {table.best}. The costates agree with jax.grad of the objective to {worst:.0e}."
+            f"{problem.horizon:g}. The lowest objective, "
+            f"{table[table.best].solution.objective:.6g}, "
+            f"is that of {table.best}. The costates agree with jax.grad of the "
+            f"objective to {worst:.0e}."
         )
         section.show("control", table)

@@ -25,7 +25,8 @@ def shown(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | float | np.number):
-        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0:.5g}"
+        number = float(value) + 0.0
+        return f"{number:,.0f}" if 1e4 <= abs(number) < 1e12 else f"{number:.5g}"
     return str(value)
 
 

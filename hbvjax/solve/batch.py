@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from ..core.arithmetic import is_traced
 from ..core.errors import InputError
@@ -86,7 +87,7 @@ def solve_sets(
     def one_tile(values: dict[str, Array]) -> tuple[list[Array], Array, Array]:
         solved = solve_tile(model, values, times, solver, outputs, origin=origin)
         rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
-        negative = solved.ok & (solved.states[:, :size].T < -solved.noise).any((0, 1))
+        negative = solved.ok & (-solved.noise > solved.states[:, :size].T).any((0, 1))
         return list(jnp.unstack(rows, axis=1)), solved.ok, negative
 
     members = len(next(iter(sets.values())))

@@ -37,7 +37,7 @@ class TileController(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "TileController":
         return self
 
-    def init(  # type: ignore[override]
+    def init(
         self, terms: Any, t0: Any, t1: Any, y0: Array, dt0: Any, args: Tile, *_: Any
     ) -> tuple[Array, Progress]:
         knots, members = len(args.knots), y0.shape[-1]

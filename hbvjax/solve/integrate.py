@@ -24,8 +24,8 @@ _REPLAYED = 64
 def _solver(settings: Settings, start: Start) -> Any:
     if not settings.implicit:
         return tsit5.TileTsit5()
-    rtol, atol = jax.lax.stop_gradient((start.rtol, start.atol.min()))
-    newton = diffrax.VeryChord(rtol=rtol, atol=atol, norm=optimistix.rms_norm)
+    tolerances: Any = jax.lax.stop_gradient({"rtol": start.rtol, "atol": start.atol.min()})
+    newton = diffrax.VeryChord(**tolerances, norm=optimistix.rms_norm)
     return diffrax.Kvaerno5(root_finder=newton, scan_kind="bounded")
 
 
@@ -66,7 +66,7 @@ integrate = jax.custom_jvp(integrate_forward, nondiff_argnums=(0,))
 
 def _integrate_jvp(settings: Settings, primals: tuple[Start], tangents: tuple[Any]) -> Any:
     leaves, structure = jax.tree.flatten(primals[0])
-    dots = structure.flatten_up_to(tangents[0])
+    dots = jax.tree.leaves(tangents[0])
     moving = [index for index, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)]
     progress, count = _solve(settings, primals[0], True), len(leaves)
 
@@ -83,7 +83,8 @@ def _integrate_jvp(settings: Settings, primals: tuple[Start], tangents: tuple[An
     def backward(constants: Sequence[Array], outputs: Sequence[Array]) -> list[Array]:
         start_of = functools.partial(rebuilt, constants)
         changed = [constants[i] for i in moving]
-        return _pull_back(settings, start_of, changed, *constants[count:], outputs[0])
+        states, clocks, taken = constants[count:]
+        return _pull_back(settings, start_of, changed, states, clocks, taken, outputs[0])
 
     constants = [*leaves, progress.states, *progress.tape]
     inputs = [dots[index] for index in moving]

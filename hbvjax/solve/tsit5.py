@@ -19,7 +19,7 @@ for _stage, _row in enumerate(_TABLEAU.a_lower, start=1):
     _WEIGHTS[_stage, :_stage] = _row
 
 
-def _combine(weights: Any, stages: Array, which: range) -> Array:
+def _combine(weights: Any, stages: Array, which: range) -> Any:
     return sum(weights[i] * stages[i] for i in which)
 
 
@@ -93,7 +93,7 @@ def pull_back(
 
     Autodiff of the step gives the same numbers, but saves every intermediate of every stage.
     """
-    tile, y1_bar, leaves_bar = tile_of(leaves), *bars
+    tile, (y1_bar, leaves_bar) = tile_of(leaves), bars
     slopes, _ = _stages(t0, t1, y0, tile, _STAGES - 2, jnp.zeros(y0.size))
     length, start = _length(t0, t1, y0, tile), flat(y0)
 

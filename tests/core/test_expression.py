@@ -78,7 +78,7 @@ def test_random_text_gives_the_right_value_or_a_clear_error():
     generator, agreed = random.Random(0), 0
     operands, operators = (
         ["a", "I", "2.0", "0.5", "exp(a)", "(a - I)", "-a"],
-        "+ - * / ** - *".split(),
+        ["+", "-", "*", "/", "**", "-", "*"],
     )
     for _ in range(3000):
         tokens = [generator.choice(operators if i % 2 else operands) for i in range(7)]

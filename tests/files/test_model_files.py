@@ -61,7 +61,10 @@ def test_the_users_names_win(typed):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (SIR.replace("gamma*I", "gama*I"), r"model.toml: flows\[2\].rate: .*'gamma'\?\n +gama\*I\n +\^"),
+        (
+            SIR.replace("gamma*I", "gama*I"),
+            r"model.toml: flows\[2\].rate: .*'gamma'\?\n +gama\*I\n +\^",
+        ),
         (SIR.replace("force*S", "beta S I"), r"Write beta\*S"),
         (SIR.replace('"S + I + R"', '"force"'), "circular: .*force -> N"),
         (SIR.replace("infection =", "infections ="), "Did you mean 'infection'"),
@@ -74,7 +77,7 @@ def test_the_users_names_win(typed):
         (SIR.replace("beta = 0.5", "beta = true"), "parameters.beta: Expected a number"),
         (SIR.replace("beta = 0.5", "beta = 0,5"), "not valid TOML.*\n +beta = 0,5"),
         (SIR.replace("beta = 0.5", 'beta = "9^9^9^9"'), "too large"),
-        (SIR + '[fit.free]\nbta = [0, 1]', "fit.free: .*Did you mean 'beta'"),
+        (SIR + "[fit.free]\nbta = [0, 1]", "fit.free: .*Did you mean 'beta'"),
         (SIR + '[control]\ncost = "I"', "control.bounds|control.horizon"),
         (EQUATIONS, "equation is missing for: R"),
         ('model = "peter2020"\nparameters = { betta = 1 }', "Did you mean 'beta'"),
@@ -84,7 +87,7 @@ def test_the_users_names_win(typed):
         ("#" * 2_000_001, "limit of 2 MB"),
     ],
     ids=lambda value: "",
-)  # fmt: skip
+)
 def test_errors_name_the_file_the_key_and_the_fix(typed, text, message):
     with pytest.raises(InputError, match=message):
         typed(text)

@@ -28,16 +28,25 @@ def read(tmp_path):
         (PLAIN.replace("\n", "\r"), {}),
         (PLAIN.replace(",", "\t"), {}),
         ("sep=;\nyear;cases\n2002;7\n2000;1.200,5\n2001;NA\n", {}),
-        ('Title\n\n Year , CASES \n2000,"1,200.5"\n2001,-\n2002,7\nTotal,"1,207.5"\nSource: made up\n', {}),
+        (
+            'Title\n\n Year , CASES \n2000,"1,200.5"\n2001,-\n2002,7\nTotal,"1,207.5"\nSource: made up\n',
+            {},
+        ),
         ("Année;cases\n2000;1\xa0200,5\n2001;\n2002;7\n".encode("cp1252"), {"time": "année"}),
         ("year,cases\nYR2000,1200.5%\nYR2001,..\nYR2002,7 %\n", {}),
-        ("land,year,cases\nA,2000,1200.5\nB,2000,1\na ,2001,\nA,2002,7\n", {"where": {"Land": "A"}}),
-        ('"Source","Made up",\n\nName,Code,2002,2001,2000,\nA,AA,7,,1200.5,\nB,BB,1,2,3,\n', {"where": {"code": "AA"}}),
+        (
+            "land,year,cases\nA,2000,1200.5\nB,2000,1\na ,2001,\nA,2002,7\n",
+            {"where": {"Land": "A"}},
+        ),
+        (
+            '"Source","Made up",\n\nName,Code,2002,2001,2000,\nA,AA,7,,1200.5,\nB,BB,1,2,3,\n',
+            {"where": {"code": "AA"}},
+        ),
         ("Title\nseries;2000;2001;2002;Total\ncases;1200,5;-;7;1207,5\ndeaths;1;2;3;6\nNote\n", {}),
         ("year,cases\n2000,1000\n2000,200.5\n2001,\n2002,7\n", {"repeats": "sum"}),
     ],
     ids=lambda value: "",
-)  # fmt: skip
+)
 def test_every_way_of_writing_one_table(read, content, options):
     table = read(content, values="cases", **options)
     np.testing.assert_array_equal(table.t, [2000, 2001, 2002])
