@@ -15,6 +15,7 @@ from ..core.results import Tabular, frame
 from ..core.series import Series
 from ..solve.batch import simulate_batch
 from .reproduction import r0_batch
+from .sensitivity import means_r0
 
 Ranges = Mapping[str, tuple[float, float]]
 _RESAMPLES = 200
@@ -60,7 +61,7 @@ def _evaluator(
     def evaluate(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inputs = lower + unit * (upper - lower)
         sets = dict(zip(ranges, inputs.T, strict=True))
-        if of is None:
+        if means_r0(model, of):
             outputs = np.asarray(r0_batch(model, sets).r0)
         else:
             times = [model.span[1] if at is None else at]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.errors import ComputationError, InputError
-from ..core.expression import Quantity, quantity
+from ..core.expression import Quantity, quantity, vocabulary
 from ..core.model import Model, scope
 from ..core.series import Series
 from ..solve.simulate import simulate
@@ -24,7 +24,7 @@ def sensitivity(
     Q is R0 by default, differentiated through the disease-free state too. Otherwise it is the
     output `of`, at the time `at` (by default the end of the span) or at `at="endemic"`.
     """
-    if of is None:
+    if means_r0(model, of):
         found, indices = threshold_with_indices(model)
         raise_fault(found.fault)
         return {name: indices[name] for name in model.parameters}
@@ -34,6 +34,13 @@ def sensitivity(
     numbers = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
     value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(model._with(p))))(numbers)
     return {name: p * slopes[name] / value + 0.0 for name, p in numbers.items()}
+
+
+def means_r0(model: Model, of: Any) -> bool:
+    """The model's own names win, as with an initial value called R0."""
+    if of not in ("r0", "R0"):
+        return of is None
+    return of not in (*model.compartments, *model.parameters, *vocabulary(model).definitions)
 
 
 def _at_time(model: Model, of: Any, time: float | None) -> Callable[[Model], Array]:

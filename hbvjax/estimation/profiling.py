@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..analysis.reproduction import r0
+from ..analysis.sensitivity import means_r0
 from ..core.errors import ComputationError, InputError, listing, warn
 from ..core.expression import Quantity, quantity
 from ..core.model import Model, initial_vector, scope
@@ -159,7 +160,7 @@ def _chosen(fit: Fit, of: Any) -> dict[str, Derived | None]:
     for name in [of] if isinstance(of, str) else of:
         if name in fit.parameters:
             chosen[name] = None
-        elif name in ("r0", "R0") and name not in fit.model.parameters:
+        elif means_r0(fit.model, name):
             r0(fit.model)  # says why, if there is none
             chosen[name] = r0
         else:

@@ -30,7 +30,7 @@ def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
     raw = read_bytes(path, MAX_MEGABYTES)
     try:
         text, notes = decode(raw)
-        return parse_toml(text), [f"{path} is not UTF-8 and was read as Windows-1252."] * len(notes)
+        return parse_toml(text), [f"{path}: {note}" for note in notes]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -94,8 +94,10 @@ def _workbook_rows(raw: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
                 "na_filter": False,
                 "nrows": MAX_ROWS + 1,
             }
+            sheets = {name: pd.read_excel(book, name, **options) for name in chosen}
+            # Empty cells are "", so NaN is one of the spreadsheet's own errors, such as #DIV/0!.
             return {
-                name: pd.read_excel(book, name, **options).to_numpy().tolist() for name in chosen
+                name: s.where(s.notna(), "#ERROR").to_numpy().tolist() for name, s in sheets.items()
             }
     except InputError:
         raise
@@ -167,6 +169,7 @@ def read_sheet(
         if sheet is not None:
             raise InputError("A sheet was named, but this is a text file and has none.")
         text, notes = decode(raw, encoding)
+        notes = [f"{note} If names look wrong, give --encoding." for note in notes]
         return _sheet(*_text_rows(text), notes, wanted)
     book, tables = _workbook_rows(raw, sheet), {}
     for name, rows in book.items():

@@ -55,7 +55,9 @@ def _filtered(sheet: Sheet, where: Mapping[str, Any]) -> Sheet:
         matching = {cell for cell in cells if folded(cell) == folded(text)}
         if not matching:
             choices = suggestion(str(text), sorted(map(label, cells - {""})))
-            raise InputError(f"No remaining row has {name} = '{text}'. {choices}")
+            raise InputError(
+                " ".join([f"No remaining row has {name} = '{text}'. {choices}", *sheet.notes])
+            )
         sheet = _keeping(sheet, [i for i, row in enumerate(sheet.rows) if row[place] in matching])
     return sheet
 
@@ -146,6 +148,9 @@ def _clock(
     cells, name = [row[place] for row in sheet.rows], sheet.names[place]
     if all(map(is_date, cells)) or any(is_date(cell) and not is_number(cell) for cell in cells):
         dates = read_dates(cells, order)
+    elif folded(name) == "date" and all(re.fullmatch(r"[2-6]\d{4}", label(c)) for c in cells):
+        dates = np.datetime64("1899-12-30") + np.array([int(label(cell)) for cell in cells])
+        sheet.notes.append(f"'{name}' was read as a spreadsheet's day numbers: {dates[0]} first.")
     else:
         t = reader.column(name, [year_of(cell) or cell for cell in cells], sheet.lines)
         calendar = folded(name) in YEAR_NAMES and all(map(is_period, cells))

@@ -47,10 +47,13 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
     except UnicodeError:
         if stated:
             raise InputError(f"The file is not valid {stated}. Name its encoding.") from None
-        text = raw.decode("cp1252", errors="replace")
-        notes.append(
-            "The file is not UTF-8 and was read as Windows-1252; `encoding` names another."
-        )
+        text = raw.decode("utf-8", errors="replace")
+        damaged = text.count("\ufffd")
+        if len(text) - len(text.encode("ascii", "ignore")) > 3 * damaged:
+            notes.append(f"{damaged} bytes of the file are not valid UTF-8, and were replaced.")
+        else:
+            text = raw.decode("cp1252", errors="replace")
+            notes.append("The file is not UTF-8, and was read as Windows-1252.")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("This is not a text file. Save it as CSV, xlsx or TOML text.")

@@ -29,7 +29,8 @@ def read(tmp_path):
         (PLAIN.replace(",", "\t"), {}),
         ("sep=;\nyear;cases\n2002;7\n2000;1.200,5\n2001;NA\n", {}),
         (
-            'Title\n\n Year , CASES \n2000,"1,200.5"\n2001,-\n2002,7\nTotal,"1,207.5"\nSource: made up\n',
+            'Title\n\n Year , CASES \n2000,"1,200.5"\n2001,-\n2002,7\nTotal,"1,207.5"\n'
+            "Source: made up\n",
             {},
         ),
         ("Année;cases\n2000;1\xa0200,5\n2001;\n2002;7\n".encode("cp1252"), {"time": "année"}),
@@ -99,6 +100,12 @@ def test_options_settle_ambiguity_and_assumptions_are_said(read):
     assert list(read(text, decimal=".", dash="zero").values["y"]) == [1234, 0]
     assert "read as blank" in read(text, decimal=".").warnings[0]
     assert read("t,Всего\n1,2\n2,3\n".encode("cp1251"), encoding="cp1251").columns == ("Всего",)
+
+
+def test_spreadsheet_day_numbers_and_a_stray_byte(read):
+    assert list(read("date,y\n43891,1\n43898,2\n", origin="2020-03-01").t) == [0, 7]
+    table = read("t,décès à Noël\n1,2\n2,3\n".encode() + b"Note \xe9\n")
+    assert table.columns == ("décès à Noël",) and "not valid UTF-8" in table.warnings[0]
 
 
 def test_workbooks_and_data_frames(tmp_path):
