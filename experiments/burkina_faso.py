@@ -15,8 +15,8 @@ from pages import DOCS, markdown_table, publish
 import hbvjax
 
 # Assumed, in US dollars.
-YEAR_OF_INFECTION, VACCINE_COURSE, TREATMENT_STARTED = 50, 5, 20
-# Reaching more people costs more for each: the outlay a year at a rate of one a year.
+YEAR_OF_INFECTION, VACCINE_COURSE, TREATMENT_STARTED = 100, 2, 20
+# Reaching more people costs more for each: the outlay a year, times the squared rise in a rate.
 OUTREACH = {"theta1": 2e6, "theta3": 4e7, "omega1": 2e7}
 DISCOUNT = 0.03
 
@@ -38,7 +38,7 @@ def r0_intervals(problem: hbvjax.FitProblem) -> str:
 def policy(fit: Any) -> Any:
     """Each rate may rise from its fitted value to one a year."""
     fitted = fit.model.parameters
-    outreach = " + ".join(f"{cost:g}*{name}^2" for name, cost in OUTREACH.items())
+    outreach = " + ".join(f"{cost:g}*({name} - {fitted[name]})^2" for name, cost in OUTREACH.items())
     problem = hbvjax.ControlProblem(
         fit.model,
         cost=f"{YEAR_OF_INFECTION}*infected + {TREATMENT_STARTED}*omega1*C"

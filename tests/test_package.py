@@ -33,6 +33,11 @@ def test_help_does_not_import_jax():
     assert done.returncode == 0 and "--method" in done.stdout
 
 
+def test_plot_loads_on_its_own():
+    code = "import hbvjax; print(hbvjax.plot.trajectory.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "trajectory"
+
+
 def test_users_xla_flags_are_kept():
     flags = tuned_flags("--xla_backend_extra_options=a=1 --xla_cpu_prefer_vector_width=256")
     assert flags.count("--xla_backend_extra_options") == 1

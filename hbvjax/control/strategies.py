@@ -75,7 +75,7 @@ def cost_effectiveness(
     def ratio(first: int, second: int) -> float:
         return float((costs[second] - costs[first]) / (effects[second] - effects[first]))
 
-    tie = 1e-7 * np.nanmax(np.abs(effects))
+    tie = 1e-4 * np.nanmax(np.abs(effects))  # the accuracy of an optimal control
     for option in np.lexsort((-effects, costs)):
         if frontier and not effects[option] > effects[frontier[-1]] + tie:
             continue
