@@ -68,7 +68,8 @@ class Bench:
 
     def batch(self, name: str, count: int = 4096) -> dict[str, Any]:
         case, arguments = CONTENDERS[name]
-        return self.measure(case, count=count, **arguments)
+        known = {"setting": self.batch(name).get("setting")} if count > 4096 else {}
+        return self.measure(case, count=count, **arguments, **known)
 
     def command(self, line: str, warm: bool) -> dict[str, float]:
         """With the compilation cache empty, or as the best of three runs with it warm."""
@@ -212,7 +213,8 @@ def run_case(key: str) -> None:
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     function = getattr(importlib.import_module(f"benchmarks.{module}"), name)
     try:
-        print(json.dumps(function(shared if name == "prepare" else Setup(shared), **arguments)))
+        setup = shared if name == "prepare" else Setup(shared, arguments.pop("setting", None))
+        print(json.dumps(function(setup, **arguments)))
     except ModuleNotFoundError:
         print("{}")
 

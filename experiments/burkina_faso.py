@@ -38,7 +38,9 @@ def r0_intervals(problem: hbvjax.FitProblem) -> str:
 def policy(fit: Any) -> Any:
     """Each rate may rise from its fitted value to one a year."""
     fitted = fit.model.parameters
-    outreach = " + ".join(f"{cost:g}*({name} - {fitted[name]})^2" for name, cost in OUTREACH.items())
+    outreach = " + ".join(
+        f"{cost:g}*({name} - {fitted[name]})^2" for name, cost in OUTREACH.items()
+    )
     problem = hbvjax.ControlProblem(
         fit.model,
         cost=f"{YEAR_OF_INFECTION}*infected + {TREATMENT_STARTED}*omega1*C"

@@ -125,7 +125,8 @@ def weights_test(task: Task, results: dict[str, Any]) -> list[str]:
     for spent in (BUDGET // 5, BUDGET):
         equal, papers = ([task.error_at(one, spent) for one in results[n]] for n in (EQUAL, PAPERS))
         p = stats.mannwhitneyu(equal, papers).pvalue
-        cells.append(f"{np.median(papers) / np.median(equal):.2f} (p = {p:.2f})")
+        chance = "p < 0.01" if p < 0.005 else f"p = {p:.2f}"
+        cells.append(f"{np.median(papers) / np.median(equal):.2f} ({chance})")
     return cells
 
 

@@ -34,8 +34,9 @@ def rates(y: Any, p: Any) -> tuple[Any, ...]:
 class Setup:
     """The numbers that every contender shares, read from a file so that no peer imports JAX."""
 
-    def __init__(self, path: str):
-        saved = np.load(path)
+    def __init__(self, path: str, setting: Any = None):
+        """`setting` is a tolerance or a number of steps that is already known to be right."""
+        saved, self.setting = np.load(path), setting
         self.names, self.free = list(map(str, saved["names"])), saved["free"]
         self.values, self.initial, self.data = saved["values"], saved["initial"], saved["data"]
         self.lower, self.upper, self.reference = saved["lower"], saved["upper"], saved["reference"]
@@ -68,6 +69,7 @@ def timed(run: Callable[[], Any], seconds: float = 2.0) -> float:
 
 def at_target(setup: Setup, run: Callable[[Any], Any], settings: Sequence[Any]) -> dict[str, Any]:
     """Time the cheapest of `settings` whose achieved error meets the target."""
+    settings = settings if setup.setting is None else [setup.setting]
     started = time.perf_counter()
     run(settings[0])
     first = time.perf_counter() - started

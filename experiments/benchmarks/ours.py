@@ -50,7 +50,7 @@ def batch(setup: Setup, count: int, cores: int | None = None, as_file: bool = Fa
         result = hbvjax.simulate_batch(model, sets, YEARS, outputs=["infected"], rtol=rtol)
         return np.asarray(result.values["infected"])
 
-    return at_target(setup, run, TOLERANCES[2 * (count > 10**5) :])
+    return at_target(setup, run, TOLERANCES)
 
 
 def gradient(setup: Setup, count: int, rtol: float) -> dict[str, Any]:

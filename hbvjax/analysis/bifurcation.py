@@ -230,9 +230,8 @@ def bifurcation(
 def describe_crossings(result: Bifurcation) -> str:
     name, (low, high) = result.parameter, result.bounds
     sentences = [
-        f"R0 = 1 at {name} = {one.value:.6g}, and is below 1 "
-        f"{'below' if one.r0_rises else 'above'} "
-        f"that; the bifurcation there is {one.direction}."
+        f"R0 = 1 at {name} = {one.value:.6g}; {'lower' if one.r0_rises else 'higher'} values bring "
+        f"it below 1. The bifurcation there is {one.direction}."
         for one in result.crossings
     ]
     if not sentences:

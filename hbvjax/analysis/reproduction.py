@@ -110,7 +110,7 @@ def threshold_with_indices(model: Model) -> tuple[Threshold, dict[str, Array]]:
         return found.r0, found
 
     slopes, found = jax.grad(value, has_aux=True)(model.parameters)
-    return found, {name: p * slopes[name] / found.r0 + 0.0 for name, p in model.parameters.items()}
+    return found, {name: p * slopes[name] / found.r0 for name, p in model.parameters.items()}
 
 
 class R0Batch(eqx.Module, Tabular):

@@ -38,7 +38,7 @@ def analyse(model: Model) -> Analysis:
         pool.submit(compile_search, model)
         found, slopes = jax.device_get(threshold_with_indices(model))
     raise_fault(found.fault)
-    indices = {name: float(slopes[name]) for name in model.parameters}
+    indices = {name: float(slopes[name]) + 0.0 for name in model.parameters}
     system, conserved = prepared(model)
     vectors = [found.state, *endemic_vectors(system, conserved, found.state.sum())]
     resting, *states = (describe(system, conserved, y) for y in vectors)

@@ -20,7 +20,13 @@ _TERMS_PER_LINE = 5
 
 def _tidy(value: Any) -> Any:
     expression = sympy.sympify(value, strict=True)
-    whole = [f for f in expression.atoms(sympy.Float) if abs(f) < 1000 and f - int(f) == 0]
+    # SymPy would work out an exact power in full, however many digits it has.
+    largest = (
+        1000
+        if any(abs(p.exp) > 10 for p in expression.atoms(sympy.Pow) if p.exp.is_Number)
+        else 1e12
+    )
+    whole = [f for f in expression.atoms(sympy.Float) if abs(f) < largest and f - int(f) == 0]
     return expression.xreplace({number: sympy.Integer(int(number)) for number in whole})
 
 

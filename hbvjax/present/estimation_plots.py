@@ -49,6 +49,7 @@ def convergence(runs: Sequence[Run], ax: Axes | None = None) -> Axes:
     ]
     losses = np.concatenate([run.history[np.isfinite(run.history)] for run in runs])
     ax.set(xscale="log", yscale="log" if losses.min() > 0 else "linear")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     if losses.min() > 0:  # early penalties for negative compartments would flatten the rest
         ceiling = max(1e4 * losses.min(), 10 * max(run.history[-1] for run in runs))
         ax.set_ylim(losses.min() / 1.3, min(1.3 * losses.max(), ceiling))

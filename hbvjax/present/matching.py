@@ -40,27 +40,37 @@ def _terms(expression: Any, weights: dict[Any, float]) -> dict[Any, float]:
 def flows_in_equations(model: Model) -> list[Flow]:
     """A term that one equation loses and another gains is a flow between the two.
 
-    Terms are netted for each product of compartments, so that (1 - p)*x is one flow and not two.
+    Related terms are netted, so that (1 - p)*x is one flow and not two.
     """
     system, random = symbolic(model), np.random.default_rng(0)
     weights = {sympy.Symbol(name): random.uniform(0.1, 0.3) for name in model.parameters}
     table = {name: _terms(rate, weights) for name, rate in system.equations.items()}
 
-    def driver(key: Any) -> Any:
-        return key.as_independent(*weights, as_Add=False)[0] if weights else key
-
     infections = [flow for flow in system.flows if isinstance(flow, Infection)]
     new = {(f.target, key) for f in infections for key in _terms(f.rate, weights)}
-    net: dict[Any, dict[str | None, float]] = {}
-    for name, row in table.items():
-        for key, size in row.items():
-            sizes = net.setdefault(driver(key), {})
-            sizes[name] = sizes.get(name, 0.0) + size
     flows = []
-    for key, sizes in net.items():
-        sizes[None] = -sum(sizes.values())
-        infected = {target for target, term in new if driver(term) == key}
-        losers, gainers = ([n for n, s in sizes.items() if sign * s > 1e-12] for sign in (-1, 1))
+    for family in _families({key for row in table.values() for key in row}, set(weights)):
+        net: dict[str | None, float] = {
+            name: sum(row.get(key, 0.0) for key in family) for name, row in table.items()
+        }
+        net[None] = -sum(net.values())
+        losers, gainers = ([n for n, s in net.items() if sign * s > 1e-12] for sign in (-1, 1))
         for source, target in itertools.product(losers, gainers):
-            flows.append((Infection if target in infected else Flow)(source, target, None))
+            infects = any((target, key) in new for key in family)
+            flows.append((Infection if infects else Flow)(source, target, None))
     return flows
+
+
+def _families(keys: set[Any], parameters: set[Any]) -> list[set[Any]]:
+    """Terms with the same compartments and a parameter in common, such as g*A and q*g*A."""
+    families: list[tuple[Any, set[Any], set[Any]]] = []
+    for key in sorted(keys, key=str):
+        driver = key.as_independent(*parameters, as_Add=False)[0] if parameters else key
+        shared, members = key.free_symbols & parameters, {key}
+        for other in [
+            f for f in families if f[0] == driver and (f[1] & shared or not f[1] or not shared)
+        ]:
+            families.remove(other)
+            shared, members = shared | other[1], members | other[2]
+        families.append((driver, shared, members))
+    return [members for _, _, members in families]
