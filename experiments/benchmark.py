@@ -50,7 +50,8 @@ def launch(command: list[str], **environment: str) -> tuple[str, dict[str, float
 
 
 class Bench:
-    def __init__(self, folder: Path):
+    def __init__(self, folder: Path, write: bool):
+        self.write = write
         self.folder, self.shared, self.results = (
             folder,
             str(folder / "shared.npz"),
@@ -74,7 +75,7 @@ class Bench:
     def command(self, line: str, warm: bool) -> dict[str, float]:
         """With the compilation cache empty, or as the best of three runs with it warm."""
         cache = str(self.folder / line.replace(" ", "_"))
-        command = ["-m", "hbvjax", *line.split(), "--json"]
+        command = ["-m", "hbvjax", *line.split()]
         runs = [launch(command, HBVJAX_CACHE=cache)[1] for _ in range(3 if warm else 1)]
         return min(runs, key=lambda run: run["process"])
 
@@ -98,29 +99,27 @@ def batch(bench: Bench) -> str:
     return markdown_table(["4,096 sets", *_COLUMNS, "Error"], rows)
 
 
-def scaling(bench: Bench) -> str:
+def draw_scaling(times: dict[str, list[float]]) -> None:
     from matplotlib.figure import Figure
 
-    figure, rows = Figure(figsize=(8, 4), layout="constrained"), []
-    ax, colours = (
-        figure.add_subplot(),
-        ["#0072B2", "#56B4E9", "#000000", "#E69F00", "#009E73", "#D55E00"],
-    )
-    names = [
-        name
-        for name in CONTENDERS
-        if "file" not in name and not ("Numba" in name and "all" in name)
-    ]
-    for name, colour, marker in zip(names, colours, "osD^vP", strict=True):
-        if bench.batch(name):
-            each = [1e6 * bench.batch(name, count)["warm"] / count for count in SIZES]
-            ax.loglog(SIZES, each, marker=marker, color=colour, label=name)
-            rows.append(
-                [name, *(f"{value:.3g}" if value < 1000 else f"{value:,.0f}" for value in each)]
-            )
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    ax, colours = figure.add_subplot(), "#0072B2 #56B4E9 #000000 #E69F00 #009E73 #D55E00"
+    for (name, each), colour, marker in zip(times.items(), colours.split(), "osD^vP", strict=False):
+        ax.loglog(SIZES, each, marker=marker, color=colour, label=name)
     ax.set(xlabel="Parameter sets in the batch", ylabel="Time per set (µs), once compiled")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    figure.savefig(bench.folder / "speed.png", dpi=110)
+    figure.savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def scaling(bench: Bench) -> str:
+    times = {
+        name: [1e6 * bench.batch(name, count)["warm"] / count for count in SIZES]
+        for name in CONTENDERS
+        if "file" not in name and not ("Numba" in name and "all" in name) and bench.batch(name)
+    }
+    if bench.write:
+        draw_scaling(times)
+    rows = [[name, *(f"{value:.3g}" for value in each)] for name, each in times.items()]
     million, tenth = bench.batch(OURS, 1_000_000), bench.batch(OURS, 100_000)
     return (
         markdown_table(["µs per set, for a batch of", *(f"{n:,}" for n in SIZES)], rows)
@@ -138,6 +137,7 @@ def tasks(bench: Bench) -> str:
     )
     indices, control = bench.measure("ours.indices", count=10_000), bench.measure("ours.control")
     casadi = bench.measure("peers.casadi_control", objectives=control["objectives"])
+    solves = slope["warm"] / bench.batch(OURS)["warm"]
     profiles = bench.measure("ours.profiles")
 
     def fit(found: dict[str, Any]) -> str:
@@ -147,9 +147,7 @@ def tasks(bench: Bench) -> str:
         return f"{found['setting']} intervals, error {found['error']:.0e}" if found else ""
 
     rows = [
-        _row(
-            "Gradients of 4,096 sets: hbvjax", slope, slope, f"{slope['solves']:.1f} batched solves"
-        ),
+        _row("Gradients of 4,096 sets: hbvjax", slope, slope, f"{solves:.1f} batched solves"),
         _row(DIFFRAX, bench.measure("peers.diffrax_gradient", count=4096, rtol=diffrax), slope, ""),
         _row("GWO, 30 wolves, 500 iterations: hbvjax", gwo, gwo, fit(gwo)),
         _row("mealpy over odeint", mealpy, gwo, fit(mealpy)),
@@ -231,12 +229,10 @@ def main() -> None:
     if set(options.parts) - PARTS.keys():
         parser.error(f"the parts are {', '.join(PARTS)}")
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder))
+        bench = Bench(Path(folder), options.write)
         for part in options.parts:
             text = f"{PARTS[part](bench)}\n\nMeasured on {machine()}; device: {bench.device}."
             publish("performance.md", part + options.block, text, options.write)
-        if options.write and "scaling" in options.parts:
-            (DOCS / "images" / "speed.png").write_bytes((Path(folder) / "speed.png").read_bytes())
 
 
 if __name__ == "__main__":

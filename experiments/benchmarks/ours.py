@@ -62,9 +62,8 @@ def gradient(setup: Setup, count: int, rtol: float) -> dict[str, Any]:
         result = hbvjax.simulate_batch(model, sets, YEARS, outputs=["infected"], rtol=rtol)
         return ((result.values["infected"] - setup.data) ** 2).sum()
 
-    slope, value = jax.jit(jax.grad(loss)), jax.jit(loss)
-    found = first_and_warm(lambda: jax.block_until_ready(slope(sets)))
-    return found | {"solves": found["warm"] / timed(lambda: value(sets).block_until_ready())}
+    slope = jax.jit(jax.grad(loss))
+    return first_and_warm(lambda: jax.block_until_ready(slope(sets)))
 
 
 def gwo(setup: Setup, rtol: float) -> dict[str, Any]:

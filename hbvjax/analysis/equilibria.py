@@ -137,15 +137,11 @@ def _search(
     return jax.vmap(one)(starts, flowing)
 
 
-def _default_starts(system: System) -> int:
-    return 256 if len(system.initial) <= 30 else 32
-
-
 def endemic_vectors(
     system: System, conserved: Matrix, total: float, starts: int | None = None, seed: int = 0
 ) -> list[np.ndarray]:
     size, sick = len(system.initial), system.infected
-    starts = starts or _default_starts(system)
+    starts = starts or (256 if size <= 30 else 32)
     random = np.random.default_rng(seed)
     guesses = random.dirichlet(np.ones(size), starts)
     guesses[:, sick] *= 10 ** random.uniform(-5, 1, (starts, 1))
@@ -157,13 +153,6 @@ def endemic_vectors(
         if not any(np.allclose(y, other, rtol=1e-5, atol=1e-13 * y.max()) for other in distinct):
             distinct.append(y)
     return sorted(distinct, key=lambda y: -y[sick].sum())
-
-
-def compile_search(model: Model) -> None:
-    system, conserved = prepared(model)
-    count, size = _default_starts(system), len(system.initial)
-    _search.lower(system, conserved, np.ones((count, size)), np.ones(count, bool)).compile()
-    linearised(system, np.ones(size))
 
 
 def population_scale(model: Model, system: System) -> float:

@@ -1,6 +1,5 @@
 """The threshold analysis in one call."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ from ..core.errors import warn
 from ..core.model import Model
 from ..core.results import Tabular, frame
 from .checks import Checks, checks_around
-from .equilibria import Equilibrium, compile_search, describe, endemic_vectors, prepared
+from .equilibria import Equilibrium, describe, endemic_vectors, prepared
 from .reproduction import raise_fault, threshold_with_indices
 
 
@@ -33,10 +32,8 @@ class Analysis(Tabular):
 
 def analyse(model: Model) -> Analysis:
     """R0 and its indices, the equilibria and their stability, and the model checks."""
-    with ThreadPoolExecutor(1) as pool:
-        # Nearly all the time is compilation, so the second half of it runs on another core.
-        pool.submit(compile_search, model)
-        found, slopes = jax.device_get(threshold_with_indices(model))
+    # One compiled function gives R0, the indices and the disease-free state.
+    found, slopes = jax.device_get(threshold_with_indices(model))
     raise_fault(found.fault)
     indices = {name: float(slopes[name]) + 0.0 for name in model.parameters}
     system, conserved = prepared(model)

@@ -10,6 +10,7 @@ import typer
 
 import hbvjax
 
+from ..core.runtime import favour_quick_compilation
 from . import analysing, controlling, estimating, inspecting
 from .command import command
 from .invocation import BAD_INPUT
@@ -68,6 +69,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # a Greek name on a legacy console
     # Importing and tracing make millions of long-lived objects; scanning them is a fifth of a run.
     gc.set_threshold(1_000_000)
+    favour_quick_compilation()
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)

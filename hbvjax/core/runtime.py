@@ -1,5 +1,6 @@
 """Settings that must be in place before JAX starts. This module does not import JAX."""
 
+import importlib.metadata
 import os
 import sys
 
@@ -21,6 +22,17 @@ def tuned_flags(flags: str) -> str:
     if _WIDE_VECTORS not in flags:
         flags += f" {_WIDE_VECTORS}=512"
     return flags.strip()
+
+
+def favour_quick_compilation() -> None:
+    """jaxlib 0.10.2 can still use its older code generator, which compiles a fifth sooner.
+
+    Later versions abort on the flag, so this is only for a process that starts no other.
+    """
+    flag, flags = "--xla_cpu_use_fusion_emitters", os.environ.get("XLA_FLAGS", "")
+    wanted = os.environ.get("HBVJAX_XLA_FLAGS") != "0" and flag not in flags
+    if wanted and importlib.metadata.version("jaxlib") == "0.10.2":
+        os.environ["XLA_FLAGS"] = f"{flags} {flag}=false"
 
 
 def configure() -> None:

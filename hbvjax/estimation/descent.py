@@ -112,5 +112,5 @@ class Optax(Method):
         points, history, gradients = spread(jax.vmap(descend), starts, size)
         lately = history[:, -1 - self.steps // 50] - history[:, -1]
         settled = (lately < _SETTLED) & (self.steps >= 50)
-        spent = jnp.cumsum(gradients.sum(0)) * GRADIENT_COST
+        spent = gradients.sum(0) * GRADIENT_COST
         return ranked(points, history[:, -1], history.min(0), spent, settled)

@@ -60,4 +60,4 @@ class DifferentialEvolution(Method):
         counts = jnp.arange(self.iterations)
         start = (points, jnp.full(self.population, jnp.inf, float), points)
         (points, values, _), history = jax.lax.scan(generation, start, counts)
-        return ranked(points, values, history, (counts + 1) * self.population, None)
+        return ranked(points, values, history, jnp.full_like(counts, self.population), None)

@@ -59,17 +59,17 @@ def _record(
             f"{method.name} failed: the loss was not finite at any point that it tried. Check that "
             "the model can be simulated within the bounds; a stiff one needs the implicit solver."
         )
-    used = np.diff(search.evaluations, prepend=0) > 0
+    used = search.spent > 0
     return Run(
         method=method.name,
         description=method.description,
         seed=int(key) if isinstance(key, int | np.integer) else None,
         converged=None if search.converged is None else bool(search.converged),
-        evaluations=int(search.evaluations[-1]),
+        evaluations=int(search.spent.sum()),
         seconds=watch.seconds / share,
         compile_seconds=watch.compile_seconds / share,
-        history=np.asarray(objective._as_loss(search.history[used])),
-        history_evaluations=np.asarray(search.evaluations[used]),
+        history=np.asarray(objective._as_loss(np.minimum.accumulate(search.history[used]))),
+        history_evaluations=np.cumsum(search.spent[used]),
     )
 
 
@@ -79,12 +79,11 @@ def fit_quietly(problem: FitProblem, method: Method, key: PRNGKeyArray | int) ->
         with Stopwatch() as watch:
             guarded = eqx.tree_at(lambda p: p._margin, problem, np.float64(margin))
             search = jax.device_get(method._search(guarded, as_key(key), None))
-        search = search._replace(evaluations=search.evaluations + spent[0])
         run = _record(problem, method, key, search, watch)
-        spent = (run.evaluations, spent[1] + run.seconds, spent[2] + run.compile_seconds)
+        spent = (spent[0] + run.evaluations, spent[1] + run.seconds, spent[2] + run.compile_seconds)
         if not problem._guarded or not negatives(problem, problem._values(search.points[0])):
             break
-    run = dataclasses.replace(run, seconds=spent[1], compile_seconds=spent[2])
+    run = dataclasses.replace(run, evaluations=spent[0], seconds=spent[1], compile_seconds=spent[2])
     return assemble(guarded, search.points[0], run)
 
 

@@ -74,4 +74,4 @@ class GWO(Method):
         counts = jnp.arange(self.iterations)
         start = (pack, Leaders(pack[:3], jnp.full(3, jnp.inf, float)))
         (_, leaders), history = jax.lax.scan(hunt, start, counts)
-        return ranked(*leaders, history, (counts + 1) * self.wolves, None)
+        return ranked(*leaders, history, jnp.full_like(counts, self.wolves), None)

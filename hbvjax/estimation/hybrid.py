@@ -35,6 +35,5 @@ class Hybrid(Method):
 
 @jax.jit
 def _joined(wide: Search, close: Search) -> Search:
-    history = jax.lax.cummin(jnp.concatenate([wide.history, close.history]))
-    spent = jnp.concatenate([wide.evaluations, wide.evaluations[-1] + close.evaluations])
-    return close._replace(history=history, evaluations=spent)
+    history = jnp.concatenate([wide.history, close.history])
+    return close._replace(history=history, spent=jnp.concatenate([wide.spent, close.spent]))

@@ -209,7 +209,7 @@ class LevenbergMarquardt(Method):
 
 @jax.jit
 def _summarised(found: Descent) -> Search:
-    spent = jnp.cumsum(found.active.sum(0)) * (1 + found.points.shape[1])
+    spent = found.active.sum(0) * (1 + found.points.shape[1])
     # A start that has stopped at the best score vouches for one still creeping towards it.
     agreed = found.converged & (found.scores < found.scores.min() + 1e-2)
     converged = jnp.full_like(found.converged, agreed.any())

@@ -97,19 +97,19 @@ def random_points(objective: Objective, key: Key, count: int) -> Points:
 
 
 class Search(NamedTuple):
-    """The final points, best first, and the best score against the evaluations spent."""
+    """The final points, best first, and each iteration's best score and cost in evaluations."""
 
     points: Points
     scores: Scores
     history: Float[Array, " iterations"]
-    evaluations: Float[Array, " iterations"]
+    spent: Float[Array, " iterations"]
     converged: Bool[Array, ""] | None
 
 
 def ranked(points: Points, values: Scores, history: Array, spent: Array, converged: Any) -> Search:
     order = jnp.argsort(values)
     verdict = None if converged is None else converged[order[0]]
-    return Search(points[order], values[order], jax.lax.cummin(history), 1.0 * spent, verdict)
+    return Search(points[order], values[order], history, 1.0 * spent, verdict)
 
 
 class Method(eqx.Module):

@@ -67,7 +67,8 @@ def like(rows: Float[Array, "rows members"], values: Array) -> Float[Array, "row
 
 
 def _is_short(rows: Array) -> bool:
-    return len(rows) <= 16 and rows.shape[1] > 1
+    """Elsewhere the slices cost more in compilation than they save."""
+    return len(rows) <= 16 and rows.shape[1] >= 16
 
 
 def time_inside(first: Array, last: Array, fraction: ScalarLike) -> Array:
