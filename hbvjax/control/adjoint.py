@@ -110,12 +110,8 @@ def _check(grid: Grid, controls: Controls, equations: Written, laws: Written, ra
     forward, backward, *errors = compare_with_autodiff(grid, controls, rate)
     problem, (nodes, factors, unit) = grid.problem, random
     # On a real path a costate may be too small to show its term, and a law may sit on a bound.
-    costates = factors * (
-        jnp.nan_to_num(
-            jnp.abs(backward.costates[-1] - backward.costates[0]).max(), nan=1.0, posinf=1.0
-        )
-        + 1e-3
-    )
+    typical = jnp.nan_to_num(jnp.abs(backward.costates).max(), nan=1.0, posinf=1.0)
+    costates = factors * (typical + 1e-3)
     u = problem.lower + unit * (problem.upper - problem.lower)
 
     def at_probe(t: Array, y: Array, u: Array, costate: Array) -> tuple[list[Array], list[Array]]:

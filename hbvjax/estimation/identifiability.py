@@ -51,18 +51,15 @@ def product(powers: dict[str, float]) -> str:
 
 
 def on_bounds(problem: FitProblem, point: np.ndarray) -> dict[str, str]:
-    unit = (point - problem.lower) / (problem.upper - problem.lower)
-    # A small value in a wide box is not on its bound, unless that bound is zero itself.
-    close = np.abs(point - problem.lower) <= 0.01 * np.abs(problem.lower) + 1e-8 * (
-        problem.upper - problem.lower
-    )
-    logs = np.array([box.log for box in problem.free.values()])
-    sides = np.where(
-        unit > 1 - _NEAR_BOUND,
-        "upper",
-        np.where((unit < _NEAR_BOUND) & (close | logs), "lower", ""),
-    )
-    return {name: str(side) for name, side in zip(problem.free, sides, strict=True) if side}
+    found = {}
+    rows = zip(problem.free.items(), point, problem.lower, problem.upper, strict=True)
+    for (name, box), value, low, high in rows:
+        near = _NEAR_BOUND * (high - low)
+        # In a wide box, a small value may be near its lower bound and yet many times as large.
+        near_low = near if box.log else min(near, 0.01 * abs(low) + 1e-5 * near)
+        if high - value < near or value - low < near_low:
+            found[name] = "upper" if high - value < near else "lower"
+    return found
 
 
 def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float], ...]:
