@@ -52,7 +52,7 @@ def test_bang_bang_reinvestment(method):
 def test_a_cost_that_is_not_quadratic_with_a_terminal_cost_and_discounting():
     """H = e^(-rt) e^u - 2 e^(-rT) u, so u = log 2 - r (T - t)."""
     problem = regulator(cost="exp(u)", terminal_cost="-2*y", discount=0.3)
-    solution = hbvjax.optimal_control(problem)
+    solution = hbvjax.optimal_control(problem, hbvjax.Sweep(tolerance=1e-10))
     np.testing.assert_allclose(
         solution.controls["u"], math.log(2) - 0.3 * (2 - solution.t), atol=1e-4
     )
