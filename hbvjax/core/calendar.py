@@ -21,7 +21,8 @@ def _reading(dates: Any, unit: str) -> np.ndarray:
     if unit in _DAYS:
         return moments.astype(float) / (86_400 * _DAYS[unit])
     month = moments.astype("datetime64[M]")
-    first, following = month.astype("datetime64[s]"), (month + 1).astype("datetime64[s]")
+    first = month.astype("datetime64[s]")
+    following = (month + np.timedelta64(1, "M")).astype("datetime64[s]")
     months = month.astype(float) + (moments - first) / (following - first)
     return months if unit == "month" else 1970 + months / 12
 
