@@ -10,7 +10,7 @@ import hbvjax
 from hbvjax.cli.app import run
 
 SCHOOL = EXAMPLES / "boarding_school.toml"
-SAVED = ROOT / "tests" / "formats" / "fit-1.json"
+SAVED = ROOT / "tests" / "release" / "fit-1.json"
 
 
 def refuse(constant):

@@ -151,7 +151,7 @@ def test_the_hbv_example_has_the_r0_of_its_two_by_two_matrix():
 
 
 def test_a_fit_saved_in_format_1_still_opens():
-    path = ROOT / "tests" / "formats" / "fit-1.json"
+    path = ROOT / "tests" / "release" / "fit-1.json"
     fit, saved = hbvjax.load_fit(path), json.loads(path.read_text())
     assert fit.parameters == saved["parameters"] and fit.evaluations == saved["evaluations"]
     assert (fit.rmse, fit.r0) == pytest.approx((17.159, 3.7642), rel=1e-4)
@@ -161,7 +161,7 @@ def test_a_fit_saved_in_format_1_still_opens():
     "change", [{"format_version": 99}, {"format": "other"}, {"parameters": {}}]
 )
 def test_a_foreign_or_damaged_fit_is_refused(tmp_path, change):
-    saved = json.loads((ROOT / "tests" / "formats" / "fit-1.json").read_text())
+    saved = json.loads((ROOT / "tests" / "release" / "fit-1.json").read_text())
     (tmp_path / "fit.json").write_text(json.dumps(saved | change))
     with pytest.raises(InputError, match="fit.json"):
         hbvjax.load_fit(tmp_path)
