@@ -11,11 +11,12 @@ LAYERS = ["core", "solve", "analysis", "estimation", "control", "models", "files
 
 
 def test_imports_point_up_the_layers():
-    for path in (ROOT / "hbvjax").glob("*/*.py"):
+    for path in (ROOT / "hbvjax").glob("*/**/*.py"):
+        layer = path.relative_to(ROOT / "hbvjax").parts[0]
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                imported = node.module.split(".")[0]
-                assert LAYERS.index(imported) < LAYERS.index(path.parent.name), (path, imported)
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("hbvjax."):
+                imported = node.module.split(".")[1]
+                assert LAYERS.index(imported) <= LAYERS.index(layer), (path, imported)
 
 
 def test_every_public_name_loads_and_is_documented():

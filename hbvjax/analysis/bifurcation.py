@@ -9,18 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.errors import InputError, require_known, warn
-from ..core.model import Model
-from ..core.parameters import checked_bounds
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import InputError, require_known, warn
+from hbvjax.core.model import Model
+from hbvjax.core.parameters import checked_bounds
+from hbvjax.core.results import Tabular, frame
+
 from .continuation import LONGEST_STEP, Curve, trace
-from .equilibria import (
-    deflated_rate,
-    describe,
-    endemic_vectors,
-    population_scale,
-    prepared,
-)
+from .equilibria import deflated_rate, describe, endemic_vectors, population_scale, prepared
 from .reproduction import checked_threshold, r0_batch, threshold
 from .system import System, conserved_projector, pinned_rate, probe, system_of, value_and_jacobian
 

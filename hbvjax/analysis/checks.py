@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.errors import ComputationError, InputError, listing
-from ..core.flows import Balance, Flow, Infection, members
-from ..core.model import Model, flows_at, infected_mask, scope
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import ComputationError, InputError, listing
+from hbvjax.core.flows import Balance, Flow, Infection, members
+from hbvjax.core.model import Model, flows_at, infected_mask, scope
+from hbvjax.core.results import Tabular, frame
+
 from .reproduction import checked_threshold
 
 _SAMPLES = 128

@@ -10,10 +10,11 @@ import numpy as np
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
-from ..core.errors import ComputationError
-from ..core.flows import Infection
-from ..core.model import Model
-from ..core.symbolic import Symbolic, symbolic
+from hbvjax.core.errors import ComputationError
+from hbvjax.core.flows import Infection
+from hbvjax.core.model import Model
+from hbvjax.core.symbolic import Symbolic, symbolic
+
 from .equilibria import disease_free
 from .reproduction import r0
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..core.errors import require_known
+from hbvjax.core.errors import require_known
+
 from .system import System, Vector, probe, value_and_jacobian
 
 _LONGEST_STEP = 1e8  # in units of the fastest rate; rounding drifts a conserved total beyond it

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arithmetic import is_traced
-from ..core.errors import ComputationError, InputError, require_count, require_known
-from ..core.model import Model, infected_mask
-from ..core.results import Tabular, frame
+from hbvjax.core.arithmetic import is_traced
+from hbvjax.core.errors import ComputationError, InputError, require_count, require_known
+from hbvjax.core.model import Model, infected_mask
+from hbvjax.core.results import Tabular, frame
+
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 from .reproduction import checked_threshold
 from .system import (

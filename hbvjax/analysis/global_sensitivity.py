@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import ComputationError, InputError, require_count, warn
-from ..core.expression import Quantity
-from ..core.model import Model, info_of
-from ..core.parameters import checked_bounds
-from ..core.results import Tabular, frame
-from ..core.series import Series
-from ..solve.batch import simulate_batch
+from hbvjax.core.errors import ComputationError, InputError, require_count, warn
+from hbvjax.core.expression import Quantity
+from hbvjax.core.model import Model, info_of
+from hbvjax.core.parameters import checked_bounds
+from hbvjax.core.results import Tabular, frame
+from hbvjax.core.series import Series
+from hbvjax.solve.batch import simulate_batch
+
 from .reproduction import r0_batch
 from .sensitivity import means_r0
 

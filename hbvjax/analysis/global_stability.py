@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from ..core.errors import require_count
-from ..core.model import Model
-from ..core.results import Tabular, frame
-from ..solve.batch import simulate_batch
+from hbvjax.core.errors import require_count
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+from hbvjax.solve.batch import simulate_batch
+
 from .equilibria import Equilibrium, free_directions, linearised
 from .lyapunov import Evidence, Region, lyapunov_in, region_of
 from .system import System, value_and_jacobian

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.errors import ComputationError, require_count
-from ..core.expression import Quantity, quantity
-from ..core.model import Model, scope
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import ComputationError, require_count
+from hbvjax.core.expression import Quantity, quantity
+from hbvjax.core.model import Model, scope
+from hbvjax.core.results import Tabular, frame
+
 from .checks import check_model
 from .equilibria import Equilibrium, disease_free, endemic, prepared
 from .reproduction import next_generation

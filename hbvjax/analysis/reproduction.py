@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..core.arithmetic import is_traced
-from ..core.errors import ComputationError, InputError
-from ..core.expression import ALL_INFECTIONS, vocabulary
-from ..core.model import Model
-from ..core.results import Tabular, frame
-from ..core.series import Series
-from ..solve.batch import checked_sets
-from ..solve.devices import spread
+from hbvjax.core.arithmetic import is_traced
+from hbvjax.core.errors import ComputationError, InputError
+from hbvjax.core.expression import ALL_INFECTIONS, vocabulary
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+from hbvjax.core.series import Series
+from hbvjax.solve.batch import checked_sets
+from hbvjax.solve.devices import spread
+
 from .disease_free import find_disease_free
 from .perron import spectral_radius
 from .system import Vector, require_infected, system_of, value_and_jacobian

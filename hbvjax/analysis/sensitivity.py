@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.errors import ComputationError, InputError
-from ..core.expression import Quantity, quantity, vocabulary
-from ..core.model import Model, scope
-from ..core.series import Series
-from ..solve.simulate import simulate
+from hbvjax.core.errors import ComputationError, InputError
+from hbvjax.core.expression import Quantity, quantity, vocabulary
+from hbvjax.core.model import Model, scope
+from hbvjax.core.series import Series
+from hbvjax.solve.simulate import simulate
+
 from .equilibria import endemic, equilibrium
 from .reproduction import raise_fault, threshold_with_indices
 

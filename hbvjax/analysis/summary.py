@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 
-from ..core.errors import warn
-from ..core.model import Model
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import warn
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+
 from .checks import Checks, checks_around
 from .equilibria import Equilibrium, describe, endemic_vectors, prepared
 from .reproduction import raise_fault, threshold_with_indices

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.errors import InputError
-from ..core.flows import Infection
-from ..core.model import (
+from hbvjax.core.errors import InputError
+from hbvjax.core.flows import Infection
+from hbvjax.core.model import (
     Model,
     derivative,
     flows_at,
@@ -20,7 +20,7 @@ from ..core.model import (
     net_rates,
     scope,
 )
-from ..core.timing import Timing
+from hbvjax.core.timing import Timing
 
 Vector: TypeAlias = Float[Any, " state"]  # JAX's arrays or NumPy's
 Matrix: TypeAlias = Float[Any, "state state"]

@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import hbvjax
+from hbvjax.core.errors import InputError, choose
+from hbvjax.core.results import frame
 
-from ..core.errors import InputError, choose
-from ..core.results import frame
 from .invocation import Invocation
 from .options import Held, ModelChoice, Seed, SolverName, Texts, number, ranges
 
@@ -18,7 +18,7 @@ _SHOWN = 10
 def _times(start: float, until: float, step: float | None) -> Any:
     import numpy as np
 
-    from ..solve.simulate import MAX_TIMES
+    from hbvjax.solve.simulate import MAX_TIMES
 
     if not start <= until < math.inf:
         raise InputError(
@@ -53,7 +53,7 @@ def simulate(
 
 def analyse(run: Invocation, choice: ModelChoice, at: Held = None) -> None:
     """R0 and its sensitivity indices, the equilibria and their stability, and model checks."""
-    from ..present.tables import named_states
+    from hbvjax.present.tables import named_states
 
     model = run.load(choice, at)
     with run.working("Analysing"):
@@ -84,7 +84,7 @@ def sensitivity(
     seed: Seed = 0,
 ) -> None:
     """Local or global sensitivity of R0, of an output or of the endemic state."""
-    from ..present.exhibits import index_exhibit
+    from hbvjax.present.exhibits import index_exhibit
 
     sampler: Any = choose(
         method, {"local": None, "prcc": hbvjax.prcc, "sobol": hbvjax.sobol}, "method"
@@ -122,7 +122,7 @@ def bifurcation(
     at: Held = None,
 ) -> None:
     """Follow the equilibria along a parameter, and find where R0 crosses 1."""
-    from ..analysis.bifurcation import describe_crossings, main_parameters
+    from hbvjax.analysis.bifurcation import describe_crossings, main_parameters
 
     model, varied = run.load(choice, at), ranges(vary, "--vary")
     with run.working("Continuing"):
@@ -146,7 +146,7 @@ def stability(
     seed: Seed = 0,
 ) -> None:
     """Eigenvalues, Routh-Hurwitz conditions, and evidence (not proof) on global stability."""
-    from ..present.tables import spectrum_table
+    from hbvjax.present.tables import spectrum_table
 
     model = run.load(choice, at)
     with run.working("Sampling"):

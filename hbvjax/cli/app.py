@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 
 import hbvjax
+from hbvjax.core.runtime import favour_quick_compilation
 
-from ..core.runtime import favour_quick_compilation
 from . import analysing, controlling, estimating, inspecting
 from .command import command
 from .invocation import BAD_INPUT

@@ -9,7 +9,8 @@ from typing import Any
 
 import typer
 
-from ..core.errors import ComputationError, InputError, ModelWarning
+from hbvjax.core.errors import ComputationError, InputError, ModelWarning
+
 from . import cache
 from .invocation import Invocation
 from .options import Hardware, Output, Saving

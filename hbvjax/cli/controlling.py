@@ -6,9 +6,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import hbvjax
+from hbvjax.core.errors import InputError, choose
+from hbvjax.core.results import frame
 
-from ..core.errors import InputError, choose
-from ..core.results import frame
 from .invocation import FAILED, Invocation
 from .options import ModelChoice, Texts, names, ranges
 
@@ -27,7 +27,7 @@ def _problem(model: Any, changes: dict[str, Any]) -> Any:
 
 
 def _check(run: Invocation, problem: Any, file: Path, intervals: int | None) -> None:
-    from ..files.loading import read_derivation
+    from hbvjax.files.loading import read_derivation
 
     run.inputs.append(file)
     with run.working("Checking"):
@@ -60,7 +60,7 @@ def control(
     iterations: Annotated[int | None, Option(help="Give up after this many.")] = None,
 ) -> None:
     """Optimal controls, with their costates checked against jax.grad."""
-    from ..control.solution import METHODS
+    from hbvjax.control.solution import METHODS
 
     if sum(map(bool, (use is not None, strategies, check))) > 1:
         raise InputError("Give only one of --use, --strategies and --check.")

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 from typer import Option
 
 import hbvjax
+from hbvjax.core.errors import ComputationError, InputError, choose, require_known, warn
+from hbvjax.core.parser import canonical
 
-from ..core.errors import ComputationError, InputError, choose, require_known, warn
-from ..core.parser import canonical
 from .invocation import FAILED, Invocation
 from .options import Fitting, ModelChoice, Reading, Seed, Texts, names, number, pairs
 
@@ -20,7 +20,7 @@ Priors = Annotated[Texts, Option(help="For nuts: normal or lognormal.", metavar=
 
 
 def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> Any:
-    from ..files.file_model import changed_fit_problem
+    from hbvjax.files.file_model import changed_fit_problem
 
     problem = changed_fit_problem(run.load(choice), changes)
     if problem is None:
@@ -41,7 +41,7 @@ def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> A
 def _method(name: str, tuning: dict[str, Any]) -> Any:
     import dataclasses
 
-    from ..estimation.fitting import METHODS
+    from hbvjax.estimation.fitting import METHODS
 
     kind = choose(name, METHODS, "method")
     if kind is hbvjax.Hybrid:
@@ -69,7 +69,7 @@ def fit(
     ] = "equal",
 ) -> None:
     """Fit the model to data by several methods, side by side."""
-    from ..estimation.fitting import fit_quietly
+    from hbvjax.estimation.fitting import fit_quietly
 
     tuning = {"wolves": wolves, "population": wolves, "iterations": iterations, "steps": iterations}
     tuning |= {"starts": starts, "weights": leader_weights}  # type: ignore[dict-item]
@@ -91,9 +91,9 @@ def fit(
 
 
 def _show_fits(run: Invocation, fits: list[Any]) -> None:
-    from ..estimation.result import best_of
-    from ..files.saved_fit import fits_record
-    from ..present.tables import method_table
+    from hbvjax.estimation.result import best_of
+    from hbvjax.files.saved_fit import fits_record
+    from hbvjax.present.tables import method_table
 
     best = best_of(fits)
     run.content |= fits_record(fits)
@@ -121,7 +121,7 @@ def _show_fits(run: Invocation, fits: list[Any]) -> None:
 
 def _fitted(run: Invocation, choice: ModelChoice, changes: dict[str, Any], seed: int) -> Any:
     """A saved fit as it is, unless the options change its problem; otherwise a new fit."""
-    from ..files.loading import saved_fit_at
+    from hbvjax.files.loading import saved_fit_at
 
     saved: Path | None = saved_fit_at(choice.model)
     if saved and not changes and not choice.set:
@@ -246,7 +246,7 @@ def project(
     seed: Seed = 0,
 ) -> None:
     """Project a fit under scenarios, with bands. MODEL may be a saved fit."""
-    from ..estimation.projection import horizon_after
+    from hbvjax.estimation.projection import horizon_after
 
     _require_method(method, ("bootstrap", "nuts"), prior)
     changes, scenarios = (

@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import hbvjax
+from hbvjax.core.errors import InputError
 
-from ..core.errors import InputError
 from .invocation import Invocation
 from .options import Held, ModelChoice, Reading, Seed, SolverName
 
@@ -18,8 +18,8 @@ def models(
     model: Annotated[str | None, Argument(help="Show this model's parameters.")] = None,
 ) -> None:
     """List the built-in models, or the parameters of one model."""
-    from ..core.results import frame
-    from ..present.tables import parameter_table
+    from hbvjax.core.results import frame
+    from hbvjax.present.tables import parameter_table
 
     run.content["models"] = names = list(hbvjax.model_names())
     if model is None:
@@ -70,8 +70,8 @@ def report(
     solver: SolverName = "explicit",
 ) -> None:
     """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
-    from ..files.loading import saved_fit_at
-    from ..present.document import write_report
+    from hbvjax.files.loading import saved_fit_at
+    from hbvjax.present.document import write_report
 
     if run.out is None:
         run.out = Path(f"report-{Path(choice.model).stem}")

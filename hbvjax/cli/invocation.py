@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import hbvjax
+from hbvjax.core.errors import InputError
+from hbvjax.core.parser import canonical
 
-from ..core.errors import InputError
-from ..core.parser import canonical
 from . import cache
 from .options import Hardware, ModelChoice, number, pairs
 
@@ -33,8 +33,8 @@ class Invocation:
     def start(self, hardware: Hardware) -> None:
         import jax
 
-        from ..files.writing import require_folder
-        from ..solve.devices import has_started
+        from hbvjax.files.writing import require_folder
+        from hbvjax.solve.devices import has_started
 
         if self.out:
             require_folder(self.out)
@@ -47,7 +47,7 @@ class Invocation:
             _reserve_standard_output()
 
     def load(self, choice: ModelChoice, at: float | None = None) -> Any:
-        from ..core.model import replaced
+        from hbvjax.core.model import replaced
 
         self.inputs += [Path(choice.model), Path(choice.model) / "fit.json"]
         settings = pairs(choice.set, "--set")
@@ -63,7 +63,7 @@ class Invocation:
         from rich import box
         from rich.table import Table
 
-        from ..present.tables import cells
+        from hbvjax.present.tables import cells
 
         if self.as_json or not self.is_writer:
             return
@@ -96,7 +96,7 @@ class Invocation:
     def keep(self, *results: Any) -> None:
         """Save results, if asked to. A tuple is already (kind, record, exhibits)."""
         if self.out and self.is_writer:
-            from ..present.export import grouped, write_results
+            from hbvjax.present.export import grouped, write_results
 
             with self.working("Saving"):
                 groups = [one if isinstance(one, tuple) else grouped(one) for one in results]
@@ -104,7 +104,7 @@ class Invocation:
             self.say(f"Saved in {self.out}.")
 
     def publish(self, result: Any, key: str | None = None) -> None:
-        from ..files.records import record
+        from hbvjax.files.records import record
 
         self.content |= {key: record(result)} if key else record(result)
 

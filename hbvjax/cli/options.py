@@ -7,8 +7,8 @@ from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
-from ..core.errors import InputError
-from ..core.parser import canonical
+from hbvjax.core.errors import InputError
+from hbvjax.core.parser import canonical
 
 Texts: TypeAlias = list[str] | None
 
@@ -104,7 +104,7 @@ class Fitting:
     ] = False
 
     def arguments(self) -> dict[str, Any]:
-        from ..estimation.problem import Free
+        from hbvjax.estimation.problem import Free
 
         given = {
             name: getattr(self, name) for name in ("data", "loss", "noise", "interval", "solver")

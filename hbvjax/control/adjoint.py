@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from ..core.errors import InputError, require_known
-from ..core.expression import Quantity, quantity
-from ..core.model import Model, scope
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import InputError, require_known
+from hbvjax.core.expression import Quantity, quantity
+from hbvjax.core.model import Model, scope
+from hbvjax.core.results import Tabular, frame
+
 from .grid import Controls, Forward, Grid, make_grid, run_forward
 from .pontryagin import Backward, CostateRate, derived_rate, lowest_on, node_times, run_backward
 from .problem import ControlProblem, as_problem

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.errors import ComputationError, InputError, require_count
-from ..core.model import Model, flows_at, net_rates, scope
-from ..core.timing import Timing
-from ..solve.clock import time_inside
-from ..solve.simulate import failure, simulate
-from ..solve.tile import Solver, solve_tile
+from hbvjax.core.errors import ComputationError, InputError, require_count
+from hbvjax.core.model import Model, flows_at, net_rates, scope
+from hbvjax.core.timing import Timing
+from hbvjax.solve.clock import time_inside
+from hbvjax.solve.simulate import failure, simulate
+from hbvjax.solve.tile import Solver, solve_tile
+
 from .problem import ControlProblem
 
 Controls = Float[Array, "nodes controls"]

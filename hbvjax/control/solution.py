@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.errors import choose, warn
-from ..core.expression import ALL_INFECTIONS, Named, flux, vocabulary
-from ..core.model import Model, scope
-from ..core.results import Tabular, frame
-from ..core.series import Interpolated
-from ..core.state import State
-from ..solve.devices import spread
-from ..solve.tile import Solved, Solver, solve_tile
+from hbvjax.core.errors import choose, warn
+from hbvjax.core.expression import ALL_INFECTIONS, Named, flux, vocabulary
+from hbvjax.core.model import Model, scope
+from hbvjax.core.results import Tabular, frame
+from hbvjax.core.series import Interpolated
+from hbvjax.core.state import State
+from hbvjax.solve.devices import spread
+from hbvjax.solve.tile import Solved, Solver, solve_tile
+
 from .adjoint import ADJOINT_TOLERANCE, compare_with_autodiff
 from .direct import Direct
 from .grid import MOST_INTERVALS, Controls, Grid, make_grid

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError, warn
-from ..core.model import Model
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import InputError, warn
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+
 from .method import ControlMethod
 from .problem import ControlProblem, as_problem
 from .solution import ControlSolution, solve_strategies

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from ..core.errors import InputError, require_count
-from ..solve.devices import shared_tile_size, spread
+from hbvjax.core.errors import InputError, require_count
+from hbvjax.solve.devices import shared_tile_size, spread
+
 from .objective import (
     GRADIENT_COST,
     Key,

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.reproduction import r0_batch
-from ..core.errors import InputError, require_known
-from ..core.results import Tabular, frame
+from hbvjax.analysis.reproduction import r0_batch
+from hbvjax.core.errors import InputError, require_known
+from hbvjax.core.results import Tabular, frame
+
 from .result import Fit
 
 

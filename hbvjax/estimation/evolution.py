@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.errors import require_count
+from hbvjax.core.errors import require_count
+
 from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
 
 _CROSSOVER = 0.9

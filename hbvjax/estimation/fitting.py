@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from ..core.errors import ComputationError, InputError, choose, require_count, warn
-from ..core.model import Model
-from ..core.results import Tabular, frame
-from ..solve.devices import spread
+from hbvjax.core.errors import ComputationError, InputError, choose, require_count, warn
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+from hbvjax.solve.devices import spread
+
 from .descent import Optax
 from .evolution import DifferentialEvolution
 from .gwo import GWO

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.errors import choose, require_count
+from hbvjax.core.errors import choose, require_count
+
 from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
 
 LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}

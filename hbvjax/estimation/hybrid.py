@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from ..core.errors import InputError
+from hbvjax.core.errors import InputError
+
 from .descent import Optax
 from .evolution import DifferentialEvolution
 from .marquardt import LevenbergMarquardt

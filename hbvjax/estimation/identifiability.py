@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import listing
-from ..core.results import Tabular, frame
+from hbvjax.core.errors import listing
+from hbvjax.core.results import Tabular, frame
+
 from .problem import FitProblem
 
 _WIDEST_ERROR = 0.5

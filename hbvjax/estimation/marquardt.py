@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.arithmetic import is_traced
-from ..core.errors import require_count
-from ..solve.devices import shared_tile_size, spread
+from hbvjax.core.arithmetic import is_traced
+from hbvjax.core.errors import require_count
+from hbvjax.solve.devices import shared_tile_size, spread
+
 from .objective import (
     Key,
     Method,

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.calendar import on_clock
-from ..core.errors import InputError, require_known
-from ..core.model import Model
-from ..core.table import Table
+from hbvjax.core.calendar import on_clock
+from hbvjax.core.errors import InputError, require_known
+from hbvjax.core.model import Model
+from hbvjax.core.table import Table
+
 from .losses import LOSSES, Observed
 
 _SUBDIVISIONS = 4

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..core.errors import InputError, listing, require_count, require_known, warn
-from ..solve.devices import spread
+from hbvjax.core.errors import InputError, listing, require_count, require_known, warn
+from hbvjax.solve.devices import spread
+
 from .draws import Draws, with_r0
 from .fitting import as_key
 from .problem import FitProblem

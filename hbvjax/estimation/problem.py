@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from ..core.errors import InputError, choose, require_known
-from ..core.expression import Quantity, counted_flows, quantity
-from ..core.model import Model, derivative, info_of
-from ..core.parameters import checked_bounds
-from ..core.series import Series
-from ..core.table import Table
-from ..solve.tile import Solver, solve_tile
+from hbvjax.core.errors import InputError, choose, require_known
+from hbvjax.core.expression import Quantity, counted_flows, quantity
+from hbvjax.core.model import Model, derivative, info_of
+from hbvjax.core.parameters import checked_bounds
+from hbvjax.core.series import Series
+from hbvjax.core.table import Table
+from hbvjax.solve.tile import Solver, solve_tile
+
 from .losses import LOSSES, Grid, Noise, Observed
 from .objective import Measured, Objective, Points
 from .observations import as_table, lay_out

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.reproduction import r0
-from ..analysis.sensitivity import means_r0
-from ..core.errors import ComputationError, InputError, listing, warn
-from ..core.expression import Quantity, quantity
-from ..core.model import Model, initial_vector, scope
-from ..core.results import Tabular, frame
+from hbvjax.analysis.reproduction import r0
+from hbvjax.analysis.sensitivity import means_r0
+from hbvjax.core.errors import ComputationError, InputError, listing, warn
+from hbvjax.core.expression import Quantity, quantity
+from hbvjax.core.model import Model, initial_vector, scope
+from hbvjax.core.results import Tabular, frame
+
 from .identifiability import on_bounds
 from .marquardt import Starts, descend, polish
 from .objective import Measured, Objective, Points

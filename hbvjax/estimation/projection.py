@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from ..core.errors import (
+from hbvjax.core.errors import (
     ComputationError,
     InputError,
     ModelWarning,
@@ -20,14 +20,15 @@ from ..core.errors import (
     require_known,
     warn,
 )
-from ..core.expression import Named, Quantity, counted_flows, quantity
-from ..core.model import Model, scope
-from ..core.results import Tabular, frame
-from ..core.table import Table
-from ..solve.batch import solve_sets
-from ..solve.devices import spread, tile_size
-from ..solve.simulate import checked_outputs, checked_times
-from ..solve.tile import Solver
+from hbvjax.core.expression import Named, Quantity, counted_flows, quantity
+from hbvjax.core.model import Model, scope
+from hbvjax.core.results import Tabular, frame
+from hbvjax.core.table import Table
+from hbvjax.solve.batch import solve_sets
+from hbvjax.solve.devices import spread, tile_size
+from hbvjax.solve.simulate import checked_outputs, checked_times
+from hbvjax.solve.tile import Solver
+
 from .draws import Draws
 from .fitting import fit as run_fit
 from .objective import Method

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..core.errors import ComputationError, require_count, warn
+from hbvjax.core.errors import ComputationError, require_count, warn
+
 from .draws import Draws, with_r0
 from .marquardt import descend, whole_box
 from .result import Fit, noise_assumption

@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..analysis.reproduction import r0
-from ..core.errors import ComputationError, InputError, ModelWarning, listing
-from ..core.model import Model
-from ..core.results import Tabular, frame
-from ..solve.devices import shared_tile_size, spread
-from ..solve.simulate import Trajectory, simulate
+from hbvjax.analysis.reproduction import r0
+from hbvjax.core.errors import ComputationError, InputError, ModelWarning, listing
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+from hbvjax.solve.devices import shared_tile_size, spread
+from hbvjax.solve.simulate import Trajectory, simulate
+
 from .identifiability import Identifiability, identifiability, on_bounds
 from .marquardt import STARTS, TILE
 from .objective import jacobians

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from ..core.arithmetic import Number
-from ..core.expression import Expression
-from ..core.flows import Balance, Flow, Infection
-from ..core.model import Model
-from ..core.parameters import ParameterInfo
-from ..core.state import State
+from hbvjax.core.arithmetic import Number
+from hbvjax.core.expression import Expression
+from hbvjax.core.flows import Balance, Flow, Infection
+from hbvjax.core.model import Model
+from hbvjax.core.parameters import ParameterInfo
+from hbvjax.core.state import State
+
 from .document import Entry
 from .problems import control_problem_of, fit_problem_of, scenarios_of
 

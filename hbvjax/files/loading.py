@@ -3,9 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError, suggestion, warn
-from ..core.model import Model
-from ..models import BUILT_IN
+from hbvjax.core.errors import InputError, suggestion, warn
+from hbvjax.core.model import Model
+from hbvjax.models import BUILT_IN
+
 from .document import Entry, parse_toml
 from .model_file import build_model
 from .saved_fit import load_fitted_model

@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError, choose, listing, require_known
-from ..core.expression import Expression, vocabulary
-from ..core.flows import Flow, Infection
-from ..core.model import Model
-from ..core.parameters import INITIAL_VALUE, ParameterInfo, checked
-from ..core.parser import canonical
-from ..core.series import Interpolated, Series, Steps
-from ..models import BUILT_IN
+from hbvjax.core.errors import InputError, choose, listing, require_known
+from hbvjax.core.expression import Expression, vocabulary
+from hbvjax.core.flows import Flow, Infection
+from hbvjax.core.model import Model
+from hbvjax.core.parameters import INITIAL_VALUE, ParameterInfo, checked
+from hbvjax.core.parser import canonical
+from hbvjax.core.series import Interpolated, Series, Steps
+from hbvjax.models import BUILT_IN
+
 from .document import Entry
 from .file_model import FileModel, StatedFlow, Statement
 from .problems import READING, control_problem_of, fit_settings, reading_options, scenarios_of

@@ -5,14 +5,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..control.problem import ControlProblem
-from ..core.errors import InputError, listing, require_known
-from ..core.expression import quantity
-from ..core.model import Model, info_of
-from ..core.parser import canonical
-from ..core.table import Table
-from ..estimation.losses import LOSSES
-from ..estimation.problem import FitProblem, Free
+from hbvjax.control.problem import ControlProblem
+from hbvjax.core.errors import InputError, listing, require_known
+from hbvjax.core.expression import quantity
+from hbvjax.core.model import Model, info_of
+from hbvjax.core.parser import canonical
+from hbvjax.core.table import Table
+from hbvjax.estimation.losses import LOSSES
+from hbvjax.estimation.problem import FitProblem, Free
+
 from .document import Entry
 from .tables import NoSuchColumn, read_table
 

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.equilibria import Equilibrium
-from ..control.solution import ControlSolution
-from ..control.strategies import Strategies, Strategy
-from ..core.table import Table
-from ..estimation.draws import Draws
-from ..estimation.projection import Holdout
-from ..estimation.result import Fit
-from ..solve.simulate import Trajectory
+from hbvjax.analysis.equilibria import Equilibrium
+from hbvjax.control.solution import ControlSolution
+from hbvjax.control.strategies import Strategies, Strategy
+from hbvjax.core.table import Table
+from hbvjax.estimation.draws import Draws
+from hbvjax.estimation.projection import Holdout
+from hbvjax.estimation.result import Fit
+from hbvjax.solve.simulate import Trajectory
 
 _LIBRARIES = ("hbvjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy")
 

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
-from ..core.expression import text_of
-from ..core.model import Model
-from ..core.parser import canonical
-from ..core.series import Series
-from ..estimation.problem import FitProblem
-from ..estimation.result import Fit, Run, assemble, best_of
-from ..models import BUILT_IN
+from hbvjax.core.errors import InputError
+from hbvjax.core.expression import text_of
+from hbvjax.core.model import Model
+from hbvjax.core.parser import canonical
+from hbvjax.core.series import Series
+from hbvjax.estimation.problem import FitProblem
+from hbvjax.estimation.result import Fit, Run, assemble, best_of
+from hbvjax.models import BUILT_IN
+
 from .file_model import FileModel
 from .model_file import SERIES, build_model
 from .records import record

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError, listing, suggestion
+from hbvjax.core.errors import InputError, listing, suggestion
+
 from .cells import cleaned, folded, is_number, label
 from .text import decode, read_bytes
 from .times import TIME_NAMES, is_period, looks_like_time

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.calendar import as_date, on_clock, unit_of
-from ..core.errors import InputError, listing, require_known, suggestion
-from ..core.table import Table
+from hbvjax.core.calendar import as_date, on_clock, unit_of
+from hbvjax.core.errors import InputError, listing, require_known, suggestion
+from hbvjax.core.table import Table
+
 from .cells import NumberReader, folded, is_blank, is_number, label
 from .sheets import Sheet, read_sheet
 from .times import TIME_NAMES, YEAR_NAMES, is_date, is_period, looks_like_time, read_dates, year_of

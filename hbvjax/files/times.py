@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import InputError
+from hbvjax.core.errors import InputError
+
 from .cells import is_number, label
 
 YEAR_NAMES = {"year", "years", "yr", "annee", "ann\u00e9e", "a\u00f1o", "ano", "anno", "jahr"}

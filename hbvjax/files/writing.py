@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from ..core.errors import InputError
+from hbvjax.core.errors import InputError
 
 
 def require_folder(folder: Path) -> None:

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from ..core.arithmetic import Number
-from ..core.flows import Flow, Infection
-from ..core.model import Model
-from ..core.parameters import parameter
-from ..core.state import State
-from ..estimation.problem import FitProblem
+from hbvjax.core.arithmetic import Number
+from hbvjax.core.flows import Flow, Infection
+from hbvjax.core.model import Model
+from hbvjax.core.parameters import parameter
+from hbvjax.core.state import State
+from hbvjax.estimation.problem import FitProblem
+
 from .burkina_faso import CAVEAT, reconstructed_series
 
 _FIXED, _FITTED = "Table 3", "Table 4"

@@ -3,11 +3,11 @@
 The paper gives no numbers, so every value here is assumed.
 """
 
-from ..core.arithmetic import Number
-from ..core.flows import Flow, Infection
-from ..core.model import Model
-from ..core.parameters import parameter
-from ..core.state import State
+from hbvjax.core.arithmetic import Number
+from hbvjax.core.flows import Flow, Infection
+from hbvjax.core.model import Model
+from hbvjax.core.parameters import parameter
+from hbvjax.core.state import State
 
 _ASSUMED = "assumed"
 _PAPER = "Nwaokolo et al. (2020), J. Niger. Assoc. Math. Phys. 54"

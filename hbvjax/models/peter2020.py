@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ..control.problem import ControlProblem
-from ..core.arithmetic import Number
-from ..core.flows import Flow, Infection
-from ..core.model import Model
-from ..core.parameters import parameter
-from ..core.state import State
+from hbvjax.control.problem import ControlProblem
+from hbvjax.core.arithmetic import Number
+from hbvjax.core.flows import Flow, Infection
+from hbvjax.core.model import Model
+from hbvjax.core.parameters import parameter
+from hbvjax.core.state import State
 
 _CITED, _ASSUMED, _CONTROL = "Table 2", "Table 2 (assumed there)", "system 15"
 

@@ -7,9 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ..analysis.bifurcation import Bifurcation, Branch, R0Grid
-from ..analysis.global_sensitivity import GlobalSensitivity
-from ..solve.simulate import Trajectory
+from hbvjax.analysis.bifurcation import Bifurcation, Branch, R0Grid
+from hbvjax.analysis.global_sensitivity import GlobalSensitivity
+from hbvjax.solve.simulate import Trajectory
+
 from .style import BLUE, GREY, VERMILION, axes, finish, lines, plain, time_label
 
 MOST_BARS = 30

@@ -3,8 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..control.solution import ControlSolution
-from ..control.strategies import Strategies
+from hbvjax.control.solution import ControlSolution
+from hbvjax.control.strategies import Strategies
+
 from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, plain, time_label
 
 _MARKS = {

@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from ..analysis.checks import flow_list
-from ..core.errors import InputError
-from ..core.flows import Balance, Infection
-from ..core.model import Model
+from hbvjax.analysis.checks import flow_list
+from hbvjax.core.errors import InputError
+from hbvjax.core.flows import Balance, Infection
+from hbvjax.core.model import Model
+
 from .style import GREY, VERMILION, axes, plain
 
 MOST_COMPARTMENTS = 24

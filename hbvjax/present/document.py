@@ -14,15 +14,16 @@ import jinja2
 import latex2mathml.converter
 from markupsafe import Markup
 
-from ..core.errors import ModelWarning, warn
-from ..core.model import Model
-from ..core.results import frame
-from ..core.symbolic import align_rows
-from ..core.typeset import latex_text, text_latex
-from ..estimation.result import Fit
-from ..files.records import record, versions
-from ..files.saved_fit import fits_record, model_document
-from ..files.writing import require_folder, staged
+from hbvjax.core.errors import ModelWarning, warn
+from hbvjax.core.model import Model
+from hbvjax.core.results import frame
+from hbvjax.core.symbolic import align_rows
+from hbvjax.core.typeset import latex_text, text_latex
+from hbvjax.estimation.result import Fit
+from hbvjax.files.records import record, versions
+from hbvjax.files.saved_fit import fits_record, model_document
+from hbvjax.files.writing import require_folder, staged
+
 from .exhibits import Exhibit
 from .export import write_exhibit, write_record
 from .sections import Chapters, Section

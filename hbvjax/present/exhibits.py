@@ -9,18 +9,19 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..analysis.bifurcation import Bifurcation, R0Grid
-from ..analysis.global_sensitivity import GlobalSensitivity
-from ..analysis.sensitivity import sensitivity
-from ..analysis.summary import Analysis
-from ..control.solution import ControlSolution, optimal_control
-from ..control.strategies import NONE, Strategies
-from ..core.results import frame
-from ..estimation.draws import Draws
-from ..estimation.profiling import Profiles
-from ..estimation.projection import BASELINE, Holdout, Projection
-from ..estimation.result import Fit, best_of, fitted_path
-from ..solve.simulate import Trajectory
+from hbvjax.analysis.bifurcation import Bifurcation, R0Grid
+from hbvjax.analysis.global_sensitivity import GlobalSensitivity
+from hbvjax.analysis.sensitivity import sensitivity
+from hbvjax.analysis.summary import Analysis
+from hbvjax.control.solution import ControlSolution, optimal_control
+from hbvjax.control.strategies import NONE, Strategies
+from hbvjax.core.results import frame
+from hbvjax.estimation.draws import Draws
+from hbvjax.estimation.profiling import Profiles
+from hbvjax.estimation.projection import BASELINE, Holdout, Projection
+from hbvjax.estimation.result import Fit, best_of, fitted_path
+from hbvjax.solve.simulate import Trajectory
+
 from . import plot, tables
 from .analysis_plots import bar_size
 from .style import PANEL, plain

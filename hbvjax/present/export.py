@@ -6,11 +6,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..core.errors import InputError
-from ..estimation.result import Fit
-from ..files.records import record, versions
-from ..files.saved_fit import FORMAT_VERSION, fits_record
-from ..files.writing import staged
+from hbvjax.core.errors import InputError
+from hbvjax.estimation.result import Fit
+from hbvjax.files.records import record, versions
+from hbvjax.files.saved_fit import FORMAT_VERSION, fits_record
+from hbvjax.files.writing import staged
+
 from .exhibits import Exhibit, exhibits
 from .tables import write_csv
 

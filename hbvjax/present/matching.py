@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..core.errors import InputError
-from ..core.flows import Flow, Infection
-from ..core.model import Model
-from ..core.symbolic import symbolic
+from hbvjax.core.errors import InputError
+from hbvjax.core.flows import Flow, Infection
+from hbvjax.core.model import Model
+from hbvjax.core.symbolic import symbolic
 
 _MOST_TERMS = 500
 

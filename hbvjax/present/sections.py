@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..analysis.bifurcation import bifurcation, describe_crossings, main_parameters, r0_grid
-from ..analysis.checks import check_model
-from ..analysis.closed_form import r0_formula
-from ..analysis.global_sensitivity import prcc
-from ..analysis.global_stability import global_stability
-from ..analysis.summary import Analysis, analyse
-from ..control.strategies import compare_strategies
-from ..core.errors import ComputationError, InputError
-from ..core.expression import text_of
-from ..core.model import Model
-from ..core.results import frame
-from ..core.symbolic import symbolic
-from ..estimation.fitting import fit
-from ..estimation.profiling import profile
-from ..estimation.projection import horizon_after, project
-from ..estimation.resampling import bootstrap
-from ..estimation.result import Fit
-from ..solve.simulate import simulate
+from hbvjax.analysis.bifurcation import bifurcation, describe_crossings, main_parameters, r0_grid
+from hbvjax.analysis.checks import check_model
+from hbvjax.analysis.closed_form import r0_formula
+from hbvjax.analysis.global_sensitivity import prcc
+from hbvjax.analysis.global_stability import global_stability
+from hbvjax.analysis.summary import Analysis, analyse
+from hbvjax.control.strategies import compare_strategies
+from hbvjax.core.errors import ComputationError, InputError
+from hbvjax.core.expression import text_of
+from hbvjax.core.model import Model
+from hbvjax.core.results import frame
+from hbvjax.core.symbolic import symbolic
+from hbvjax.estimation.fitting import fit
+from hbvjax.estimation.profiling import profile
+from hbvjax.estimation.projection import horizon_after, project
+from hbvjax.estimation.resampling import bootstrap
+from hbvjax.estimation.result import Fit
+from hbvjax.solve.simulate import simulate
+
 from . import diagram, plot, tables
 from .exhibits import Exhibit, exhibits
 

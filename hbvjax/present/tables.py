@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.equilibria import Equilibrium
-from ..analysis.summary import Analysis
-from ..core.model import Model
-from ..core.results import frame
-from ..core.series import Series
-from ..core.typeset import text_latex
-from ..estimation.result import Fit
+from hbvjax.analysis.equilibria import Equilibrium
+from hbvjax.analysis.summary import Analysis
+from hbvjax.core.model import Model
+from hbvjax.core.results import frame
+from hbvjax.core.series import Series
+from hbvjax.core.typeset import text_latex
+from hbvjax.estimation.result import Fit
 
 _LONG_TEXT = 28
 

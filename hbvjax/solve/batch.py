@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from ..core.arithmetic import is_traced
-from ..core.errors import InputError
-from ..core.expression import Quantity
-from ..core.model import Model, info_of
-from ..core.results import Tabular, frame
+from hbvjax.core.arithmetic import is_traced
+from hbvjax.core.errors import InputError
+from hbvjax.core.expression import Quantity
+from hbvjax.core.model import Model, info_of
+from hbvjax.core.results import Tabular, frame
+
 from .devices import spread, tile_size
 from .simulate import checked_outputs, checked_times
 from .tile import MAX_STEPS, Solver, solve_tile

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..core.errors import InputError, require_count, require_known
+from hbvjax.core.errors import InputError, require_count, require_known
 
 CPU_TILE = 32
 _TILE_NUMBERS = 2**24

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from ..core.arithmetic import is_traced
-from ..core.errors import ComputationError, InputError, listing, warn
-from ..core.expression import Named, Quantity, quantity, vocabulary
-from ..core.model import Model
-from ..core.results import Tabular, frame
+from hbvjax.core.arithmetic import is_traced
+from hbvjax.core.errors import ComputationError, InputError, listing, warn
+from hbvjax.core.expression import Named, Quantity, quantity, vocabulary
+from hbvjax.core.model import Model
+from hbvjax.core.results import Tabular, frame
+
 from .tile import MAX_STEPS, Solved, Solver, solve_tile
 
 _PROBES = 128
