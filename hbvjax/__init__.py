@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from .core.runtime import configure as _configure
+from .runtime.settings import configure as _configure
 
 __version__ = "0.1.0"
 

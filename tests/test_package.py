@@ -5,9 +5,9 @@ import sys
 from support import ROOT
 
 import hbvjax
-from hbvjax.core.runtime import tuned_flags
+from hbvjax.runtime.settings import tuned_flags
 
-LAYERS = ["core", "solve", "analysis", "estimation", "control", "models", "files", "present", "cli"]
+LAYERS = "common runtime expressions model data solve analysis estimation control models files present cli".split()  # noqa: SIM905
 
 
 def test_imports_point_up_the_layers():

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.core.errors import InputError, require_known, warn
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import checked_bounds
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import InputError, require_known, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import checked_bounds
 
 from .continuation import LONGEST_STEP, Curve, trace
 from .equilibria import deflated_rate, describe, endemic_vectors, population_scale, prepared

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.core.errors import ComputationError, InputError, listing
-from hbvjax.core.flows import Balance, Flow, Infection, members
-from hbvjax.core.model import Model, flows_at, infected_mask, scope
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.flows import Balance, Flow, Infection, members
+from hbvjax.model.model import Model, flows_at, infected_mask, scope
 
 from .reproduction import checked_threshold
 

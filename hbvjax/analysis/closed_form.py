@@ -10,10 +10,10 @@ import numpy as np
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
-from hbvjax.core.errors import ComputationError
-from hbvjax.core.flows import Infection
-from hbvjax.core.model import Model
-from hbvjax.core.symbolic import Symbolic, symbolic
+from hbvjax.common.errors import ComputationError
+from hbvjax.model.flows import Infection
+from hbvjax.model.model import Model
+from hbvjax.model.symbolic import Symbolic, symbolic
 
 from .equilibria import disease_free
 from .reproduction import r0

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from hbvjax.core.errors import require_known
+from hbvjax.common.errors import require_known
 
 from .system import System, Vector, probe, value_and_jacobian
 

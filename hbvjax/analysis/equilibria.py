@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.core.arithmetic import is_traced
-from hbvjax.core.errors import ComputationError, InputError, require_count, require_known
-from hbvjax.core.model import Model, infected_mask
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
+from hbvjax.common.results import Tabular, frame
+from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.model.model import Model, infected_mask
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 from .reproduction import checked_threshold

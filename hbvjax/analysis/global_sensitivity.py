@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.errors import ComputationError, InputError, require_count, warn
-from hbvjax.core.expression import Quantity
-from hbvjax.core.model import Model, info_of
-from hbvjax.core.parameters import checked_bounds
-from hbvjax.core.results import Tabular, frame
-from hbvjax.core.series import Series
+from hbvjax.common.errors import ComputationError, InputError, require_count, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model, info_of
+from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.quantities import Quantity
+from hbvjax.model.series import Series
 from hbvjax.solve.batch import simulate_batch
 
 from .reproduction import r0_batch

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from hbvjax.core.errors import require_count
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import require_count
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model
 from hbvjax.solve.batch import simulate_batch
 
 from .equilibria import Equilibrium, free_directions, linearised

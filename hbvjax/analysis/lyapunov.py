@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.core.errors import ComputationError, require_count
-from hbvjax.core.expression import Quantity, quantity
-from hbvjax.core.model import Model, scope
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, require_count
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model, scope
+from hbvjax.model.quantities import Quantity, quantity
 
 from .checks import check_model
 from .equilibria import Equilibrium, disease_free, endemic, prepared

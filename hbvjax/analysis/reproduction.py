@@ -10,14 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from hbvjax.core.arithmetic import is_traced
-from hbvjax.core.errors import ComputationError, InputError
-from hbvjax.core.expression import ALL_INFECTIONS, vocabulary
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
-from hbvjax.core.series import Series
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.results import Tabular, frame
+from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.model.flows import ALL_INFECTIONS
+from hbvjax.model.model import Model
+from hbvjax.model.series import Series
+from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.batch import checked_sets
-from hbvjax.solve.devices import spread
+from hbvjax.solve.tiling import spread
 
 from .disease_free import find_disease_free
 from .perron import spectral_radius

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbvjax.core.errors import ComputationError, InputError
-from hbvjax.core.expression import Quantity, quantity, vocabulary
-from hbvjax.core.model import Model, scope
-from hbvjax.core.series import Series
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.model.model import Model, scope
+from hbvjax.model.quantities import Quantity, quantity
+from hbvjax.model.series import Series
+from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.simulate import simulate
 
 from .equilibria import endemic, equilibrium

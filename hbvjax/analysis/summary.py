@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 
-from hbvjax.core.errors import warn
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model
 
 from .checks import Checks, checks_around
 from .equilibria import Equilibrium, describe, endemic_vectors, prepared

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.core.errors import InputError
-from hbvjax.core.flows import Infection
-from hbvjax.core.model import (
+from hbvjax.common.errors import InputError
+from hbvjax.model.flows import Infection
+from hbvjax.model.model import (
     Model,
     derivative,
     flows_at,
@@ -20,7 +20,7 @@ from hbvjax.core.model import (
     net_rates,
     scope,
 )
-from hbvjax.core.timing import Timing
+from hbvjax.model.timing import Timing
 
 Vector: TypeAlias = Float[Any, " state"]  # JAX's arrays or NumPy's
 Matrix: TypeAlias = Float[Any, "state state"]

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import hbvjax
-from hbvjax.core.errors import InputError, choose
-from hbvjax.core.results import frame
+from hbvjax.common.errors import InputError, choose
+from hbvjax.common.results import frame
 
 from .invocation import Invocation
 from .options import Held, ModelChoice, Seed, SolverName, Texts, number, ranges

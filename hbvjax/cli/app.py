@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import hbvjax
-from hbvjax.core.runtime import favour_quick_compilation
+from hbvjax.runtime.settings import favour_quick_compilation
 
 from . import analysing, controlling, estimating, inspecting
 from .command import command

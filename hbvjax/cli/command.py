@@ -9,9 +9,9 @@ from typing import Any
 
 import typer
 
-from hbvjax.core.errors import ComputationError, InputError, ModelWarning
+from hbvjax.common.errors import ComputationError, InputError, ModelWarning
+from hbvjax.runtime import cache
 
-from . import cache
 from .invocation import Invocation
 from .options import Hardware, Output, Saving
 

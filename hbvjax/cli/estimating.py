@@ -9,8 +9,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import hbvjax
-from hbvjax.core.errors import ComputationError, InputError, choose, require_known, warn
-from hbvjax.core.parser import canonical
+from hbvjax.common.errors import ComputationError, InputError, choose, require_known, warn
+from hbvjax.expressions.parser import canonical
 
 from .invocation import FAILED, Invocation
 from .options import Fitting, ModelChoice, Reading, Seed, Texts, names, number, pairs

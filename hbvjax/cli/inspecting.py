@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import hbvjax
-from hbvjax.core.errors import InputError
+from hbvjax.common.errors import InputError
 
 from .invocation import Invocation
 from .options import Held, ModelChoice, Reading, Seed, SolverName
@@ -18,7 +18,7 @@ def models(
     model: Annotated[str | None, Argument(help="Show this model's parameters.")] = None,
 ) -> None:
     """List the built-in models, or the parameters of one model."""
-    from hbvjax.core.results import frame
+    from hbvjax.common.results import frame
     from hbvjax.present.tables import parameter_table
 
     run.content["models"] = names = list(hbvjax.model_names())

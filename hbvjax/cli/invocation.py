@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import hbvjax
-from hbvjax.core.errors import InputError
-from hbvjax.core.parser import canonical
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.parser import canonical
+from hbvjax.runtime import cache
 
-from . import cache
 from .options import Hardware, ModelChoice, number, pairs
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -34,7 +34,7 @@ class Invocation:
         import jax
 
         from hbvjax.files.writing import require_folder
-        from hbvjax.solve.devices import has_started
+        from hbvjax.runtime.devices import has_started
 
         if self.out:
             require_folder(self.out)
@@ -47,7 +47,7 @@ class Invocation:
             _reserve_standard_output()
 
     def load(self, choice: ModelChoice, at: float | None = None) -> Any:
-        from hbvjax.core.model import replaced
+        from hbvjax.model.model import replaced
 
         self.inputs += [Path(choice.model), Path(choice.model) / "fit.json"]
         settings = pairs(choice.set, "--set")

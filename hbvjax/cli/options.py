@@ -7,8 +7,8 @@ from typing import Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
-from hbvjax.core.errors import InputError
-from hbvjax.core.parser import canonical
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.parser import canonical
 
 Texts: TypeAlias = list[str] | None
 

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from hbvjax.core.errors import InputError, require_known
-from hbvjax.core.expression import Quantity, quantity
-from hbvjax.core.model import Model, scope
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model, scope
+from hbvjax.model.quantities import Quantity, quantity
 
 from .grid import Controls, Forward, Grid, make_grid, run_forward
 from .pontryagin import Backward, CostateRate, derived_rate, lowest_on, node_times, run_backward

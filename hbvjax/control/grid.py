@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.core.errors import ComputationError, InputError, require_count
-from hbvjax.core.model import Model, flows_at, net_rates, scope
-from hbvjax.core.timing import Timing
+from hbvjax.common.errors import ComputationError, InputError, require_count
+from hbvjax.model.model import Model, flows_at, net_rates, scope
+from hbvjax.model.timing import Timing
 from hbvjax.solve.clock import time_inside
 from hbvjax.solve.simulate import failure, simulate
 from hbvjax.solve.tile import Solver, solve_tile

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hbvjax.core.errors import InputError, require_count
+from hbvjax.common.errors import InputError, require_count
 
 from .grid import Controls, Grid
 

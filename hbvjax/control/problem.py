@@ -8,11 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.core.errors import InputError, require_known
-from hbvjax.core.expression import Quantity, quantity
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import checked_bounds
-from hbvjax.core.series import Series
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.quantities import Quantity, quantity
+from hbvjax.model.series import Series
 
 
 class ControlProblem(eqx.Module):

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.core.errors import choose, warn
-from hbvjax.core.expression import ALL_INFECTIONS, Named, flux, vocabulary
-from hbvjax.core.model import Model, scope
-from hbvjax.core.results import Tabular, frame
-from hbvjax.core.series import Interpolated
-from hbvjax.core.state import State
-from hbvjax.solve.devices import spread
+from hbvjax.common.errors import choose, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.flows import ALL_INFECTIONS
+from hbvjax.model.model import Model, scope
+from hbvjax.model.quantities import Named, flux
+from hbvjax.model.series import Interpolated
+from hbvjax.model.state import State
+from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.tile import Solved, Solver, solve_tile
+from hbvjax.solve.tiling import spread
 
 from .adjoint import ADJOINT_TOLERANCE, compare_with_autodiff
 from .direct import Direct

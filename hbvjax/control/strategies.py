@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.errors import InputError, warn
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import InputError, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model
 
 from .method import ControlMethod
 from .problem import ControlProblem, as_problem

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from hbvjax.core.errors import InputError, require_count
-from hbvjax.solve.devices import shared_tile_size, spread
+from hbvjax.common.errors import InputError, require_count
+from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .objective import (
     GRADIENT_COST,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from hbvjax.analysis.reproduction import r0_batch
-from hbvjax.core.errors import InputError, require_known
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.results import Tabular, frame
 
 from .result import Fit
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from hbvjax.core.errors import require_count
+from hbvjax.common.errors import require_count
 
 from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
 

@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from hbvjax.core.errors import ComputationError, InputError, choose, require_count, warn
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
-from hbvjax.solve.devices import spread
+from hbvjax.common.errors import ComputationError, InputError, choose, require_count, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model
+from hbvjax.runtime.stopwatch import Stopwatch
+from hbvjax.solve.tiling import spread
 
 from .descent import Optax
 from .evolution import DifferentialEvolution
@@ -24,7 +25,6 @@ from .marquardt import LevenbergMarquardt
 from .objective import Method, Objective, Search, SumOfSquares
 from .problem import FitProblem
 from .result import Fit, Run, assemble, negatives
-from .stopwatch import Stopwatch
 
 METHODS: dict[str, Any] = {
     method.name: method

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from hbvjax.core.errors import InputError
+from hbvjax.common.errors import InputError
 
 from .descent import Optax
 from .evolution import DifferentialEvolution

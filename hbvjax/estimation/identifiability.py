@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.errors import listing
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import listing
+from hbvjax.common.results import Tabular, frame
 
 from .problem import FitProblem
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.core.arithmetic import is_traced
-from hbvjax.core.errors import require_count
-from hbvjax.solve.devices import shared_tile_size, spread
+from hbvjax.common.errors import require_count
+from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .objective import (
     Key,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, UInt32
 
-from hbvjax.solve.devices import spread, tile_size
+from hbvjax.solve.tiling import spread, tile_size
 
 Points: TypeAlias = Float[Any, "members free"]  # JAX's arrays or NumPy's
 Key: TypeAlias = UInt32[Any, "2"]

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hbvjax.core.calendar import on_clock
-from hbvjax.core.errors import InputError, require_known
-from hbvjax.core.model import Model
-from hbvjax.core.table import Table
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.data.calendar import on_clock
+from hbvjax.data.table import Table
+from hbvjax.model.model import Model
 
 from .losses import LOSSES, Observed
 

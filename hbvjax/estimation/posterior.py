@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.core.errors import InputError, listing, require_count, require_known, warn
-from hbvjax.solve.devices import spread
+from hbvjax.common.errors import InputError, listing, require_count, require_known, warn
+from hbvjax.solve.tiling import spread
 
 from .draws import Draws, with_r0
 from .fitting import as_key

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from hbvjax.core.errors import InputError, choose, require_known
-from hbvjax.core.expression import Quantity, counted_flows, quantity
-from hbvjax.core.model import Model, derivative, info_of
-from hbvjax.core.parameters import checked_bounds
-from hbvjax.core.series import Series
-from hbvjax.core.table import Table
+from hbvjax.common.errors import InputError, choose, require_known
+from hbvjax.data.table import Table
+from hbvjax.model.model import Model, derivative, info_of
+from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.quantities import Quantity, counted_flows, quantity
+from hbvjax.model.series import Series
 from hbvjax.solve.tile import Solver, solve_tile
 
 from .losses import LOSSES, Grid, Noise, Observed

@@ -13,10 +13,10 @@ from jaxtyping import Array
 
 from hbvjax.analysis.reproduction import r0
 from hbvjax.analysis.sensitivity import means_r0
-from hbvjax.core.errors import ComputationError, InputError, listing, warn
-from hbvjax.core.expression import Quantity, quantity
-from hbvjax.core.model import Model, initial_vector, scope
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, listing, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model, initial_vector, scope
+from hbvjax.model.quantities import Quantity, quantity
 
 from .identifiability import on_bounds
 from .marquardt import Starts, descend, polish

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from hbvjax.core.errors import (
+from hbvjax.common.errors import (
     ComputationError,
     InputError,
     ModelWarning,
@@ -20,14 +20,14 @@ from hbvjax.core.errors import (
     require_known,
     warn,
 )
-from hbvjax.core.expression import Named, Quantity, counted_flows, quantity
-from hbvjax.core.model import Model, scope
-from hbvjax.core.results import Tabular, frame
-from hbvjax.core.table import Table
+from hbvjax.common.results import Tabular, frame
+from hbvjax.data.table import Table
+from hbvjax.model.model import Model, scope
+from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.solve.batch import solve_sets
-from hbvjax.solve.devices import spread, tile_size
 from hbvjax.solve.simulate import checked_outputs, checked_times
 from hbvjax.solve.tile import Solver
+from hbvjax.solve.tiling import spread, tile_size
 
 from .draws import Draws
 from .fitting import fit as run_fit

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from hbvjax.core.errors import ComputationError, require_count, warn
+from hbvjax.common.errors import ComputationError, require_count, warn
 
 from .draws import Draws, with_r0
 from .marquardt import descend, whole_box

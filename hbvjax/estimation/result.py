@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.analysis.reproduction import r0
-from hbvjax.core.errors import ComputationError, InputError, ModelWarning, listing
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
-from hbvjax.solve.devices import shared_tile_size, spread
+from hbvjax.common.errors import ComputationError, InputError, ModelWarning, listing
+from hbvjax.common.results import Tabular, frame
+from hbvjax.model.model import Model
 from hbvjax.solve.simulate import Trajectory, simulate
+from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .identifiability import Identifiability, identifiability, on_bounds
 from .marquardt import STARTS, TILE

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.errors import InputError
+from hbvjax.common.errors import InputError
 
 _BLANKS = {
     "",

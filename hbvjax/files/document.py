@@ -7,9 +7,9 @@ import tomllib
 from collections.abc import Collection, Iterator
 from typing import Any
 
-from hbvjax.core.errors import InputError, suggestion
-from hbvjax.core.expression import Expression
-from hbvjax.core.parser import NAME, canonical
+from hbvjax.common.errors import InputError, suggestion
+from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.parser import NAME, canonical
 
 _PIECES = re.compile(
     r'(?P<kept>"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*)'

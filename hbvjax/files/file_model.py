@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
-from hbvjax.core.arithmetic import Number
-from hbvjax.core.expression import Expression
-from hbvjax.core.flows import Balance, Flow, Infection
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import ParameterInfo
-from hbvjax.core.state import State
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.expression import Expression
+from hbvjax.model.flows import Balance, Flow, Infection
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import ParameterInfo
+from hbvjax.model.state import State
 
 from .document import Entry
 from .problems import control_problem_of, fit_problem_of, scenarios_of

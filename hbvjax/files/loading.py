@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from hbvjax.core.errors import InputError, suggestion, warn
-from hbvjax.core.model import Model
+from hbvjax.common.errors import InputError, suggestion, warn
+from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
 from .document import Entry, parse_toml

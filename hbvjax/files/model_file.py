@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.errors import InputError, choose, listing, require_known
-from hbvjax.core.expression import Expression, vocabulary
-from hbvjax.core.flows import Flow, Infection
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import INITIAL_VALUE, ParameterInfo, checked
-from hbvjax.core.parser import canonical
-from hbvjax.core.series import Interpolated, Series, Steps
+from hbvjax.common.errors import InputError, choose, listing, require_known
+from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.parser import canonical
+from hbvjax.model.flows import Flow, Infection
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import INITIAL_VALUE, ParameterInfo, checked
+from hbvjax.model.series import Interpolated, Series, Steps
+from hbvjax.model.vocabulary import vocabulary
 from hbvjax.models import BUILT_IN
 
 from .document import Entry

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
-from hbvjax.core.errors import InputError, listing, require_known
-from hbvjax.core.expression import quantity
-from hbvjax.core.model import Model, info_of
-from hbvjax.core.parser import canonical
-from hbvjax.core.table import Table
+from hbvjax.data.table import Table
 from hbvjax.estimation.losses import LOSSES
 from hbvjax.estimation.problem import FitProblem, Free
+from hbvjax.expressions.parser import canonical
+from hbvjax.model.model import Model, info_of
+from hbvjax.model.quantities import quantity
 
 from .document import Entry
 from .tables import NoSuchColumn, read_table

@@ -12,7 +12,7 @@ import numpy as np
 from hbvjax.analysis.equilibria import Equilibrium
 from hbvjax.control.solution import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
-from hbvjax.core.table import Table
+from hbvjax.data.table import Table
 from hbvjax.estimation.draws import Draws
 from hbvjax.estimation.projection import Holdout
 from hbvjax.estimation.result import Fit

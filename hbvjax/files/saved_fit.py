@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.errors import InputError
-from hbvjax.core.expression import text_of
-from hbvjax.core.model import Model
-from hbvjax.core.parser import canonical
-from hbvjax.core.series import Series
+from hbvjax.common.errors import InputError
 from hbvjax.estimation.problem import FitProblem
 from hbvjax.estimation.result import Fit, Run, assemble, best_of
+from hbvjax.expressions.parser import canonical
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import text_of
+from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
 
 from .file_model import FileModel

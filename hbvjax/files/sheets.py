@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hbvjax.core.errors import InputError, listing, suggestion
+from hbvjax.common.errors import InputError, listing, suggestion
 
 from .cells import cleaned, folded, is_number, label
 from .text import decode, read_bytes

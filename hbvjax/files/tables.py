@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.core.calendar import as_date, on_clock, unit_of
-from hbvjax.core.errors import InputError, listing, require_known, suggestion
-from hbvjax.core.table import Table
+from hbvjax.common.errors import InputError, listing, require_known, suggestion
+from hbvjax.data.calendar import as_date, on_clock, unit_of
+from hbvjax.data.table import Table
 
 from .cells import NumberReader, folded, is_blank, is_number, label
 from .sheets import Sheet, read_sheet

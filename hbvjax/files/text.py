@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from hbvjax.core.errors import InputError
+from hbvjax.common.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from hbvjax.core.errors import InputError
+from hbvjax.common.errors import InputError
 
 
 def require_folder(folder: Path) -> None:

@@ -1,6 +1,6 @@
 """The built-in models, one file for each paper."""
 
-from hbvjax.core.model import Model
+from hbvjax.model.model import Model
 
 from .kiemtore2024 import Kiemtore2024, Kiemtore2024Normalised
 from .nwaokolo2020 import Nwaokolo2020, Nwaokolo2020Base

@@ -6,7 +6,7 @@ HBsAg prevalence (Lingani et al. 2018, doi:10.1186/s12889-018-5432-7) and the IN
 
 import numpy as np
 
-from hbvjax.core.table import Table
+from hbvjax.data.table import Table
 
 # Pooled prevalence for 1996-2001 and 2012-2017, placed at the middle of each period.
 _PREVALENCE = {1998.5: 0.1280, 2014.5: 0.1111}

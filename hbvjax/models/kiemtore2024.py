@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from hbvjax.core.arithmetic import Number
-from hbvjax.core.flows import Flow, Infection
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import parameter
-from hbvjax.core.state import State
 from hbvjax.estimation.problem import FitProblem
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.flows import Flow, Infection
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import parameter
+from hbvjax.model.state import State
 
 from .burkina_faso import CAVEAT, reconstructed_series
 

@@ -3,11 +3,11 @@
 The paper gives no numbers, so every value here is assumed.
 """
 
-from hbvjax.core.arithmetic import Number
-from hbvjax.core.flows import Flow, Infection
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import parameter
-from hbvjax.core.state import State
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.flows import Flow, Infection
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import parameter
+from hbvjax.model.state import State
 
 _ASSUMED = "assumed"
 _PAPER = "Nwaokolo et al. (2020), J. Niger. Assoc. Math. Phys. 54"

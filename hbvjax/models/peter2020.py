@@ -3,11 +3,11 @@
 from typing import Any
 
 from hbvjax.control.problem import ControlProblem
-from hbvjax.core.arithmetic import Number
-from hbvjax.core.flows import Flow, Infection
-from hbvjax.core.model import Model
-from hbvjax.core.parameters import parameter
-from hbvjax.core.state import State
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.flows import Flow, Infection
+from hbvjax.model.model import Model
+from hbvjax.model.parameters import parameter
+from hbvjax.model.state import State
 
 _CITED, _ASSUMED, _CONTROL = "Table 2", "Table 2 (assumed there)", "system 15"
 

@@ -8,9 +8,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from hbvjax.analysis.checks import flow_list
-from hbvjax.core.errors import InputError
-from hbvjax.core.flows import Balance, Infection
-from hbvjax.core.model import Model
+from hbvjax.common.errors import InputError
+from hbvjax.model.flows import Balance, Infection
+from hbvjax.model.model import Model
 
 from .style import GREY, VERMILION, axes, plain
 
@@ -25,7 +25,7 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
         raise InputError(f"A diagram of over {MOST_COMPARTMENTS} compartments would be unreadable.")
     flows = flow_list(model)
     if any(isinstance(flow, Balance) for flow in flows):
-        from .matching import flows_in_equations  # SymPy is slow to import
+        from hbvjax.model.matching import flows_in_equations  # SymPy is slow to import
 
         flows = flows_in_equations(model)
     ax, radius = axes(ax, SIZE), min(0.2, 1.7 / len(names))

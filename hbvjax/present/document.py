@@ -14,15 +14,15 @@ import jinja2
 import latex2mathml.converter
 from markupsafe import Markup
 
-from hbvjax.core.errors import ModelWarning, warn
-from hbvjax.core.model import Model
-from hbvjax.core.results import frame
-from hbvjax.core.symbolic import align_rows
-from hbvjax.core.typeset import latex_text, text_latex
+from hbvjax.common.errors import ModelWarning, warn
+from hbvjax.common.results import frame
 from hbvjax.estimation.result import Fit
+from hbvjax.expressions.typeset import latex_text, text_latex
 from hbvjax.files.records import record, versions
 from hbvjax.files.saved_fit import fits_record, model_document
 from hbvjax.files.writing import require_folder, staged
+from hbvjax.model.model import Model
+from hbvjax.model.symbolic import align_rows
 
 from .exhibits import Exhibit
 from .export import write_exhibit, write_record

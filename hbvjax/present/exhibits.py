@@ -13,9 +13,9 @@ from hbvjax.analysis.bifurcation import Bifurcation, R0Grid
 from hbvjax.analysis.global_sensitivity import GlobalSensitivity
 from hbvjax.analysis.sensitivity import sensitivity
 from hbvjax.analysis.summary import Analysis
+from hbvjax.common.results import frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
-from hbvjax.core.results import frame
 from hbvjax.estimation.draws import Draws
 from hbvjax.estimation.profiling import Profiles
 from hbvjax.estimation.projection import BASELINE, Holdout, Projection

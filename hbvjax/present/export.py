@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hbvjax.core.errors import InputError
+from hbvjax.common.errors import InputError
 from hbvjax.estimation.result import Fit
 from hbvjax.files.records import record, versions
 from hbvjax.files.saved_fit import FORMAT_VERSION, fits_record

@@ -15,17 +15,17 @@ from hbvjax.analysis.closed_form import r0_formula
 from hbvjax.analysis.global_sensitivity import prcc
 from hbvjax.analysis.global_stability import global_stability
 from hbvjax.analysis.summary import Analysis, analyse
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.results import frame
 from hbvjax.control.strategies import compare_strategies
-from hbvjax.core.errors import ComputationError, InputError
-from hbvjax.core.expression import text_of
-from hbvjax.core.model import Model
-from hbvjax.core.results import frame
-from hbvjax.core.symbolic import symbolic
 from hbvjax.estimation.fitting import fit
 from hbvjax.estimation.profiling import profile
 from hbvjax.estimation.projection import horizon_after, project
 from hbvjax.estimation.resampling import bootstrap
 from hbvjax.estimation.result import Fit
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import text_of
+from hbvjax.model.symbolic import symbolic
 from hbvjax.solve.simulate import simulate
 
 from . import diagram, plot, tables

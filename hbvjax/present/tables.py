@@ -9,11 +9,11 @@ import numpy as np
 
 from hbvjax.analysis.equilibria import Equilibrium
 from hbvjax.analysis.summary import Analysis
-from hbvjax.core.model import Model
-from hbvjax.core.results import frame
-from hbvjax.core.series import Series
-from hbvjax.core.typeset import text_latex
+from hbvjax.common.results import frame
 from hbvjax.estimation.result import Fit
+from hbvjax.expressions.typeset import text_latex
+from hbvjax.model.model import Model
+from hbvjax.model.series import Series
 
 _LONG_TEXT = 28
 

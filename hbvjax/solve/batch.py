@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.core.arithmetic import is_traced
-from hbvjax.core.errors import InputError
-from hbvjax.core.expression import Quantity
-from hbvjax.core.model import Model, info_of
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import InputError
+from hbvjax.common.results import Tabular, frame
+from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.model.model import Model, info_of
+from hbvjax.model.quantities import Quantity
 
-from .devices import spread, tile_size
 from .simulate import checked_outputs, checked_times
 from .tile import MAX_STEPS, Solver, solve_tile
+from .tiling import spread, tile_size
 
 CHUNK = 2**14
 _GPU_CHUNK = 2**18

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, ScalarLike
 
-from hbvjax.core.expression import Quantity
-from hbvjax.core.model import Model, flows_at, net_rates, scope
+from hbvjax.model.model import Model, flows_at, net_rates, scope
+from hbvjax.model.quantities import Quantity
 
 
 class Tile(eqx.Module):

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.core.arithmetic import is_traced
-from hbvjax.core.errors import ComputationError, InputError, listing, warn
-from hbvjax.core.expression import Named, Quantity, quantity, vocabulary
-from hbvjax.core.model import Model
-from hbvjax.core.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, listing, warn
+from hbvjax.common.results import Tabular, frame
+from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Named, Quantity, quantity
+from hbvjax.model.vocabulary import vocabulary
 
 from .tile import MAX_STEPS, Solved, Solver, solve_tile
 

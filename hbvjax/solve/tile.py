@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.core.errors import InputError, require_count, require_known, warn
-from hbvjax.core.expression import Quantity, counted_flows, flux, incidence_key
-from hbvjax.core.model import Model, initial_vector, scope
-from hbvjax.core.timing import Timing
+from hbvjax.common.errors import InputError, require_count, require_known, warn
+from hbvjax.expressions.expression import incidence_key
+from hbvjax.model.model import Model, initial_vector, scope
+from hbvjax.model.quantities import Quantity, counted_flows, flux
+from hbvjax.model.timing import Timing
 
 from .clock import Settings, Start, Tile, interval, over_members
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from support import EXAMPLES, SIR, program, write_model
 
 import hbvjax
-from hbvjax.present.matching import flows_in_equations
+from hbvjax.model.matching import flows_in_equations
 
 HOSTILE = r"<script>alert(1)</script> a_b & 50% $\frac{$ \input{x} 中"
 MODEL = rf"""

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hbvjax.core.errors import InputError
-from hbvjax.core.flows import Flow, Infection
-from hbvjax.core.model import Model
-from hbvjax.core.symbolic import symbolic
+from hbvjax.common.errors import InputError
+
+from .flows import Flow, Infection
+from .model import Model
+from .symbolic import symbolic
 
 _MOST_TERMS = 500
 

@@ -10,7 +10,7 @@ import re
 import unicodedata
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
-from .errors import InputError, suggestion
+from hbvjax.common.errors import InputError, suggestion
 
 Tree: TypeAlias = tuple[Any, ...]
 

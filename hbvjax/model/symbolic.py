@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .errors import InputError
-from .expression import vocabulary
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.typeset import name_latex
+
 from .flows import Flow, members
 from .model import Model, definitions_at, flows_at
 from .state import State
-from .typeset import name_latex
+from .vocabulary import vocabulary
 
 _TOTAL = sympy.Symbol("total")
 _TERMS_PER_LINE = 5

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .arithmetic import is_traced
-from .errors import InputError
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import is_traced
 
 
 class Series(eqx.Module):

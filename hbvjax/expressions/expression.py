@@ -3,24 +3,18 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from hbvjax.common.errors import suggestion
+
 from .arithmetic import Number, is_symbolic, power, ratio
-from .errors import InputError, suggestion
-from .flows import Infection
-from .model import Model, definitions_at, flows_at, scope
 from .parser import COMPARISONS, Tree, parse, pointing, walk
-from .state import State
 
-# Anything computed from the time and the state: an Expression, or the user's own function.
-Quantity: TypeAlias = Callable[[Number, State], Number]
-
-ALL_INFECTIONS = "infections"
 _CHAINED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ratio}
 _COMPARE = dict(zip(COMPARISONS, ("lt", "le", "gt", "ge", "eq", "ne"), strict=True))
 _NUMERIC: dict[str, Callable[..., Number]] = {
@@ -127,81 +121,3 @@ def _symbolic_call(name: str, arguments: list[Number]) -> Number:
 
 def incidence_key(flow: str) -> str:
     return f"incidence({flow})"
-
-
-def flux(name: str, t: Number, x: State) -> Number:
-    """The summed rate of the flows of this name. `infections` means every Infection."""
-    flows = flows_at(x)
-    named = [flow for flow in flows if flow.name == name]
-    chosen = named or [flow for flow in flows if isinstance(flow, Infection)]
-    return sum((jnp.sum(flow.rate) for flow in chosen), jnp.zeros(()))
-
-
-@dataclass(frozen=True)
-class Vocabulary:
-    definitions: tuple[str, ...]
-    flows: tuple[str, ...]
-
-
-def vocabulary(model: Model) -> Vocabulary:
-    """The names of a model's definitions and flows."""
-    leaves, structure = jax.tree.flatten(model)
-    return _vocabulary(structure, tuple(jnp.shape(leaf) for leaf in leaves))
-
-
-@functools.lru_cache(maxsize=64)
-def _vocabulary(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Vocabulary:
-    found = []
-
-    def look(leaves: list[Any]) -> None:
-        model = jax.tree.unflatten(structure, leaves)
-        x = scope(model, jnp.zeros(()), jnp.ones(len(model.compartments)))
-        flows = flows_at(x)
-        names = [flow.name for flow in flows if flow.name]
-        names += [ALL_INFECTIONS] * any(isinstance(flow, Infection) for flow in flows)
-        found.append(Vocabulary(tuple(definitions_at(x)), tuple(dict.fromkeys(names))))
-
-    jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, float) for shape in shapes])
-    return found[0]
-
-
-@dataclass(frozen=True)
-class Named:
-    """A compartment or definition, whatever characters its name has."""
-
-    text: str
-
-    def __call__(self, t: Number, x: State) -> Number:
-        return x[self.text]
-
-
-def quantity(
-    model: Model,
-    given: str | Quantity,
-    *,
-    incidence: bool = False,
-    extra: Collection[str] | Mapping[str, Any] = (),
-) -> Quantity:
-    """A function of `(t, x)`, from such a function or from text checked against the model."""
-    if callable(given) and not isinstance(given, Expression | Named):
-        return given
-    text = given.text if isinstance(given, Expression | Named) else str(given)
-    words = vocabulary(model)
-    known = [*model.compartments, *words.definitions, *model.parameters, "total", *extra]
-    if text in known:
-        return Named(text)
-    if not text.strip():
-        raise InputError("The expression is empty.")
-    expression = Expression(text)
-    expression.require_names(dict.fromkeys(known), words.flows if incidence else None)
-    return expression
-
-
-def text_of(given: Quantity) -> str | None:
-    return given.text if isinstance(given, Expression | Named) else None
-
-
-def counted_flows(quantities: Collection[Quantity]) -> tuple[str, ...]:
-    """The flows whose incidence the quantities use."""
-    used = (q.uses("incidence") for q in quantities if isinstance(q, Expression))
-    return tuple(dict.fromkeys(name for names in used for name in names))

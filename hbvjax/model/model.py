@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .arithmetic import Number
-from .errors import InputError, listing, require_known, suggestion
+from hbvjax.common.errors import InputError, listing, require_known, suggestion
+from hbvjax.expressions.arithmetic import Number
+
 from .flows import Flow, Names, members
 from .parameters import INITIAL_VALUE, ParameterInfo, checked
 from .series import Series

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
+from hbvjax.common.errors import InputError
 
 _UNITS = ("year", "month", "week", "day", "hour")
 _DAYS = {"week": 7.0, "day": 1.0, "hour": 1 / 24}

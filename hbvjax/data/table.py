@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .results import Tabular, frame
+from hbvjax.common.results import Tabular, frame
 
 
 class Table(eqx.Module, Tabular):

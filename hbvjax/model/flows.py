@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from .arithmetic import Number
+from hbvjax.expressions.arithmetic import Number
 
 Names: TypeAlias = str | tuple[str, ...]
 
@@ -45,3 +45,6 @@ def members(names: Names | None) -> tuple[str, ...]:
 def stratify(compartment: str, groups: Iterable[object]) -> tuple[str, ...]:
     """One compartment for each group: `stratify("S", range(2))` is `("S_0", "S_1")`."""
     return tuple(f"{compartment}_{group}" for group in groups)
+
+
+ALL_INFECTIONS = "infections"

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hbvjax import InputError
-from hbvjax.core.expression import Expression
+from hbvjax.expressions.expression import Expression
 
 NAMES = {"a": 1.5, "β": 0.25, "lambda": 2.0, "I": 3.0, "S1": 4.0}
 

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 
-from .arithmetic import Number, is_symbolic
-from .errors import InputError, suggestion
+from hbvjax.common.errors import InputError, suggestion
+from hbvjax.expressions.arithmetic import Number, is_symbolic
+
 from .flows import Names
 
 if TYPE_CHECKING:

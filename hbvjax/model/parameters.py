@@ -8,8 +8,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .arithmetic import is_traced
-from .errors import InputError
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import is_traced
+
 from .series import Series
 
 

@@ -1,0 +1,1 @@
+"""Errors, warnings and results: what every other layer shares."""

@@ -1,0 +1,1 @@
+"""A model: its compartments, parameters and flows, and what is read from them."""

@@ -1,0 +1,69 @@
+"""Quantities: outputs, observed series and costs, as functions of the time and the state."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.expression import Expression
+
+from .flows import Infection
+from .model import Model, flows_at
+from .state import State
+from .vocabulary import vocabulary
+
+# Anything computed from the time and the state: an Expression, or the user's own function.
+Quantity: TypeAlias = Callable[[Number, State], Number]
+
+
+def flux(name: str, t: Number, x: State) -> Number:
+    """The summed rate of the flows of this name. `infections` means every Infection."""
+    flows = flows_at(x)
+    named = [flow for flow in flows if flow.name == name]
+    chosen = named or [flow for flow in flows if isinstance(flow, Infection)]
+    return sum((jnp.sum(flow.rate) for flow in chosen), jnp.zeros(()))
+
+
+@dataclass(frozen=True)
+class Named:
+    """A compartment or definition, whatever characters its name has."""
+
+    text: str
+
+    def __call__(self, t: Number, x: State) -> Number:
+        return x[self.text]
+
+
+def quantity(
+    model: Model,
+    given: str | Quantity,
+    *,
+    incidence: bool = False,
+    extra: Collection[str] | Mapping[str, Any] = (),
+) -> Quantity:
+    """A function of `(t, x)`, from such a function or from text checked against the model."""
+    if callable(given) and not isinstance(given, Expression | Named):
+        return given
+    text = given.text if isinstance(given, Expression | Named) else str(given)
+    words = vocabulary(model)
+    known = [*model.compartments, *words.definitions, *model.parameters, "total", *extra]
+    if text in known:
+        return Named(text)
+    if not text.strip():
+        raise InputError("The expression is empty.")
+    expression = Expression(text)
+    expression.require_names(dict.fromkeys(known), words.flows if incidence else None)
+    return expression
+
+
+def text_of(given: Quantity) -> str | None:
+    return given.text if isinstance(given, Expression | Named) else None
+
+
+def counted_flows(quantities: Collection[Quantity]) -> tuple[str, ...]:
+    """The flows whose incidence the quantities use."""
+    used = (q.uses("incidence") for q in quantities if isinstance(q, Expression))
+    return tuple(dict.fromkeys(name for names in used for name in names))

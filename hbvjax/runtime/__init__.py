@@ -1,0 +1,1 @@
+"""The process that hbvjax runs in: its settings, devices, cache and clock."""
