@@ -7,7 +7,7 @@ from support import ROOT
 import hbvjax
 from hbvjax.runtime.settings import tuned_flags
 
-LAYERS = "common runtime expressions model data solve analysis estimation control models files present cli".split()  # noqa: SIM905
+LAYERS = "common runtime expressions model data solve analysis fitting uncertainty control models files present cli".split()  # noqa: SIM905
 
 
 def test_imports_point_up_the_layers():

@@ -41,7 +41,7 @@ def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> A
 def _method(name: str, tuning: dict[str, Any]) -> Any:
     import dataclasses
 
-    from hbvjax.estimation.fitting import METHODS
+    from hbvjax.fitting.running import METHODS
 
     kind = choose(name, METHODS, "method")
     if kind is hbvjax.Hybrid:
@@ -69,7 +69,7 @@ def fit(
     ] = "equal",
 ) -> None:
     """Fit the model to data by several methods, side by side."""
-    from hbvjax.estimation.fitting import fit_quietly
+    from hbvjax.fitting.running import fit_quietly
 
     tuning = {"wolves": wolves, "population": wolves, "iterations": iterations, "steps": iterations}
     tuning |= {"starts": starts, "weights": leader_weights}  # type: ignore[dict-item]
@@ -91,8 +91,8 @@ def fit(
 
 
 def _show_fits(run: Invocation, fits: list[Any]) -> None:
-    from hbvjax.estimation.result import best_of
     from hbvjax.files.saved_fit import fits_record
+    from hbvjax.fitting.result import best_of
     from hbvjax.present.tables import method_table
 
     best = best_of(fits)
@@ -246,7 +246,7 @@ def project(
     seed: Seed = 0,
 ) -> None:
     """Project a fit under scenarios, with bands. MODEL may be a saved fit."""
-    from hbvjax.estimation.projection import horizon_after
+    from hbvjax.uncertainty.projection import horizon_after
 
     _require_method(method, ("bootstrap", "nuts"), prior)
     changes, scenarios = (

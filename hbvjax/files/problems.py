@@ -8,9 +8,9 @@ from typing import Any
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
 from hbvjax.data.table import Table
-from hbvjax.estimation.losses import LOSSES
-from hbvjax.estimation.problem import FitProblem, Free
 from hbvjax.expressions.parser import canonical
+from hbvjax.fitting.losses import LOSSES
+from hbvjax.fitting.problem import FitProblem, Free
 from hbvjax.model.model import Model, info_of
 from hbvjax.model.quantities import quantity
 

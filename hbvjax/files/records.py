@@ -13,10 +13,10 @@ from hbvjax.analysis.equilibria import Equilibrium
 from hbvjax.control.solution import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
 from hbvjax.data.table import Table
-from hbvjax.estimation.draws import Draws
-from hbvjax.estimation.projection import Holdout
-from hbvjax.estimation.result import Fit
+from hbvjax.fitting.result import Fit
 from hbvjax.solve.simulate import Trajectory
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.projection import Holdout
 
 _LIBRARIES = ("hbvjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy")
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.estimation.problem import FitProblem
-from hbvjax.estimation.result import Fit, Run, assemble, best_of
 from hbvjax.expressions.parser import canonical
+from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.result import Fit, Run, assemble, best_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series

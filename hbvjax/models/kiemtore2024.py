@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from hbvjax.estimation.problem import FitProblem
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.fitting.problem import FitProblem
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import parameter

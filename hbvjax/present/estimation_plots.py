@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hbvjax.estimation.draws import Draws
-from hbvjax.estimation.profiling import Profiles
-from hbvjax.estimation.projection import BASELINE, Band, Holdout, Projection
-from hbvjax.estimation.result import Fit, Run, fitted_path
+from hbvjax.fitting.result import Fit, Run, fitted_path
 from hbvjax.model.quantities import counted_flows
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.profiling import Profiles
+from hbvjax.uncertainty.projection import BASELINE, Band, Holdout, Projection
 
 from .style import BLUE, GREY, VERMILION, axes, finish, line_style, plain, time_label
 

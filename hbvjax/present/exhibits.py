@@ -16,11 +16,11 @@ from hbvjax.analysis.summary import Analysis
 from hbvjax.common.results import frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
-from hbvjax.estimation.draws import Draws
-from hbvjax.estimation.profiling import Profiles
-from hbvjax.estimation.projection import BASELINE, Holdout, Projection
-from hbvjax.estimation.result import Fit, best_of, fitted_path
+from hbvjax.fitting.result import Fit, best_of, fitted_path
 from hbvjax.solve.simulate import Trajectory
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.profiling import Profiles
+from hbvjax.uncertainty.projection import BASELINE, Holdout, Projection
 
 from . import plot, tables
 from .analysis_plots import bar_size

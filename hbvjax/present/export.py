@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from hbvjax.common.errors import InputError
-from hbvjax.estimation.result import Fit
 from hbvjax.files.records import record, versions
 from hbvjax.files.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.writing import staged
+from hbvjax.fitting.result import Fit
 
 from .exhibits import Exhibit, exhibits
 from .tables import write_csv

@@ -18,15 +18,15 @@ from hbvjax.analysis.summary import Analysis, analyse
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.results import frame
 from hbvjax.control.strategies import compare_strategies
-from hbvjax.estimation.fitting import fit
-from hbvjax.estimation.profiling import profile
-from hbvjax.estimation.projection import horizon_after, project
-from hbvjax.estimation.resampling import bootstrap
-from hbvjax.estimation.result import Fit
+from hbvjax.fitting.result import Fit
+from hbvjax.fitting.running import fit
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.symbolic import symbolic
 from hbvjax.solve.simulate import simulate
+from hbvjax.uncertainty.profiling import profile
+from hbvjax.uncertainty.projection import horizon_after, project
+from hbvjax.uncertainty.resampling import bootstrap
 
 from . import diagram, plot, tables
 from .exhibits import Exhibit, exhibits

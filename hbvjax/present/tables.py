@@ -10,8 +10,8 @@ import numpy as np
 from hbvjax.analysis.equilibria import Equilibrium
 from hbvjax.analysis.summary import Analysis
 from hbvjax.common.results import frame
-from hbvjax.estimation.result import Fit
 from hbvjax.expressions.typeset import text_latex
+from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
 

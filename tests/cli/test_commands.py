@@ -108,7 +108,7 @@ def test_intervals_and_projections_from_a_saved_fit(cli, tmp_path):
 
 
 def test_an_interrupted_run_keeps_what_it_finished(cli, tmp_path, monkeypatch):
-    from hbvjax.estimation import resampling
+    from hbvjax.uncertainty import resampling
 
     calls, descend = [], resampling.descend
 

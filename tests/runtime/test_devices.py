@@ -10,8 +10,8 @@ import pytest
 from support import EXAMPLES
 
 import hbvjax
-from hbvjax.estimation.fitting import as_key
-from hbvjax.estimation.objective import scores_and_gradients
+from hbvjax.fitting.optimisers.objective import scores_and_gradients
+from hbvjax.fitting.running import as_key
 
 FIT = ["-m", "hbvjax", "fit", str(EXAMPLES / "boarding_school.toml"), "--method", "lm", "--json"]
 

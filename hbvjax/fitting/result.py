@@ -19,8 +19,8 @@ from hbvjax.solve.simulate import Trajectory, simulate
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .identifiability import Identifiability, identifiability, on_bounds
-from .marquardt import STARTS, TILE
-from .objective import jacobians
+from .optimisers.marquardt import STARTS, TILE
+from .optimisers.objective import jacobians
 from .problem import FitProblem
 
 

@@ -17,12 +17,12 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.tiling import spread
 
-from .descent import Optax
-from .evolution import DifferentialEvolution
-from .gwo import GWO
-from .hybrid import Hybrid
-from .marquardt import LevenbergMarquardt
-from .objective import Method, Objective, Search, SumOfSquares
+from .optimisers.descent import Optax
+from .optimisers.evolution import DifferentialEvolution
+from .optimisers.gwo import GWO
+from .optimisers.hybrid import Hybrid
+from .optimisers.marquardt import LevenbergMarquardt
+from .optimisers.objective import Method, Objective, Search, SumOfSquares
 from .problem import FitProblem
 from .result import Fit, Run, assemble, negatives
 

@@ -8,8 +8,7 @@ import numpy as np
 from hbvjax.analysis.reproduction import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Tabular, frame
-
-from .result import Fit
+from hbvjax.fitting.result import Fit
 
 
 @dataclass(frozen=True)

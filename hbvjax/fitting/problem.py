@@ -21,8 +21,8 @@ from hbvjax.model.series import Series
 from hbvjax.solve.tile import Solver, solve_tile
 
 from .losses import LOSSES, Grid, Noise, Observed
-from .objective import Measured, Objective, Points
 from .observations import as_table, lay_out
+from .optimisers.objective import Measured, Objective, Points
 
 _FEWEST_CHECKS = 20
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from hbvjax.common.errors import ComputationError, require_count, warn
+from hbvjax.fitting.optimisers.marquardt import descend, whole_box
+from hbvjax.fitting.result import Fit, noise_assumption
 
 from .draws import Draws, with_r0
-from .marquardt import descend, whole_box
-from .result import Fit, noise_assumption
 
 _BLOCK = 32
 _AS_GOOD = 0.05

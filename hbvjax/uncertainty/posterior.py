@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.errors import InputError, listing, require_count, require_known, warn
+from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.result import Fit, noise_assumption
+from hbvjax.fitting.running import as_key
 from hbvjax.solve.tiling import spread
 
 from .draws import Draws, with_r0
-from .fitting import as_key
-from .problem import FitProblem
-from .result import Fit, noise_assumption
 
 LogDensity = Callable[[Array], Array]
 

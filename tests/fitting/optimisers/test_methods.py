@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import hbvjax
-from hbvjax.estimation.gwo import Leaders, move, promote
+from hbvjax.fitting.optimisers.gwo import Leaders, move, promote
 
 CENTRE = np.array([3.0, -4.0, 7.0])
 seen = []

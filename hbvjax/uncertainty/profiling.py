@@ -15,14 +15,14 @@ from hbvjax.analysis.reproduction import r0
 from hbvjax.analysis.sensitivity import means_r0
 from hbvjax.common.errors import ComputationError, InputError, listing, warn
 from hbvjax.common.results import Tabular, frame
+from hbvjax.fitting.identifiability import on_bounds
+from hbvjax.fitting.optimisers.marquardt import Starts, descend, polish
+from hbvjax.fitting.optimisers.objective import Measured, Objective, Points
+from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.result import Fit, noise_assumption
 from hbvjax.model.model import Model, initial_vector, scope
 from hbvjax.model.quantities import Quantity, quantity
 
-from .identifiability import on_bounds
-from .marquardt import Starts, descend, polish
-from .objective import Measured, Objective, Points
-from .problem import FitProblem
-from .result import Fit, noise_assumption
 from .walker import Walker
 
 Derived = Callable[[Model], Array]

@@ -22,6 +22,10 @@ from hbvjax.common.errors import (
 )
 from hbvjax.common.results import Tabular, frame
 from hbvjax.data.table import Table
+from hbvjax.fitting.optimisers.objective import Method
+from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.result import Fit
+from hbvjax.fitting.running import fit as run_fit
 from hbvjax.model.model import Model, scope
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.solve.batch import solve_sets
@@ -30,11 +34,7 @@ from hbvjax.solve.tile import Solver
 from hbvjax.solve.tiling import spread, tile_size
 
 from .draws import Draws
-from .fitting import fit as run_fit
-from .objective import Method
-from .problem import FitProblem
 from .resampling import bootstrap, fitted_grid
-from .result import Fit
 
 BASELINE = "baseline"
 

@@ -1,1 +1,0 @@
-"""Fitting a model to data, and what the data leave undetermined."""

@@ -1,0 +1,1 @@
+"""What a fit leaves open: intervals, draws, projections and held-out checks."""
