@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.model.model import Model, flows_at, net_rates, scope
 from hbvjax.model.timing import Timing
-from hbvjax.solve.clock import time_inside
+from hbvjax.solve.engine.clock import time_inside
 from hbvjax.solve.simulate import failure, simulate
 from hbvjax.solve.tile import Solver, solve_tile
 

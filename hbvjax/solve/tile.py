@@ -16,7 +16,7 @@ from hbvjax.model.model import Model, initial_vector, scope
 from hbvjax.model.quantities import Quantity, counted_flows, flux
 from hbvjax.model.timing import Timing
 
-from .clock import Settings, Start, Tile, interval, over_members
+from .engine.clock import Settings, Start, Tile, interval, over_members
 
 MAX_STEPS = 10_000
 
@@ -113,7 +113,7 @@ def solve_tile(
     An incidence counts from the time before, or from the place `since` in (start, *times).
     The rows of `states` are the compartments, then the integrals of `integrands`.
     """
-    from .integrate import integrate, integrate_forward  # diffrax is slow to import
+    from .engine.integrate import integrate, integrate_forward  # diffrax is slow to import
 
     members = len(next(iter(values.values()))) if values else 1
     size, counted = len(model.compartments), counted_flows(outputs)

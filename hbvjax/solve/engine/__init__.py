@@ -1,0 +1,1 @@
+"""The integration of one tile: its clock, steps, step control and derivatives."""
