@@ -14,7 +14,7 @@ from hbvjax.common.results import Tabular, frame
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model, flows_at, infected_mask, scope
 
-from .reproduction import checked_threshold
+from .threshold.reproduction import checked_threshold
 
 _SAMPLES = 128
 

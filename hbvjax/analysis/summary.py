@@ -10,8 +10,8 @@ from hbvjax.common.results import Tabular, frame
 from hbvjax.model.model import Model
 
 from .checks import Checks, checks_around
-from .equilibria import Equilibrium, describe, endemic_vectors, prepared
-from .reproduction import raise_fault, threshold_with_indices
+from .equilibria.states import Equilibrium, describe, endemic_vectors, prepared
+from .threshold.reproduction import raise_fault, threshold_with_indices
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.analysis.equilibria import Equilibrium
+from hbvjax.analysis.equilibria.states import Equilibrium
 from hbvjax.control.solution import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
 from hbvjax.data.table import Table

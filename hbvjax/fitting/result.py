@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.analysis.reproduction import r0
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, ModelWarning, listing
 from hbvjax.common.results import Tabular, frame
 from hbvjax.model.model import Model

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hbvjax.analysis.bifurcation import Bifurcation, Branch, R0Grid
-from hbvjax.analysis.global_sensitivity import GlobalSensitivity
+from hbvjax.analysis.equilibria.bifurcation import Bifurcation, Branch, R0Grid
+from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.solve.simulate import Trajectory
 
 from .style import BLUE, GREY, VERMILION, axes, finish, lines, plain, time_label

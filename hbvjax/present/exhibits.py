@@ -9,9 +9,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from hbvjax.analysis.bifurcation import Bifurcation, R0Grid
-from hbvjax.analysis.global_sensitivity import GlobalSensitivity
-from hbvjax.analysis.sensitivity import sensitivity
+from hbvjax.analysis.equilibria.bifurcation import Bifurcation, R0Grid
+from hbvjax.analysis.sensitivity.local import sensitivity
+from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.summary import Analysis
 from hbvjax.common.results import frame
 from hbvjax.control.solution import ControlSolution, optimal_control

@@ -9,11 +9,16 @@ from typing import Any
 import numpy as np
 import sympy
 
-from hbvjax.analysis.bifurcation import bifurcation, describe_crossings, main_parameters, r0_grid
+from hbvjax.analysis.algebra.r0_formula import r0_formula
 from hbvjax.analysis.checks import check_model
-from hbvjax.analysis.closed_form import r0_formula
-from hbvjax.analysis.global_sensitivity import prcc
-from hbvjax.analysis.global_stability import global_stability
+from hbvjax.analysis.equilibria.bifurcation import (
+    bifurcation,
+    describe_crossings,
+    main_parameters,
+    r0_grid,
+)
+from hbvjax.analysis.sensitivity.sampled import prcc
+from hbvjax.analysis.stability.global_stability import global_stability
 from hbvjax.analysis.summary import Analysis, analyse
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.results import frame

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.analysis.equilibria import Equilibrium
+from hbvjax.analysis.equilibria.states import Equilibrium
 from hbvjax.analysis.summary import Analysis
 from hbvjax.common.results import frame
 from hbvjax.expressions.typeset import text_latex

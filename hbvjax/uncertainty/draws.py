@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hbvjax.analysis.reproduction import r0_batch
+from hbvjax.analysis.threshold.reproduction import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Tabular, frame
 from hbvjax.fitting.result import Fit

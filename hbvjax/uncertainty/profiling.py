@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.analysis.reproduction import r0
-from hbvjax.analysis.sensitivity import means_r0
+from hbvjax.analysis.sensitivity.local import means_r0
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, listing, warn
 from hbvjax.common.results import Tabular, frame
 from hbvjax.fitting.identifiability import on_bounds

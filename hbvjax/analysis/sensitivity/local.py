@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hbvjax.analysis.equilibria.states import endemic, equilibrium
+from hbvjax.analysis.threshold.reproduction import raise_fault, threshold_with_indices
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.model.model import Model, scope
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.series import Series
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.simulate import simulate
-
-from .equilibria import endemic, equilibrium
-from .reproduction import raise_fault, threshold_with_indices
 
 
 def sensitivity(

@@ -6,7 +6,7 @@ from support import SIR, numbers
 
 import hbvjax
 from hbvjax import ComputationError, Flow, Infection, InputError
-from hbvjax.analysis.perron import spectral_radius
+from hbvjax.analysis.threshold.perron import spectral_radius
 
 
 class SEIR(hbvjax.Model):

@@ -10,14 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
-from hbvjax.common.results import Tabular, frame
-from hbvjax.expressions.arithmetic import is_traced
-from hbvjax.model.model import Model, infected_mask
-
-from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
-from .reproduction import checked_threshold
-from .system import (
+from hbvjax.analysis.system import (
     Matrix,
     System,
     Vector,
@@ -27,6 +20,13 @@ from .system import (
     system_of,
     value_and_jacobian,
 )
+from hbvjax.analysis.threshold.reproduction import checked_threshold
+from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
+from hbvjax.common.results import Tabular, frame
+from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.model.model import Model, infected_mask
+
+from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 
 _ITERATIONS = 100
 

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from hbvjax.analysis.equilibria.states import Equilibrium, free_directions, linearised
+from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.common.errors import require_count
 from hbvjax.common.results import Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.solve.batch import simulate_batch
 
-from .equilibria import Equilibrium, free_directions, linearised
 from .lyapunov import Evidence, Region, lyapunov_in, region_of
-from .system import System, value_and_jacobian
 
 _TIMES = 200
 _MAX_COMPOUND = 16

@@ -9,15 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hbvjax.analysis.system import (
+    System,
+    conserved_projector,
+    pinned_rate,
+    probe,
+    system_of,
+    value_and_jacobian,
+)
+from hbvjax.analysis.threshold.reproduction import checked_threshold, r0_batch, threshold
 from hbvjax.common.errors import InputError, require_known, warn
 from hbvjax.common.results import Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 
 from .continuation import LONGEST_STEP, Curve, trace
-from .equilibria import deflated_rate, describe, endemic_vectors, population_scale, prepared
-from .reproduction import checked_threshold, r0_batch, threshold
-from .system import System, conserved_projector, pinned_rate, probe, system_of, value_and_jacobian
+from .states import deflated_rate, describe, endemic_vectors, population_scale, prepared
 
 _GRID = 121
 

@@ -10,13 +10,12 @@ import numpy as np
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
+from hbvjax.analysis.equilibria.states import disease_free
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.symbolic import Symbolic, symbolic
-
-from .equilibria import disease_free
-from .reproduction import r0
 
 _SECONDS = 5.0
 _LONGEST = 120

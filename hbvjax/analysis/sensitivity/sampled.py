@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hbvjax.analysis.threshold.reproduction import r0_batch
 from hbvjax.common.errors import ComputationError, InputError, require_count, warn
 from hbvjax.common.results import Tabular, frame
 from hbvjax.model.model import Model, info_of
@@ -15,8 +16,7 @@ from hbvjax.model.quantities import Quantity
 from hbvjax.model.series import Series
 from hbvjax.solve.batch import simulate_batch
 
-from .reproduction import r0_batch
-from .sensitivity import means_r0
+from .local import means_r0
 
 Ranges = Mapping[str, tuple[float, float]]
 _RESAMPLES = 200

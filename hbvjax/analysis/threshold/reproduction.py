@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from hbvjax.analysis.system import Vector, require_infected, system_of, value_and_jacobian
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.results import Tabular, frame
 from hbvjax.expressions.arithmetic import is_traced
@@ -22,7 +23,6 @@ from hbvjax.solve.tiling import spread
 
 from .disease_free import find_disease_free
 from .perron import spectral_radius
-from .system import Vector, require_infected, system_of, value_and_jacobian
 
 _FAULTS = (
     "The model has no disease-free state: without infection its population grows without limit, "

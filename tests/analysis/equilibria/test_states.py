@@ -5,8 +5,8 @@ from support import SIR, numbers, sir_by_scipy
 
 import hbvjax
 from hbvjax import Flow, Infection
-from hbvjax.analysis.global_stability import second_compound
-from hbvjax.analysis.hurwitz import routh_hurwitz
+from hbvjax.analysis.equilibria.hurwitz import routh_hurwitz
+from hbvjax.analysis.stability.global_stability import second_compound
 
 
 class Contagious(hbvjax.Model):

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hbvjax.analysis.checks import check_model
+from hbvjax.analysis.equilibria.states import Equilibrium, disease_free, endemic, prepared
+from hbvjax.analysis.system import System, value_and_jacobian
+from hbvjax.analysis.threshold.reproduction import next_generation
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.results import Tabular, frame
 from hbvjax.model.model import Model, scope
 from hbvjax.model.quantities import Quantity, quantity
-
-from .checks import check_model
-from .equilibria import Equilibrium, disease_free, endemic, prepared
-from .reproduction import next_generation
-from .system import System, value_and_jacobian
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from hbvjax.analysis.system import System, Vector, probe, value_and_jacobian
 from hbvjax.common.errors import require_known
-
-from .system import System, Vector, probe, value_and_jacobian
 
 _LONGEST_STEP = 1e8  # in units of the fastest rate; rounding drifts a conserved total beyond it
 _MAX_STEPS = 400

@@ -1,0 +1,1 @@
+"""Results as formulae, found by SymPy and checked against the numbers."""

@@ -1,0 +1,1 @@
+"""Equilibria, their local stability, and their branches along a parameter."""

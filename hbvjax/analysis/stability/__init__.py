@@ -1,0 +1,1 @@
+"""Evidence on global stability."""
