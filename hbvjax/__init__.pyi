@@ -26,10 +26,10 @@ from .control.strategies import compare_strategies as compare_strategies
 from .control.sweep import Sweep as Sweep
 from .expressions.arithmetic import power as power
 from .expressions.arithmetic import ratio as ratio
+from .files.data.tables import read_table as read_table
 from .files.loading import load as load
 from .files.loading import model_names as model_names
-from .files.saved_fit import load_fit as load_fit
-from .files.tables import read_table as read_table
+from .files.results.saved_fit import load_fit as load_fit
 from .fitting.optimisers.descent import Optax as Optax
 from .fitting.optimisers.evolution import DifferentialEvolution as DifferentialEvolution
 from .fitting.optimisers.gwo import GWO as GWO

@@ -12,7 +12,7 @@ import hbvjax
 from .burkina import TOLERANCES, YEARS, Setup, at_target, timed
 from .peers import first_and_warm, numpy_r0, odeint_infected
 
-AS_FILE = Path(__file__).resolve().parents[2] / "tests" / "typed" / "kiemtore2024.toml"
+AS_FILE = Path(__file__).resolve().parents[2] / "tests" / "models" / "typed" / "kiemtore2024.toml"
 
 
 def _start(cores: int | None = None, source: Any = "kiemtore2024") -> hbvjax.Model:

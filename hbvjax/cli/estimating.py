@@ -20,7 +20,7 @@ Priors = Annotated[Texts, Option(help="For nuts: normal or lognormal.", metavar=
 
 
 def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> Any:
-    from hbvjax.files.file_model import changed_fit_problem
+    from hbvjax.files.model_file.file_model import changed_fit_problem
 
     problem = changed_fit_problem(run.load(choice), changes)
     if problem is None:
@@ -91,7 +91,7 @@ def fit(
 
 
 def _show_fits(run: Invocation, fits: list[Any]) -> None:
-    from hbvjax.files.saved_fit import fits_record
+    from hbvjax.files.results.saved_fit import fits_record
     from hbvjax.fitting.result import best_of
     from hbvjax.present.tables import method_table
 

@@ -36,7 +36,11 @@ def new(
     file: Annotated[Path, Argument(help="The file to create.")] = Path("model.toml"),
 ) -> None:
     """Write a commented model file that runs as it is."""
-    text = importlib.resources.files("hbvjax.files").joinpath("starter.toml").read_text("utf-8")
+    text = (
+        importlib.resources.files("hbvjax.files.model_file")
+        .joinpath("starter.toml")
+        .read_text("utf-8")
+    )
     try:
         with file.open("x", encoding="utf-8") as target:
             target.write(text)

@@ -33,7 +33,7 @@ class Invocation:
     def start(self, hardware: Hardware) -> None:
         import jax
 
-        from hbvjax.files.writing import require_folder
+        from hbvjax.files.results.writing import require_folder
         from hbvjax.runtime.devices import has_started
 
         if self.out:
@@ -104,7 +104,7 @@ class Invocation:
             self.say(f"Saved in {self.out}.")
 
     def publish(self, result: Any, key: str | None = None) -> None:
-        from hbvjax.files.records import record
+        from hbvjax.files.results.records import record
 
         self.content |= {key: record(result)} if key else record(result)
 

@@ -7,9 +7,9 @@ from hbvjax.common.errors import InputError, suggestion, warn
 from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
-from .document import Entry, parse_toml
-from .model_file import build_model
-from .saved_fit import load_fitted_model
+from .model_file.building import build_model
+from .model_file.document import Entry, parse_toml
+from .results.saved_fit import load_fitted_model
 from .text import decode, read_bytes
 
 MAX_MEGABYTES = 2

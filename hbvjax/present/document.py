@@ -17,9 +17,9 @@ from markupsafe import Markup
 from hbvjax.common.errors import ModelWarning, warn
 from hbvjax.common.results import frame
 from hbvjax.expressions.typeset import latex_text, text_latex
-from hbvjax.files.records import record, versions
-from hbvjax.files.saved_fit import fits_record, model_document
-from hbvjax.files.writing import require_folder, staged
+from hbvjax.files.results.records import record, versions
+from hbvjax.files.results.saved_fit import fits_record, model_document
+from hbvjax.files.results.writing import require_folder, staged
 from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.model.symbolic import align_rows

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from hbvjax.common.errors import InputError
-from hbvjax.files.records import record, versions
-from hbvjax.files.saved_fit import FORMAT_VERSION, fits_record
-from hbvjax.files.writing import staged
+from hbvjax.files.results.records import record, versions
+from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
+from hbvjax.files.results.writing import staged
 from hbvjax.fitting.result import Fit
 
 from .exhibits import Exhibit, exhibits

@@ -39,7 +39,10 @@ def test_matches_the_reference(name):
 
 @each_model
 def test_typed_as_a_file_it_is_the_same_model(name):
-    built, typed = hbvjax.load(name), hbvjax.load(ROOT / "tests" / "typed" / f"{name}.toml")
+    built, typed = (
+        hbvjax.load(name),
+        hbvjax.load(ROOT / "tests" / "models" / "typed" / f"{name}.toml"),
+    )
     random = np.random.default_rng(0)
     values = {key: random.uniform(0.1, 0.9) for key in built.parameters}
     y = random.uniform(1, 2, len(built.compartments))

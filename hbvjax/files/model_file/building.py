@@ -13,6 +13,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.parser import canonical
+from hbvjax.files.data.tables import read_table
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import INITIAL_VALUE, ParameterInfo, checked
@@ -23,7 +24,6 @@ from hbvjax.models import BUILT_IN
 from .document import Entry
 from .file_model import FileModel, StatedFlow, Statement
 from .problems import READING, control_problem_of, fit_settings, reading_options, scenarios_of
-from .tables import read_table
 
 FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any
 
 from hbvjax.common.errors import InputError, listing, suggestion
+from hbvjax.files.text import decode, read_bytes
 
 from .cells import cleaned, folded, is_number, label
-from .text import decode, read_bytes
 from .times import TIME_NAMES, is_period, looks_like_time
 
 MAX_MEGABYTES = 100

@@ -17,10 +17,10 @@ from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
 
-from .file_model import FileModel
-from .model_file import SERIES, build_model
+from hbvjax.files.model_file.file_model import FileModel
+from hbvjax.files.model_file.building import SERIES, build_model
 from .records import record
-from .text import decode, read_bytes
+from hbvjax.files.text import decode, read_bytes
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 200

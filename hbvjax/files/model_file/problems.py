@@ -9,13 +9,13 @@ from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
 from hbvjax.data.table import Table
 from hbvjax.expressions.parser import canonical
+from hbvjax.files.data.tables import NoSuchColumn, read_table
 from hbvjax.fitting.losses import LOSSES
 from hbvjax.fitting.problem import FitProblem, Free
 from hbvjax.model.model import Model, info_of
 from hbvjax.model.quantities import quantity
 
 from .document import Entry
-from .tables import NoSuchColumn, read_table
 
 READING = ("time", "where", "sheet", "origin", "decimal", "dates", "repeats", "dash", "encoding")
 _FITTING = (

@@ -1,0 +1,1 @@
+"""Data files as people keep them, read into tables."""

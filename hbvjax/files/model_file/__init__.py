@@ -1,0 +1,1 @@
+"""Model files, from their text to a model and its problems."""
