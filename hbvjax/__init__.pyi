@@ -1,4 +1,5 @@
 # The public API. `lazy_loader` reads this file, so that `import hbvjax` stays quick.
+from . import plot as plot
 from .analysis.algebra.r0_formula import r0_formula as r0_formula
 from .analysis.checks import check_model as check_model
 from .analysis.equilibria.bifurcation import bifurcation as bifurcation
@@ -48,9 +49,8 @@ from .model.model import derivative as derivative
 from .model.parameters import parameter as parameter
 from .model.series import Interpolated as Interpolated
 from .model.series import Steps as Steps
-from .present import plot as plot
-from .present.document import report as report
-from .present.export import save as save
+from .reporting.document import report as report
+from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
 from .solve.batch import simulate_batch as simulate_batch
 from .solve.simulate import simulate as simulate

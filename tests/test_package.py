@@ -7,7 +7,10 @@ from support import ROOT
 import hbvjax
 from hbvjax.runtime.settings import tuned_flags
 
-LAYERS = "common runtime expressions model data solve analysis fitting uncertainty control models files present cli".split()  # noqa: SIM905
+LAYERS = [
+    *("common", "runtime", "expressions", "model", "data", "solve", "analysis", "fitting"),
+    *("uncertainty", "control", "models", "files", "plot", "reporting", "cli"),
+]
 
 
 def test_imports_point_up_the_layers():
@@ -24,7 +27,7 @@ def test_every_public_name_loads_and_is_documented():
     for name in hbvjax.__all__:
         assert getattr(hbvjax, name).__doc__, name
         assert f"`{name}" in manual, name
-    assert not set(hbvjax.__all__) & set(LAYERS)
+    assert not set(hbvjax.__all__) & (set(LAYERS) - {"plot"})
 
 
 def test_help_does_not_import_jax():

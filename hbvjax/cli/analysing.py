@@ -53,7 +53,7 @@ def simulate(
 
 def analyse(run: Invocation, choice: ModelChoice, at: Held = None) -> None:
     """R0 and its sensitivity indices, the equilibria and their stability, and model checks."""
-    from hbvjax.present.tables import named_states
+    from hbvjax.reporting.tables import named_states
 
     model = run.load(choice, at)
     with run.working("Analysing"):
@@ -84,7 +84,7 @@ def sensitivity(
     seed: Seed = 0,
 ) -> None:
     """Local or global sensitivity of R0, of an output or of the endemic state."""
-    from hbvjax.present.exhibits import index_exhibit
+    from hbvjax.reporting.exhibits import index_exhibit
 
     sampler: Any = choose(
         method, {"local": None, "prcc": hbvjax.prcc, "sobol": hbvjax.sobol}, "method"
@@ -146,7 +146,7 @@ def stability(
     seed: Seed = 0,
 ) -> None:
     """Eigenvalues, Routh-Hurwitz conditions, and evidence (not proof) on global stability."""
-    from hbvjax.present.tables import spectrum_table
+    from hbvjax.reporting.tables import spectrum_table
 
     model = run.load(choice, at)
     with run.working("Sampling"):

@@ -93,7 +93,7 @@ def fit(
 def _show_fits(run: Invocation, fits: list[Any]) -> None:
     from hbvjax.files.results.saved_fit import fits_record
     from hbvjax.fitting.result import best_of
-    from hbvjax.present.tables import method_table
+    from hbvjax.reporting.tables import method_table
 
     best = best_of(fits)
     run.content |= fits_record(fits)

@@ -19,7 +19,7 @@ def models(
 ) -> None:
     """List the built-in models, or the parameters of one model."""
     from hbvjax.common.results import frame
-    from hbvjax.present.tables import parameter_table
+    from hbvjax.reporting.tables import parameter_table
 
     run.content["models"] = names = list(hbvjax.model_names())
     if model is None:
@@ -75,7 +75,7 @@ def report(
 ) -> None:
     """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
     from hbvjax.files.loading import saved_fit_at
-    from hbvjax.present.document import write_report
+    from hbvjax.reporting.document import write_report
 
     if run.out is None:
         run.out = Path(f"report-{Path(choice.model).stem}")

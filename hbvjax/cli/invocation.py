@@ -63,7 +63,7 @@ class Invocation:
         from rich import box
         from rich.table import Table
 
-        from hbvjax.present.tables import cells
+        from hbvjax.reporting.tables import cells
 
         if self.as_json or not self.is_writer:
             return
@@ -96,7 +96,7 @@ class Invocation:
     def keep(self, *results: Any) -> None:
         """Save results, if asked to. A tuple is already (kind, record, exhibits)."""
         if self.out and self.is_writer:
-            from hbvjax.present.export import grouped, write_results
+            from hbvjax.reporting.export import grouped, write_results
 
             with self.working("Saving"):
                 groups = [one if isinstance(one, tuple) else grouped(one) for one in results]

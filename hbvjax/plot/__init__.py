@@ -1,9 +1,10 @@
 """`hbvjax.plot`. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
-from .analysis_plots import bifurcation, global_sensitivity, r0_contours, sensitivity, trajectory
-from .control_plots import controlled, controls, cost_effectiveness
+from .analysis import bifurcation, global_sensitivity, r0_contours, sensitivity, trajectory
+from .control import controlled, controls, cost_effectiveness
 from .diagram import flow_diagram
-from .estimation_plots import convergence, draws, fit, holdout, profile, projection
+from .fitting import convergence, fit
+from .uncertainty import draws, holdout, profile, projection
 
 __all__ = [
     "bifurcation",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy
 
+from hbvjax import plot
 from hbvjax.analysis.algebra.r0_formula import r0_formula
 from hbvjax.analysis.checks import check_model
 from hbvjax.analysis.equilibria.bifurcation import (
@@ -28,12 +29,13 @@ from hbvjax.fitting.running import fit
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.symbolic import symbolic
+from hbvjax.plot import diagram
 from hbvjax.solve.simulate import simulate
 from hbvjax.uncertainty.profiling import profile
 from hbvjax.uncertainty.projection import horizon_after, project
 from hbvjax.uncertainty.resampling import bootstrap
 
-from . import diagram, plot, tables
+from . import tables
 from .exhibits import Exhibit, exhibits
 
 _MOST_PROFILES = 8

@@ -9,6 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from hbvjax import plot
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation, R0Grid
 from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
@@ -17,14 +18,14 @@ from hbvjax.common.results import frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
 from hbvjax.fitting.result import Fit, best_of, fitted_path
+from hbvjax.plot.analysis import bar_size
+from hbvjax.plot.style import PANEL, plain
 from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Holdout, Projection
 
-from . import plot, tables
-from .analysis_plots import bar_size
-from .style import PANEL, plain
+from . import tables
 
 _MOST_PANELS = 24
 _SMALL = (3.0, 2.4)

@@ -57,3 +57,7 @@ def finish(ax: Axes, x: str, y: str, legend: Sequence[tuple[Any, str]] = ()) -> 
 
 def lines(ax: Axes, t: Any, series: dict[str, Any]) -> list[tuple[Any, str]]:
     return [(ax.plot(t, y, **line_style(i))[0], name) for i, (name, y) in enumerate(series.items())]
+
+
+def data_points(ax: Axes, t: Any, values: Any, **style: Any) -> Any:
+    return ax.plot(t, values, "o", markersize=4, **{"color": "black", **style})[0]

@@ -1,0 +1,49 @@
+"""Figures of fits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hbvjax.fitting.result import Fit, Run, fitted_path
+from hbvjax.model.quantities import counted_flows
+
+from .style import axes, data_points, finish, line_style, plain, time_label
+
+
+def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = None) -> Axes:
+    """One observed series, with the curve of each fit."""
+    ax, fits = axes(ax), [fits] if isinstance(fits, Fit) else fits
+    first = fits[0]
+    column, settings = column or next(iter(first.observed)), first.problem.settings
+    known = ~np.isnan(first.observed[column])
+    origin = "reconstructed data" if "reconstructed" in settings["note"] else "data"
+    legend = [(data_points(ax, first.t[known], first.observed[column][known], zorder=3), origin)]
+    # An incidence or a sample exists only at the times of the data.
+    at_data = bool(counted_flows([settings["observe"][column]]) or settings["trials"])
+    for i, one in enumerate(fits):
+        t, y = one.t[known], one.fitted[column][known]
+        if not at_data:
+            path = fitted_path(one.problem, one.model)
+            t, y = path.t, path.values[f"observed {column}"]
+        label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
+        legend.append((ax.plot(t, y, **line_style(i))[0], label))
+    return finish(
+        ax, time_label(first.model.time_unit), f"{plain(column)} (units of the data)", legend
+    )
+
+
+def convergence(runs: Sequence[Run], ax: Axes | None = None) -> Axes:
+    """The best loss so far, against evaluations. Gradients count at what they cost."""
+    ax = axes(ax)
+    legend = [
+        (ax.plot(run.history_evaluations, run.history, **line_style(i))[0], run.method)
+        for i, run in enumerate(runs)
+    ]
+    losses = np.concatenate([run.history[np.isfinite(run.history)] for run in runs])
+    ax.set(xscale="log", yscale="log" if losses.min() > 0 else "linear")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    if losses.min() > 0:  # early penalties for negative compartments would flatten the rest
+        ceiling = max(1e4 * losses.min(), 10 * max(run.history[-1] for run in runs))
+        ax.set_ylim(losses.min() / 1.3, min(1.3 * losses.max(), ceiling))
+    return finish(ax, "Evaluations (solves, or their equivalent)", "Best loss so far", legend)

@@ -1,0 +1,78 @@
+"""Figures of intervals, draws and projections."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.profiling import Profiles
+from hbvjax.uncertainty.projection import BASELINE, Band, Holdout, Projection
+
+from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, plain, time_label
+
+
+def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
+    ax, one = axes(ax), result[name]
+    ax.plot(one.values, one.rise, "o-", color=BLUE, markersize=3)
+    ax.axhline(result.threshold, color=VERMILION, linestyle="--", linewidth=1)
+    ax.annotate(
+        f"{result.level:.0%} limit",
+        (0.5, result.threshold),
+        (0, 2),
+        ("axes fraction", "data"),
+        "offset points",
+        ha="center",
+        fontsize=8,
+    )
+    ax.set_ylim(min(one.rise.min(), 0) - 0.05 * result.threshold, 1.25 * result.threshold)
+    finish(ax, plain(name), "Fall in log-likelihood")
+    ax.locator_params(axis="x", nbins=3)
+    return ax
+
+
+def draws(result: Draws, name: str, ax: Axes | None = None) -> Axes:
+    ax, values = axes(ax), result.values[name].ravel()
+    values = values[np.isfinite(values)]
+    ax.hist(values, 30 if np.ptp(values) > 1e-9 * np.abs(values).max() else 1, color=BLUE)
+    finish(ax, plain(name), "Draws")
+    ax.locator_params(axis="x", nbins=3)
+    return ax
+
+
+def _band(ax: Axes, t: Any, band: Band, index: int) -> Any:
+    style = line_style(index)
+    ax.fill_between(t, band.lower, band.upper, color=style["color"], alpha=0.18, linewidth=0)
+    return ax.plot(t, band.median, **style)[0]
+
+
+def projection(
+    result: Projection, output: str | None = None, *, change: bool = False, ax: Axes | None = None
+) -> Axes:
+    """Medians with their bands; with `change`, the differences from the baseline."""
+    ax, output = axes(ax), output or next(iter(result.bands[BASELINE]))
+    bands = result.changes if change else result.bands
+    legend = [
+        (_band(ax, result.t, b[output], i), name) for i, (name, b) in enumerate(bands.items())
+    ]
+    what = f"{plain(output)}{' less the baseline' if change else ''}"
+    return finish(
+        ax, time_label(result.time_unit), f"{what}\n(median, {result.level:.0%} band)", legend
+    )
+
+
+def holdout(result: Holdout, column: str | None = None, ax: Axes | None = None) -> Axes:
+    ax, earlier = axes(ax), result.fit
+    column = column or next(iter(result.observed))
+    ax.plot(earlier.t, earlier.fitted[column], color=GREY, linewidth=1)
+    legend = [
+        (data_points(ax, earlier.t, earlier.observed[column]), "fitted rows"),
+        (
+            data_points(ax, result.t, result.observed[column], color=VERMILION, zorder=3),
+            "held-out rows",
+        ),
+        (_band(ax, result.t, result.bands[column], 0), "prediction, with its band"),
+    ]
+    return finish(
+        ax, time_label(earlier.model.time_unit), f"{plain(column)} (units of the data)", legend
+    )

@@ -1,0 +1,1 @@
+"""Tables, saved figures and the report."""
