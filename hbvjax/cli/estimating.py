@@ -10,7 +10,7 @@ from typer import Option
 
 import hbvjax
 from hbvjax.common.errors import ComputationError, InputError, choose, require_known, warn
-from hbvjax.expressions.parser import canonical
+from hbvjax.expressions.tokens import canonical
 
 from .invocation import FAILED, Invocation
 from .options import Fitting, ModelChoice, Reading, Seed, Texts, names, number, pairs

@@ -10,7 +10,7 @@ from typing import Any
 
 import hbvjax
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.parser import canonical
+from hbvjax.expressions.tokens import canonical
 from hbvjax.runtime import cache
 
 from .options import Hardware, ModelChoice, number, pairs

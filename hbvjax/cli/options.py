@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeAlias
 from typer import Argument, Option
 
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.parser import canonical
+from hbvjax.expressions.tokens import canonical
 
 Texts: TypeAlias = list[str] | None
 

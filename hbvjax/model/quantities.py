@@ -1,8 +1,8 @@
 """Quantities: outputs, observed series and costs, as functions of the time and the state."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 
@@ -42,7 +42,7 @@ def quantity(
     given: str | Quantity,
     *,
     incidence: bool = False,
-    extra: Collection[str] | Mapping[str, Any] = (),
+    extra: Collection[str] = (),
 ) -> Quantity:
     """A function of `(t, x)`, from such a function or from text checked against the model."""
     if callable(given) and not isinstance(given, Expression | Named):
@@ -65,5 +65,5 @@ def text_of(given: Quantity) -> str | None:
 
 def counted_flows(quantities: Collection[Quantity]) -> tuple[str, ...]:
     """The flows whose incidence the quantities use."""
-    used = (q.uses("incidence") for q in quantities if isinstance(q, Expression))
+    used = (q.flows for q in quantities if isinstance(q, Expression))
     return tuple(dict.fromkeys(name for names in used for name in names))

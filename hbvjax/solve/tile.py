@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.errors import InputError, require_count, require_known, warn
-from hbvjax.expressions.expression import incidence_key
+from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.model.model import Model, initial_vector, scope
 from hbvjax.model.quantities import Quantity, counted_flows, flux
 from hbvjax.model.timing import Timing

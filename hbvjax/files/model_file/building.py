@@ -12,7 +12,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.parser import canonical
+from hbvjax.expressions.tokens import canonical
 from hbvjax.files.data.tables import read_table
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
@@ -130,7 +130,7 @@ def _labels(root: Entry, base: Model | None, path: Path) -> dict[str, Any]:
 def _definitions(section: Entry, known: Collection[str]) -> dict[str, Expression]:
     """In an order in which each follows those that it uses."""
     parsed = {name: entry.expression(known) for name, entry in section.named().items()}
-    needs = {name: [n for n in parsed[name].uses() if n in parsed] for name in parsed}
+    needs = {name: [n for n in parsed[name].names if n in parsed] for name in parsed}
     try:
         return {name: parsed[name] for name in graphlib.TopologicalSorter(needs).static_order()}
     except graphlib.CycleError as error:
@@ -170,7 +170,7 @@ def _by_compartment(
 def _constant(section: Entry, compartments: Any, known: Any, fixed: Collection[str]) -> Any:
     expressions = _by_compartment(section, compartments, known, "compartment")
     for name, entry in section.named().items():
-        for used in set(expressions[name].uses()) - {*fixed, "t", "pi"}:
+        for used in set(expressions[name].names) - {*fixed, "t", "pi"}:
             raise entry.error(f"This may use parameters only, and '{used}' is not one.")
     return expressions
 
@@ -215,7 +215,7 @@ def build_model(document: dict[str, Any], path: Path) -> tuple[Model, list[str]]
 
     definitions, fixed = _definitions(root["definitions"], known), set(values)
     for name, expression in definitions.items():
-        if all(used in fixed or used not in known for used in expression.uses()):
+        if all(used in fixed or used not in known for used in expression.names):
             fixed.add(name)
     statement = Statement(
         document=document,

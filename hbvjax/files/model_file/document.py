@@ -9,7 +9,7 @@ from typing import Any
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.parser import NAME, canonical
+from hbvjax.expressions.tokens import NAME, canonical
 
 _PIECES = re.compile(
     r'(?P<kept>"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*)'
@@ -109,7 +109,7 @@ class Entry:
         value = self._as(int | float | str, "a number", default)
         if isinstance(value, str):
             expression = self.expression()
-            if set(expression.uses()) - {"pi"} or expression.uses("incidence"):
+            if set(expression.names) - {"pi"} or expression.flows:
                 raise self.error("This must be a number. Put formulae under [definitions].")
             value = float(expression(0.0, {}))
         if finite and not abs(value) < 1e308:

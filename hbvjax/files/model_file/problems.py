@@ -8,7 +8,7 @@ from typing import Any
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
 from hbvjax.data.table import Table
-from hbvjax.expressions.parser import canonical
+from hbvjax.expressions.tokens import canonical
 from hbvjax.files.data.tables import NoSuchColumn, read_table
 from hbvjax.fitting.losses import LOSSES
 from hbvjax.fitting.problem import FitProblem, Free

@@ -1,0 +1,80 @@
+"""The value of a syntax tree, on numbers or on SymPy symbols."""
+
+import functools
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from .arithmetic import Number, is_symbolic, power, ratio
+from .tree import COMPARISONS, Call, Chain, Constant, Incidence, Name, Tree
+
+_CHAINED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ratio}
+
+_COMPARE = dict(zip(COMPARISONS, ("lt", "le", "gt", "ge", "eq", "ne"), strict=True))
+
+_NUMERIC: dict[str, Callable[..., Number]] = {
+    "-": operator.neg,
+    "^": power,
+    "sqrt": lambda value: power(value, 0.5),
+    "min": lambda *values: functools.reduce(jnp.minimum, values),
+    "max": lambda *values: functools.reduce(jnp.maximum, values),
+}
+
+
+def evaluate(tree: Tree, lookup: Callable[[str], Number]) -> Number:
+    match tree:
+        case Constant(number):
+            return number
+        case Name(name):
+            return lookup(name)
+        case Incidence(flow):
+            return lookup(incidence_key(flow))
+        case Chain(first, links):
+            value = evaluate(first, lookup)
+            for link in links:
+                value = _CHAINED[link.operator](value, evaluate(link.operand, lookup))
+            return value
+        case Call(function, arguments):
+            values = [evaluate(argument, lookup) for argument in arguments]
+            if is_symbolic(*values):
+                return _symbolic_call(function, values)
+            return _numeric_call(function, values)
+
+
+def _numeric_call(name: str, arguments: list[Number]) -> Number:
+    if all(type(argument) is float for argument in arguments):
+        # A constant stays a plain number, which SymPy can use as well as JAX.
+        with jax.ensure_compile_time_eval():
+            return float(_array_call(name, arguments))
+    return _array_call(name, arguments)
+
+
+def _array_call(name: str, arguments: list[Number]) -> Number:
+    if name in _COMPARE:
+        return jnp.asarray(getattr(operator, _COMPARE[name])(*arguments), float)
+    if name == "where":
+        return jnp.where(jnp.not_equal(arguments[0], 0), *arguments[1:])
+    return (_NUMERIC.get(name) or getattr(jnp, name))(*arguments)
+
+
+def _symbolic_call(name: str, arguments: list[Number]) -> Number:
+    import sympy
+
+    values = [sympy.sympify(value, strict=True) for value in arguments]
+    if name in _COMPARE:
+        return sympy.Piecewise((1, sympy.Rel(*values, _COMPARE[name], evaluate=False)), (0, True))
+    if name == "where":
+        test = values[0]
+        is_test = isinstance(test, sympy.Piecewise) and [a for a, _ in test.args] == [1, 0]
+        holds = test.args[0][1] if is_test else sympy.Ne(test, 0, evaluate=False)
+        return sympy.Piecewise((values[1], holds), (values[2], True), evaluate=False)
+    special = {"-": operator.neg, "^": operator.pow, "abs": sympy.Abs}
+    special |= {"min": functools.partial(sympy.Min, evaluate=False)}
+    special |= {"max": functools.partial(sympy.Max, evaluate=False)}
+    return (special.get(name) or getattr(sympy, name))(*values)
+
+
+def incidence_key(flow: str) -> str:
+    return f"incidence({flow})"

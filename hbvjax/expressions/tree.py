@@ -1,0 +1,68 @@
+"""The syntax tree of an expression."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    """`place` is where it stands in the text, so that an error can point at it."""
+
+    name: str
+    place: int
+
+
+@dataclass(frozen=True)
+class Incidence:
+    """What has passed through the flows named `flow` in one period."""
+
+    flow: str
+    place: int
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function of its arguments. A power, a comparison and a leading minus are calls too."""
+
+    function: str
+    arguments: tuple["Tree", ...]
+
+
+class Link(NamedTuple):
+    operator: str
+    operand: "Tree"
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A sum or a product, from left to right. It is flat, so a long one is not a deep tree."""
+
+    first: "Tree"
+    links: tuple[Link, ...]
+
+
+Tree: TypeAlias = Constant | Name | Incidence | Call | Chain
+
+
+def children(tree: Tree) -> tuple[Tree, ...]:
+    match tree:
+        case Call(arguments=arguments):
+            return arguments
+        case Chain(first, links):
+            return (first, *(link.operand for link in links))
+    return ()
+
+
+def walk(tree: Tree) -> list[Tree]:
+    """Every node, breadth first."""
+    nodes = [tree]
+    for node in nodes:
+        nodes.extend(children(node))
+    return nodes
