@@ -41,11 +41,11 @@ from .fitting.problem import Free as Free
 from .fitting.running import fit as fit
 from .fitting.running import fit_seeds as fit_seeds
 from .fitting.running import minimise as minimise
+from .model.dynamics import derivative as derivative
 from .model.flows import Flow as Flow
 from .model.flows import Infection as Infection
 from .model.flows import stratify as stratify
 from .model.model import Model as Model
-from .model.model import derivative as derivative
 from .model.parameters import parameter as parameter
 from .model.series import Interpolated as Interpolated
 from .model.series import Steps as Steps

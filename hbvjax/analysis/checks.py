@@ -11,8 +11,11 @@ from jaxtyping import Array
 
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.results import Tabular, frame
+from hbvjax.model.base import infected_mask
+from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
-from hbvjax.model.model import Model, flows_at, infected_mask, scope
+from hbvjax.model.model import Model
+from hbvjax.model.state import flows_at
 
 from .threshold.reproduction import checked_threshold
 

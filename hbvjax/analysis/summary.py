@@ -7,6 +7,7 @@ import jax
 
 from hbvjax.common.errors import warn
 from hbvjax.common.results import Tabular, frame
+from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
 
 from .checks import Checks, checks_around
@@ -46,7 +47,7 @@ def analyse(model: Model) -> Analysis:
         notes.append(
             "The population grows or shrinks without limit, so the analysis is of its proportions."
         )
-    if model._held_time is not None:
-        notes.append(f"The analysis holds the model at t = {model._held_time:g} for ever.")
+    if held_time(model) is not None:
+        notes.append(f"The analysis holds the model at t = {held_time(model):g} for ever.")
     warn(notes)
     return Analysis(float(found.r0), indices, resting, tuple(states), checks, tuple(notes))

@@ -10,16 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.errors import InputError
+from hbvjax.model.base import infected_mask, initial_vector
+from hbvjax.model.dynamics import derivative, net_rates, scope
 from hbvjax.model.flows import Infection
-from hbvjax.model.model import (
-    Model,
-    derivative,
-    flows_at,
-    infected_mask,
-    initial_vector,
-    net_rates,
-    scope,
-)
+from hbvjax.model.model import Model
+from hbvjax.model.state import flows_at
 from hbvjax.model.timing import Timing
 
 Vector: TypeAlias = Float[Any, " state"]  # JAX's arrays or NumPy's

@@ -47,12 +47,11 @@ class Invocation:
             _reserve_standard_output()
 
     def load(self, choice: ModelChoice, at: float | None = None) -> Any:
-        from hbvjax.model.model import replaced
 
         self.inputs += [Path(choice.model), Path(choice.model) / "fit.json"]
         settings = pairs(choice.set, "--set")
         values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
-        model = replaced(hbvjax.load(choice.model), values)
+        model = hbvjax.load(choice.model).replace(**values)
         return model if at is None else model.at(at)
 
     def say(self, text: str) -> None:

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Tabular, frame
-from hbvjax.model.model import Model, scope
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
 
 from .grid import Controls, Forward, Grid, make_grid, run_forward

@@ -10,7 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import ComputationError, InputError, require_count
-from hbvjax.model.model import Model, flows_at, net_rates, scope
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import net_rates, scope
+from hbvjax.model.model import Model
+from hbvjax.model.state import flows_at, time_of
 from hbvjax.model.timing import Timing
 from hbvjax.solve.engine.clock import time_inside
 from hbvjax.solve.simulate import failure, simulate
@@ -45,7 +48,7 @@ class Grid(eqx.Module):
         return time_inside(self.times[:-1, None], self.times[1:, None], np.array([0.0, 0.5, 1.0]))
 
     def controlled(self, u: Any) -> Model:
-        return self.problem.model._with(dict(zip(self.problem.controls, u, strict=True)))
+        return with_values(self.problem.model, dict(zip(self.problem.controls, u, strict=True)))
 
     def discounted(self, t: Array, value: Any) -> Array:
         return value * jnp.exp(-self.problem.discount * (t - self.problem.start))
@@ -55,11 +58,11 @@ class Grid(eqx.Module):
         """The rate of change of the state, and the running cost."""
         x = scope(self.controlled(jnp.unstack(u)), t, y)
         change = net_rates(self.problem.model.compartments, flows_at(x))
-        return change, self.discounted(t, self.problem.cost(x._t, x))
+        return change, self.discounted(t, self.problem.cost(time_of(x), x))
 
     def terminal(self, y: Array) -> Array:
         x = scope(self.problem.model, self.times[-1], y)
-        return self.discounted(self.times[-1], self.problem.terminal_cost(x._t, x))
+        return self.discounted(self.times[-1], self.problem.terminal_cost(time_of(x), x))
 
     def hamiltonian(self, t: Array, y: Array, u: Array, costate: Array) -> Array:
         change, cost = self.rates(t, y, u)

@@ -12,11 +12,13 @@ from jaxtyping import Array
 
 from hbvjax.common.errors import choose, warn
 from hbvjax.common.results import Tabular, frame
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import ALL_INFECTIONS
-from hbvjax.model.model import Model, scope
+from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, flux
 from hbvjax.model.series import Interpolated
-from hbvjax.model.state import State
+from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.tile import Solved, Solver, solve_tile
 from hbvjax.solve.tiling import spread
@@ -87,7 +89,7 @@ def _resolve(grid: Grid, controls: Controls) -> Solved:
         lambda t, x: grid.discounted(t, flux(ALL_INFECTIONS, t, x)),
     )
     varying = grid.controlled([Interpolated(grid.times, path) for path in controls.T])
-    varying = varying._with(dict(zip(model.compartments, grid.initial, strict=True)))
+    varying = with_values(varying, dict(zip(model.compartments, grid.initial, strict=True)))
     outputs = tuple(map(Named, model.compartments + vocabulary(model).definitions))
     solver = Solver("explicit", 1e-8)
     return solve_tile(
@@ -96,7 +98,7 @@ def _resolve(grid: Grid, controls: Controls) -> Solved:
 
 
 def _cost_under(grid: Grid, u: Array, t: Array, x: State) -> Array:
-    return grid.problem.cost(t, scope(grid.controlled(u), t, x._y))
+    return grid.problem.cost(t, scope(grid.controlled(u), t, vector_of(x)))
 
 
 @eqx.filter_jit

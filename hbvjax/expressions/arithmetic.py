@@ -3,7 +3,6 @@
 import sys
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 
 # A float, a JAX array or a SymPy expression: flows are evaluated on all three.
@@ -15,10 +14,6 @@ def is_symbolic(*values: Number) -> bool:
     return sympy is not None and any(
         isinstance(value, sympy.Basic) or getattr(value, "dtype", None) == "O" for value in values
     )
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def ratio(numerator: Number, denominator: Number) -> Number:

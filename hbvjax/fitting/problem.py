@@ -14,7 +14,9 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.data.table import Table
-from hbvjax.model.model import Model, derivative, info_of
+from hbvjax.model.base import info_of, with_values
+from hbvjax.model.dynamics import derivative
+from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, counted_flows, quantity
 from hbvjax.model.series import Series
@@ -249,7 +251,9 @@ def _checked_free(model: Model, free: Mapping[str, Any]) -> dict[str, Free]:
 
 @jax.jit
 def _rates(model: Model, values: dict[str, Array], times: Array, states: Array) -> Array:
-    return jax.vmap(lambda own, t, y: derivative(model._with(own), t, y))(values, times, states)
+    return jax.vmap(lambda own, t, y: derivative(with_values(model, own), t, y))(
+        values, times, states
+    )
 
 
 def _drainable(model: Model, boxes: Mapping[str, Free]) -> tuple[int, ...]:

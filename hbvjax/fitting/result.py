@@ -14,6 +14,7 @@ from jaxtyping import Array
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, ModelWarning, listing
 from hbvjax.common.results import Tabular, frame
+from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.solve.simulate import Trajectory, simulate
 from hbvjax.solve.tiling import shared_tile_size, spread
@@ -106,13 +107,13 @@ def fitted_path(problem: FitProblem, model: Model) -> Trajectory:
 
 
 def negatives(problem: FitProblem, values: Mapping[str, Any]) -> tuple[str, ...]:
-    notes = fitted_path(problem, problem.model._with(values)).warnings
+    notes = fitted_path(problem, with_values(problem.model, values)).warnings
     return tuple(note for note in notes if "turns negative" in note)
 
 
 def assemble(problem: FitProblem, point: np.ndarray, run: Run) -> Fit:
     values = {name: np.float64(value) for name, value in problem._values(point).items()}
-    model, columns = problem.model._with(values), list(problem.settings["observe"])
+    model, columns = with_values(problem.model, values), list(problem.settings["observe"])
     mean, noise, slopes, curvature, loss, misfit = jax.device_get(_inspect(problem, point))
     is_data, data = np.asarray(problem._is_data), np.asarray(problem._observed.values)
     verdict, bounds = identifiability(problem, point, slopes, curvature), on_bounds(problem, point)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import sympy
@@ -16,9 +16,9 @@ from .symbolic import symbolic
 _MOST_TERMS = 500
 
 
-def _terms(expression: Any, weights: dict[Any, float]) -> dict[Any, float]:
+def _terms(expression: sympy.Expr, weights: dict[sympy.Symbol, float]) -> dict[sympy.Expr, float]:
     """Multiplied out, as each product of symbols with its signed size at small positive values."""
-    found: dict[Any, float] = {}
+    found: dict[sympy.Expr, float] = {}
     if expression.is_Add:
         pairs = [pair for part in expression.args for pair in _terms(part, weights).items()]
     elif expression.is_Mul:
@@ -43,7 +43,8 @@ def flows_in_equations(model: Model) -> list[Flow]:
 
     Related terms are netted, so that (1 - p)*x is one flow and not two.
     """
-    system, random = symbolic(model), np.random.default_rng(0)
+    system = symbolic(model)
+    random = np.random.default_rng(0)
     weights = {sympy.Symbol(name): random.uniform(0.1, 0.3) for name in model.parameters}
     table = {name: _terms(rate, weights) for name, rate in system.equations.items()}
 
@@ -62,16 +63,29 @@ def flows_in_equations(model: Model) -> list[Flow]:
     return flows
 
 
-def _families(keys: set[Any], parameters: set[Any]) -> list[set[Any]]:
+class _Family(NamedTuple):
     """Terms with the same compartments and a parameter in common, such as g*A and q*g*A."""
-    families: list[tuple[Any, set[Any], set[Any]]] = []
-    for key in sorted(keys, key=str):
-        driver = key.as_independent(*parameters, as_Add=False)[0] if parameters else key
-        shared, members = key.free_symbols & parameters, {key}
-        for other in [
-            f for f in families if f[0] == driver and (f[1] & shared or not f[1] or not shared)
-        ]:
+
+    driver: sympy.Expr
+    parameters: set[sympy.Symbol]
+    terms: set[sympy.Expr]
+
+
+def _families(terms: set[sympy.Expr], parameters: set[sympy.Symbol]) -> list[set[sympy.Expr]]:
+    families: list[_Family] = []
+    for term in sorted(terms, key=str):
+        driver = term.as_independent(*parameters, as_Add=False)[0] if parameters else term
+        own = term.free_symbols & parameters
+        related = [
+            other
+            for other in families
+            if other.driver == driver
+            and (other.parameters & own or not other.parameters or not own)
+        ]
+        merged = _Family(driver, own, {term})
+        for other in related:
             families.remove(other)
-            shared, members = shared | other[1], members | other[2]
-        families.append((driver, shared, members))
-    return [members for _, _, members in families]
+            merged.parameters.update(other.parameters)
+            merged.terms.update(other.terms)
+        families.append(merged)
+    return [family.terms for family in families]

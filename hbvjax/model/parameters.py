@@ -1,15 +1,16 @@
 """What a model knows about a parameter besides its value."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.expressions.arithmetic import Number
 
 from .series import Series
 
@@ -32,13 +33,21 @@ def parameter(
     *,
     symbol: str = "",
     range: tuple[float, float] = (0.0, math.inf),
-) -> Any:
-    """A documented parameter. `symbol` is a plain name to typeset, such as `lambda_1`."""
+) -> Number:
+    """A field of a model class, with what a reader of the report should know about it.
+
+    Args:
+        default: Its value.
+        meaning: What it stands for.
+        source: Where the value comes from, or "assumed".
+        symbol: A plain name to typeset in its place, such as `lambda_1`.
+        range: The lowest and highest valid values.
+    """
     info = ParameterInfo(meaning, source, symbol, range)
     return eqx.field(default=default, metadata={"hbvjax": info})
 
 
-def checked(name: str, value: Any, info: ParameterInfo) -> Any:
+def checked(name: str, value: Number, info: ParameterInfo) -> Number:
     """The value as a float64 leaf, so that a new number never means a new compilation."""
     if is_traced(value):
         return value if isinstance(value, Series) else jnp.asarray(value, float)
@@ -62,7 +71,7 @@ def checked(name: str, value: Any, info: ParameterInfo) -> Any:
     return value if isinstance(value, Series) else np.float64(numbers)
 
 
-def checked_bounds(name: str, bounds: Any, info: ParameterInfo) -> tuple[float, float]:
+def checked_bounds(name: str, bounds: Iterable[float], info: ParameterInfo) -> tuple[float, float]:
     try:
         low, high = (float(bound) for bound in bounds)
     except (TypeError, ValueError):

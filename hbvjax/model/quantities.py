@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
 from .flows import Infection
-from .model import Model, flows_at
-from .state import State
+from .model import Model
+from .state import State, flows_at, time_of
 from .vocabulary import vocabulary
 
 # Anything computed from the time and the state: an Expression, or the user's own function.
@@ -67,3 +68,7 @@ def counted_flows(quantities: Collection[Quantity]) -> tuple[str, ...]:
     """The flows whose incidence the quantities use."""
     used = (q.flows for q in quantities if isinstance(q, Expression))
     return tuple(dict.fromkeys(name for names in used for name in names))
+
+
+def value_at(x: State, output: Quantity) -> Float[Array, ""]:
+    return jnp.asarray(output(time_of(x), x), float)

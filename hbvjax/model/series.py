@@ -1,15 +1,15 @@
 """Parameters that change in time."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
+from numpy.typing import ArrayLike
 
+from hbvjax.common.arrays import library_for
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.arithmetic import is_traced
 
 
 class Series(eqx.Module):
@@ -18,8 +18,8 @@ class Series(eqx.Module):
     times: Float[Array, " points"]
     values: Float[Array, " points"]
 
-    def __init__(self, times: Any, values: Any):
-        library: Any = jnp if is_traced((times, values)) else np
+    def __init__(self, times: ArrayLike, values: ArrayLike):
+        library = library_for((times, values))
         try:
             self.times = library.asarray(times, float)
             self.values = library.asarray(values, float)
@@ -40,7 +40,12 @@ class Series(eqx.Module):
 
 
 class Steps(Series):
-    """A parameter that takes `values[i]` from `times[i]` on."""
+    """A parameter that takes `values[i]` from `times[i]` on.
+
+    Args:
+        times: Increasing times.
+        values: One for each time. The first also holds before the first time.
+    """
 
     def __call__(self, t: ScalarLike) -> Float[Array, ""]:
         passed = jnp.searchsorted(self.times, t, side="right", method="scan_unrolled")
@@ -48,7 +53,12 @@ class Steps(Series):
 
 
 class Interpolated(Series):
-    """A parameter that runs in straight lines between its values."""
+    """A parameter that runs in straight lines between its values.
+
+    Args:
+        times: Increasing times.
+        values: One for each time. The first and the last hold beyond the ends.
+    """
 
     def __call__(self, t: ScalarLike) -> Float[Array, ""]:
         return jnp.interp(t, self.times, self.values)

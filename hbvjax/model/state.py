@@ -1,22 +1,40 @@
-"""The `x` that flows, definitions and costs receive."""
+"""The `x` that flows, definitions and costs receive.
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+Any attribute of a State would hide a user's compartment of that name. So it has none that are
+public, and the rest of the package reads it through the functions below.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.arithmetic import Number, is_symbolic
 
-from .flows import Names
+from .flows import Flow, Names
 
-if TYPE_CHECKING:
-    from .model import Model
+_MOST_ADDED_SINGLY = 16
 
 
 class UnknownName(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr` works on a State."""
+
+
+class Rules(Protocol):
+    """What a State needs of its model."""
+
+    @property
+    def compartments(self) -> tuple[str, ...]: ...
+
+    @property
+    def parameters(self) -> Mapping[str, Number]: ...
+
+    def flows(self, t: Number, x: "State") -> Sequence[Flow]: ...
+
+    def definitions(self, t: Number, x: "State") -> Mapping[str, Number]: ...
 
 
 class State:
@@ -25,8 +43,10 @@ class State:
     `x.total` is the sum of the compartments, unless the model has its own `total`.
     """
 
-    def __init__(self, model: "Model", t: Number, y: Any, extra: Mapping[str, Number] = {}):
-        self._model, self._t, self._y = model, t, y
+    def __init__(self, model: Rules, t: Number, y: AnyArray, extra: Mapping[str, Number] = {}):
+        self._model = model
+        self._t = t
+        self._y = y
         # One split, whose gradient is one concatenation; indexing would pad once for each row.
         rows = list(y) if is_symbolic(y) else jnp.unstack(y)
         self._rows = dict(zip(model.compartments, rows, strict=True))
@@ -38,15 +58,12 @@ class State:
             return self._y[positions(self._model.compartments, name)]
         if name not in self._known and not self._defined:
             self._defined = True
-            self._known = {**self._model.definitions(self._t, self), **self._known}
+            self._known = {**definitions_at(self), **self._known}
         if name in self._known:
             return self._known[name]
         if name == "total":
-            return self._total()
+            return total_of(self)
         raise UnknownName(f"The model has no '{name}'. {suggestion(name, self._known)}")
-
-    def _total(self) -> Number:
-        return sum(self._rows.values()) if len(self._rows) <= 16 else self._y.sum()
 
     def __getattr__(self, name: str) -> Number:
         if name.startswith("_"):
@@ -54,7 +71,32 @@ class State:
         return self[name]
 
 
-def positions(compartments: tuple[str, ...], names: tuple[str, ...]) -> Any:
+def time_of(x: State) -> Number:
+    return x._t
+
+
+def vector_of(x: State) -> AnyArray:
+    return x._y
+
+
+def total_of(x: State) -> Number:
+    return sum(x._rows.values()) if len(x._rows) <= _MOST_ADDED_SINGLY else x._y.sum()
+
+
+def known_so_far(x: State) -> Mapping[str, Number]:
+    """The values that `x` holds without working out the model's definitions."""
+    return x._known
+
+
+def flows_at(x: State) -> Sequence[Flow]:
+    return x._model.flows(x._t, x)
+
+
+def definitions_at(x: State) -> Mapping[str, Number]:
+    return x._model.definitions(x._t, x)
+
+
+def positions(compartments: tuple[str, ...], names: tuple[str, ...]) -> slice | np.ndarray:
     """Where the names stand, as a slice if they are adjacent."""
     place = {name: index for index, name in enumerate(compartments)}
     for name in names:

@@ -2,24 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy
 
 from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.typeset import name_latex
 
+from .base import AbstractModel, with_values
 from .flows import Flow, members
-from .model import Model, definitions_at, flows_at
-from .state import State
+from .state import State, definitions_at, flows_at
 from .vocabulary import vocabulary
 
 _TOTAL = sympy.Symbol("total")
 _TERMS_PER_LINE = 5
 
 
-def _tidy(value: Any) -> Any:
+def _tidy(value: Number) -> sympy.Expr:
     expression = sympy.sympify(value, strict=True)
     # SymPy would work out an exact power in full, however many digits it has.
     largest = (
@@ -31,7 +31,7 @@ def _tidy(value: Any) -> Any:
     return expression.xreplace({number: sympy.Integer(int(number)) for number in whole})
 
 
-def _shortened(rate: Any) -> Any:
+def _shortened(rate: sympy.Expr) -> sympy.Expr:
     """p*k + (1 - p)*k is k. Anything large is left alone, since expanding it could take long."""
     if sympy.count_ops(rate) > 20 or rate.atoms(sympy.Pow, sympy.Function):
         return rate
@@ -43,12 +43,12 @@ class Symbolic:
     """Definitions appear in the flows by name. A stratified flow is listed once for each group."""
 
     flows: list[Flow]
-    definitions: dict[Any, Any]
-    equations: dict[str, Any]
-    names: dict[Any, str]
-    parameters: list[Any]
+    definitions: dict[sympy.Symbol, sympy.Expr]
+    equations: dict[str, sympy.Expr]
+    names: dict[sympy.Symbol, str]
+    parameters: list[sympy.Symbol]
 
-    def latex(self, expression: Any, names: Mapping[Any, str] = {}) -> str:
+    def latex(self, expression: sympy.Expr, names: Mapping[sympy.Symbol, str] = {}) -> str:
         # SymPy sorts factors by name; a paper puts the parameters first.
         first = {symbol: sympy.Symbol(f" {symbol.name}") for symbol in self.parameters}
         shown = {first.get(symbol, symbol): tex for symbol, tex in {**self.names, **names}.items()}
@@ -60,9 +60,9 @@ class Symbolic:
         sides += [(self.latex(name), value) for name, value in self.definitions.items()]
         return [(left, self._terms(right)) for left, right in sides]
 
-    def _terms(self, expression: Any) -> list[str]:
+    def _terms(self, expression: sympy.Expr) -> list[str]:
         """Gains, then losses. Terms that differ only in their parameters are gathered."""
-        gathered: dict[tuple[bool, Any], list[Any]] = {}
+        gathered: dict[tuple[bool, sympy.Expr], list[sympy.Expr]] = {}
         for term in expression.as_ordered_terms():
             loss = bool(term.as_coeff_Mul()[0] < 0)
             factors = sympy.Mul.make_args(-term if loss else term)
@@ -83,12 +83,14 @@ class Symbolic:
         return [signed[0].removeprefix("+ "), *signed[1:]]
 
 
-def symbolic(model: Model) -> Symbolic:
+def symbolic(model: AbstractModel) -> Symbolic:
     symbol, defined = sympy.Symbol, vocabulary(model).definitions
     own = [*model.compartments, *model.parameters, *defined]
     named = {name: symbol(name) for name in defined} | ({} if "total" in own else {"total": _TOTAL})
     y = np.array([symbol(name) for name in model.compartments], object)
-    x = State(model._with({name: symbol(name) for name in model.parameters}), symbol("t"), y, named)
+    x = State(
+        with_values(model, {name: symbol(name) for name in model.parameters}), symbol("t"), y, named
+    )
     try:
         flows = [
             type(flow)(source, target, _tidy(rate), flow.name)
@@ -102,7 +104,7 @@ def symbolic(model: Model) -> Symbolic:
         raise InputError(
             "The flows use more than plain arithmetic, so they cannot be typeset."
         ) from error
-    terms: dict[str, list[Any]] = {name: [] for name in model.compartments}
+    terms: dict[str, list[sympy.Expr]] = {name: [] for name in model.compartments}
     for flow in flows:
         for end, sign in ((flow.source, -1), (flow.target, 1)):
             for name in members(end):
@@ -128,6 +130,6 @@ def align_rows(lines: list[tuple[str, list[str]]]) -> list[str]:
     return rows
 
 
-def equations_latex(model: Model) -> str:
+def equations_latex(model: AbstractModel) -> str:
     rows = " \\\\\n".join(align_rows(symbolic(model).lines()))
     return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"

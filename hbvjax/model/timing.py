@@ -5,14 +5,15 @@ Both are read from the traced right-hand side, so `jnp.where(t < self.T, ...)` i
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, Float
 
-from .model import Model, derivative
+from .base import with_series_at
+from .dynamics import derivative
+from .model import Model
 from .series import Series
 
 _COMPARISONS = {"lt", "le", "gt", "ge"}
@@ -32,11 +33,11 @@ class Timing:
     def __init__(self, model: Model):
         series = [value for value in model.parameters.values() if isinstance(value, Series)]
         self._breaks = [jnp.asarray(one.times) for one in series]
-        self._arguments = (jnp.ones(len(model.compartments)), model._resolved(model.span[0]))
+        self._arguments = (jnp.ones(len(model.compartments)), with_series_at(model, model.span[0]))
         self._traced = jax.make_jaxpr(lambda t, y, m: derivative(m, t, y))(
             jnp.zeros(()), *self._arguments
         )
-        self._switches: list[Any] = []
+        self._switches: list[Var | Literal] = []
         self.has_undeclared_switch = False
         self.varies = self._follow_time() or bool(series)
         self.has_jumps = bool(self._breaks or self._switches)
@@ -47,7 +48,7 @@ class Timing:
         origins = {time: _Origin(degree=1), state: _Origin(state=True)}
         origins |= dict.fromkeys(parameters, _Origin(parameters=True))
 
-        def origin(variable: Any) -> _Origin:
+        def origin(variable: Var | Literal) -> _Origin:
             return _Origin() if isinstance(variable, Literal) else origins.get(variable, _Origin())
 
         for equation in jaxpr.eqns:
@@ -85,6 +86,6 @@ class Timing:
         return jnp.concatenate([-at_zero / jnp.where(slope == 0, 1.0, slope), *self._breaks])
 
 
-def _tests_sign(equation: Any) -> bool:
+def _tests_sign(equation: JaxprEqn) -> bool:
     """A comparison with a literal zero is a guard such as `N > 0`, not a switch."""
     return any(isinstance(one, Literal) and one.val == 0 for one in equation.invars)

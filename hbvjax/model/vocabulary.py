@@ -2,13 +2,15 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from .base import AbstractModel
+from .dynamics import scope
 from .flows import ALL_INFECTIONS, Infection
-from .model import Model, definitions_at, flows_at, scope
+from .state import definitions_at, flows_at
 
 
 @dataclass(frozen=True)
@@ -17,22 +19,25 @@ class Vocabulary:
     flows: tuple[str, ...]
 
 
-def vocabulary(model: Model) -> Vocabulary:
+def vocabulary(model: AbstractModel) -> Vocabulary:
     """The names of a model's definitions and flows."""
     leaves, structure = jax.tree.flatten(model)
     return _vocabulary(structure, tuple(jnp.shape(leaf) for leaf in leaves))
 
 
 @functools.lru_cache(maxsize=64)
-def _vocabulary(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Vocabulary:
+def _vocabulary(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...]
+) -> Vocabulary:
     found = []
 
-    def look(leaves: list[Any]) -> None:
+    def look(leaves: list[Array]) -> None:
         model = jax.tree.unflatten(structure, leaves)
         x = scope(model, jnp.zeros(()), jnp.ones(len(model.compartments)))
         flows = flows_at(x)
         names = [flow.name for flow in flows if flow.name]
-        names += [ALL_INFECTIONS] * any(isinstance(flow, Infection) for flow in flows)
+        if any(isinstance(flow, Infection) for flow in flows):
+            names.append(ALL_INFECTIONS)
         found.append(Vocabulary(tuple(definitions_at(x)), tuple(dict.fromkeys(names))))
 
     jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, float) for shape in shapes])

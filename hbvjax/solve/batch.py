@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Tabular, frame
-from hbvjax.expressions.arithmetic import is_traced
-from hbvjax.model.model import Model, info_of
+from hbvjax.model.base import info_of
+from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 
 from .simulate import checked_outputs, checked_times

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing, warn
 from hbvjax.common.results import Tabular, frame
-from hbvjax.expressions.arithmetic import is_traced
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, quantity
 from hbvjax.model.vocabulary import vocabulary

@@ -12,8 +12,11 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.errors import InputError, require_count, require_known, warn
 from hbvjax.expressions.evaluation import incidence_key
-from hbvjax.model.model import Model, initial_vector, scope
+from hbvjax.model.base import initial_vector, with_values
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows, flux
+from hbvjax.model.state import time_of
 from hbvjax.model.timing import Timing
 
 from .engine.clock import Settings, Start, Tile, interval, over_members
@@ -85,7 +88,7 @@ def _knots(
         return fixed[:, None], None
 
     def with_jumps(own: Mapping[str, Array]) -> tuple[Array, Array]:
-        jumps = Timing(model._with(own)).jumps()
+        jumps = Timing(with_values(model, own)).jumps()
         jumps = jnp.where(
             jumps >= fixed[0], jnp.where(jumps > fixed[-1], fixed[-1], jumps), fixed[0]
         )
@@ -118,12 +121,12 @@ def solve_tile(
     members = len(next(iter(values.values()))) if values else 1
     size, counted = len(model.compartments), counted_flows(outputs)
     integrands = (*integrands, *map(_Flux, counted))
-    timing = Timing(model._with({name: value[0] for name, value in values.items()}))
+    timing = Timing(with_values(model, {name: value[0] for name, value in values.items()}))
     fixed = jnp.concatenate(
         [jnp.full(1, model.span[0] if origin is None else origin, float), times]
     )
     knots, places = _knots(model, values, fixed, members, timing)
-    initial = over_members(lambda own: initial_vector(model._with(own)), members, values)
+    initial = over_members(lambda own: initial_vector(with_values(model, own)), members, values)
     y0 = jnp.concatenate([initial, jnp.zeros((len(integrands), members))])
 
     occupied = jnp.abs(initial) > 1e-30 * jnp.abs(initial).max(0)
@@ -148,8 +151,8 @@ def solve_tile(
 
     def observe(own: Mapping[str, Array], t: Array, y: Array, counts: Array) -> Array:
         incidences = {incidence_key(name): counts[i] for i, name in enumerate(counted)}
-        x = scope(model._with(own), t, y, incidences)
-        return jnp.array([output(x._t, x) for output in outputs], float)
+        x = scope(with_values(model, own), t, y, incidences)
+        return jnp.array([output(time_of(x), x) for output in outputs], float)
 
     totals = jnp.pad(states[:, len(y0) - len(counted) :], ((1, 0), (0, 0), (0, 0)))
     counts = totals[1:] - (totals[:-1] if since is None else totals[since])

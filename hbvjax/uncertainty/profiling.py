@@ -20,8 +20,10 @@ from hbvjax.fitting.optimisers.marquardt import Starts, descend, polish
 from hbvjax.fitting.optimisers.objective import Measured, Objective, Points
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.result import Fit, noise_assumption
-from hbvjax.model.model import Model, initial_vector, scope
-from hbvjax.model.quantities import Quantity, quantity
+from hbvjax.model.base import initial_vector, with_values
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Quantity, quantity, value_at
 
 from .walker import Walker
 
@@ -75,7 +77,7 @@ class _AtStart:
 
     def __call__(self, model: Model) -> Array:
         x = scope(model, model.span[0], initial_vector(model))
-        return jnp.asarray(self.expression(x._t, x), float)
+        return value_at(x, self.expression)
 
 
 class _Tethered(Objective):
@@ -91,7 +93,7 @@ class _Tethered(Objective):
 
     def _measure(self, points: Points, forward_only: bool) -> Measured:
         measured, values = self.problem._measure(points, forward_only), self.problem._values(points)
-        reached = jax.vmap(lambda own: self.derived(self.problem.model._with(own)))(values)
+        reached = jax.vmap(lambda own: self.derived(with_values(self.problem.model, own)))(values)
         return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
 
     def _misfit(self, fitted: Array, context: Any) -> Array:
@@ -172,7 +174,7 @@ def _chosen(fit: Fit, of: Any) -> dict[str, Derived | None]:
 def _walkers(fit: Fit, name: str, derived: Derived | None, base: Mapping[str, Any]) -> list[Walker]:
     problem, point = fit.problem, base["point"]
     if derived:
-        value = float(derived(problem.model._with(problem._values(point))))
+        value = float(derived(with_values(problem.model, problem._values(point))))
         if not math.isfinite(value):
             raise ComputationError(f"'{name}' is not finite at the fit.")
         size = abs(value) or 1.0

@@ -26,7 +26,9 @@ from hbvjax.fitting.optimisers.objective import Method
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit as run_fit
-from hbvjax.model.model import Model, scope
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.solve.batch import solve_sets
 from hbvjax.solve.simulate import checked_outputs, checked_times
@@ -75,7 +77,7 @@ class Projection(Tabular):
 @functools.partial(jax.jit, static_argnums=3)
 def _evaluated(model: Model, sets: dict[str, Array], t: Array, change: Quantity) -> Array:
     def one(own: dict[str, Array]) -> Array:
-        x = scope(model._with(own), t, jnp.array([own[name] for name in model.compartments]))
+        x = scope(with_values(model, own), t, jnp.array([own[name] for name in model.compartments]))
         return jnp.asarray(change(t, x), float)
 
     return jax.vmap(one)(sets)

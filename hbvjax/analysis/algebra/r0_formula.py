@@ -13,6 +13,7 @@ from sympy.polys.matrices import DomainMatrix
 from hbvjax.analysis.equilibria.states import disease_free
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError
+from hbvjax.model.base import held_time, with_values
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.symbolic import Symbolic, symbolic
@@ -81,7 +82,7 @@ def _with_shares(formula: Any) -> Any:
 
 
 def _agrees(model: Model, formula: Any) -> bool:
-    values = {**model.parameters, **disease_free(model).state, "t": model._held_time or 0.0}
+    values = {**model.parameters, **disease_free(model).state, "t": held_time(model) or 0.0}
     number = formula.xreplace({sympy.Symbol(n): sympy.Float(float(v)) for n, v in values.items()})
     return bool(number.is_real and abs(float(number) - r0(model)) <= 1e-8 * r0(model))
 
@@ -96,7 +97,7 @@ def r0_formula(model: Model) -> Any:
     if len(model.infected) > _MOST_INFECTED:
         raise ComputationError(f"No formula is sought above {_MOST_INFECTED} infected classes.")
     random = np.random.default_rng(0)
-    nearby = model._with({
+    nearby = with_values(model, {
         name: value * random.uniform(0.9, 1) if value else np.float64(random.uniform(1e-3, 2e-3))
         for name, value in model.parameters.items()
     })  # fmt: skip

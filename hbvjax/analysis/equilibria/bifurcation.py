@@ -20,6 +20,7 @@ from hbvjax.analysis.system import (
 from hbvjax.analysis.threshold.reproduction import checked_threshold, r0_batch, threshold
 from hbvjax.common.errors import InputError, require_known, warn
 from hbvjax.common.results import Tabular, frame
+from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 
@@ -74,7 +75,7 @@ class Bifurcation(Tabular):
 
 
 def _r0_at(model: Model, name: str, value: float) -> float:
-    return float(threshold(model._with({name: np.float64(value)})).r0)
+    return float(threshold(with_values(model, {name: np.float64(value)})).r0)
 
 
 def _roots(model: Model, name: str, grid: np.ndarray) -> list[tuple[float, bool]]:
@@ -131,7 +132,9 @@ def _direction(model: Model, conserved: Array) -> str:
 @functools.partial(jax.jit, static_argnums=1)
 def _equations(model: Model, name: str, conserved: Array, point: Array) -> tuple[Array, Array]:
     def residual(point: Array) -> Array:
-        return deflated_rate(system_of(model._with({name: point[-1]})), conserved, point[:-1])
+        return deflated_rate(
+            system_of(with_values(model, {name: point[-1]})), conserved, point[:-1]
+        )
 
     return value_and_jacobian(residual, point)
 
@@ -148,7 +151,7 @@ def _curves(
     low, high = bounds
     seeds = []
     for value in [*np.linspace(low, high, 8)[1:-1], *near]:
-        there = model._with({name: np.float64(value)})
+        there = with_values(model, {name: np.float64(value)})
         system = prepared(there)[0]
         states = endemic_vectors(system, conserved, population_scale(there, system))
         seeds += [np.append(y, value) for y in states]
@@ -187,7 +190,7 @@ def bifurcation(
     low, high = bounds = checked_bounds(parameter, bounds, model.parameter_info[parameter])
 
     def at(value: float) -> Model:
-        return model._with({parameter: np.float64(value)})
+        return with_values(model, {parameter: np.float64(value)})
 
     conserved = _shared_totals(at(low + 0.37 * (high - low)), at(low + 0.81 * (high - low)))
     grid = np.linspace(low, high, _GRID)
@@ -260,7 +263,7 @@ def _transmission_slopes(model: Model) -> dict[str, Array]:
     system = system_of(model)
 
     def new_infections(parameters: dict[str, Array]) -> Array:
-        varied = System(model._with(parameters), system.initial, system.scales)
+        varied = System(with_values(model, parameters), system.initial, system.scales)
         return varied.new_infections(probe(system.initial)).sum()
 
     return jax.grad(new_infections)(model.parameters)

@@ -21,10 +21,11 @@ from hbvjax.analysis.system import (
     value_and_jacobian,
 )
 from hbvjax.analysis.threshold.reproduction import checked_threshold
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
 from hbvjax.common.results import Tabular, frame
-from hbvjax.expressions.arithmetic import is_traced
-from hbvjax.model.model import Model, infected_mask
+from hbvjax.model.base import infected_mask
+from hbvjax.model.model import Model
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 

@@ -10,9 +10,12 @@ from jaxtyping import Array, Float
 from hbvjax.analysis.equilibria.states import endemic, equilibrium
 from hbvjax.analysis.threshold.reproduction import raise_fault, threshold_with_indices
 from hbvjax.common.errors import ComputationError, InputError
-from hbvjax.model.model import Model, scope
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.series import Series
+from hbvjax.model.state import time_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.simulate import simulate
 
@@ -33,7 +36,7 @@ def sensitivity(
         raise InputError(f"`at` must be a time or 'endemic', not '{at}'.")
     measure = _at_endemic(model, of) if isinstance(at, str) else _at_time(model, of, at)
     numbers = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
-    value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(model._with(p))))(numbers)
+    value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(with_values(model, p))))(numbers)
     return {name: p * slopes[name] / value + 0.0 for name, p in numbers.items()}
 
 
@@ -58,6 +61,6 @@ def _at_endemic(model: Model, of: Any) -> Callable[[Model], Array]:
 
     def measure(model: Model) -> Array:
         x = scope(model, model.span[0], jnp.stack(list(equilibrium(model, chosen).values())))
-        return output(x._t, x)
+        return output(time_of(x), x)
 
     return measure

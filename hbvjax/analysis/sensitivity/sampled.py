@@ -10,7 +10,8 @@ import numpy as np
 from hbvjax.analysis.threshold.reproduction import r0_batch
 from hbvjax.common.errors import ComputationError, InputError, require_count, warn
 from hbvjax.common.results import Tabular, frame
-from hbvjax.model.model import Model, info_of
+from hbvjax.model.base import info_of
+from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.series import Series

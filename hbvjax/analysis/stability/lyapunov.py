@@ -15,8 +15,9 @@ from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.analysis.threshold.reproduction import next_generation
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.results import Tabular, frame
-from hbvjax.model.model import Model, scope
-from hbvjax.model.quantities import Quantity, quantity
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Quantity, quantity, value_at
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ def lyapunov_in(region: Region, candidate: str | Quantity, samples: int, seed: i
 
         def function(weights: Array, model: Model, y: Array) -> Array:
             x = scope(model, model.span[0], y / weights)
-            return jnp.asarray(own(x._t, x), float)
+            return value_at(x, own)
 
     rests = [state._counts for state in (region.resting, *region.endemic)]
     states = np.vstack([region.sample(samples, seed), rests])

@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from hbvjax.analysis.system import Vector, require_infected, system_of, value_and_jacobian
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.results import Tabular, frame
-from hbvjax.expressions.arithmetic import is_traced
+from hbvjax.model.base import with_values
 from hbvjax.model.flows import ALL_INFECTIONS
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
@@ -108,7 +109,7 @@ def next_generation(model: Model) -> tuple[Array, Array]:
 @jax.jit
 def threshold_with_indices(model: Model) -> tuple[Threshold, dict[str, Array]]:
     def value(parameters: dict[str, Array]) -> tuple[Array, Threshold]:
-        found = threshold(model._with(parameters))
+        found = threshold(with_values(model, parameters))
         return found.r0, found
 
     slopes, found = jax.grad(value, has_aux=True)(model.parameters)
@@ -130,7 +131,7 @@ class R0Batch(eqx.Module, Tabular):
 @eqx.filter_jit
 def _r0_batch(model: Model, sets: dict[str, Any], indices: bool) -> Any:
     def one(values: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-        own = model._with(values)
+        own = with_values(model, values)
         found, slopes = threshold_with_indices(own) if indices else (threshold(own), {})
         return found.r0, slopes
 

@@ -9,10 +9,11 @@ import equinox as eqx
 
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
+from hbvjax.model.base import store_parameters, with_values
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
-from hbvjax.model.state import State
+from hbvjax.model.state import State, known_so_far, total_of
 
 from .document import Entry
 from .problems import control_problem_of, fit_problem_of, scenarios_of
@@ -53,19 +54,18 @@ class Statement:
 
 
 class _Scope(dict[str, Number]):
-    """Definitions as they are worked out, in front of the state."""
+    """Definitions as they are worked out, behind what the state already knows."""
 
     def __init__(self, x: State):
         self._x = x
 
     def __getitem__(self, name: str) -> Number:
-        if name in self._x._known:
-            return self._x._known[name]
-        return super().__getitem__(name)
+        known = known_so_far(self._x)
+        return known[name] if name in known else super().__getitem__(name)
 
     def __missing__(self, name: str) -> Number:
         if name == "total":
-            return self._x._total()
+            return total_of(self._x)
         raise KeyError(name)
 
 
@@ -102,12 +102,9 @@ class FileModel(Model):
     def parameter_info(self) -> dict[str, ParameterInfo]:
         return dict(self._statement.info)
 
-    def _store(self, parameters: Mapping[str, Any]) -> None:
-        object.__setattr__(self, "_values", tuple({**self.parameters, **parameters}.values()))
-
     def _base(self) -> Any:
         base, values = self._statement.base, self.parameters
-        return base and base._with({name: values[name] for name in base.parameters})
+        return base and with_values(base, {name: values[name] for name in base.parameters})
 
     def _from_parameters(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
         known, start = self.parameters, self.span[0]
@@ -153,6 +150,15 @@ class FileModel(Model):
     def scenarios(self) -> dict[str, Any]:
         inherited = self._base().scenarios() if self._statement.base else {}
         return scenarios_of(self, self._section("scenarios")) or dict(inherited)
+
+
+@store_parameters.register
+def _(model: FileModel, parameters: Mapping[str, Number]) -> None:
+    object.__setattr__(model, "_values", tuple({**model.parameters, **parameters}.values()))
+
+
+def statement_of(model: FileModel) -> Statement:
+    return model._statement
 
 
 def changed_fit_problem(model: Model, changes: Mapping[str, Any]) -> Any:

@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.parser import canonical
+from hbvjax.expressions.tokens import canonical
+from hbvjax.files.model_file.building import SERIES, build_model
+from hbvjax.files.model_file.file_model import FileModel, statement_of
+from hbvjax.files.text import decode, read_bytes
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.result import Fit, Run, assemble, best_of
+from hbvjax.model.base import replaced_initial_values
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
 
-from hbvjax.files.model_file.file_model import FileModel
-from hbvjax.files.model_file.building import SERIES, build_model
 from .records import record
-from hbvjax.files.text import decode, read_bytes
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 200
@@ -40,7 +41,7 @@ def _parameter_entry(model: Model, name: str, estimated: bool) -> dict[str, Any]
 def model_document(model: Model, estimated: Collection[str] = ()) -> dict[str, Any] | None:
     """The model at its present values, as the keys of a model file. None for a user's class."""
     if isinstance(model, FileModel):
-        document = model._statement.document | {"name": model.name}
+        document = statement_of(model).document | {"name": model.name}
     elif type(model) in BUILT_IN.values():
         document = {"model": model.name}
     else:
@@ -49,7 +50,7 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> dict[str, A
         n: _parameter_entry(model, n, n in estimated) for n in model.parameters
     }
     stated = {canonical(name): value for name, value in document.get("compartments", {}).items()}
-    return document | {"compartments": stated | model._initial}
+    return document | {"compartments": stated | replaced_initial_values(model)}
 
 
 def _fitted_document(fit: Fit) -> dict[str, Any] | None:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import require_count
-from hbvjax.expressions.arithmetic import is_traced
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .objective import (

@@ -13,8 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, ScalarLike
 
-from hbvjax.model.model import Model, flows_at, net_rates, scope
-from hbvjax.model.quantities import Quantity
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import net_rates, scope
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Quantity, value_at
+from hbvjax.model.state import flows_at
 
 
 class Tile(eqx.Module):
@@ -106,9 +109,9 @@ def real_rates(
     compartments = tile.model.compartments
 
     def rates(values: dict[str, Array], t: Array, state: Array) -> Array:
-        x = scope(tile.model._with(values), t, state[: len(compartments)])
+        x = scope(with_values(tile.model, values), t, state[: len(compartments)])
         net = net_rates(compartments, flows_at(x))
-        integrals = [jnp.asarray(each(x._t, x), float)[None] for each in tile.integrands]
+        integrals = [value_at(x, each)[None] for each in tile.integrands]
         return jnp.concatenate([net, *integrals])
 
     times = jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
