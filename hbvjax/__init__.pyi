@@ -18,7 +18,7 @@ from .analysis.threshold.reproduction import r0 as r0
 from .analysis.threshold.reproduction import r0_batch as r0_batch
 from .common.errors import ComputationError as ComputationError
 from .common.errors import InputError as InputError
-from .common.errors import ModelWarning as ModelWarning
+from .common.notices import ModelWarning as ModelWarning
 from .control.adjoint import check_adjoint as check_adjoint
 from .control.direct import Direct as Direct
 from .control.problem import ControlProblem as ControlProblem

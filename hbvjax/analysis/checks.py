@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.errors import ComputationError, InputError, listing
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.notices import Verdict
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import infected_mask
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
@@ -22,11 +23,16 @@ from .threshold.reproduction import checked_threshold
 _SAMPLES = 128
 
 
+class Check(Verdict):
+    POSITIVITY = "positivity"
+    POPULATION = "population"
+    UNCOUNTED_INFECTION = "uncounted infection"
+    NEGATIVE_FLOW = "negative flow"
+
+
 @dataclass(frozen=True)
 class Finding:
-    """`check` is "positivity", "population", "uncounted infection" or "negative flow"."""
-
-    check: str
+    check: Check
     passed: bool
     message: str
 
@@ -40,7 +46,7 @@ class Checks(Tabular):
     outflows: tuple[str, ...]
     bound: float | None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [(one.check, one.passed, one.message) for one in self.findings]
         return frame(rows, columns=["check", "passed", "finding"])
 
@@ -110,7 +116,7 @@ def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
     outflows = _labels(flows, (effects.sum(0) < 0) & physical)
     if inflows or outflows:
         summary += f" In: {listing(inflows) or 'nothing'}. Out: {listing(outflows) or 'nothing'}."
-    findings.append(Finding("population", True, summary))
+    findings.append(Finding(Check.POPULATION, True, summary))
     if model.infected:
         filling = (at_clean * effects[infected_mask(model)].sum(0)).max(0) > tiny
         findings.append(_uncounted(model, flows, filling))
@@ -118,7 +124,7 @@ def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
         negative = _labels(flows, at_rest[0] < -tiny)
         message = f"Negative at the disease-free state: {listing(negative)}."
         fine = "No flow is negative at the disease-free state."
-        findings.append(Finding("negative flow", not negative, message if negative else fine))
+        findings.append(Finding(Check.NEGATIVE_FLOW, not negative, message if negative else fine))
     return Checks(tuple(findings), inflows, outflows, None if bound is None else float(bound))
 
 
@@ -132,8 +138,8 @@ def _positivity(
         if len(draining):
             culprits = listing(_labels(flows, (draining < -tiny).any(0)))
             message = f"{name} can fall below zero: when it is empty, it still loses by {culprits}."
-            findings.append(Finding("positivity", False, message))
-    return findings or [Finding("positivity", True, "No sampled state drains an empty class.")]
+            findings.append(Finding(Check.POSITIVITY, False, message))
+    return findings or [Finding(Check.POSITIVITY, True, "No sampled state drains an empty class.")]
 
 
 def _population(
@@ -178,4 +184,4 @@ def _uncounted(model: Model, flows: list[Flow], filling: np.ndarray) -> Finding:
             f"R0 leaves out {listing(missed)}, which fills an infected class from outside them. "
             "Mark it as an infection, or list its source as infected."
         )
-    return Finding("uncounted infection", not missed, message)
+    return Finding(Check.UNCOUNTED_INFECTION, not missed, message)

@@ -1,12 +1,11 @@
 """The threshold analysis in one call."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
-from hbvjax.common.errors import warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
 
@@ -22,9 +21,9 @@ class Analysis(Tabular):
     disease_free: Equilibrium
     endemic: tuple[Equilibrium, ...]
     checks: Checks
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The equilibria side by side."""
         states = {"disease-free": self.disease_free}
         states |= {f"endemic {i}": state for i, state in enumerate(self.endemic, start=1)}
@@ -42,12 +41,14 @@ def analyse(model: Model) -> Analysis:
     vectors = [found.state, *endemic_vectors(system, conserved, found.state.sum())]
     resting, *states = (describe(system, conserved, y) for y in vectors)
     checks = checks_around(model, found.state)
-    notes = [finding.message for finding in checks.findings if not finding.passed]
+    notes = [Notice(Code.CHECK_FAILED, one.message) for one in checks.findings if not one.passed]
     if any(state.proportions for state in (resting, *states)):
-        notes.append(
+        text = (
             "The population grows or shrinks without limit, so the analysis is of its proportions."
         )
+        notes.append(Notice(Code.IN_PROPORTIONS, text))
     if held_time(model) is not None:
-        notes.append(f"The analysis holds the model at t = {held_time(model):g} for ever.")
+        text = f"The analysis holds the model at t = {held_time(model):g} for ever."
+        notes.append(Notice(Code.HELD_IN_TIME, text))
     warn(notes)
     return Analysis(float(found.r0), indices, resting, tuple(states), checks, tuple(notes))

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 import hbvjax
+from hbvjax.common.notices import warning_keys
 from hbvjax.runtime.settings import favour_quick_compilation
 
 from . import analysing, controlling, estimating, inspecting
@@ -59,7 +60,7 @@ def run(arguments: list[str]) -> int:
         message = getattr(error, "format_message", error.__str__)()
         print(f"Error: {message} See --help.", file=sys.stderr)
         if "--json" in arguments:
-            print(json.dumps({"error": message, "warnings": []}))
+            print(json.dumps({"error": message, **warning_keys([])}))
         return BAD_INPUT
 
 

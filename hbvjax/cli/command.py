@@ -9,7 +9,8 @@ from typing import Any
 
 import typer
 
-from hbvjax.common.errors import ComputationError, InputError, ModelWarning
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.notices import ModelWarning, notices_among
 from hbvjax.runtime import cache
 
 from .invocation import Invocation
@@ -50,7 +51,7 @@ def command(
                     raise
                 invocation.fail(error)  # out of memory, or another process was lost
         cache.heal([str(one.message) for one in caught])
-        invocation.finish([str(one.message) for one in caught if one.category is ModelWarning])
+        invocation.finish(notices_among(caught))
         raise typer.Exit(invocation.status)
 
     options = [option.replace(kind=inspect.Parameter.KEYWORD_ONLY) for option in expanded]

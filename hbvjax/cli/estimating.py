@@ -9,7 +9,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import hbvjax
-from hbvjax.common.errors import ComputationError, InputError, choose, require_known, warn
+from hbvjax.common.errors import ComputationError, InputError, choose, require_known
+from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.tokens import canonical
 
 from .invocation import FAILED, Invocation
@@ -33,7 +34,8 @@ def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> A
     estimated = [name for name in pairs(choice.set, "--set") if canonical(name) in problem.free]
     if estimated:
         held = set(map(canonical, estimated))
-        warn([f"Fixed by --set, and so not estimated: {', '.join(estimated)}."])
+        text = f"Fixed by --set, and so not estimated: {', '.join(estimated)}."
+        warn([Notice(Code.FIXED_BY_SET, text)])
         problem = problem.replace(free={n: box for n, box in problem.free.items() if n not in held})
     return problem
 
@@ -84,7 +86,7 @@ def fit(
                 except ComputationError as error:
                     if not fits and one is methods[-1]:
                         raise
-                    warn([str(error)])
+                    warn([Notice(Code.METHOD_FAILED, str(error))])
     finally:  # an interrupted run keeps the methods that finished
         if fits:
             _show_fits(run, fits)
@@ -97,7 +99,7 @@ def _show_fits(run: Invocation, fits: list[Any]) -> None:
 
     best = best_of(fits)
     run.content |= fits_record(fits)
-    warn(note for one in fits for note in one.warnings if "did not converge" in note)
+    warn(note for one in fits for note in having(Code.NOT_CONVERGED, one.warnings))
     table = method_table(fits).drop(
         columns="loss" if best.aic is None or not best.problem._family.is_likelihood else []
     )
@@ -163,7 +165,9 @@ def _keeping_partial(run: Invocation, title: str) -> Iterator[Callable[[Any, flo
             yield progress
     except KeyboardInterrupt:
         for result in latest:
-            warn(["Interrupted: these are the results that had finished."])
+            warn(
+                [Notice(Code.INTERRUPTED, "Interrupted: these are the results that had finished.")]
+            )
             _show(run, result)
         raise
 
@@ -179,9 +183,7 @@ def _draw(
             )
         count = 1000 if draws is None else draws
         result = hbvjax.nuts(best, priors=priors, draws=count, seed=seed, progress=progress)
-    run.status = (
-        FAILED if any("did not converge" in note for note in result.warnings) else run.status
-    )
+    run.status = FAILED if having(Code.NOT_CONVERGED, result.warnings) else run.status
     return result
 
 

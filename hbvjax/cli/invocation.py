@@ -10,6 +10,7 @@ from typing import Any
 
 import hbvjax
 from hbvjax.common.errors import InputError
+from hbvjax.common.notices import Code, Notice, warning_keys
 from hbvjax.expressions.tokens import canonical
 from hbvjax.runtime import cache
 
@@ -130,10 +131,12 @@ class Invocation:
         )
         self.content["error"] = "Interrupted." if interrupted else str(error)
 
-    def finish(self, notes: list[str]) -> None:
-        notes = list(dict.fromkeys([*self.content.get("warnings", ()), *notes]))
+    def finish(self, notes: list[Notice]) -> None:
+        codes = map(Code, self.content.get("warning_codes", ()))
+        published = map(Notice, codes, self.content.get("warnings", ()))
+        notes = list(dict.fromkeys([*published, *notes]))
         if self.is_writer and self.as_json:
-            print(json.dumps(self.content | {"warnings": notes}, allow_nan=False))
+            print(json.dumps(self.content | warning_keys(notes), allow_nan=False))
         elif self.is_writer:
             for note in notes:
                 self._errors.print(f"Warning: {note}", soft_wrap=not self._errors.is_terminal)

@@ -1,7 +1,6 @@
-"""The two errors and the one warning that hbvjax raises."""
+"""The two errors that hbvjax raises, and the wording that their messages share."""
 
 import difflib
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
@@ -14,15 +13,6 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """The input was accepted, but no answer exists or none was found."""
-
-
-class ModelWarning(UserWarning):
-    """A result was computed, but it should be read with care."""
-
-
-def warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, ModelWarning, stacklevel=3)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, require_known
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
@@ -79,7 +79,7 @@ class AdjointCheck(Tabular):
             [*faults, f"The costates and jax.grad {verdict}: error {self.adjoint_error:.1e}."]
         )
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [
             (label, error, error <= ADJOINT_TOLERANCE)
             for label, error in (

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.common.errors import choose, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import choose
+from hbvjax.common.notices import Code, Notice, as_notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import ALL_INFECTIONS
@@ -58,9 +59,9 @@ class ControlSolution(Tabular):
     costates: dict[str, np.ndarray]
     control_cost: float
     infections: float
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         costates = {f"lambda_{name}": path for name, path in self.costates.items()}
         columns = [("t", self.t), *self.controls.items(), *self.values.items(), *costates.items()]
         return frame(
@@ -123,24 +124,29 @@ def _solve_all(method: ControlMethod, grid: Grid, boxes: np.ndarray) -> _Outcome
 def _solution(
     grid: Grid, use: tuple[str, ...], method: ControlMethod, found: Any
 ) -> ControlSolution:
-    problem, solved, notes = grid.problem, found.solved, []
+    problem, solved = grid.problem, found.solved
+    notes = [as_notice(problem.note)] if problem.note else []
     model, settled = problem.model, bool(found.residual <= method.tolerance)
     if not settled:
-        notes.append(
+        text = (
             f"The {method.name} method did not converge: after {found.iterations} iterations the "
             f"residual is {found.residual:.1e}, above {method.tolerance:g}. Allow more iterations, "
             "try the other method, or add a small quadratic cost if the cost is linear."
         )
+        notes.append(Notice(Code.NOT_CONVERGED, text))
     accurate = bool(solved.ok and found.grid_error <= ADJOINT_TOLERANCE)
     if not (accurate and found.adjoint_error <= ADJOINT_TOLERANCE):
-        notes.append(
+        text = (
             f"The grid is too coarse: the objective is off by {found.grid_error:.1e} and the "
             f"adjoint error is {found.adjoint_error:.1e}. Use more intervals."
         )
+        notes.append(Notice(Code.GRID_TOO_COARSE, text))
     for name, path in zip(model.compartments, solved.states, strict=False):
         if path.min() < -solved.noise:
             when = grid.times[np.argmax(path < -solved.noise)]
-            notes.append(f"{name} is negative at t = {when:.6g}.")
+            notes.append(
+                Notice(Code.NEGATIVE_COMPARTMENT, f"{name} is negative at t = {when:.6g}.")
+            )
     names = model.compartments + vocabulary(model).definitions
     return ControlSolution(
         problem=problem,
@@ -157,7 +163,7 @@ def _solution(
         costates=dict(zip(model.compartments, found.costates.T, strict=True)),
         control_cost=float(solved.states[-2, -1]),
         infections=float(solved.states[-1, -1]),
-        warnings=(*[problem.note] * bool(problem.note), *notes),
+        warnings=tuple(notes),
     )
 
 

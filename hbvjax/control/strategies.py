@@ -2,12 +2,12 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hbvjax.common.errors import InputError, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import InputError
+from hbvjax.common.notices import Code, Notice, Verdict, having, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 
 from .method import ControlMethod
@@ -16,6 +16,14 @@ from .solution import ControlSolution, solve_strategies
 
 NONE = "none"
 MAX_CONTROLS = 8
+
+
+class Status(Verdict):
+    """Where a strategy stands in the plane of cost against infections averted."""
+
+    FRONTIER = "frontier"
+    DOMINATED = "dominated"  # another costs no more and averts as much
+    EXTENDEDLY_DOMINATED = "extendedly dominated"  # a mixture of two others does
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,7 @@ class Strategy:
     averted: float
     acer: float | None
     icer: float | None
-    status: str
+    status: Status
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Strategies(Tabular):
     """Strategies by name: "none", then controls joined by commas."""
 
     strategies: dict[str, Strategy]
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
     def __getitem__(self, name: str) -> Strategy:
         return self.strategies[name]
@@ -49,7 +57,7 @@ class Strategies(Tabular):
         """The strategy with the lowest objective."""
         return min(self.strategies, key=lambda name: self[name].solution.objective)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [
             {
                 "strategy": name,
@@ -68,9 +76,9 @@ class Strategies(Tabular):
 
 def cost_effectiveness(
     costs: np.ndarray, effects: np.ndarray
-) -> tuple[list[str], dict[int, float]]:
+) -> tuple[list[Status], dict[int, float]]:
     """The status of each option, and the ICER of those on the frontier after its first."""
-    status = ["dominated"] * len(costs)
+    status = [Status.DOMINATED] * len(costs)
     frontier: list[int] = []
 
     def ratio(first: int, second: int) -> float:
@@ -81,9 +89,9 @@ def cost_effectiveness(
         if frontier and not effects[option] > effects[frontier[-1]] + tie:
             continue
         while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], option):
-            status[frontier.pop()] = "extendedly dominated"
+            status[frontier.pop()] = Status.EXTENDEDLY_DOMINATED
         frontier.append(option)
-        status[option] = "frontier"
+        status[option] = Status.FRONTIER
     return status, {second: ratio(first, second) for first, second in itertools.pairwise(frontier)}
 
 
@@ -114,11 +122,11 @@ def compare_strategies(
         )
         for i, one in enumerate(solutions)
     }
-    notes = [problem.note] * bool(problem.note) + [
-        f"Strategy {name}: {note}"
+    notes = having(Code.NOTE, solutions[0].warnings) + [
+        Notice(note.code, f"Strategy {name}: {note}")
         for name, one in strategies.items()
         for note in one.solution.warnings
-        if note != problem.note
+        if note.code is not Code.NOTE
     ]
     warn(notes)
     return Strategies(strategies, tuple(notes))

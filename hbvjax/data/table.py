@@ -1,12 +1,13 @@
 """Data on the model's clock."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.notices import Notice
+from hbvjax.common.results import Frame, Tabular, frame
 
 
 class Table(eqx.Module, Tabular):
@@ -15,9 +16,11 @@ class Table(eqx.Module, Tabular):
     t: np.ndarray
     columns: tuple[str, ...] = eqx.field(static=True)
     _rows: np.ndarray
-    warnings: tuple[str, ...] = eqx.field(static=True)
+    warnings: tuple[Notice, ...] = eqx.field(static=True)
 
-    def __init__(self, t: Any, values: Mapping[str, Any], warnings: Sequence[str] = ()):
+    def __init__(
+        self, t: ArrayLike, values: Mapping[str, ArrayLike], warnings: Sequence[Notice] = ()
+    ):
         self.t = np.asarray(t, float)
         self.columns = tuple(values)
         self._rows = np.array([np.asarray(row, float) for row in values.values()])
@@ -27,5 +30,5 @@ class Table(eqx.Module, Tabular):
     def values(self) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, self._rows, strict=True))
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.columns])

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from hbvjax.common.errors import InputError, suggestion, warn
+from hbvjax.common.errors import InputError, suggestion
+from hbvjax.common.notices import Notice, warn
 from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
@@ -27,11 +28,11 @@ def saved_fit_at(source: str | Path) -> Path | None:
     return path / "fit.json" if path.is_dir() else path
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], list[str]]:
+def read_toml(path: Path) -> tuple[dict[str, Any], list[Notice]]:
     raw = read_bytes(path, MAX_MEGABYTES)
     try:
         text, notes = decode(raw)
-        return parse_toml(text), [f"{path}: {note}" for note in notes]
+        return parse_toml(text), [Notice(note.code, f"{path}: {note}") for note in notes]
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

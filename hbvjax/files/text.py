@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from hbvjax.common.errors import InputError
+from hbvjax.common.notices import Code, Notice
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -35,9 +36,10 @@ def _marked(raw: bytes) -> str | None:
     return None
 
 
-def decode(raw: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
+def decode(raw: bytes, encoding: str | None = None) -> tuple[str, list[Notice]]:
     """The text with Unix line ends, and a note if its encoding had to be assumed."""
-    notes, stated = [], encoding or _marked(raw)
+    notes = []
+    stated = encoding or _marked(raw)
     if not stated and raw.startswith(b'\xff"'):  # what some downloads leave of a byte-order mark
         raw = raw[1:]
     try:
@@ -57,4 +59,5 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("This is not a text file. Save it as CSV, xlsx or TOML text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), notes
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text, [Notice(Code.ENCODING_ASSUMED, note) for note in notes]

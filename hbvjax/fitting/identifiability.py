@@ -1,12 +1,11 @@
 """What the data determine, from the sensitivity matrix at the fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from hbvjax.common.errors import listing
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 
 from .problem import FitProblem
 
@@ -42,7 +41,7 @@ class Identifiability(Tabular):
         short = [product(powers) for powers in self.combinations if 1 < len(powers) <= 4]
         return text + (f" Determined only together: {'; '.join(short)}." if short else "")
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [(n, n not in self.undetermined, e) for n, e in self.standard_errors.items()]
         return frame(rows, columns=["parameter", "determined", "standard_error"])
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.notices import Code, Notice
 from hbvjax.data.calendar import on_clock
 from hbvjax.data.table import Table
 from hbvjax.model.model import Model
@@ -19,7 +20,7 @@ class Layout(NamedTuple):
     times: np.ndarray
     observed: Observed
     is_data: np.ndarray
-    notes: list[str]
+    notes: list[Notice]
 
 
 def as_table(data: Any, time: str | None, columns: list[str], model: Model, origin: Any) -> Table:
@@ -83,14 +84,16 @@ def lay_out(
     present = ~np.isnan(values) & (sizes > 0)
     early = (t < start) & present.any(0)
     if early.any():
-        notes.append(f"{early.sum()} rows before the model's start, {start:g}, are left out.")
+        text = f"{early.sum()} rows before the model's start, {start:g}, are left out."
+        notes.append(Notice(Code.ROWS_LEFT_OUT, text))
     unfinished = (t >= start) & ((t - interval < start - 1e-9) if interval else (t == start))
     unfinished = np.outer(list(incidence.values()), unfinished) & present
     if unfinished.any():
-        notes.append(
+        text = (
             "An incidence whose interval begins before the model starts is left out. Start the "
             "model one interval earlier to use it."
         )
+        notes.append(Notice(Code.ROWS_LEFT_OUT, text))
     keep = t >= start
     t, values, sizes, present = (
         t[keep],
@@ -107,10 +110,11 @@ def lay_out(
         and len(t) > 1
         and t[0] - start > 1.5 * np.diff(t).max()
     ):
-        notes.append(
+        text = (
             f"The first incidence counts from the model's start, {start:g}, which is longer than "
             "the other intervals. Set `interval` if each value covers a fixed period."
         )
+        notes.append(Notice(Code.LONG_FIRST_INTERVAL, text))
     refused, remedy = LOSSES[loss].refuses(values, sizes)
     for row, place in np.argwhere(refused & present)[:1]:
         raise InputError(
@@ -133,7 +137,7 @@ def lay_out(
 
 
 def _quadrature(
-    t: np.ndarray, values: np.ndarray, present: np.ndarray, scale: np.ndarray, notes: list[str]
+    t: np.ndarray, values: np.ndarray, present: np.ndarray, scale: np.ndarray, notes: list[Notice]
 ) -> Layout:
     """Simpson's rule for the integral of (model - data)^2, the data joined by straight lines."""
     fine = np.interp(np.arange((len(t) - 1) * _SUBDIVISIONS + 1) / _SUBDIVISIONS, range(len(t)), t)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, choose, require_known
+from hbvjax.common.notices import Code, Notice, as_notice
 from hbvjax.data.table import Table
 from hbvjax.model.base import info_of, with_values
 from hbvjax.model.dynamics import derivative
@@ -62,7 +63,7 @@ class FitProblem(Objective):
     _solver: Solver
     _guarded: tuple[int, ...] = eqx.field(static=True)
     _margin: float
-    warnings: tuple[str, ...] = eqx.field(static=True)
+    warnings: tuple[Notice, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -125,12 +126,14 @@ class FitProblem(Objective):
         since[rows] = np.searchsorted(knots, opening, side="right")
         self._knots, self._rows, self._since = knots, rows, since
 
-        notes, points = layout.notes + [note] * bool(note), layout.is_data.sum()
+        notes = [*layout.notes, as_notice(note)] if note else list(layout.notes)
+        points = layout.is_data.sum()
         if len(boxes) > points:
-            notes.append(
+            text = (
                 f"There are more free parameters ({len(boxes)}) than data points ({points}), so "
                 "the data cannot determine them all. Fix some of them, or add data."
             )
+            notes.append(Notice(Code.TOO_FEW_POINTS, text))
         self.warnings = tuple(notes)
         maps: dict[str, Mapping[str, Any]] = {
             "observe": outputs,

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.analysis.threshold.reproduction import r0
-from hbvjax.common.errors import ComputationError, InputError, ModelWarning, listing
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.notices import Code, ModelWarning, Notice, having
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.solve.simulate import Trajectory, simulate
@@ -63,9 +64,9 @@ class Fit(Run, Tabular):
     observed: dict[str, np.ndarray]
     fitted: dict[str, np.ndarray]
     negative: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         table = self.identifiability.to_frame()
         table.insert(1, "estimate", list(self.parameters.values()))
         table["lower_bound"] = [box.lower for box in self.problem.free.values()]
@@ -106,9 +107,9 @@ def fitted_path(problem: FitProblem, model: Model) -> Trajectory:
         return simulate(model, times, outputs=outputs, solver=problem._solver.name, max_steps=10**5)
 
 
-def negatives(problem: FitProblem, values: Mapping[str, Any]) -> tuple[str, ...]:
+def negatives(problem: FitProblem, values: Mapping[str, Any]) -> list[Notice]:
     notes = fitted_path(problem, with_values(problem.model, values)).warnings
-    return tuple(note for note in notes if "turns negative" in note)
+    return having(Code.NEGATIVE_COMPARTMENT, notes)
 
 
 def assemble(problem: FitProblem, point: np.ndarray, run: Run) -> Fit:
@@ -121,16 +122,20 @@ def assemble(problem: FitProblem, point: np.ndarray, run: Run) -> Fit:
     below = negatives(problem, values)
     notes = [*problem.warnings, *below]
     if run.converged is False:
-        notes.append(f"{run.method} did not converge. Give it more iterations, or use hybrid.")
+        text = f"{run.method} did not converge. Give it more iterations, or use hybrid."
+        notes.append(Notice(Code.NOT_CONVERGED, text))
     if bounds:
-        notes.append(f"On a bound, so set by it and not by the data: {listing(bounds, 30)}.")
+        text = f"On a bound, so set by it and not by the data: {listing(bounds, 30)}."
+        notes.append(Notice(Code.ON_BOUND, text))
     if verdict.undetermined:
-        notes.append(f"{verdict.summary} Quantities such as R0 need an interval: use profile.")
+        text = f"{verdict.summary} Quantities such as R0 need an interval: use profile."
+        notes.append(Notice(Code.UNDETERMINED, text))
     try:
         reproduction = float(r0(model))
     except (InputError, ComputationError) as error:
         reproduction = None
-        notes += [f"No R0 is given. {error}"] * bool(model.infected)
+        if model.infected:
+            notes.append(Notice(Code.NO_R0, f"No R0 is given. {error}"))
 
     family, settings = problem._family, problem.settings
     named_noise = dict(zip(columns, noise[:, 0].tolist(), strict=True)) if family.noise_name else {}

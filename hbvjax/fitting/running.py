@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import ComputationError, InputError, choose, require_count, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, choose, require_count
+from hbvjax.common.notices import warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.tiling import spread
@@ -138,7 +139,7 @@ class Minimum(Run, Tabular):
     point: np.ndarray
     loss: float
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         return frame({"coordinate": range(len(self.point)), "value": self.point})
 
 

@@ -6,16 +6,18 @@ HBsAg prevalence (Lingani et al. 2018, doi:10.1186/s12889-018-5432-7) and the IN
 
 import numpy as np
 
+from hbvjax.common.notices import Code, Notice
 from hbvjax.data.table import Table
 
 # Pooled prevalence for 1996-2001 and 2012-2017, placed at the middle of each period.
 _PREVALENCE = {1998.5: 0.1280, 2014.5: 0.1111}
 _CENSUSES = {1996: 10_312_609, 2006: 14_017_262, 2019: 20_505_155}
 
-CAVEAT = (
+CAVEAT = Notice(
+    Code.RECONSTRUCTED_DATA,
     "The Burkina Faso series is reconstructed, not observed: HBsAg prevalence (Lingani et al. "
     "2018) times population (INSD censuses). It is smooth by construction, so its residuals are "
-    "not sampling noise. Other estimates are far lower (WHO: about 1.09 million in 2022)."
+    "not sampling noise. Other estimates are far lower (WHO: about 1.09 million in 2022).",
 )
 
 

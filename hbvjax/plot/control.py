@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hbvjax.control.solution import ControlSolution
-from hbvjax.control.strategies import Strategies
+from hbvjax.control.strategies import Status, Strategies
 
 from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, plain, time_label
 
 _MARKS = {
-    "frontier": (BLUE, "o"),
-    "extendedly dominated": (ORANGE, "s"),
-    "dominated": (VERMILION, "X"),
+    Status.FRONTIER: (BLUE, "o"),
+    Status.EXTENDEDLY_DOMINATED: (ORANGE, "s"),
+    Status.DOMINATED: (VERMILION, "X"),
 }
 
 
@@ -41,7 +41,7 @@ def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
     for status, (colour, marker) in _MARKS.items():
         chosen = np.array(sorted(p for name, p in points.items() if table[name].status == status))
         if len(chosen):
-            if status == "frontier":
+            if status == Status.FRONTIER:
                 ax.plot(*chosen.T, color=GREY, linewidth=1)
             legend.append((ax.plot(*chosen.T, marker, color=colour)[0], status))
     size, placed = np.ptp(list(points.values()), axis=0) + 1e-300, list[np.ndarray]()

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from hbvjax.common.notices import Code, having
 from hbvjax.fitting.result import Fit, Run, fitted_path
 from hbvjax.model.quantities import counted_flows
 
@@ -17,7 +18,7 @@ def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = 
     first = fits[0]
     column, settings = column or next(iter(first.observed)), first.problem.settings
     known = ~np.isnan(first.observed[column])
-    origin = "reconstructed data" if "reconstructed" in settings["note"] else "data"
+    origin = "reconstructed data" if having(Code.RECONSTRUCTED_DATA, first.warnings) else "data"
     legend = [(data_points(ax, first.t[known], first.observed[column][known], zorder=3), origin)]
     # An incidence or a sample exists only at the times of the data.
     at_data = bool(counted_flows([settings["observe"][column]]) or settings["trials"])

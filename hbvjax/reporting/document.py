@@ -14,7 +14,7 @@ import jinja2
 import latex2mathml.converter
 from markupsafe import Markup
 
-from hbvjax.common.errors import ModelWarning, warn
+from hbvjax.common.notices import ModelWarning, Notice, notices_among, warn, warning_keys
 from hbvjax.common.results import frame
 from hbvjax.expressions.typeset import latex_text, text_latex
 from hbvjax.files.results.records import record, versions
@@ -66,7 +66,7 @@ def _page(model: Model, sections: list[Section], folder: Path) -> str:
 def _write_section(section: Section, folder: Path) -> list[str]:
     """Write the section's files, and return the lines of LaTeX that include them."""
     lines = [rf"\section{{{text_latex(section.title)}}}"]
-    lines += [text_latex(paragraph) + "\n" for paragraph in section.text + section.cautions]
+    lines += [text_latex(paragraph) + "\n" for paragraph in [*section.text, *section.cautions]]
     if section.formulae:
         name = "equations" if section.title == "Equations" else "r0"
         body = " \\\\\n".join(align_rows(section.formulae))
@@ -106,7 +106,8 @@ def write_report(
     require_folder(folder)
     steady = model if settings["at"] is None else model.at(settings["at"])
     chapters = Chapters(model, steady, fit, settings["seed"], settings["solver"])
-    sections, said = [], list[str]()
+    sections = []
+    said: list[Notice] = []
     for done, (title, write) in enumerate(chapters.in_order().items()):
         if progress:
             progress(title, done / len(chapters.in_order()))
@@ -114,7 +115,7 @@ def write_report(
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             section.attempt("Does not apply", lambda w=write, s=section: w(s))  # type: ignore[misc]
-        raised = [str(one.message) for one in caught if one.category is ModelWarning]
+        raised = notices_among(caught)
         section.cautions = [n for n in dict.fromkeys(section.cautions + raised) if n not in said]
         said += section.cautions
         sections.append(section)
@@ -127,7 +128,7 @@ def write_report(
             tex = "\n".join([_PREAMBLE, heading, *lines, r"\end{document}", ""])
             (scratch / "report.tex").write_text(tex, "utf-8")
             (scratch / "report.html").write_text(_page(model, sections, scratch), "utf-8")
-            content = {"settings": settings, "model": model_document(model), "warnings": said}
+            content = {"settings": settings, "model": model_document(model), **warning_keys(said)}
             write_record("report", record(content), scratch)
             if chapters.fitted and not fit:
                 write_record("fit", fits_record([chapters.fitted]), scratch)

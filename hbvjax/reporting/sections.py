@@ -22,6 +22,7 @@ from hbvjax.analysis.sensitivity.sampled import prcc
 from hbvjax.analysis.stability.global_stability import global_stability
 from hbvjax.analysis.summary import Analysis, analyse
 from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.notices import Notice
 from hbvjax.common.results import frame
 from hbvjax.control.strategies import compare_strategies
 from hbvjax.fitting.result import Fit
@@ -50,7 +51,7 @@ class Section:
     text: list[str] = field(default_factory=list)
     formulae: list[tuple[str, list[str]]] = field(default_factory=list)
     exhibits: list[Exhibit] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    cautions: list[Notice] = field(default_factory=list)
 
     def show(self, prefix: str, result: Any) -> None:
         self.exhibits += [replace(one, name=f"{prefix}-{one.name}") for one in exhibits(result)]

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import InputError
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
@@ -35,7 +35,7 @@ class Batch(eqx.Module, Tabular):
     ok: Bool[Array, " sets"]
     negative: Bool[Array, " sets"]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         sets, times = len(self.ok), len(self.t)
         columns = {"set": np.repeat(np.arange(sets), times), "t": np.tile(self.t, sets)}
         columns |= {name: np.ravel(value) for name, value in self.values.items()}

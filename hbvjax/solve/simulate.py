@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import is_traced
-from hbvjax.common.errors import ComputationError, InputError, listing, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, quantity
 from hbvjax.model.vocabulary import vocabulary
@@ -31,13 +32,13 @@ class Trajectory(eqx.Module, Tabular):
     _rows: Float[Array, "names times"]
     ok: Bool[Array, ""]
     time_unit: str = eqx.field(static=True)
-    warnings: tuple[str, ...] = eqx.field(static=True)
+    warnings: tuple[Notice, ...] = eqx.field(static=True)
 
     @property
     def values(self) -> dict[str, Float[Array, " times"]]:
         return {name: self._rows[..., i, :] for i, name in enumerate(self.names)}
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.names])
 
 
@@ -104,7 +105,9 @@ def simulate(
     notes = _negatives(model, times, solved, method, tuple(wanted.values()))
     undefined = [n for n, row in zip(wanted, solved.outputs, strict=True) if np.isnan(row).any()]
     if undefined:
-        notes.append(f"Not a number at some times: {listing(undefined)}.")
+        notes.append(
+            Notice(Code.NOT_A_NUMBER, f"Not a number at some times: {listing(undefined)}.")
+        )
     warn(notes)
     return Trajectory(
         times, tuple(wanted), solved.outputs, solved.ok, model.time_unit, tuple(notes)
@@ -126,7 +129,7 @@ def failure(model: Model, reached: float, solver: Solver) -> Exception:
 
 def _negatives(
     model: Model, times: np.ndarray, solved: Solved, solver: Solver, outputs: tuple[Quantity, ...]
-) -> list[str]:
+) -> list[Notice]:
     """Look for negative compartments, between the outputs too when those are far apart."""
     start = model.span[0]
     if np.diff(times, prepend=start).max() > (times[-1] - start) / (_PROBES / 2):
@@ -139,8 +142,9 @@ def _negatives(
         if below.size:
             after, before = below[0], max(below[0] - 1, 0)
             when = np.interp(0.0, path[[after, before]], times[[after, before]])
-            notes.append(
+            text = (
                 f"{name} turns negative at t = {when:.6g} and falls to {path.min():.6g}: "
                 "more flows out of it than it holds."
             )
+            notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
     return notes

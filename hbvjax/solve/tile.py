@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.common.errors import InputError, require_count, require_known, warn
+from hbvjax.common.errors import InputError, require_count, require_known
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.model.base import initial_vector, with_values
 from hbvjax.model.dynamics import scope
@@ -73,10 +74,11 @@ def _warn_if_differentiated(y: Array) -> Array:
 
 @_warn_if_differentiated.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    warn([
+    text = (
         "The model switches on a comparison that is not linear in t alone, so gradients miss the "
         "movement of that switch. Smooth it with tanh, or use a method without gradients."
-    ])  # fmt: skip
+    )
+    warn([Notice(Code.SWITCH_NOT_DIFFERENTIATED, text)])
     return primals[0], tangents[0]
 
 

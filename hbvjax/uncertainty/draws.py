@@ -7,7 +7,8 @@ import numpy as np
 
 from hbvjax.analysis.threshold.reproduction import r0_batch
 from hbvjax.common.errors import InputError, require_known
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.notices import Notice
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.result import Fit
 
 
@@ -23,7 +24,7 @@ class Draws(Tabular):
     method: str
     values: dict[str, np.ndarray]
     assumption: str
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
     r_hat: dict[str, float] = field(default_factory=dict)
     effective_size: dict[str, float] = field(default_factory=dict)
     divergent: np.ndarray | None = None
@@ -47,7 +48,7 @@ class Draws(Tabular):
     def _is_open(self, name: str) -> bool:
         return self.fit.identifiability.standard_errors.get(name, 0.0) is None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [
             (name, np.nanmedian(draws), *self.interval(name), not self._is_open(name))
             for name, draws in self.values.items()

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.common.errors import InputError, listing, require_count, require_known, warn
+from hbvjax.common.errors import InputError, listing, require_count, require_known
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.result import Fit, noise_assumption
 from hbvjax.fitting.running import as_key
@@ -75,12 +76,15 @@ def _diagnosed(fit: Fit, values: dict[str, np.ndarray], divergent: np.ndarray, n
         for measure in (diagnostics.potential_scale_reduction, diagnostics.effective_sample_size)
     )
     unmixed = [name for name in values if not (r_hat[name] <= 1.05 and size[name] >= 100)]
-    notes = [f"NUTS had {divergent.sum()} divergent transitions."] * bool(divergent.any())
+    notes = []
+    if divergent.any():
+        notes.append(Notice(Code.DIVERGENCES, f"NUTS had {divergent.sum()} divergent transitions."))
     if unmixed:
-        notes.append(
+        text = (
             f"NUTS did not converge (R-hat over 1.05, or under 100 effective draws) for: "
             f"{listing(unmixed)}. Draw more, or fix parameters that the data do not determine."
         )
+        notes.append(Notice(Code.NOT_CONVERGED, text))
     return Draws(fit, "nuts", values, note, tuple(notes), r_hat, size, divergent)
 
 
@@ -144,7 +148,8 @@ def nuts(
         values = {name: np.hstack([v[name] for v, _ in blocks])[:, :draws] for name in values}
         divergent = np.hstack([flags for _, flags in blocks])[:, :draws]
         if progress:
-            partial = Draws(fit, "nuts", values, note, ("Not yet diagnosed.",), divergent=divergent)
+            caution = Notice(Code.NOT_DIAGNOSED, "Not yet diagnosed.")
+            partial = Draws(fit, "nuts", values, note, (caution,), divergent=divergent)
             progress(partial, min(1.0, (done + _BLOCK) / draws))
     result = _diagnosed(fit, values, divergent, note)
     warn(result.warnings)

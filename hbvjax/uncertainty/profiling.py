@@ -13,8 +13,9 @@ from jaxtyping import Array
 
 from hbvjax.analysis.sensitivity.local import means_r0
 from hbvjax.analysis.threshold.reproduction import r0
-from hbvjax.common.errors import ComputationError, InputError, listing, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.identifiability import on_bounds
 from hbvjax.fitting.optimisers.marquardt import Starts, descend, polish
 from hbvjax.fitting.optimisers.objective import Measured, Objective, Points
@@ -25,7 +26,7 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 
-from .walker import Walker
+from .walker import Limit, Walker
 
 Derived = Callable[[Model], Array]
 
@@ -45,13 +46,13 @@ class Profile:
     estimate: float
     lower: float
     upper: float
-    limits: tuple[str, str]
+    limits: tuple[Limit, Limit]
     values: np.ndarray
     rise: np.ndarray
 
     @property
     def flat(self) -> bool:
-        return self.limits == ("bounds", "bounds")
+        return self.limits == (Limit.BOUNDS, Limit.BOUNDS)
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,12 @@ class Profiles(Tabular):
     level: float
     threshold: float
     assumption: str
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
     def __getitem__(self, name: str) -> Profile:
         return self.profiles[name]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [(n, p.estimate, p.lower, p.upper, *p.limits) for n, p in self.profiles.items()]
         names = ["quantity", "estimate", "lower", "upper", "lower_set_by", "upper_set_by"]
         return frame(rows, columns=names)
@@ -199,22 +200,27 @@ def _profile_of(fit: Fit, name: str, pair: list[Walker]) -> Profile:
         estimate=float(natural(pair[0].path[0][0])),
         lower=float(natural(pair[0].value)),
         upper=float(natural(pair[1].value)),
-        limits=(pair[0].limit or "unfinished", pair[1].limit or "unfinished"),
+        limits=(pair[0].limit or Limit.UNFINISHED, pair[1].limit or Limit.UNFINISHED),
         values=natural(values),
         rise=rise,
     )
 
 
-def _notes(profiles: Mapping[str, Profile]) -> tuple[str, ...]:
-    messages = {
-        "bounds": "The bounds, not the data alone, limit the interval of: {}.",
-        "unfinished": "The profile did not reach its end, so the interval is too narrow, for: {}.",
-    }
-    named = {kind: [n for n, p in profiles.items() if kind in p.limits] for kind in messages}
-    notes = [messages[kind].format(listing(names, 30)) for kind, names in named.items() if names]
-    lowest = min((p.rise.min() for p in profiles.values()), default=0.0)
+def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
+    def ended_by(limit: Limit) -> str:
+        return listing((name for name, one in profiles.items() if limit in one.limits), 30)
+
+    notes = []
+    if names := ended_by(Limit.BOUNDS):
+        text = f"The bounds, not the data alone, limit the interval of: {names}."
+        notes.append(Notice(Code.INTERVAL_SET_BY_BOUNDS, text))
+    if names := ended_by(Limit.UNFINISHED):
+        text = f"The profile did not reach its end, so the interval is too narrow, for: {names}."
+        notes.append(Notice(Code.PROFILE_UNFINISHED, text))
+    lowest = min((one.rise.min() for one in profiles.values()), default=0.0)
     if lowest < -0.1:
-        notes.append(f"A profile found a fit better by {-lowest:.2g} in log-likelihood. Fit again.")
+        text = f"A profile found a fit better by {-lowest:.2g} in log-likelihood. Fit again."
+        notes.append(Notice(Code.BETTER_FIT_FOUND, text))
     return tuple(notes)
 
 

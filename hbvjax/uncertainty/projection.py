@@ -12,15 +12,9 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import (
-    ComputationError,
-    InputError,
-    ModelWarning,
-    require_count,
-    require_known,
-    warn,
-)
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
+from hbvjax.common.notices import Code, ModelWarning, Notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import Table
 from hbvjax.fitting.optimisers.objective import Method
 from hbvjax.fitting.problem import FitProblem
@@ -61,9 +55,9 @@ class Projection(Tabular):
     level: float
     time_unit: str
     assumption: str
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [
             (scenario, output, *row)
             for scenario, bands in self.bands.items()
@@ -148,12 +142,16 @@ def project(
     solved = np.all([ok for _, ok, _ in runs.values()], axis=0)
     if not solved.any():
         raise ComputationError("No draw could be solved under every scenario.")
-    notes = [f"{(~solved).sum()} draws failed and are left out."] * (not solved.all())
-    notes += [
-        f"Under '{name}', a compartment turns negative in {negative.sum()} of {len(solved)} draws."
-        for name, (_, _, negative) in runs.items()
-        if negative.any()
-    ]
+    notes = []
+    if not solved.all():
+        notes.append(
+            Notice(Code.SAMPLES_FAILED, f"{(~solved).sum()} draws failed and are left out.")
+        )
+    for name, (_, _, negative) in runs.items():
+        if negative.any():
+            count = f"{negative.sum()} of {len(solved)} draws"
+            text = f"Under '{name}', a compartment turns negative in {count}."
+            notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
     warn(notes)
 
     def bands(name: str, reference: Any) -> dict[str, Band]:
@@ -183,7 +181,7 @@ class Holdout(Tabular):
     rmse: float
     coverage: float
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [
             (column, *row)
             for column, band in self.bands.items()

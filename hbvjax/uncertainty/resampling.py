@@ -5,7 +5,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from hbvjax.common.errors import ComputationError, require_count, warn
+from hbvjax.common.errors import ComputationError, require_count
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.optimisers.marquardt import descend, whole_box
 from hbvjax.fitting.result import Fit, noise_assumption
 
@@ -51,14 +52,19 @@ def bootstrap(
         solved = np.isfinite(next(iter(values.values())))
         if not solved.any():
             raise ComputationError("No bootstrap replicate could be fitted.")
-        notes = [f"{(~solved).sum()} replicates failed and are left out."] * (not solved.all())
-        notes += [f"{unconverged} replicates did not converge."] * bool(unconverged)
+        notes = []
+        if not solved.all():
+            text = f"{(~solved).sum()} replicates failed and are left out."
+            notes.append(Notice(Code.SAMPLES_FAILED, text))
+        if unconverged:
+            notes.append(Notice(Code.NOT_CONVERGED, f"{unconverged} replicates did not converge."))
         if fit.identifiability.undetermined or fit.on_bounds:
-            notes.append(
+            text = (
                 "Some parameters are undetermined or on a bound. Their intervals are given as "
                 "their whole range, and the spread of anything derived may be too "
                 "small: use profile."
             )
+            notes.append(Notice(Code.UNDETERMINED, text))
         kept = {name: draws[None, solved] for name, draws in values.items()}
         return Draws(fit, "bootstrap", kept, assumption, tuple(notes))
 

@@ -5,8 +5,18 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hbvjax.common.notices import Verdict
+
 _STRIDE = 0.5  # in signed-root units, in which a regular profile is a straight line
 _CLOSE = 0.01
+
+
+class Limit(Verdict):
+    """What ends one side of an interval."""
+
+    DATA = "data"
+    BOUNDS = "bounds"  # of this parameter or of another
+    UNFINISHED = "unfinished"
 
 
 def _root(rise: float) -> float:
@@ -26,7 +36,7 @@ class Walker:
     point: np.ndarray
     lowest: float
     threshold: float
-    limit: str = ""
+    limit: Limit | None = None
     path: list[tuple[float, float]] = field(default_factory=list)
     _height: float = 0.0
     _drift: np.ndarray | float = 0.0
@@ -51,7 +61,7 @@ class Walker:
         if height > goal + _CLOSE:
             self.step = asked * float(np.clip((goal - self._height) / climb, 0.1, 0.9))
             if self.step < self._shortest:
-                self.limit = "bounds" if on_bound or self._on_bound else "unfinished"
+                self.limit = Limit.BOUNDS if on_bound or self._on_bound else Limit.UNFINISHED
             return
         self._stalls = self._stalls + 1 if moved < 0.1 * asked else 0
         if moved > 0:
@@ -59,9 +69,9 @@ class Walker:
             self.value, self.point, self._height, self._on_bound = value, point, height, on_bound
             self.path.append((value, score - self.lowest))
         if self._stalls >= 2 or abs(self.end - self.value) <= 1e-9 * self.longest:
-            self.limit = "bounds"
+            self.limit = Limit.BOUNDS
         elif height > goal - _CLOSE:
-            self.limit = "bounds" if on_bound else "data"
+            self.limit = Limit.BOUNDS if on_bound else Limit.DATA
             self.value += (
                 self.side * moved * float(np.clip((goal - height) / max(climb, 1e-9), -1, 1))
             )

@@ -24,6 +24,7 @@ def cli(capsys):
         assert code == status, output.err
         content = json.loads(output.out, parse_constant=refuse)
         assert isinstance(content["warnings"], list)
+        assert len(content["warning_codes"]) == len(content["warnings"])
         return content
 
     return cli
@@ -138,6 +139,7 @@ def test_data_and_new(cli, tmp_path):
         "t": [2000, 2001],
         "values": {"y": [3, None]},
         "warnings": [],
+        "warning_codes": [],
     }
     starter = cli("new", tmp_path / "m.toml")["file"]
     assert cli("simulate", starter)["values"]["N"][-1] == pytest.approx(1000)
@@ -168,6 +170,13 @@ def test_data_and_new(cli, tmp_path):
 )
 def test_bad_input_exits_with_2(cli, arguments, message):
     assert message in cli(*arguments.split(), status=2)["error"]
+
+
+def test_each_warning_has_its_code(cli, tmp_path):
+    (tmp_path / "d.csv").write_text("t,y\n1,5%\n2,-\ntotal,5%\n")
+    found = cli("data", tmp_path / "d.csv")
+    assert found["warning_codes"] == ["rows_left_out", "dash_is_blank", "per_cent_kept"]
+    assert "12% is read as 12" in found["warnings"][2]
 
 
 def test_a_failed_computation_exits_with_1(cli):

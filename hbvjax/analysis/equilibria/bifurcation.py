@@ -18,8 +18,9 @@ from hbvjax.analysis.system import (
     value_and_jacobian,
 )
 from hbvjax.analysis.threshold.reproduction import checked_threshold, r0_batch, threshold
-from hbvjax.common.errors import InputError, require_known, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
@@ -61,9 +62,9 @@ class Bifurcation(Tabular):
     endemic: tuple[Branch, ...]
     r0: np.ndarray
     proportions: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         named = [("disease-free", self.disease_free)]
         named += [(f"endemic {i}", branch) for i, branch in enumerate(self.endemic, start=1)]
         rows = [
@@ -217,7 +218,9 @@ def bifurcation(
         infected = np.sum([named[name] for name in model.infected], axis=0)
         return Branch(values, named, infected, np.array([state.stable for state in states]))
 
-    notes = ["A branch could not be followed to its end."] * any(not c.complete for c in curves)
+    notes = []
+    if not all(curve.complete for curve in curves):
+        notes.append(Notice(Code.BRANCH_UNFINISHED, "A branch could not be followed to its end."))
     warn(notes)
     return Bifurcation(
         parameter=parameter,
@@ -278,7 +281,7 @@ class R0Grid(Tabular):
     y: np.ndarray
     r0: np.ndarray
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         columns = [array.ravel() for array in (*np.meshgrid(self.x, self.y), self.r0)]
         return frame(np.column_stack(columns), columns=[*self.parameters, "r0"])
 

@@ -23,7 +23,7 @@ from hbvjax.analysis.system import (
 from hbvjax.analysis.threshold.reproduction import checked_threshold
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import infected_mask
 from hbvjax.model.model import Model
 
@@ -52,7 +52,7 @@ class Equilibrium(Tabular):
         """The conditions at this state, or None above 16 dimensions."""
         return routh_hurwitz(self._jacobian) if len(self._jacobian) <= MAX_ORDER else None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         return frame({"compartment": list(self.state), "value": list(self.state.values())})
 
 

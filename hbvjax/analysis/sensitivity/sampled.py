@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from hbvjax.analysis.threshold.reproduction import r0_batch
-from hbvjax.common.errors import ComputationError, InputError, require_count, warn
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.errors import ComputationError, InputError, require_count
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
@@ -34,9 +35,9 @@ class GlobalSensitivity(Tabular):
     ranges: dict[str, tuple[float, float]]
     inputs: np.ndarray
     outputs: np.ndarray
-    warnings: tuple[str, ...]
+    warnings: tuple[Notice, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [(n, kind, *row) for kind, rows in self.indices.items() for n, row in rows.items()]
         return frame(rows, columns=["parameter", "index", "estimate", "lower", "upper"])
 
@@ -103,7 +104,10 @@ def prcc(
     kept = np.isfinite(outputs)
     if kept.sum() < len(ranges) + 5:
         raise ComputationError("Nearly every sample failed. Narrow the ranges.")
-    notes = [f"{(~kept).sum()} of {samples} samples failed and are left out."] * (not kept.all())
+    notes = []
+    if not kept.all():
+        text = f"{(~kept).sum()} of {samples} samples failed and are left out."
+        notes.append(Notice(Code.SAMPLES_FAILED, text))
     warn(notes)
     ranks = stats.rankdata(np.column_stack([inputs, outputs])[kept], axis=0)
     # The ridge keeps the inverse finite where the output is monotone in one parameter alone.

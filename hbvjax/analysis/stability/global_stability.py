@@ -11,7 +11,7 @@ import scipy.linalg
 from hbvjax.analysis.equilibria.states import Equilibrium, free_directions, linearised
 from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.common.errors import require_count
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.solve.batch import simulate_batch
 
@@ -27,7 +27,7 @@ class GlobalStability(Tabular):
 
     evidence: tuple[Evidence, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         rows = [(one.test, one.holds, one.message) for one in self.evidence]
         return frame(rows, columns=["test", "holds", "finding"])
 

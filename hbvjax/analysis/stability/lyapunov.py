@@ -14,7 +14,7 @@ from hbvjax.analysis.equilibria.states import Equilibrium, disease_free, endemic
 from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.analysis.threshold.reproduction import next_generation
 from hbvjax.common.errors import ComputationError, require_count
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
@@ -30,7 +30,7 @@ class Evidence(Tabular):
     value: float | None = None
     counterexample: dict[str, float] | None = None
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         return frame([(self.test, self.holds, self.message)], columns=["test", "holds", "finding"])
 
 

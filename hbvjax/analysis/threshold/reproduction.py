@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from hbvjax.analysis.system import Vector, require_infected, system_of, value_and_jacobian
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError
-from hbvjax.common.results import Tabular, frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.flows import ALL_INFECTIONS
 from hbvjax.model.model import Model
@@ -123,7 +123,7 @@ class R0Batch(eqx.Module, Tabular):
     sensitivity: dict[str, Float[Array, " sets"]]
     ok: Bool[Array, " sets"]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         indices = {f"index of {name}": np.asarray(v) for name, v in self.sensitivity.items()}
         return frame({"r0": np.asarray(self.r0), **indices, "ok": np.asarray(self.ok)})
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hbvjax.common.errors import InputError
+from hbvjax.common.notices import Code, Notice
 
 _BLANKS = {
     "",
@@ -92,7 +93,7 @@ class NumberReader:
     ):
         self._rows, self._delimiter, self._decimal, self._dash = rows, delimiter, decimal, dash
         self._in_file: set[str] | None = None
-        self.notes: list[str] = []
+        self.notes: list[Notice] = []
 
     def _point(self, name: str, cells: Sequence[Any]) -> str:
         seen = {self._decimal} if self._decimal else _evidence(cells)
@@ -109,7 +110,8 @@ class NumberReader:
             return next(iter(seen), ".")
         if self._delimiter != ";" and not any("," in cell for cell in unclear):
             if self._delimiter != "," or not all("." in str(c) for c in cells if is_number(c)):
-                self.notes.append(f"'{unclear[0]}' was read with a decimal point; see --decimal.")
+                text = f"'{unclear[0]}' was read with a decimal point; see --decimal."
+                self.notes.append(Notice(Code.DECIMAL_MARK_ASSUMED, text))
             return "."
         raise InputError(
             f"'{unclear[0]}' in '{name}' could have a decimal mark or a thousands separator. "
@@ -132,11 +134,11 @@ class NumberReader:
                     "empty the cell."
                 )
         if any(isinstance(cell, str) and cell.endswith("%") for cell in cells):
-            self.notes.append(f"'{name}' is in per cent and stays so: 12% is read as 12, not 0.12.")
+            text = f"'{name}' is in per cent and stays so: 12% is read as 12, not 0.12."
+            self.notes.append(Notice(Code.PER_CENT_KEPT, text))
         return values
 
     def note_dashes(self, cells: Iterable[Any]) -> None:
         if self._dash == "blank" and any(isinstance(c, str) and c in DASHES for c in cells):
-            self.notes.append(
-                "A cell of '-' is read as blank, not as zero; --dash zero changes that."
-            )
+            text = "A cell of '-' is read as blank, not as zero; --dash zero changes that."
+            self.notes.append(Notice(Code.DASH_IS_BLANK, text))

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from hbvjax.common.errors import InputError, listing, suggestion
+from hbvjax.common.notices import Notice
 from hbvjax.files.text import decode, read_bytes
 
 from .cells import cleaned, folded, is_number, label
@@ -32,7 +33,7 @@ class Sheet:
     rows: list[list[Any]]
     lines: list[int]
     delimiter: str
-    notes: list[str]
+    notes: list[Notice]
 
     @property
     def names(self) -> list[str]:
@@ -129,7 +130,7 @@ def _header_place(rows: list[list[Any]], wanted: Collection[str]) -> int | None:
 
 
 def _sheet(
-    raw: list[list[Any]], delimiter: str, notes: list[str], wanted: Collection[str]
+    raw: list[list[Any]], delimiter: str, notes: list[Notice], wanted: Collection[str]
 ) -> Sheet:
     _require_size(len(raw), max(map(len, raw), default=0))
     numbered = [(line, [cleaned(cell) for cell in row]) for line, row in enumerate(raw, start=1)]
@@ -170,7 +171,9 @@ def read_sheet(
         if sheet is not None:
             raise InputError("A sheet was named, but this is a text file and has none.")
         text, notes = decode(raw, encoding)
-        notes = [f"{note} If names look wrong, give --encoding." for note in notes]
+        notes = [
+            Notice(note.code, f"{note} If names look wrong, give --encoding.") for note in notes
+        ]
         return _sheet(*_text_rows(text), notes, wanted)
     book, tables = _workbook_rows(raw, sheet), {}
     for name, rows in book.items():

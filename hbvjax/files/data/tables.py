@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hbvjax.common.errors import InputError, listing, require_known, suggestion
+from hbvjax.common.notices import Code, Notice
 from hbvjax.data.calendar import as_date, on_clock, unit_of
 from hbvjax.data.table import Table
 
@@ -138,7 +139,8 @@ def _without_remarks(sheet: Sheet, time: int) -> Sheet:
             raise InputError(f"Row {line}: {found}. Correct it or remove the row.")
         totals.append(line)
     if totals:
-        sheet.notes.append(f"Rows without a time, such as totals, are left out: {listing(totals)}.")
+        text = f"Rows without a time, such as totals, are left out: {listing(totals)}."
+        sheet.notes.append(Notice(Code.ROWS_LEFT_OUT, text))
     return _keeping(sheet, timed)
 
 
@@ -151,26 +153,25 @@ def _clock(
         dates = read_dates(cells, order)
     elif folded(name) == "date" and all(re.fullmatch(r"[2-6]\d{4}", label(c)) for c in cells):
         dates = np.datetime64("1899-12-30") + np.array([int(label(cell)) for cell in cells])
-        sheet.notes.append(f"'{name}' was read as a spreadsheet's day numbers: {dates[0]} first.")
+        text = f"'{name}' was read as a spreadsheet's day numbers: {dates[0]} first."
+        sheet.notes.append(Notice(Code.DAY_NUMBERS_ASSUMED, text))
     else:
         t = reader.column(name, [year_of(cell) or cell for cell in cells], sheet.lines)
         calendar = folded(name) in YEAR_NAMES and all(map(is_period, cells))
         if origin is None or (is_number(origin) and not (calendar and unit_of(time_unit))):
             return t - float(origin or 0)
         if not calendar:
-            sheet.notes.append(
-                f"'{name}' holds numbers, which count from "
-                f"{as_date(origin).astype('datetime64[D]')}."
-            )
+            day = as_date(origin).astype("datetime64[D]")
+            text = f"'{name}' holds numbers, which count from {day}."
+            sheet.notes.append(Notice(Code.ORIGIN_ASSUMED, text))
             return t
         dates = (t.astype(int) - 1970).astype("datetime64[Y]")
     days = dates.astype("datetime64[D]")
     monthly = len(np.unique(days.astype("datetime64[M]"))) == len(np.unique(days))
     t, notes = on_clock(dates, time_unit or ("year" if monthly else "day"), origin, start)
     if not time_unit:
-        notes.append(
-            f"No time unit is stated, so dates are counted in {'years' if monthly else 'days'}."
-        )
+        text = f"No time unit is stated, so dates are counted in {'years' if monthly else 'days'}."
+        notes.append(Notice(Code.TIME_UNIT_ASSUMED, text))
     sheet.notes += notes
     return t
 
@@ -269,5 +270,7 @@ def read_table(
             raise type(error)(f"{source}: {error}") from None
         raise
     empty = [name for name, row in numbers.items() if np.isnan(row).all()]
-    notes = [*table.notes, *reader.notes, *[f"No values in: {listing(empty)}."] * bool(empty)]
+    notes = [*table.notes, *reader.notes]
+    if empty:
+        notes.append(Notice(Code.EMPTY_COLUMN, f"No values in: {listing(empty)}."))
     return Table(*_combined(t, numbers, repeats), list(dict.fromkeys(notes)))

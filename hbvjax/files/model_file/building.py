@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hbvjax.common.errors import InputError, choose, listing, require_known
+from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.data.tables import read_table
@@ -49,7 +50,7 @@ _KEYS = (
 _ABOUT = ("meaning", "source", "symbol", "range")
 
 
-def _series(entry: Entry, folder: Path, labels: dict[str, Any], notes: list[str]) -> Series:
+def _series(entry: Entry, folder: Path, labels: dict[str, Any], notes: list[Notice]) -> Series:
     with entry["interpolation"].blamed():
         kind: Any = choose(entry["interpolation"].text("step"), SERIES, "interpolation")
     if entry["data"]:
@@ -72,10 +73,11 @@ def _series(entry: Entry, folder: Path, labels: dict[str, Any], notes: list[str]
         lead = start if kind is Steps else times[0] - 1e-9 * (times[0] - start)
         times, values = [lead, *times], [entry["before"].number(), *values]
     elif times and values and times[0] > start:
-        notes.append(
+        text = (
             f"{entry.key} begins at {times[0]:g}, and its first value, {values[0]:g}, is used "
             "before that. Set `before` to give another."
         )
+        notes.append(Notice(Code.SERIES_EXTENDED, text))
     with entry.blamed():
         return kind(times, values)
 
@@ -86,7 +88,7 @@ def _parameter(
     info: ParameterInfo,
     folder: Path,
     labels: dict[str, Any],
-    notes: list[str],
+    notes: list[Notice],
 ) -> tuple[Any, ParameterInfo]:
     value: Any
     if not isinstance(entry.value, dict):
@@ -188,7 +190,7 @@ def _require_one_form(root: Entry, base: Model | None, compartments: tuple[str, 
         raise root["equations"].error(f"The equation is missing for: {listing(missing)}.")
 
 
-def build_model(document: dict[str, Any], path: Path) -> tuple[Model, list[str]]:
+def build_model(document: dict[str, Any], path: Path) -> tuple[Model, list[Notice]]:
     """The model, and what was assumed in reading it."""
     root = Entry(document).only(_KEYS)
     if root["format_version"].number(FORMAT_VERSION) > FORMAT_VERSION:
@@ -197,7 +199,7 @@ def build_model(document: dict[str, Any], path: Path) -> tuple[Model, list[str]]
         if isinstance(root[key].value, dict | list) and len(root[key].value) > limit:
             raise root[key].error(f"There are {len(root[key].value):,}; the limit is {limit:,}.")
     base = choose(root["model"].text(), BUILT_IN, "built-in model")() if root["model"] else None
-    labels, notes = _labels(root, base, path), list[str]()
+    labels, notes = _labels(root, base, path), list[Notice]()
     compartments = labels["compartments"]
     _require_one_form(root, base, compartments)
 

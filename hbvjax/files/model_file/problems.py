@@ -108,6 +108,8 @@ def fit_problem_of(
         stated["data"] = _inline_table(section["data"])
     elif section["data"]:
         stated["data"] = folder / section["data"].text()
+    if inherited and stated.get("note") == inherited.settings["note"]:
+        stated["note"] = inherited.settings["note"]  # a saved fit holds its text but not its code
     if "data" in changes:  # the filters belong to the other file
         reading = {key: reading[key] for key in ("time", "origin") if key in reading}
     for layer in (stated, changes):

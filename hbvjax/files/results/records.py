@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hbvjax.analysis.equilibria.states import Equilibrium
+from hbvjax.common.notices import warning_keys
 from hbvjax.control.solution import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
 from hbvjax.data.table import Table
@@ -28,7 +29,8 @@ def versions() -> dict[str, str]:
 
 def _fields(value: Any, *skipped: str) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
-    return {name: record(getattr(value, name)) for name in names if name not in skipped}
+    fields = {name: record(getattr(value, name)) for name in names if name not in skipped}
+    return fields | warning_keys(value.warnings) if "warnings" in fields else fields
 
 
 @functools.singledispatch
@@ -48,13 +50,13 @@ def record(value: Any) -> Any:
         return record(np.asarray(value).tolist())
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, str | int) else str(value)
+    return value if value is None or isinstance(value, int) else str(value)
 
 
 @record.register(Trajectory)
 @record.register(Table)
 def _(series: Any) -> Any:
-    return record({"t": series.t, "values": series.values, "warnings": series.warnings})
+    return record({"t": series.t, "values": series.values}) | warning_keys(series.warnings)
 
 
 @record.register

@@ -1,0 +1,112 @@
+"""Warnings and verdicts as values. The code is for programs, and the text is for people."""
+
+import enum
+import warnings
+from collections.abc import Iterable
+from typing import Self
+
+
+class Verdict(enum.StrEnum):
+    """A fixed set of outcomes. Each equals its plain text, and prints as that."""
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class Code(Verdict):
+    """What a warning is about. These are public, so one is never renamed."""
+
+    # The process
+    PRECISION_OVERRIDDEN = enum.auto()
+    INTERRUPTED = enum.auto()
+    # Reading files
+    ENCODING_ASSUMED = enum.auto()
+    DECIMAL_MARK_ASSUMED = enum.auto()
+    PER_CENT_KEPT = enum.auto()
+    DASH_IS_BLANK = enum.auto()
+    DAY_NUMBERS_ASSUMED = enum.auto()
+    ORIGIN_ASSUMED = enum.auto()
+    TIME_UNIT_ASSUMED = enum.auto()
+    ROWS_LEFT_OUT = enum.auto()
+    EMPTY_COLUMN = enum.auto()
+    SERIES_EXTENDED = enum.auto()
+    # Solving
+    NEGATIVE_COMPARTMENT = enum.auto()
+    NOT_A_NUMBER = enum.auto()
+    SWITCH_NOT_DIFFERENTIATED = enum.auto()
+    SAMPLES_FAILED = enum.auto()
+    # Analysis
+    CHECK_FAILED = enum.auto()
+    IN_PROPORTIONS = enum.auto()
+    HELD_IN_TIME = enum.auto()
+    BRANCH_UNFINISHED = enum.auto()
+    NO_R0 = enum.auto()
+    # Fitting and control
+    NOTE = enum.auto()
+    RECONSTRUCTED_DATA = enum.auto()
+    LONG_FIRST_INTERVAL = enum.auto()
+    TOO_FEW_POINTS = enum.auto()
+    FIXED_BY_SET = enum.auto()
+    METHOD_FAILED = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    ON_BOUND = enum.auto()
+    UNDETERMINED = enum.auto()
+    GRID_TOO_COARSE = enum.auto()
+    # Uncertainty
+    INTERVAL_SET_BY_BOUNDS = enum.auto()
+    PROFILE_UNFINISHED = enum.auto()
+    BETTER_FIT_FOUND = enum.auto()
+    DIVERGENCES = enum.auto()
+    NOT_DIAGNOSED = enum.auto()
+
+
+class Notice(str):
+    """The text of a warning, with its `code`. Being text, it prints and compares as text."""
+
+    code: Code
+
+    def __new__(cls, code: Code, text: str) -> Self:
+        notice = super().__new__(cls, text)
+        notice.code = code
+        return notice
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Code, str]]:
+        return type(self), (self.code, str(self))
+
+
+def as_notice(text: str) -> Notice:
+    """Text without a code is a user's own note."""
+    return text if isinstance(text, Notice) else Notice(Code.NOTE, text)
+
+
+def having(code: Code, notices: Iterable[Notice]) -> list[Notice]:
+    return [notice for notice in notices if notice.code is code]
+
+
+def warning_keys(notices: Iterable[Notice]) -> dict[str, list[str]]:
+    """The two parallel lists that stand for warnings in JSON."""
+    listed = list(notices)
+    return {
+        "warnings": [str(notice) for notice in listed],
+        "warning_codes": [notice.code.value for notice in listed],
+    }
+
+
+class ModelWarning(UserWarning):
+    """A result was computed, but it should be read with care. `code` says what it is about."""
+
+    @property
+    def code(self) -> Code:
+        """A short fixed name, such as "negative_compartment"."""
+        return as_notice(self.args[0]).code
+
+
+def warn(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        warnings.warn(ModelWarning(notice), stacklevel=3)
+
+
+def notices_among(caught: Iterable[warnings.WarningMessage]) -> list[Notice]:
+    """Our own among the warnings that `warnings.catch_warnings` recorded."""
+    ours = [one.message for one in caught if isinstance(one.message, ModelWarning)]
+    return [Notice(warning.code, str(warning)) for warning in ours]
