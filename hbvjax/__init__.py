@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from .runtime.settings import configure as _configure
+from .runtime.startup import configure_jax_on_import as _configure
 
 __version__ = "0.1.0"
 

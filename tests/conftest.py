@@ -5,7 +5,7 @@ import pytest
 from support import write_model
 
 import hbvjax
-from hbvjax.runtime.settings import favour_quick_compilation
+from hbvjax.runtime.flags import favour_quick_compilation
 
 favour_quick_compilation()  # nearly all of the tests' time is compilation
 # Two devices on any machine, so that the sharded path is the one under test.

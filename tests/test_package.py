@@ -5,7 +5,6 @@ import sys
 from support import ROOT
 
 import hbvjax
-from hbvjax.runtime.settings import tuned_flags
 
 LAYERS = [
     *("common", "runtime", "expressions", "model", "data", "solve", "analysis", "fitting"),
@@ -40,10 +39,3 @@ def test_help_does_not_import_jax():
 def test_plot_loads_on_its_own():
     code = "import hbvjax; print(hbvjax.plot.trajectory.__name__)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "trajectory"
-
-
-def test_users_xla_flags_are_kept():
-    flags = tuned_flags("--xla_backend_extra_options=a=1 --xla_cpu_prefer_vector_width=256")
-    assert flags.count("--xla_backend_extra_options") == 1
-    assert ",a=1" in flags and "width=256" in flags and "width=512" not in flags
-    assert tuned_flags(flags) == flags

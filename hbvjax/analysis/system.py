@@ -16,6 +16,7 @@ from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
 from hbvjax.model.timing import Timing
+from hbvjax.runtime.precision import require_double_precision
 
 Vector: TypeAlias = Float[Any, " state"]  # JAX's arrays or NumPy's
 Matrix: TypeAlias = Float[Any, "state state"]
@@ -71,6 +72,7 @@ def probe(initial: Vector) -> Vector:
 
 
 def system_of(model: Model) -> System:
+    require_double_precision()
     if Timing(model).varies:
         raise InputError(
             "The model changes in time, so it has no fixed equilibria and no single R0. Hold it "

@@ -10,7 +10,7 @@ import typer
 
 import hbvjax
 from hbvjax.common.notices import warning_keys
-from hbvjax.runtime.settings import favour_quick_compilation
+from hbvjax.runtime.flags import favour_quick_compilation
 
 from . import analysing, controlling, estimating, inspecting
 from .command import command

@@ -1,0 +1,18 @@
+"""Setting JAX up as it is imported, so that `import hbvjax` need not import it."""
+
+from types import ModuleType
+
+import wrapt
+
+from .flags import favour_quick_solves
+from .precision import enable_double_precision
+
+
+def _configure(jax: ModuleType) -> None:
+    favour_quick_solves()
+    enable_double_precision()
+
+
+def configure_jax_on_import() -> None:
+    """At once if JAX is already imported."""
+    wrapt.register_post_import_hook(_configure, "jax")
