@@ -1,11 +1,12 @@
 """Choosing the cores, GPUs and processes to compute on."""
 
 import os
-from typing import Any
 
 import jax
 
 from hbvjax.common.errors import InputError, require_count, require_known
+
+from .cluster import join
 
 
 def use_devices(
@@ -16,12 +17,19 @@ def use_devices(
     processes: int | None = None,
     process: int | None = None,
     timeout: int = 60,
-) -> list[Any]:
+) -> list[jax.Device]:
     """Spread batches, starts, seeds and profiles over every core or GPU. Call it first.
 
-    `platform` is "cpu" or "gpu"; by default JAX chooses. With `coordinator` ("host:port", or
-    "auto" under SLURM) this process joins the others, and the run ends with an error when one of
-    them has been silent for `timeout` seconds. Returns the devices in use.
+    Args:
+        platform: "cpu" or "gpu". By default JAX chooses.
+        cores: How many CPU cores to use. By default, all that this process may.
+        coordinator: "host:port" of process 0, or "auto" under SLURM, to join other processes.
+        processes: How many processes there are, unless `coordinator` is "auto".
+        process: This one's number, from 0.
+        timeout: The run ends with an error once a process has been silent for so many seconds.
+
+    Returns:
+        The devices in use.
     """
     if platform is not None:
         require_known(platform, ("cpu", "gpu"), "device")
@@ -36,7 +44,7 @@ def use_devices(
     if platform is not None:
         jax.config.update("jax_platforms", "cuda,cpu" if platform == "gpu" else "cpu")
     if coordinator is not None:
-        _join(coordinator, processes, process, timeout)
+        join(coordinator, processes, process, timeout)
     try:
         return jax.devices(platform)
     except (RuntimeError, AssertionError) as error:
@@ -54,19 +62,3 @@ def has_started() -> bool:
         return True
     jax.config.update("jax_num_cpu_devices", cores)
     return False
-
-
-def _join(coordinator: str, processes: int | None, process: int | None, timeout: int) -> None:
-    if coordinator != "auto" and not (processes and process in range(processes)):
-        raise InputError("Give the number of processes, and this one's number counted from 0.")
-    try:
-        jax.distributed.initialize(
-            None if coordinator == "auto" else coordinator,
-            processes,
-            process,
-            initialization_timeout=timeout,
-            heartbeat_timeout_seconds=timeout,
-            shutdown_timeout_seconds=max(timeout, 300),
-        )
-    except ValueError as error:
-        raise InputError(f"Could not join the other processes: {error}") from error

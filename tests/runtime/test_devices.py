@@ -7,11 +7,12 @@ import sys
 import jax
 import numpy as np
 import pytest
-from support import EXAMPLES
+from support import EXAMPLES, run_python
 
 import hbvjax
 from hbvjax.fitting.optimisers.objective import scores_and_gradients
 from hbvjax.fitting.running import as_key
+from hbvjax.runtime.cluster import join
 
 FIT = ["-m", "hbvjax", "fit", str(EXAMPLES / "boarding_school.toml"), "--method", "lm", "--json"]
 
@@ -64,6 +65,66 @@ def test_a_lost_process_ends_the_run_with_an_error():
         survivor.kill()
         lost.kill()
     assert lost.wait() == 0 and survivor.returncode != 0 and "Traceback" not in errors
+
+
+def slurm(tasks, nodes, port):
+    """The variables that srun sets, with this machine's loopback as the first node."""
+    return {
+        "SLURM_JOB_ID": "1",
+        "SLURM_STEP_NODELIST": "127.0.0.1",
+        "SLURM_NTASKS": str(tasks),
+        "SLURM_STEP_NUM_NODES": str(nodes),
+        "SLURM_PROCID": "0",
+        "SLURM_LOCALID": "0",
+        "JAX_COORDINATOR_PORT": port,
+    }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "tasks", "nodes", "gpus"),
+    [
+        ("'auto', 1, None", 4, 4, "all"),
+        ("'auto', 1, None", 4, 2, "0"),
+        ("ADDRESS, 1, 0", 4, 2, "all"),
+    ],
+    ids=["one task a node", "two tasks a node", "explicit arguments"],
+)
+def test_the_gpus_that_a_slurm_task_may_use(arguments, tasks, nodes, gpus):
+    address = loopback()
+    done = run_python(
+        f"""
+        import jax
+        from hbvjax.runtime.cluster import join
+
+        join({arguments.replace("ADDRESS", repr(address))}, 30)
+        print(jax.config.read("jax_cuda_visible_devices"))
+        """,
+        **slurm(tasks, nodes, address.split(":")[1]),
+        JAX_COORDINATOR_BIND_ADDRESS=address,
+    )
+    assert done.stdout.strip() == gpus, done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the kernel's table of sockets")
+def test_a_coordinator_on_loopback_listens_nowhere_else():
+    address = loopback()
+    done = run_python(f"""
+        import pathlib
+        from hbvjax.runtime.cluster import join
+
+        join("{address}", 1, 0, 30)
+        for table in pathlib.Path("/proc/net").glob("tcp*"):
+            print(table.read_text())
+    """)
+    port, listening = f":{int(address.split(':')[1]):04X}", "0A"
+    sockets = [line.split() for line in done.stdout.splitlines() if line.strip()]
+    hosts = [one[1] for one in sockets if one[1].endswith(port) and one[3] == listening]
+    assert hosts and all(host.endswith(f"0100007F{port}") for host in hosts), done.stderr
+
+
+def test_a_coordinator_without_a_port_is_refused():
+    with pytest.raises(hbvjax.InputError, match="HOST:PORT"):
+        join("localhost", 2, 0, 1)
 
 
 def test_devices_cannot_change_once_work_has_begun():
