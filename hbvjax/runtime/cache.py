@@ -8,7 +8,7 @@ from pathlib import Path
 
 import platformdirs
 
-_MOST_BYTES = 10**9
+MOST_BYTES = 10**9
 
 
 def _processor() -> str:
@@ -31,11 +31,19 @@ def enable() -> None:
 
     with contextlib.suppress(OSError, RuntimeError):
         _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-        if sum(entry.stat().st_size for entry in _folder().iterdir()) > _MOST_BYTES:
-            clear()
+        _drop_undated()
         jax.config.update("jax_compilation_cache_dir", str(_folder()))
+        jax.config.update("jax_compilation_cache_max_size", MOST_BYTES)
         jax.config.update("jax_traceback_in_locations_limit", 0)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _drop_undated() -> None:
+    """JAX evicts by a file of access times, and stores nothing more while an entry lacks one."""
+    names = {entry.name for entry in _folder().iterdir()}
+    for name in names:
+        if name.endswith("-cache") and f"{name.removesuffix('-cache')}-atime" not in names:
+            (_folder() / name).unlink(missing_ok=True)
 
 
 def clear() -> None:
@@ -45,6 +53,9 @@ def clear() -> None:
 
 
 def heal(messages: list[str]) -> None:
-    """JAX warns of a damaged entry and compiles afresh, but never replaces the entry."""
+    """JAX warns of a damaged entry and compiles afresh, but never replaces the entry.
+
+    Its warning has no class of its own, so only the words tell.
+    """
     if any("Error reading persistent compilation cache" in message for message in messages):
         clear()
