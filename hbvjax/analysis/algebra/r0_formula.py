@@ -1,9 +1,5 @@
 """R0 as a formula, where SymPy finds a short one quickly."""
 
-import contextlib
-import sys
-import time
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -17,29 +13,11 @@ from hbvjax.model.base import held_time, with_values
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.symbolic import Symbolic, symbolic
+from hbvjax.runtime.deadline import OutOfTime, deadline
 
 _SECONDS = 5.0
 _LONGEST = 120
 _MOST_INFECTED = 8
-
-
-class _OutOfTime(BaseException):
-    """Not an Exception, so that SymPy's own handlers let it through."""
-
-
-@contextlib.contextmanager
-def _deadline(seconds: float) -> Iterator[None]:
-    end, previous = time.monotonic() + seconds, sys.getprofile()
-
-    def check(*_: Any) -> None:
-        if time.monotonic() > end:
-            raise _OutOfTime
-
-    sys.setprofile(check)
-    try:
-        yield
-    finally:
-        sys.setprofile(previous)
 
 
 def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> Any:
@@ -104,9 +82,9 @@ def r0_formula(model: Model) -> Any:
     empty = [n for n, value in disease_free(nearby).state.items() if value == resting.state[n] == 0]
     system = symbolic(model)
     try:
-        with _deadline(_SECONDS):
+        with deadline(_SECONDS):
             candidates = _derive(model, system, empty, resting.proportions)
-    except _OutOfTime:
+    except OutOfTime:
         raise ComputationError("SymPy found no formula for R0 within five seconds.") from None
     for formula in candidates:
         if sympy.count_ops(formula) <= _LONGEST and all(
