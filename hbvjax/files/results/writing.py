@@ -2,7 +2,8 @@
 
 import contextlib
 import os
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -17,14 +18,25 @@ def require_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
+def _scratch_in(folder: Path) -> Iterator[Path]:
+    """An ordinary folder. On Windows, files keep the private permissions of a `tempfile` one."""
+    scratch = folder / f".writing-{uuid.uuid4().hex}"
+    scratch.mkdir()
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextlib.contextmanager
 def staged(folder: Path, protected: Iterable[Path] = ()) -> Iterator[Path]:
     """A scratch folder whose files move into `folder` once all of them are complete."""
     require_folder(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".writing-", dir=folder) as name:
-            yield Path(name)
-            moves = {path: folder / path.name for path in Path(name).iterdir()}
+        with _scratch_in(folder) as scratch:
+            yield scratch
+            moves = {path: folder / path.name for path in scratch.iterdir()}
             inputs = {path.resolve() for path in protected}
             for target in moves.values():
                 if target.resolve() in inputs or target.is_dir():
