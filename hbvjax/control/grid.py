@@ -17,7 +17,8 @@ from hbvjax.model.state import flows_at, time_of
 from hbvjax.model.timing import Timing
 from hbvjax.solve.engine.clock import time_inside
 from hbvjax.solve.simulate import failure, simulate
-from hbvjax.solve.tile import Solver, solve_tile
+from hbvjax.solve.solver import Solver
+from hbvjax.solve.tile import solve_tile
 
 from .problem import ControlProblem
 

@@ -21,7 +21,8 @@ from hbvjax.model.quantities import Named, flux
 from hbvjax.model.series import Interpolated
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
-from hbvjax.solve.tile import Solved, Solver, solve_tile
+from hbvjax.solve.solver import Solver
+from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread
 
 from .adjoint import ADJOINT_TOLERANCE, compare_with_autodiff
@@ -118,7 +119,7 @@ def _solve_all(method: ControlMethod, grid: Grid, boxes: np.ndarray) -> _Outcome
         return jax.tree.map(lambda array: array[None], _Outcome(controls, iterations, *outcome))
 
     # One strategy at a time on each device: they differ too much in sweeps to share a loop.
-    return spread(one, boxes, 1)
+    return spread(one, jnp.asarray(boxes), 1)
 
 
 def _solution(

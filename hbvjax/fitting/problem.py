@@ -21,7 +21,8 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, counted_flows, quantity
 from hbvjax.model.series import Series
-from hbvjax.solve.tile import Solver, solve_tile
+from hbvjax.solve.solver import Solver
+from hbvjax.solve.tile import solve_tile
 
 from .losses import LOSSES, Grid, Noise, Observed
 from .observations import as_table, lay_out

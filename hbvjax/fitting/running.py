@@ -16,7 +16,7 @@ from hbvjax.common.notices import warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.runtime.stopwatch import Stopwatch
-from hbvjax.solve.tiling import spread
+from hbvjax.solve.tiling import spread_singly
 
 from .optimisers.descent import Optax
 from .optimisers.evolution import DifferentialEvolution
@@ -104,10 +104,7 @@ def fit(
 
 @eqx.filter_jit
 def _search_each(method: Method, objective: Objective, keys: np.ndarray) -> Search:
-    def one(key: Array) -> Search:
-        return jax.tree.map(lambda array: array[None], method._search(objective, key[0], None))
-
-    return spread(one, keys, 1)
+    return spread_singly(lambda key: method._search(objective, key, None), keys)
 
 
 def _searches(objective: Objective, method: Method, seeds: list[int]) -> list[tuple[Any, Run]]:

@@ -2,25 +2,26 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import AnyArray, is_traced, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 
-from .simulate import checked_outputs, checked_times
-from .tile import MAX_STEPS, Solver, solve_tile
+from .simulate import Outputs, checked_outputs, checked_times
+from .solver import MAX_STEPS, Solver
+from .tile import solve_tile
 from .tiling import spread, tile_size
 
 CHUNK = 2**14
@@ -30,7 +31,7 @@ _GPU_CHUNK = 2**18
 class Batch(eqx.Module, Tabular):
     """A failed member has `ok` False and NaN values. `negative` looks at the output times."""
 
-    t: Float[Array, " times"]
+    t: Float[AnyArray, " times"]
     values: dict[str, Float[Array, "sets times"]]
     ok: Bool[Array, " sets"]
     negative: Bool[Array, " sets"]
@@ -42,9 +43,26 @@ class Batch(eqx.Module, Tabular):
         return frame(columns | {"ok": np.repeat(self.ok, times)})
 
 
-def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, Any]:
+Sets: TypeAlias = Mapping[str, Float[AnyArray, " sets"]]
+
+
+class SolvedSets(NamedTuple):
+    outputs: list[Float[Array, "sets times"]]
+    ok: Bool[Array, " sets"]
+    negative: Bool[Array, " sets"]
+
+
+class _Shared(NamedTuple):
+    """What is the same for every set."""
+
+    model: Model
+    times: AnyArray
+    solver: Solver
+
+
+def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, AnyArray]:
     info_of(model, sets)
-    library: Any = jnp if is_traced(sets) else np
+    library = library_for(sets)
     try:
         arrays = {name: library.asarray(values, float) for name, values in sets.items()}
     except (TypeError, ValueError):
@@ -56,19 +74,19 @@ def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, Any]:
     return arrays
 
 
-def in_chunks(function: Callable[[Any], Any], sets: dict[str, Any], shared: Any) -> Any:
+def _in_chunks(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
     """Bound the working memory: only the results of a long batch are ever held whole."""
     count = len(next(iter(sets.values())))
-    chunk = CHUNK if jax.default_backend() == "cpu" else _GPU_CHUNK
-    if count <= chunk or is_traced((sets, shared)):
-        return function(sets)
-    results: Any = None
-    size = -(-count // -(-count // chunk))
+    longest = CHUNK if jax.default_backend() == "cpu" else _GPU_CHUNK
+    if count <= longest:
+        return _packed_and_solved(shared, outputs, sets)
+    size = math.ceil(count / math.ceil(count / longest))
     for first in range(0, count, size):
         # The last chunk overlaps the one before, so that every chunk has one shape.
         where = slice(min(first, count - size), first + size)
-        part = function({name: np.asarray(array)[where] for name, array in sets.items()})
-        if results is None:
+        chunk = {name: np.asarray(array)[where] for name, array in sets.items()}
+        part = _packed_and_solved(shared, outputs, chunk)
+        if first == 0:
             results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
         for whole, piece in zip(jax.tree.leaves(results), jax.tree.leaves(part), strict=True):
             whole[where] = piece
@@ -82,38 +100,44 @@ def solve_sets(
     times: Array,
     solver: Solver,
     outputs: tuple[Quantity, ...],
-    origin: Any = None,
-) -> tuple[list[Array], Array, Array]:
+    origin: ScalarLike | None = None,
+) -> SolvedSets:
     size = len(model.compartments)
 
-    def one_tile(values: dict[str, Array]) -> tuple[list[Array], Array, Array]:
+    def one_tile(values: dict[str, Array]) -> SolvedSets:
         solved = solve_tile(model, values, times, solver, outputs, origin=origin)
         rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
         negative = solved.ok & (-solved.noise > solved.states[:, :size].T).any((0, 1))
-        return list(jnp.unstack(rows, axis=1)), solved.ok, negative
+        return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative)
 
     members = len(next(iter(sets.values())))
     return spread(one_tile, sets, tile_size(members, size * len(times)))
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _solve_packed(flat: Array, rows: Array, layout: Any, names: Any, outputs: Any) -> Any:
-    structure, shapes = layout
-    pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-    leaves = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-    model, times, solver = jax.tree.unflatten(structure, leaves)
-    return solve_sets(model, dict(zip(names, rows, strict=True)), times, solver, outputs)
+class _Packing(NamedTuple):
+    """How to take two arrays apart again into what is shared, and the sets."""
+
+    structure: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[int, ...], ...]
+    names: tuple[str, ...]
 
 
-def _dispatch(shared: tuple[Any, ...], outputs: tuple[Quantity, ...], sets: dict[str, Any]) -> Any:
-    if is_traced((shared, sets)):
-        return solve_sets(shared[0], sets, shared[1], shared[2], outputs)
-    # Sending fifty small arrays to each device takes as long as a thousand solves. Two do not.
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _solve_packed(
+    flat: Array, rows: Array, packing: _Packing, outputs: tuple[Quantity, ...]
+) -> SolvedSets:
+    pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in packing.shapes])[:-1])
+    leaves = [piece.reshape(shape) for piece, shape in zip(pieces, packing.shapes, strict=True)]
+    model, times, solver = jax.tree.unflatten(packing.structure, leaves)
+    return solve_sets(model, dict(zip(packing.names, rows, strict=True)), times, solver, outputs)
+
+
+def _packed_and_solved(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
+    """Sending fifty small arrays to each device takes as long as a thousand solves. Two do not."""
     leaves, structure = jax.tree.flatten(shared)
-    flat, rows = np.concatenate(leaves, axis=None), np.array(list(sets.values()))
-    return _solve_packed(
-        flat, rows, (structure, tuple(map(np.shape, leaves))), tuple(sets), outputs
-    )
+    packing = _Packing(structure, tuple(map(np.shape, leaves)), tuple(sets))
+    flat = np.concatenate(leaves, axis=None)
+    return _solve_packed(flat, np.array(list(sets.values())), packing, outputs)
 
 
 def simulate_batch(
@@ -121,7 +145,7 @@ def simulate_batch(
     sets: Mapping[str, ArrayLike],
     times: ArrayLike | None = None,
     *,
-    outputs: Any = None,
+    outputs: Outputs | None = None,
     solver: str = "explicit",
     rtol: float = 1e-6,
     atol: float | None = None,
@@ -129,14 +153,29 @@ def simulate_batch(
 ) -> Batch:
     """Solve the model for each of many sets of parameters or initial values.
 
-    `sets` maps names to lists of equal length. One member that fails does not affect the others.
-    The other arguments are those of `simulate`. Works under `jit`, `grad`, `jacfwd` and `hessian`.
+    One member that fails does not affect the others. Works under `jit`, `grad`, `jacfwd` and
+    `hessian`.
+
+    Args:
+        model: The model, which gives whatever `sets` does not.
+        sets: Lists of equal length, by the name of a parameter or compartment.
+        times: As for `simulate`.
+        outputs: As for `simulate`. Memory grows with their number.
+        solver: As for `simulate`.
+        rtol: As for `simulate`.
+        atol: As for `simulate`.
+        max_steps: A set that forces more steps than this fails.
+
+    Returns:
+        `values` by name, of shape (sets, times), with `ok` and `negative` for each set.
     """
-    times, wanted = checked_times(model, times), checked_outputs(model, outputs)
-    method = Solver(solver, rtol, atol, max_steps)
-    rows, ok, negative = in_chunks(
-        functools.partial(_dispatch, (model, times, method), tuple(wanted.values())),
-        checked_sets(model, sets),
-        (model, times),
-    )
-    return Batch(times, dict(zip(wanted, rows, strict=True)), ok, negative)
+    times = checked_times(model, times)
+    wanted = checked_outputs(model, outputs)
+    shared = _Shared(model, times, Solver(solver, rtol, atol, max_steps))
+    given = checked_sets(model, sets)
+    if is_traced((shared, given)):
+        solved = solve_sets(model, given, times, shared.solver, tuple(wanted.values()))
+    else:
+        solved = _in_chunks(shared, tuple(wanted.values()), given)
+    values = dict(zip(wanted, solved.outputs, strict=True))
+    return Batch(times, values, solved.ok, solved.negative)

@@ -1,7 +1,8 @@
 """One trajectory."""
 
 import functools
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import AnyArray, is_traced, item
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -18,16 +19,19 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, quantity
 from hbvjax.model.vocabulary import vocabulary
 
-from .tile import MAX_STEPS, Solved, Solver, solve_tile
+from .solver import MAX_STEPS, Solver
+from .tile import Solved, solve_tile
 
 _PROBES = 128
 MAX_TIMES = 2_000_000
+
+Outputs: TypeAlias = str | Iterable[str] | Mapping[str, str | Quantity]
 
 
 class Trajectory(eqx.Module, Tabular):
     """Compartments and definitions by name. Under `jit`, a failure is NaN with `ok` False."""
 
-    t: Float[Array, " times"]
+    t: Float[AnyArray, " times"]
     names: tuple[str, ...] = eqx.field(static=True)
     _rows: Float[Array, "names times"]
     ok: Bool[Array, ""]
@@ -42,7 +46,7 @@ class Trajectory(eqx.Module, Tabular):
         return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.names])
 
 
-def checked_times(model: Model, times: ArrayLike | None) -> Any:
+def checked_times(model: Model, times: ArrayLike | None) -> Float[AnyArray, " times"]:
     if times is None:
         return np.linspace(*model.span, 201)
     if is_traced(times):
@@ -63,25 +67,25 @@ def checked_times(model: Model, times: ArrayLike | None) -> Any:
     return given
 
 
-def checked_outputs(model: Model, outputs: Any) -> dict[str, Quantity]:
+def checked_outputs(model: Model, outputs: Outputs | None) -> dict[str, Quantity]:
     if outputs is None:
         return {name: Named(name) for name in model.compartments + vocabulary(model).definitions}
     if isinstance(outputs, str):
         outputs = [outputs]
-    named = outputs if isinstance(outputs, dict) else {text: text for text in outputs}
+    named = outputs if isinstance(outputs, Mapping) else {text: text for text in outputs}
     return {name: quantity(model, given, incidence=True) for name, given in named.items()}
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _solve_one(model: Model, times: Array, solver: Solver, outputs: tuple[Quantity, ...]) -> Solved:
-    return jax.tree.map(lambda array: array[0], solve_tile(model, {}, times, solver, outputs))
+    return item(solve_tile(model, {}, times, solver, outputs), 0)
 
 
 def simulate(
     model: Model,
     times: ArrayLike | None = None,
     *,
-    outputs: Any = None,
+    outputs: Outputs | None = None,
     solver: str = "explicit",
     rtol: float = 1e-8,
     atol: float | None = None,
@@ -89,9 +93,21 @@ def simulate(
 ) -> Trajectory:
     """Solve the model from its start, and return its values at `times`.
 
-    `outputs` lists names or expressions; by default, every compartment and definition. Choose
-    `solver="implicit"` for a stiff model. A failed solve raises `ComputationError`, and a
-    compartment that turns negative gives a `ModelWarning`.
+    A failed solve raises `ComputationError`, and a compartment that turns negative gives a
+    `ModelWarning`.
+
+    Args:
+        model: The model.
+        times: Times on the model's clock, in order. By default, 201 across its span.
+        outputs: Names or expressions, or a dictionary that gives names to expressions or to
+            functions of (t, x). By default, every compartment and definition.
+        solver: "explicit", or "implicit" for a stiff model.
+        rtol: The relative tolerance of each step.
+        atol: The absolute tolerance. By default it follows the smallest initial compartment.
+        max_steps: Give up after this many steps, besides those that end on an output time.
+
+    Returns:
+        The times `t`, and `values` by name.
     """
     times, wanted = checked_times(model, times), checked_outputs(model, outputs)
     method = Solver(solver, rtol, atol, max_steps)
@@ -119,7 +135,7 @@ def failure(model: Model, reached: float, solver: Solver) -> Exception:
         if not 0 <= value < np.inf:
             return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
     advice = "raise max_steps"
-    if not solver.settings.implicit:
+    if not solver.is_implicit:
         advice = 'choose the implicit solver (solver="implicit", or --solver implicit)'
     return ComputationError(
         f"The solve failed at t = {reached:.6g}. If some rates are far faster than others, "
@@ -128,7 +144,7 @@ def failure(model: Model, reached: float, solver: Solver) -> Exception:
 
 
 def _negatives(
-    model: Model, times: np.ndarray, solved: Solved, solver: Solver, outputs: tuple[Quantity, ...]
+    model: Model, times: AnyArray, solved: Solved, solver: Solver, outputs: tuple[Quantity, ...]
 ) -> list[Notice]:
     """Look for negative compartments, between the outputs too when those are far apart."""
     start = model.span[0]

@@ -1,16 +1,21 @@
 """Cutting work into tiles, and spreading them over the devices."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hbvjax.common.arrays import as_only_item, item
+
 CPU_TILE = 32
 _TILE_NUMBERS = 2**24
 _AXIS = "tiles"
+
+Work = TypeVar("Work")
+Result = TypeVar("Result")
 
 
 def tile_size(members: int, numbers_each: int = 1) -> int:
@@ -28,7 +33,7 @@ def shared_tile_size(members: int, most: int = CPU_TILE) -> int:
     return min(tile_size(share), most) if jax.default_backend() == "cpu" else share
 
 
-def spread(function: Callable[[Any], Any], members: Any, size: int) -> Any:
+def spread(function: Callable[[Work], Result], members: Work, size: int) -> Result:
     """Apply `function` to tiles of `size` members, one tile at a time on each device.
 
     Members lie along the first axis of every array, in the input and in the output.
@@ -44,7 +49,7 @@ def spread(function: Callable[[Any], Any], members: Any, size: int) -> Any:
         filler = jnp.broadcast_to(array[-1:], (tiles * size - count, *array.shape[1:]))
         return jnp.concatenate([array, filler]) if len(filler) else array
 
-    def each(share: Any) -> Any:
+    def each(share: Work) -> Result:
         length = len(jax.tree.leaves(share)[0])
         if length == size:
             return function(share)
@@ -63,3 +68,8 @@ def spread(function: Callable[[Any], Any], members: Any, size: int) -> Any:
             everywhere = NamedSharding(mesh, PartitionSpec())
             results = jax.lax.with_sharding_constraint(results, everywhere)
     return jax.tree.map(lambda array: array[:count], results)
+
+
+def spread_singly(function: Callable[[Work], Result], members: Work) -> Result:
+    """Apply a function written for one member to each, one at a time on each device."""
+    return spread(lambda tile: as_only_item(function(item(tile, 0))), members, 1)

@@ -26,7 +26,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.solve.batch import solve_sets
 from hbvjax.solve.simulate import checked_outputs, checked_times
-from hbvjax.solve.tile import Solver
+from hbvjax.solve.solver import Solver
 from hbvjax.solve.tiling import spread, tile_size
 
 from .draws import Draws
@@ -98,10 +98,8 @@ def horizon_after(fit: Fit, until: float | None = None) -> np.ndarray:
     if not last < until < np.inf:
         raise InputError(f"The projection must end after the data do, at {last:g}.")
     step = fit.problem.settings["interval"] or np.median(np.diff(fit.t, prepend=start)[-5:])
-    return checked_times(
-        fit.model,
-        np.linspace(last, until, min(int(np.ceil((until - last) / step - 1e-9)), 10**5) + 1),
-    )
+    periods = min(int(np.ceil((until - last) / step - 1e-9)), 10**5)
+    return np.linspace(last, until, periods + 1)
 
 
 def project(
@@ -120,7 +118,7 @@ def project(
     model, problem, scenarios = draws.fit.model, draws.fit.problem, dict(scenarios or {})
     if BASELINE in scenarios:
         raise InputError(f"'{BASELINE}' is the run with no change. Name the scenario otherwise.")
-    times = checked_times(model, times)
+    times = np.asarray(checked_times(model, times))
     wanted = checked_outputs(model, problem.settings["observe"] if outputs is None else outputs)
     solver, sets = Solver(problem._solver.name, 1e-6), draws.parameters
     states = solve_sets(model, sets, times[:1], solver, tuple(map(Named, model.compartments)))[0]

@@ -1,25 +1,36 @@
 """Step-size control for a tile: shared steps, but a verdict for each member."""
 
-from typing import Any
+from typing import NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
-from .clock import Tile, flat, interval, put, width
+from .clock import interval
+from .field import Tile, width
+from .layout import Rows, flat, put
+from .stepper import SUCCESSFUL
+
+
+class Tape(NamedTuple):
+    """The accepted steps, for the reverse pass to take again."""
+
+    clocks: Float[Array, " capacity"]  # at the start of each step
+    steps_before: Int[Array, " knots"]  # how many were taken before each knot
 
 
 class Progress(eqx.Module):
+    """The controller's state."""
+
     states: Float[Array, "knots rows*members"]  # flat, which XLA copies with vectors
     alive: Bool[Array, " members"]
-    charged: Float[Array, " members"]
-    reached: Float[Array, " members"]
-    wanted: Float[Array, ""]
+    charged: Float[Array, " members"]  # the steps that each member has forced
+    reached: Float[Array, " members"]  # the clock at each member's last good step
+    wanted: Float[Array, ""]  # the length of the next step, in real time
     taken: Int[Array, ""]
-    # The clock at the start of each accepted step, and the number taken before each knot.
-    tape: tuple[Float[Array, " capacity"], Int[Array, " knots"]] | None
+    tape: Tape | None
 
 
 class TileController(diffrax.AbstractStepSizeController):
@@ -34,14 +45,21 @@ class TileController(diffrax.AbstractStepSizeController):
     max_steps: int = eqx.field(static=True)
     taped: bool = eqx.field(static=True)
 
-    def wrap(self, direction: Any) -> "TileController":
+    def wrap(self, direction: ScalarLike) -> "TileController":
         return self
 
-    def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, dt0: Any, args: Tile, *_: Any
+    def init(  # type: ignore[override]
+        self,
+        terms: diffrax.ODETerm,
+        t0: Array,
+        t1: Array,
+        y0: Rows,
+        dt0: None,
+        args: Tile,
+        *_: object,
     ) -> tuple[Array, Progress]:
         knots, members = len(args.knots), y0.shape[-1]
-        tape = (jnp.zeros(knots + 2 * self.max_steps), jnp.zeros(knots, jnp.int32))
+        tape = Tape(jnp.zeros(knots + 2 * self.max_steps), jnp.zeros(knots, jnp.int32))
         progress = Progress(
             states=jnp.broadcast_to(y0.ravel(), (knots, y0.size)),
             alive=jnp.ones(members, bool),
@@ -63,7 +81,7 @@ class TileController(diffrax.AbstractStepSizeController):
         y_error: Array,
         error_order: float,
         old: Progress,
-    ) -> tuple[Any, ...]:
+    ) -> tuple[Array, Array, Array, Array, Progress, diffrax.RESULTS]:
         k = interval(t0)
         scale = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
         squares = jax.lax.stop_gradient(jnp.square(y_error / scale))
@@ -73,6 +91,7 @@ class TileController(diffrax.AbstractStepSizeController):
         keep = worst <= 1
         arrived = keep & (t1 == 2 * k + 1)
 
+        # The errors are squared, so this charges members within a hundredth of the worst.
         charged = old.charged + jnp.where((errors >= 1e-4 * worst) & ~arrived, 1.0, 0.0)
         smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-3)
         alive = old.alive & (charged <= self.max_steps) & ~(smallest & (errors > 1))
@@ -84,7 +103,9 @@ class TileController(diffrax.AbstractStepSizeController):
         wanted = jnp.where((alive != old.alive).any(), _first_step(args), wanted)
 
         taken = old.taken + keep
-        tape = old.tape and (put(old.tape[0], old.taken, t0), put(old.tape[1], k + 1, taken))
+        tape = old.tape
+        if tape is not None:
+            tape = Tape(put(tape.clocks, old.taken, t0), put(tape.steps_before, k + 1, taken))
         progress = Progress(
             # The last write for an interval is that of the step which arrives.
             states=put(old.states, k + 1, flat(y1)),
@@ -97,7 +118,7 @@ class TileController(diffrax.AbstractStepSizeController):
         )
         start = jnp.where(arrived, t1 + 1, jnp.where(keep, t1, t0))
         end = _step_end(args, start, wanted)
-        return keep, start, end, arrived, progress, diffrax.RESULTS.successful
+        return keep, start, end, arrived, progress, SUCCESSFUL
 
 
 def _width(tile: Tile, k: Array) -> Array:

@@ -5,8 +5,9 @@ primitive in a `custom_jvp` rule, one solve serves `jacfwd`, `grad` and `hessian
 proper cost. `jax.custom_derivatives.linear_call` is the same idea, but has no rule for `vmap`.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,75 +15,109 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-LinearMap = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
+Constants = TypeVar("Constants")
+Inputs = TypeVar("Inputs")
+# From the constants, and the arrays in which it is linear.
+_FlatMap: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
 
 _primitive = Primitive("hbvjax_linear_map")
 _primitive.multiple_results = True
 
 
+@dataclasses.dataclass(frozen=True)
+class _Map:
+    """The primitive's operands are `constant_count` constants, and then the linear inputs."""
+
+    forward: _FlatMap
+    backward: _FlatMap
+    constant_count: int
+    output_shapes: tuple[tuple[int, ...], ...]
+
+
+class _MappedAxis(Protocol):
+    size: int
+
+
 def linear_map(
-    forward: LinearMap,
-    backward: LinearMap,
-    constants: Sequence[Array],
-    inputs: Sequence[Array],
-    shapes: Sequence[tuple[int, ...]],
-) -> list[Array]:
-    """`forward(constants, inputs)`, whose outputs have `shapes` and whose transpose is `backward`.
+    forward: Callable[[Constants, Inputs], Array],
+    backward: Callable[[Constants, Array], Inputs],
+    constants: Constants,
+    inputs: Inputs,
+    shape: tuple[int, ...],
+) -> Array:
+    """`forward(constants, inputs)`: an array of this shape, whose transpose is `backward`.
 
-    Neither function may close over traced values.
+    `constants` and `inputs` are trees of arrays. Neither function may close over traced values.
     """
-    return _primitive.bind(
-        *constants,
-        *inputs,
-        forward=forward,
-        backward=backward,
-        split=len(constants),
-        shapes=tuple(shapes),
-    )
+    constant_leaves, constant_tree = jax.tree.flatten(constants)
+    input_leaves, input_tree = jax.tree.flatten(inputs)
+
+    def flat_forward(constants: Sequence[Array], inputs: Sequence[Array]) -> list[Array]:
+        linear = jax.tree.unflatten(input_tree, inputs)
+        return [forward(jax.tree.unflatten(constant_tree, constants), linear)]
+
+    def flat_backward(constants: Sequence[Array], outputs: Sequence[Array]) -> list[Array]:
+        return jax.tree.leaves(backward(jax.tree.unflatten(constant_tree, constants), outputs[0]))
+
+    flat = _Map(flat_forward, flat_backward, len(constant_leaves), (shape,))
+    return _primitive.bind(*constant_leaves, *input_leaves, linear=flat)[0]
 
 
-def _apply(*arrays: Array, forward: LinearMap, split: int, **_: Any) -> list[Array]:
-    return list(forward(arrays[:split], arrays[split:]))
+def _apply(*operands: Array, linear: _Map) -> list[Array]:
+    split = linear.constant_count
+    return list(linear.forward(operands[:split], operands[split:]))
 
 
-def _abstract(*_: Any, shapes: Sequence[tuple[int, ...]], **__: Any) -> list[Any]:
-    return [jax.core.ShapedArray(shape, jnp.float64) for shape in shapes]
+def _abstract(*_: jax.core.ShapedArray, linear: _Map) -> list[jax.core.ShapedArray]:
+    return [jax.core.ShapedArray(shape, jnp.float64) for shape in linear.output_shapes]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **options: Any) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, linear: _Map
+) -> tuple[list[Array], list[Array]]:
     dense = [ad.instantiate_zeros(tangent) for tangent in tangents]
-    return jax.jvp(lambda *arrays: _apply(*arrays, **options), list(primals), dense)
+    return jax.jvp(lambda *operands: _apply(*operands, linear=linear), list(primals), dense)
 
 
 def _transpose(
-    cotangents: Sequence[Any], *arrays: Any, forward: Any, backward: Any, split: int, shapes: Any
+    cotangents: Sequence[Array | ad.Zero], *operands: Array | ad.UndefinedPrimal, linear: _Map
 ) -> list[Array | None]:
-    inputs = arrays[split:]
-    wanted = [ad.is_undefined_primal(array) for array in inputs]
-    sizes = [(a.aval if w else a).shape for a, w in zip(inputs, wanted, strict=True)]
+    """The same primitive, with its two functions exchanged."""
+    split = linear.constant_count
+    constants, inputs = operands[:split], operands[split:]
+    shapes = [
+        one.aval.shape if isinstance(one, ad.UndefinedPrimal) else one.shape for one in inputs
+    ]
+    transposed = _Map(linear.backward, linear.forward, split, tuple(shapes))
     dense = [ad.instantiate_zeros(cotangent) for cotangent in cotangents]
-    pulled = linear_map(backward, forward, arrays[:split], dense, sizes)
-    return [None] * split + [a if w else None for a, w in zip(pulled, wanted, strict=True)]
+    pulled = _primitive.bind(*constants, *dense, linear=transposed)
+    wanted = [
+        cotangent if isinstance(one, ad.UndefinedPrimal) else None
+        for cotangent, one in zip(pulled, inputs, strict=True)
+    ]
+    return [None] * split + wanted
 
 
 def _batch(
-    arrays: Sequence[Array], axes: Any, *, forward: Any, backward: Any, split: int, shapes: Any
-) -> tuple[list[Array], list[int]]:
-    pairs = list(zip(arrays, axes, strict=True))
-    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    mapped: _MappedAxis, operands: Sequence[Array], axes: Sequence[int | None], *, linear: _Map
+) -> tuple[list[Array], Sequence[int | None]]:
+    """The same primitive, with both functions mapped and every linear input batched in front."""
+    if all(axis is None for axis in axes):
+        outputs = _primitive.bind(*operands, linear=linear)
+        return outputs, [None] * len(outputs)
+    split = linear.constant_count
     inputs = [
-        jnp.broadcast_to(array, (size, *array.shape))
-        if axis is None
-        else jnp.moveaxis(array, axis, 0)
-        for array, axis in pairs[split:]
+        batching.bdim_at_front(array, axis, mapped.size)
+        for array, axis in zip(operands[split:], axes[split:], strict=True)
     ]
 
-    def mapped(function: LinearMap) -> LinearMap:
+    def over_batch(function: _FlatMap) -> _FlatMap:
         vectorised = jax.vmap(function, in_axes=(list(axes[:split]), 0))
-        return lambda constants, linear: vectorised(list(constants), list(linear))
+        return lambda constants, inputs: vectorised(list(constants), list(inputs))
 
-    batched = [(size, *shape) for shape in shapes]
-    outputs = linear_map(mapped(forward), mapped(backward), arrays[:split], inputs, batched)
+    shapes = tuple((mapped.size, *shape) for shape in linear.output_shapes)
+    batched = _Map(over_batch(linear.forward), over_batch(linear.backward), split, shapes)
+    outputs = _primitive.bind(*operands[:split], *inputs, linear=batched)
     return outputs, [0] * len(outputs)
 
 
@@ -90,5 +125,5 @@ _primitive.def_impl(_apply)
 _primitive.def_abstract_eval(_abstract)
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 mlir.register_lowering(_primitive, mlir.lower_fun(_apply, multiple_results=True))

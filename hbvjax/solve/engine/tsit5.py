@@ -1,15 +1,21 @@
 """Tsitouras' 5(4) pair as a diffrax solver, cut down to what a tile needs."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+import functools
+import operator
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, ScalarLike
 
-from .clock import Tile, flat, interval, like, put, real_rates, row, vector_field, width
+from hbvjax.common.arrays import AnyArray
+
+from .clock import interval
+from .field import Start, Tile, real_rates, vector_field, width
+from .layout import Rows, flat, like, put, row
+from .stepper import SUCCESSFUL, Cotangents, StartOf, Stepper, Varied
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = 7
@@ -19,8 +25,8 @@ for _stage, _row in enumerate(_TABLEAU.a_lower, start=1):
     _WEIGHTS[_stage, :_stage] = _row
 
 
-def _combine(weights: Any, stages: Array, which: range) -> Any:
-    return sum(weights[i] * stages[i] for i in which)
+def _combine(weights: AnyArray, stages: Array, which: range) -> Array:
+    return functools.reduce(operator.add, (weights[i] * stages[i] for i in which))
 
 
 def _buffer(stage: int, value: Array) -> Array:
@@ -34,7 +40,7 @@ def _length(t0: Array, t1: Array, y0: Array, tile: Tile) -> Array:
 
 
 def _stages(
-    t0: Array, t1: Array, y0: Array, tile: Tile, count: int, known: Array, first: Any = 0
+    t0: Array, t1: Array, y0: Array, tile: Tile, count: int, known: Array, first: Array | int = 0
 ) -> tuple[Array, Array]:
     """The slopes of the first `count` stages, and the state at which the last was taken.
 
@@ -45,9 +51,10 @@ def _stages(
     # A loop, so that the model is compiled once and not once for each stage. Carrying y makes XLA
     # store it, where it would otherwise recompute it inside every equation.
     def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = start + length * _combine(row(jnp.asarray(_WEIGHTS), index), carry[0], range(6))
+        slopes, _ = carry
+        y = start + length * _combine(row(jnp.asarray(_WEIGHTS), index), slopes, range(6))
         t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
-        return put(carry[0], index, flat(real_rates(t, like(y0, y), tile))), y
+        return put(slopes, index, flat(real_rates(t, like(y0, y), tile))), y
 
     slopes, y = jax.lax.fori_loop(first, count, stage, (_buffer(0, known), start))
     return slopes, like(y0, y)
@@ -59,18 +66,27 @@ class TileTsit5(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Array:
+    def init(
+        self, terms: diffrax.ODETerm, t0: ScalarLike, t1: ScalarLike, y0: Rows, args: Tile
+    ) -> Array:
         return jnp.zeros(y0.size)
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Array:
-        return terms.vf(t0, y0, args)
+    def func(self, terms: diffrax.ODETerm, t0: ScalarLike, y0: Rows, args: Tile) -> Array:
+        return vector_field(t0, y0, args)
 
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, Any, Any, Any, Any]:
+    def step(  # type: ignore[override]
+        self,
+        terms: diffrax.ODETerm,
+        t0: Array,
+        t1: Array,
+        y0: Rows,
+        args: Tile,
+        solver_state: Array,
+        made_jump: Array,
+    ) -> tuple[Rows, Rows, dict[str, Rows], Array, diffrax.RESULTS]:
         # The slope at the end of one step begins the next. In real time it holds across a knot
         # too, unless the model may jump there.
         stale = (t0 == 0) | (args.has_jumps & made_jump)
@@ -78,35 +94,51 @@ class TileTsit5(diffrax.AbstractAdaptiveSolver):
         error = like(
             y0, _length(t0, t1, y0, args) * _combine(_TABLEAU.b_error, slopes, range(_STAGES))
         )
-        return y1, error, {"y0": y0, "y1": y1}, slopes[-1], diffrax.RESULTS.successful
+        return y1, error, {"y0": y0, "y1": y1}, slopes[-1], SUCCESSFUL
 
 
-def advance(t0: Array, t1: Array, y0: Array, tile: Tile) -> Array:
-    """One step on its own."""
-    return _stages(t0, t1, y0, tile, _STAGES, jnp.zeros(y0.size))[1]
+class _StagesBack(NamedTuple):
+    stages: Float[Array, "stages rows*members"]  # the cotangent of each stage's state
+    y: Float[Array, " rows*members"]  # carried only so that XLA stores it, as in `_stages`
+    varied: Varied
 
 
-def pull_back(
-    tile_of: Callable[[Any], Tile], t0: Array, t1: Array, y0: Array, leaves: Any, bars: Any
-) -> tuple[Array, Any]:
-    """The step's exact transpose. `bars` are the cotangents of its end state and of `leaves`.
+class Tsit5(Stepper):
+    def solver(self, start: Start) -> TileTsit5:
+        return TileTsit5()
 
-    Autodiff of the step gives the same numbers, but saves every intermediate of every stage.
-    """
-    tile, (y1_bar, leaves_bar) = tile_of(leaves), bars
-    slopes, _ = _stages(t0, t1, y0, tile, _STAGES - 2, jnp.zeros(y0.size))
-    length, start = _length(t0, t1, y0, tile), flat(y0)
+    def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
+        return _stages(t0, t1, y0, start.tile, _STAGES, jnp.zeros(y0.size))[1]
 
-    def stage(done: Array, carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        stage_bars, leaves_bar, index = carry[0], carry[2], _STAGES - 2 - done
-        y = start + length * _combine(row(jnp.asarray(_WEIGHTS), index), slopes, range(5))
-        t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
-        used_by = (t1 - t0) * row(jnp.asarray(_WEIGHTS.T), index)
-        _, transpose = jax.vjp(lambda y, p: vector_field(t, y, tile_of(p)), like(y0, y), leaves)
-        y_bar, share = transpose(like(y0, _combine(used_by, stage_bars, range(1, _STAGES))))
-        return put(stage_bars, index, flat(y_bar)), y, jax.tree.map(jnp.add, leaves_bar, share)
+    def pull_back(
+        self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
+    ) -> Cotangents:
+        """The step's transpose by hand. Autodiff gives the same, but saves every intermediate.
 
-    # The last stage is evaluated at y1, so its row of weights is the solution's.
-    carry = (_buffer(_STAGES - 1, flat(y1_bar)), start, leaves_bar)
-    stage_bars, _, leaves_bar = jax.lax.fori_loop(0, _STAGES - 1, stage, carry)
-    return like(y0, _combine(np.ones(_STAGES), stage_bars, range(_STAGES))), leaves_bar
+        With f the vector field, stage i is taken at Y_i = y0 + h sum_j a_ij f(Y_j), and the last
+        stage is the result. So, writing a prime for a cotangent and going from the last stage back,
+
+            f(Y_j)' = h sum_i a_ij Y_i',    (Y_j', a share of varied') = vjp of f at Y_j,
+
+        and y0' = sum_i Y_i', because y0 enters every stage with a factor of 1.
+        """
+        tile = start_of(varied).tile
+        slopes, _ = _stages(t0, t1, y0, tile, _STAGES - 2, jnp.zeros(y0.size))
+        length, start = _length(t0, t1, y0, tile), flat(y0)
+
+        def stage(done: Array, later: _StagesBack) -> _StagesBack:
+            index = _STAGES - 2 - done
+            y = start + length * _combine(row(jnp.asarray(_WEIGHTS), index), slopes, range(5))
+            t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
+            used_by = (t1 - t0) * row(jnp.asarray(_WEIGHTS.T), index)
+            _, transpose = jax.vjp(
+                lambda y, own: vector_field(t, y, start_of(own).tile), like(y0, y), varied
+            )
+            state, share = transpose(like(y0, _combine(used_by, later.stages, range(1, _STAGES))))
+            total = jax.tree.map(jnp.add, later.varied, share)
+            return _StagesBack(put(later.stages, index, flat(state)), y, total)
+
+        last = _StagesBack(_buffer(_STAGES - 1, flat(after.state)), start, after.varied)
+        first = jax.lax.fori_loop(0, _STAGES - 1, stage, last)
+        state = like(y0, _combine(np.ones(_STAGES), first.stages, range(_STAGES)))
+        return Cotangents(state, first.varied)

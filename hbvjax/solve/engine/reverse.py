@@ -1,0 +1,110 @@
+"""Reverse-mode derivatives of a solve: the discrete adjoint of its accepted steps.
+
+Let p be the inputs that vary. Once the controller has chosen the steps, the solve is a plain
+composition,
+
+    y_0 = initial(p),    y_(n+1) = step_n(y_n, p),
+
+and its outputs are the states at the knots. A function L of those outputs hands us dL/dy at each
+knot. Write a_n for the whole derivative of L in y_n, through everything that comes after it. The
+chain rule gives
+
+    a_n   = (d step_n / dy)^T a_(n+1)  +  dL/dy at that knot, if y_n is at one,
+    dL/dp = sum_n (d step_n / dp)^T a_(n+1)  +  (d initial / dp)^T a_0.
+
+So one pass from the last step to the first, with one vector-Jacobian product each, gives the
+whole gradient (Griewank and Walther, Evaluating Derivatives, 2008, chapter 3). It is the exact
+derivative of the numbers that the solver gave, and so agrees with forward mode to rounding.
+Rejected steps, which may hold NaN, play no part.
+
+Each product needs its y_n, but the solve keeps only the states at the knots and the clock at each
+step. The states between are computed again from the knot before them, into a ring that holds the
+latest `_RING` of them. An interval of more steps than that is replayed once for each ringful.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .controller import Tape
+from .layout import put, row
+from .stepper import Cotangents, StartOf, Stepper, Varied
+
+_RING = 64
+
+
+class Record(NamedTuple):
+    """What the forward solve leaves for the reverse pass."""
+
+    states: Float[Array, "knots rows members"]
+    tape: Tape
+
+
+class _Pass(NamedTuple):
+    cotangents: Cotangents
+    ring: Float[Array, "ring rows members"]  # y_n stands at n modulo its length
+
+
+def pull_back(
+    stepper: Stepper,
+    start_of: StartOf,
+    varied: Varied,
+    record: Record,
+    at_knots: Float[Array, "knots rows members"],
+) -> Varied:
+    """dL/dp, from `at_knots`, which is dL/dy at each knot. NaN if the tape overflowed."""
+
+    def interval_back(later: _Pass, k: Array) -> tuple[_Pass, None]:
+        state = later.cotangents.state + row(at_knots, k + 1)
+        at_end = _Pass(Cotangents(state, later.cotangents.varied), later.ring)
+        return _through_interval(stepper, start_of, varied, record, k, at_end), None
+
+    nothing = Cotangents(jnp.zeros_like(record.states[0]), jax.tree.map(jnp.zeros_like, varied))
+    ring = jnp.zeros((_RING, *record.states.shape[1:]))
+    intervals = jnp.arange(len(record.states) - 1, dtype=jnp.int32)
+    first, _ = jax.lax.scan(interval_back, _Pass(nothing, ring), intervals, reverse=True)
+
+    _, transpose = jax.vjp(lambda own: start_of(own).y0, varied)
+    (through_initial,) = transpose(first.cotangents.state + at_knots[0])
+    gradient = jax.tree.map(jnp.add, first.cotangents.varied, through_initial)
+    complete = record.tape.steps_before[-1] <= len(record.tape.clocks)
+    return jax.tree.map(lambda part: jnp.where(complete, part, jnp.nan), gradient)
+
+
+def _through_interval(
+    stepper: Stepper, start_of: StartOf, varied: Varied, record: Record, k: Array, at_end: _Pass
+) -> _Pass:
+    """From knot k + 1 back to knot k."""
+    clocks = record.tape.clocks
+    first = row(record.tape.steps_before, k)
+    last = row(record.tape.steps_before, k + 1) - 1
+
+    def ends(n: Array) -> tuple[Array, Array]:
+        return row(clocks, n), jnp.where(n < last, row(clocks, n + 1), 2.0 * k + 1)
+
+    def replay(n: Array, ring: Array) -> Array:
+        y = stepper.advance(*ends(n), row(ring, n % _RING), start_of(varied))
+        return put(ring, (n + 1) % _RING, y)
+
+    def holding(n: Array, ring: Array) -> Array:
+        """The ring with y_n in it. This is a loop of no steps unless the ring has run out."""
+        run_out = (last - n) % _RING == 0
+        y = jnp.where(run_out, row(record.states, k), row(ring, first % _RING))
+        ring = put(ring, first % _RING, y)
+        return jax.lax.fori_loop(first, jnp.where(run_out, n, first), replay, ring)
+
+    def step_back(carry: tuple[Array, _Pass]) -> tuple[Array, _Pass]:
+        n, later = carry
+        ring = holding(n, later.ring)
+        y = row(ring, n % _RING)
+        before = stepper.pull_back(*ends(n), y, start_of, varied, later.cotangents)
+        return n - 1, _Pass(before, ring)
+
+    def steps_remain(carry: tuple[Array, _Pass]) -> Array:
+        n, _ = carry
+        return n >= first
+
+    _, at_start = jax.lax.while_loop(steps_remain, step_back, (last, at_end))
+    return at_start

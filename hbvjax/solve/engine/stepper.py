@@ -1,0 +1,49 @@
+"""What the engine needs of a method of integration."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias, cast
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .field import Start, vector_field
+from .layout import Rows
+
+TERM = diffrax.ODETerm(vector_field)
+SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
+
+# The leaves of a Start that are being differentiated, with None in place of the others.
+Varied: TypeAlias = Start
+StartOf: TypeAlias = Callable[[Varied], Start]
+
+
+class Cotangents(NamedTuple):
+    """The derivatives of whatever is being differentiated, part of the way back through a solve."""
+
+    state: Rows  # in the state at the point reached
+    varied: Varied  # in the varied inputs, through the steps after that point
+
+
+@dataclass(frozen=True)
+class Stepper(abc.ABC):
+    max_steps: int
+
+    @abc.abstractmethod
+    def solver(self, start: Start) -> diffrax.AbstractSolver:
+        """The method, for `diffeqsolve`."""
+
+    @abc.abstractmethod
+    def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
+        """One step on its own, exactly as the solver takes it."""
+
+    def pull_back(
+        self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
+    ) -> Cotangents:
+        """The cotangents before a step, from those after it."""
+        _, transpose = jax.vjp(lambda y, own: self.advance(t0, t1, y, start_of(own)), y0, varied)
+        state, share = transpose(after.state)
+        return Cotangents(state, jax.tree.map(jnp.add, after.varied, share))

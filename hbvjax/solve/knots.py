@@ -1,0 +1,42 @@
+"""The times on which the solver must land: the start, the outputs, and each member's jumps."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hbvjax.model.model import Model
+from hbvjax.model.timing import Timing
+
+from .members import Members
+
+
+class Knots(NamedTuple):
+    times: Float[Array, "knots #members"]
+    # Where each output time stands among them. None if there are no jumps in between.
+    outputs: Int[Array, "outputs members"] | None
+
+    def at_outputs(
+        self, states: Float[Array, "knots rows members"]
+    ) -> Float[Array, "outputs rows members"]:
+        if self.outputs is None:
+            return states[1:]
+        return jnp.take_along_axis(states, self.outputs[:, None], 0)
+
+
+def knots_of(members: Members, shared: Float[Array, " outputs+1"], has_jumps: bool) -> Knots:
+    """`shared` is the start, and then the output times."""
+    if not has_jumps:
+        return Knots(shared[:, None], None)
+    first, last = shared[0], shared[-1]
+
+    def with_jumps(model: Model) -> Knots:
+        jumps = Timing(model).jumps()
+        # Unlike a clip, this keeps the whole gradient of a jump that is exactly at an end.
+        jumps = jnp.where(jumps >= first, jnp.where(jumps > last, last, jumps), first)
+        merged = jnp.concatenate([shared, jumps])
+        order = jnp.argsort(merged, stable=True)
+        places = jnp.argsort(order)
+        return Knots(merged[order], places[1 : len(shared)])
+
+    return members.map(with_jumps)

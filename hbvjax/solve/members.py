@@ -1,0 +1,37 @@
+"""The members of a tile: one model, and the values in which they differ."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+from jaxtyping import Array, Float
+
+from hbvjax.model.base import with_values
+from hbvjax.model.model import Model
+
+from .engine.layout import over_members
+
+Result = TypeVar("Result")
+
+
+class Members(NamedTuple):
+    """With no `values`, the model itself is the only member."""
+
+    model: Model
+    values: dict[str, Float[Array, " members"]]
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.values.values()))) if self.values else 1
+
+    @property
+    def first(self) -> Model:
+        """Members share their structure, so any one of them shows it."""
+        return with_values(self.model, {name: value[0] for name, value in self.values.items()})
+
+    def map(self, function: Callable[..., Result], *arrays: Array) -> Result:
+        """`function(model, *arrays)` for each member. Members are on the last axis throughout."""
+
+        def one(values: dict[str, Array], *own: Array) -> Result:
+            return function(with_values(self.model, values), *own)
+
+        return over_members(one, self.size, self.values, *arrays)
