@@ -36,11 +36,11 @@ from .fitting.optimisers.evolution import DifferentialEvolution as DifferentialE
 from .fitting.optimisers.gwo import GWO as GWO
 from .fitting.optimisers.hybrid import Hybrid as Hybrid
 from .fitting.optimisers.marquardt import LevenbergMarquardt as LevenbergMarquardt
+from .fitting.plain_function import minimise as minimise
 from .fitting.problem import FitProblem as FitProblem
-from .fitting.problem import Free as Free
 from .fitting.running import fit as fit
 from .fitting.running import fit_seeds as fit_seeds
-from .fitting.running import minimise as minimise
+from .fitting.settings import Free as Free
 from .model.dynamics import derivative as derivative
 from .model.flows import Flow as Flow
 from .model.flows import Infection as Infection
@@ -54,9 +54,9 @@ from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
 from .solve.batch import simulate_batch as simulate_batch
 from .solve.simulate import simulate as simulate
+from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts
 from .uncertainty.profiling import profile as profile
-from .uncertainty.projection import holdout as holdout
 from .uncertainty.projection import project as project
 from .uncertainty.resampling import bootstrap as bootstrap
 

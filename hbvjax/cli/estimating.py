@@ -43,7 +43,7 @@ def _problem(run: Invocation, choice: ModelChoice, changes: dict[str, Any]) -> A
 def _method(name: str, tuning: dict[str, Any]) -> Any:
     import dataclasses
 
-    from hbvjax.fitting.running import METHODS
+    from hbvjax.fitting.optimisers.catalogue import METHODS
 
     kind = choose(name, METHODS, "method")
     if kind is hbvjax.Hybrid:
@@ -94,14 +94,17 @@ def fit(
 
 def _show_fits(run: Invocation, fits: list[Any]) -> None:
     from hbvjax.files.results.saved_fit import fits_record
-    from hbvjax.fitting.result import best_of
+    from hbvjax.fitting.problem import objective_of
+    from hbvjax.fitting.result import best_of, breaks_its_guard
     from hbvjax.reporting.tables import method_table
 
     best = best_of(fits)
     run.content |= fits_record(fits)
     warn(note for one in fits for note in having(Code.NOT_CONVERGED, one.warnings))
     table = method_table(fits).drop(
-        columns="loss" if best.aic is None or not best.problem._family.is_likelihood else []
+        columns="loss"
+        if best.aic is None or not objective_of(best.problem).family.is_likelihood
+        else []
     )
     run.tabulate(
         table.round({"seconds": 2, "compile_seconds": 1}).rename(
@@ -116,7 +119,7 @@ def _show_fits(run: Invocation, fits: list[Any]) -> None:
         run.say(best.identifiability.summary)
     if best.aic is not None:
         run.say(f"AIC {best.aic:.2f}, BIC {best.bic:.2f}.")
-    if best.converged is False or (best.negative and best.problem.settings["non_negative"]):
+    if best.converged is False or breaks_its_guard(best):
         run.status = FAILED
     run.keep(fits)
 

@@ -104,7 +104,7 @@ class Fitting:
     ] = False
 
     def arguments(self) -> dict[str, Any]:
-        from hbvjax.fitting.problem import Free
+        from hbvjax.fitting.settings import Free
 
         given = {
             name: getattr(self, name) for name in ("data", "loss", "noise", "interval", "solver")

@@ -13,7 +13,8 @@ from jaxtyping import PyTree
 AnyArray: TypeAlias = jax.Array | np.ndarray
 
 
-Arrays = TypeVar("Arrays")
+SomeArray = TypeVar("SomeArray", jax.Array, np.ndarray)
+Arrays = TypeVar("Arrays")  # a tree of them
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from hbvjax.common.errors import listing
 from hbvjax.common.results import Frame, Tabular, frame
 
-from .problem import FitProblem
+from .objective import FitObjective
 
 _WIDEST_ERROR = 0.5
 _SOLVER_NOISE = 1e-6
@@ -50,9 +50,9 @@ def product(powers: dict[str, float]) -> str:
     return " * ".join(name if p == 1 else f"{name}^{p:g}" for name, p in powers.items())
 
 
-def on_bounds(problem: FitProblem, point: np.ndarray) -> dict[str, str]:
+def on_bounds(objective: FitObjective, point: np.ndarray) -> dict[str, str]:
     found = {}
-    rows = zip(problem.free.items(), point, problem.lower, problem.upper, strict=True)
+    rows = zip(objective.free.items(), point, objective.lower, objective.upper, strict=True)
     for (name, box), value, low, high in rows:
         near = _NEAR_BOUND * (high - low)
         # In a wide box, a small value may be near its lower bound and yet many times as large.
@@ -64,14 +64,13 @@ def on_bounds(problem: FitProblem, point: np.ndarray) -> dict[str, str]:
 
 def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float], ...]:
     """A basis of the same space in which each product has one parameter of its own."""
+    import scipy.linalg  # slow to import
+
     if not len(directions):
         return ()
-    rest, pivots = directions, []
-    for _ in directions:  # QR with column pivoting
-        pivots.append(int(np.linalg.norm(rest, axis=0).argmax()))
-        column = rest[:, pivots[-1]]
-        rest = rest - np.outer(column, column @ rest) / (column @ column)
-    rows = np.linalg.solve(directions[:, sorted(pivots)], directions).round(2)
+    _, order = scipy.linalg.qr(directions, mode="r", pivoting=True)
+    own = np.sort(order[: len(directions)])
+    rows = np.linalg.solve(directions[:, own], directions).round(2)
     return tuple(
         {name: float(p) for name, p in zip(names, row, strict=True) if abs(p) >= 0.05}
         for row in rows
@@ -79,24 +78,28 @@ def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float
 
 
 def identifiability(
-    problem: FitProblem, point: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
+    objective: FitObjective, point: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
 ) -> Identifiability:
-    names, width = list(problem.free), np.asarray(problem.upper - problem.lower)
-    logs, bound = np.array([box.log for box in problem.free.values()]), on_bounds(problem, point)
+    """`slopes` are those of the fitted values in the coordinates, and `curvature` their weights."""
+    names = list(objective.free)
+    width = objective.upper - objective.lower
+    logs = np.array([box.log for box in objective.free.values()])
+    bound = on_bounds(objective, point)
     at_zero = np.abs(point) < 1e-8 * width
     relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(point)))
     whitened = np.nan_to_num(np.sqrt(curvature)[:, None] * slopes * relative)
     # The integral loss has more nodes than data, and they bring no more information.
-    points = int(np.sum(problem._is_data))
-    whitened *= np.sqrt(points / np.count_nonzero(problem._observed.weights))
+    points = objective.data_points
+    whitened *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
     padded = np.vstack([whitened, np.zeros((len(names), len(names)))])
     _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
     strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)
-    if problem._family.noise_name == "sigma" and not problem.settings["noise"]:
+    if objective.family.noise_name == "sigma" and not objective.settings.fixed_noise:
         spare = points - (strengths > 1 / _WIDEST_ERROR).sum()
         strengths = strengths * np.sqrt(max(spare, 0) / points)
 
-    seen, rank = strengths > 0, int((strengths > 1 / _WIDEST_ERROR).sum())
+    seen = strengths > 0
+    rank = int((strengths > 1 / _WIDEST_ERROR).sum())
     errors = np.linalg.norm(directions[seen] / strengths[seen, None], axis=0)
     hidden = np.linalg.norm(directions[~seen], axis=0) > 1e-3
     loose = hidden | (errors > _WIDEST_ERROR) | (errors * relative > width / 2)

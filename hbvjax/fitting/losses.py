@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,8 +11,10 @@ import numpy as np
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-Grid: TypeAlias = Float[Any, "series times"]  # JAX's arrays or NumPy's
-Noise: TypeAlias = Float[Any, "series 1"]
+from hbvjax.common.arrays import AnyArray
+
+SeriesGrid: TypeAlias = Float[AnyArray, "series times"]
+Noise: TypeAlias = Float[AnyArray, "series 1"]
 
 _FLOOR = 1e-100
 
@@ -20,9 +22,9 @@ _FLOOR = 1e-100
 class Observed(NamedTuple):
     """A blank has weight 0 and a harmless value."""
 
-    values: Grid
-    weights: Grid
-    trials: Grid
+    values: SeriesGrid
+    weights: SeriesGrid
+    trials: SeriesGrid
 
 
 class Loss(eqx.Module):
@@ -30,40 +32,45 @@ class Loss(eqx.Module):
     noise_name: ClassVar[str | None] = None
 
     @abc.abstractmethod
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         """The negative log-likelihood of each point."""
 
     @abc.abstractmethod
-    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         """The Fisher information of each point about its mean."""
 
     @abc.abstractmethod
-    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         """The noise parameter that fits best at these means."""
 
     @abc.abstractmethod
-    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any: ...
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        """Data as they could have come about at these means."""
 
     @abc.abstractmethod
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         """Which values cannot occur, and the remedy."""
 
 
-def _deviation(residuals: Grid, weights: Grid, size: Any, axis: Any) -> Noise:
+def _deviation(
+    residuals: SeriesGrid, weights: SeriesGrid, size: SeriesGrid | float, axis: int | None
+) -> Noise:
     squares = (weights * (residuals**2 + (1e-10 * size) ** 2 + _FLOOR)).sum(axis, keepdims=True)
     return jnp.sqrt(squares / weights.sum(axis, keepdims=True))
 
 
-def _normal(residuals: Grid, sigma: Noise) -> Grid:
+def _normal(residuals: SeriesGrid, sigma: Noise) -> SeriesGrid:
     return 0.5 * (residuals / sigma) ** 2 + jnp.log(sigma) + 0.5 * math.log(2 * math.pi)
 
 
-def _count_log(count: Grid, mean: Grid) -> Grid:
+def _count_log(count: SeriesGrid, mean: SeriesGrid) -> SeriesGrid:
     """count * log(mean), whose value and gradient are 0 at a count of 0."""
     return count * jnp.log(jnp.where(count > 0, jnp.maximum(mean, _FLOOR), 1.0))
 
 
-def _size(mean: Grid) -> Grid:
+def _size(mean: SeriesGrid) -> SeriesGrid:
     return jnp.where(mean >= 0, mean, -mean)  # jnp.abs would have no slope at 0
 
 
@@ -75,10 +82,12 @@ def _not_counts(values: np.ndarray) -> tuple[np.ndarray, str]:
 class _Normal(Loss):
     noise_name = "sigma"
 
-    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return jnp.broadcast_to(noise**-2, mean.shape)
 
-    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
         weights = np.where(data.weights > 0, data.weights, 1.0)
         return random.normal(mean, noise / np.sqrt(weights))
 
@@ -87,10 +96,10 @@ class _Normal(Loss):
 
 
 class Gaussian(_Normal):
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _normal(mean - data.values, noise)
 
-    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return _deviation(mean - data.values, data.weights, data.values, 1)
 
 
@@ -99,12 +108,12 @@ class Squares(_Normal):
 
     is_likelihood = False
 
-    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         points = (data.weights > 0).sum()
         pooled = _deviation(mean - data.values, data.weights, data.values, None)
         return jnp.broadcast_to(pooled * jnp.sqrt(data.weights.sum() / points), (len(mean), 1))
 
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         # A weight divides its point's variance, so the scale of the weights does not matter.
         weights = jnp.where(data.weights > 0, data.weights, 1.0)
         return _normal((mean - data.values) * jnp.sqrt(weights), noise) / weights
@@ -115,19 +124,21 @@ class LogNormal(Loss):
 
     noise_name = "sigma"
 
-    def _residuals(self, mean: Grid, data: Observed) -> Grid:
+    def _residuals(self, mean: SeriesGrid, data: Observed) -> SeriesGrid:
         return jnp.log(jnp.maximum(mean, _FLOOR) / data.values)
 
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _normal(self._residuals(mean, data), noise) + jnp.log(data.values)
 
-    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return jnp.where(mean > _FLOOR, (noise * jnp.maximum(mean, _FLOOR)) ** -2, 0.0)
 
-    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return _deviation(self._residuals(mean, data), data.weights, 1.0, 1)
 
-    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
         return np.maximum(mean, _FLOOR) * np.exp(noise * random.normal(size=mean.shape))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
@@ -135,18 +146,20 @@ class LogNormal(Loss):
 
 
 class _WithoutNoise(Loss):
-    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return jnp.ones((len(mean), 1))
 
 
 class Poisson(_WithoutNoise):
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _size(mean) - _count_log(data.values, mean) + gammaln(data.values + 1)
 
-    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return 1 / jnp.maximum(mean, 1e-12)
 
-    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
         return random.poisson(np.maximum(mean, 0))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
@@ -158,16 +171,16 @@ class NegativeBinomial(Loss):
 
     noise_name = "size"
 
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         count, size = data.values, noise
         ways = gammaln(count + size) - gammaln(size) - gammaln(count + 1)
         excess = (count + size) * jnp.log1p(_size(mean) / size)
         return excess - ways - _count_log(count, mean / size)
 
-    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return 1 / jnp.maximum(mean + mean**2 / noise, 1e-12)
 
-    def estimate_noise(self, mean: Grid, data: Observed) -> Noise:
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         # At its optimum the size has no first-order effect, so it needs no gradient.
         mean, count = jax.lax.stop_gradient(_size(mean)), data.values
 
@@ -179,7 +192,9 @@ class NegativeBinomial(Loss):
 
         return jnp.exp(jax.lax.fori_loop(0, 24, halve, jnp.full((len(mean), 1), 4.0)))
 
-    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
         return random.negative_binomial(noise, noise / (noise + np.maximum(mean, 0)))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
@@ -189,16 +204,18 @@ class NegativeBinomial(Loss):
 class Binomial(_WithoutNoise):
     """The mean is the number of trials times the model's probability."""
 
-    def terms(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         hits, misses, chance = data.values, data.trials - data.values, mean / data.trials
         ways = gammaln(data.trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
         chance = jnp.where(chance > 1, 1.0, jnp.where(chance < 0, 0.0, chance))
         return -ways - _count_log(hits, chance) - _count_log(misses, 1 - chance)
 
-    def information(self, mean: Grid, data: Observed, noise: Noise) -> Grid:
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return 1 / jnp.maximum(mean * (1 - mean / data.trials), 1e-12)
 
-    def draw(self, random: np.random.Generator, mean: Any, data: Observed, noise: Any) -> Any:
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
         return random.binomial(data.trials.astype(int), np.clip(mean / data.trials, 0, 1))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from hbvjax.common.errors import require_known
 from hbvjax.common.notices import Code, having
-from hbvjax.fitting.result import Fit, Run, fitted_path
-from hbvjax.model.quantities import counted_flows
+from hbvjax.fitting.assessment import fitted_path
+from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.result import Fit
+from hbvjax.fitting.run import Run
 
 from .style import axes, data_points, finish, line_style, plain, time_label
 
@@ -16,12 +19,14 @@ def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = 
     """One observed series, with the curve of each fit."""
     ax, fits = axes(ax), [fits] if isinstance(fits, Fit) else fits
     first = fits[0]
-    column, settings = column or next(iter(first.observed)), first.problem.settings
+    column = column or next(iter(first.observed))
+    require_known(column, first.observed, "observed column")
+    series = next(s for s in objective_of(first.problem).settings.series if s.column == column)
     known = ~np.isnan(first.observed[column])
     origin = "reconstructed data" if having(Code.RECONSTRUCTED_DATA, first.warnings) else "data"
     legend = [(data_points(ax, first.t[known], first.observed[column][known], zorder=3), origin)]
     # An incidence or a sample exists only at the times of the data.
-    at_data = bool(counted_flows([settings["observe"][column]]) or settings["trials"])
+    at_data = series.is_incidence or series.trials is not None
     for i, one in enumerate(fits):
         t, y = one.t[known], one.fitted[column][known]
         if not at_data:

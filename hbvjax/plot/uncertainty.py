@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
-from hbvjax.uncertainty.projection import BASELINE, Band, Holdout, Projection
+from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, plain, time_label
 

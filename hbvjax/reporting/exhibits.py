@@ -17,13 +17,15 @@ from hbvjax.analysis.summary import Analysis
 from hbvjax.common.results import frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
-from hbvjax.fitting.result import Fit, best_of, fitted_path
+from hbvjax.fitting.assessment import fitted_path
+from hbvjax.fitting.result import Fit, best_of
 from hbvjax.plot.analysis import bar_size
 from hbvjax.plot.style import PANEL, plain
 from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
-from hbvjax.uncertainty.projection import BASELINE, Holdout, Projection
+from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from . import tables
 

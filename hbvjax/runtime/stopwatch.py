@@ -1,7 +1,7 @@
 """Wall time, with the share that went on tracing and compiling kept apart."""
 
 import time
-from typing import Any, Self
+from typing import Self
 
 import jax
 
@@ -16,7 +16,7 @@ class Stopwatch:
         jax.monitoring.register_event_duration_secs_listener(self._record)
         return self
 
-    def _record(self, event: str, duration_secs: float, **kwargs: Any) -> None:
+    def _record(self, event: str, duration_secs: float, **kwargs: str | int) -> None:
         if event.startswith("/jax/core/compile/"):
             now = time.perf_counter()
             self._spans.append((now - duration_secs, now))

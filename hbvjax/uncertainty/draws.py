@@ -1,7 +1,7 @@
 """Draws of the parameters that carry a fit's uncertainty."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.result import Fit
+
+if TYPE_CHECKING:
+    import arviz
 
 
 @dataclass(frozen=True)
@@ -61,7 +64,8 @@ class Draws(Tabular):
             table["effective_size"] = table["quantity"].map(self.effective_size)
         return table
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> "arviz.InferenceData":
+        """The draws in ArviZ's container, for its plots and summaries."""
         try:
             import arviz
         except ImportError:

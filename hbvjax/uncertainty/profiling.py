@@ -3,30 +3,31 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from hbvjax.analysis.sensitivity.local import means_r0
 from hbvjax.analysis.threshold.reproduction import r0
+from hbvjax.common.arrays import SomeArray
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.identifiability import on_bounds
+from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.marquardt import Starts, descend, polish
-from hbvjax.fitting.optimisers.objective import Measured, Objective, Points
-from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
+from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, noise_assumption
 from hbvjax.model.base import initial_vector, with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 
-from .walker import Limit, Walker
+from .walker import Limit, Summit, Walker
 
 Derived = Callable[[Model], Array]
 
@@ -84,30 +85,34 @@ class _AtStart:
 class _Tethered(Objective):
     """The fit, with a derived quantity drawn to a target by a stiff spring.
 
-    Wherever the quantity comes to rest, the fit is the best one with that value.
+    Wherever the quantity comes to rest, the fit is the best one with that value. The quantity is
+    the last fitted value, and a member's context is the target and the give of its spring.
     """
 
-    problem: FitProblem
+    fit: FitObjective
     derived: Derived = eqx.field(static=True)
-    lower: Array
-    upper: Array
+    lower: Float[np.ndarray, " free"]
+    upper: Float[np.ndarray, " free"]
 
-    def _measure(self, points: Points, forward_only: bool) -> Measured:
-        measured, values = self.problem._measure(points, forward_only), self.problem._values(points)
-        reached = jax.vmap(lambda own: self.derived(with_values(self.problem.model, own)))(values)
+    def measure(self, points: Points, forward_only: bool) -> Measured:
+        measured = self.fit.measure(points, forward_only)
+        values = self.fit.values_at(jnp.asarray(points))
+        reached = jax.vmap(lambda own: self.derived(with_values(self.fit.model, own)))(values)
         return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
 
-    def _misfit(self, fitted: Array, context: Any) -> Array:
-        return self.problem._misfit(fitted[:-1], None) + _spring(fitted[-1], *context)
+    def misfit(self, fitted: Array, context: Context) -> Array:
+        return self.fit.misfit(fitted[:-1], None) + _spring(fitted[-1], jnp.asarray(context))
 
-    def _curvature(self, fitted: Array, context: Any) -> Array:
-        return jnp.append(self.problem._curvature(fitted[:-1], None), context[1] ** -2)
+    def curvature(self, fitted: Array, context: Context) -> Array:
+        _, give = jnp.asarray(context)
+        return jnp.append(self.fit.curvature(fitted[:-1], None), give**-2)
 
-    def _as_loss(self, score: Any) -> Any:
+    def as_loss(self, score: np.ndarray) -> np.ndarray:
         return score
 
 
-def _spring(value: Any, target: Any, give: Any) -> Any:
+def _spring(value: SomeArray, spring: SomeArray) -> SomeArray:
+    target, give = spring
     return 0.5 * ((value - target) / give) ** 2
 
 
@@ -115,10 +120,11 @@ def _threshold(fit: Fit, level: float) -> float:
     """Half a chi-squared quantile; with sigma estimated, the F form that is exact if linear."""
     from scipy.special import ndtri, stdtrit
 
-    problem = fit.problem
-    if problem._family.noise_name != "sigma" or len(problem.settings["noise"]) == len(fit.observed):
+    objective = objective_of(fit.problem)
+    all_assumed = len(objective.settings.fixed_noise) == len(fit.observed)
+    if objective.family.noise_name != "sigma" or all_assumed:
         return ndtri((1 + level) / 2) ** 2 / 2
-    points = int(np.sum(problem._is_data))
+    points = objective.data_points
     spare = points - fit.identifiability.determined_directions
     if spare < 1:
         raise InputError("Too few points to estimate the noise. Fit again with `noise` given.")
@@ -126,38 +132,44 @@ def _threshold(fit: Fit, level: float) -> float:
 
 
 def _round(
-    problem: FitProblem, derived: Derived | None, walkers: list[Walker], random: np.random.Generator
+    objective: FitObjective,
+    derived: Derived | None,
+    walkers: list[Walker],
+    random: np.random.Generator,
 ) -> None:
     """One step of every walker, each from its last point, an extrapolation and a random point."""
-    lower, upper = np.asarray(problem.lower), np.asarray(problem.upper)
+    lower, upper = objective.lower, objective.upper
     points = np.array([[w.point, w.ahead(), random.uniform(lower, upper)] for w in walkers])
-    low, high = (
-        np.broadcast_to(lower, points.shape).copy(),
-        np.broadcast_to(upper, points.shape).copy(),
-    )
+    low = np.broadcast_to(lower, points.shape).copy()
+    high = np.broadcast_to(upper, points.shape).copy()
     for row, walker in enumerate(walkers):
         if walker.limit:
             low[row] = high[row] = walker.point
         elif derived is None:
             low[row, :, walker.index] = high[row, :, walker.index] = walker.target
-    springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0).T
-    flat = [array.reshape(-1, len(lower)) for array in (points, low, high)]
-    objective = _Tethered(problem, derived, lower, upper) if derived else problem  # type: ignore[arg-type]
-    starts = Starts(flat[0], flat[1], flat[2], tuple(springs) if derived else None)
-    found = jax.device_get(descend(objective, starts, _ITERATIONS, 1e-5))
+    springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0)
+    points, low, high = (array.reshape(-1, len(lower)) for array in (points, low, high))
+    searched: Objective = objective
+    if derived:
+        searched = _Tethered(fit=objective, derived=derived, lower=lower, upper=upper)
+    starts = Starts(points, low, high, springs if derived else None)
+    found = jax.device_get(descend(searched, starts, _ITERATIONS, 1e-5))
     for row, walker in enumerate(walkers):
+        if walker.limit:
+            continue
         best = row * _STARTS + found.scores[row * _STARTS :][:_STARTS].argmin()
         point, score, value = found.points[best], found.scores[best], walker.target
         if derived and np.isfinite(score):
             value = found.fitted[best, -1]
-            score -= _spring(value, *springs[:, best])
-        if not walker.limit:
-            walker.record(value, score, point, bool(on_bounds(problem, point)))
+            score -= _spring(np.asarray(value), springs[best])
+        walker.record(value, score, point, bool(on_bounds(objective, point)))
 
 
-def _chosen(fit: Fit, of: Any) -> dict[str, Derived | None]:
+def _chosen(
+    fit: Fit, of: Sequence[str] | Mapping[str, Derived] | str | None
+) -> dict[str, Derived | None]:
     if of is None:
-        of = [*fit.parameters, *["r0"] * (fit.r0 is not None)]
+        of = list(fit.parameters) if fit.r0 is None else [*fit.parameters, "r0"]
     if isinstance(of, Mapping):
         return dict(of)
     chosen: dict[str, Derived | None] = {}
@@ -172,23 +184,28 @@ def _chosen(fit: Fit, of: Any) -> dict[str, Derived | None]:
     return chosen
 
 
-def _walkers(fit: Fit, name: str, derived: Derived | None, base: Mapping[str, Any]) -> list[Walker]:
-    problem, point = fit.problem, base["point"]
+def _walkers(fit: Fit, name: str, derived: Derived | None, summit: Summit) -> list[Walker]:
+    """One for each side."""
+    objective = objective_of(fit.problem)
     if derived:
-        value = float(derived(with_values(problem.model, problem._values(point))))
+        index = -1
+        value = float(derived(with_values(objective.model, objective.values_at(summit.point))))
         if not math.isfinite(value):
             raise ComputationError(f"'{name}' is not finite at the fit.")
+        low, high = -math.inf, math.inf
         size = abs(value) or 1.0
-        ends, index, step, longest = (-math.inf, math.inf), -1, 0.01 * size, 0.5 * size
+        step, longest = 0.01 * size, 0.5 * size
     else:
-        index = list(problem.free).index(name)
-        value, ends = point[index], (problem.lower[index], problem.upper[index])  # type: ignore[assignment]
-        longest, error = (ends[1] - ends[0]) / 8, fit.identifiability.standard_errors[name]
-        unit = fit.parameters[name] if problem.free[name].log else 1.0
+        index = list(objective.free).index(name)
+        value = summit.point[index]
+        low, high = objective.lower[index], objective.upper[index]
+        longest = (high - low) / 8
+        error = fit.identifiability.standard_errors[name]
+        unit = fit.parameters[name] if objective.free[name].log else 1.0
         step = min(longest, 0.5 * error / unit) if error else longest / 2
     return [
-        Walker(index=index, side=side, end=end, value=value, step=step, longest=longest, **base)
-        for side, end in zip((-1, 1), ends, strict=True)
+        Walker(index, side, end, value, step, longest, summit.point, summit)
+        for side, end in ((-1, low), (1, high))
     ]
 
 
@@ -234,16 +251,27 @@ def profile(
 ) -> Profiles:
     """Profile-likelihood intervals; by default for every free parameter and for R0.
 
-    `of` lists free parameters, "r0" or expressions in the parameters, or maps names to functions
-    of the model. `progress` receives the profiles finished so far, and their share of the whole.
+    Args:
+        fit: A fit under any loss but the integral.
+        of: Free parameters, "r0" or expressions in the parameters; or a dictionary that gives
+            names to functions of the model.
+        level: The confidence level.
+        seed: For the random starts that check each step of a profile.
+        progress: Called with the profiles finished so far, and their share of the whole.
+
+    Returns:
+        By name, each profile's `lower` and `upper` ends, and the `limits` that set them.
     """
     if not 0 < level < 1:
         raise InputError(f"The level must lie between 0 and 1, as 0.95 does; not {level:g}.")
-    assumption, problem, chosen = noise_assumption(fit), fit.problem, _chosen(fit, of)
-    threshold, random = _threshold(fit, level), np.random.default_rng(seed)
-    best = polish(problem, problem._point(fit.parameters))
-    base = {"point": best.points[0], "lowest": best.scores[0], "threshold": threshold}
-    pairs = {name: _walkers(fit, name, derived, base) for name, derived in chosen.items()}
+    assumption = noise_assumption(fit)
+    objective = objective_of(fit.problem)
+    chosen = _chosen(fit, of)
+    threshold = _threshold(fit, level)
+    random = np.random.default_rng(seed)
+    best = polish(objective, objective.point_of(fit.parameters))
+    summit = Summit(np.asarray(best.points[0]), float(best.scores[0]), threshold)
+    pairs = {name: _walkers(fit, name, derived, summit) for name, derived in chosen.items()}
     finished: dict[str, Profile] = {}
 
     def so_far() -> Profiles:
@@ -253,7 +281,7 @@ def profile(
     for derived in dict.fromkeys(chosen.values()):
         names = [name for name in chosen if chosen[name] == derived]
         for rounds_left in reversed(range(_ROUNDS)):
-            _round(problem, derived, [walker for name in names for walker in pairs[name]], random)
+            _round(objective, derived, [walker for name in names for walker in pairs[name]], random)
             for name in names:
                 if not rounds_left or all(walker.limit for walker in pairs[name]):
                     finished[name] = _profile_of(fit, name, pairs[name])

@@ -1,10 +1,9 @@
-"""Carrying a fit's uncertainty forward under scenarios, and checking it on held-out data."""
+"""Carrying a fit's uncertainty forward under scenarios."""
 
 import functools
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,37 +11,25 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import ComputationError, InputError, require_count, require_known
-from hbvjax.common.notices import Code, ModelWarning, Notice, warn
+from hbvjax.common.errors import ComputationError, InputError, require_known
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.data.table import Table
-from hbvjax.fitting.optimisers.objective import Method
-from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit
-from hbvjax.fitting.running import fit as run_fit
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
-from hbvjax.solve.batch import solve_sets
-from hbvjax.solve.simulate import checked_outputs, checked_times
+from hbvjax.solve.batch import Sets, SolvedSets, solve_sets
+from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 from hbvjax.solve.solver import Solver
-from hbvjax.solve.tiling import spread, tile_size
 
+from .bands import Band, band_of
 from .draws import Draws
-from .resampling import bootstrap, fitted_grid
 
 BASELINE = "baseline"
 
-
-class Band(NamedTuple):
-    median: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-
-
-def _band(paths: np.ndarray, level: float) -> Band:
-    return Band(*np.quantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0))
+Scenario: TypeAlias = Mapping[str, float | str]
 
 
 @dataclass(frozen=True)
@@ -77,11 +64,13 @@ def _evaluated(model: Model, sets: dict[str, Array], t: Array, change: Quantity)
     return jax.vmap(one)(sets)
 
 
-def _changed(model: Model, sets: dict[str, Any], t: float, changes: Mapping[str, Any]) -> Any:
+def _changed(model: Model, sets: Sets, t: float, changes: Scenario) -> Sets:
     changed = dict(sets)
     for name, given in changes.items():
         require_known(name, model.parameters, "parameter")
-        changed[name] = values = np.asarray(_evaluated(model, sets, t, quantity(model, given)))
+        changed[name] = values = np.asarray(
+            _evaluated(model, sets, t, quantity(model, given if callable(given) else str(given)))
+        )
         low, high = model.parameter_info[name].range
         if ((values < low) | (values > high)).any():
             raise InputError(f"A scenario takes '{name}' outside its range of {low:g} to {high:g}.")
@@ -97,136 +86,89 @@ def horizon_after(fit: Fit, until: float | None = None) -> np.ndarray:
     until = last + (last - start) / 2 if until is None else until
     if not last < until < np.inf:
         raise InputError(f"The projection must end after the data do, at {last:g}.")
-    step = fit.problem.settings["interval"] or np.median(np.diff(fit.t, prepend=start)[-5:])
+    step = objective_of(fit.problem).settings.interval or np.median(
+        np.diff(fit.t, prepend=start)[-5:]
+    )
     periods = min(int(np.ceil((until - last) / step - 1e-9)), 10**5)
     return np.linspace(last, until, periods + 1)
 
 
-def project(
-    draws: Draws,
-    times: ArrayLike,
-    scenarios: Mapping[str, Mapping[str, float | str]] | None = None,
-    *,
-    outputs: Any = None,
-    level: float = 0.95,
-) -> Projection:
-    """Run every draw on, with each scenario taking effect at the first of `times`.
-
-    A scenario maps parameters to numbers, or to expressions such as "2*theta1" that are evaluated
-    for each draw. `outputs` are by default the observed series. Bands leave out observation noise.
-    """
-    model, problem, scenarios = draws.fit.model, draws.fit.problem, dict(scenarios or {})
-    if BASELINE in scenarios:
-        raise InputError(f"'{BASELINE}' is the run with no change. Name the scenario otherwise.")
-    times = np.asarray(checked_times(model, times))
-    wanted = checked_outputs(model, problem.settings["observe"] if outputs is None else outputs)
-    solver, sets = Solver(problem._solver.name, 1e-6), draws.parameters
-    states = solve_sets(model, sets, times[:1], solver, tuple(map(Named, model.compartments)))[0]
-    sets |= {name: np.asarray(y)[:, 0] for name, y in zip(model.compartments, states, strict=True)}
-    counts = [bool(counted_flows([output])) for output in wanted.values()]
-    runs = {
-        name: jax.device_get(
-            solve_sets(
-                model,
-                _changed(model, sets, times[0], changes),
-                times,
-                solver,
-                tuple(wanted.values()),
-                times[0],
-            )
-        )
-        for name, changes in {BASELINE: {}, **scenarios}.items()
-    }
-    solved = np.all([ok for _, ok, _ in runs.values()], axis=0)
-    if not solved.any():
-        raise ComputationError("No draw could be solved under every scenario.")
+def _cautions(runs: Mapping[str, SolvedSets], solved: np.ndarray) -> list[Notice]:
     notes = []
     if not solved.all():
         notes.append(
             Notice(Code.SAMPLES_FAILED, f"{(~solved).sum()} draws failed and are left out.")
         )
-    for name, (_, _, negative) in runs.items():
-        if negative.any():
-            count = f"{negative.sum()} of {len(solved)} draws"
+    for name, run in runs.items():
+        if run.negative.any():
+            count = f"{run.negative.sum()} of {len(solved)} draws"
             text = f"Under '{name}', a compartment turns negative in {count}."
             notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
-    warn(notes)
+    return notes
 
-    def bands(name: str, reference: Any) -> dict[str, Band]:
-        paths = np.array(runs[name][0]) - reference
-        paths[counts, :, 0] = np.nan  # no interval ends at the first time
-        return {output: _band(p[solved], level) for output, p in zip(wanted, paths, strict=True)}
+
+def _with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
+    """Each set, with its state at time `t` as its initial values."""
+    names = model.compartments
+    states = solve_sets(model, sets, np.array([t]), solver, tuple(map(Named, names))).outputs
+    return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
+
+
+def project(
+    draws: Draws,
+    times: ArrayLike,
+    scenarios: Mapping[str, Scenario] | None = None,
+    *,
+    outputs: Outputs | None = None,
+    level: float = 0.95,
+) -> Projection:
+    """Run every draw on under each scenario. The bands leave out observation noise.
+
+    Args:
+        draws: From `bootstrap` or `nuts`.
+        times: Times on the model's clock. The scenarios take effect at the first.
+        scenarios: By name, the parameters that each changes: to numbers, or to expressions such
+            as "2*theta1" that are evaluated for each draw.
+        outputs: As for `simulate`. By default, the observed series.
+        level: The share of the draws within a band.
+
+    Returns:
+        `bands[scenario][output]`, and in `changes` the differences from the baseline.
+    """
+    scenarios = scenarios or {}
+    if BASELINE in scenarios:
+        raise InputError(f"'{BASELINE}' is the run with no change. Name the scenario otherwise.")
+    model, objective = draws.fit.model, objective_of(draws.fit.problem)
+    times = np.asarray(checked_times(model, times))
+    wanted = checked_outputs(model, objective.settings.observe if outputs is None else outputs)
+    solver = Solver(objective.solver.name, 1e-6)
+    sets = _with_states(model, draws.parameters, times[0], solver)
+
+    def run(changes: Scenario) -> SolvedSets:
+        changed = _changed(model, sets, times[0], changes)
+        return jax.device_get(
+            solve_sets(model, changed, times, solver, tuple(wanted.values()), times[0])
+        )
+
+    runs = {name: run(changes) for name, changes in {BASELINE: {}, **scenarios}.items()}
+    solved = np.all([one.ok for one in runs.values()], axis=0)
+    if not solved.any():
+        raise ComputationError("No draw could be solved under every scenario.")
+    notes = _cautions(runs, solved)
+    warn(notes)
+    is_incidence = [bool(counted_flows([output])) for output in wanted.values()]
+
+    def bands(name: str, reference: np.ndarray | float) -> dict[str, Band]:
+        paths = np.array(runs[name].outputs) - reference
+        paths[is_incidence, :, 0] = np.nan  # no interval ends at the first time
+        return {output: band_of(p[solved], level) for output, p in zip(wanted, paths, strict=True)}
 
     return Projection(
         t=times,
         bands={name: bands(name, 0.0) for name in runs},
-        changes={name: bands(name, np.array(runs[BASELINE][0])) for name in runs},
+        changes={name: bands(name, np.array(runs[BASELINE].outputs)) for name in runs},
         level=level,
         time_unit=model.time_unit,
         assumption=draws.assumption,
         warnings=(*draws.warnings, *notes),
-    )
-
-
-@dataclass(frozen=True)
-class Holdout(Tabular):
-    """A fit to the earlier data, against the last rows. The bands include observation noise."""
-
-    fit: Fit
-    t: np.ndarray
-    observed: dict[str, np.ndarray]
-    bands: dict[str, Band]
-    rmse: float
-    coverage: float
-
-    def to_frame(self) -> Frame:
-        rows = [
-            (column, *row)
-            for column, band in self.bands.items()
-            for row in zip(self.t, self.observed[column], *band, strict=True)
-        ]
-        return frame(rows, columns=["series", "t", "data", *Band._fields])
-
-
-@jax.jit
-def _means(problem: FitProblem, sets: dict[str, Array]) -> Any:
-    members = len(next(iter(sets.values())))
-    return spread(lambda own: problem._predict(own, True), sets, tile_size(members))
-
-
-def holdout(
-    problem: FitProblem,
-    last: int,
-    method: Method | str = "hybrid",
-    *,
-    replicates: int = 200,
-    level: float = 0.95,
-    seed: int = 0,
-) -> Holdout:
-    """Fit without the `last` rows of the data, and predict them with a bootstrap."""
-    require_count("last", last)
-    is_data, data = np.asarray(problem._is_data), problem.data
-    places = np.flatnonzero(is_data.any(0))
-    if len(places) - last < 2:
-        raise InputError(f"The data have {len(places)} rows, too few to hold out {last}.")
-    held = places[-last:]
-    t = np.asarray(problem._knots)[problem._rows][held]
-    early = data.t < t[0]
-    earlier = Table(data.t[early], {column: row[early] for column, row in data.values.items()})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)  # they stay in the result's own fit
-        fit = run_fit(problem.replace(data=earlier), method, key=seed)
-        measured = jax.device_get(_means(problem, bootstrap(fit, replicates, seed=seed).parameters))
-    means = measured.fitted[measured.ok].reshape(-1, *is_data.shape)
-    random, noise = np.random.default_rng(seed), fitted_grid(fit)[1]
-    noisy = np.array([problem._family.draw(random, m, problem._observed, noise) for m in means])
-    band = _band(noisy[..., held], level)._replace(median=np.median(means[..., held], axis=0))
-    known, seen = is_data[:, held], np.asarray(problem._observed.values)[:, held]
-    return Holdout(
-        fit=fit,
-        t=t,
-        observed=dict(zip(fit.observed, np.where(known, seen, np.nan), strict=True)),
-        bands={c: Band(*(part[i] for part in band)) for i, c in enumerate(fit.observed)},
-        rmse=float(np.sqrt(np.mean((band.median - seen)[known] ** 2))),
-        coverage=float(np.mean(((band.lower <= seen) & (seen <= band.upper))[known])),
     )

@@ -7,7 +7,8 @@ import numpy as np
 
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.fitting.optimisers.marquardt import descend, whole_box
+from hbvjax.fitting.optimisers.marquardt import ITERATIONS, TOLERANCE, descend, whole_box
+from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, noise_assumption
 
 from .draws import Draws, with_r0
@@ -18,15 +19,15 @@ _AS_GOOD = 0.05
 
 def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The means and the noise on the grid of the problem's observations."""
-    problem = fit.problem
-    is_data = np.asarray(problem._is_data)
-    mean = np.ones(is_data.shape)
-    mean[:, is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
+    objective = objective_of(fit.problem)
+    mean = np.ones(objective.is_data.shape)
+    mean[:, objective.is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
     noise = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
-    if problem._family.noise_name == "sigma":
+    if objective.family.noise_name == "sigma":
         # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
-        spare = max(is_data.sum() - fit.identifiability.determined_directions, 1)
-        noise *= np.where(np.isnan(problem._fixed_noise), np.sqrt(is_data.sum() / spare), 1.0)
+        points = objective.data_points
+        spare = max(points - fit.identifiability.determined_directions, 1)
+        noise *= np.where(np.isnan(objective.fixed_noise), np.sqrt(points / spare), 1.0)
     return mean, noise
 
 
@@ -39,11 +40,21 @@ def bootstrap(
 ) -> Draws:
     """Refit to data drawn from the fitted model and its noise.
 
-    `progress` receives the draws finished so far, and their share of the whole.
+    Args:
+        fit: A fit under any loss but the integral.
+        replicates: How many sets of data to draw and fit.
+        seed: The same one gives the same draws.
+        progress: Called with the draws finished so far, and their share of the whole.
+
+    Returns:
+        The draws of each parameter and of R0, with `interval(name)`.
     """
     require_count("replicates", replicates, 2)
-    assumption, problem, random = noise_assumption(fit), fit.problem, np.random.default_rng(seed)
-    (mean, noise), best = fitted_grid(fit), problem._point(fit.parameters)
+    assumption = noise_assumption(fit)
+    objective = objective_of(fit.problem)
+    random = np.random.default_rng(seed)
+    mean, noise = fitted_grid(fit)
+    best = objective.point_of(fit.parameters)
     blocks: list[dict[str, np.ndarray]] = []
     unconverged = 0
 
@@ -69,17 +80,19 @@ def bootstrap(
         return Draws(fit, "bootstrap", kept, assumption, tuple(notes))
 
     for done in range(0, replicates, _BLOCK):
-        data = [problem._family.draw(random, mean, problem._observed, noise) for _ in range(_BLOCK)]
-        anywhere = random.uniform(problem.lower, problem.upper, (_BLOCK, len(best)))
+        data = [
+            objective.family.draw(random, mean, objective.observed, noise) for _ in range(_BLOCK)
+        ]
+        anywhere = random.uniform(objective.lower, objective.upper, (_BLOCK, len(best)))
         points = np.vstack([np.tile(best, (_BLOCK, 1)), anywhere])
-        starts = whole_box(problem, points, np.array(data + data, float))
-        found = jax.device_get(descend(problem, starts, 300, 1e-6))
+        starts = whole_box(objective, points, np.array(data + data, float))
+        found = jax.device_get(descend(objective, starts, ITERATIONS, TOLERANCE))
         # Starting from the estimate alone would never move along a direction that is flat.
         fresh = found.scores[_BLOCK:] <= found.scores[:_BLOCK] + _AS_GOOD
         chosen = np.arange(_BLOCK) + _BLOCK * fresh
         unconverged += int((~found.converged[chosen])[: replicates - done].sum())
         points = np.where(np.isfinite(found.scores[chosen, None]), found.points[chosen], np.nan)
-        blocks.append(with_r0(fit, problem._values(points)))
+        blocks.append(with_r0(fit, objective.values_at(points)))
         if progress:
             progress(so_far(), min(1.0, (done + _BLOCK) / replicates))
     result = so_far()

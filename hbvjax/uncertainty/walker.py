@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,14 @@ def _root(rise: float) -> float:
     return math.sqrt(2 * max(rise, 0.0))
 
 
+class Summit(NamedTuple):
+    """The best fit, and how far the score may rise from it within the interval."""
+
+    point: np.ndarray
+    score: float
+    threshold: float
+
+
 @dataclass
 class Walker:
     """`index` is the coordinate that is held, or -1 for a derived quantity."""
@@ -34,8 +43,7 @@ class Walker:
     step: float
     longest: float
     point: np.ndarray
-    lowest: float
-    threshold: float
+    summit: Summit
     limit: Limit | None = None
     path: list[tuple[float, float]] = field(default_factory=list)
     _height: float = 0.0
@@ -56,7 +64,7 @@ class Walker:
 
     def record(self, value: float, score: float, point: np.ndarray, on_bound: bool) -> None:
         asked, moved = abs(self.target - self.value), self.side * (value - self.value)
-        height, goal = _root(score - self.lowest), _root(self.threshold)
+        height, goal = _root(score - self.summit.score), _root(self.summit.threshold)
         climb = height - self._height
         if height > goal + _CLOSE:
             self.step = asked * float(np.clip((goal - self._height) / climb, 0.1, 0.9))
@@ -67,7 +75,7 @@ class Walker:
         if moved > 0:
             self._drift = (point - self.point) / (value - self.value)
             self.value, self.point, self._height, self._on_bound = value, point, height, on_bound
-            self.path.append((value, score - self.lowest))
+            self.path.append((value, score - self.summit.score))
         if self._stalls >= 2 or abs(self.end - self.value) <= 1e-9 * self.longest:
             self.limit = Limit.BOUNDS
         elif height > goal - _CLOSE:

@@ -10,8 +10,9 @@ import pytest
 from support import EXAMPLES, run_python
 
 import hbvjax
+from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.optimisers.objective import scores_and_gradients
-from hbvjax.fitting.running import as_key
+from hbvjax.fitting.problem import objective_of
 from hbvjax.runtime.cluster import join
 
 FIT = ["-m", "hbvjax", "fit", str(EXAMPLES / "boarding_school.toml"), "--method", "lm", "--json"]
@@ -136,11 +137,11 @@ def test_devices_cannot_change_once_work_has_begun():
 @pytest.mark.parametrize("task", ["batch", "gwo", "gradient", "r0"])
 def test_exports_for_cuda_without_host_callbacks(task):
     model = hbvjax.load("kiemtore2024")
-    problem = model.fit_problem()
+    problem = objective_of(model.fit_problem())
     betas, points = np.linspace(0.1, 0.9, 8), np.tile(problem.lower, (8, 1))
     function, argument = {
         "batch": (lambda b: hbvjax.simulate_batch(model, {"beta1": b}, [2020.0]).values, betas),
-        "gwo": (lambda key: hbvjax.GWO()._search(problem, key, None).points, as_key(0)),
+        "gwo": (lambda key: hbvjax.GWO().optimise(problem, key, None).points, as_key(0)),
         "gradient": (lambda z: scores_and_gradients(problem, z), points),
         "r0": (jax.vmap(lambda b: hbvjax.r0(model.replace(beta1=b))), betas),
     }[task]

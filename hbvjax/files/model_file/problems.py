@@ -11,7 +11,8 @@ from hbvjax.data.table import Table
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.data.tables import NoSuchColumn, read_table
 from hbvjax.fitting.losses import LOSSES
-from hbvjax.fitting.problem import FitProblem, Free
+from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.settings import Free
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity

@@ -17,7 +17,7 @@ from hbvjax.data.table import Table
 from hbvjax.fitting.result import Fit
 from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.draws import Draws
-from hbvjax.uncertainty.projection import Holdout
+from hbvjax.uncertainty.holdout import Holdout
 
 _LIBRARIES = ("hbvjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy")
 

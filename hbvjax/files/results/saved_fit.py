@@ -13,8 +13,10 @@ from hbvjax.expressions.tokens import canonical
 from hbvjax.files.model_file.building import SERIES, build_model
 from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.text import decode, read_bytes
-from hbvjax.fitting.problem import FitProblem
-from hbvjax.fitting.result import Fit, Run, assemble, best_of
+from hbvjax.fitting.assessment import assess
+from hbvjax.fitting.problem import FitProblem, objective_of
+from hbvjax.fitting.result import Fit, best_of
+from hbvjax.fitting.run import Run
 from hbvjax.model.base import replaced_initial_values
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
@@ -122,9 +124,11 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
         run = {name: saved[name] for name in Run.__dataclass_fields__}
         for name in ("history", "history_evaluations"):
             run[name] = np.array([math.inf if v is None else v for v in run[name]], float)
-        point = problem._point({name: float(saved["parameters"][name]) for name in problem.free})
+        point = objective_of(problem).point_of(
+            {name: float(saved["parameters"][name]) for name in problem.free}
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path}: the saved fit is damaged or of another problem: {error}."
         ) from None
-    return assemble(problem, point, Run(**run))
+    return assess(problem, point, Run(**run))

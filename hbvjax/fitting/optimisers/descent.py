@@ -1,27 +1,23 @@
 """Gradient descent from many starts, with any optax optimiser."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.solve.tiling import shared_tile_size, spread
 
-from .objective import (
-    GRADIENT_COST,
-    Key,
-    Method,
-    Objective,
-    Points,
-    Search,
-    random_points,
-    ranked,
-    scores_and_gradients,
-)
+from .method import Key, Method, Search, random_points, ranked
+from .objective import GRADIENT_COST, Objective, Points, Scores, scores_and_gradients
+
+if TYPE_CHECKING:
+    import optax
 
 _SETTLED = 1e-2
 
@@ -31,7 +27,7 @@ def _inside(objective: Objective, angles: Array) -> Array:
     return objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(angles)) / 2
 
 
-def _tiled_score(size: int) -> Any:
+def _tiled_score(size: int) -> Callable[[Objective, Array], Array]:
     """One start's score, as optimisers and line searches want it. Mapped, starts share a tile."""
 
     @custom_vmap
@@ -41,7 +37,9 @@ def _tiled_score(size: int) -> Any:
         return values[0], gradients[0]
 
     @evaluate.def_vmap
-    def _(_: int, batched: Any, objective: Objective, points: Points) -> tuple[Any, Any]:
+    def _(
+        _: int, batched: PyTree, objective: Objective, points: Points
+    ) -> tuple[tuple[Scores, Points], PyTree]:
         # A mapped `cond` in a line search hands every start its own copy of the objective.
         shared = jax.tree.map(lambda a, copied: a[0] if copied else a, objective, batched[0])
         return scores_and_gradients(shared, points), (True, True)
@@ -51,18 +49,35 @@ def _tiled_score(size: int) -> Any:
         return evaluate(objective, point)[0]
 
     @score.defjvp
-    def score_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def score_jvp(
+        primals: tuple[Objective, Array], tangents: tuple[Objective, Array]
+    ) -> tuple[Array, Array]:
         value, gradient = evaluate(*primals)
         return value, gradient @ tangents[1]
 
     return score
 
 
+class _Walk(NamedTuple):
+    """One start's state. Positions are angles, which `_inside` takes into the box."""
+
+    angles: Float[Array, " free"]
+    optimiser_state: PyTree
+    best_angles: Float[Array, " free"]
+    best_score: Float[Array, ""]
+
+
 class Optax(Method):
-    """`optimiser` is any optax optimiser; by default, Adam with a cosine schedule."""
+    """Gradient descent, with the gradients taken through the solver.
+
+    Args:
+        optimiser: Any optax optimiser. By default, Adam with a cosine schedule.
+        starts: How many points to descend from.
+        steps: The steps that each takes.
+    """
 
     name: ClassVar[str] = "optax"
-    optimiser: Any = eqx.field(default=None, static=True)
+    optimiser: "optax.GradientTransformation | None" = eqx.field(default=None, static=True)
     starts: int = 16
     steps: int = 2000
 
@@ -78,7 +93,7 @@ class Optax(Method):
         return f"optax with {which}, {self.starts} starts, {self.steps} steps"
 
     @eqx.filter_jit
-    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
         import optax  # slow to import
 
         schedule = optax.cosine_decay_schedule(0.1, self.steps, 1e-4)
@@ -93,22 +108,31 @@ class Optax(Method):
         def value_of(angles: Array) -> Array:
             return score(objective, _inside(objective, angles))
 
-        def step(carry: Any, _: None) -> tuple[Any, Any]:
-            angles, state, best, lowest = carry
-            value, gradient = jax.value_and_grad(value_of)(angles)
-            best, lowest = jnp.where(value < lowest, angles, best), jnp.minimum(value, lowest)
-            extras = {"value": value, "grad": gradient, "value_fn": value_of}
-            update, state = optimiser.update(gradient, state, angles, **extras)
+        def step(old: _Walk, _: None) -> tuple[_Walk, tuple[Array, Array]]:
+            value, gradient = jax.value_and_grad(value_of)(old.angles)
+            update, state = optimiser.update(
+                gradient,
+                old.optimiser_state,
+                old.angles,
+                value=value,
+                grad=gradient,
+                value_fn=value_of,
+            )
+            new = _Walk(
+                angles=jnp.where(jnp.isfinite(update), old.angles + update, old.angles),
+                optimiser_state=state,
+                best_angles=jnp.where(value < old.best_score, old.angles, old.best_angles),
+                best_score=jnp.minimum(value, old.best_score),
+            )
             searched = optax.tree_utils.tree_get(state, "num_linesearch_steps", default=0)
-            moved = jnp.where(jnp.isfinite(update), angles + update, angles)
-            return (moved, state, best, lowest), (lowest, 1.0 + searched)
+            return new, (new.best_score, 1.0 + searched)
 
-        def descend(point: Array) -> Any:
+        def descend(point: AnyArray) -> tuple[Array, Array, Array]:
             unit = (point - objective.lower) / (objective.upper - objective.lower)
             angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
-            start = (angles, optimiser.init(angles), angles, jnp.inf)
-            (_, _, best, _), (history, gradients) = jax.lax.scan(step, start, length=self.steps)
-            return _inside(objective, best), history, gradients
+            first = _Walk(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
+            last, (history, gradients) = jax.lax.scan(step, first, length=self.steps)
+            return _inside(objective, last.best_angles), history, gradients
 
         points, history, gradients = spread(jax.vmap(descend), starts, size)
         lately = history[:, -1 - self.steps // 50] - history[:, -1]

@@ -1,6 +1,6 @@
 """Differential evolution (Storn and Price, 1997), with current-to-pbest moves (JADE, 2009)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,8 @@ from jaxtyping import Array
 
 from hbvjax.common.errors import require_count
 
-from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
+from .method import Key, Method, Search, random_points, ranked
+from .objective import Objective, Points, Scores, scores
 
 _CROSSOVER = 0.9
 _ELITE = 0.25
@@ -34,7 +35,20 @@ def _trials(objective: Objective, key: Key, points: Points, values: Scores) -> P
     return jnp.where(bounded == trials, trials, (points + bounded) / 2)
 
 
+class _Generation(NamedTuple):
+    points: Points
+    scores: Scores
+    trials: Points  # each will replace its point if it scores no worse
+
+
 class DifferentialEvolution(Method):
+    """Differential evolution, which needs no gradient.
+
+    Args:
+        population: The number of points.
+        iterations: The number of generations.
+    """
+
     name: ClassVar[str] = "de"
     population: int = 64
     iterations: int = 250
@@ -48,17 +62,17 @@ class DifferentialEvolution(Method):
         return f"differential evolution, {self.population} members, {self.iterations} iterations"
 
     @eqx.filter_jit
-    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
-        def generation(carry: tuple[Points, Scores, Points], count: Array) -> tuple[Any, Array]:
-            points, values, trials = carry
-            tried = scores(objective, trials)
-            points = jnp.where((tried <= values)[:, None], trials, points)
-            values = jnp.minimum(tried, values)
+    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+        def breed(old: _Generation, count: Array) -> tuple[_Generation, Array]:
+            tried = scores(objective, old.trials)
+            points = jnp.where((tried <= old.scores)[:, None], old.trials, old.points)
+            values = jnp.minimum(tried, old.scores)
             trials = _trials(objective, jax.random.fold_in(key, count + 1), points, values)
-            return (points, values, trials), values.min()
+            return _Generation(points, values, trials), values.min()
 
         points = random_points(objective, jax.random.fold_in(key, 0), self.population)
         counts = jnp.arange(self.iterations)
-        start = (points, jnp.full(self.population, jnp.inf, float), points)
-        (points, values, _), history = jax.lax.scan(generation, start, counts)
-        return ranked(points, values, history, jnp.full_like(counts, self.population), None)
+        first = _Generation(points, jnp.full(self.population, jnp.inf, float), points)
+        last, history = jax.lax.scan(breed, first, counts)
+        spent = jnp.full_like(counts, self.population)
+        return ranked(last.points, last.scores, history, spent, None)

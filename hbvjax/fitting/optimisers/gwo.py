@@ -1,6 +1,6 @@
 """The Grey Wolf Optimizer of Mirjalili, Mirjalili and Lewis (2014)."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.errors import choose, require_count
 
-from .objective import Key, Method, Objective, Points, Scores, Search, random_points, ranked, scores
+from .method import Key, Method, Search, random_points, ranked
+from .objective import Objective, Points, Scores, scores
 
 LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}
 
@@ -32,7 +33,7 @@ def move(
     wolf: Float[Array, " free"],
     random: Float[Array, "2 3 free"],
     leaders: Float[Array, "3 free"],
-    a: Any,
+    a: Array | float,
     weights: tuple[float, ...],
 ) -> Float[Array, " free"]:
     reach, emphasis = a * (2 * random[0] - 1), 2 * random[1]  # A and C in the paper
@@ -41,7 +42,14 @@ def move(
 
 
 class GWO(Method):
-    """`weights` is "equal" (Mirjalili et al.) or "paper" (0.7, 0.2, 0.1; Kiemtore et al.)."""
+    """The Grey Wolf Optimizer, with the whole pack solved as one batch.
+
+    Args:
+        wolves: The size of the pack.
+        iterations: How many times it moves.
+        weights: Those of the three leaders: "equal" (Mirjalili et al.), or "paper" for 0.7, 0.2
+            and 0.1 (Kiemtore et al.).
+    """
 
     name: ClassVar[str] = "gwo"
     wolves: int = 30
@@ -59,13 +67,16 @@ class GWO(Method):
         return f"GWO, {self.wolves} wolves, {self.iterations} iterations, {weights} leader weights"
 
     @eqx.filter_jit
-    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
-        def hunt(carry: tuple[Points, Leaders], iteration: Array) -> tuple[Any, Array]:
+    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+        def hunt(
+            carry: tuple[Points, Leaders], iteration: Array
+        ) -> tuple[tuple[Points, Leaders], Array]:
             pack, leaders = carry
             leaders = promote(leaders, pack, scores(objective, pack))
             shape = (self.wolves, 2, *leaders.positions.shape)
             random = jax.random.uniform(jax.random.fold_in(key, iteration + 1), shape)
-            a, weights = 2 - 2 * iteration / self.iterations, LEADER_WEIGHTS[self.weights]
+            a = 2 - 2 * iteration / self.iterations
+            weights = LEADER_WEIGHTS[self.weights]
             pack = jax.vmap(lambda wolf, r: move(wolf, r, leaders.positions, a, weights))(
                 pack, random
             )
@@ -73,6 +84,6 @@ class GWO(Method):
 
         pack = random_points(objective, jax.random.fold_in(key, 0), self.wolves)
         counts = jnp.arange(self.iterations)
-        start = (pack, Leaders(pack[:3], jnp.full(3, jnp.inf, float)))
+        start = (pack, Leaders(jnp.asarray(pack[:3]), jnp.full(3, jnp.inf, float)))
         (_, leaders), history = jax.lax.scan(hunt, start, counts)
         return ranked(*leaders, history, jnp.full_like(counts, self.wolves), None)

@@ -10,11 +10,17 @@ from hbvjax.common.errors import InputError
 from .descent import Optax
 from .evolution import DifferentialEvolution
 from .marquardt import LevenbergMarquardt
-from .objective import Key, Method, Objective, Points, Search
+from .method import Key, Method, Search
+from .objective import Objective, Points
 
 
 class Hybrid(Method):
-    """`polish` starts from as many of the best points of `search` as it has starts."""
+    """A global search, and then a local one from its best points.
+
+    Args:
+        search: Any method.
+        polish: `LevenbergMarquardt` or `Optax`. It takes as many points as it has starts.
+    """
 
     name: ClassVar[str] = "hybrid"
     search: Method = DifferentialEvolution(population=32, iterations=15)
@@ -28,9 +34,9 @@ class Hybrid(Method):
     def description(self) -> str:
         return f"{self.search.description}; then {self.polish.description}"
 
-    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
-        wide = self.search._search(objective, key, starts)
-        close = self.polish._search(objective, key, wide.points)
+    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+        wide = self.search.optimise(objective, key, starts)
+        close = self.polish.optimise(objective, key, wide.points)
         return _joined(wide, close)
 
 

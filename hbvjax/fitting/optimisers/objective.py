@@ -1,20 +1,21 @@
 """What an optimiser sees: a box, and a score for each of many points in it."""
 
 import abc
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, UInt32
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.solve.tiling import spread, tile_size
 
-Points: TypeAlias = Float[Any, "members free"]  # JAX's arrays or NumPy's
-Key: TypeAlias = UInt32[Any, "2"]
-Scores = Float[Array, " members"]
+Points: TypeAlias = Float[AnyArray, "members free"]
+Scores: TypeAlias = Float[Array, " members"]
+# What differs between members besides their points, such as a bootstrap's data. Usually None.
+Context: TypeAlias = AnyArray | None
 
 # What a reverse-mode gradient is charged, in evaluations. A Jacobian is charged 1 + its columns.
 GRADIENT_COST = 6
@@ -31,28 +32,29 @@ class Measured(NamedTuple):
 class Objective(eqx.Module):
     """Scores are on the scale of a negative log-likelihood, whatever the units of the data."""
 
-    lower: eqx.AbstractVar[Float[Array, " free"]]
-    upper: eqx.AbstractVar[Float[Array, " free"]]
+    lower: eqx.AbstractVar[Float[np.ndarray, " free"]]
+    upper: eqx.AbstractVar[Float[np.ndarray, " free"]]
 
     @abc.abstractmethod
-    def _measure(self, points: Points, forward_only: bool) -> Measured: ...
+    def measure(self, points: Points, forward_only: bool) -> Measured:
+        """One tile of points. `forward_only` promises that no reverse-mode derivative follows."""
 
     @abc.abstractmethod
-    def _misfit(self, fitted: Array, context: Any) -> Float[Array, ""]:
-        """One member's score without penalty. `context` is the member's own data, or None."""
+    def misfit(self, fitted: Array, context: Context) -> Float[Array, ""]:
+        """One member's score without its penalty."""
 
     @abc.abstractmethod
-    def _curvature(self, fitted: Array, context: Any) -> Array:
+    def curvature(self, fitted: Array, context: Context) -> Array:
         """The Gauss-Newton weight of each fitted value."""
 
     @abc.abstractmethod
-    def _as_loss(self, score: Any) -> Any:
+    def as_loss(self, score: np.ndarray) -> np.ndarray:
         """A score in the units of the loss that the user chose."""
 
 
-def score(objective: Objective, measured: Measured, context: Any = None) -> Scores:
+def score(objective: Objective, measured: Measured, context: Context = None) -> Scores:
     """NaN and failed solves become the worst score before anything is ranked."""
-    misfit = jax.vmap(objective._misfit)(measured.fitted, context)
+    misfit = jax.vmap(objective.misfit)(measured.fitted, context)
     total = misfit + jnp.square(jnp.minimum(measured.slack, 0)).sum(1)
     return jnp.where(measured.ok & jnp.isfinite(total), total, jnp.inf)
 
@@ -60,7 +62,7 @@ def score(objective: Objective, measured: Measured, context: Any = None) -> Scor
 @jax.jit
 def scores(objective: Objective, points: Points) -> Scores:
     def one_tile(points: Points) -> Scores:
-        return score(objective, objective._measure(points, True))
+        return score(objective, objective.measure(points, True))
 
     return spread(one_tile, points, tile_size(len(points)))
 
@@ -68,81 +70,27 @@ def scores(objective: Objective, points: Points) -> Scores:
 @jax.jit
 def scores_and_gradients(objective: Objective, points: Points) -> tuple[Scores, Points]:
     # Members are independent, so one reverse pass gives the gradient of each.
-    values, pull = jax.vjp(lambda z: score(objective, objective._measure(z, False)), points)
+    values, pull = jax.vjp(lambda z: score(objective, objective.measure(z, False)), points)
     (gradients,) = pull(jnp.ones_like(values))
     return values, jnp.where(jnp.isfinite(gradients), gradients, 0.0)
 
 
+class Linearisation(NamedTuple):
+    measured: Measured
+    fitted_slopes: Float[Array, "members values free"]
+    slack_slopes: Float[Array, "members constraints free"]
+
+
 @jax.jit
-def jacobians(objective: Objective, points: Points) -> tuple[Measured, Array, Array]:
-    """The measurements, and the slopes of `fitted` and `slack` with the coordinates last."""
+def jacobians(objective: Objective, points: Points) -> Linearisation:
+    def measure(points: Points) -> tuple[tuple[Array, Array], Measured]:
+        measured = objective.measure(points, True)
+        return (measured.fitted, measured.slack), measured
 
-    def along(direction: Array) -> tuple[Measured, Any]:
-        def measure(z: Points) -> tuple[Any, Measured]:
-            measured = objective._measure(z, True)
-            return measured[:2], measured
-
+    def along(direction: Array) -> tuple[Measured, tuple[Array, Array]]:
         tangent = jnp.broadcast_to(direction, points.shape)
         _, slopes, measured = jax.jvp(measure, (points,), (tangent,), has_aux=True)
         return measured, slopes
 
     measured, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(points.shape[1]))
-    return measured, slopes[0], slopes[1]
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def random_points(objective: Objective, key: Key, count: int) -> Points:
-    unit = jax.random.uniform(key, (count, len(objective.lower)))
-    return objective.lower + unit * (objective.upper - objective.lower)
-
-
-class Search(NamedTuple):
-    """The final points, best first, and each iteration's best score and cost in evaluations."""
-
-    points: Points
-    scores: Scores
-    history: Float[Array, " iterations"]
-    spent: Float[Array, " iterations"]
-    converged: Bool[Array, ""] | None
-
-
-def ranked(points: Points, values: Scores, history: Array, spent: Array, converged: Any) -> Search:
-    order = jnp.argsort(values)
-    verdict = None if converged is None else converged[order[0]]
-    return Search(points[order], values[order], history, 1.0 * spent, verdict)
-
-
-class Method(eqx.Module):
-    """An optimiser: its settings, and one pure function that runs it."""
-
-    name: eqx.AbstractClassVar[str]
-
-    @abc.abstractmethod
-    def _search(self, objective: Objective, key: Key, starts: Points | None) -> Search:
-        """A local method begins at `starts` if it is given them."""
-
-    @property
-    @abc.abstractmethod
-    def description(self) -> str:
-        """The method and its settings, for tables and saved results."""
-
-
-class SumOfSquares(Objective):
-    """A plain function of a vector, for test problems."""
-
-    residuals: Callable[[Array], Array] = eqx.field(static=True)
-    lower: Float[Array, " free"]
-    upper: Float[Array, " free"]
-
-    def _measure(self, points: Points, forward_only: bool) -> Measured:
-        values = jax.vmap(self.residuals)(points).reshape(len(points), -1)
-        return Measured(values, values[:, :0], jnp.ones(len(points), bool))
-
-    def _misfit(self, fitted: Array, context: Any) -> Float[Array, ""]:
-        return jnp.log(fitted @ fitted + 1e-30)
-
-    def _curvature(self, fitted: Array, context: Any) -> Array:
-        return jnp.full_like(fitted, 2 / (fitted @ fitted + 1e-30))
-
-    def _as_loss(self, score: Any) -> Any:
-        return jnp.exp(score)
+    return Linearisation(measured, *slopes)

@@ -1,0 +1,58 @@
+"""Keeping a fit away from parameters at which a compartment turns negative."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import derivative
+from hbvjax.model.model import Model
+from hbvjax.solve.tile import Solved
+
+from .settings import Free
+
+FIRST_MARGIN = 1e-3
+
+
+@jax.jit
+def _rates(model: Model, values: dict[str, Array], times: Array, states: Array) -> Array:
+    def one(own: dict[str, Array], t: Array, y: Array) -> Array:
+        return derivative(with_values(model, own), t, y)
+
+    return jax.vmap(one)(values, times, states)
+
+
+def drainable(model: Model, free: Mapping[str, Free]) -> tuple[int, ...]:
+    """The compartments that can lose people while empty. No other can turn negative.
+
+    Found by sampling parameters, times, and states with one compartment emptied.
+    """
+    size = len(model.compartments)
+    count = 256 * size if size <= 16 else 16 * size
+    random = np.random.default_rng(0)
+    values = {name: random.uniform(box.lower, box.upper, count) for name, box in free.items()}
+    total = sum(model.initial_state.values()) or 1.0
+    emptied = np.arange(count) % size
+    states = random.dirichlet(np.full(size, 0.3), count) + 1e-9
+    states *= total * 10 ** random.uniform(-2, 1, (count, 1)) * (1 - np.eye(size)[emptied])
+    rates = np.asarray(_rates(model, values, random.uniform(*model.span, count), states))
+    draining = rates[np.arange(count), emptied] < -1e-12 * np.abs(rates).max(1)
+    return tuple(np.unique(emptied[draining]).tolist())
+
+
+class Guard(eqx.Module):
+    """Holds compartments above `margin` times their first value, and so above 0 between knots."""
+
+    compartments: tuple[int, ...] = eqx.field(static=True)
+    margin: float
+
+    def slack(self, solved: Solved) -> Float[Array, "members constraints"]:
+        """The height above that floor, in margins of the compartment's largest value."""
+        paths = solved.states[:, np.array(self.compartments, int)]
+        floor = self.margin * jnp.maximum(paths[..., :1], 0)
+        scale = jnp.abs(paths).max(2, keepdims=True) + solved.noise[:, None, None]
+        return ((paths - floor) / scale / self.margin).reshape(len(paths), -1)

@@ -1,0 +1,135 @@
+"""A fit problem as its optimisers see it: coordinates, and a score for each point."""
+
+import math
+from collections.abc import Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hbvjax.common.arrays import SomeArray
+from hbvjax.model.model import Model
+from hbvjax.solve.solver import Solver
+from hbvjax.solve.tile import solve_tile
+
+from .guard import FIRST_MARGIN, Guard, drainable
+from .losses import Loss, Noise, Observed, SeriesGrid
+from .observations import Layout
+from .optimisers.objective import Context, Measured, Objective, Points
+from .schedule import Schedule, schedule_of
+from .settings import FitSettings, Free
+
+
+class Comparison(NamedTuple):
+    """The arguments of a loss's `terms` and `information`."""
+
+    mean: SeriesGrid
+    data: Observed
+    noise: Noise
+
+
+class FitObjective(Objective):
+    """A point holds the free parameters in order, as logarithms where their scale is so."""
+
+    model: Model
+    settings: FitSettings = eqx.field(static=True)
+    lower: Float[np.ndarray, " free"]
+    upper: Float[np.ndarray, " free"]
+    observed: Observed
+    is_data: Bool[np.ndarray, "series times"]  # the integral loss has nodes between the data too
+    fixed_noise: Noise  # NaN where it is estimated
+    schedule: Schedule
+    solver: Solver
+    guard: Guard
+
+    @property
+    def family(self) -> Loss:
+        return self.settings.family
+
+    @property
+    def free(self) -> dict[str, Free]:
+        return dict(self.settings.free)
+
+    @property
+    def data_points(self) -> int:
+        return int(np.sum(self.is_data))
+
+    def values_at(self, points: SomeArray) -> dict[str, SomeArray]:
+        """Parameter values by name, from coordinates along the last axis."""
+        library: ModuleType = np if isinstance(points, np.ndarray) else jnp
+        columns = zip(self.free.items(), library.unstack(points, axis=-1), strict=True)
+        return {name: library.exp(z) if box.log else z for (name, box), z in columns}
+
+    def point_of(self, values: Mapping[str, float]) -> np.ndarray:
+        point = [np.log(values[n]) if box.log else values[n] for n, box in self.free.items()]
+        return np.clip(point, self.lower, self.upper)
+
+    def predict(self, values: Mapping[str, Array], forward_only: bool) -> Measured:
+        solved = solve_tile(
+            self.model,
+            values,
+            self.schedule.times,
+            self.solver,
+            tuple(self.settings.observe.values()),
+            since=self.schedule.since,
+            forward_only=forward_only,
+        )
+        means = solved.outputs[..., self.schedule.rows] * self.observed.trials
+        means = jnp.where(self.observed.weights > 0, means, 1.0)
+        return Measured(means.reshape(len(means), -1), self.guard.slack(solved), solved.ok)
+
+    def measure(self, points: Points, forward_only: bool) -> Measured:
+        return self.predict(self.values_at(jnp.asarray(points)), forward_only)
+
+    def comparison(self, fitted: Array, other_data: Context = None) -> Comparison:
+        data = self.observed if other_data is None else self.observed._replace(values=other_data)
+        mean = fitted.reshape(data.values.shape)
+        estimate = self.family.estimate_noise(mean, data)
+        noise = jnp.where(jnp.isnan(self.fixed_noise), estimate, self.fixed_noise)
+        return Comparison(mean, data, noise)
+
+    def misfit(self, fitted: Array, context: Context) -> Float[Array, ""]:
+        return jnp.sum(self.observed.weights * self.family.terms(*self.comparison(fitted, context)))
+
+    def curvature(self, fitted: Array, context: Context) -> Array:
+        information = self.family.information(*self.comparison(fitted, context))
+        return jnp.ravel(self.observed.weights * information)
+
+    def as_loss(self, score: np.ndarray) -> np.ndarray:
+        if self.family.is_likelihood:
+            return score
+        # Least squares is searched as n/2 (1 + log(2 pi squares / n)). This is its inverse.
+        count = np.count_nonzero(self.observed.weights)
+        with np.errstate(over="ignore"):  # a large penalty is an infinite loss
+            return count * np.exp(2 * score / count - 1) / (2 * math.pi)
+
+    def loss_of(self, fitted: Array) -> Float[Array, ""]:
+        """The loss that the user chose, without any penalty."""
+        if self.family.is_likelihood:
+            return self.misfit(fitted, None)
+        errors = fitted - self.observed.values.ravel()
+        return jnp.sum(self.observed.weights.ravel() * errors**2)
+
+
+def fit_objective(
+    model: Model, settings: FitSettings, layout: Layout, solver: Solver
+) -> FitObjective:
+    free = dict(settings.free)
+    ends = [np.log([b.lower, b.upper]) if b.log else [b.lower, b.upper] for b in free.values()]
+    lower, upper = np.array(ends).T
+    guarded = drainable(model, free) if settings.non_negative else ()
+    return FitObjective(
+        model=model,
+        settings=settings,
+        lower=lower,
+        upper=upper,
+        observed=layout.observed,
+        is_data=layout.is_data,
+        fixed_noise=np.array([[one.noise or np.nan] for one in settings.series]),
+        schedule=schedule_of(layout.times, model.span[0], settings.interval, bool(guarded)),
+        solver=solver,
+        guard=Guard(guarded, np.float64(FIRST_MARGIN)),
+    )
