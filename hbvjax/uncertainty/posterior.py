@@ -74,14 +74,14 @@ def _for_each_chain(function: Callable[..., Result]) -> Callable[..., Result]:
     return jax.jit(lambda *arguments: spread_singly(lambda own: function(*own), arguments))
 
 
-def _diagnosed(fit: Fit, values: dict[str, np.ndarray], divergent: np.ndarray, note: str) -> Draws:
+def diagnosed(fit: Fit, values: dict[str, np.ndarray], divergent: np.ndarray, note: str) -> Draws:
     diagnostics = _blackjax().diagnostics
     stacked = np.stack(list(values.values()), axis=-1)
-    half = stacked.shape[1] // 2
-    split = np.concatenate([stacked[:, :half], stacked[:, half : 2 * half]])
+    # Both are rank-normalised over split chains (Vehtari et al., 2021), so heavy tails and chains
+    # that differ only in spread do not pass for convergence.
     r_hat, size = (
-        dict(zip(values, np.atleast_1d(jax.jit(measure)(split)).tolist(), strict=True))
-        for measure in (diagnostics.potential_scale_reduction, diagnostics.effective_sample_size)
+        dict(zip(values, np.atleast_1d(jax.jit(measure)(stacked)).tolist(), strict=True))
+        for measure in (diagnostics.rhat, diagnostics.ess_bulk)
     )
     unmixed = [name for name in values if not (r_hat[name] <= 1.05 and size[name] >= 100)]
     notes = []
@@ -179,6 +179,6 @@ def nuts(
             caution = Notice(Code.NOT_DIAGNOSED, "Not yet diagnosed.")
             partial = Draws(fit, "nuts", values, note, (caution,), divergent=divergent)
             progress(partial, min(1.0, (done + _BLOCK) / draws))
-    result = _diagnosed(fit, values, divergent, note)
+    result = diagnosed(fit, values, divergent, note)
     warn(result.warnings)
     return result

@@ -7,6 +7,7 @@ from scipy import stats
 from support import Line
 
 import hbvjax
+from hbvjax.uncertainty.posterior import diagnosed
 
 T = np.arange(1.0, 13)
 Y = 20 + 2 * T + np.random.default_rng(0).normal(0, 1.5, 12)
@@ -114,3 +115,13 @@ def test_nuts_recovers_a_conjugate_posterior():
     assert max(result.r_hat.values()) < 1.02 and min(result.effective_size.values()) > 500
     assert not result.divergent.any()
     assert result.to_arviz().posterior["a"].shape == (4, 1000)
+
+
+@pytest.mark.parametrize(("spreads", "mixed"), [([1, 1, 1, 1], True), ([1, 1, 8, 8], False)])
+def test_chains_that_differ_only_in_spread_have_not_converged(fit, spreads, mixed):
+    import arviz
+
+    chains = np.random.default_rng(0).normal(size=(4, 500)) * np.c_[spreads]
+    result = diagnosed(fit, {"a": chains}, np.zeros((4, 500), bool), "")
+    assert result.r_hat["a"] == pytest.approx(float(arviz.rhat(result.to_arviz())["a"]), rel=1e-6)
+    assert [note.code for note in result.warnings] == ([] if mixed else ["not_converged"])
