@@ -1,8 +1,7 @@
 """Checks of a model's bookkeeping, the faults that hand derivations tend to pass over."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import zip_longest
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
+from hbvjax.model.vocabulary import flow_list
 
 from .threshold.reproduction import checked_threshold
 
@@ -64,25 +64,19 @@ def _width(flow: Flow) -> int:
     return max(len(members(flow.source)), len(members(flow.target)))
 
 
-def flow_list(model: Model) -> list[Flow]:
-    """The model's flows without their rates, a stratified one once for each group."""
-    found: list[Flow] = []
-
-    def look(y: Array) -> None:
-        for flow in flows_at(scope(model, model.span[0], y)):
-            ends = zip_longest(members(flow.source), members(flow.target))
-            found.extend(type(flow)(source, target, None, flow.name) for source, target in ends)
-
-    jax.eval_shape(look, np.ones(len(model.compartments)))
-    return found
-
-
-def _labels(flows: list[Flow], chosen: Any) -> tuple[str, ...]:
+def _labels(flows: list[Flow], chosen: Iterable[bool]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(f.label for f, take in zip(flows, chosen, strict=True) if take))
 
 
 def check_model(model: Model) -> Checks:
-    """Sample the flows for faults. A model that changes in time is checked at its start."""
+    """Sample the flows for faults. A model that changes in time is checked at its start.
+
+    Args:
+        model: The model.
+
+    Returns:
+        The `findings` on its bookkeeping, and the `bound` on its total.
+    """
     try:
         return checks_around(model, np.asarray(checked_threshold(model).state))
     except (InputError, ComputationError):

@@ -10,7 +10,8 @@ from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
 
 from .checks import Checks, checks_around
-from .equilibria.states import Equilibrium, describe, endemic_vectors, prepared
+from .equilibria.search import endemic_vectors
+from .equilibria.states import Equilibrium, describe, prepared
 from .threshold.reproduction import raise_fault, threshold_with_indices
 
 
@@ -32,7 +33,14 @@ class Analysis(Tabular):
 
 
 def analyse(model: Model) -> Analysis:
-    """R0 and its indices, the equilibria and their stability, and the model checks."""
+    """R0 and its indices, the equilibria and their stability, and the model checks.
+
+    Args:
+        model: A model that does not change in time.
+
+    Returns:
+        `r0`, `sensitivity`, `disease_free`, `endemic` and `checks`.
+    """
     # One compiled function gives R0, the indices and the disease-free state.
     found, slopes = jax.device_get(threshold_with_indices(model))
     raise_fault(found.fault)

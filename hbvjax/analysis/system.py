@@ -1,7 +1,7 @@
 """The autonomous system whose equilibria are analysed: the model's own, or its proportions."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
 from hbvjax.model.base import infected_mask, initial_vector
 from hbvjax.model.dynamics import derivative, net_rates, scope
@@ -18,8 +19,8 @@ from hbvjax.model.state import flows_at
 from hbvjax.model.timing import Timing
 from hbvjax.runtime.precision import require_double_precision
 
-Vector: TypeAlias = Float[Any, " state"]  # JAX's arrays or NumPy's
-Matrix: TypeAlias = Float[Any, "state state"]
+Vector: TypeAlias = Float[AnyArray, " state"]
+Matrix: TypeAlias = Float[AnyArray, "state state"]
 
 _rate = jax.jit(lambda model, y: derivative(model, jnp.asarray(model.span[0], float), y))
 
@@ -32,7 +33,7 @@ class System(eqx.Module):
     """
 
     model: Model
-    initial: Vector
+    initial: Float[Array, " state"]
     scales: Bool[Array, ""]
 
     @property
@@ -50,7 +51,7 @@ class System(eqx.Module):
     def growth(self, y: Vector) -> Float[Array, ""]:
         return jnp.where(self.scales, _rate(self.model, y).sum() / _size(y), 0.0)
 
-    def rate(self, y: Vector) -> Vector:
+    def rate(self, y: Vector) -> Float[Array, " state"]:
         change = _rate(self.model, y)
         return change - y * jnp.where(self.scales, change.sum() / _size(y), 0.0)
 
@@ -65,10 +66,12 @@ def _size(y: Vector) -> Float[Array, ""]:
     return jnp.where(total > 0, total, 1.0)
 
 
-def probe(initial: Vector) -> Vector:
+def probe(initial: Vector) -> Float[Array, " state"]:
     """A state near the initial one, with every compartment occupied and no two alike."""
     uneven = 1 + 0.5 * np.sin(1 + np.arange(len(initial)))
-    return jax.lax.stop_gradient(initial + 0.1 * _size(initial) * uneven / len(initial))
+    return jax.lax.stop_gradient(
+        jnp.asarray(initial) + 0.1 * _size(initial) * uneven / len(initial)
+    )
 
 
 def system_of(model: Model) -> System:
@@ -104,11 +107,11 @@ def conserved_projector(*systems: System) -> Matrix:
     return (directions.T * (strengths <= 1e-11 * strengths[0])) @ directions
 
 
-def pinned_rate(system: System, conserved: Matrix, y: Vector) -> Vector:
+def pinned_rate(system: System, conserved: Matrix, y: Vector) -> Float[Array, " state"]:
     """Zero exactly at the equilibria that share the initial state's conserved totals."""
     return system.rate(y) + conserved @ (system.initial - y)
 
 
-def value_and_jacobian(function: Callable[[Array], Array], y: Array) -> tuple[Array, Array]:
+def value_and_jacobian(function: Callable[[Array], Array], y: AnyArray) -> tuple[Array, Array]:
     value, push = jax.linearize(function, y)
     return value, jax.vmap(push, out_axes=-1)(jnp.eye(len(y)))

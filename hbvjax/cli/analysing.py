@@ -122,7 +122,8 @@ def bifurcation(
     at: Held = None,
 ) -> None:
     """Follow the equilibria along a parameter, and find where R0 crosses 1."""
-    from hbvjax.analysis.equilibria.bifurcation import describe_crossings, main_parameters
+    from hbvjax.analysis.equilibria.bifurcation import describe_crossings
+    from hbvjax.analysis.threshold.crossings import main_parameters
 
     model, varied = run.load(choice, at), ranges(vary, "--vary")
     with run.working("Continuing"):

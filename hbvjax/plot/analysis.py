@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hbvjax.analysis.equilibria.bifurcation import Bifurcation, Branch, R0Grid
+from hbvjax.analysis.equilibria.bifurcation import Bifurcation, Branch
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
+from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.solve.simulate import Trajectory
 
 from .style import BLUE, GREY, VERMILION, axes, finish, lines, plain, time_label

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
-from hbvjax.analysis.checks import flow_list
 from hbvjax.common.errors import InputError
 from hbvjax.model.flows import Balance, Infection
 from hbvjax.model.model import Model
+from hbvjax.model.vocabulary import flow_list
 
 from .style import GREY, VERMILION, axes, plain
 

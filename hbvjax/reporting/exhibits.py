@@ -10,10 +10,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from hbvjax import plot
-from hbvjax.analysis.equilibria.bifurcation import Bifurcation, R0Grid
+from hbvjax.analysis.equilibria.bifurcation import Bifurcation
 from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.summary import Analysis
+from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.results import frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies

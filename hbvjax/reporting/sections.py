@@ -12,15 +12,12 @@ import sympy
 from hbvjax import plot
 from hbvjax.analysis.algebra.r0_formula import r0_formula
 from hbvjax.analysis.checks import check_model
-from hbvjax.analysis.equilibria.bifurcation import (
-    bifurcation,
-    describe_crossings,
-    main_parameters,
-    r0_grid,
-)
+from hbvjax.analysis.equilibria.bifurcation import bifurcation, describe_crossings
 from hbvjax.analysis.sensitivity.sampled import prcc
 from hbvjax.analysis.stability.global_stability import global_stability
 from hbvjax.analysis.summary import Analysis, analyse
+from hbvjax.analysis.threshold.crossings import main_parameters
+from hbvjax.analysis.threshold.grid import r0_grid
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import frame

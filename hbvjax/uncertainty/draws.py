@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbvjax.analysis.threshold.reproduction import r0_batch
+from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame

@@ -1,7 +1,5 @@
 """R0 as a formula, where SymPy finds a short one quickly."""
 
-from typing import Any
-
 import numpy as np
 import sympy
 from sympy.polys.matrices import DomainMatrix
@@ -20,8 +18,8 @@ _LONGEST = 120
 _MOST_INFECTED = 8
 
 
-def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> Any:
-    def whole(expression: Any) -> Any:
+def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> list[sympy.Expr]:
+    def whole(expression: sympy.Expr) -> sympy.Expr:
         for _ in system.definitions:
             expression = expression.xreplace(system.definitions)
         return sympy.nsimplify(expression, rational=True)
@@ -52,24 +50,27 @@ def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> 
     return [_with_shares(sympy.factor(c).xreplace(restore)) for c in candidates]
 
 
-def _with_shares(formula: Any) -> Any:
+def _with_shares(formula: sympy.Expr) -> sympy.Expr:
     """Write (1 - p) where SymPy has -(p - 1)."""
     held = {name: sympy.Dummy() for name in formula.free_symbols}
     formula = sympy.factor_terms(formula.xreplace({p - 1: -share for p, share in held.items()}))
     return formula.xreplace({share: 1 - p for p, share in held.items()})
 
 
-def _agrees(model: Model, formula: Any) -> bool:
+def _agrees(model: Model, formula: sympy.Expr) -> bool:
     values = {**model.parameters, **disease_free(model).state, "t": held_time(model) or 0.0}
     number = formula.xreplace({sympy.Symbol(n): sympy.Float(float(v)) for n, v in values.items()})
     return bool(number.is_real and abs(float(number) - r0(model)) <= 1e-8 * r0(model))
 
 
-def r0_formula(model: Model) -> Any:
+def r0_formula(model: Model) -> sympy.Expr:
     """R0 as a SymPy expression, in which compartments stand for their disease-free values.
 
     It is checked against the numerical R0, here and at nearby parameters. Where there is no short
     formula, or none is found in five seconds, this raises `ComputationError`.
+
+    Args:
+        model: A model whose flows are plain arithmetic.
     """
     resting = disease_free(model)
     if len(model.infected) > _MOST_INFECTED:

@@ -1,13 +1,13 @@
 """Local sensitivity indices, by autodiff."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbvjax.analysis.equilibria.states import endemic, equilibrium
+from hbvjax.analysis.equilibria.refinement import equilibrium
+from hbvjax.analysis.equilibria.search import endemic
 from hbvjax.analysis.threshold.reproduction import raise_fault, threshold_with_indices
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.model.base import with_values
@@ -25,10 +25,13 @@ def sensitivity(
 ) -> dict[str, Float[Array, ""]]:
     """The index (p / Q) dQ/dp of every parameter p.
 
-    Q is R0 by default, differentiated through the disease-free state too. Otherwise it is the
-    output `of`, at the time `at` (by default the end of the span) or at `at="endemic"`.
+    Args:
+        model: The model.
+        of: Q, as an expression or a function of (t, x). By default it is R0, differentiated
+            through the disease-free state too.
+        at: The time at which to take `of`, or "endemic". By default, the end of the span.
     """
-    if means_r0(model, of):
+    if of is None or means_r0(model, of):
         found, indices = threshold_with_indices(model)
         raise_fault(found.fault)
         return {name: indices[name] for name in model.parameters}
@@ -40,20 +43,20 @@ def sensitivity(
     return {name: p * slopes[name] / value + 0.0 for name, p in numbers.items()}
 
 
-def means_r0(model: Model, of: Any) -> bool:
+def means_r0(model: Model, of: str | Quantity | None) -> bool:
     """The model's own names win, as with an initial value called R0."""
     if of not in ("r0", "R0"):
         return of is None
     return of not in (*model.compartments, *model.parameters, *vocabulary(model).definitions)
 
 
-def _at_time(model: Model, of: Any, time: float | None) -> Callable[[Model], Array]:
+def _at_time(model: Model, of: str | Quantity, time: float | None) -> Callable[[Model], Array]:
     times = [model.span[1] if time is None else time]
     simulate(model, times, outputs={"value": of})  # a failure is explained here, not left as NaN
     return lambda model: simulate(model, times, outputs={"value": of}).values["value"][0]
 
 
-def _at_endemic(model: Model, of: Any) -> Callable[[Model], Array]:
+def _at_endemic(model: Model, of: str | Quantity) -> Callable[[Model], Array]:
     states, output = endemic(model), quantity(model, of)
     if not states:
         raise ComputationError("No endemic state was found, so there is none to take indices of.")

@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from hbvjax.analysis.threshold.reproduction import r0_batch
+from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -57,14 +56,14 @@ def _checked_ranges(model: Model, ranges: Ranges | None) -> dict[str, tuple[floa
 
 
 def _evaluator(
-    model: Model, ranges: Ranges, of: Any, at: float | None
+    model: Model, ranges: Ranges, of: str | Quantity | None, at: float | None
 ) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
     lower, upper = np.array(list(ranges.values())).T
 
     def evaluate(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         inputs = lower + unit * (upper - lower)
         sets = dict(zip(ranges, inputs.T, strict=True))
-        if means_r0(model, of):
+        if of is None or means_r0(model, of):
             outputs = np.asarray(r0_batch(model, sets).r0)
         else:
             times = [model.span[1] if at is None else at]
@@ -78,7 +77,7 @@ def _evaluator(
     return evaluate
 
 
-def _rows(names: Ranges, *columns: np.ndarray) -> dict[str, Any]:
+def _rows(names: Ranges, *columns: np.ndarray) -> dict[str, tuple[float, float, float]]:
     return dict(zip(names, map(tuple, np.column_stack(columns).tolist()), strict=True))
 
 
@@ -91,9 +90,19 @@ def prcc(
     samples: int = 2048,
     seed: int = 0,
 ) -> GlobalSensitivity:
-    """Partial rank correlations of R0, or of the output `of` at time `at`, on a Latin hypercube.
+    """Partial rank correlations, on a Latin hypercube.
 
-    Parameters are uniform over `ranges`; by default, within 25% of their values.
+    Args:
+        model: The model.
+        ranges: The range over which each parameter is uniform. By default, every parameter is
+            within 25% of its value.
+        of: The output, as an expression or a function of (t, x). By default, R0.
+        at: The time at which to take `of`. By default, the end of the span.
+        samples: How many sets of parameters to draw.
+        seed: For the samples.
+
+    Returns:
+        `indices["prcc"][parameter]`: the estimate, and the ends of its 95% interval.
     """
     from scipy import stats  # slow to import
 
@@ -128,9 +137,18 @@ def sobol(
     samples: int = 2048,
     seed: int = 0,
 ) -> GlobalSensitivity:
-    """First-order and total Sobol indices, with bootstrap intervals. Arguments as for `prcc`.
+    """First-order and total Sobol indices, with bootstrap intervals.
 
-    `samples` is a power of two, and the model is evaluated `samples * (parameters + 2)` times.
+    Args:
+        model: The model.
+        ranges: As for `prcc`.
+        of: As for `prcc`.
+        at: As for `prcc`.
+        samples: A power of two. The model is evaluated `samples * (parameters + 2)` times.
+        seed: For the samples and the bootstrap.
+
+    Returns:
+        `indices["first_order"]` and `indices["total"]`, as `prcc` gives its own.
     """
     from scipy import stats
 

@@ -2,20 +2,28 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array
 
-from hbvjax.analysis.equilibria.states import Equilibrium, free_directions, linearised
+from hbvjax.analysis.equilibria.states import (
+    Equilibrium,
+    counts_of,
+    free_directions,
+    linearised,
+    reduced_jacobian,
+)
 from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.common.errors import require_count
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.solve.batch import simulate_batch
 
-from .lyapunov import Evidence, Region, lyapunov_in, region_of
+from .evidence import Criterion, Evidence
+from .lyapunov import lyapunov_in
+from .region import Region, region_of
 
 _TIMES = 200
 _MAX_COMPOUND = 16
@@ -33,7 +41,7 @@ class GlobalStability(Tabular):
 
 
 @jax.jit
-def _rates(system: System, states: Any) -> Any:
+def _rates(system: System, states: Array) -> tuple[Array, Array]:
     return jax.lax.map(lambda y: value_and_jacobian(system.rate, y), states, batch_size=64)
 
 
@@ -56,9 +64,9 @@ def _paths(region: Region, starts: np.ndarray, rates: np.ndarray, growth: float)
 
 
 def _convergence(
-    test: str, region: Region, starts: np.ndarray, paths: np.ndarray, target: Equilibrium
+    test: Criterion, region: Region, starts: np.ndarray, paths: np.ndarray, target: Equilibrium
 ) -> Evidence:
-    gaps = np.abs(paths[:, -1] - target._counts).max(1) / target._counts.sum()
+    gaps = np.abs(paths[:, -1] - counts_of(target)).max(1) / counts_of(target).sum()
     name = "disease-free" if target is region.resting else "endemic"
     message = f"{(gaps < 1e-4).sum()} of {len(gaps)} random starts reach the {name} state."
     if np.isnan(gaps).any():
@@ -72,20 +80,21 @@ def _convergence(
 def _castillo_chavez(region: Region, starts: int, samples: int, seed: int) -> list[Evidence]:
     system, resting = region.system, region.resting
     sick, healthy = system.infected, system.uninfected
-    jacobian = np.asarray(linearised(system, resting._counts)[0])
+    jacobian = np.asarray(linearised(system, counts_of(resting))[0])
     clean = region.sample(starts, seed, near=False)
     clean[:, sick] = 0
     clean = region.conserving(clean)
     paths = _paths(
         region, clean, np.linalg.eigvals(jacobian[np.ix_(healthy, healthy)]), resting.growth
     )
-    first = _convergence("Castillo-Chavez H1", region, clean, paths, resting)
+    first = _convergence(Criterion.CASTILLO_CHAVEZ_H1, region, clean, paths, resting)
 
     states, linear = region.sample(samples, seed), jacobian[np.ix_(sick, sick)]
     change = np.asarray(jax.jit(jax.vmap(system.rate))(states))[:, sick]
     shortfall = states[:, sick] @ linear.T - change
     broken = (shortfall < -1e-9 * states[:, sick] @ np.abs(linear).T).any(1)
-    test, least = "Castillo-Chavez H2", float(shortfall.min())
+    test = Criterion.CASTILLO_CHAVEZ_H2
+    least = float(shortfall.min())
     if (linear - np.diag(np.diag(linear))).min() < -1e-12 * np.abs(linear).max():
         return [first, Evidence(test, False, "A has a negative entry off its diagonal.", least)]
     if not broken.any():
@@ -101,7 +110,7 @@ def second_compound(matrices: np.ndarray) -> np.ndarray:
     i, j = np.array(list(itertools.combinations(range(size), 2))).T
     same = np.eye(size)
 
-    def term(a: Any, b: Any, c: Any, d: Any) -> np.ndarray:
+    def term(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> np.ndarray:
         return matrices[..., a[:, None], b] * same[c[:, None], d]
 
     return term(i, i, j, j) + term(j, j, i, i) - term(i, j, j, i) - term(j, i, i, j)
@@ -118,14 +127,15 @@ def _measures(matrices: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _li_muldowney(region: Region, paths: np.ndarray) -> Evidence:
-    test, basis = "Li-Muldowney", free_directions(region.conserved)
+    test = Criterion.LI_MULDOWNEY
+    basis = free_directions(region.conserved)
     paths = paths[np.isfinite(paths).all((1, 2))][:16, _TIMES // 10 :]
     if not 2 <= basis.shape[1] <= _MAX_COMPOUND or not len(paths):
         reason = f"Needs solved trajectories in 2 to {_MAX_COMPOUND} dimensions."
         return Evidence(test, None, reason)
     jacobians = np.asarray(_rates(region.system, paths.reshape(-1, paths.shape[-1]))[1])
     reduced = basis.T @ jacobians @ basis
-    modes = scipy.linalg.cdf2rdf(*np.linalg.eig(region.attractor._jacobian))[1]
+    modes = scipy.linalg.cdf2rdf(*np.linalg.eig(reduced_jacobian(region.attractor)))[1]
     frames = {"the compartments": reduced}
     if np.linalg.cond(modes) < 1e10:
         frames["the equilibrium's modes"] = np.linalg.solve(modes, reduced @ modes)
@@ -145,7 +155,17 @@ def _li_muldowney(region: Region, paths: np.ndarray) -> Evidence:
 def global_stability(
     model: Model, *, starts: int = 64, samples: int = 20_000, seed: int = 0
 ) -> GlobalStability:
-    """Test the usual sufficient conditions on sampled states and trajectories."""
+    """Test the usual sufficient conditions on sampled states and trajectories.
+
+    Args:
+        model: A model that has an R0.
+        starts: How many trajectories to follow.
+        samples: How many states to try each condition at.
+        seed: For both.
+
+    Returns:
+        The `evidence` from each test.
+    """
     require_count("starts", starts)
     require_count("samples", samples)
     region = region_of(model)
@@ -157,5 +177,5 @@ def global_stability(
         lyapunov_in(region, "volterra", samples, seed),
         *_castillo_chavez(region, starts, samples, seed),
         _li_muldowney(region, paths),
-        _convergence("Convergence from many starts", region, origins, paths, target),
+        _convergence(Criterion.MANY_STARTS, region, origins, paths, target),
     ))  # fmt: skip

@@ -1,94 +1,33 @@
 """Evidence on global stability from sampled states: Lyapunov candidates."""
 
 import functools
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.analysis.checks import check_model
-from hbvjax.analysis.equilibria.states import Equilibrium, disease_free, endemic, prepared
+from hbvjax.analysis.equilibria.states import counts_of
 from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.analysis.threshold.reproduction import next_generation
 from hbvjax.common.errors import ComputationError, require_count
-from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 
+from .evidence import Criterion, Evidence
+from .region import Region, region_of
 
-@dataclass(frozen=True)
-class Evidence(Tabular):
-    """The outcome of a numerical test. `holds` is evidence, never proof; None means not tested."""
-
-    test: str
-    holds: bool | None
-    message: str
-    value: float | None = None
-    counterexample: dict[str, float] | None = None
-
-    def to_frame(self) -> Frame:
-        return frame([(self.test, self.holds, self.message)], columns=["test", "holds", "finding"])
-
-
-@dataclass(frozen=True)
-class Region:
-    """The feasible states: non-negative, and within the bound on the total or conserving it."""
-
-    system: System
-    conserved: np.ndarray
-    resting: Equilibrium
-    endemic: tuple[Equilibrium, ...]
-    total: float
-    unit: float
-
-    @property
-    def attractor(self) -> Equilibrium:
-        stable = [state for state in (*self.endemic, self.resting) if state.stable]
-        return stable[0] if stable else (*self.endemic, self.resting)[0]
-
-    def sample(self, count: int, seed: int, near: bool = True) -> np.ndarray:
-        random, size = np.random.default_rng(seed), len(self.conserved)
-        shapes = random.choice([0.3, 1.0], (count, 1))
-        states = random.gamma(shapes, size=(count, size + 1)) + 1e-9
-        states = self.total * (states / states.sum(1, keepdims=True))[:, :size]
-        states = self.conserving(states)
-        if not near:
-            return states
-        # A candidate that only just fails does so close to an equilibrium.
-        centres = np.array([state._counts for state in (self.resting, *self.endemic)])
-        centre = centres[random.integers(len(centres), size=count)]
-        return centre + np.minimum(10 ** random.uniform(-5, 5, (count, 1)), 1) * (states - centre)
-
-    def conserving(self, states: np.ndarray) -> np.ndarray:
-        """Rescale each state until it has the conserved totals of the model."""
-        weights, directions = np.linalg.eigh(self.conserved)
-        totals = directions[:, weights > 0.5]
-        for _ in range(40 if totals.size else 0):
-            gap = (self.resting._counts - states) @ totals
-            metric = np.einsum("ia,si,ib->sab", totals, states, totals)
-            move = np.einsum("ia,sab,sb->si", totals, np.linalg.pinv(metric), gap)
-            states = states * (1 + move.clip(-0.9, 10))
-        return states
-
-    def named(self, y: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.system.model.compartments, map(float, y / self.unit), strict=True))
-
-
-def region_of(model: Model) -> Region:
-    resting, states, (system, conserved) = disease_free(model), endemic(model), prepared(model)
-    largest = max(state._counts.sum() for state in (resting, *states))
-    bound = None if system.scales else check_model(model).bound
-    proportions = any(state.proportions for state in (resting, *states))
-    unit = float(largest) if proportions else 1.0
-    return Region(system, np.asarray(conserved), resting, states, bound or largest, unit)
+# A candidate, as a function of its weights, the model and the state.
+_Function: TypeAlias = Callable[[Array, Model, Array], Array]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _along_flow(function: Any, weights: Array, system: System, states: Array) -> Any:
+def _along_flow(
+    function: _Function, weights: Array, system: System, states: Array
+) -> tuple[Array, Array, Array]:
     """The candidate, its rate of change, and the size of the terms that make up that rate."""
 
     def one(y: Array) -> tuple[Array, Array, Array]:
@@ -124,32 +63,42 @@ def lyapunov(
 ) -> Evidence:
     """Look for a feasible state at which a Lyapunov candidate rises. Evidence, not proof.
 
-    `candidate` is "linear" (from the next-generation matrix, for the disease-free state),
-    "volterra" (around the endemic state if there is one), an expression, or a function of (t, x).
+    Args:
+        model: A model that has an R0.
+        candidate: "linear" (from the next-generation matrix, for the disease-free state),
+            "volterra" (around the endemic state if there is one), an expression, or a function
+            of (t, x).
+        samples: How many states to try.
+        seed: For the samples.
+
+    Returns:
+        Whether it `holds`, and a `counterexample` if not.
     """
     require_count("samples", samples)
     return lyapunov_in(region_of(model), candidate, samples, seed)
 
 
-def lyapunov_in(region: Region, candidate: str | Quantity, samples: int, seed: int) -> Evidence:
-    function: Any
-    model, function = region.system.model, _linear
+def _chosen(region: Region, candidate: str | Quantity) -> tuple[Criterion, _Function, np.ndarray]:
+    model = region.system.model
     if candidate == "linear":
-        weights = _linear_weights(model, region)
-    elif candidate == "volterra":
-        function, weights = _volterra, (*region.endemic, region.resting)[0]._counts
-    else:
-        own, weights = quantity(model, candidate), np.array(region.unit)
+        return Criterion.LYAPUNOV_LINEAR, _linear, _linear_weights(model, region)
+    if candidate == "volterra":
+        centre = region.endemic[0] if region.endemic else region.resting
+        return Criterion.LYAPUNOV_VOLTERRA, _volterra, counts_of(centre)
+    own = quantity(model, candidate)
 
-        def function(weights: Array, model: Model, y: Array) -> Array:
-            x = scope(model, model.span[0], y / weights)
-            return value_at(x, own)
+    def function(unit: Array, model: Model, y: Array) -> Array:
+        return value_at(scope(model, model.span[0], y / unit), own)
 
-    rests = [state._counts for state in (region.resting, *region.endemic)]
+    return Criterion.LYAPUNOV_OWN, function, np.array(region.unit)
+
+
+def lyapunov_in(region: Region, candidate: str | Quantity, samples: int, seed: int) -> Evidence:
+    test, function, weights = _chosen(region, candidate)
+    rests = [counts_of(state) for state in (region.resting, *region.endemic)]
     states = np.vstack([region.sample(samples, seed), rests])
     value, change, gross = jax.device_get(_along_flow(function, weights, region.system, states))
     at_rest, value, change = value[samples:], value[:samples], change[:samples]
-    test = f"Lyapunov, {candidate if candidate in ('linear', 'volterra') else 'own'} candidate"
     if not np.isfinite([value, change]).all():
         raise ComputationError("The Lyapunov candidate is not finite at every feasible state.")
     rising = change > 1e-9 * gross[:samples]

@@ -1,13 +1,13 @@
 """The disease-free state: where the infection-free system settles from the initial population."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.analysis.system import System, Vector, probe, value_and_jacobian
+from hbvjax.analysis.system import System, probe, value_and_jacobian
 from hbvjax.common.errors import require_known
 
 _LONGEST_STEP = 1e8  # in units of the fastest rate; rounding drifts a conserved total beyond it
@@ -15,7 +15,7 @@ _MAX_STEPS = 400
 _REFINEMENTS = 6
 
 
-def find_disease_free(system: System) -> tuple[Vector, Bool[Array, ""]]:
+def find_disease_free(system: System) -> tuple[Float[Array, " state"], Bool[Array, ""]]:
     """The state, differentiable in the parameters, and whether it is an equilibrium."""
     healthy, size = system.uninfected, len(system.initial)
     stated = system.model.disease_free()
@@ -25,7 +25,7 @@ def find_disease_free(system: System) -> tuple[Vector, Bool[Array, ""]]:
         y = jnp.array([stated.get(name, 0.0) for name in system.model.compartments], float)
         return y, jnp.array(True)
 
-    def whole(part: Array) -> Vector:
+    def whole(part: Array) -> Array:
         return jnp.zeros(size).at[healthy].set(part)
 
     still = jax.lax.stop_gradient(system)
@@ -54,28 +54,38 @@ def _speed(jacobian: Array) -> Array:
     return jnp.where(fastest > 1e-14, fastest, 1.0)
 
 
+class _Settling(NamedTuple):
+    state: Array
+    step_length: Array
+    at_rest: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
 def _settle(rate: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
     """Implicit Euler steps that lengthen into Newton's, and keep every conserved total."""
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, length, _, count = carry
+    def step(old: _Settling) -> _Settling:
+        z, length = old.state, old.step_length
         change, jacobian = value_and_jacobian(rate, z)
         speed = _speed(jacobian)
         move = jnp.linalg.solve(jnp.eye(len(z)) * speed / length - jacobian, change)
         size = jnp.abs(z).max()
         # A long step through exponential growth overshoots into negative numbers.
         allowed = (z + move >= -1e-9 * size).all()
-        at_rest = jnp.abs(change) <= 1e-14 * (jnp.abs(jacobian) @ jnp.abs(z) + 1e-6 * speed * size)
-        longer = jnp.minimum(jnp.where(allowed, 8 * length, length / 3), _LONGEST_STEP)
-        z = jnp.where(allowed & ~at_rest.all(), z + move, z)
-        return z, longer, at_rest.all(), count + 1
+        gross = jnp.abs(jacobian) @ jnp.abs(z) + 1e-6 * speed * size
+        at_rest = (jnp.abs(change) <= 1e-14 * gross).all()
+        return _Settling(
+            state=jnp.where(allowed & ~at_rest, z + move, z),
+            step_length=jnp.minimum(jnp.where(allowed, 8 * length, length / 3), _LONGEST_STEP),
+            at_rest=at_rest,
+            steps=old.steps + 1,
+        )
 
-    def running(carry: tuple[Any, ...]) -> Array:
-        return ~carry[2] & (carry[3] < _MAX_STEPS)
-
-    z, _, settled, _ = jax.lax.while_loop(running, step, (start, 0.25, False, 0))
+    first = _Settling(start, jnp.array(0.25), jnp.array(False), jnp.array(0))
+    last = jax.lax.while_loop(lambda now: ~now.at_rest & (now.steps < _MAX_STEPS), step, first)
+    z = last.state
     alive = z.sum() > 1e-12 * jnp.minimum(start.sum(), 1.0)
-    return jnp.where(z > 1e-18 * z.max(), z, 0.0), settled & alive & (z.max() < 1e100)
+    return jnp.where(z > 1e-18 * z.max(), z, 0.0), last.at_rest & alive & (z.max() < 1e100)
 
 
 def _retrace(rate: Callable[[Array], Array], start: Array, rest: Array) -> Array:

@@ -1,12 +1,20 @@
 """The spectral radius of a non-negative matrix, from products and solves alone."""
 
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-Square = Float[Array, "n n"]
+Square: TypeAlias = Float[Array, "n n"]
+
+_MOST_SQUARINGS = 60
+
+
+class _Squaring(NamedTuple):
+    power: Square  # scaled to a trace of 1
+    settled: Bool[Array, ""]
+    squarings: Int[Array, ""]
 
 
 @jax.custom_jvp
@@ -29,14 +37,16 @@ def _projector(matrix: Square) -> Square:
     # The shift leaves one dominant root where a cycle of groups has several of equal size.
     shifted = matrix / jnp.where(largest > 0, largest, 1.0) + 0.5 * jnp.eye(len(matrix))
 
-    def square(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        power, _, count = carry
-        squared = power @ power
+    def square(old: _Squaring) -> _Squaring:
+        squared = old.power @ old.power
         squared = squared / jnp.trace(squared)
-        return squared, jnp.abs(squared - power).max() <= 1e-13 * jnp.abs(power).max(), count + 1
+        settled = jnp.abs(squared - old.power).max() <= 1e-13 * jnp.abs(old.power).max()
+        return _Squaring(squared, settled, old.squarings + 1)
 
-    start = (shifted / jnp.trace(shifted), False, 0)
-    power = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 60), square, start)[0]
+    first = _Squaring(shifted / jnp.trace(shifted), jnp.array(False), jnp.array(0))
+    power = jax.lax.while_loop(
+        lambda now: ~now.settled & (now.squarings < _MOST_SQUARINGS), square, first
+    ).power
     return power / jnp.sum(power * power.T)
 
 

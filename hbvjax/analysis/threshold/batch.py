@@ -1,0 +1,73 @@
+"""R0 for many sets of parameters."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+
+from hbvjax.common.arrays import is_traced
+from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.base import with_values
+from hbvjax.model.model import Model
+from hbvjax.model.series import Series
+from hbvjax.solve.batch import Sets, checked_sets
+from hbvjax.solve.tiling import spread
+
+from .reproduction import threshold, threshold_with_indices
+
+
+class R0Batch(eqx.Module, Tabular):
+    """Where R0 is undefined, it is NaN and `ok` is False."""
+
+    r0: Float[Array, " sets"]
+    sensitivity: dict[str, Float[Array, " sets"]]
+    ok: Bool[Array, " sets"]
+
+    def to_frame(self) -> Frame:
+        indices = {f"index of {name}": np.asarray(v) for name, v in self.sensitivity.items()}
+        return frame({"r0": np.asarray(self.r0), **indices, "ok": np.asarray(self.ok)})
+
+
+@eqx.filter_jit
+def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str, Array]]:
+    def one(values: Sets) -> tuple[Array, dict[str, Array]]:
+        own = with_values(model, values)
+        found, slopes = threshold_with_indices(own) if indices else (threshold(own), {})
+        return found.r0, slopes
+
+    return spread(jax.vmap(one), sets, _tile(model))
+
+
+def _tile(model: Model) -> int:
+    numbers = 2**13 if jax.default_backend() == "cpu" else 2**20
+    return max(1, numbers // len(model.compartments) ** 2)
+
+
+def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = False) -> R0Batch:
+    """R0 for many sets of parameters, on every device.
+
+    Args:
+        model: The model, which gives whatever `sets` does not.
+        sets: Lists of equal length, by the name of a parameter or compartment.
+        indices: Give each set's sensitivity indices too.
+
+    Returns:
+        `r0`, `sensitivity` by parameter, and `ok`, which is False where R0 is undefined.
+    """
+    given = checked_sets(model, sets)
+    if is_traced((model, given)):
+        values, slopes = _r0_batch(model, given, indices)
+    else:
+        # Every parameter, in blocks of one size: all batches of a model share one compilation.
+        count = len(next(iter(given.values())))
+        block = 4 * _tile(model) * jax.device_count()
+        fixed = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
+        whole = {name: np.broadcast_to(p, count) for name, p in (fixed | given).items()}
+        places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
+        parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
+        values, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+    ordered = {name: slopes[name] for name in model.parameters if indices}
+    return R0Batch(values, ordered, abs(values) < np.inf)

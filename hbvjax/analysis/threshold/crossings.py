@@ -1,0 +1,66 @@
+"""R0 along one parameter: where it crosses 1, and which parameter and range to look at."""
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from hbvjax.analysis.system import System, probe, system_of
+from hbvjax.common.errors import InputError
+from hbvjax.model.base import with_values
+from hbvjax.model.model import Model
+
+from .reproduction import threshold
+
+GRID_POINTS = 121
+
+
+def _r0_at(model: Model, name: str, value: float) -> float:
+    return float(threshold(with_values(model, {name: np.float64(value)})).r0)
+
+
+def r0_crossings(model: Model, name: str, grid: np.ndarray) -> list[tuple[float, bool]]:
+    """The values at which R0 crosses 1, and whether it rises there."""
+    excess = np.array([_r0_at(model, name, value) for value in grid]) - 1
+    grid, excess = grid[np.isfinite(excess)], excess[np.isfinite(excess)]
+    found = []
+    for i in np.flatnonzero(np.diff(excess > 0)):
+        low, high, rises = grid[i], grid[i + 1], bool(excess[i + 1] > 0)
+        for _ in range(60):  # bisection, since R0 may be undefined or jump inside the bracket
+            middle = (low + high) / 2
+            above = _r0_at(model, name, middle) > 1
+            low, high = (low, middle) if above == rises else (middle, high)
+        if abs(_r0_at(model, name, high) - 1) < 1e-6:
+            found.append((float(high), rises))
+    return found
+
+
+def default_bounds(model: Model, name: str) -> tuple[float, float]:
+    """From zero to twice the present value, or twice the nearest value at which R0 = 1."""
+    value, (low, high) = float(model.parameters[name]), model.parameter_info[name].range
+    low, size = max(low, min(0.0, 2 * value)), abs(value) or 0.5
+    wide = np.unique(np.clip([low, *(size * np.logspace(-6, 6, GRID_POINTS))], low, high))
+    roots = [root for root, _ in r0_crossings(model, name, wide)]
+    nearest = min(roots, key=lambda root: abs(root - value), default=size)
+    return low, min(high, 2 * max(size, nearest))
+
+
+def main_parameters(model: Model, indices: dict[str, float]) -> tuple[str, str]:
+    """The parameter of transmission that raises R0 most, and the one that lowers R0 most."""
+    if not indices:
+        raise InputError("The model has no parameter to vary.")
+    slopes = _transmission_slopes(model)
+    transmitting = [name for name in indices if slopes[name] != 0] or list(indices)
+    return max(transmitting, key=lambda n: round(indices[n], 9)), min(
+        indices, key=indices.__getitem__
+    )
+
+
+@jax.jit
+def _transmission_slopes(model: Model) -> dict[str, Array]:
+    system = system_of(model)
+
+    def new_infections(parameters: dict[str, Array]) -> Array:
+        varied = System(with_values(model, parameters), system.initial, system.scales)
+        return varied.new_infections(probe(system.initial)).sum()
+
+    return jax.grad(new_infections)(model.parameters)
