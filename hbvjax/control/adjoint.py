@@ -3,12 +3,12 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, require_known
@@ -27,7 +27,22 @@ _LAW_TOLERANCE = 1e-5
 _PROBES = 512
 
 # An equation or a law, by the place of its compartment or control.
-Written = tuple[tuple[int, Quantity], ...]
+Written: TypeAlias = tuple[tuple[int, Quantity], ...]
+
+
+class _Probes(NamedTuple):
+    """Random points at which to compare an author's formulae with the derived ones."""
+
+    nodes: Int[np.ndarray, " probes"]
+    costate_factors: Float[np.ndarray, "probes state"]
+    control_shares: Float[np.ndarray, "probes controls"]  # of the way between the bounds
+
+
+class _Errors(NamedTuple):
+    gradient: Array
+    costate: Array
+    equations: list[Array]
+    laws: list[Array]
 
 
 def compare_with_autodiff(
@@ -102,19 +117,21 @@ def _written(grid: Grid, written: Quantity, t: Array, y: Array, u: Array, costat
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
-def _check(grid: Grid, controls: Controls, equations: Written, laws: Written, random: Any) -> Any:
+def _check(
+    grid: Grid, controls: Controls, equations: Written, laws: Written, probes: _Probes
+) -> _Errors:
     def rate(*point: Array) -> Array:
         rates = derived_rate(grid, jax.jacfwd)(*point)
         for place, equation in equations:
             rates = rates.at[place].set(_written(grid, equation, *point))
         return rates
 
-    forward, backward, *errors = compare_with_autodiff(grid, controls, rate)
-    problem, (nodes, factors, unit) = grid.problem, random
+    forward, backward, in_gradient, in_costate = compare_with_autodiff(grid, controls, rate)
+    problem, nodes = grid.problem, probes.nodes
     # On a real path a costate may be too small to show its term, and a law may sit on a bound.
     typical = jnp.nan_to_num(jnp.abs(backward.costates).max(), nan=1.0, posinf=1.0)
-    costates = factors * (typical + 1e-3)
-    u = problem.lower + unit * (problem.upper - problem.lower)
+    costates = probes.costate_factors * (typical + 1e-3)
+    u = problem.lower + jnp.asarray(probes.control_shares) * (problem.upper - problem.lower)
 
     def at_probe(t: Array, y: Array, u: Array, costate: Array) -> tuple[list[Array], list[Array]]:
         flows, costs = jax.jacfwd(grid.rates, 1)(t, y, u)
@@ -140,7 +157,7 @@ def _check(grid: Grid, controls: Controls, equations: Written, laws: Written, ra
         return [gaps[place] for place, _ in equations], [law_error(*law) for law in laws]
 
     probed = jax.vmap(at_probe)(node_times(grid)[nodes], forward.states[nodes], u, costates)
-    return errors, jax.tree.map(jnp.max, probed)
+    return _Errors(in_gradient, in_costate, *jax.tree.map(jnp.max, probed))
 
 
 def check_adjoint(
@@ -152,16 +169,30 @@ def check_adjoint(
     intervals: int | None = None,
     seed: int = 0,
 ) -> AdjointCheck:
-    """Check the costate equations against `jax.grad` of the objective, at `controls`.
+    """Check the costate equations against `jax.grad` of the objective, and your own against both.
 
-    A control is a number, or values evenly spaced over the horizon; one left out is random.
-    `costates` maps compartments to your own d(lambda)/dt, and `laws` maps controls to your own
-    formulae, in which `lambda_S` is the costate of S and H = cost + sum(lambda * dx/dt).
+    In your formulae, `lambda_S` is the costate of S, and H = cost + sum(lambda * dx/dt).
+
+    Args:
+        problem: As for `optimal_control`.
+        controls: Those at which to check: each a number, or values evenly spaced over the
+            horizon. One that is left out is random.
+        costates: Your own d(lambda)/dt, by compartment.
+        laws: Your own formula for each control, before it is clipped to its bounds.
+        intervals: The size of the grid in time. By default it suits the model's fastest rate.
+        seed: For the random controls, and the points at which your formulae are tried.
+
+    Returns:
+        Whether it `passed`, the `adjoint_error`, and the names of what is `wrong`.
     """
-    problem, random = as_problem(problem), np.random.default_rng(seed)
-    grid, model = make_grid(problem, intervals), problem.model
+    problem = as_problem(problem)
+    model = problem.model
+    grid = make_grid(problem, intervals)
+    random = np.random.default_rng(seed)
 
-    def compiled(given: Mapping[str, Any] | None, names: tuple[str, ...], what: str) -> Written:
+    def compiled(
+        given: Mapping[str, str | Quantity] | None, names: tuple[str, ...], what: str
+    ) -> Written:
         for name in given or {}:
             require_known(name, names, what)
         extra = _costate_names(model)
@@ -171,7 +202,7 @@ def check_adjoint(
 
     equations = compiled(costates, model.compartments, "compartment")
     formulae = compiled(laws, problem.controls, "control")
-    paths: dict[str, Any] = {n: random.uniform(*ends, 21) for n, ends in problem.bounds.items()}
+    paths = {name: random.uniform(*ends, size=21) for name, ends in problem.bounds.items()}
     for name, values in (controls or {}).items():
         require_known(name, problem.controls, "control")
         paths[name] = np.atleast_1d(np.asarray(values, float))
@@ -180,18 +211,24 @@ def check_adjoint(
     along = (grid.times - problem.start) / problem.horizon
     u = np.column_stack([np.interp(along, np.linspace(0, 1, len(p)), p) for p in paths.values()])
     sizes = 10 ** random.uniform(-8, 1, (_PROBES, 1))
-    probes = (
+    probes = _Probes(
         random.integers(1, len(grid.times), size=_PROBES),
         sizes * random.normal(size=(_PROBES, len(model.compartments))),
         random.uniform(size=(_PROBES, len(problem.controls))),
     )
-    errors, (in_equations, in_laws) = jax.device_get(_check(grid, u, equations, formulae, probes))
-    by_equation = dict(zip(costates or {}, map(float, in_equations), strict=True))
-    by_law = dict(zip(laws or {}, map(float, in_laws), strict=True))
+    errors = jax.device_get(_check(grid, u, equations, formulae, probes))
+    by_equation = dict(zip(costates or {}, map(float, errors.equations), strict=True))
+    by_law = dict(zip(laws or {}, map(float, errors.laws), strict=True))
     wrong = [name for name, error in by_equation.items() if not error <= _EQUATION_TOLERANCE]
     wrong += [name for name, error in by_law.items() if not error <= _LAW_TOLERANCE]
-    error = float(np.max(errors))
+    error = float(np.max([errors.gradient, errors.costate]))
     passed = not wrong and error <= ADJOINT_TOLERANCE
     return AdjointCheck(
-        error, float(errors[0]), float(errors[1]), by_equation, by_law, tuple(wrong), passed
+        error,
+        float(errors.gradient),
+        float(errors.costate),
+        by_equation,
+        by_law,
+        tuple(wrong),
+        passed,
     )

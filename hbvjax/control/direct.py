@@ -1,10 +1,12 @@
 """The direct method: `jax.grad` of the discretised objective, and optax's L-BFGS, within bounds."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
+
+from hbvjax.common.arrays import select
 
 from .grid import Controls, Grid, run_forward
 from .method import Attempt, ControlMethod, first_guess
@@ -18,29 +20,36 @@ class _State(NamedTuple):
     value: Array
     gradient: Controls
     direction: Controls
-    length: Array
-    memory: Any
-    idle: Array
+    length: Array  # of the next step, as a share of `direction`
+    memory: PyTree  # that of L-BFGS
+    idle: Array  # steps in a row that gained next to nothing
 
 
 class Direct(ControlMethod):
-    """Projected L-BFGS. It uses no costate; Pontryagin's residual only judges its result."""
+    """Projected L-BFGS. It uses no costate; Pontryagin's residual only judges its result.
+
+    Args:
+        iterations: Give up after this many.
+        tolerance: The residual to reach: the integral of H - min H, relative to the objective.
+    """
 
     name: ClassVar[str] = "direct"
     iterations: int = 5000
     tolerance: float = 1e-6
 
-    def _optimise(self, grid: Grid, box: Array) -> Attempt:
+    def optimise(self, grid: Grid, box: Array) -> Attempt:
         import optax  # slow to import
 
         # In these units, Euclidean length is the root mean square over time of a control's range.
         unit = (grid.problem.upper - grid.problem.lower) / jnp.sqrt(
             grid.weights / grid.problem.horizon
         )
-        low, high, lbfgs = box[0] / unit, box[1] / unit, optax.scale_by_lbfgs(memory_size=20)
+        low, high = box / unit
+        lbfgs = optax.scale_by_lbfgs(memory_size=20)
 
         def objective(point: Controls) -> tuple[Array, Array]:
-            return run_forward(grid, point * unit)[:2]
+            forward = run_forward(grid, point * unit)
+            return forward.objective, forward.size
 
         def step(old: _State) -> _State:
             point = optax.projections.projection_box(
@@ -58,23 +67,27 @@ class Direct(ControlMethod):
             stale = ~(jnp.sum(direction * free) > 0) | misled | (old.iteration == 0)
             fresh = lbfgs.update(free, lbfgs.init(point), point)[1]
             steepest = free / (jnp.linalg.norm(free) + 1e-300)
-            direction, memory = _either(stale, (steepest, fresh), (direction, memory))
+            direction, memory = select(stale, (steepest, fresh), (direction, memory))
             idle = jnp.where(old.value - value > 1e-8 * self.tolerance * size, 0, old.idle + 1)
             idle = jnp.where(accept & ~free.any(), _PATIENCE, idle)
             moved = _State(
                 old.iteration, point, value, gradient, direction, jnp.ones(()), memory, idle
             )
-            new = _either(accept, moved, old._replace(length=old.length / 4, idle=idle))
+            new = select(accept, moved, old._replace(length=old.length / 4, idle=idle))
             return new._replace(iteration=old.iteration + 1)
 
-        guess, zero = first_guess(grid, box) / unit, jnp.array(0)
-        still, inf = jnp.zeros_like(guess), jnp.array(jnp.inf, float)
-        start = _State(zero, guess, inf, still, still, jnp.ones(()), lbfgs.init(guess), zero)
+        guess = first_guess(grid, box) / unit
+        start = _State(
+            iteration=jnp.array(0),
+            point=guess,
+            value=jnp.array(jnp.inf, float),
+            gradient=jnp.zeros_like(guess),
+            direction=jnp.zeros_like(guess),
+            length=jnp.ones(()),
+            memory=lbfgs.init(guess),
+            idle=jnp.array(0),
+        )
         end = jax.lax.while_loop(
             lambda s: (s.iteration < self.iterations) & (s.idle < _PATIENCE), step, start
         )
         return Attempt(jnp.clip(end.point * unit, box[0], box[1]), end.iteration)
-
-
-def _either(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

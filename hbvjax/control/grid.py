@@ -1,15 +1,18 @@
 """The problem on a grid: controls linear between nodes, and a Runge-Kutta step between them."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import ComputationError, InputError, require_count
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import net_rates, scope
 from hbvjax.model.model import Model
@@ -31,8 +34,8 @@ _STEPS_PER_RATE = 10
 
 class Grid(eqx.Module):
     problem: ControlProblem
-    times: Float[Array, " nodes"]
-    initial: Float[Array, " state"]
+    times: Float[AnyArray, " nodes"]
+    initial: Float[AnyArray, " state"]
 
     @property
     def widths(self) -> Float[Array, " intervals"]:
@@ -48,10 +51,10 @@ class Grid(eqx.Module):
         """The start, middle and end of each interval, as seen from inside it."""
         return time_inside(self.times[:-1, None], self.times[1:, None], np.array([0.0, 0.5, 1.0]))
 
-    def controlled(self, u: Any) -> Model:
+    def controlled(self, u: Iterable[Number]) -> Model:
         return with_values(self.problem.model, dict(zip(self.problem.controls, u, strict=True)))
 
-    def discounted(self, t: Array, value: Any) -> Array:
+    def discounted(self, t: Number, value: Number) -> Array:
         return value * jnp.exp(-self.problem.discount * (t - self.problem.start))
 
     @jax.jit
@@ -84,7 +87,9 @@ def thirds(nodes: Array, middles: Array | None = None) -> Array:
     return jnp.stack([nodes[:-1], middles, nodes[1:]], axis=1)
 
 
-def runge_kutta(slope: Any, y: Array, width: Array) -> tuple[Array, Array]:
+def runge_kutta(
+    slope: Callable[[int, Array], tuple[Array, ScalarLike]], y: Array, width: Array
+) -> tuple[Array, Array]:
     """The classical step of `slope(place, y) -> (rate, cost)`; the places are those of `thirds`."""
     change, total, cost = jnp.zeros_like(y), jnp.zeros_like(y), jnp.zeros(())
     for place, reach, weight in ((0, 0.0, 1), (1, 0.5, 2), (1, 0.5, 2), (2, 1.0, 1)):
@@ -94,12 +99,12 @@ def runge_kutta(slope: Any, y: Array, width: Array) -> tuple[Array, Array]:
 
 
 def run_forward(grid: Grid, controls: Controls, initial: Array | None = None) -> Forward:
-    def step(y: Array, interval: Any) -> tuple[Array, Any]:
+    def step(y: Array, interval: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         width, t, u = interval
         y, cost = runge_kutta(lambda place, y: grid.rates(t[place], y, u[place]), y, width)
         return y, (y, cost)
 
-    start = grid.initial if initial is None else initial
+    start = jnp.asarray(grid.initial if initial is None else initial)
     last, (states, costs) = jax.lax.scan(
         step, start, (grid.widths, grid.stage_times, thirds(controls))
     )
@@ -108,8 +113,16 @@ def run_forward(grid: Grid, controls: Controls, initial: Array | None = None) ->
     return Forward(costs.sum() + final, size, jnp.concatenate([start[None], states]))
 
 
+class _Survey(NamedTuple):
+    ok: Bool[Array, " paths"]
+    reached: Float[Array, " paths"]
+    jacobians: Float[Array, "paths nodes corners state state"]
+    costs: Float[Array, "paths nodes corners"]
+    terminal_costs: Float[Array, " paths"]
+
+
 @jax.jit
-def _survey(grid: Grid, corners: Array) -> tuple[Any, ...]:
+def _survey(grid: Grid, corners: Array) -> _Survey:
     """Solve with each corner's controls held, and linearise there under every corner's."""
     problem, count = grid.problem, len(corners)
     values = dict(zip(problem.controls, corners.T, strict=True))
@@ -120,14 +133,15 @@ def _survey(grid: Grid, corners: Array) -> tuple[Any, ...]:
         problem.model, values, grid.times, Solver("explicit", 1e-5), origin=problem.start
     )
 
-    def at(t: Array, y: Array) -> Any:
+    def at(t: Array, y: Array) -> tuple[Array, Array]:
         return jax.vmap(lambda u: jax.jacfwd(lambda y: grid.rates(t, y, u), has_aux=True)(y))(
             corners
         )
 
     states = solved.states.transpose(0, 2, 1)
-    jacobians, costs = jax.vmap(jax.vmap(at), (None, 0))(grid.times, states)
-    return solved.ok, solved.reached, jacobians, costs, jax.vmap(grid.terminal)(states[:, -1])
+    jacobians, costs = jax.vmap(jax.vmap(at), (None, 0))(jnp.asarray(grid.times), states)
+    final = jax.vmap(grid.terminal)(states[:, -1])
+    return _Survey(solved.ok, solved.reached, jacobians, costs, final)
 
 
 def _fastest_rate(grid: Grid) -> float:
@@ -137,7 +151,8 @@ def _fastest_rate(grid: Grid) -> float:
     if not ok.any():
         cause = failure(problem.model, float(reached.min()), Solver("explicit", 1e-5))
         raise ComputationError(f"Optimal control needs a model that is not stiff. {cause}")
-    for _, when, corner in np.argwhere(~np.isfinite(costs[ok]))[:1]:
+    if not np.isfinite(costs[ok]).all():
+        _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]
         held = ", ".join(
             f"{n} = {u:g}" for n, u in zip(problem.controls, corners[corner], strict=True)
         )
@@ -158,18 +173,19 @@ def make_grid(problem: ControlProblem, intervals: int | None) -> Grid:
         initial = np.ravel(
             list(simulate(model, [start], outputs=model.compartments).values.values())
         )
-    rate = _fastest_rate(Grid(problem, np.linspace(start, end, 17), initial))  # type: ignore[arg-type]
+    rate = _fastest_rate(Grid(problem, np.linspace(start, end, 17), initial))
     if intervals is None:
         needed = 100 * math.ceil(problem.horizon * rate * _STEPS_PER_RATE / 100)
         intervals = min(max(needed, _FEWEST), MOST_INTERVALS)
     require_count("intervals", intervals, 2)
-    times, jumps = np.linspace(start, end, intervals + 1), np.unique(_jumps(model))
+    times = np.linspace(start, end, intervals + 1)
+    jumps = np.unique(_jumps(model))
     jumps = jumps[(jumps > start) & (jumps < end)]
     if jumps.size:
         # A node gives way to each jump, so that no step straddles one.
         nearest = np.rint((jumps - start) / problem.horizon * intervals).astype(int)
         times = np.union1d(np.delete(times, nearest[(nearest > 0) & (nearest < intervals)]), jumps)
-    return Grid(problem, times, initial)  # type: ignore[arg-type]
+    return Grid(problem, times, initial)
 
 
 _jumps = jax.jit(lambda model: Timing(model).jumps())

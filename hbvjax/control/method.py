@@ -33,7 +33,8 @@ class ControlMethod(eqx.Module):
             raise InputError(f"The tolerance must be positive, not {self.tolerance}.")
 
     @abc.abstractmethod
-    def _optimise(self, grid: Grid, box: Float[Array, "2 controls"]) -> Attempt: ...
+    def optimise(self, grid: Grid, box: Float[Array, "2 controls"]) -> Attempt:
+        """A pure function. `box` holds the lower and the upper bound of each control."""
 
 
 def first_guess(grid: Grid, box: Float[Array, "2 controls"]) -> Controls:

@@ -1,7 +1,7 @@
 """Pontryagin's conditions from autodiff: the costates, dH/du, and the pointwise minimiser."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from jaxtyping import Array, Float
 from .grid import Controls, Grid, States, runge_kutta, thirds
 
 # The rate of change of the costates, given (t, y, u, costate).
-CostateRate = Callable[[Array, Array, Array, Array], Array]
+CostateRate: TypeAlias = Callable[[Array, Array, Array, Array], Array]
+# jax.grad or jax.jacfwd. The check of the costates uses the mode that the objective does not.
+Differentiate: TypeAlias = Callable[..., Callable[..., Array]]
+Result = TypeVar("Result")
 
 _SCANNED = 5
 
@@ -23,11 +26,11 @@ class Backward(NamedTuple):
     slope: Controls
 
 
-def derived_rate(grid: Grid, differentiate: Any = jax.grad) -> CostateRate:
+def derived_rate(grid: Grid, differentiate: Differentiate = jax.grad) -> CostateRate:
     return lambda *point: -differentiate(grid.hamiltonian, argnums=1)(*point)
 
 
-def _over_intervals(function: Any, *arrays: Array) -> Any:
+def _over_intervals(function: Callable[..., Result], *arrays: Array) -> Result:
     return jax.vmap(jax.vmap(function))(*arrays)
 
 
@@ -38,14 +41,18 @@ def _with_middles(grid: Grid, nodes: Array, ends: Array) -> Array:
 
 
 def run_backward(
-    grid: Grid, controls: Controls, states: States, rate: CostateRate, differentiate: Any = jax.grad
+    grid: Grid,
+    controls: Controls,
+    states: States,
+    rate: CostateRate,
+    differentiate: Differentiate = jax.grad,
 ) -> Backward:
     """Integrate the costates as their own ODE, from the transversality condition."""
     t, u = grid.stage_times, thirds(controls)
     ends = _over_intervals(grid.rates, t[:, ::2], thirds(states)[:, ::2], u[:, ::2])[0]
     y = _with_middles(grid, states, ends)
 
-    def step(costate: Array, interval: Any) -> tuple[Array, Array]:
+    def step(costate: Array, interval: tuple[Array, ...]) -> tuple[Array, Array]:
         width, *known = interval
 
         def slope(place: int, costate: Array) -> tuple[Array, float]:
@@ -83,7 +90,7 @@ def lowest_on(
     def slope_of(v: Array) -> Array:
         return jax.jvp(function, (v,), (jnp.ones(()),))[1]
 
-    def newton(_: Any, carry: Any) -> Any:
+    def newton(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         v, left, right = carry
         slope, curvature = jax.jvp(slope_of, (v,), (jnp.ones(()),))
         left, right = jnp.where(slope < 0, v, left), jnp.where(slope > 0, v, right)

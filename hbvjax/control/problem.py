@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.model.model import Model
@@ -18,17 +17,23 @@ from hbvjax.model.series import Series
 class ControlProblem(eqx.Module):
     """Minimise the integral of `cost` over the horizon, plus `terminal_cost` at its end.
 
-    A control is a parameter that is allowed to vary in time, within its `bounds`. Costs are
-    expressions or functions of (t, x). The horizon begins at `start`, by default the model's own,
-    and costs are discounted to that time at the rate `discount`. `note` goes with every result.
+    Args:
+        model: The model. A control is one of its parameters, allowed to vary in time.
+        cost: The running cost, as an expression or a function of (t, x).
+        bounds: The least and the greatest value of each control.
+        horizon: The length of the period of control.
+        terminal_cost: The cost of the final state, in either form.
+        start: When control begins. By default, at the model's own start.
+        discount: The rate at which costs are discounted to `start`.
+        note: A caution that is repeated with every result.
     """
 
     model: Model
     cost: Quantity = eqx.field(static=True)
     terminal_cost: Quantity = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)
-    lower: Float[Array, " controls"]
-    upper: Float[Array, " controls"]
+    lower: Float[np.ndarray, " controls"]
+    upper: Float[np.ndarray, " controls"]
     horizon: float
     start: float
     discount: float
@@ -67,11 +72,16 @@ class ControlProblem(eqx.Module):
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
+        """The least and the greatest value of each control."""
         ends = zip(self.controls, self.lower, self.upper, strict=True)
         return {name: (float(low), float(high)) for name, low, high in ends}
 
-    def replace(self, **changes: Any) -> "ControlProblem":
-        """The problem with other arguments, such as `model`, `cost` or `horizon`."""
+    def replace(self, **changes: object) -> "ControlProblem":
+        """The problem with other arguments.
+
+        Args:
+            changes: Any arguments of `ControlProblem`, such as `model`, `cost` or `horizon`.
+        """
         names = ("model", "cost", "bounds", "horizon", "terminal_cost", "start", "discount", "note")
         return ControlProblem(**({name: getattr(self, name) for name in names} | changes))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hbvjax.common.arrays import item
 from hbvjax.common.errors import choose
 from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -23,7 +24,7 @@ from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.solver import Solver
 from hbvjax.solve.tile import Solved, solve_tile
-from hbvjax.solve.tiling import spread
+from hbvjax.solve.tiling import spread_singly
 
 from .adjoint import ADJOINT_TOLERANCE, compare_with_autodiff
 from .direct import Direct
@@ -33,7 +34,7 @@ from .pontryagin import minimise_pointwise
 from .problem import ControlProblem, as_problem, box, checked_use
 from .sweep import Sweep
 
-METHODS: dict[str, Any] = {"sweep": Sweep, "direct": Direct}
+METHODS: dict[str, type[Sweep | Direct]] = {"sweep": Sweep, "direct": Direct}
 _REFINEMENTS = 2
 
 
@@ -70,6 +71,14 @@ class ControlSolution(Tabular):
         )
 
 
+class _Integrals(NamedTuple):
+    """Over the horizon, in the order of the integrands in `_resolve`."""
+
+    cost: Array
+    control_cost: Array
+    infections: Array
+
+
 class _Outcome(NamedTuple):
     controls: Controls
     iterations: Array
@@ -77,6 +86,7 @@ class _Outcome(NamedTuple):
     adjoint_error: Array
     grid_error: Array
     objective: Array
+    integrals: _Integrals
     costates: Array
     solved: Solved
 
@@ -105,29 +115,37 @@ def _cost_under(grid: Grid, u: Array, t: Array, x: State) -> Array:
 
 @eqx.filter_jit
 def _solve_all(method: ControlMethod, grid: Grid, boxes: np.ndarray) -> _Outcome:
-    def one(tile: Array) -> _Outcome:
-        controls, iterations = method._optimise(grid, tile[0])
+    def one(box: Array) -> _Outcome:
+        controls, iterations = method.optimise(grid, box)
         forward, backward, *errors = compare_with_autodiff(grid, controls)
-        gap = minimise_pointwise(grid, tile[0], controls, forward.states, backward, jnp.zeros(()))[
-            1
-        ]
-        solved = jax.tree.map(lambda array: array[0], _resolve(grid, controls))
-        objective = solved.states[-3, -1] + grid.terminal(solved.states[:-3, -1])
-        grid_error = jnp.abs(objective - forward.objective) / forward.size
-        worst = jnp.max(jnp.array(errors))
-        outcome = (gap / forward.size, worst, grid_error, objective, backward.costates, solved)
-        return jax.tree.map(lambda array: array[None], _Outcome(controls, iterations, *outcome))
+        _, gap = minimise_pointwise(grid, box, controls, forward.states, backward, jnp.zeros(()))
+        solved = item(_resolve(grid, controls), 0)
+        size = len(grid.initial)
+        integrals = _Integrals(*solved.states[size:, -1])
+        objective = integrals.cost + grid.terminal(solved.states[:size, -1])
+        return _Outcome(
+            controls=controls,
+            iterations=iterations,
+            residual=gap / forward.size,
+            adjoint_error=jnp.max(jnp.array(errors)),
+            grid_error=jnp.abs(objective - forward.objective) / forward.size,
+            objective=objective,
+            integrals=integrals,
+            costates=backward.costates,
+            solved=solved,
+        )
 
-    # One strategy at a time on each device: they differ too much in sweeps to share a loop.
-    return spread(one, jnp.asarray(boxes), 1)
+    # Strategies differ too much in their number of sweeps to share a loop.
+    return spread_singly(one, jnp.asarray(boxes))
 
 
 def _solution(
-    grid: Grid, use: tuple[str, ...], method: ControlMethod, found: Any
+    grid: Grid, use: tuple[str, ...], method: ControlMethod, found: _Outcome
 ) -> ControlSolution:
     problem, solved = grid.problem, found.solved
     notes = [as_notice(problem.note)] if problem.note else []
-    model, settled = problem.model, bool(found.residual <= method.tolerance)
+    model = problem.model
+    settled = bool(found.residual <= method.tolerance)
     if not settled:
         text = (
             f"The {method.name} method did not converge: after {found.iterations} iterations the "
@@ -162,8 +180,8 @@ def _solution(
         controls=dict(zip(problem.controls, found.controls.T, strict=True)),
         values=dict(zip(names, np.where(solved.ok, solved.outputs, np.nan), strict=True)),
         costates=dict(zip(model.compartments, found.costates.T, strict=True)),
-        control_cost=float(solved.states[-2, -1]),
-        infections=float(solved.states[-1, -1]),
+        control_cost=float(found.integrals.control_cost),
+        infections=float(found.integrals.infections),
         warnings=tuple(notes),
     )
 
@@ -184,10 +202,7 @@ def solve_strategies(
         if fine or intervals or not refinements_left or finer > MOST_INTERVALS:
             break
         grid = make_grid(problem, finer)
-    return [
-        _solution(grid, use, chosen, jax.tree.map(lambda array, i=i: array[i], found))
-        for i, use in enumerate(uses)
-    ]
+    return [_solution(grid, use, chosen, item(found, i)) for i, use in enumerate(uses)]
 
 
 def optimal_control(
@@ -197,9 +212,18 @@ def optimal_control(
     use: Iterable[str] | None = None,
     intervals: int | None = None,
 ) -> ControlSolution:
-    """The optimal controls, by `Sweep` or `Direct`. A model stands for its own default problem.
+    """The optimal controls.
 
-    `use` is the subset of controls to optimise; the rest stay at their parameters' values.
+    Args:
+        problem: A `ControlProblem`, or a model, which stands for its own default problem.
+        method: `Sweep` or `Direct`, or for its default settings "sweep" or "direct".
+        use: The controls to optimise; by default, all. The rest stay at their parameters' values.
+        intervals: The size of the grid in time. By default it suits the model's fastest rate,
+            and is refined while it proves too coarse.
+
+    Returns:
+        The `controls`, `values` and `costates` at the times `t`, the `objective`, and whether
+        it `converged`.
     """
     problem = as_problem(problem)
     (solution,) = solve_strategies(problem, [checked_use(problem, use)], method, intervals)

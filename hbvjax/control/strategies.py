@@ -101,7 +101,16 @@ def compare_strategies(
     *,
     intervals: int | None = None,
 ) -> Strategies:
-    """Solve every subset of the controls in one batch, beside the run with no control."""
+    """Solve every subset of the controls in one batch, beside the run with no control.
+
+    Args:
+        problem: As for `optimal_control`.
+        method: As for `optimal_control`.
+        intervals: As for `optimal_control`.
+
+    Returns:
+        By name, each strategy's `solution`, `cost`, infections `averted`, `acer` and `icer`.
+    """
     problem = as_problem(problem)
     count = len(problem.controls)
     if count > MAX_CONTROLS:

@@ -1,10 +1,12 @@
 """The forward-backward sweep, safeguarded by a proximal term."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from hbvjax.common.arrays import select, zeros_shaped_as
 
 from .grid import Controls, Forward, Grid, run_forward
 from .method import Attempt, ControlMethod, first_guess
@@ -23,8 +25,8 @@ class _State(NamedTuple):
     iteration: Array
     accepted: _Point
     trial: Controls
-    caution: Array
-    recent: Array
+    caution: Array  # the weight of the penalty on moving
+    recent: Array  # the last few objectives. A sweep may be as bad as the worst of them
     residual: Array
 
 
@@ -50,27 +52,32 @@ class Sweep(ControlMethod):
 
     Plain averaging can cycle. Here each minimisation is held near the last control by a penalty
     whose weight is the curvature that H misses, and a sweep that raises the objective is redone.
+
+    Args:
+        iterations: Give up after this many sweeps.
+        tolerance: The residual to reach: the integral of H - min H, relative to the objective.
     """
 
     name: ClassVar[str] = "sweep"
     iterations: int = 2000
     tolerance: float = 1e-6
 
-    def _optimise(self, grid: Grid, box: Array) -> Attempt:
+    def optimise(self, grid: Grid, box: Array) -> Attempt:
         def evaluate(controls: Controls) -> _Point:
             forward = run_forward(grid, controls)
             backward = run_backward(grid, controls, forward.states, derived_rate(grid))
             return _Point(controls, forward, backward)
 
         def sweep(old: _State) -> _State:
-            new, first = evaluate(old.trial), old.iteration == 0
+            new = evaluate(old.trial)
+            first = old.iteration == 0
             value, size = new.forward.objective, new.forward.size
             accept = first | (value <= old.recent.max() + 1e-9 * size)
             curvature = jnp.where(first, 0.0, _unseen_curvature(grid, old.accepted, new))
             floor = 1e-3 * old.accepted.forward.size / grid.problem.horizon
             retreat = jnp.maximum(jnp.maximum(4 * old.caution, curvature), floor)
             caution = jnp.where(accept, jnp.maximum(curvature, 0.0), retreat)
-            point: Any = jax.tree.map(lambda a, b: jnp.where(accept, a, b), new, old.accepted)
+            point = select(accept, new, old.accepted)
             recent = jnp.where(first, value, jnp.append(old.recent[1:], point.forward.objective))
             (_, trial), (gap, _) = jax.vmap(
                 lambda weight: minimise_pointwise(
@@ -81,8 +88,9 @@ class Sweep(ControlMethod):
                 old.iteration + 1, point, trial, caution, recent, gap / point.forward.size
             )
 
-        guess, zero = first_guess(grid, box), jnp.zeros(())
-        blank = jax.tree.map(lambda s: jnp.zeros(s.shape), jax.eval_shape(evaluate, guess))
+        guess = first_guess(grid, box)
+        zero = jnp.zeros(())
+        blank = zeros_shaped_as(evaluate, guess)
         start = _State(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)
         end = jax.lax.while_loop(
             lambda s: (s.iteration < self.iterations) & (s.residual > self.tolerance / 200),

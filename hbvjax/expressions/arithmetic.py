@@ -17,7 +17,12 @@ def is_symbolic(*values: Number) -> bool:
 
 
 def ratio(numerator: Number, denominator: Number) -> Number:
-    """`numerator / denominator`, where 0/0 is 0: an empty group infects nobody."""
+    """`numerator / denominator`, where 0/0 is 0: an empty group infects nobody.
+
+    Args:
+        numerator: A number or an array.
+        denominator: The same. Anything but 0 over 0 is still infinite.
+    """
     if is_symbolic(numerator, denominator) or (type(denominator) is float and denominator):
         return numerator / denominator
     empty = jnp.logical_and(jnp.equal(numerator, 0), jnp.equal(denominator, 0))
@@ -25,7 +30,12 @@ def ratio(numerator: Number, denominator: Number) -> Number:
 
 
 def power(base: Number, exponent: Number) -> Number:
-    """`base ** exponent`, whose gradient is finite while a compartment stays at zero."""
+    """`base ** exponent`, whose gradient is finite while a compartment stays at zero.
+
+    Args:
+        base: A number or an array.
+        exponent: The same.
+    """
     if is_symbolic(base, exponent):
         return base**exponent
     if isinstance(exponent, int | float) and abs(exponent) <= 64 and exponent == int(exponent):

@@ -11,10 +11,14 @@ Names: TypeAlias = str | tuple[str, ...]
 
 @dataclass(frozen=True)
 class Flow:
-    """People per unit of time: `rate` is the whole flux, not a rate per head.
+    """A movement of people.
 
-    A `source` of None is a birth and a `target` of None a death. Either may be a tuple of
-    compartments, with a vector as the rate: one flow for every group.
+    Args:
+        source: The compartment that they leave, or None for births. A tuple of compartments, with
+            a vector as the rate, is one flow for every group.
+        target: The compartment that they enter, or None for deaths. It may be a tuple too.
+        rate: People per unit of time: the whole flux, not a rate per head.
+        name: For `incidence(name)`. Flows that share a name are counted together.
     """
 
     source: Names | None
@@ -24,6 +28,8 @@ class Flow:
 
     @property
     def label(self) -> str:
+        """Its name, or else its two ends."""
+
         def short(names: Names | None, outside: str) -> str:
             return f"{names[0]}..{names[-1]}" if isinstance(names, tuple) else names or outside
 
@@ -31,7 +37,14 @@ class Flow:
 
 
 class Infection(Flow):
-    """A flow that R0 counts as new infections."""
+    """A flow that R0 counts as new infections.
+
+    Args:
+        source: As for `Flow`.
+        target: An infected compartment, or a tuple of them.
+        rate: As for `Flow`.
+        name: As for `Flow`.
+    """
 
 
 class Balance(Flow):
@@ -43,7 +56,12 @@ def members(names: Names | None) -> tuple[str, ...]:
 
 
 def stratify(compartment: str, groups: Iterable[object]) -> tuple[str, ...]:
-    """One compartment for each group: `stratify("S", range(2))` is `("S_0", "S_1")`."""
+    """One compartment for each group: `stratify("S", range(2))` is `("S_0", "S_1")`.
+
+    Args:
+        compartment: The stem of the names.
+        groups: Their endings.
+    """
     return tuple(f"{compartment}_{group}" for group in groups)
 
 

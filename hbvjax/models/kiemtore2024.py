@@ -1,7 +1,5 @@
 """Kiemtore et al. (2024): hepatitis B in Burkina Faso, systems 2.1 and 2.4."""
 
-from typing import Any
-
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.model.flows import Flow, Infection
@@ -107,7 +105,7 @@ class Kiemtore2024(_Kiemtore):
     def flows(self, t: Number, x: State) -> list[Flow]:
         return self._flows(x, x.total)
 
-    def fit_problem(self) -> Any:
+    def fit_problem(self) -> FitProblem:
         observe = {"infected": "infected"}
         return FitProblem(self, reconstructed_series(), observe=observe, free=_BOUNDS, note=CAVEAT)
 

@@ -1,7 +1,5 @@
 """Otoo et al. (2021): hepatitis B with prevention, vaccination and treatment, systems 2 and 43."""
 
-from typing import Any
-
 from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Flow, Infection
@@ -56,7 +54,7 @@ class Otoo2021(Model):
             *(Flow(name, None, self.mu2 * x[name], "deaths") for name in self.compartments),
         ]
 
-    def control_problem(self) -> Any:
+    def control_problem(self) -> ControlProblem:
         return ControlProblem(
             self,
             cost="0.1*S + E + I + T + 10*(u1^2 + sigma1^2 + sigma4^2)/2",

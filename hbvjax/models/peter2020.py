@@ -1,7 +1,5 @@
 """Peter et al. (2020): an infection with carriers, systems 1 and 15."""
 
-from typing import Any
-
 from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Flow, Infection
@@ -51,7 +49,7 @@ class Peter2020(Model):
             *(Flow(name, None, self.mu * x[name], "deaths") for name in self.compartments),
         ]
 
-    def control_problem(self) -> Any:
+    def control_problem(self) -> ControlProblem:
         return ControlProblem(
             self,
             cost="0.2*C + 0.2*I + (0.02*g1^2 + 0.02*g2^2 + 0.15*g3^2)/2",  # section 5.1
