@@ -105,9 +105,8 @@ def run_forward(grid: Grid, controls: Controls, initial: Array | None = None) ->
         return y, (y, cost)
 
     start = jnp.asarray(grid.initial if initial is None else initial)
-    last, (states, costs) = jax.lax.scan(
-        step, start, (grid.widths, grid.stage_times, thirds(controls))
-    )
+    last, along = jax.lax.scan(step, start, (grid.widths, grid.stage_times, thirds(controls)))
+    states, costs = along
     final = grid.terminal(last)
     size = jnp.abs(costs).sum() + jnp.abs(final) + 1e-300
     return Forward(costs.sum() + final, size, jnp.concatenate([start[None], states]))

@@ -83,7 +83,9 @@ class ControlProblem(eqx.Module):
             changes: Any arguments of `ControlProblem`, such as `model`, `cost` or `horizon`.
         """
         names = ("model", "cost", "bounds", "horizon", "terminal_cost", "start", "discount", "note")
-        return ControlProblem(**({name: getattr(self, name) for name in names} | changes))
+        arguments = {name: getattr(self, name) for name in names}
+        arguments.update(changes)
+        return ControlProblem(**arguments)
 
 
 def as_problem(problem: ControlProblem | Model) -> ControlProblem:

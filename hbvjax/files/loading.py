@@ -1,7 +1,6 @@
 """`load`: a model from its name, its file or a saved fit."""
 
 from pathlib import Path
-from typing import Any
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.common.notices import Notice, warn
@@ -9,7 +8,7 @@ from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
 from .model_file.building import build_model
-from .model_file.document import Entry, parse_toml
+from .model_file.document import Document, Entry, parse_toml
 from .results.saved_fit import load_fitted_model
 from .text import decode, read_bytes
 
@@ -28,7 +27,7 @@ def saved_fit_at(source: str | Path) -> Path | None:
     return path / "fit.json" if path.is_dir() else path
 
 
-def read_toml(path: Path) -> tuple[dict[str, Any], list[Notice]]:
+def read_toml(path: Path) -> tuple[Document, list[Notice]]:
     raw = read_bytes(path, MAX_MEGABYTES)
     try:
         text, notes = decode(raw)
@@ -38,7 +37,12 @@ def read_toml(path: Path) -> tuple[dict[str, Any], list[Notice]]:
 
 
 def load(source: str | Path) -> Model:
-    """A built-in model by name, a model file, or the fitted model in a saved `fit.json`."""
+    """A model, from wherever it is stated.
+
+    Args:
+        source: The name of a built-in, the path of a model file, or that of a saved `fit.json`
+            or its folder, which gives the fitted model.
+    """
     if isinstance(source, str) and source in BUILT_IN:
         return BUILT_IN[source]()
     path = Path(source)
@@ -59,7 +63,7 @@ def load(source: str | Path) -> Model:
     return model
 
 
-def read_derivation(path: Path) -> dict[str, Any]:
+def read_derivation(path: Path) -> dict[str, dict[str, str]]:
     """An author's own [costates] and [laws], as arguments of `check_adjoint`."""
     document = read_toml(path)[0]
     with Entry(None, str(path)).blamed():

@@ -15,15 +15,19 @@ _MARKS = (
 )
 
 
+class UnreadableFile(InputError):
+    """Its message already names the file."""
+
+
 def read_bytes(path: Path, megabytes: int) -> bytes:
     try:
         if not path.is_file():
-            raise InputError(f"{path}: {'this is not a' if path.exists() else 'no such'} file.")
+            raise UnreadableFile(f"{path}: {'this is not a' if path.exists() else 'no such'} file.")
         if path.stat().st_size > megabytes * 10**6:
-            raise InputError(f"{path}: the file is larger than the limit of {megabytes} MB.")
+            raise UnreadableFile(f"{path}: the file is larger than the limit of {megabytes} MB.")
         return path.read_bytes()
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from None
+        raise UnreadableFile(f"{path}: {error.strerror}.") from None
 
 
 def _marked(raw: bytes) -> str | None:

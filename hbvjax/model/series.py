@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import library_for
+from hbvjax.common.arrays import AnyArray, library_for
 from hbvjax.common.errors import InputError
 
 
 class Series(eqx.Module):
     """Values at increasing times. The first and the last hold beyond the ends."""
 
-    times: Float[Array, " points"]
-    values: Float[Array, " points"]
+    times: Float[AnyArray, " points"]
+    values: Float[AnyArray, " points"]
 
     def __init__(self, times: ArrayLike, values: ArrayLike):
         library = library_for((times, values))

@@ -3,13 +3,17 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
+
+# What a text file, a workbook or a DataFrame holds: text, a number, a date or anything else.
+Cell: TypeAlias = Hashable
+Row: TypeAlias = list[Cell]
 
 _BLANKS = {
     "",
@@ -38,7 +42,7 @@ _FORMS = {
 }
 
 
-def cleaned(cell: Any) -> Any:
+def cleaned(cell: object) -> Cell:
     """Text is trimmed and normalised, a missing value is "", and other cells stay as they are."""
     if isinstance(cell, str):
         if not cell.isascii():
@@ -49,17 +53,17 @@ def cleaned(cell: Any) -> Any:
     return "" if cell is None or str(cell) in ("nan", "NaT", "<NA>") else cell
 
 
-def label(cell: Any) -> str:
+def label(cell: Cell) -> str:
     """A cell as a name: 2020.0 is "2020"."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def folded(cell: Any) -> str:
+def folded(cell: Cell) -> str:
     """A name without its case and spacing, for matching."""
     return re.sub(r"[\s_]+", "", label(cleaned(cell))).casefold()
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and (cell.lower() in _BLANKS or cell in DASHES)
 
 
@@ -69,7 +73,7 @@ def _parts(text: str) -> tuple[str, ...] | None:
     return found.groups("") if found else None
 
 
-def _points(cell: Any) -> str:
+def _points(cell: Cell) -> str:
     """The decimal marks under which the cell is a number: ".", ",", both, or none."""
     if not isinstance(cell, str):
         return ".," if isinstance(cell, int | float | np.number) else ""
@@ -77,11 +81,11 @@ def _points(cell: Any) -> str:
     return "".join(p for p, form in _FORMS.items() if form.fullmatch(parts[1])) if parts else ""
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: Cell) -> bool:
     return bool(_points(cell))
 
 
-def _evidence(cells: Iterable[Any]) -> set[str]:
+def _evidence(cells: Iterable[Cell]) -> set[str]:
     return {points for points in map(_points, cells) if len(points) == 1}
 
 
@@ -89,13 +93,13 @@ class NumberReader:
     """Reads columns of numbers. The decimal mark is found from the column, then from the file."""
 
     def __init__(
-        self, rows: Sequence[Sequence[Any]], delimiter: str, decimal: str | None, dash: str
+        self, rows: Sequence[Sequence[Cell]], delimiter: str, decimal: str | None, dash: str
     ):
         self._rows, self._delimiter, self._decimal, self._dash = rows, delimiter, decimal, dash
         self._in_file: set[str] | None = None
         self.notes: list[Notice] = []
 
-    def _point(self, name: str, cells: Sequence[Any]) -> str:
+    def _point(self, name: str, cells: Sequence[Cell]) -> str:
         seen = {self._decimal} if self._decimal else _evidence(cells)
         if len(seen) > 1:
             raise InputError(f"'{name}' mixes decimal points and decimal commas. Use one of them.")
@@ -118,7 +122,7 @@ class NumberReader:
             "Say which mark is the decimal one: --decimal . or --decimal ,"
         )
 
-    def column(self, name: str, cells: Sequence[Any], lines: Sequence[int]) -> np.ndarray:
+    def column(self, name: str, cells: Sequence[Cell], lines: Sequence[int]) -> np.ndarray:
         point, values = self._point(name, cells), np.full(len(cells), math.nan)
         for index, (cell, line) in enumerate(zip(cells, lines, strict=True)):
             if is_blank(cell):
@@ -138,7 +142,7 @@ class NumberReader:
             self.notes.append(Notice(Code.PER_CENT_KEPT, text))
         return values
 
-    def note_dashes(self, cells: Iterable[Any]) -> None:
+    def note_dashes(self, cells: Iterable[Cell]) -> None:
         if self._dash == "blank" and any(isinstance(c, str) and c in DASHES for c in cells):
             text = "A cell of '-' is read as blank, not as zero; --dash zero changes that."
             self.notes.append(Notice(Code.DASH_IS_BLANK, text))

@@ -6,16 +6,17 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from hbvjax.common.errors import InputError, listing, suggestion
 from hbvjax.common.notices import Notice
+from hbvjax.common.results import Frame
 from hbvjax.files.text import decode, read_bytes
 
-from .cells import cleaned, folded, is_number, label
+from .cells import Row, cleaned, folded, is_number, label
 from .times import TIME_NAMES, is_period, looks_like_time
 
 MAX_MEGABYTES = 100
@@ -29,8 +30,8 @@ _SEARCHED = 200
 class Sheet:
     """`lines` numbers the rows as an editor or a spreadsheet shows them."""
 
-    header: list[Any]
-    rows: list[list[Any]]
+    header: Row
+    rows: list[Row]
     lines: list[int]
     delimiter: str
     notes: list[Notice]
@@ -61,7 +62,7 @@ def _delimiter(lines: list[str]) -> str:
     return next(d for d, score in scores.items() if score >= 0.6 * max(scores.values()))
 
 
-def _text_rows(text: str) -> tuple[list[list[Any]], str]:
+def _text_rows(text: str) -> tuple[list[list[str]], str]:
     _require_size(text.count("\n"), 1)
     head = [line for line in text.split("\n", _SEARCHED)[:_SEARCHED] if line.strip()]
     stated = re.match(r'"?sep=(.)"?\s*$', head[0]) if head else None
@@ -77,7 +78,7 @@ def _text_rows(text: str) -> tuple[list[list[Any]], str]:
     return rows, delimiter
 
 
-def _workbook_rows(raw: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
+def _workbook_rows(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
     import pandas as pd
 
     try:
@@ -90,13 +91,12 @@ def _workbook_rows(raw: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
             chosen = [name for name in names if sheet is None or folded(name) == folded(sheet)]
             if not chosen:
                 raise InputError(f"There is no sheet '{sheet}'. {suggestion(str(sheet), names)}")
-            options: Any = {
-                "header": None,
-                "dtype": object,
-                "na_filter": False,
-                "nrows": MAX_ROWS + 1,
+            sheets = {
+                name: pd.read_excel(
+                    book, name, header=None, dtype=object, na_filter=False, nrows=MAX_ROWS + 1
+                )
+                for name in chosen
             }
-            sheets = {name: pd.read_excel(book, name, **options) for name in chosen}
             # Empty cells are "", so NaN is one of the spreadsheet's own errors, such as #DIV/0!.
             return {
                 name: s.where(s.notna(), "#ERROR").to_numpy().tolist() for name, s in sheets.items()
@@ -107,30 +107,43 @@ def _workbook_rows(raw: bytes, sheet: str | None) -> dict[str, list[list[Any]]]:
         raise InputError(f"This is not a readable xlsx workbook ({error}).") from None
 
 
-def _header_place(rows: list[list[Any]], wanted: Collection[str]) -> int | None:
+class _Candidate(NamedTuple):
+    """A row that could be the header. The greatest is chosen."""
+
+    known_names: int
+    filled_cells: int
+    place: int
+
+
+def _header_place(rows: list[Row], wanted: Collection[str]) -> int | None:
     """The row of names above the first row of data."""
     filled = [[cell for cell in row if cell != ""] for row in rows[:_SEARCHED]]
     data = [len(row) for row in filled if len(row) > 1 and any(map(is_number, row))]
     if not data:
         return None
-    width, candidates = sorted(data)[len(data) // 2], list[tuple[tuple[int, int], int]]()
+    width = sorted(data)[len(data) // 2]
+    candidates: list[_Candidate] = []
     for place, cells in enumerate(filled):
         values = [cell for cell in cells if is_number(cell) or looks_like_time(cell)]
         names = set(map(folded, cells))
         wide = len(values) > 1 and all(map(is_period, values)) and len(set(values)) == len(values)
-        wide = wide and not looks_like_time(rows[place][0]) and not any(c[0][0] for c in candidates)
+        wide = (
+            wide
+            and not looks_like_time(rows[place][0])
+            and not any(c.known_names for c in candidates)
+        )
         if len(cells) > 1 and len(cells) >= 0.6 * width and (wide or not values):
             matches = len(names & {folded(name) for name in wanted})
-            candidates.append(((matches + bool(names & TIME_NAMES), len(cells)), place))
+            candidates.append(_Candidate(matches + bool(names & TIME_NAMES), len(cells), place))
             if wide:
                 break
         elif candidates and len(cells) >= 0.6 * width and any(map(is_number, cells)):
             break
-    return max(candidates)[1] if candidates else None
+    return max(candidates).place if candidates else None
 
 
 def _sheet(
-    raw: list[list[Any]], delimiter: str, notes: list[Notice], wanted: Collection[str]
+    raw: Sequence[Sequence[object]], delimiter: str, notes: list[Notice], wanted: Collection[str]
 ) -> Sheet:
     _require_size(len(raw), max(map(len, raw), default=0))
     numbered = [(line, [cleaned(cell) for cell in row]) for line, row in enumerate(raw, start=1)]
@@ -155,7 +168,7 @@ def _sheet(
 
 
 def read_sheet(
-    source: Any, sheet: str | None, encoding: str | None, wanted: Collection[str]
+    source: "Path | Frame", sheet: str | None, encoding: str | None, wanted: Collection[str]
 ) -> Sheet:
     """`source` is a path or a DataFrame. `wanted` are column names that help to find the header."""
     if not isinstance(source, Path):

@@ -4,13 +4,13 @@ import datetime
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
 
-from .cells import is_number, label
+from .cells import Cell, is_number, label
 
 YEAR_NAMES = {"year", "years", "yr", "annee", "ann\u00e9e", "a\u00f1o", "ano", "anno", "jahr"}
 TIME_NAMES = YEAR_NAMES | {"t", "time", "date", "day", "days", "week", "month", "period", "periode"}
@@ -34,35 +34,44 @@ _FORMS = {
 _PATTERNS = {kind: re.compile(form, re.IGNORECASE | re.ASCII) for kind, form in _FORMS.items()}
 
 
-def year_of(cell: Any) -> int | None:
+def year_of(cell: Cell) -> int | None:
     found = _YEAR.fullmatch(label(cell))
     return int(found[1]) if found else None
 
 
-def _form(cell: Any) -> tuple[str, Any] | None:
+class _Written(NamedTuple):
+    """A date as text: the name of its form in `_FORMS`, and its parts."""
+
+    form: str
+    parts: re.Match[str]
+
+
+def _recognised(cell: Cell) -> _Written | datetime.date | None:
     if isinstance(cell, datetime.date):
-        return "native", cell
+        return cell
     text = label(cell)
-    if len(text) < 6:
-        return None
-    return next(((k, m) for k, p in _PATTERNS.items() if (m := p.fullmatch(text))), None)
+    if len(text) >= 6:
+        for form, pattern in _PATTERNS.items():
+            if parts := pattern.fullmatch(text):
+                return _Written(form, parts)
+    return None
 
 
-def is_date(cell: Any) -> bool:
-    return _form(cell) is not None
+def is_date(cell: Cell) -> bool:
+    return _recognised(cell) is not None
 
 
-def is_period(cell: Any) -> bool:
+def is_period(cell: Cell) -> bool:
     """Whether a header cell names a year or a date, as in a table with years as columns."""
     return 1800 <= (year_of(cell) or 0) <= 2200 or is_date(cell)
 
 
-def looks_like_time(cell: Any) -> bool:
+def looks_like_time(cell: Cell) -> bool:
     return is_number(cell) or is_period(cell)
 
 
-def _day_first(forms: Sequence[Any], order: str | None) -> bool:
-    slashed = [match for kind, match in forms if kind == "slashed"]
+def _day_first(dates: Sequence[_Written | datetime.date], order: str | None) -> bool:
+    slashed = [one.parts for one in dates if isinstance(one, _Written) and one.form == "slashed"]
     if order or not slashed:
         return order == "day-first"
     days = [any(int(match[part]) > 12 for match in slashed) for part in ("first", "second")]
@@ -74,11 +83,12 @@ def _day_first(forms: Sequence[Any], order: str | None) -> bool:
     return days[0]
 
 
-def _date(kind: str, match: Any, day_first: bool) -> Any:
+def _date(given: _Written | datetime.date, day_first: bool) -> datetime.date:
     import pandas as pd
 
-    if kind == "native":
-        return pd.Timestamp(match).tz_localize(None)
+    if not isinstance(given, _Written):
+        return pd.Timestamp(given).tz_localize(None)
+    kind, match = given
     parts = match.groupdict()
     if kind == "week":
         return datetime.date.fromisocalendar(int(parts["year"]), int(parts["week"]), 1)
@@ -96,17 +106,20 @@ def _date(kind: str, match: Any, day_first: bool) -> Any:
     return date
 
 
-def read_dates(cells: Sequence[Any], order: str | None) -> np.ndarray:
-    forms: list[Any] = [_form(cell) for cell in cells]
-    for cell, form in zip(cells, forms, strict=True):
-        if form is None:
+def read_dates(cells: Sequence[Cell], order: str | None) -> np.ndarray:
+    recognised = []
+    for cell in cells:
+        found = _recognised(cell)
+        if found is None:
             raise InputError(f"The times mix dates with '{label(cell)}'. Write them all one way.")
-    day_first, dates = _day_first(forms, order), []
+        recognised.append(found)
+    day_first = _day_first(recognised, order)
+    dates = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        for cell, (kind, match) in zip(cells, forms, strict=True):
+        for cell, given in zip(cells, recognised, strict=True):
             try:
-                dates.append(np.datetime64(_date(kind, match, day_first), "s"))
+                dates.append(np.datetime64(_date(given, day_first), "s"))
             except (ValueError, OverflowError):
                 raise InputError(
                     f"'{label(cell)}' is not a date. Correct it, or see --dates."

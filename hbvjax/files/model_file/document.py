@@ -1,13 +1,15 @@
 """A model file as a tree of keys, each of which knows where it stands."""
 
 import contextlib
+import datetime
 import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from hbvjax.common.errors import InputError, suggestion
+from hbvjax.data.calendar import Origin
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tokens import NAME, canonical
 
@@ -18,6 +20,11 @@ _PIECES = re.compile(
 )
 
 
+# A file's keys as TOML or JSON gives them. Until an Entry has checked it, a value can be anything.
+Document: TypeAlias = dict[str, Any]
+Value = TypeVar("Value")
+
+
 def _mended(match: re.Match[str]) -> str:
     if match["curly"] is not None:
         return f'"{match["curly"]}"'
@@ -26,7 +33,7 @@ def _mended(match: re.Match[str]) -> str:
     return "-" if match["minus"] else " " if match["space"] else match.group()
 
 
-def parse_toml(text: str) -> dict[str, Any]:
+def parse_toml(text: str) -> Document:
     """TOML, and what pasting adds to it: Greek keys, curly quotes and the Unicode minus."""
     try:
         return tomllib.loads(_PIECES.sub(_mended, text))
@@ -44,7 +51,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 class Entry:
     """A value with its key, so that every error can say where it is."""
 
-    def __init__(self, value: Any, key: str = ""):
+    def __init__(self, value: object, key: str = ""):
         self.value, self.key = value, key
 
     def error(self, message: str) -> InputError:
@@ -63,7 +70,7 @@ class Entry:
     def __getitem__(self, key: str) -> "Entry":
         return Entry(self.table().get(key), f"{self.key}.{key}".lstrip("."))
 
-    def _as(self, kind: Any, what: str, default: Any = None) -> Any:
+    def _as(self, kind: type[Value], what: str, default: Value | None = None) -> Value:
         if self.value is None and default is not None:
             return default
         if self.value is None:
@@ -72,7 +79,12 @@ class Entry:
             raise self.error(f"Expected {what}, but found {repr(self.value)[:60]}.")
         return self.value
 
-    def table(self) -> dict[str, Any]:
+    def _number_or_text(self, what: str, default: float | None = None) -> float | str:
+        if isinstance(self.value, int | str) and not isinstance(self.value, bool):
+            return self.value
+        return self._as(float, what, default)
+
+    def table(self) -> Document:
         return self._as(dict, "a table of keys", {})
 
     def only(self, allowed: Collection[str]) -> "Entry":
@@ -106,7 +118,7 @@ class Entry:
 
     def number(self, default: float | None = None, *, finite: bool = True) -> float:
         """A number, or an expression without names, such as "1/14"."""
-        value = self._as(int | float | str, "a number", default)
+        value = self._number_or_text("a number", default)
         if isinstance(value, str):
             expression = self.expression()
             if set(expression.names) - {"pi"} or expression.flows:
@@ -116,6 +128,11 @@ class Entry:
             raise self.error("This must be a finite number.")
         return float(value) if abs(value) < 1e308 else math.inf if value > 0 else -math.inf
 
+    def origin(self) -> Origin:
+        if isinstance(self.value, datetime.date):
+            return self.value
+        return self._number_or_text("a date or a number")
+
     def pair(self, *, finite: bool = True) -> tuple[float, float]:
         if not isinstance(self.value, list) or len(self.value) != 2:
             raise self.error("Give two numbers, as in [0, 1].")
@@ -123,7 +140,7 @@ class Entry:
         return first, second
 
     def expression(self, known: Collection[str] | None = None) -> Expression:
-        value = self._as(int | float | str, "an expression in quotes")
+        value = self._number_or_text("an expression in quotes")
         text = value if isinstance(value, str) else repr(self.number())
         with self.blamed():
             expression = Expression(text)

@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 
+from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
+from hbvjax.fitting.problem import FitProblem
 from hbvjax.model.base import store_parameters, with_values
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.state import State, known_so_far, total_of
 
-from .document import Entry
-from .problems import control_problem_of, fit_problem_of, scenarios_of
+from .document import Document, Entry
+from .problems import Arguments, control_problem_of, fit_problem_of, scenarios_of
 
 
 class StatedFlow(NamedTuple):
@@ -27,15 +29,26 @@ class StatedFlow(NamedTuple):
     name: str | None
 
 
+class Outline(NamedTuple):
+    """What a model class states as its attributes."""
+
+    name: str
+    reference: str
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    span: tuple[float, float]
+    time_unit: str
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
     """Everything in a model file but the parameters' values. Definitions are in order of use."""
 
-    document: dict[str, Any]
+    document: Document
     path: Path
     identity: str
     base: Model | None
-    labels: dict[str, Any]
+    outline: Outline
     info: dict[str, ParameterInfo]
     initial: dict[str, Expression]
     definitions: dict[str, Expression]
@@ -69,15 +82,15 @@ class _Scope(dict[str, Number]):
         raise KeyError(name)
 
 
-def _label(name: str) -> Any:
-    return property(lambda model: model._statement.labels[name])
+def _label(name: str) -> Any:  # it stands in for class attributes of several types
+    return property(lambda model: getattr(model._statement.outline, name))
 
 
 class FileModel(Model):
     """Its parameters may have any name, even `lambda`, so they are not fields of their own."""
 
     _statement: Statement = eqx.field(static=True)
-    _values: tuple[Any, ...]
+    _values: tuple[Number, ...]
 
     name = _label("name")
     reference = _label("reference")
@@ -86,7 +99,7 @@ class FileModel(Model):
     span = _label("span")
     time_unit = _label("time_unit")
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Number:
         if not name.startswith("_") and name in self._statement.info:
             return self.parameters[name]
         raise AttributeError(f"The model has no attribute or parameter '{name}'.")
@@ -95,14 +108,14 @@ class FileModel(Model):
         return f"Model({self.name!r}, {self.parameters})"
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Number]:
         return dict(zip(self._statement.info, self._values, strict=True))
 
     @property
     def parameter_info(self) -> dict[str, ParameterInfo]:
         return dict(self._statement.info)
 
-    def _base(self) -> Any:
+    def _base(self) -> Model | None:
         base, values = self._statement.base, self.parameters
         return base and with_values(base, {name: values[name] for name in base.parameters})
 
@@ -113,7 +126,8 @@ class FileModel(Model):
         return {name: expression(start, known) for name, expression in expressions.items()}
 
     def initial(self) -> dict[str, Number]:
-        inherited = self._base().initial_state if self._statement.base else {}
+        base = self._base()
+        inherited = base.initial_state if base else {}
         return inherited | self._from_parameters(self._statement.initial)
 
     def disease_free(self) -> dict[str, Number] | None:
@@ -121,15 +135,16 @@ class FileModel(Model):
 
     def definitions(self, t: Number, x: State) -> dict[str, Number]:
         scope = _Scope(x)
-        if self._statement.base:
-            scope.update(self._base().definitions(t, x))
+        if base := self._base():
+            scope.update(base.definitions(t, x))
         for name, expression in self._statement.definitions.items():
             scope[name] = expression(t, scope)
         return dict(scope.items())
 
     def flows(self, t: Number, x: State) -> list[Flow]:
         stated = self._statement
-        flows = list(self._base().flows(t, x)) if stated.base else []
+        base = self._base()
+        flows = list(base.flows(t, x)) if base else []
         flows += [f.kind(f.source, f.target, f.rate(t, x), f.name) for f in stated.flows]
         new = {name: rate(t, x) for name, rate in stated.new_infections.items()}
         flows += [Infection(None, name, rate, f"new_{name}") for name, rate in new.items()]
@@ -141,15 +156,16 @@ class FileModel(Model):
     def _section(self, key: str) -> Entry:
         return Entry(self._statement.document.get(key), f"{self._statement.path}: {key}")
 
-    def fit_problem(self) -> Any:
+    def fit_problem(self) -> FitProblem | None:
         return changed_fit_problem(self, {})
 
-    def control_problem(self) -> Any:
+    def control_problem(self) -> ControlProblem | None:
         return control_problem_of(self, self._section("control"), self._base())
 
-    def scenarios(self) -> dict[str, Any]:
-        inherited = self._base().scenarios() if self._statement.base else {}
-        return scenarios_of(self, self._section("scenarios")) or dict(inherited)
+    def scenarios(self) -> Mapping[str, Mapping[str, float | str]]:
+        base = self._base()
+        inherited = dict(base.scenarios()) if base else {}
+        return scenarios_of(self, self._section("scenarios")) or inherited
 
 
 @store_parameters.register
@@ -161,7 +177,7 @@ def statement_of(model: FileModel) -> Statement:
     return model._statement
 
 
-def changed_fit_problem(model: Model, changes: Mapping[str, Any]) -> Any:
+def changed_fit_problem(model: Model, changes: Arguments) -> FitProblem | None:
     """Any model's default problem, with the command line's changes made before data are read."""
     if not isinstance(model, FileModel):
         return fit_problem_of(model, Entry(None), Path(), model, changes)

@@ -1,15 +1,16 @@
 """The [fit], [control] and [scenarios] tables of a model file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
 from hbvjax.data.table import Table
 from hbvjax.expressions.tokens import canonical
-from hbvjax.files.data.tables import NoSuchColumn, read_table
+from hbvjax.files.data.selection import NoSuchColumn
+from hbvjax.files.data.tables import read_table
 from hbvjax.fitting.losses import LOSSES
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.settings import Free
@@ -18,6 +19,10 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity
 
 from .document import Entry
+
+# Keyword arguments on their way to FitProblem, ControlProblem or read_table, which check them.
+# They are layered as plain dictionaries: a built-in's, then the file's, then the command line's.
+Arguments: TypeAlias = dict[str, Any]
 
 READING = ("time", "where", "sheet", "origin", "decimal", "dates", "repeats", "dash", "encoding")
 _FITTING = (
@@ -37,10 +42,10 @@ _FITTING = (
 _CONTROL = ("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note")
 
 
-def reading_options(section: Entry) -> dict[str, Any]:
+def reading_options(section: Entry) -> Arguments:
     """The keys that say how to read a data file, as arguments of `read_table`."""
     given = {key: section[key] for key in READING if section[key]}
-    special = {"where": Entry.table, "origin": lambda entry: entry.value}
+    special: dict[str, Callable[[Entry], object]] = {"where": Entry.table, "origin": Entry.origin}
     return {key: special.get(key, Entry.text)(entry) for key, entry in given.items()}
 
 
@@ -53,18 +58,20 @@ def _free(entry: Entry) -> Free:
     return Free(*entry["bounds"].pair(), scale == "log")
 
 
-def fit_settings(model: Model, section: Entry) -> dict[str, Any]:
+def fit_settings(model: Model, section: Entry) -> Arguments:
     """The arguments of `FitProblem` that the table gives, checked without reading the data."""
     section.only((*READING, *_FITTING))
-    settings: dict[str, Any] = {
-        k: section[k].text() for k in ("loss", "solver", "note") if section[k]
-    }
+    settings: Arguments = {k: section[k].text() for k in ("loss", "solver", "note") if section[k]}
     settings |= {key: section[key].number() for key in ("interval", "rtol") if section[key]}
     with section["loss"].blamed():
         require_known(settings.get("loss", "squares"), LOSSES, "loss")
     if section["non_negative"]:
         settings["non_negative"] = section["non_negative"].flag(True)
-    readers: dict[str, Any] = {"observe": Entry.text, "weights": Entry.number, "trials": Entry.text}
+    readers: dict[str, Callable[[Entry], str | float]] = {
+        "observe": Entry.text,
+        "weights": Entry.number,
+        "trials": Entry.text,
+    }
     if isinstance(section["noise"].value, dict):
         readers["noise"] = Entry.number
     elif section["noise"]:
@@ -74,7 +81,7 @@ def fit_settings(model: Model, section: Entry) -> dict[str, Any]:
             settings[key] = {name: read(entry) for name, entry in section[key].entries().items()}
     for entry in section["observe"].entries().values():
         with entry.blamed():
-            quantity(model, entry.value, incidence=True)
+            quantity(model, entry.text(), incidence=True)
     if section["free"]:
         settings["free"] = {name: _free(entry) for name, entry in section["free"].named().items()}
         with section["free"].blamed():
@@ -94,7 +101,7 @@ def _inline_table(entry: Entry) -> Table:
 
 
 def fit_problem_of(
-    model: Model, section: Entry, folder: Path, base: Model | None, changes: Mapping[str, Any] = {}
+    model: Model, section: Entry, folder: Path, base: Model | None, changes: Arguments = {}
 ) -> FitProblem | None:
     """The base's default problem, overridden by the table and then by `changes`.
 
@@ -134,14 +141,14 @@ def fit_problem_of(
             raise InputError(f"Give one --value for each of: {listing(settings['observe'])}.")
         settings = _renamed(settings, columns)
     if isinstance(settings["data"], Path):
-        settings = _with_data_read(model, settings, reading, "data" in changes and changes)
+        settings = _with_data_read(model, settings, reading, changes if "data" in changes else {})
     elif changes.keys() & set(READING):
         raise InputError("The options for reading a file need that file. Give --data too.")
     with Entry(None, "" if changes else section.key).blamed():
         return FitProblem(model, **settings)
 
 
-def _renamed(settings: dict[str, Any], columns: Any) -> dict[str, Any]:
+def _renamed(settings: Arguments, columns: Sequence[str]) -> Arguments:
     names = dict(zip(settings["observe"], columns, strict=True))
     keyed = [
         k for k in ("observe", "weights", "noise", "trials") if isinstance(settings.get(k), dict)
@@ -150,25 +157,25 @@ def _renamed(settings: dict[str, Any], columns: Any) -> dict[str, Any]:
 
 
 def _with_data_read(
-    model: Model, settings: dict[str, Any], reading: dict[str, Any], changes: Any
-) -> dict[str, Any]:
+    model: Model, settings: Arguments, reading: Arguments, changes: Arguments
+) -> Arguments:
     """Another file than the model's own may name its time, and its one series, otherwise."""
     wanted = [*settings["observe"], *(settings.get("trials") or {}).values()]
 
-    def read(values: list[str], **options: Any) -> Table:
-        clock: dict[str, Any] = {"time_unit": model.time_unit, "start": model.span[0]}
-        return read_table(settings["data"], values=values, **clock, **reading | options)
+    def read(values: list[str], options: Arguments = {}) -> Table:
+        clock: Arguments = {"time_unit": model.time_unit, "start": model.span[0]}
+        return read_table(settings["data"], values=values, **{**clock, **reading, **options})
 
     try:
         return settings | {"data": read(wanted)}
     except NoSuchColumn:
         if not changes:
             raise
-        table = read([], time=changes.get("time"))
+        table = read([], {"time": changes.get("time")})
         if len(wanted) == len(table.columns) == 1 and not changes.keys() & {"values", "observe"}:
             return _renamed(settings, table.columns) | {"data": table}
     try:
-        return settings | {"data": read(wanted, time=changes.get("time"))}
+        return settings | {"data": read(wanted, {"time": changes.get("time")})}
     except NoSuchColumn as error:
         raise InputError(f"{error} Name the column to fit with --value.") from None
 
@@ -180,7 +187,7 @@ def control_problem_of(model: Model, section: Entry, base: Model | None) -> Cont
     section.only(_CONTROL)
     required = () if inherited else ("cost", "bounds", "horizon")
     keys = [key for key in _CONTROL if section[key] or key in required]
-    settings: dict[str, Any] = {"note": ""} if "cost" in keys else {}
+    settings: Arguments = {"note": ""} if "cost" in keys else {}
     for key in keys:
         entry = section[key]
         if key in ("cost", "terminal_cost"):

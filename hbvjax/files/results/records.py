@@ -5,7 +5,8 @@ import functools
 import importlib.metadata
 import math
 import platform
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
 
+Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
+Record: TypeAlias = dict[str, Json]
+
 _LIBRARIES = ("hbvjax", "jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy")
 
 
@@ -27,68 +31,73 @@ def versions() -> dict[str, str]:
     return {**found, "python": platform.python_version()}
 
 
-def _fields(value: Any, *skipped: str) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
-    fields = {name: record(getattr(value, name)) for name in names if name not in skipped}
-    return fields | warning_keys(value.warnings) if "warnings" in fields else fields
-
-
-@functools.singledispatch
-def record(value: Any) -> Any:
-    """Plain data, in which a number that is not finite is None."""
-    if dataclasses.is_dataclass(value):
-        return _fields(value)
-    if hasattr(value, "_asdict"):
-        return record(value._asdict())
-    if isinstance(value, dict):
-        return {str(key): record(item) for key, item in value.items()}
+def as_json(value: object) -> Json:
+    """Any value as plain data, in which a number that is not finite is None."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or isinstance(value, int):
+        return value
+    if dataclasses.is_dataclass(value) or isinstance(value, dict) or hasattr(value, "_asdict"):
+        return record(value)
     if isinstance(value, list | tuple):
-        return [record(item) for item in value]
+        return [as_json(item) for item in value]
     if isinstance(value, complex):
         return {"real": value.real, "imaginary": value.imag}
     if hasattr(value, "dtype"):
-        return record(np.asarray(value).tolist())
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int) else str(value)
+        return as_json(np.asarray(value).tolist())
+    return str(value)
 
 
-@record.register(Trajectory)
-@record.register(Table)
-def _(series: Any) -> Any:
-    return record({"t": series.t, "values": series.values}) | warning_keys(series.warnings)
+def _fields(value: object, *skipped: str) -> Record:
+    fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
+    names = [name for name in fields if not name.startswith("_") and name not in skipped]
+    content = {name: as_json(fields[name]) for name in names}
+    return content | warning_keys(fields["warnings"]) if "warnings" in content else content
+
+
+@functools.singledispatch
+def record(value: object) -> Record:
+    """A result or a dictionary as a JSON object."""
+    if isinstance(value, dict):
+        return {str(key): as_json(item) for key, item in value.items()}
+    return _fields(value)
 
 
 @record.register
-def _(state: Equilibrium) -> Any:
-    return _fields(state) | {"routh_hurwitz": record(state.routh_hurwitz)}
+def _(series: Trajectory | Table) -> Record:
+    return record({"t": series.t, "values": series.values, **warning_keys(series.warnings)})
 
 
 @record.register
-def _(fit: Fit) -> Any:
+def _(state: Equilibrium) -> Record:
+    return _fields(state) | {"routh_hurwitz": as_json(state.routh_hurwitz)}
+
+
+@record.register
+def _(fit: Fit) -> Record:
     return _fields(fit, "problem", "model")
 
 
-@record.register(Draws)
-def _(draws: Any) -> Any:
-    return _fields(draws, "fit") | {"intervals": record(draws.to_frame().to_dict("records"))}
+@record.register
+def _(draws: Draws) -> Record:
+    return _fields(draws, "fit") | {"intervals": as_json(draws.to_frame().to_dict("records"))}
 
 
 @record.register
-def _(holdout: Holdout) -> Any:
+def _(holdout: Holdout) -> Record:
     return _fields(holdout, "fit") | {"parameters": holdout.fit.parameters}
 
 
 @record.register
-def _(solution: ControlSolution) -> Any:
+def _(solution: ControlSolution) -> Record:
     return _fields(solution, "problem")
 
 
 @record.register
-def _(strategy: Strategy) -> Any:
+def _(strategy: Strategy) -> Record:
     return record(strategy.solution) | _fields(strategy, "solution")
 
 
 @record.register
-def _(table: Strategies) -> Any:
+def _(table: Strategies) -> Record:
     return record(table[table.best].solution) | _fields(table) | {"best": table.best}

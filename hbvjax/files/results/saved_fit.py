@@ -1,17 +1,19 @@
 """A fit as a versioned, self-contained record, and the way back from it."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.tokens import canonical
-from hbvjax.files.model_file.building import SERIES, build_model
+from hbvjax.files.model_file.building import build_model
+from hbvjax.files.model_file.document import Document
 from hbvjax.files.model_file.file_model import FileModel, statement_of
+from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
 from hbvjax.fitting.assessment import assess
 from hbvjax.fitting.problem import FitProblem, objective_of
@@ -23,15 +25,15 @@ from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
 
-from .records import record
+from .records import Record, record
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 200
 
 
-def _parameter_entry(model: Model, name: str, estimated: bool) -> dict[str, Any]:
+def _parameter_entry(model: Model, name: str, estimated: bool) -> Document:
     value, info = model.parameters[name], model.parameter_info[name]
-    entry: dict[str, Any] = {"meaning": info.meaning, "symbol": info.symbol}
+    entry: Document = {"meaning": info.meaning, "symbol": info.symbol}
     entry["source"] = "estimated" if estimated else info.source
     entry["range"] = [min(max(end, -1e308), 1e308) for end in info.range]  # JSON has no infinity
     if not isinstance(value, Series):
@@ -40,7 +42,7 @@ def _parameter_entry(model: Model, name: str, estimated: bool) -> dict[str, Any]
     return entry | {"times": value.times, "values": value.values, "interpolation": kind}
 
 
-def model_document(model: Model, estimated: Collection[str] = ()) -> dict[str, Any] | None:
+def model_document(model: Model, estimated: Collection[str] = ()) -> Document | None:
     """The model at its present values, as the keys of a model file. None for a user's class."""
     if isinstance(model, FileModel):
         document = statement_of(model).document | {"name": model.name}
@@ -55,7 +57,7 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> dict[str, A
     return document | {"compartments": stated | replaced_initial_values(model)}
 
 
-def _fitted_document(fit: Fit) -> dict[str, Any] | None:
+def _fitted_document(fit: Fit) -> Record | None:
     """With the data inline, so that the record needs no other file."""
     document, settings = model_document(fit.model, fit.parameters), fit.problem.settings
     if document is None:
@@ -72,16 +74,17 @@ def _fitted_document(fit: Fit) -> dict[str, Any] | None:
     return record(document)
 
 
-def fits_record(fits: Sequence[Fit]) -> dict[str, Any]:
+def fits_record(fits: Sequence[Fit]) -> Record:
     """The best fit's keys, with every fit under `methods`."""
-    best, methods = best_of(fits), dict[str, Any]()
+    best = best_of(fits)
+    methods: dict[str, Record] = {}
     for fit in fits:
         twins = sum(name.split(" ")[0] == fit.method for name in methods)
         methods[f"{fit.method} {twins + 1}" if twins else fit.method] = record(fit)
     return record(best) | {"methods": methods, "model": _fitted_document(best)}
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Path) -> Document:
     try:
         saved = json.loads(decode(read_bytes(path, _MAX_MEGABYTES))[0])
     except (json.JSONDecodeError, RecursionError) as error:
@@ -94,7 +97,7 @@ def _read(path: Path) -> dict[str, Any]:
     return saved
 
 
-def _model(saved: dict[str, Any], path: Path) -> Model:
+def _model(saved: Document, path: Path) -> Model:
     if not isinstance(saved.get("model"), dict):
         raise InputError(
             f"{path}: this fit is of a model written in Python, which the file cannot hold. "
@@ -111,9 +114,12 @@ def load_fitted_model(path: Path) -> Model:
 
 
 def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
-    """The best fit in a saved `fit.json`, or in its folder, without searching again.
+    """The best fit in a saved result, without searching again.
 
-    `problem` is needed only if the model or an observed series was written in Python.
+    Args:
+        path: A `fit.json`, or its folder.
+        problem: The problem that was fitted. It is needed only if the model or an observed series
+            was written in Python, which the file cannot hold.
     """
     path = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
     saved = _read(path)
@@ -121,7 +127,7 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     if problem is None:
         raise InputError(f"{path}: a series was observed by a function. Pass the problem too.")
     try:
-        run = {name: saved[name] for name in Run.__dataclass_fields__}
+        run = {field.name: saved[field.name] for field in dataclasses.fields(Run)}
         for name in ("history", "history_evaluations"):
             run[name] = np.array([math.inf if v is None else v for v in run[name]], float)
         point = objective_of(problem).point_of(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .controller import Tape, TileController
 from .field import Start
 from .linear import linear_map
-from .reverse import Record, pull_back
+from .reverse import ForwardPass, pull_back
 from .stepper import TERM, Stepper, Varied
 
 
@@ -57,7 +57,7 @@ class _Linearised(NamedTuple):
 
     varied: Varied
     fixed: Start  # the other leaves
-    record: Record
+    forward: ForwardPass
 
     def start_of(self, varied: Varied) -> Start:
         return eqx.combine(varied, self.fixed)
@@ -71,7 +71,7 @@ def _push_forward(stepper: Stepper, at: _Linearised, tangents: Varied) -> Array:
 
 
 def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
-    return pull_back(stepper, at.start_of, at.varied, at.record, cotangents)
+    return pull_back(stepper, at.start_of, at.varied, at.forward, cotangents)
 
 
 def _integrate_jvp(
@@ -85,7 +85,7 @@ def _integrate_jvp(
     in_states = linear_map(
         functools.partial(_push_forward, stepper),
         functools.partial(_pull_back, stepper),
-        _Linearised(varied, fixed, Record(result.states, tape)),
+        _Linearised(varied, fixed, ForwardPass(result.states, tape)),
         eqx.filter(change, moves),
         result.states.shape,
     )

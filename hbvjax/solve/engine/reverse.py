@@ -35,7 +35,7 @@ from .stepper import Cotangents, StartOf, Stepper, Varied
 _RING = 64
 
 
-class Record(NamedTuple):
+class ForwardPass(NamedTuple):
     """What the forward solve leaves for the reverse pass."""
 
     states: Float[Array, "knots rows members"]
@@ -51,7 +51,7 @@ def pull_back(
     stepper: Stepper,
     start_of: StartOf,
     varied: Varied,
-    record: Record,
+    forward: ForwardPass,
     at_knots: Float[Array, "knots rows members"],
 ) -> Varied:
     """dL/dp, from `at_knots`, which is dL/dy at each knot. NaN if the tape overflowed."""
@@ -59,27 +59,32 @@ def pull_back(
     def interval_back(later: _Pass, k: Array) -> tuple[_Pass, None]:
         state = later.cotangents.state + row(at_knots, k + 1)
         at_end = _Pass(Cotangents(state, later.cotangents.varied), later.ring)
-        return _through_interval(stepper, start_of, varied, record, k, at_end), None
+        return _through_interval(stepper, start_of, varied, forward, k, at_end), None
 
-    nothing = Cotangents(jnp.zeros_like(record.states[0]), jax.tree.map(jnp.zeros_like, varied))
-    ring = jnp.zeros((_RING, *record.states.shape[1:]))
-    intervals = jnp.arange(len(record.states) - 1, dtype=jnp.int32)
+    nothing = Cotangents(jnp.zeros_like(forward.states[0]), jax.tree.map(jnp.zeros_like, varied))
+    ring = jnp.zeros((_RING, *forward.states.shape[1:]))
+    intervals = jnp.arange(len(forward.states) - 1, dtype=jnp.int32)
     first, _ = jax.lax.scan(interval_back, _Pass(nothing, ring), intervals, reverse=True)
 
     _, transpose = jax.vjp(lambda own: start_of(own).y0, varied)
     (through_initial,) = transpose(first.cotangents.state + at_knots[0])
     gradient = jax.tree.map(jnp.add, first.cotangents.varied, through_initial)
-    complete = record.tape.steps_before[-1] <= len(record.tape.clocks)
+    complete = forward.tape.steps_before[-1] <= len(forward.tape.clocks)
     return jax.tree.map(lambda part: jnp.where(complete, part, jnp.nan), gradient)
 
 
 def _through_interval(
-    stepper: Stepper, start_of: StartOf, varied: Varied, record: Record, k: Array, at_end: _Pass
+    stepper: Stepper,
+    start_of: StartOf,
+    varied: Varied,
+    forward: ForwardPass,
+    k: Array,
+    at_end: _Pass,
 ) -> _Pass:
     """From knot k + 1 back to knot k."""
-    clocks = record.tape.clocks
-    first = row(record.tape.steps_before, k)
-    last = row(record.tape.steps_before, k + 1) - 1
+    clocks = forward.tape.clocks
+    first = row(forward.tape.steps_before, k)
+    last = row(forward.tape.steps_before, k + 1) - 1
 
     def ends(n: Array) -> tuple[Array, Array]:
         return row(clocks, n), jnp.where(n < last, row(clocks, n + 1), 2.0 * k + 1)
@@ -91,7 +96,7 @@ def _through_interval(
     def holding(n: Array, ring: Array) -> Array:
         """The ring with y_n in it. This is a loop of no steps unless the ring has run out."""
         run_out = (last - n) % _RING == 0
-        y = jnp.where(run_out, row(record.states, k), row(ring, first % _RING))
+        y = jnp.where(run_out, row(forward.states, k), row(ring, first % _RING))
         ring = put(ring, first % _RING, y)
         return jax.lax.fori_loop(first, jnp.where(run_out, n, first), replay, ring)
 
