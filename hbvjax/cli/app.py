@@ -12,10 +12,13 @@ import hbvjax
 from hbvjax.common.notices import warning_keys
 from hbvjax.runtime.flags import favour_quick_compilation
 
-from . import analysing, controlling, estimating, inspecting
-from .command import command
+from .command import Command
+from .commands.analysing import Analyse, Bifurcation, Sensitivity, Simulate, Stability
+from .commands.controlling import Control
+from .commands.fitting import Fit
+from .commands.inspecting import Data, Devices, Models, New, Report
+from .commands.uncertainty import Intervals, Project
 from .invocation import BAD_INPUT
-from .options import Output
 
 app = typer.Typer(
     help="State a compartment model once; the rest is derived, checked and fast.",
@@ -34,34 +37,37 @@ def _root(
         raise typer.Exit
 
 
-for _command in (
-    command(inspecting.models, Output, computes=False),
-    command(inspecting.new, Output, computes=False),
-    command(inspecting.data, computes=False),
-    command(analysing.simulate),
-    command(analysing.analyse),
-    command(analysing.sensitivity),
-    command(analysing.bifurcation),
-    command(analysing.stability),
-    command(estimating.fit),
-    command(estimating.intervals),
-    command(estimating.project),
-    command(controlling.control),
-    command(inspecting.report),
-    command(inspecting.devices, Output),
-):
-    app.command()(_command)
+_COMMANDS: tuple[type[Command], ...] = (
+    Models,
+    New,
+    Data,
+    Simulate,
+    Analyse,
+    Sensitivity,
+    Bifurcation,
+    Stability,
+    Fit,
+    Intervals,
+    Project,
+    Control,
+    Report,
+    Devices,
+)
+for _command in _COMMANDS:
+    app.command(_command.__name__.lower())(_command)
 
 
 def run(arguments: list[str]) -> int:
     try:
-        return app(arguments, prog_name="hbvjax", standalone_mode=False) or 0
+        parsed = app(arguments, prog_name="hbvjax", standalone_mode=False)
     except typer.TyperException as error:
         message = getattr(error, "format_message", error.__str__)()
         print(f"Error: {message} See --help.", file=sys.stderr)
         if "--json" in arguments:
             print(json.dumps({"error": message, **warning_keys([])}))
         return BAD_INPUT
+    # After --help or --version, typer gives an exit status instead.
+    return parsed.execute() if isinstance(parsed, Command) else parsed or 0
 
 
 def main() -> None:

@@ -1,65 +1,113 @@
-"""Turns a function whose arguments include groups of options into a typer command."""
+"""What every command is: a dataclass whose fields are its options, and a `run` method.
 
-import dataclasses
-import functools
-import inspect
+typer reads the fields as it would a function's arguments, and calling the class parses a command
+line into an instance. Options that commands share are inherited.
+"""
+
+import abc
 import warnings
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
 
-import typer
+from typer import Argument, Option
+from typer.models import OptionInfo
 
+import hbvjax
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import ModelWarning, notices_among
+from hbvjax.expressions.tokens import canonical
 from hbvjax.runtime import cache
 
 from .invocation import Invocation
-from .options import Hardware, Output, Saving
+from .options import panel_option
+from .values import Texts, number, pairs
 
 
-def command(
-    function: Callable[..., None], output: type[Output] = Saving, computes: bool = True
-) -> Callable[..., None]:
-    """`function` takes an Invocation first. An argument that is a dataclass becomes its fields."""
-    own = list(inspect.signature(function).parameters.values())[1:]
-    groups = {p.name: p.annotation for p in own if dataclasses.is_dataclass(p.annotation)}
-    shared = [output, *[Hardware] * computes]
-    expanded = [
-        option
-        for parameter in own
-        for option in (_options(parameter.annotation) if parameter.name in groups else [parameter])
-    ] + [option for group in shared for option in _options(group)]
+def _hardware(text: str, name: str) -> OptionInfo:
+    return panel_option(text, "Hardware", envvar=f"HBVJAX_{name}")
 
-    @functools.wraps(function)
-    def run(**given: Any) -> None:
-        def take(group: Any) -> Any:
-            return group(**{option.name: given.pop(option.name) for option in _options(group)})
 
-        chosen, *hardware = map(take, shared)
-        arguments = {name: take(group) for name, group in groups.items()}
-        invocation = Invocation(chosen.json, getattr(chosen, "out", None))
+@dataclass(kw_only=True)
+class Command(abc.ABC):
+    json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False
+
+    @abc.abstractmethod
+    def run(self, call: Invocation) -> None: ...
+
+    def prepare(self, call: Invocation) -> None:  # noqa: B027
+        """Whatever must be settled before `run`."""
+
+    def execute(self) -> int:
+        """Run, print the outcome with its warnings, and return the exit status."""
+        call = Invocation(self.json)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             try:
-                for settings in hardware:
-                    invocation.start(settings)
-                function(invocation, **arguments, **given)
+                self.prepare(call)
+                self.run(call)
             except (InputError, ComputationError, KeyboardInterrupt) as error:
-                invocation.fail(error)
+                call.fail(error)
             except RuntimeError as error:
-                if type(error).__name__ != "JaxRuntimeError":
+                from jax.errors import JaxRuntimeError
+
+                if not isinstance(error, JaxRuntimeError):
                     raise
-                invocation.fail(error)  # out of memory, or another process was lost
+                call.fail(error)  # out of memory, or another process was lost
         cache.heal([str(one.message) for one in caught])
-        invocation.finish(notices_among(caught))
-        raise typer.Exit(invocation.status)
-
-    options = [option.replace(kind=inspect.Parameter.KEYWORD_ONLY) for option in expanded]
-    run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
-    run.__annotations__ = {option.name: option.annotation for option in options}
-    del run.__wrapped__
-    return run
+        call.finish(notices_among(caught))
+        return call.status
 
 
-def _options(group: Any) -> list[inspect.Parameter]:
-    return list(inspect.signature(group).parameters.values())
+@dataclass(kw_only=True)
+class Saving(Command):
+    out: Annotated[Path | None, Option(help="Save the results in this folder.", metavar="DIR")] = (
+        None
+    )
+
+    def prepare(self, call: Invocation) -> None:
+        call.save_in(self.out)
+        super().prepare(call)
+
+
+@dataclass(kw_only=True)
+class Computing(Command):
+    device: Annotated[str | None, _hardware("cpu or gpu.", "DEVICE")] = None
+    cores: Annotated[int | None, _hardware("CPU cores to use; by default, all.", "CORES")] = None
+    coordinator: Annotated[
+        str | None, _hardware("HOST:PORT of process 0, or auto.", "COORDINATOR")
+    ] = None
+    processes: Annotated[int | None, _hardware("The number of processes.", "PROCESSES")] = None
+    process: Annotated[int | None, _hardware("This process's number, from 0.", "PROCESS")] = None
+    timeout: Annotated[int, _hardware("Seconds to wait for a silent process.", "TIMEOUT")] = 60
+
+    def prepare(self, call: Invocation) -> None:
+        import jax
+
+        from hbvjax.runtime.devices import has_started
+
+        if not has_started():
+            cache.enable()
+            hbvjax.use_devices(
+                self.device,
+                cores=self.cores,
+                coordinator=self.coordinator,
+                processes=self.processes,
+                process=self.process,
+                timeout=self.timeout,
+            )
+        if jax.process_count() > 1:
+            call.share_with_other_processes(is_writer=jax.process_index() == 0)
+
+
+@dataclass(kw_only=True)
+class OnModel(Saving, Computing):
+    model: Annotated[str, Argument(help="A built-in name, a model file or a saved fit.")]
+    set: Annotated[Texts, Option(help="A parameter or initial value.", metavar="NAME=VALUE")] = None
+
+    def load(self, call: Invocation, at: float | None = None) -> "hbvjax.Model":
+        call.inputs += [Path(self.model), Path(self.model) / "fit.json"]
+        settings = pairs(self.set, "--set")
+        values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
+        model = hbvjax.load(self.model).replace(**values)
+        return model if at is None else model.at(at)

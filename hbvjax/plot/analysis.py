@@ -1,7 +1,6 @@
 """Figures of trajectories, sensitivity and bifurcation."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,6 +9,7 @@ from matplotlib.lines import Line2D
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation, Branch
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.threshold.grid import R0Grid
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.solve.simulate import Trajectory
 
 from .style import BLUE, GREY, VERMILION, axes, finish, lines, plain, time_label
@@ -21,6 +21,13 @@ _KINDS = {"prcc": "PRCC", "first_order": "first order", "total": "total"}
 def trajectory(
     result: Trajectory, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
+    """The solution against time.
+
+    Args:
+        result: From `simulate`.
+        names: The values to draw. By default, all.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, values = axes(ax), result.values
     legend = lines(ax, result.t, {name: values[name] for name in names or values})
     return finish(
@@ -32,7 +39,7 @@ def bar_size(count: int) -> tuple[float, float]:
     return 6.0, max(2.4, 1.0 + 0.2 * min(count, MOST_BARS))
 
 
-def _largest(values: Mapping[str, Any]) -> list[str]:
+def _largest(values: Mapping[str, Number]) -> list[str]:
     return sorted(values, key=lambda name: abs(np.nan_to_num(values[name])))[-MOST_BARS:]
 
 
@@ -42,8 +49,14 @@ def _name_bars(ax: Axes, names: list[str]) -> None:
     ax.axvline(0, color=GREY, linewidth=0.8)
 
 
-def sensitivity(indices: Mapping[str, Any], of: str = "$R_0$", ax: Axes | None = None) -> Axes:
-    """Bars of the 30 largest indices."""
+def sensitivity(indices: Mapping[str, Number], of: str = "$R_0$", ax: Axes | None = None) -> Axes:
+    """Bars of the 30 largest indices.
+
+    Args:
+        indices: From `sensitivity`.
+        of: What they are indices of, for the axis.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, names = axes(ax, bar_size(len(indices))), _largest(indices)
     values = np.nan_to_num([float(indices[name]) for name in names])
     bars = ax.barh(range(len(names)), values, color=np.where(values > 0, VERMILION, BLUE))
@@ -60,7 +73,15 @@ def sensitivity(indices: Mapping[str, Any], of: str = "$R_0$", ax: Axes | None =
 
 
 def global_sensitivity(result: GlobalSensitivity, ax: Axes | None = None) -> Axes:
-    ax, kinds, legend = axes(ax, bar_size(len(result.ranges))), list(result.indices), []
+    """Bars of the 30 largest global indices, with their intervals.
+
+    Args:
+        result: From `prcc` or `sobol`.
+        ax: The axes to draw on. By default, new ones.
+    """
+    ax = axes(ax, bar_size(len(result.ranges)))
+    kinds = list(result.indices)
+    legend = []
     names = _largest({name: row[0] for name, row in result.indices[kinds[-1]].items()})
     for i, kind in enumerate(kinds):
         estimate, low, high = np.array([result.indices[kind][name] for name in names]).T
@@ -83,18 +104,22 @@ def _branch(ax: Axes, branch: Branch, colour: str) -> None:
 
 
 def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
+    """The infected at each equilibrium, against the parameter. Unstable branches are dashed.
+
+    Args:
+        result: From `bifurcation`.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax = axes(ax)
     _branch(ax, result.disease_free, BLUE)
     for branch in result.endemic:
         _branch(ax, branch, VERMILION)
-    keys: list[Any] = [
+    keys = [
         (BLUE, "-", "disease-free"),
         (VERMILION, "-", "endemic"),
         (GREY, "--", "dashed: unstable"),
     ]
-    legend = [
-        (Line2D([], [], color=colour, linestyle=dashes), name) for colour, dashes, name in keys
-    ]
+    legend = [(Line2D([], [], color=colour, ls=dashes), name) for colour, dashes, name in keys]
     if result.crossings:
         values = [crossing.value for crossing in result.crossings]
         marks = ax.plot(values, np.zeros(len(values)), "o", color="black")[0]
@@ -104,6 +129,12 @@ def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
 
 
 def r0_contours(grid: R0Grid, ax: Axes | None = None) -> Axes:
+    """Contours of R0, with the line on which it is 1.
+
+    Args:
+        grid: From `r0_grid`.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, r0 = axes(ax), np.ma.masked_invalid(grid.r0)
     # R0 soars where a rate of removal nears zero, and would leave no colours for the rest.
     shown = r0.clip(max=np.quantile(r0.compressed(), 0.97))

@@ -16,6 +16,12 @@ _MARKS = {
 
 
 def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
+    """The optimal controls against time.
+
+    Args:
+        solution: From `optimal_control`.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax = axes(ax)
     shown = {name: solution.controls[name] for name in solution.use or solution.controls}
     legend = lines(ax, solution.t, shown)
@@ -26,7 +32,14 @@ def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
 def controlled(
     solution: ControlSolution, baseline: ControlSolution, name: str, ax: Axes | None = None
 ) -> Axes:
-    """One compartment or definition, with and without control."""
+    """One compartment or definition, with and without control.
+
+    Args:
+        solution: From `optimal_control`.
+        baseline: The same with `use=()`.
+        name: The compartment or definition.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax = axes(ax)
     legend = [
         (ax.plot(one.t, one.values[name], **line_style(i))[0], label)
@@ -36,7 +49,14 @@ def controlled(
 
 
 def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
-    ax, legend = axes(ax), []
+    """Each strategy's cost against the infections that it averts, with the frontier.
+
+    Args:
+        table: From `compare_strategies`.
+        ax: The axes to draw on. By default, new ones.
+    """
+    ax = axes(ax)
+    legend = []
     points = {name: (one.averted, one.cost) for name, one in table.strategies.items()}
     for status, (colour, marker) in _MARKS.items():
         chosen = np.array(sorted(p for name, p in points.items() if table[name].status == status))

@@ -1,7 +1,5 @@
 """The flow diagram."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -19,7 +17,12 @@ SIZE = (6.0, 5.0)
 
 
 def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
-    """Compartments on a ring, where no arrow can pass through one. Infected ones are shaded."""
+    """Compartments on a ring, where no arrow can pass through one. Infected ones are shaded.
+
+    Args:
+        model: A model of up to 24 compartments.
+        ax: The axes to draw on. By default, new ones.
+    """
     names = model.compartments
     if len(names) > MOST_COMPARTMENTS:
         raise InputError(f"A diagram of over {MOST_COMPARTMENTS} compartments would be unreadable.")
@@ -31,7 +34,7 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
     ax, radius = axes(ax, SIZE), min(0.2, 1.7 / len(names))
     angles = dict(zip(names, np.pi - 2 * np.pi * np.arange(len(names)) / len(names), strict=True))
 
-    def spot(name: str, distance: float = 1.0, turn: float = 0.0) -> Any:
+    def spot(name: str, distance: float = 1.0, turn: float = 0.0) -> tuple[float, float]:
         return distance * np.cos(angles[name] + turn), distance * np.sin(angles[name] + turn)
 
     nodes = {}
@@ -41,9 +44,9 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
         size = min(13, 220 * radius / max(len(name), 2))
         x, y = spot(name)
         ax.text(x, y, plain(name), ha="center", va="center", fontsize=size)
-    edges: dict[tuple[Any, Any], bool] = {}
+    edges: dict[tuple[str, str], bool] = {}
     for flow in flows:
-        ends = (flow.source, flow.target)
+        ends = (str(flow.source or ""), str(flow.target or ""))  # "" is outside
         edges[ends] = edges.get(ends, False) or isinstance(flow, Infection)
     for (source, target), infects in edges.items():
         start = spot(source) if source else spot(target, 1.22 + radius, 0.13)

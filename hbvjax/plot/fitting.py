@@ -16,7 +16,13 @@ from .style import axes, data_points, finish, line_style, plain, time_label
 
 
 def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = None) -> Axes:
-    """One observed series, with the curve of each fit."""
+    """One observed series, with the curve of each fit.
+
+    Args:
+        fits: One fit, or several of one problem.
+        column: The series. By default, the first.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, fits = axes(ax), [fits] if isinstance(fits, Fit) else fits
     first = fits[0]
     column = column or next(iter(first.observed))
@@ -31,7 +37,7 @@ def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = 
         t, y = one.t[known], one.fitted[column][known]
         if not at_data:
             path = fitted_path(one.problem, one.model)
-            t, y = path.t, path.values[f"observed {column}"]
+            t, y = np.asarray(path.t), np.asarray(path.values[f"observed {column}"])
         label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
         legend.append((ax.plot(t, y, **line_style(i))[0], label))
     return finish(
@@ -40,7 +46,12 @@ def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = 
 
 
 def convergence(runs: Sequence[Run], ax: Axes | None = None) -> Axes:
-    """The best loss so far, against evaluations. Gradients count at what they cost."""
+    """The best loss so far, against evaluations. Gradients count at what they cost.
+
+    Args:
+        runs: Results of `fit` or `minimise`.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax = axes(ax)
     legend = [
         (ax.plot(run.history_evaluations, run.history, **line_style(i))[0], run.method)

@@ -1,10 +1,14 @@
 """The look of the figures, set on each one and never on matplotlib as a whole."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias, TypedDict
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import Container
+from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -14,7 +18,16 @@ _DASHES = ("-", "--", "-.", ":")
 PANEL = (6.0, 3.8)
 
 
-def line_style(index: int) -> dict[str, Any]:
+Legend: TypeAlias = Sequence[tuple[Artist | Container, str]]
+
+
+class LineStyle(TypedDict):
+    color: str
+    linestyle: str
+    linewidth: float
+
+
+def line_style(index: int) -> LineStyle:
     """Dashes as well as colours, so that a print in grey still reads."""
     return {"color": _COLOURS[index % 7], "linestyle": _DASHES[index % 4], "linewidth": 1.8}
 
@@ -36,12 +49,12 @@ def axes(ax: Axes | None, size: tuple[float, float] = PANEL) -> Axes:
     return ax
 
 
-def _tick(value: float, _: Any) -> str:
+def _tick(value: float, _: int | None) -> str:
     text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.6g}"
     return text.replace("-", "\u2212")
 
 
-def finish(ax: Axes, x: str, y: str, legend: Sequence[tuple[Any, str]] = ()) -> Axes:
+def finish(ax: Axes, x: str, y: str, legend: Legend = ()) -> Axes:
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
@@ -50,14 +63,21 @@ def finish(ax: Axes, x: str, y: str, legend: Sequence[tuple[Any, str]] = ()) -> 
             axis.set_major_formatter(FuncFormatter(_tick))
     if legend:
         handles, names = zip(*legend, strict=True)
-        outside: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(legend) > 4 else {}
-        ax.legend(handles, [plain(name) for name in names], frameon=False, fontsize=9, **outside)
+        labels = [plain(name) for name in names]
+        if len(legend) > 4:
+            ax.legend(
+                handles, labels, frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1)
+            )
+        else:
+            ax.legend(handles, labels, frameon=False, fontsize=9)
     return ax
 
 
-def lines(ax: Axes, t: Any, series: dict[str, Any]) -> list[tuple[Any, str]]:
+def lines(ax: Axes, t: ArrayLike, series: Mapping[str, ArrayLike]) -> Legend:
     return [(ax.plot(t, y, **line_style(i))[0], name) for i, (name, y) in enumerate(series.items())]
 
 
-def data_points(ax: Axes, t: Any, values: Any, **style: Any) -> Any:
-    return ax.plot(t, values, "o", markersize=4, **{"color": "black", **style})[0]
+def data_points(
+    ax: Axes, t: ArrayLike, values: ArrayLike, color: str = "black", zorder: int = 2
+) -> Line2D:
+    return ax.plot(t, values, "o", markersize=4, color=color, zorder=zorder)[0]

@@ -1,9 +1,8 @@
 """Figures of intervals, draws and projections."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
@@ -15,6 +14,13 @@ from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style,
 
 
 def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
+    """One profile likelihood, with the level that ends its interval.
+
+    Args:
+        result: From `profile`.
+        name: The quantity.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, one = axes(ax), result[name]
     ax.plot(one.values, one.rise, "o-", color=BLUE, markersize=3)
     ax.axhline(result.threshold, color=VERMILION, linestyle="--", linewidth=1)
@@ -34,6 +40,13 @@ def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
 
 
 def draws(result: Draws, name: str, ax: Axes | None = None) -> Axes:
+    """A histogram of one quantity's draws.
+
+    Args:
+        result: From `bootstrap` or `nuts`.
+        name: The quantity.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, values = axes(ax), result.values[name].ravel()
     values = values[np.isfinite(values)]
     ax.hist(values, 30 if np.ptp(values) > 1e-9 * np.abs(values).max() else 1, color=BLUE)
@@ -42,7 +55,7 @@ def draws(result: Draws, name: str, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _band(ax: Axes, t: Any, band: Band, index: int) -> Any:
+def _band(ax: Axes, t: np.ndarray, band: Band, index: int) -> Line2D:
     style = line_style(index)
     ax.fill_between(t, band.lower, band.upper, color=style["color"], alpha=0.18, linewidth=0)
     return ax.plot(t, band.median, **style)[0]
@@ -51,7 +64,14 @@ def _band(ax: Axes, t: Any, band: Band, index: int) -> Any:
 def projection(
     result: Projection, output: str | None = None, *, change: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Medians with their bands; with `change`, the differences from the baseline."""
+    """Each scenario's median, with its band.
+
+    Args:
+        result: From `project`.
+        output: What to draw. By default, the first output.
+        change: Draw the differences from the baseline.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, output = axes(ax), output or next(iter(result.bands[BASELINE]))
     bands = result.changes if change else result.bands
     legend = [
@@ -64,6 +84,13 @@ def projection(
 
 
 def holdout(result: Holdout, column: str | None = None, ax: Axes | None = None) -> Axes:
+    """The fitted rows, and the held-out ones beside their prediction.
+
+    Args:
+        result: From `holdout`.
+        column: The series. By default, the first.
+        ax: The axes to draw on. By default, new ones.
+    """
     ax, earlier = axes(ax), result.fit
     column = column or next(iter(result.observed))
     ax.plot(earlier.t, earlier.fitted[column], color=GREY, linewidth=1)

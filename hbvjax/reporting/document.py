@@ -1,13 +1,13 @@
 """The report: one page that works offline, and the files for a paper beside it."""
 
 import base64
+import functools
 import html
 import importlib.resources
 import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import jax
 import jinja2
@@ -17,7 +17,7 @@ from markupsafe import Markup
 from hbvjax.common.notices import ModelWarning, Notice, notices_among, warn, warning_keys
 from hbvjax.common.results import frame
 from hbvjax.expressions.typeset import latex_text, text_latex
-from hbvjax.files.results.records import record, versions
+from hbvjax.files.results.records import Json, record, versions
 from hbvjax.files.results.saved_fit import fits_record, model_document
 from hbvjax.files.results.writing import require_folder, staged
 from hbvjax.fitting.result import Fit
@@ -30,6 +30,7 @@ from .sections import Chapters, Section
 from .tables import cells, table_latex
 
 _MOST_ROWS = 120
+_MOST_PRINTED_ROWS = 40
 _TEXT = re.compile(r"\\text\{((?:\\[{}]|[^{}]|\{[^{}]*\})*)\}")
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=2cm]{geometry}
@@ -68,7 +69,7 @@ def _write_section(section: Section, folder: Path) -> list[str]:
     lines = [rf"\section{{{text_latex(section.title)}}}"]
     lines += [text_latex(paragraph) + "\n" for paragraph in [*section.text, *section.cautions]]
     if section.formulae:
-        name = "equations" if section.title == "Equations" else "r0"
+        name = section.formulae_file
         body = " \\\\\n".join(align_rows(section.formulae))
         (folder / f"{name}.tex").write_text(
             f"\\begin{{align*}}\n{body}\n\\end{{align*}}\n", "utf-8"
@@ -82,13 +83,16 @@ def _write_section(section: Section, folder: Path) -> list[str]:
             lines.append(rf"\includegraphics[{size}]{{{exhibit.name}.pdf}}\par")
         if exhibit.table is not None:
             (folder / f"{exhibit.name}.tex").write_text(table_latex(exhibit.table), "utf-8")
-            lines += [rf"{{\small\input{{{exhibit.name}.tex}}}}\par"] * (len(exhibit.table) <= 40)
+            if len(exhibit.table) <= _MOST_PRINTED_ROWS:
+                lines.append(rf"{{\small\input{{{exhibit.name}.tex}}}}\par")
     return lines
 
 
-def _settings_section(settings: dict[str, Any]) -> Section:
+def _settings_section(settings: Mapping[str, Json]) -> Section:
     rows = [
-        (name, str(value)) for name, value in (settings | versions()).items() if value is not None
+        (name, str(value))
+        for name, value in {**settings, **versions()}.items()
+        if value is not None
     ]
     caption = "Settings and versions. report.json holds these, the model and its values."
     table = frame(rows, columns=["setting", "value"])
@@ -96,16 +100,16 @@ def _settings_section(settings: dict[str, Any]) -> Section:
 
 
 def write_report(
-    model: Model,
+    chapters: Chapters,
     folder: Path,
-    fit: Fit | None,
-    settings: dict[str, Any],
+    settings: Mapping[str, Json],
     progress: Callable[[str, float], None] | None,
     inputs: Iterable[Path] = (),
 ) -> Path:
+    """`settings` are those that the report lists as needed to repeat it."""
     require_folder(folder)
-    steady = model if settings["at"] is None else model.at(settings["at"])
-    chapters = Chapters(model, steady, fit, settings["seed"], settings["solver"])
+    model = chapters.model
+    fit_is_reused = chapters.fitted is not None
     sections = []
     said: list[Notice] = []
     for done, (title, write) in enumerate(chapters.in_order().items()):
@@ -114,12 +118,12 @@ def write_report(
         section = Section(title)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
-            section.attempt("Does not apply", lambda w=write, s=section: w(s))  # type: ignore[misc]
+            section.attempt("Does not apply", functools.partial(write, section))
         raised = notices_among(caught)
         section.cautions = [n for n in dict.fromkeys(section.cautions + raised) if n not in said]
         said += section.cautions
         sections.append(section)
-    settings = settings | {"device": f"{jax.device_count()} x {jax.default_backend()}"}
+    settings = {**settings, "device": f"{jax.device_count()} x {jax.default_backend()}"}
     sections.append(_settings_section(settings))
     if jax.process_index() == 0:
         with staged(folder, inputs) as scratch:
@@ -130,7 +134,7 @@ def write_report(
             (scratch / "report.html").write_text(_page(model, sections, scratch), "utf-8")
             content = {"settings": settings, "model": model_document(model), **warning_keys(said)}
             write_record("report", record(content), scratch)
-            if chapters.fitted and not fit:
+            if chapters.fitted and not fit_is_reused:
                 write_record("fit", fits_record([chapters.fitted]), scratch)
     warn(said)
     return folder / "report.html"
@@ -148,8 +152,16 @@ def report(
 ) -> Path:
     """Write `report.html` and the files behind it, and return its path.
 
-    A `fit` is reused rather than run again. `at` holds a model that changes in time for the
-    analysis of its equilibria. `progress` receives each section's title and the share done.
+    Args:
+        model: The model.
+        folder: Where to write.
+        fit: A fit to reuse. By default the model's own problem is fitted, if it has one.
+        at: Hold a model that changes in time at this time, for the analysis of its equilibria.
+        seed: For everything that is sampled.
+        solver: That of the simulation, as for `simulate`.
+        progress: Called with each section's title and the share done.
     """
-    settings = {"seed": seed, "at": at, "solver": solver}
-    return write_report(model, Path(folder), fit, settings, progress)
+    chapters = Chapters(model, at, fit, seed, solver)
+    return write_report(
+        chapters, Path(folder), {"seed": seed, "at": at, "solver": solver}, progress
+    )

@@ -2,11 +2,11 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hbvjax import plot
@@ -15,9 +15,10 @@ from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.summary import Analysis
 from hbvjax.analysis.threshold.grid import R0Grid
-from hbvjax.common.results import frame
+from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.assessment import fitted_path
 from hbvjax.fitting.result import Fit, best_of
 from hbvjax.plot.analysis import bar_size
@@ -40,8 +41,8 @@ class Exhibit:
 
     name: str
     caption: str
-    table: Any = None
-    panels: Sequence[Callable[..., Any]] = ()
+    table: "Frame | None" = None
+    panels: Sequence[Callable[..., Axes]] = ()
     size: tuple[float, float] = PANEL
     columns: int = 1
 
@@ -56,7 +57,7 @@ class Exhibit:
 
 
 @functools.singledispatch
-def exhibits(result: Any) -> list[Exhibit]:
+def exhibits(result: Tabular) -> list[Exhibit]:
     return [Exhibit("table", "", result.to_frame())]
 
 
@@ -67,7 +68,7 @@ def _(result: Trajectory) -> list[Exhibit]:
     ]
 
 
-def index_exhibit(indices: dict[str, Any], of: str | None = None) -> Exhibit:
+def index_exhibit(indices: Mapping[str, Number], of: str | None = None) -> Exhibit:
     draw = partial(plot.sensitivity, indices, plain(of) if of else "$R_0$")
     caption = f"Sensitivity indices of {of or 'R0'}."
     return Exhibit(
@@ -104,8 +105,7 @@ def _(result: R0Grid) -> list[Exhibit]:
     return [Exhibit("r0", caption, result.to_frame(), [partial(plot.r0_contours, result)])]
 
 
-@exhibits.register(list)
-def _(fits: Sequence[Fit]) -> list[Exhibit]:
+def fit_exhibits(fits: Sequence[Fit]) -> list[Exhibit]:
     best = best_of(fits)
     path, shown = (
         fitted_path(best.problem, best.model),
@@ -122,6 +122,11 @@ def _(fits: Sequence[Fit]) -> list[Exhibit]:
         ),
     ]
     return found if best.r0 is None else [*found, index_exhibit(sensitivity(best.model))]
+
+
+@exhibits.register
+def _(result: Fit) -> list[Exhibit]:
+    return fit_exhibits([result])
 
 
 @exhibits.register

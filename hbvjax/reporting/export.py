@@ -4,28 +4,71 @@ import json
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
+from hbvjax.analysis.checks import Checks
+from hbvjax.analysis.equilibria.bifurcation import Bifurcation
+from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
+from hbvjax.analysis.stability.evidence import Evidence
+from hbvjax.analysis.stability.global_stability import GlobalStability
+from hbvjax.analysis.summary import Analysis
+from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.errors import InputError
-from hbvjax.files.results.records import record, versions
+from hbvjax.common.results import Tabular
+from hbvjax.control.adjoint import AdjointCheck
+from hbvjax.control.solution import ControlSolution
+from hbvjax.control.strategies import Strategies
+from hbvjax.data.table import Table
+from hbvjax.files.results.records import Record, record, versions
 from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.results.writing import staged
 from hbvjax.fitting.result import Fit
+from hbvjax.solve.batch import Batch
+from hbvjax.solve.simulate import Trajectory
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.holdout import Holdout
+from hbvjax.uncertainty.profiling import Profiles
+from hbvjax.uncertainty.projection import Projection
 
-from .exhibits import Exhibit, exhibits
+from .exhibits import Exhibit, exhibits, fit_exhibits
 from .tables import write_csv
 
-_KINDS = {
-    **{"Trajectory": "simulation", "Batch": "batch", "Table": "data", "Analysis": "analysis"},
-    **{"Bifurcation": "bifurcation", "R0Grid": "contours", "GlobalSensitivity": "global"},
-    **{"GlobalStability": "stability", "Evidence": "lyapunov", "Checks": "checks"},
-    **{"Profiles": "profile", "Draws": "draws", "Projection": "projection", "Holdout": "holdout"},
-    **{"ControlSolution": "control", "Strategies": "strategies", "AdjointCheck": "adjoint"},
+# The stem of each result's files.
+_KINDS: dict[type, str] = {
+    Trajectory: "simulation",
+    Batch: "batch",
+    Table: "data",
+    Analysis: "analysis",
+    Bifurcation: "bifurcation",
+    R0Grid: "contours",
+    GlobalSensitivity: "global",
+    GlobalStability: "stability",
+    Evidence: "lyapunov",
+    Checks: "checks",
+    Profiles: "profile",
+    Draws: "draws",
+    Projection: "projection",
+    Holdout: "holdout",
+    ControlSolution: "control",
+    Strategies: "strategies",
+    AdjointCheck: "adjoint",
 }
 
 
-def write_record(kind: str, content: dict[str, Any], folder: Path) -> None:
-    header = {"format": f"hbvjax-{kind}", "format_version": FORMAT_VERSION, "versions": versions()}
+class Bundle(NamedTuple):
+    """One result, ready to be written as KIND.json and KIND-*.csv, .png and .pdf."""
+
+    kind: str
+    content: Record
+    exhibits: list[Exhibit]
+
+
+def write_record(kind: str, content: Record, folder: Path) -> None:
+    header: Record = {
+        "format": f"hbvjax-{kind}",
+        "format_version": FORMAT_VERSION,
+        "versions": versions(),
+    }
     text = json.dumps(header | content, allow_nan=False, ensure_ascii=False)
     (folder / f"{kind}.json").write_text(text + "\n", encoding="utf-8")
 
@@ -43,26 +86,31 @@ def write_exhibit(exhibit: Exhibit, stem: Path, formats: Sequence[str] = ("png",
 
 
 def write_results(
-    groups: Iterable[tuple[str, dict[str, Any], list[Exhibit]]],
+    bundles: Iterable[Bundle],
     folder: Path,
     inputs: Iterable[Path] = (),
 ) -> None:
     with staged(folder, inputs) as scratch:
-        for kind, content, shown in groups:
+        for kind, content, shown in bundles:
             write_record(kind, content, scratch)
             for exhibit in shown:
                 write_exhibit(exhibit, scratch / f"{kind}-{exhibit.name}")
 
 
-def grouped(result: Any) -> tuple[str, dict[str, Any], list[Exhibit]]:
+def bundled(result: Tabular | Sequence[Fit]) -> Bundle:
     fits = [result] if isinstance(result, Fit) else result
     if isinstance(fits, list | tuple) and fits and all(isinstance(one, Fit) for one in fits):
-        return "fit", fits_record(fits), exhibits(list(fits))
-    if type(result).__name__ not in _KINDS:
+        return Bundle("fit", fits_record(fits), fit_exhibits(fits))
+    if not isinstance(result, Tabular) or type(result) not in _KINDS:
         raise InputError(f"A {type(result).__name__} is not a result that can be saved.")
-    return _KINDS[type(result).__name__], record(result), exhibits(result)
+    return Bundle(_KINDS[type(result)], record(result), exhibits(result))
 
 
-def save(result: Any, folder: str | Path) -> None:
-    """Write a result, or a list of fits, as JSON, CSV, PNG and PDF files named after its kind."""
-    write_results([grouped(result)], Path(folder))
+def save(result: Tabular | Sequence[Fit], folder: str | Path) -> None:
+    """Write a result as JSON, CSV, PNG and PDF files named after its kind.
+
+    Args:
+        result: A result, or a list of fits of one problem.
+        folder: Where to write. Earlier files of the same kind are replaced, and no others.
+    """
+    write_results([bundled(result)], Path(folder))

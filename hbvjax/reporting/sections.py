@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy
@@ -20,7 +19,7 @@ from hbvjax.analysis.threshold.crossings import main_parameters
 from hbvjax.analysis.threshold.grid import r0_grid
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Notice
-from hbvjax.common.results import frame
+from hbvjax.common.results import Tabular, frame
 from hbvjax.control.strategies import compare_strategies
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit
@@ -47,13 +46,14 @@ class Section:
     title: str
     text: list[str] = field(default_factory=list)
     formulae: list[tuple[str, list[str]]] = field(default_factory=list)
+    formulae_file: str = "equations"
     exhibits: list[Exhibit] = field(default_factory=list)
     cautions: list[Notice] = field(default_factory=list)
 
-    def show(self, prefix: str, result: Any) -> None:
+    def show(self, prefix: str, result: Tabular) -> None:
         self.exhibits += [replace(one, name=f"{prefix}-{one.name}") for one in exhibits(result)]
 
-    def attempt(self, what: str, step: Callable[[], Any]) -> None:
+    def attempt(self, what: str, step: Callable[[], None]) -> None:
         try:
             step()
         except (InputError, ComputationError) as error:
@@ -63,9 +63,12 @@ class Section:
 class Chapters:
     """`steady` is the model whose equilibria are analysed: `model`, or that held at one time."""
 
-    def __init__(self, model: Model, steady: Model, fitted: Fit | None, seed: int, solver: str):
-        self.model, self.steady, self.fitted = model, steady, fitted
-        self.seed, self.solver = seed, solver
+    def __init__(self, model: Model, at: float | None, fitted: Fit | None, seed: int, solver: str):
+        self.model = model
+        self.steady = model if at is None else model.at(at)
+        self.fitted = fitted
+        self.seed = seed
+        self.solver = solver
 
     def in_order(self) -> dict[str, Callable[[Section], None]]:
         return {
@@ -146,6 +149,7 @@ class Chapters:
             found, system = r0_formula(self.steady), symbolic(self.steady)
             resting = map(sympy.Symbol, self.model.compartments)
             marked = {name: f"{{{system.names[name]}}}^{{0}}" for name in resting}
+            section.formulae_file = "r0"
             section.formulae = [("R_0", [system.latex(found, marked)])]
             if found.free_symbols & marked.keys():
                 section.text.append("A superscript 0 marks a disease-free value.")
@@ -171,21 +175,25 @@ class Chapters:
             section.show("contours", r0_grid(self.steady, {raising: result.bounds, lowering: None}))
 
     def fit(self, section: Section) -> None:
-        problem: Any = None if self.fitted else self.model.fit_problem()
-        if not (self.fitted or problem):
-            raise InputError("The model has no data to fit. A [fit] table would give it some.")
-        best = self.fitted = self.fitted or fit(problem, key=self.seed)
+        if self.fitted is None:
+            problem = self.model.fit_problem()
+            if problem is None:
+                raise InputError("The model has no data to fit. A [fit] table would give it some.")
+            self.fitted = fit(problem, key=self.seed)
+        best = self.fitted
         reproduction = "" if best.r0 is None else f" R\u2080 at the fit is {best.r0:.4g}."
         section.text.append(
             f"Method: {best.description}. Loss: {best.problem.settings['loss']}. "
             f"RMSE: {tables.shown(best.rmse)}.{reproduction}"
         )
-        section.text += [best.identifiability.summary] * (not best.identifiability.undetermined)
+        if not best.identifiability.undetermined:  # otherwise it is among the warnings
+            section.text.append(best.identifiability.summary)
         section.cautions += best.warnings
-        section.show("fit", [best])
-        derived = ["r0"] * (best.r0 is not None)
-        few = len(best.parameters) <= _MOST_PROFILES or not derived
-        quantities = [*list(best.parameters)[:_MOST_PROFILES] * few, *derived]
+        section.show("fit", best)
+        quantities = list(best.parameters)[:_MOST_PROFILES]
+        if best.r0 is not None:
+            few = len(best.parameters) <= _MOST_PROFILES
+            quantities = [*quantities, "r0"] if few else ["r0"]
         if len(quantities) < len(best.parameters):
             section.text.append("The command hbvjax intervals profiles every parameter.")
 

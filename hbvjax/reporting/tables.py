@@ -1,15 +1,15 @@
 """Tables for reading, and as CSV and LaTeX in which a user's text stays text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hbvjax.analysis.equilibria.states import Equilibrium
 from hbvjax.analysis.summary import Analysis
-from hbvjax.common.results import frame
+from hbvjax.common.results import Frame, frame
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.typeset import text_latex
 from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
@@ -18,7 +18,7 @@ from hbvjax.model.series import Series
 _LONG_TEXT = 28
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A cell for a person to read."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
@@ -30,7 +30,7 @@ def shown(value: Any) -> str:
     return str(value)
 
 
-def cells(table: Any) -> tuple[list[str], list[list[str]], list[bool]]:
+def cells(table: Frame) -> tuple[list[str], list[list[str]], list[bool]]:
     """The header, the rows as text, and which columns hold numbers."""
     rows = [[shown(cell) for cell in row] for row in table.astype(object).to_numpy()]
     return (
@@ -40,17 +40,17 @@ def cells(table: Any) -> tuple[list[str], list[list[str]], list[bool]]:
     )
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     """A spreadsheet would run text that begins like a formula."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if risky else cell
 
 
-def write_csv(table: Any, path: Path) -> None:
+def write_csv(table: Frame, path: Path) -> None:
     table.map(_inert).rename(columns=_inert).to_csv(path, index=False, encoding="utf-8")
 
 
-def table_latex(table: Any) -> str:
+def table_latex(table: Frame) -> str:
     """A `tabular` with booktabs rules."""
     header, rows, numeric = cells(table)
     long = [any(len(row[i]) > _LONG_TEXT for row in rows) for i in range(len(header))]
@@ -70,7 +70,7 @@ def table_latex(table: Any) -> str:
     return "\n".join([*parts, r"\end{tabular}", ""])
 
 
-def parameter_table(model: Model) -> Any:
+def parameter_table(model: Model) -> Frame:
     rows = [
         (name, "varies" if isinstance(value, Series) else float(value), info.meaning, info.source)
         for (name, value), info in zip(
@@ -80,7 +80,7 @@ def parameter_table(model: Model) -> Any:
     return frame(rows, columns=["parameter", "value", "meaning", "source"])
 
 
-def index_table(indices: dict[str, Any]) -> Any:
+def index_table(indices: Mapping[str, Number]) -> Frame:
     rows = sorted(((name, float(i)) for name, i in indices.items()), key=lambda row: -abs(row[1]))
     return frame(rows, columns=["parameter", "index"])
 
@@ -90,7 +90,7 @@ def named_states(analysis: Analysis) -> dict[str, Equilibrium]:
     return {"disease-free": analysis.disease_free, **endemic}
 
 
-def stability_table(analysis: Analysis) -> Any:
+def stability_table(analysis: Analysis) -> Frame:
     rows = [
         {
             "state": name,
@@ -104,7 +104,7 @@ def stability_table(analysis: Analysis) -> Any:
     return frame(rows)
 
 
-def spectrum_table(analysis: Analysis) -> Any:
+def spectrum_table(analysis: Analysis) -> Frame:
     """Row k has the k-th eigenvalue, coefficient and Hurwitz determinant."""
     rows = []
     for name, state in named_states(analysis).items():
@@ -120,7 +120,7 @@ def spectrum_table(analysis: Analysis) -> Any:
     return frame(rows, columns=names)
 
 
-def method_table(fits: Sequence[Fit]) -> Any:
+def method_table(fits: Sequence[Fit]) -> Frame:
     names = (
         "method",
         "rmse",

@@ -1,0 +1,206 @@
+"""Commands that simulate and analyse."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+import hbvjax
+from hbvjax.cli.command import OnModel
+from hbvjax.cli.invocation import Invocation
+from hbvjax.cli.options import Held, Seed, SolverName, Until
+from hbvjax.cli.values import Texts, full_ranges, number, ranges
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.results import Tabular, frame
+
+if TYPE_CHECKING:
+    import numpy as np
+
+
+_SHOWN = 10
+
+
+def _times(start: float, until: float, step: float | None) -> "np.ndarray":
+    import numpy as np
+
+    from hbvjax.solve.simulate import MAX_TIMES
+
+    if not start <= until < math.inf:
+        raise InputError(
+            f"--until {until:g} is not a time after the model's start, {start:g}. It is read on "
+            "the model's own clock."
+        )
+    if step is None:
+        step = 10 ** math.floor(math.log10((until - start) / 20)) if until > start else 1.0
+    if not 0 < step < math.inf or (until - start) / step >= MAX_TIMES:
+        raise InputError(f"--step must be positive, and give fewer than {MAX_TIMES:,} times.")
+    count = math.ceil((until - start) / step - 1e-9)
+    return np.append((start + step * np.arange(count)).round(12).clip(start), until)
+
+
+@dataclass(kw_only=True)
+class Simulate(OnModel):
+    """Solve the model."""
+
+    until: Until = None
+    step: Annotated[float | None, Option(help="The time between outputs.")] = None
+    solver: SolverName = "explicit"
+    rtol: Annotated[float, Option(help="The relative tolerance.")] = 1e-8
+    max_steps: Annotated[int, Option(help="Give up after this many steps.")] = 100_000
+
+    def run(self, call: Invocation) -> None:
+        model = self.load(call)
+        start, end = model.span
+        times = _times(start, end if self.until is None else self.until, self.step)
+        result = hbvjax.simulate(
+            model, times, solver=self.solver, rtol=self.rtol, max_steps=self.max_steps
+        )
+        call.publish(result)
+        call.tabulate(result.to_frame(), most=30)
+        call.keep(result)
+
+
+@dataclass(kw_only=True)
+class Analyse(OnModel):
+    """R0 and its sensitivity indices, the equilibria and their stability, and model checks."""
+
+    at: Held = None
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.analysis.checks import Check
+        from hbvjax.reporting.tables import named_states
+
+        model = self.load(call, self.at)
+        with call.working("Analysing"):
+            result = hbvjax.analyse(model)
+        call.publish(result)
+        call.say(f"{model.name}: R0 = {result.r0:.6g}\n")
+        table = result.to_frame()
+        titles = [
+            f"{name} ({'stable' if state.stable else 'unstable'})"
+            for name, state in named_states(result).items()
+        ]
+        table.columns = ["", *titles]
+        call.tabulate(table, most=20)
+        if not result.endemic:
+            call.say("No endemic state with non-negative compartments was found.\n")
+        largest = sorted(result.sensitivity.items(), key=lambda item: -abs(item[1]))[:_SHOWN]
+        listed = ", ".join(f"{name} {index:+.4f}" for name, index in largest)
+        call.say(f"Largest sensitivity indices of R0: {listed}.\n")
+        call.say(next(f.message for f in result.checks.findings if f.check is Check.POPULATION))
+        call.keep(result)
+
+
+@dataclass(kw_only=True)
+class Sensitivity(OnModel):
+    """Local or global sensitivity of R0, of an output or of the endemic state."""
+
+    of: Annotated[str | None, Option(help="An output or expression; by default, R0.")] = None
+    at: Annotated[str | None, Option(help="A time, or 'endemic'.")] = None
+    method: Annotated[str, Option(help="local, prcc or sobol.")] = "local"
+    range: Annotated[Texts, Option(help="For prcc and sobol.", metavar="NAME=LOW:HIGH")] = None
+    samples: Annotated[int, Option(help="For prcc and sobol.")] = 2048
+    seed: Seed = 0
+
+    def run(self, call: Invocation) -> None:
+        require_known(self.method, ("local", "prcc", "sobol"), "method")
+        is_local = self.method == "local"
+        if self.at == "endemic" and not (is_local and self.of is not None):
+            raise InputError("--at endemic needs --of and the local method.")
+        if self.range and is_local:
+            raise InputError("--range needs --method prcc or --method sobol.")
+        time = None if self.at is None or self.at == "endemic" else number(self.at, "--at")
+        model = self.load(call, time if self.of is None else None)
+        if is_local:
+            self._local(call, model, self.at if time is None else time)
+        else:
+            self._sampled(call, model, time)
+
+    def _local(self, call: Invocation, model: "hbvjax.Model", at: float | str | None) -> None:
+        from hbvjax.reporting.exhibits import index_exhibit
+        from hbvjax.reporting.export import Bundle
+
+        with call.working("Sensitivity"):
+            indices = hbvjax.sensitivity(model, self.of, at=at)
+        exhibit = index_exhibit(indices, self.of)
+        call.publish({"sensitivity": indices})
+        call.tabulate(exhibit.table)
+        call.keep(Bundle("local", call.content, [exhibit]))
+
+    def _sampled(self, call: Invocation, model: "hbvjax.Model", at: float | None) -> None:
+        sampler = hbvjax.prcc if self.method == "prcc" else hbvjax.sobol
+        box = full_ranges(self.range, "--range") or None
+        with call.working("Sensitivity"):
+            result = sampler(model, box, self.of, at=at, samples=self.samples, seed=self.seed)
+        call.publish({"indices": result.indices, "ranges": result.ranges})
+        call.tabulate(result.to_frame())
+        call.keep(result)
+
+
+@dataclass(kw_only=True)
+class Bifurcation(OnModel):
+    """Follow the equilibria along a parameter, and find where R0 crosses 1."""
+
+    vary: Annotated[
+        Texts, Option(help="A parameter; a second one adds R0 contours.", metavar="NAME[=LOW:HIGH]")
+    ] = None
+    at: Held = None
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.analysis.equilibria.bifurcation import describe_crossings
+        from hbvjax.analysis.threshold.crossings import main_parameters
+
+        model = self.load(call, self.at)
+        varied = ranges(self.vary, "--vary")
+        with call.working("Continuing"):
+            if not varied:
+                raising, _ = main_parameters(model, hbvjax.analyse(model).sensitivity)
+                varied = {raising: None}
+            contours = [hbvjax.r0_grid(model, varied)] if len(varied) > 1 else []
+            first = next(iter(varied))
+            result = hbvjax.bifurcation(model, first, varied[first])
+        call.publish(result)
+        for grid in contours:
+            call.publish({"contours": grid})
+        call.say(describe_crossings(result))
+        if not result.endemic:
+            call.say("No endemic state with non-negative compartments was found in this range.")
+        call.keep(result, *contours)
+
+
+@dataclass(kw_only=True)
+class Stability(OnModel):
+    """Eigenvalues, Routh-Hurwitz conditions, and evidence (not proof) on global stability."""
+
+    lyapunov: Annotated[str | None, Option(help="Test your own candidate.", metavar="EXPR")] = None
+    at: Held = None
+    seed: Seed = 0
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.reporting.tables import spectrum_table
+
+        model = self.load(call, self.at)
+        result: Tabular
+        with call.working("Sampling"):
+            local = hbvjax.analyse(model)
+            if self.lyapunov:
+                result = hbvjax.lyapunov(model, self.lyapunov, seed=self.seed)
+                evidence = [result]
+            else:
+                result = hbvjax.global_stability(model, seed=self.seed)
+                evidence = list(result.evidence)
+        call.publish(
+            {"disease_free": local.disease_free, "endemic": local.endemic, "evidence": evidence}
+        )
+        call.tabulate(spectrum_table(local))
+        call.say(
+            "Evidence on global stability, not proof. A failed condition does not show instability."
+        )
+        call.tabulate(result.to_frame())
+        failures = [
+            {"counterexample to": e.test, **e.counterexample} for e in evidence if e.counterexample
+        ]
+        if failures:
+            call.tabulate(frame(failures))
+        call.keep(local, result)

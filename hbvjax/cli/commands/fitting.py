@@ -1,0 +1,168 @@
+"""The command that fits, and the options of every command that has a fit problem."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+from typer.models import OptionInfo
+
+import hbvjax
+from hbvjax.cli.command import OnModel
+from hbvjax.cli.invocation import Invocation
+from hbvjax.cli.options import Reading, Seed, panel_option
+from hbvjax.cli.values import Texts, names, pairs, span
+from hbvjax.common.errors import ComputationError, InputError, choose
+from hbvjax.common.notices import Code, Notice, having, warn
+from hbvjax.expressions.tokens import canonical
+
+if TYPE_CHECKING:
+    from hbvjax.files.model_file.problems import Arguments
+    from hbvjax.fitting import result
+    from hbvjax.fitting.optimisers.method import Method
+
+
+def _fitting(text: str, *flags: str, metavar: str | None = None) -> OptionInfo:
+    return panel_option(text, "The fit problem", *flags, metavar=metavar)
+
+
+@dataclass(kw_only=True)
+class OnFitProblem(Reading, OnModel):
+    data: Annotated[Path | None, _fitting("Fit to this file.", metavar="FILE")] = None
+    observe: Annotated[Texts, _fitting("What a column measures.", metavar="COL=EXPR")] = None
+    free: Annotated[Texts, _fitting("Free only these.", metavar="NAME=LOW:HIGH[:log]")] = None
+    loss: Annotated[
+        str | None,
+        _fitting("squares, integral, gaussian, lognormal, poisson, negative_binomial or binomial."),
+    ] = None
+    noise: Annotated[float | None, _fitting("Assume this sigma or size.")] = None
+    trials: Annotated[Texts, _fitting("Sample sizes, if binomial.", metavar="COL=COL")] = None
+    interval: Annotated[float | None, _fitting("The period that an incidence covers.")] = None
+    solver: Annotated[str | None, _fitting("explicit or implicit.")] = None
+    allow_negative: Annotated[
+        bool, _fitting("Allow negative compartments.", "--allow-negative")
+    ] = False
+    seed: Seed = 0
+
+    def changes(self) -> "Arguments":
+        """The arguments of `FitProblem` and of `read_table` that the options give."""
+        free = {
+            canonical(name): hbvjax.Free(
+                *span(text.removesuffix(":log"), "--free"), text.endswith(":log")
+            )
+            for name, text in pairs(self.free, "--free").items()
+        }
+        stated = {
+            "data": self.data,
+            "observe": pairs(self.observe, "--observe") or None,
+            "free": free or None,
+            "loss": self.loss,
+            "noise": self.noise,
+            "trials": pairs(self.trials, "--trials") or None,
+            "interval": self.interval,
+            "solver": self.solver,
+            "non_negative": False if self.allow_negative else None,
+        }
+        given = {name: value for name, value in stated.items() if value is not None}
+        return given | self.reading_arguments()
+
+    def problem(self, call: Invocation) -> "hbvjax.FitProblem":
+        from hbvjax.files.model_file.file_model import changed_fit_problem
+
+        changes = self.changes()
+        problem = changed_fit_problem(self.load(call), changes)
+        if problem is None:
+            raise InputError(
+                f"{self.model} has no data to fit. Give --data, --observe and --free, or "
+                "a [fit] table."
+            )
+        if self.data:
+            call.inputs.append(self.data)
+        fixed = [name for name in pairs(self.set, "--set") if canonical(name) in problem.free]
+        if not fixed:
+            return problem
+        text = f"Fixed by --set, and so not estimated: {', '.join(fixed)}."
+        warn([Notice(Code.FIXED_BY_SET, text)])
+        held = list(map(canonical, fixed))
+        return problem.replace(free={n: box for n, box in problem.free.items() if n not in held})
+
+
+@dataclass(kw_only=True)
+class Fit(OnFitProblem):
+    """Fit the model to data by several methods, side by side."""
+
+    method: Annotated[str, Option(help="Any of gwo, optax, hybrid, lm and de.")] = (
+        "gwo,optax,hybrid"
+    )
+    wolves: Annotated[int | None, Option(help="The pack of gwo, or the population of de.")] = None
+    iterations: Annotated[int | None, Option(help="For gwo, optax, lm and de.")] = None
+    starts: Annotated[int | None, Option(help="For optax, hybrid and lm.")] = None
+    leader_weights: Annotated[str, Option(help="For gwo: equal, or paper (0.7, 0.2, 0.1).")] = (
+        "equal"
+    )
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.fitting.running import fit_quietly
+
+        methods = [self._tuned(name) for name in names(self.method) or [""]]
+        problem = self.problem(call)
+        fits: list[result.Fit] = []
+        try:
+            with call.working("Fitting") as update:
+                for done, method in enumerate(methods):
+                    update(f"Fitting by {method.name}", done / len(methods))
+                    try:
+                        fits.append(fit_quietly(problem, method, self.seed))
+                    except ComputationError as error:
+                        if not fits and method is methods[-1]:
+                            raise
+                        warn([Notice(Code.METHOD_FAILED, str(error))])
+        finally:  # an interrupted run keeps the methods that finished
+            if fits:
+                _show(call, fits)
+
+    def _tuned(self, name: str) -> "Method":
+        from hbvjax.fitting.optimisers.catalogue import METHODS
+
+        kind = choose(name, METHODS, "method")
+        if kind is hbvjax.Hybrid:
+            polish = hbvjax.LevenbergMarquardt
+            return hbvjax.Hybrid(polish=polish() if self.starts is None else polish(self.starts))
+        settings = {
+            "wolves": self.wolves,
+            "population": self.wolves,
+            "iterations": self.iterations,
+            "steps": self.iterations,
+            "starts": self.starts,
+            "weights": self.leader_weights,
+        }
+        fields = [field.name for field in dataclasses.fields(kind)]
+        return kind(**{name: settings[name] for name in fields if settings.get(name) is not None})
+
+
+def _show(call: Invocation, fits: "list[result.Fit]") -> None:
+    from hbvjax.files.results.saved_fit import fits_record
+    from hbvjax.fitting.problem import objective_of
+    from hbvjax.fitting.result import best_of, breaks_its_guard
+    from hbvjax.reporting.tables import method_table
+
+    best = best_of(fits)
+    call.content |= fits_record(fits)
+    call.caution(best.warnings)
+    warn(note for one in fits for note in having(Code.NOT_CONVERGED, one.warnings))
+
+    table = method_table(fits).round({"seconds": 2, "compile_seconds": 1})
+    if not objective_of(best.problem).family.is_likelihood:
+        table = table.drop(columns="loss")  # the RMSE says the same
+    call.tabulate(table.rename(columns={"compile_seconds": "compiling"}))
+    call.say("\n".join(f"{one.method}: {one.description}" for one in fits))
+    call.say(f"\nBest fit, by {best.method}:\n")
+    estimates = best.to_frame().drop(columns="determined")
+    call.tabulate(estimates.dropna(axis=1, how="all"), most=len(estimates))
+    if not best.identifiability.undetermined:
+        call.say(best.identifiability.summary)
+    if best.aic is not None:
+        call.say(f"AIC {best.aic:.2f}, BIC {best.bic:.2f}.")
+    call.fail_if(best.converged is False or breaks_its_guard(best))
+    call.keep(fits)

@@ -1,0 +1,116 @@
+"""Commands that list, create and show things."""
+
+import importlib.resources
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import hbvjax
+from hbvjax.cli.command import Command, Computing, OnModel, Saving
+from hbvjax.cli.invocation import Invocation
+from hbvjax.cli.options import Held, Reading, Seed, SolverName
+from hbvjax.common.errors import InputError
+from hbvjax.common.results import frame
+
+
+@dataclass(kw_only=True)
+class Models(Command):
+    """List the built-in models, or the parameters of one model."""
+
+    model: Annotated[str | None, Argument(help="Show this model's parameters.")] = None
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.reporting.tables import parameter_table
+
+        call.publish({"models": hbvjax.model_names()})
+        if self.model is None:
+            rows = [(name, hbvjax.load(name).reference) for name in hbvjax.model_names()]
+            call.tabulate(frame(rows, columns=["model", "source"]))
+        else:
+            table = parameter_table(hbvjax.load(self.model))
+            call.publish({"parameters": table.to_dict("records")})
+            call.tabulate(table, most=len(table))
+
+
+@dataclass(kw_only=True)
+class New(Command):
+    """Write a commented model file that runs as it is."""
+
+    file: Annotated[Path, Argument(help="The file to create.")] = Path("model.toml")
+
+    def run(self, call: Invocation) -> None:
+        starter = importlib.resources.files("hbvjax.files.model_file") / "starter.toml"
+        try:
+            with self.file.open("x", encoding="utf-8") as target:
+                target.write(starter.read_text("utf-8"))
+        except OSError as error:
+            raise InputError(
+                f"Cannot create {self.file}: {error.strerror}. Choose another name."
+            ) from None
+        call.content["file"] = str(self.file)
+        call.say(f"Wrote {self.file}. Try: hbvjax analyse {self.file}")
+
+
+@dataclass(kw_only=True)
+class Data(Reading, Saving):
+    """Show what is understood of a data file."""
+
+    file: Annotated[Path, Argument(help="A CSV, TSV or xlsx file.")]
+    time_unit: Annotated[str, Option(help="Count dates in: year, month, week, day or hour.")] = ""
+
+    def run(self, call: Invocation) -> None:
+        call.inputs.append(self.file)
+        table = hbvjax.read_table(self.file, time_unit=self.time_unit, **self.reading_arguments())
+        call.publish(table)
+        call.say(f"{len(table.t)} times, from {table.t[0]:g} to {table.t[-1]:g}.")
+        call.tabulate(table.to_frame())
+        call.keep(table)
+
+
+@dataclass(kw_only=True)
+class Report(OnModel):
+    """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
+
+    fit: Annotated[Path | None, Option(help="Reuse this saved fit.", metavar="FILE")] = None
+    at: Held = None
+    seed: Seed = 0
+    solver: SolverName = "explicit"
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.files.loading import saved_fit_at
+        from hbvjax.reporting.document import write_report
+        from hbvjax.reporting.sections import Chapters
+
+        model = self.load(call)
+        saved = self.fit or (None if self.set else saved_fit_at(self.model))
+        reused = hbvjax.load_fit(saved) if saved else None
+        if reused and reused.model.compartments != model.compartments:
+            raise InputError(f"{saved} is a fit of another model, {reused.model.name}.")
+        chapters = Chapters(model, self.at, reused, self.seed, self.solver)
+        folder = self.out or Path(f"report-{Path(self.model).stem}")
+        with call.working("Report") as update:
+            settings = {
+                "model": self.model,
+                "set": self.set,
+                "fit": str(saved) if saved else None,
+                "seed": self.seed,
+                "at": self.at,
+                "solver": self.solver,
+            }
+            page = write_report(chapters, folder, settings, update, call.inputs)
+        call.content["report"] = str(page)
+        call.say(f"Wrote {page}.")
+
+
+@dataclass(kw_only=True)
+class Devices(Computing):
+    """Show the devices that the work would be spread over."""
+
+    def run(self, call: Invocation) -> None:
+        import jax
+
+        names = [f"{one.platform}:{one.id} ({one.device_kind})" for one in jax.devices()]
+        call.content |= {"devices": names, "processes": jax.process_count()}
+        call.say("\n".join(names))

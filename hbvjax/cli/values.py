@@ -1,0 +1,55 @@
+"""Reading the values of options: numbers, pairs and ranges."""
+
+import math
+from typing import TypeAlias
+
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.tokens import canonical
+
+Texts: TypeAlias = list[str] | None
+
+
+def pairs(texts: Texts, flag: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        name, sign, value = (part.strip() for part in text.partition("="))
+        if not (name and sign):
+            raise InputError(f"{flag} takes NAME=VALUE, not '{text}'.")
+        if flag == "--where" and name in found:
+            raise InputError(f"--where names '{name}' twice, and no row can match both.")
+        found[name] = value
+    return found
+
+
+def number(text: str, what: str) -> float:
+    try:
+        value = float(text.replace("\u2212", "-"))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{what} needs a finite number such as 0.5, not '{text}'.")
+    return value
+
+
+def span(text: str, flag: str) -> tuple[float, float]:
+    ends = text.split(":")
+    if len(ends) != 2:
+        raise InputError(f"{flag} takes a range as NAME=LOW:HIGH, not '{text}'.")
+    return number(ends[0], flag), number(ends[1], flag)
+
+
+def ranges(texts: Texts, flag: str) -> dict[str, tuple[float, float] | None]:
+    """NAME=LOW:HIGH, or NAME alone for a range of None."""
+    parts = (text.partition("=") for text in texts or ())
+    return {
+        canonical(name.strip()): span(rest, flag) if sign else None for name, sign, rest in parts
+    }
+
+
+def full_ranges(texts: Texts, flag: str) -> dict[str, tuple[float, float]]:
+    """NAME=LOW:HIGH, where a name alone will not do."""
+    return {canonical(name): span(text, flag) for name, text in pairs(texts, flag).items()}
+
+
+def names(text: str) -> list[str]:
+    return list(dict.fromkeys(canonical(name.strip()) for name in text.split(",") if name.strip()))
