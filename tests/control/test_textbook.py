@@ -106,3 +106,29 @@ def test_dominance_and_icers_of_a_worked_example():
     status, icers = cost_effectiveness(costs, effects)
     assert status == ["frontier", "frontier", "extendedly dominated", "dominated", "frontier"]
     assert icers == {1: 10, 4: 15}
+
+
+def test_costs_and_infections_averted_match_their_closed_forms(typed):
+    """With J' = b (1 - u) and a cost of w J + c u^2 / 2, the optimum is u = w b (T - t) / c.
+
+    It averts w b^2 T^2 / 2c infections, at a cost of w^2 b^2 T^3 / 6c.
+    """
+    model = typed("""
+        compartments = { A = 0, B = 0 }
+        parameters = { u = 0, v = 0 }
+        flows = [
+            { to = "A", rate = "1 - u", infection = true },
+            { to = "B", rate = "2*(1 - v)", infection = true },
+        ]
+        [control]
+        horizon = 3
+        cost = "A + 3*B + 10*(u^2 + v^2)"
+        bounds = { u = [0, 1], v = [0, 1] }
+    """)
+    table = hbvjax.compare_strategies(model, hbvjax.Sweep(tolerance=1e-10)).to_frame()
+    assert list(table["strategy"]) == ["none", "u", "v", "u,v"]
+    np.testing.assert_allclose(table["averted"], [0, 0.225, 2.7, 2.925], rtol=1e-4)
+    np.testing.assert_allclose(table["control_cost"], [0, 0.225, 8.1, 8.325], rtol=1e-4)
+    np.testing.assert_allclose(table["acer"], [np.nan, 1, 3, 8.325 / 2.925], rtol=1e-4)
+    np.testing.assert_allclose(table["icer"], [np.nan, 1, np.nan, 3], rtol=1e-4)
+    assert list(table["status"]) == ["frontier", "frontier", "extendedly dominated", "frontier"]
