@@ -18,7 +18,7 @@ from hbvjax import Flow, Infection
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
-# From a separate implementation in SciPy and CasADi.
+# From SciPy and CasADi alone: see reference_values/generate.py.
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
 
 
@@ -101,3 +101,22 @@ def run_python(code, **environment):
     return subprocess.run(
         command, env=clean | environment, capture_output=True, text=True, timeout=300
     )
+
+
+class Contagious(hbvjax.Model):
+    """SIS with transmission beta (1 + nu I), after van den Driessche and Watmough (2000).
+
+    Endemic states solve beta (1 + nu I)(1 - I) = 1: a fold at beta = 4 nu / (1 + nu)^2 if nu > 1.
+    """
+
+    compartments = ("S", "I")
+    infected = ("I",)
+    initial = {"S": 0.9, "I": 0.1}
+    beta: float = 0.8
+    nu: float = 4.0
+
+    def flows(self, t, x):
+        return [
+            Infection("S", "I", self.beta * (1 + self.nu * x.I) * x.S * x.I),
+            Flow("I", "S", x.I),
+        ]

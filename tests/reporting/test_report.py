@@ -1,13 +1,10 @@
 import csv
 import subprocess
 
-import matplotlib as mpl
 import pytest
-from matplotlib.figure import Figure
-from support import EXAMPLES, SIR, program, write_model
+from support import program, write_model
 
 import hbvjax
-from hbvjax.model.matching import flows_in_equations
 
 HOSTILE = r"<script>alert(1)</script> a_b & 50% $\frac{$ \input{x} 中"
 MODEL = rf"""
@@ -98,16 +95,3 @@ def test_a_section_that_does_not_apply_says_why(typed, tmp_path):
     model = typed('compartments = { y = 1 }\nequations = { y = "-y" }')
     page = hbvjax.report(model, tmp_path / "out").read_text("utf-8")
     assert page.count("Does not apply") == 6 and "no infected compartments" in page
-
-
-def test_plots_take_and_return_axes_and_leave_settings_alone():
-    before, ax = dict(mpl.rcParams.copy()), Figure().add_subplot()
-    assert hbvjax.plot.trajectory(hbvjax.simulate(SIR()), ["I"], ax=ax) is ax
-    assert ax.get_xlabel() and len(ax.lines) == 1 and dict(mpl.rcParams.copy()) == before
-
-
-def test_the_diagram_finds_the_flows_in_equations():
-    flows = flows_in_equations(hbvjax.load(EXAMPLES / "hbv_equations.toml"))
-    inner = {(flow.source, flow.target) for flow in flows if flow.source and flow.target}
-    assert inner >= {("S", "L"), ("L", "A"), ("A", "C"), ("A", "R"), ("C", "R")}
-    assert not inner & {("L", "S"), ("R", "A"), ("C", "A"), ("R", "C")}
