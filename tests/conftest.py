@@ -1,17 +1,30 @@
 import gc
 import os
 
+import jax
 import pytest
 from support import write_model
 
 import hbvjax
 from hbvjax.runtime.flags import favour_quick_compilation
 
-favour_quick_compilation()  # nearly all of the tests' time is compilation
-# Two devices on any machine, so that the sharded path is the one under test.
-hbvjax.use_devices(cores=2)
 os.environ["MPLBACKEND"] = "Agg"
-gc.set_threshold(1_000_000)  # as the command line does: tracing makes many long-lived objects
+gc.set_threshold(1_000_000)  # tracing makes many long-lived objects, and scanning them is slow
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-command-line",
+        action="store_true",
+        help="run on two devices with the command line's compiler flags, not Python's defaults",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("as_command_line"):
+        favour_quick_compilation()
+        hbvjax.use_devices(cores=2)
+    jax.devices()  # settled now, or the first test of a command would choose for all the others
 
 
 @pytest.fixture

@@ -44,13 +44,18 @@ def test_one_device_two_devices_and_two_processes_agree(tmp_path):
     address = loopback()
     runs = [start(*FIT, *joining(address, n, 120), f"--out={tmp_path / str(n)}") for n in (0, 1)]
     runs.append(start(*FIT, "--cores=1", HBVJAX_XLA_FLAGS="0", XLA_FLAGS=""))
+    runs.append(start(*FIT, "--cores=2"))
     outputs = [run.communicate(timeout=300) for run in runs]
-    assert [run.returncode for run in runs] == [0, 0, 0], outputs
+    assert [run.returncode for run in runs] == [0, 0, 0, 0], outputs
     assert outputs[1][0] == "" and [path.name for path in tmp_path.iterdir()] == ["0"]
     here = hbvjax.fit(hbvjax.load(EXAMPLES / "boarding_school.toml"), "lm")
-    assert jax.device_count() == 2
-    for output, _ in outputs[::2]:
+    for output, _ in [outputs[0], *outputs[2:]]:
         assert json.loads(output)["parameters"] == pytest.approx(here.parameters, rel=1e-5)
+
+
+def test_each_core_is_a_device():
+    output, _ = start("-m", "hbvjax", "devices", "--cores=2", "--json").communicate(timeout=120)
+    assert len(json.loads(output)["devices"]) == 2
 
 
 def test_a_lost_process_ends_the_run_with_an_error():
