@@ -44,7 +44,7 @@ class Direct(ControlMethod):
         unit = (grid.problem.upper - grid.problem.lower) / jnp.sqrt(
             grid.weights / grid.problem.horizon
         )
-        low, high = box / unit
+        low, high = box[0] / unit, box[1] / unit
         lbfgs = optax.scale_by_lbfgs(memory_size=20)
 
         def objective(point: Controls) -> tuple[Array, Array]:

@@ -52,6 +52,10 @@ class Expression:
         nodes = walk(self.tree)
         return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Incidence)))
 
+    def uses(self, kind: str = "name") -> list[str]:
+        """`names`, or `flows` for "incidence". Users' programs can reach this through a cost."""
+        return self.flows if kind == "incidence" else self.names
+
     def require_names(self, known: Collection[str], flows: Collection[str] | None = None) -> None:
         """Refuse an unknown name, and `incidence` unless it names one of `flows`."""
         for node in walk(self.tree):
