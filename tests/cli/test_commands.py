@@ -53,6 +53,7 @@ def test_the_analysis_commands(cli, tmp_path, capsys):
     assert "No endemic state" in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_the_boarding_school_by_every_method(cli, tmp_path):
     found = cli("fit", SCHOOL, "--method", "gwo,optax,hybrid,lm,de", "--out", tmp_path)
     assert found["parameters"] == pytest.approx({"beta": 1.6692, "gamma": 0.44345}, rel=3e-5)
@@ -183,6 +184,7 @@ def test_a_failed_computation_exits_with_1(cli):
     assert "implicit" in cli("simulate", SCHOOL, "--set", "beta=1e9", status=1)["error"]
 
 
+@pytest.mark.long
 def test_a_damaged_unwritable_or_shared_cache_is_harmless(tmp_path):
     def simulate(*caches):
         command = [sys.executable, "-m", "hbvjax", "simulate", str(SCHOOL), "--json"]

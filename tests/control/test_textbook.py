@@ -72,6 +72,7 @@ def test_a_stepwise_input_keeps_full_order():
     [("y^2 + 1e-4*u^2", 2, 0.01), ("y^2 + u^2", 40, 1.0), ("y^2", 2, 1 / 600)],
     ids=["tiny weight", "long horizon", "singular arc"],
 )
+@pytest.mark.long
 def test_hard_problems_converge_or_say_that_they_did_not(cost, horizon, optimum):
     problem = regulator(cost=cost, horizon=horizon, bounds={"u": (-200, 200)})
     solution = hbvjax.optimal_control(problem, intervals=1000)

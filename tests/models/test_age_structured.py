@@ -20,6 +20,7 @@ def test_r0_matches_the_block_matrices():
     assert hbvjax.r0(m) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_fit_recovers_the_true_values():
     result = hbvjax.fit(synthetic_problem(), hbvjax.LevenbergMarquardt(starts=2))
     assert result.parameters == pytest.approx({"beta": 4, "coverage": 0.3}, rel=0.05)

@@ -45,7 +45,10 @@ def test_every_call_still_works(record):
 
 
 @each_release
-@pytest.mark.parametrize("part", ["errors", "flags", "results", "outputs"])
+@pytest.mark.parametrize(
+    "part",
+    ["errors", "flags", *(pytest.param(p, marks=pytest.mark.long) for p in ("results", "outputs"))],
+)
 def test_nothing_has_gone(record, part):
     released = json.loads(record.read_text())[part]
     assert released

@@ -38,6 +38,7 @@ def folder(tmp_path_factory):
     return hbvjax.report(hbvjax.load(write_model(root, MODEL)), root / "out").parent
 
 
+@pytest.mark.long
 def test_every_section_applies_and_has_its_files(folder):
     page = (folder / "report.html").read_text("utf-8")
     assert "Does not apply" not in page and "No closed form" not in page and "<script" not in page
@@ -48,6 +49,7 @@ def test_every_section_applies_and_has_its_files(folder):
     }
 
 
+@pytest.mark.long
 def test_no_cell_of_a_csv_is_a_formula(folder):
     cells = [
         c
@@ -58,6 +60,7 @@ def test_no_cell_of_a_csv_is_a_formula(folder):
     assert "'=1+1" in cells and not any(cell.startswith(("=", "@", "+")) for cell in cells)
 
 
+@pytest.mark.long
 def test_the_latex_compiles_with_the_users_text_intact(folder):
     command = [
         program("pdflatex"),
@@ -71,6 +74,7 @@ def test_the_latex_compiles_with_the_users_text_intact(folder):
 
 
 @pytest.mark.parametrize("width", [1280, 375])
+@pytest.mark.long
 def test_the_page_opens_offline_without_errors(folder, width):
     from playwright.sync_api import sync_playwright
 

@@ -40,6 +40,7 @@ def joining(address, number, timeout):
     return [f"--{name}={value}" for name, value in options.items()]
 
 
+@pytest.mark.long
 def test_one_device_two_devices_and_two_processes_agree(tmp_path):
     address = loopback()
     runs = [start(*FIT, *joining(address, n, 120), f"--out={tmp_path / str(n)}") for n in (0, 1)]
@@ -58,6 +59,7 @@ def test_each_core_is_a_device():
     assert len(json.loads(output)["devices"]) == 2
 
 
+@pytest.mark.long
 def test_a_lost_process_ends_the_run_with_an_error():
     address = loopback()
     vanish = (

@@ -104,6 +104,7 @@ def test_holdout_predicts_from_the_earlier_rows_alone():
     assert result.rmse == pytest.approx(np.sqrt(np.mean((predicted - Y[9:]) ** 2)), abs=0.4)
 
 
+@pytest.mark.long
 def test_nuts_recovers_a_conjugate_posterior():
     fit = hbvjax.fit(PROBLEM.replace(loss="gaussian", noise=1.5), "lm")
     priors = {"a": lambda a: norm.logpdf(a, 18, 1), "b": lambda b: norm.logpdf(b, 2, 0.5)}
