@@ -48,7 +48,7 @@ def _drop_undated() -> None:
 
 def clear() -> None:
     with contextlib.suppress(OSError):
-        for entry in _folder().glob("*-cache"):
+        for entry in [*_folder().glob("*-cache"), *_folder().glob("*-atime")]:
             entry.unlink(missing_ok=True)
 
 
