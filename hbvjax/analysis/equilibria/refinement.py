@@ -9,6 +9,7 @@ from jaxtyping import Array
 from hbvjax.analysis.system import Vector, pinned_rate, value_and_jacobian
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, require_known
+from hbvjax.common.linear_algebra import solve_linear
 from hbvjax.model.model import Model
 
 from .search import is_root
@@ -23,12 +24,12 @@ def _polish(model: Model, near: Vector) -> tuple[Vector, Array]:
     def newton(function: Callable[[Array], Array], y: Array) -> Array:
         def step(_: Array, y: Array) -> Array:
             residual, jacobian = value_and_jacobian(function, y)
-            return y - jnp.linalg.solve(jacobian, residual)
+            return y - solve_linear(jacobian, residual)
 
         return jax.lax.fori_loop(0, 30, step, y)
 
     def linear_solve(function: Callable[[Array], Array], b: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(function)(b), b)
+        return solve_linear(jax.jacfwd(function)(b), b)
 
     y = jax.lax.custom_root(lambda y: pinned_rate(system, conserved, y), near, newton, linear_solve)
     still, at_rest = jax.lax.stop_gradient((system, y))

@@ -16,6 +16,7 @@ from hbvjax.analysis.system import (
 from hbvjax.analysis.threshold.reproduction import checked_threshold
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, require_count
+from hbvjax.common.linear_algebra import solve_linear
 from hbvjax.model.base import infected_mask
 from hbvjax.model.model import Model
 
@@ -50,7 +51,7 @@ def _search(
             residual, jacobian = value_and_jacobian(lambda z: pinned_rate(system, conserved, z), y)
             inertia = jnp.abs(jnp.diag(jacobian)).max() * 0.7**count * jnp.eye(len(y))
             deflation = (residual * sick)[:, None] * sick / (y * sick).sum()
-            move = jnp.linalg.solve(jnp.where(flows, inertia, deflation) - jacobian, residual)
+            move = solve_linear(jnp.where(flows, inertia, deflation) - jacobian, residual)
             return jnp.where(jnp.isfinite(move).all(), jnp.maximum(y + move, 0.1 * y), y)
 
         y = jax.lax.fori_loop(0, _ITERATIONS, step, y)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.analysis.system import System, probe, value_and_jacobian
 from hbvjax.common.errors import require_known
+from hbvjax.common.linear_algebra import inverse, solve_linear
 
 _LONGEST_STEP = 1e8  # in units of the fastest rate; rounding drifts a conserved total beyond it
 _MAX_STEPS = 400
@@ -42,7 +43,7 @@ def _with_infected_put_back(system: System) -> Array:
     new = jax.jacfwd(still.new_infections)(y)
     others = jax.jacfwd(still.rate)(y)[sick] - new
     progression = (others[:, sick] > 0) / (2.0 * len(sick))
-    reaches = jnp.linalg.solve(jnp.eye(len(sick)) - progression, 1.0 * (new[:, healthy] > 0)) > 0
+    reaches = solve_linear(jnp.eye(len(sick)) - progression, 1.0 * (new[:, healthy] > 0)) > 0
     anywhere = reaches.any(0) | ~reaches.any()
     origins = jnp.where(reaches.any(1, keepdims=True), reaches, anywhere)
     shares = origins * (system.initial[healthy] + 1e-14 * system.total)
@@ -68,7 +69,7 @@ def _settle(rate: Callable[[Array], Array], start: Array) -> tuple[Array, Array]
         z, length = old.state, old.step_length
         change, jacobian = value_and_jacobian(rate, z)
         speed = _speed(jacobian)
-        move = jnp.linalg.solve(jnp.eye(len(z)) * speed / length - jacobian, change)
+        move = solve_linear(jnp.eye(len(z)) * speed / length - jacobian, change)
         size = jnp.abs(z).max()
         # A long step through exponential growth overshoots into negative numbers.
         allowed = (z + move >= -1e-9 * size).all()
@@ -95,6 +96,6 @@ def _retrace(rate: Callable[[Array], Array], start: Array, rest: Array) -> Array
     singular, and the resting state depends on the start.
     """
     change, jacobian = value_and_jacobian(rate, rest)
-    inverse = jnp.linalg.inv(jnp.eye(len(rest)) * _speed(jacobian) / _LONGEST_STEP - jacobian)
-    near = start + inverse @ (change + jacobian @ (start - rest))
-    return jax.lax.fori_loop(0, _REFINEMENTS, lambda _, z: z + inverse @ rate(z), near)
+    long_step = inverse(jnp.eye(len(rest)) * _speed(jacobian) / _LONGEST_STEP - jacobian)
+    near = start + long_step @ (change + jacobian @ (start - rest))
+    return jax.lax.fori_loop(0, _REFINEMENTS, lambda _, z: z + long_step @ rate(z), near)

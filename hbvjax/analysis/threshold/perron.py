@@ -1,12 +1,12 @@
 """The spectral radius of a non-negative matrix, from products and solves alone."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-Square: TypeAlias = Float[Array, "n n"]
+from hbvjax.common.linear_algebra import Square, solve_linear
 
 _MOST_SQUARINGS = 60
 
@@ -55,5 +55,5 @@ def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Square, Square]:
     (matrix,), (change,) = primals, tangents
     projector, identity = _projector(matrix), jnp.eye(len(matrix))
     gap = spectral_radius(matrix) * identity - matrix + projector
-    resolvent = jnp.linalg.solve(gap, identity - projector)
+    resolvent = solve_linear(gap, identity - projector)
     return projector, resolvent @ change @ projector + projector @ change @ resolvent

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from hbvjax.analysis.system import Vector, require_infected, system_of, value_and_jacobian
 from hbvjax.common.arrays import AnyArray, is_traced
 from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.linear_algebra import inverse
 from hbvjax.model.base import with_values
 from hbvjax.model.flows import ALL_INFECTIONS
 from hbvjax.model.model import Model
@@ -79,7 +80,7 @@ def threshold(model: Model) -> Threshold:
     change, jacobian = value_and_jacobian(system.rate, state)
     new = jax.jacfwd(lambda z: system.new_infections(state.at[sick].set(z)))(state[sick])
     transitions = new - jacobian[sick][:, sick]
-    sojourn = jnp.linalg.inv(transitions)
+    sojourn = inverse(transitions)
 
     fastest, longest, size = jnp.abs(jacobian).max(), jnp.abs(sojourn).max(), state.max()
     seed = 1e-10 * size
