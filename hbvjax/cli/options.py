@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 Seed = Annotated[int, Option(help="The same seed gives the same result.", min=0)]
 Held = Annotated[float | None, Option(help="Hold a model that changes in time at this time.")]
-SolverName = Annotated[str, Option(help="explicit, or implicit for a stiff model.")]
+SolverName = Annotated[str, Option(help="auto, explicit, or implicit for a stiff model.")]
 Until = Annotated[float | None, Option(help="The last time, on the model's clock.")]
 
 

@@ -17,8 +17,16 @@ SomeArray = TypeVar("SomeArray", jax.Array, np.ndarray)
 Arrays = TypeVar("Arrays")  # a tree of them
 
 
+_probe = jax.jit(lambda: 0)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_tracing() -> bool:
+    """Inside `jit`, even a function of concrete values gives a traced result."""
+    return is_traced(_probe())
 
 
 def library_for(tree: PyTree) -> ModuleType:
@@ -31,8 +39,8 @@ def select(condition: AnyArray, if_true: Arrays, if_false: Arrays) -> Arrays:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def item(tree: Arrays, index: int) -> Arrays:
-    """One member of a tree whose arrays all have the members on their first axis."""
+def item(tree: Arrays, index: int | np.ndarray) -> Arrays:
+    """Members of a tree whose arrays all have the members on their first axis."""
     return jax.tree.map(lambda array: array[index], tree)
 
 
@@ -43,4 +51,6 @@ def as_only_item(tree: Arrays) -> Arrays:
 
 def zeros_shaped_as(function: Callable[..., Arrays], *arguments: PyTree) -> Arrays:
     """Zeros in the shape of the function's result, for a loop that computes it inside."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), jax.eval_shape(function, *arguments))
+    return jax.tree.map(
+        lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments)
+    )

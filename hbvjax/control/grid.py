@@ -20,7 +20,7 @@ from hbvjax.model.state import flows_at, time_of
 from hbvjax.model.timing import Timing
 from hbvjax.solve.engine.clock import time_inside
 from hbvjax.solve.simulate import failure, simulate
-from hbvjax.solve.solver import Solver
+from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import solve_tile
 
 from .problem import ControlProblem
@@ -114,6 +114,7 @@ def run_forward(grid: Grid, controls: Controls, initial: Array | None = None) ->
 
 class _Survey(NamedTuple):
     ok: Bool[Array, " paths"]
+    stiff: Bool[Array, " paths"]
     reached: Float[Array, " paths"]
     jacobians: Float[Array, "paths nodes corners state state"]
     costs: Float[Array, "paths nodes corners"]
@@ -129,7 +130,7 @@ def _survey(grid: Grid, corners: Array) -> _Survey:
         n: jnp.full(count, y) for n, y in zip(problem.model.compartments, grid.initial, strict=True)
     }
     solved = solve_tile(
-        problem.model, values, grid.times, Solver("explicit", 1e-5), origin=problem.start
+        problem.model, values, grid.times, Solver(Scheme.EXPLICIT, 1e-5), origin=problem.start
     )
 
     def at(t: Array, y: Array) -> tuple[Array, Array]:
@@ -140,15 +141,15 @@ def _survey(grid: Grid, corners: Array) -> _Survey:
     states = solved.states.transpose(0, 2, 1)
     jacobians, costs = jax.vmap(jax.vmap(at), (None, 0))(jnp.asarray(grid.times), states)
     final = jax.vmap(grid.terminal)(states[:, -1])
-    return _Survey(solved.ok, solved.reached, jacobians, costs, final)
+    return _Survey(solved.ok, solved.stiff, solved.reached, jacobians, costs, final)
 
 
 def _fastest_rate(grid: Grid) -> float:
     problem = grid.problem
     corners = np.array([problem.lower, (problem.lower + problem.upper) / 2, problem.upper])
-    ok, reached, jacobians, costs, final = jax.device_get(_survey(grid, corners))
+    ok, stiff, reached, jacobians, costs, final = jax.device_get(_survey(grid, corners))
     if not ok.any():
-        cause = failure(problem.model, float(reached.min()), Solver("explicit", 1e-5))
+        cause = failure(problem.model, float(reached.min()), Scheme.EXPLICIT, bool(stiff.any()))
         raise ComputationError(f"Optimal control needs a model that is not stiff. {cause}")
     if not np.isfinite(costs[ok]).all():
         _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]

@@ -22,7 +22,7 @@ from hbvjax.model.quantities import Named, flux
 from hbvjax.model.series import Interpolated
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
-from hbvjax.solve.solver import Solver
+from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread_singly
 
@@ -103,7 +103,7 @@ def _resolve(grid: Grid, controls: Controls) -> Solved:
     varying = grid.controlled([Interpolated(grid.times, path) for path in controls.T])
     varying = with_values(varying, dict(zip(model.compartments, grid.initial, strict=True)))
     outputs = tuple(map(Named, model.compartments + vocabulary(model).definitions))
-    solver = Solver("explicit", 1e-8)
+    solver = Solver(Scheme.EXPLICIT, 1e-8)
     return solve_tile(
         varying, {}, grid.times, solver, outputs, integrands=integrands, origin=problem.start
     )

@@ -63,7 +63,7 @@ def fitted_path(problem: FitProblem, model: Model) -> Trajectory:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
         return simulate(
-            model, times, outputs=outputs, solver=objective.solver.name, max_steps=10**5
+            model, times, outputs=outputs, solver=objective.solver.scheme, max_steps=10**5
         )
 
 

@@ -17,7 +17,7 @@ from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
-from hbvjax.solve.solver import Solver
+from hbvjax.solve.solver import checked_solver
 
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
@@ -85,7 +85,7 @@ class FitProblem(eqx.Module):
         self.data = as_table(data, time, settings.data_columns, model, origin)
         layout = lay_out(self.data, settings, model.span[0])
         self._objective = fit_objective(
-            model, settings, layout, Solver(solver, rtol, None, _MAX_STEPS)
+            model, settings, layout, checked_solver(solver, rtol, None, _MAX_STEPS)
         )
         self._note = note
         self.warnings = _cautions(layout, note, len(free))
@@ -124,7 +124,7 @@ class FitProblem(eqx.Module):
             "interval": settings.interval,
             "non_negative": settings.non_negative,
             "note": self._note,
-            "solver": solver.name,
+            "solver": solver.scheme,
             "rtol": solver.rtol if is_traced(solver) else float(np.asarray(solver.rtol)),
         }
 

@@ -147,7 +147,7 @@ def report(
     fit: Fit | None = None,
     at: float | None = None,
     seed: int = 0,
-    solver: str = "explicit",
+    solver: str = "auto",
     progress: Callable[[str, float], None] | None = None,
 ) -> Path:
     """Write `report.html` and the files behind it, and return its path.

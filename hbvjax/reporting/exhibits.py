@@ -19,7 +19,7 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.fitting.assessment import fitted_path
+from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.result import Fit, best_of
 from hbvjax.plot.analysis import bar_size
 from hbvjax.plot.style import PANEL, plain

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, ScalarLike
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import AnyArray, is_traced, library_for
+from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of
@@ -20,7 +20,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 
 from .simulate import Outputs, checked_outputs, checked_times
-from .solver import MAX_STEPS, Solver
+from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
 from .tile import solve_tile
 from .tiling import spread, tile_size
 
@@ -29,12 +29,18 @@ _GPU_CHUNK = 2**18
 
 
 class Batch(eqx.Module, Tabular):
-    """A failed member has `ok` False and NaN values. `negative` looks at the output times."""
+    """A failed member has `ok` False and NaN values. `negative` looks at the output times.
+
+    `solver` is the one that ran. It stays "auto" under `jit`, and where only some members proved
+    stiff. `implicit` marks the members that the implicit solver took.
+    """
 
     t: Float[AnyArray, " times"]
     values: dict[str, Float[Array, "sets times"]]
     ok: Bool[Array, " sets"]
     negative: Bool[Array, " sets"]
+    solver: Scheme = eqx.field(static=True)
+    implicit: Bool[AnyArray, " sets"]
 
     def to_frame(self) -> Frame:
         sets, times = len(self.ok), len(self.t)
@@ -50,6 +56,7 @@ class SolvedSets(NamedTuple):
     outputs: list[Float[Array, "sets times"]]
     ok: Bool[Array, " sets"]
     negative: Bool[Array, " sets"]
+    stiff: Bool[Array, " sets"]
 
 
 class _Shared(NamedTuple):
@@ -93,7 +100,7 @@ def _in_chunks(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> So
     return results
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=4, static_argnames="forward_only")
 def solve_sets(
     model: Model,
     sets: dict[str, Array],
@@ -101,14 +108,17 @@ def solve_sets(
     solver: Solver,
     outputs: tuple[Quantity, ...],
     origin: ScalarLike | None = None,
+    forward_only: bool = False,
 ) -> SolvedSets:
     size = len(model.compartments)
 
     def one_tile(values: dict[str, Array]) -> SolvedSets:
-        solved = solve_tile(model, values, times, solver, outputs, origin=origin)
+        solved = solve_tile(
+            model, values, times, solver, outputs, origin=origin, forward_only=forward_only
+        )
         rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
         negative = solved.ok & (-solved.noise > solved.states[:, :size].T).any((0, 1))
-        return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative)
+        return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative, solved.stiff)
 
     members = len(next(iter(sets.values())))
     return spread(one_tile, sets, tile_size(members, size * len(times)))
@@ -129,7 +139,8 @@ def _solve_packed(
     pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in packing.shapes])[:-1])
     leaves = [piece.reshape(shape) for piece, shape in zip(pieces, packing.shapes, strict=True)]
     model, times, solver = jax.tree.unflatten(packing.structure, leaves)
-    return solve_sets(model, dict(zip(packing.names, rows, strict=True)), times, solver, outputs)
+    sets = dict(zip(packing.names, rows, strict=True))
+    return solve_sets(model, sets, times, solver, outputs, forward_only=True)
 
 
 def _packed_and_solved(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
@@ -146,7 +157,7 @@ def simulate_batch(
     times: ArrayLike | None = None,
     *,
     outputs: Outputs | None = None,
-    solver: str = "explicit",
+    solver: str = "auto",
     rtol: float = 1e-6,
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
@@ -171,11 +182,16 @@ def simulate_batch(
     """
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
-    shared = _Shared(model, times, Solver(solver, rtol, atol, max_steps))
+    quantities = tuple(wanted.values())
+    method = checked_solver(solver, rtol, atol, max_steps)
     given = checked_sets(model, sets)
-    if is_traced((shared, given)):
-        solved = solve_sets(model, given, times, shared.solver, tuple(wanted.values()))
+    if is_traced((model, times, method, given)) or is_tracing():
+        solved, scheme = solve_sets(model, given, times, method, quantities), method.scheme
     else:
-        solved = _in_chunks(shared, tuple(wanted.values()), given)
+        solved, scheme = solve_as_needed(
+            lambda method: _in_chunks(_Shared(model, times, method), quantities, given), method
+        )
+    everywhere = np.full(len(solved.ok), scheme is Scheme.IMPLICIT)
+    implicit = solved.stiff if scheme is Scheme.AUTO else everywhere
     values = dict(zip(wanted, solved.outputs, strict=True))
-    return Batch(times, values, solved.ok, solved.negative)
+    return Batch(times, values, solved.ok, solved.negative, scheme, implicit)

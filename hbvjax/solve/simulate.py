@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import AnyArray, is_traced, item
+from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, item
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -19,8 +19,8 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, quantity
 from hbvjax.model.vocabulary import vocabulary
 
-from .solver import MAX_STEPS, Solver
-from .tile import Solved, solve_tile
+from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
+from .tile import Solved, solve_tile, undefined_unless
 
 _PROBES = 128
 MAX_TIMES = 2_000_000
@@ -37,6 +37,7 @@ class Trajectory(eqx.Module, Tabular):
     ok: Bool[Array, ""]
     time_unit: str = eqx.field(static=True)
     warnings: tuple[Notice, ...] = eqx.field(static=True)
+    solver: Scheme = eqx.field(static=True)
 
     @property
     def values(self) -> dict[str, Float[Array, " times"]]:
@@ -86,7 +87,7 @@ def simulate(
     times: ArrayLike | None = None,
     *,
     outputs: Outputs | None = None,
-    solver: str = "explicit",
+    solver: str = "auto",
     rtol: float = 1e-8,
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
@@ -101,24 +102,30 @@ def simulate(
         times: Times on the model's clock, in order. By default, 201 across its span.
         outputs: Names or expressions, or a dictionary that gives names to expressions or to
             functions of (t, x). By default, every compartment and definition.
-        solver: "explicit", or "implicit" for a stiff model.
+        solver: "explicit", "implicit" for a stiff model, or "auto", which finds out. Under `jit`
+            or `grad`, "auto" compiles both, so naming one saves time there.
         rtol: The relative tolerance of each step.
         atol: The absolute tolerance. By default it follows the smallest initial compartment.
         max_steps: Give up after this many steps, besides those that end on an output time.
 
     Returns:
-        The times `t`, and `values` by name.
+        The times `t`, `values` by name, and the `solver` that ran.
     """
-    times, wanted = checked_times(model, times), checked_outputs(model, outputs)
-    method = Solver(solver, rtol, atol, max_steps)
-    solved = _solve_one(model, times, method, tuple(wanted.values()))
-    if is_traced(solved):
-        rows = jnp.where(solved.ok, solved.outputs, jnp.nan)
-        return Trajectory(times, tuple(wanted), rows, solved.ok, model.time_unit, ())
-    solved = jax.device_get(solved)
+    times = checked_times(model, times)
+    wanted = checked_outputs(model, outputs)
+    quantities = tuple(wanted.values())
+    method = checked_solver(solver, rtol, atol, max_steps)
+    if is_traced((model, times, method)) or is_tracing():
+        solved = _solve_one(model, times, method, quantities)
+        rows = jnp.where(solved.ok, solved.outputs, jnp.nan) + undefined_unless(solved.ok, model)
+        return Trajectory(times, tuple(wanted), rows, solved.ok, model.time_unit, (), method.scheme)
+
+    solved, scheme = solve_as_needed(
+        lambda method: jax.device_get(_solve_one(model, times, method, quantities)), method
+    )
     if not solved.ok:
-        raise failure(model, float(solved.reached), method)
-    notes = _negatives(model, times, solved, method, tuple(wanted.values()))
+        raise failure(model, float(solved.reached), scheme, bool(solved.stiff))
+    notes = _negatives(model, times, solved, method, scheme, quantities)
     undefined = [n for n, row in zip(wanted, solved.outputs, strict=True) if np.isnan(row).any()]
     if undefined:
         notes.append(
@@ -126,30 +133,49 @@ def simulate(
         )
     warn(notes)
     return Trajectory(
-        times, tuple(wanted), solved.outputs, solved.ok, model.time_unit, tuple(notes)
+        times, tuple(wanted), solved.outputs, solved.ok, model.time_unit, tuple(notes), scheme
     )
 
 
-def failure(model: Model, reached: float, solver: Solver) -> Exception:
+def proves_stiff(model: Model, times: np.ndarray, outputs: Outputs, solver: Solver) -> bool:
+    """Whether "auto" would turn to the implicit solver, found without compiling that."""
+    quantities = tuple(checked_outputs(model, outputs).values())
+    return bool(_solve_one(model, times, solver.using(Scheme.TRIAL), quantities).stiff)
+
+
+def failure(model: Model, reached: float, scheme: Scheme, out_of_steps: bool) -> Exception:
     for name, value in model.initial_state.items():
         if not 0 <= value < np.inf:
             return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
-    advice = "raise max_steps"
-    if not solver.is_implicit:
-        advice = 'choose the implicit solver (solver="implicit", or --solver implicit)'
-    return ComputationError(
-        f"The solve failed at t = {reached:.6g}. If some rates are far faster than others, "
-        f"{advice}. Otherwise look for a rate that is not a number or grows without limit there."
-    )
+    if not out_of_steps:
+        advice = "Look for a rate that is not a number, or grows without limit, there."
+    elif scheme is Scheme.EXPLICIT:
+        advice = (
+            "It ran out of steps. If some rates are far faster than others, choose the implicit "
+            'solver (solver="implicit", or --solver implicit). Otherwise raise max_steps.'
+        )
+    else:
+        advice = (
+            "It ran out of steps. Raise max_steps (--max-steps), or look for a rate that switches "
+            "back and forth there."
+        )
+    return ComputationError(f"The solve failed at t = {reached:.6g}. {advice}")
 
 
 def _negatives(
-    model: Model, times: AnyArray, solved: Solved, solver: Solver, outputs: tuple[Quantity, ...]
+    model: Model,
+    times: AnyArray,
+    solved: Solved,
+    solver: Solver,
+    scheme: Scheme,
+    outputs: tuple[Quantity, ...],
 ) -> list[Notice]:
     """Look for negative compartments, between the outputs too when those are far apart."""
     start = model.span[0]
     if np.diff(times, prepend=start).max() > (times[-1] - start) / (_PROBES / 2):
         times = np.linspace(start, times[-1], _PROBES)
+        if solver.scheme is Scheme.AUTO:  # whichever has just been compiled
+            solver = solver.using(Scheme.TRIAL if scheme is Scheme.EXPLICIT else scheme)
         finer = jax.device_get(_solve_one(model, times, solver, outputs))
         solved = finer._replace(states=np.where(finer.ok, finer.states, 0.0))
     notes = []

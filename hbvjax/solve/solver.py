@@ -1,42 +1,39 @@
 """The choice of method and tolerances."""
 
+import dataclasses
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_count, require_known
+from hbvjax.common.notices import Verdict
 
 MAX_STEPS = 10_000
+
+
+class Scheme(Verdict):
+    EXPLICIT = "explicit"
+    IMPLICIT = "implicit"
+    AUTO = "auto"  # a trial, and then the implicit method for the members that it gave up on
+    TRIAL = "trial"  # the explicit method, giving up on a stiff tile. Users do not choose this
 
 
 class Solver(eqx.Module):
     """`atol=None` follows the smallest initial compartment."""
 
+    scheme: Scheme = eqx.field(static=True)
     rtol: ScalarLike
-    atol: ScalarLike | None
-    name: str = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
+    atol: ScalarLike | None = None
+    max_steps: int = eqx.field(static=True, default=MAX_STEPS)
 
-    def __init__(
-        self, name: str, rtol: float, atol: float | None = None, max_steps: int = MAX_STEPS
-    ):
-        require_known(name, ("explicit", "implicit"), "solver")
-        require_count("max_steps", max_steps)
-        if isinstance(rtol, int | float) and not 1e-14 <= rtol < 1:
-            raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol:g}.")
-        if isinstance(atol, int | float) and not atol > 0:
-            raise InputError(f"atol must be positive, not {atol:g}.")
-        # As float64 leaves, so that another tolerance never means another compilation.
-        self.rtol = np.float64(1) * rtol
-        self.atol = None if atol is None else np.float64(1) * atol
-        self.name = name
-        self.max_steps = max_steps
-
-    @property
-    def is_implicit(self) -> bool:
-        return self.name == "implicit"
+    def using(self, scheme: Scheme) -> "Solver":
+        return dataclasses.replace(self, scheme=scheme)
 
     def absolute_tolerance(
         self, initial: Float[Array, "state members"]
@@ -47,3 +44,40 @@ class Solver(eqx.Module):
         smallest = jnp.where(sizes > 1e-30 * sizes.max(0), sizes, jnp.inf).min(0)
         scale = jnp.where(jnp.isfinite(smallest), smallest, 1.0)
         return jax.lax.stop_gradient(1e-3 * jnp.asarray(self.rtol) * scale)
+
+
+def checked_solver(
+    name: str, rtol: float, atol: float | None = None, max_steps: int = MAX_STEPS
+) -> Solver:
+    require_known(name, (Scheme.AUTO, Scheme.EXPLICIT, Scheme.IMPLICIT), "solver")
+    require_count("max_steps", max_steps)
+    if isinstance(rtol, int | float) and not 1e-14 <= rtol < 1:
+        raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol:g}.")
+    if isinstance(atol, int | float) and not atol > 0:
+        raise InputError(f"atol must be positive, not {atol:g}.")
+    # As float64 leaves, so that another tolerance never means another compilation.
+    one = np.float64(1)
+    return Solver(Scheme(name), one * rtol, None if atol is None else one * atol, max_steps)
+
+
+class _MayBeStiff(Protocol):
+    @property
+    def stiff(self) -> AnyArray: ...
+
+
+Solution = TypeVar("Solution", bound=_MayBeStiff)
+
+
+def solve_as_needed(solve: Callable[[Solver], Solution], solver: Solver) -> tuple[Solution, Scheme]:
+    """The solution and the scheme that gave it, for values that are not being traced.
+
+    Under `jit`, "auto" has to compile both methods. Here a model that is not stiff is spared that.
+    """
+    if solver.scheme is not Scheme.AUTO:
+        return solve(solver), solver.scheme
+    tried = solve(solver.using(Scheme.TRIAL))
+    stiff = np.asarray(tried.stiff)
+    if not stiff.any():
+        return tried, Scheme.EXPLICIT
+    scheme = Scheme.IMPLICIT if stiff.all() else Scheme.AUTO
+    return solve(solver.using(scheme)), scheme

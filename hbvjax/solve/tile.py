@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, ScalarLike
+from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.notices import Code, Notice, warn
@@ -17,6 +17,7 @@ from hbvjax.runtime.precision import require_double_precision
 
 from .engine.clock import real_times
 from .engine.field import Start, Tile
+from .engine.layout import with_stand_ins
 from .knots import knots_of
 from .members import Members
 from .observing import Flux, incidences, observe
@@ -29,6 +30,7 @@ class Solved(NamedTuple):
     outputs: Float[Array, "members outputs times"]
     states: Float[Array, "members rows times"]  # the compartments, then the integrals
     ok: Bool[Array, " members"]
+    stiff: Bool[Array, " members"]  # the first method tried needed too many steps
     reached: Float[Array, " members"]  # the time up to which each member was solved
     noise: Float[Array, " members"]  # a compartment within this of zero is not called negative
 
@@ -77,7 +79,7 @@ def solve_tile(
     from .engine.dispatch import run_tile  # diffrax is slow to import
 
     require_double_precision()
-    members = Members(model, dict(values))
+    members, finite = _finite_members(model, values)
     timing = Timing(members.first)
     begin = jnp.full(1, model.span[0] if origin is None else origin, float)
     shared_times = jnp.concatenate([begin, times])
@@ -87,24 +89,25 @@ def solve_tile(
     tile = Tile(model, members.values, knots.times, (*integrands, *fluxes), timing.has_jumps)
     initial = members.map(initial_vector)
     start = _start(tile, initial, solver)
-    integration = run_tile(
-        start, implicit=solver.is_implicit, max_steps=solver.max_steps, forward_only=forward_only
-    )
+    valid = finite & (jnp.diff(shared_times) >= 0).all()
+    if origin is None:  # where an earlier solve ended, a compartment may well be negative
+        valid &= (initial >= 0).all(0)
+    integration = run_tile(start.only(valid), solver, forward_only)
+
     states = knots.at_outputs(integration.states)
+    ok = (integration.alive > 0) & jnp.isfinite(states[-1]).all(0)
+    if not forward_only:
+        states = with_stand_ins(states, ok)
     if timing.has_undeclared_switch:
         states = _warn_if_differentiated(states)
 
     counts = incidences(states[:, len(initial) + len(integrands) :], since)
     observed = observe(members, outputs, times, states[:, : len(initial)], counts)
-
-    ok = (integration.alive > 0) & jnp.isfinite(states[-1]).all(0)
-    ok &= _has_valid_inputs(members, shared_times)
-    if origin is None:  # where an earlier solve ended, a compartment may well be negative
-        ok &= (initial >= 0).all(0)
     return Solved(
         outputs=observed.transpose(2, 1, 0),
         states=states.transpose(2, 1, 0),
         ok=ok,
+        stiff=integration.needs_more_steps > 0,
         reached=real_times(knots.times, integration.clock),
         noise=100 * start.atol + 1e-13 * jnp.abs(initial).sum(0),
     )
@@ -116,9 +119,25 @@ def _start(tile: Tile, initial: Float[Array, "state members"], solver: Solver) -
     return Start(tile, y0, jnp.asarray(solver.rtol), solver.absolute_tolerance(initial))
 
 
-def _has_valid_inputs(members: Members, times: Array) -> Bool[Array, " #members"]:
-    """Under `jit` these cannot be refused beforehand."""
-    valid = (jnp.diff(times) >= 0).all()
-    for value in members.values.values():
-        valid &= jnp.isfinite(value)
-    return valid
+def _finite_members(
+    model: Model, values: Mapping[str, Array]
+) -> tuple[Members, Bool[Array, " #members"]]:
+    """Under `jit`, NaN cannot be refused. It is flagged, and kept out of what members share."""
+    finite = jnp.array(True)
+    for value in values.values():
+        finite &= jnp.isfinite(value)
+    harmless = {name: jnp.where(finite, value, 1.0) for name, value in values.items()}
+    return Members(model, harmless), finite
+
+
+@jax.custom_jvp
+def undefined_unless(ok: Bool[Array, ""], inputs: PyTree) -> Float[Array, ""]:
+    """Zero. Added to a result, it makes a failed solve's derivatives NaN, not a silent 0."""
+    return jnp.zeros(())
+
+
+@undefined_unless.defjvp
+def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Array, Array]:
+    (ok, _), (_, changes) = primals, tangents
+    total = sum(jnp.sum(change) for change in jax.tree.leaves(changes))
+    return jnp.zeros(()), jnp.where(ok, 0.0, jnp.nan) * total

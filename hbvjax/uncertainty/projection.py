@@ -22,7 +22,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.solve.batch import Sets, SolvedSets, solve_sets
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
-from hbvjax.solve.solver import Solver
+from hbvjax.solve.solver import Solver, checked_solver
 
 from .bands import Band, band_of
 from .draws import Draws
@@ -141,7 +141,7 @@ def project(
     model, objective = draws.fit.model, objective_of(draws.fit.problem)
     times = np.asarray(checked_times(model, times))
     wanted = checked_outputs(model, objective.settings.observe if outputs is None else outputs)
-    solver = Solver(objective.solver.name, 1e-6)
+    solver = checked_solver(objective.solver.scheme, 1e-6)
     sets = _with_states(model, draws.parameters, times[0], solver)
 
     def run(changes: Scenario) -> SolvedSets:

@@ -26,14 +26,18 @@ def test_bad_members_harm_no_other():
     betas = np.linspace(0.3, 1, 32)
     clean, _ = infected(betas)
     betas[[3, 17]] = 1e12, np.nan
-    values, ok = infected(betas)
+    values, ok = infected(betas, solver="explicit")
     assert list(np.flatnonzero(~ok)) == [3, 17] and np.isnan(values[~ok]).all()
     np.testing.assert_allclose(values[ok], clean[ok], rtol=1e-4)
     with pytest.raises(hbvjax.ComputationError):
-        hbvjax.simulate(SIR(beta=1e12), TIMES)
+        hbvjax.simulate(SIR(beta=1e12), TIMES, solver="explicit")
 
     def total(betas):
-        return hbvjax.simulate_batch(SIR(), {"beta": betas}, TIMES).values["R"][ok, -1].sum()
+        return (
+            hbvjax.simulate_batch(SIR(), {"beta": betas}, TIMES, solver="explicit")
+            .values["R"][ok, -1]
+            .sum()
+        )
 
     final = [sir_by_scipy(TIMES, betas[0] + h)[2, -1] for h in (1e-6, -1e-6)]
     slopes = jax.grad(total)(betas)

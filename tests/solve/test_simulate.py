@@ -66,7 +66,7 @@ def test_new_numbers_never_recompile():
 def test_a_stiff_model_fails_with_advice_and_the_implicit_solver_solves_it():
     stiff, times = Relaxing(k=1e6), [1e-6, 10]
     with pytest.raises(hbvjax.ComputationError, match=r"failed at t = 0\.0.*implicit"):
-        hbvjax.simulate(stiff, times)
+        hbvjax.simulate(stiff, times, solver="explicit")
     solved = hbvjax.simulate(stiff, times, solver="implicit").values["y"]
     np.testing.assert_allclose(solved, [1 - math.exp(-1), 1], rtol=1e-6)
 
@@ -77,7 +77,7 @@ def test_a_stiff_model_fails_with_advice_and_the_implicit_solver_solves_it():
 
 
 def test_under_jit_a_failure_is_nan():
-    result = jax.jit(lambda m: hbvjax.simulate(m, [10.0]))(Relaxing(k=1e6))
+    result = jax.jit(lambda m: hbvjax.simulate(m, [10.0], solver="explicit"))(Relaxing(k=1e6))
     assert not result.ok and np.isnan(result.values["y"]).all()
 
 
@@ -91,7 +91,7 @@ def test_a_stepwise_input_is_solved_at_full_order():
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_the_time_of_a_jump_has_a_gradient(mode):
-    slope = mode(lambda T: hbvjax.simulate(Switched(T), [0.5, 1, 2]).values["y"])
+    slope = mode(lambda T: hbvjax.simulate(Switched(T), [0.5, 1, 2], solver="explicit").values["y"])
     np.testing.assert_allclose(slope(1.3), [0, 0, 1], atol=1e-12)
     assert slope(1.0)[2] == pytest.approx(1)
 
@@ -117,7 +117,9 @@ def test_every_mode_of_differentiation_agrees():
 
     def loss(p):
         model = SIR().replace(beta=p[0], gamma=p[1], I=p[2])
-        return (hbvjax.simulate(model, [5, 60.0], rtol=1e-13).values["I"] ** 2).sum()
+        return (
+            hbvjax.simulate(model, [5, 60.0], solver="explicit", rtol=1e-13).values["I"] ** 2
+        ).sum()
 
     def by_scipy(p):
         return (sir_by_scipy([5, 60], p[0], p[1], (990, p[2], 0))[1] ** 2).sum()
@@ -141,7 +143,9 @@ def test_empty_compartments_have_finite_gradients(typed):
         S2 = "-beta*S2*I2/(S2 + I2)"
         I2 = "beta*S2*I2/(S2 + I2)"
     """)
-    slopes = jax.grad(lambda m: sum(hbvjax.simulate(m, [1.0]).values.values())[0])(model)
+    slopes = jax.grad(
+        lambda m: sum(hbvjax.simulate(m, [1.0], solver="explicit").values.values())[0]
+    )(model)
     assert slopes.parameters == pytest.approx({"beta": -100 * math.exp(-0.5), "n": 0})
 
 

@@ -52,8 +52,11 @@ def means_r0(model: Model, of: str | Quantity | None) -> bool:
 
 def _at_time(model: Model, of: str | Quantity, time: float | None) -> Callable[[Model], Array]:
     times = [model.span[1] if time is None else time]
-    simulate(model, times, outputs={"value": of})  # a failure is explained here, not left as NaN
-    return lambda model: simulate(model, times, outputs={"value": of}).values["value"][0]
+    # A failure is explained here, not left as NaN, and only the solver that is needed is compiled.
+    solver = simulate(model, times, outputs={"value": of}).solver
+    return lambda model: simulate(model, times, outputs={"value": of}, solver=solver).values[
+        "value"
+    ][0]
 
 
 def _at_endemic(model: Model, of: str | Quantity) -> Callable[[Model], Array]:

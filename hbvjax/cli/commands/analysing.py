@@ -45,7 +45,7 @@ class Simulate(OnModel):
 
     until: Until = None
     step: Annotated[float | None, Option(help="The time between outputs.")] = None
-    solver: SolverName = "explicit"
+    solver: SolverName = "auto"
     rtol: Annotated[float, Option(help="The relative tolerance.")] = 1e-8
     max_steps: Annotated[int, Option(help="Give up after this many steps.")] = 100_000
 
@@ -58,6 +58,7 @@ class Simulate(OnModel):
         )
         call.publish(result)
         call.tabulate(result.to_frame(), most=30)
+        call.say(f"Solved by the {result.solver} solver.")
         call.keep(result)
 
 

@@ -76,7 +76,7 @@ class Report(OnModel):
     fit: Annotated[Path | None, Option(help="Reuse this saved fit.", metavar="FILE")] = None
     at: Held = None
     seed: Seed = 0
-    solver: SolverName = "explicit"
+    solver: SolverName = "auto"
 
     def run(self, call: Invocation) -> None:
         from hbvjax.files.loading import saved_fit_at

@@ -65,7 +65,8 @@ def record(value: object) -> Record:
 
 @record.register
 def _(series: Trajectory | Table) -> Record:
-    return record({"t": series.t, "values": series.values, **warning_keys(series.warnings)})
+    content = record({"t": series.t, "values": series.values, **warning_keys(series.warnings)})
+    return content | {"solver": series.solver.value} if isinstance(series, Trajectory) else content
 
 
 @record.register

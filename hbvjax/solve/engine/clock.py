@@ -18,6 +18,11 @@ def interval(clock: ScalarLike) -> Int[Array, ""]:
     return (jnp.asarray(clock) * 0.5 + 0.25).astype(jnp.int32)
 
 
+def last_clock(knots: Float[Array, "knots #members"]) -> float:
+    """The end of the last interval."""
+    return 2.0 * len(knots) - 3
+
+
 def time_inside(first: AnyArray, last: AnyArray, fraction: ArrayLike) -> Array:
     """A time between two knots, kept off both so that a jump there is seen from the inside."""
     t = first + fraction * (last - first)

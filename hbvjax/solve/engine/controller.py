@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
-from .clock import interval
+from .clock import interval, last_clock
 from .field import Tile, width
-from .layout import Rows, flat, put
-from .stepper import SUCCESSFUL
+from .layout import Rows, flat, put, sum_of_rows
+from .stepper import SUCCESSFUL, Estimate
+
+_DOUBTS_TO_GIVE_UP = 30
 
 
 class Tape(NamedTuple):
@@ -30,14 +32,20 @@ class Progress(eqx.Module):
     reached: Float[Array, " members"]  # the clock at each member's last good step
     wanted: Float[Array, ""]  # the length of the next step, in real time
     taken: Int[Array, ""]
+    doubts: Int[Array, ""]  # the evidence of stiffness, which other steps wear away
     tape: Tape | None
+
+    @property
+    def is_stiff(self) -> Bool[Array, ""]:
+        return self.doubts >= _DOUBTS_TO_GIVE_UP
 
 
 class TileController(diffrax.AbstractStepSizeController):
     """Takes the steps that the worst living member needs, lands on every knot, and records it.
 
     A member is charged for each step that it forces. Once it has spent `max_steps`, or cannot meet
-    the tolerance at any step size, it is flagged and no longer has a say.
+    the tolerance at any step size, it is flagged and no longer has a say. One that starts as NaN
+    never has any. The solve ends early once the whole tile has failed, or has proved stiff.
     """
 
     rtol: Float[Array, ""]
@@ -62,11 +70,12 @@ class TileController(diffrax.AbstractStepSizeController):
         tape = Tape(jnp.zeros(knots + 2 * self.max_steps), jnp.zeros(knots, jnp.int32))
         progress = Progress(
             states=jnp.broadcast_to(y0.ravel(), (knots, y0.size)),
-            alive=jnp.ones(members, bool),
+            alive=jnp.isfinite(y0).all(0),
             charged=jnp.zeros(members),
             reached=jnp.zeros(members),
             wanted=_first_step(args),
             taken=jnp.zeros((), jnp.int32),
+            doubts=jnp.zeros((), jnp.int32),
             tape=tape if self.taped else None,
         )
         return _step_end(args, t0, progress.wanted), progress
@@ -78,14 +87,14 @@ class TileController(diffrax.AbstractStepSizeController):
         y0: Array,
         y1: Array,
         args: Tile,
-        y_error: Array,
+        y_error: Estimate,
         error_order: float,
         old: Progress,
     ) -> tuple[Array, Array, Array, Array, Progress, diffrax.RESULTS]:
         k = interval(t0)
         scale = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-        squares = jax.lax.stop_gradient(jnp.square(y_error / scale))
-        errors = (sum(squares) if len(squares) <= 16 else squares.sum(0)) / len(squares)
+        squares = jax.lax.stop_gradient(jnp.square(y_error.error / scale))
+        errors = sum_of_rows(squares) / len(squares)
         errors = jnp.where(old.alive, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.0)
         worst = errors.max()
         keep = worst <= 1
@@ -93,7 +102,7 @@ class TileController(diffrax.AbstractStepSizeController):
 
         # The errors are squared, so this charges members within a hundredth of the worst.
         charged = old.charged + jnp.where((errors >= 1e-4 * worst) & ~arrived, 1.0, 0.0)
-        smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-3)
+        smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)
         alive = old.alive & (charged <= self.max_steps) & ~(smallest & (errors > 1))
 
         factor = jnp.clip(0.9 * jnp.exp(jnp.log(worst) * (-0.5 / error_order)), 0.2, 10.0)
@@ -101,6 +110,11 @@ class TileController(diffrax.AbstractStepSizeController):
         # A step cut short by a knot says nothing against the longer one that was wanted.
         wanted = jnp.where(factor >= 1, jnp.maximum(wanted, old.wanted), wanted)
         wanted = jnp.where((alive != old.alive).any(), _first_step(args), wanted)
+
+        doubts = old.doubts
+        if y_error.looks_stiff is not None:
+            evidence = jnp.where((old.alive & (y_error.looks_stiff > 0)).any(), 2, -1)
+            doubts = jnp.maximum(doubts + (keep * evidence).astype(jnp.int32), 0)
 
         taken = old.taken + keep
         tape = old.tape
@@ -114,9 +128,11 @@ class TileController(diffrax.AbstractStepSizeController):
             reached=jnp.where(alive & keep, t1, old.reached),
             wanted=wanted,
             taken=taken,
+            doubts=doubts,
             tape=tape,
         )
         start = jnp.where(arrived, t1 + 1, jnp.where(keep, t1, t0))
+        start = jnp.where(alive.any() & ~progress.is_stiff, start, last_clock(args.knots))
         end = _step_end(args, start, wanted)
         return keep, start, end, arrived, progress, SUCCESSFUL
 

@@ -1,32 +1,28 @@
-"""Running a tile by the method that was chosen."""
-
-import dataclasses
+"""Running a tile by the scheme that was chosen."""
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import PyTree
+
+from hbvjax.common.arrays import select
+from hbvjax.solve.solver import Scheme, Solver
 
 from .field import Start
 from .integrate import Integration, integrate, integrate_forward
-from .kvaerno import Kvaerno5
-from .layout import over_members
+from .rodas import Rodas5P
 from .tsit5 import Tsit5
 
 
-def run_tile(start: Start, *, implicit: bool, max_steps: int, forward_only: bool) -> Integration:
+def run_tile(start: Start, solver: Solver, forward_only: bool) -> Integration:
+    """Under `Scheme.AUTO`, `needs_more_steps` marks the members that were solved implicitly."""
     run = integrate_forward if forward_only else integrate
-    if not implicit:
-        return run(Tsit5(max_steps), start)
-    members = start.y0.shape[-1]
-    if members == 1:
-        return run(Kvaerno5(max_steps), start)
+    if solver.scheme is Scheme.IMPLICIT:
+        return run(Rodas5P(solver.max_steps), start)
+    first = run(Tsit5(solver.max_steps, solver.scheme is not Scheme.EXPLICIT), start)
+    if solver.scheme is not Scheme.AUTO:
+        return first
+    stiff = first.needs_more_steps > 0
 
-    # An implicit step factorises a Jacobian, which must be one member's and not the tile's.
-    def alone(*own: PyTree) -> Integration:
-        values, knots, y0, atol = jax.tree.map(lambda array: array[..., None], own)
-        tile = dataclasses.replace(start.tile, values=values, knots=knots)
-        result = run(Kvaerno5(max_steps), Start(tile, y0, start.rtol, atol))
-        return jax.tree.map(lambda array: array[..., 0], result)
+    def again() -> Integration:
+        second = run(Rodas5P(solver.max_steps), start.only(stiff))
+        return select(stiff, second, first)._replace(needs_more_steps=first.needs_more_steps)
 
-    knots = jnp.broadcast_to(start.tile.knots, (len(start.tile.knots), members))
-    return over_members(alone, members, start.tile.values, knots, start.y0, start.atol)
+    return jax.lax.cond(stiff.any(), again, lambda: first)

@@ -1,11 +1,13 @@
 """A tile of models as one system of differential equations."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, ScalarLike
+from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import net_rates, scope
@@ -34,6 +36,17 @@ class Start(NamedTuple):
     y0: Rows
     rtol: Float[Array, ""]
     atol: Float[Array, " members"]
+
+    def only(self, wanted: Bool[Array, " members"]) -> "Start":
+        """The other members start as NaN, and so cost no steps."""
+        return self._replace(y0=jnp.where(wanted, self.y0, jnp.nan))
+
+    def map_members(self, function: Callable[[Array], Array]) -> "Start":
+        """Apply a function to each array that has the members on its last axis."""
+        own = (self.tile.values, self.tile.knots, self.y0, self.atol)
+        values, knots, y0, atol = jax.tree.map(function, own)
+        tile = dataclasses.replace(self.tile, values=values, knots=knots)
+        return Start(tile, y0, self.rtol, atol)
 
 
 def width(tile: Tile, k: Int[Array, ""]) -> Float[Array, " #members"]:

@@ -1,35 +1,42 @@
 """One `diffeqsolve` for a whole tile, with derivatives in both modes."""
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .controller import Tape, TileController
+from hbvjax.common.arrays import zeros_shaped_as
+
+from .clock import last_clock
+from .controller import Progress, Tape, TileController
 from .field import Start
+from .layout import with_stand_ins
 from .linear import linear_map
 from .reverse import ForwardPass, pull_back
 from .stepper import TERM, Stepper, Varied
 
 
 class Integration(NamedTuple):
+    """Flags are 1 or 0, since a custom derivative wants floats."""
+
     states: Float[Array, "knots rows members"]
-    alive: Float[Array, " members"]  # 1 or 0: a custom derivative wants floats
+    alive: Float[Array, " members"]
+    needs_more_steps: Float[Array, " members"]  # it proved stiff, or spent its budget
     clock: Float[Array, " members"]  # as far as each member was solved
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _solve(stepper: Stepper, start: Start, taped: bool) -> tuple[Integration, Tape]:
+def _solve(stepper: Stepper, start: Start, taped: bool) -> Progress:
     solution = diffrax.diffeqsolve(
         TERM,
         stepper.solver(start),
         t0=0.0,
-        t1=2.0 * len(start.tile.knots) - 3,  # the end of the last interval
+        t1=last_clock(start.tile.knots),
         dt0=None,
         y0=start.y0,
         args=start.tile,
@@ -39,14 +46,65 @@ def _solve(stepper: Stepper, start: Start, taped: bool) -> tuple[Integration, Ta
         max_steps=None,  # the controller's budget for each member bounds the loop
         throw=False,
     )
-    progress = solution.controller_state
-    states = progress.states.reshape(-1, *start.y0.shape)
-    return Integration(states, progress.alive.astype(float), progress.reached), progress.tape
+    return solution.controller_state
+
+
+def _outcome(stepper: Stepper, start: Start, progress: Progress) -> Integration:
+    unfinished = (progress.alive & progress.is_stiff) | (progress.charged > stepper.max_steps)
+    return Integration(
+        states=progress.states.reshape(-1, *start.y0.shape),
+        alive=(progress.alive & ~progress.is_stiff).astype(float),
+        needs_more_steps=unfinished.astype(float),
+        clock=progress.reached,
+    )
+
+
+class _Attempt(NamedTuple):
+    found: Integration
+    tape: Tape
+    wanted: Bool[Array, " members"]  # in the next attempt
+    again: Bool[Array, ""]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
+    """A solve whose steps all fit on the tape.
+
+    Members that fail can fill it before they do, and it then lacks the steps that the others need.
+    So the solve is repeated without them. If none failed, the costliest is left out, as a failure.
+    """
+
+    def overflowed(progress: Progress) -> Array:
+        return progress.taken > len(cast(Tape, progress.tape).clocks)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        progress = _solve(stepper, start.only(last.wanted), True)
+        found = _outcome(stepper, start, progress)
+        none_failed = (progress.alive == last.wanted).all()
+        costliest = jnp.arange(len(last.wanted)) == jnp.argmax(progress.charged)
+        dropped = overflowed(progress) & none_failed & costliest
+        unfinished = jnp.where(dropped, 1.0, found.needs_more_steps)
+        found = found._replace(
+            needs_more_steps=jnp.maximum(unfinished, last.found.needs_more_steps),
+            clock=jnp.where(last.wanted, found.clock, last.found.clock),
+        )
+        tape = cast(Tape, progress.tape)
+        return _Attempt(found, tape, progress.alive & ~dropped, overflowed(progress))
+
+    blank = zeros_shaped_as(lambda: _solve(stepper, start, True))
+    first = _Attempt(
+        found=_outcome(stepper, start, blank),
+        tape=cast(Tape, blank.tape),
+        wanted=jnp.isfinite(start.y0).all(0),
+        again=jnp.array(True),
+    )
+    last = jax.lax.while_loop(lambda attempt: attempt.again, attempt, first)
+    return last.found, last.tape
 
 
 def integrate_forward(stepper: Stepper, start: Start) -> Integration:
     """For values and forward-mode derivatives, which then cost no tape."""
-    return _solve(stepper, start, False)[0]
+    return _outcome(stepper, start, _solve(stepper, start, False))
 
 
 integrate = jax.custom_jvp(integrate_forward, nondiff_argnums=(0,))
@@ -58,6 +116,7 @@ class _Linearised(NamedTuple):
     varied: Varied
     fixed: Start  # the other leaves
     forward: ForwardPass
+    alive: Bool[Array, " members"]
 
     def start_of(self, varied: Varied) -> Start:
         return eqx.combine(varied, self.fixed)
@@ -65,13 +124,19 @@ class _Linearised(NamedTuple):
 
 def _push_forward(stepper: Stepper, at: _Linearised, tangents: Varied) -> Array:
     def states(varied: Varied) -> Array:
-        return integrate_forward(stepper, at.start_of(varied)).states
+        return integrate_forward(stepper, at.start_of(varied).only(at.alive)).states
 
-    return jax.jvp(states, (at.varied,), (tangents,))[1]
+    return jnp.where(at.alive, jax.jvp(states, (at.varied,), (tangents,))[1], 0.0)
 
 
 def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
-    return pull_back(stepper, at.start_of, at.varied, at.forward, cotangents)
+    healthy = functools.partial(with_stand_ins, healthy=at.alive)
+    safe = at._replace(varied=at.varied.map_members(healthy), fixed=at.fixed.map_members(healthy))
+    forward = at.forward._replace(states=healthy(at.forward.states))
+    gradient = pull_back(
+        stepper, safe.start_of, safe.varied, forward, jnp.where(at.alive, cotangents, 0.0)
+    )
+    return jax.tree.map(lambda part: jnp.where(at.alive.any(), part, 0.0), gradient)
 
 
 def _integrate_jvp(
@@ -79,18 +144,18 @@ def _integrate_jvp(
 ) -> tuple[Integration, Integration]:
     """The derivative as a linear map, which JAX applies or, in reverse mode, transposes."""
     (start,), (change,) = primals, tangents
-    result, tape = _solve(stepper, start, True)
+    result, tape = _solve_on_tape(stepper, start)
     moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
     varied, fixed = eqx.partition(start, moves)
     in_states = linear_map(
         functools.partial(_push_forward, stepper),
         functools.partial(_pull_back, stepper),
-        _Linearised(varied, fixed, ForwardPass(result.states, tape)),
+        _Linearised(varied, fixed, ForwardPass(result.states, tape), result.alive > 0),
         eqx.filter(change, moves),
         result.states.shape,
     )
     zeros = jnp.zeros_like(result.clock)
-    return result, Integration(in_states, zeros, zeros)
+    return result, Integration(in_states, zeros, zeros, zeros)
 
 
 integrate.defjvp(_integrate_jvp, symbolic_zeros=True)

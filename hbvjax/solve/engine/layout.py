@@ -1,11 +1,15 @@
 """Arrays with a tile's members on their last axis, handled in the ways that XLA compiles well."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from hbvjax.common.arrays import AnyArray
 
 Rows: TypeAlias = Float[Array, "rows members"]
 Result = TypeVar("Result")
@@ -42,3 +46,24 @@ def _is_short(rows: Array) -> bool:
 def over_members(function: Callable[..., Result], members: int, *arguments: PyTree) -> Result:
     """Map a function written for one trajectory over the last axis."""
     return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=members)(*arguments)
+
+
+def sum_of_rows(array: Array) -> Array:
+    """XLA vectorises a chain of additions across the members, but not a short reduction."""
+    return functools.reduce(operator.add, array) if len(array) <= 16 else array.sum(0)
+
+
+def combined(weights: AnyArray, stages: Array, which: range) -> Array:
+    return functools.reduce(operator.add, (weights[i] * stages[i] for i in which))
+
+
+def with_stand_ins(array: Array, healthy: Bool[Array, " members"]) -> Array:
+    """Each failed member replaced by a copy of a healthy one.
+
+    Reverse mode sums over members for whatever they share. A failed one has a cotangent of zero,
+    but zero times its NaN would still spoil that sum.
+    """
+    if array.shape[-1] == 1:
+        return array
+    stand_in = jax.lax.dynamic_index_in_dim(array, jnp.argmax(healthy), axis=-1)
+    return jnp.where(healthy, array, jax.lax.stop_gradient(stand_in))

@@ -54,7 +54,7 @@ def pull_back(
     forward: ForwardPass,
     at_knots: Float[Array, "knots rows members"],
 ) -> Varied:
-    """dL/dp, from `at_knots`, which is dL/dy at each knot. NaN if the tape overflowed."""
+    """dL/dp, from `at_knots`, which is dL/dy at each knot."""
 
     def interval_back(later: _Pass, k: Array) -> tuple[_Pass, None]:
         state = later.cotangents.state + row(at_knots, k + 1)
@@ -68,9 +68,7 @@ def pull_back(
 
     _, transpose = jax.vjp(lambda own: start_of(own).y0, varied)
     (through_initial,) = transpose(first.cotangents.state + at_knots[0])
-    gradient = jax.tree.map(jnp.add, first.cotangents.varied, through_initial)
-    complete = forward.tape.steps_before[-1] <= len(forward.tape.clocks)
-    return jax.tree.map(lambda part: jnp.where(complete, part, jnp.nan), gradient)
+    return jax.tree.map(jnp.add, first.cotangents.varied, through_initial)
 
 
 def _through_interval(

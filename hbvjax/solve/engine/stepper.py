@@ -3,14 +3,14 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, cast
+from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, ScalarLike
 
-from .field import Start, vector_field
+from .field import Start, Tile, vector_field
 from .layout import Rows
 
 TERM = diffrax.ODETerm(vector_field)
@@ -19,6 +19,27 @@ SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it 
 # The leaves of a Start that are being differentiated, with None in place of the others.
 Varied: TypeAlias = Start
 StartOf: TypeAlias = Callable[[Varied], Start]
+
+
+class Estimate(NamedTuple):
+    """What a step tells the controller."""
+
+    error: Rows
+    # 1 for a member whose step was held back by stability. None if the method does not look.
+    looks_stiff: Float[Array, " members"] | None = None
+
+
+class TileSolver(diffrax.AbstractAdaptiveSolver):
+    """A method of order 5 without dense output. Its `args` is a Tile."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: diffrax.ODETerm) -> int:
+        return 5
+
+    def func(self, terms: diffrax.ODETerm, t0: ScalarLike, y0: Rows, args: Tile) -> Rows:
+        return vector_field(t0, y0, args)
 
 
 class Cotangents(NamedTuple):
@@ -33,7 +54,7 @@ class Stepper(abc.ABC):
     max_steps: int
 
     @abc.abstractmethod
-    def solver(self, start: Start) -> diffrax.AbstractSolver:
+    def solver(self, start: Start) -> TileSolver:
         """The method, for `diffeqsolve`."""
 
     @abc.abstractmethod

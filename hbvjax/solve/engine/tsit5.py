@@ -1,32 +1,27 @@
 """Tsitouras' 5(4) pair as a diffrax solver, cut down to what a tile needs."""
 
-import functools
-import operator
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from hbvjax.common.arrays import AnyArray
-
 from .clock import interval
 from .field import Start, Tile, real_rates, vector_field, width
-from .layout import Rows, flat, like, put, row
-from .stepper import SUCCESSFUL, Cotangents, StartOf, Stepper, Varied
+from .layout import Rows, combined, flat, like, put, row, sum_of_rows
+from .stepper import SUCCESSFUL, Cotangents, Estimate, StartOf, Stepper, TileSolver, Varied
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = 7
+_NEAR_UNSTABLE = 2.0
 _NODES = np.concatenate([[0.0], _TABLEAU.c])
 _WEIGHTS = np.zeros((_STAGES, _STAGES))
 for _stage, _row in enumerate(_TABLEAU.a_lower, start=1):
     _WEIGHTS[_stage, :_stage] = _row
-
-
-def _combine(weights: AnyArray, stages: Array, which: range) -> Array:
-    return functools.reduce(operator.add, (weights[i] * stages[i] for i in which))
 
 
 def _buffer(stage: int, value: Array) -> Array:
@@ -52,7 +47,7 @@ def _stages(
     # store it, where it would otherwise recompute it inside every equation.
     def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         slopes, _ = carry
-        y = start + length * _combine(row(jnp.asarray(_WEIGHTS), index), slopes, range(6))
+        y = start + length * combined(row(jnp.asarray(_WEIGHTS), index), slopes, range(6))
         t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
         return put(slopes, index, flat(real_rates(t, like(y0, y), tile))), y
 
@@ -60,22 +55,43 @@ def _stages(
     return slopes, like(y0, y)
 
 
-class TileTsit5(diffrax.AbstractAdaptiveSolver):
-    """`diffrax.Tsit5` without dense output. Its `args` is a Tile."""
+class Watch(eqx.Module):
+    """The test for stiffness of Hairer and Wanner (Solving ODEs II, section IV.2).
 
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+    The last two stages are taken at the same time, so the difference of their slopes over that of
+    their states estimates the fastest rate. The method is unstable once the step times that rate
+    passes 3.5, and a step that stays near there is set by stability and not by accuracy.
+    """
 
-    def order(self, terms: diffrax.ODETerm) -> int:
-        return 5
+    floor: Float[Array, " members"]  # the size below which a compartment does not matter
+    affordable: int = eqx.field(static=True)  # so many steps cost less than the implicit method
+
+    def looks_stiff(
+        self, t0: Array, t1: Array, y0: Rows, tile: Tile, slopes: Array
+    ) -> Float[Array, " members"]:
+        k = interval(t0)
+        remaining = (tile.knots[-1] - row(tile.knots, k)).max()
+        slow = remaining > self.affordable * (t1 - t0) * width(tile, k).max()
+
+        def test(y0: Rows, slopes: Array, floor: Array) -> Array:
+            scale = floor + jnp.abs(y0)
+            in_slopes = like(y0, slopes[-1] - slopes[-2]) / scale
+            in_states = like(y0, combined(_WEIGHTS[-1] - _WEIGHTS[-2], slopes, range(6))) / scale
+            return (sum_of_rows(in_slopes**2 - (_NEAR_UNSTABLE * in_states) ** 2) > 0).astype(float)
+
+        still = jax.lax.stop_gradient((y0, slopes, self.floor))
+        return jax.lax.cond(slow, test, lambda *_: jnp.zeros(y0.shape[-1]), *still)
+
+
+class TileTsit5(TileSolver):
+    """`diffrax.Tsit5`, which looks for stiffness if it is given a `watch`."""
+
+    watch: Watch | None
 
     def init(
         self, terms: diffrax.ODETerm, t0: ScalarLike, t1: ScalarLike, y0: Rows, args: Tile
     ) -> Array:
         return jnp.zeros(y0.size)
-
-    def func(self, terms: diffrax.ODETerm, t0: ScalarLike, y0: Rows, args: Tile) -> Array:
-        return vector_field(t0, y0, args)
 
     def step(  # type: ignore[override]
         self,
@@ -86,15 +102,16 @@ class TileTsit5(diffrax.AbstractAdaptiveSolver):
         args: Tile,
         solver_state: Array,
         made_jump: Array,
-    ) -> tuple[Rows, Rows, dict[str, Rows], Array, diffrax.RESULTS]:
+    ) -> tuple[Rows, Estimate, dict[str, Rows], Array, diffrax.RESULTS]:
         # The slope at the end of one step begins the next. In real time it holds across a knot
         # too, unless the model may jump there.
         stale = (t0 == 0) | (args.has_jumps & made_jump)
         slopes, y1 = _stages(t0, t1, y0, args, _STAGES, solver_state, jnp.where(stale, 0, 1))
         error = like(
-            y0, _length(t0, t1, y0, args) * _combine(_TABLEAU.b_error, slopes, range(_STAGES))
+            y0, _length(t0, t1, y0, args) * combined(_TABLEAU.b_error, slopes, range(_STAGES))
         )
-        return y1, error, {"y0": y0, "y1": y1}, slopes[-1], SUCCESSFUL
+        looks_stiff = self.watch.looks_stiff(t0, t1, y0, args, slopes) if self.watch else None
+        return y1, Estimate(error, looks_stiff), {"y0": y0, "y1": y1}, slopes[-1], SUCCESSFUL
 
 
 class _StagesBack(NamedTuple):
@@ -103,9 +120,17 @@ class _StagesBack(NamedTuple):
     varied: Varied
 
 
+@dataclass(frozen=True)
 class Tsit5(Stepper):
+    gives_up_if_stiff: bool = False
+
     def solver(self, start: Start) -> TileTsit5:
-        return TileTsit5()
+        if not self.gives_up_if_stiff:
+            return TileTsit5(None)
+        # About a hundred implicit steps, whose cost grows with the cube of the rows.
+        rows = len(start.y0)
+        affordable = min(600 + 50 * rows + 3 * rows**2, self.max_steps)
+        return TileTsit5(Watch(start.atol / start.rtol, affordable))
 
     def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
         return _stages(t0, t1, y0, start.tile, _STAGES, jnp.zeros(y0.size))[1]
@@ -128,17 +153,17 @@ class Tsit5(Stepper):
 
         def stage(done: Array, later: _StagesBack) -> _StagesBack:
             index = _STAGES - 2 - done
-            y = start + length * _combine(row(jnp.asarray(_WEIGHTS), index), slopes, range(5))
+            y = start + length * combined(row(jnp.asarray(_WEIGHTS), index), slopes, range(5))
             t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
             used_by = (t1 - t0) * row(jnp.asarray(_WEIGHTS.T), index)
             _, transpose = jax.vjp(
                 lambda y, own: vector_field(t, y, start_of(own).tile), like(y0, y), varied
             )
-            state, share = transpose(like(y0, _combine(used_by, later.stages, range(1, _STAGES))))
+            state, share = transpose(like(y0, combined(used_by, later.stages, range(1, _STAGES))))
             total = jax.tree.map(jnp.add, later.varied, share)
             return _StagesBack(put(later.stages, index, flat(state)), y, total)
 
         last = _StagesBack(_buffer(_STAGES - 1, flat(after.state)), start, after.varied)
         first = jax.lax.fori_loop(0, _STAGES - 1, stage, last)
-        state = like(y0, _combine(np.ones(_STAGES), first.stages, range(_STAGES)))
+        state = like(y0, combined(np.ones(_STAGES), first.stages, range(_STAGES)))
         return Cotangents(state, first.varied)
