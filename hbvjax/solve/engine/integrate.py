@@ -14,11 +14,11 @@ from hbvjax.common.arrays import zeros_shaped_as
 
 from .clock import last_clock
 from .controller import Progress, Tape, TileController
-from .field import Start
+from .field import Start, vector_field
 from .layout import with_stand_ins
 from .linear import linear_map
 from .reverse import ForwardPass, pull_back
-from .stepper import TERM, Stepper, Varied
+from .stepper import Stepper, Varied
 
 
 class Integration(NamedTuple):
@@ -33,7 +33,7 @@ class Integration(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _solve(stepper: Stepper, start: Start, taped: bool) -> Progress:
     solution = diffrax.diffeqsolve(
-        TERM,
+        diffrax.ODETerm(vector_field),
         stepper.solver(start),
         t0=0.0,
         t1=last_clock(start.tile.knots),

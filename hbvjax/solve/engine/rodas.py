@@ -12,7 +12,8 @@ member does the same arithmetic.
 The coefficients are those of G. Steinebach, BIT Numerical Mathematics 63 (2023), article 27.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import diffrax
@@ -24,7 +25,7 @@ from jaxtyping import Array, Float, ScalarLike
 from .field import Start, Tile, vector_field
 from .inverse import inverted, weighted_sum
 from .layout import Rows, combined, put, row, sum_of_rows
-from .stepper import SUCCESSFUL, Estimate, Stepper, TileSolver
+from .stepper import SUCCESSFUL, Cotangents, Estimate, StartOf, Stepper, TileSolver, Varied
 
 _STAGES = 8
 _GAMMA = 0.21193756319429014
@@ -86,8 +87,14 @@ class _Stages(NamedTuple):
     right: Rows  # the right-hand side of its system
 
 
-def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> tuple[Rows, Rows]:
-    """The state at t1, and the size of its error."""
+class _Step(NamedTuple):
+    y1: Rows
+    error: Rows
+    increments: Float[Array, "stages rows members"]
+    solve: Callable[[Rows], Rows]  # multiplies by the inverse of I - gamma h J
+
+
+def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _Step:
     h = t1 - t0
     _, in_time = jax.jvp(lambda t: vector_field(t, y0, tile), (t0,), (jnp.ones(()),))
     slope, in_state = jax.linearize(lambda y: vector_field(t0, y, tile), y0)
@@ -114,20 +121,23 @@ def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> tuple[Rows, Rows]:
         earlier = range(_STAGES)
         y = y0 + combined(row(jnp.asarray(_A), i), increments, earlier)
         slope = vector_field(t0 + row(jnp.asarray(_NODES), i) * h, y, tile)
+        # Passing through the place of k_i keeps XLA from fusing the model into the sum below,
+        # which it then does not vectorise.
+        increments = put(increments, i, slope)
         drift = row(jnp.asarray(_D), i) * h * in_time
         coupling = combined(row(jnp.asarray(_C), i), increments, earlier)
-        return _Stages(increments, y, _GAMMA * (h * (slope + drift) + coupling))
+        return _Stages(increments, y, _GAMMA * (h * (row(increments, i) + drift) + coupling))
 
     first_right = _GAMMA * h * (slope + _D[0] * h * in_time)
-    first = _Stages(jnp.zeros((_STAGES, *y0.shape)), y0, first_right)
+    first = _Stages(jnp.zeros((_STAGES + 1, *y0.shape)), y0, first_right)
     last = jax.lax.fori_loop(1, _STAGES + 1, stage, first)
 
     # The inverse was found without pivoting. If that went wrong, the residual of the first stage
     # rejects the step, and a shorter one has a matrix nearer to the identity.
     residual = weighted_sum(matrix, last.increments[0]) - first_right
     diagonal = jnp.maximum(jnp.abs(sum_of_rows(matrix * units)), 1.0)
-    error = jnp.abs(last.increments[-1]) + jnp.abs(residual) / diagonal
-    return last.y, jax.lax.stop_gradient(error)
+    error = jnp.abs(last.increments[_STAGES - 1]) + jnp.abs(residual) / diagonal
+    return _Step(last.y, jax.lax.stop_gradient(error), last.increments, solve)
 
 
 class TileRodas(TileSolver):
@@ -146,8 +156,18 @@ class TileRodas(TileSolver):
         solver_state: None,
         made_jump: Array,
     ) -> tuple[Rows, Estimate, dict[str, Rows], None, diffrax.RESULTS]:
-        y1, error = _step(t0, t1, y0, args)
+        y1, error, *_ = _step(t0, t1, y0, args)
         return y1, Estimate(error), {"y0": y0, "y1": y1}, None, SUCCESSFUL
+
+
+class _StagesBack(NamedTuple):
+    """Cotangents, stage by stage."""
+
+    states: Float[Array, "stages rows members"]  # Y_i'
+    rights: Float[Array, "stages rows members"]  # r_i'
+    increment: Rows  # the sum that gives the next r_i'
+    through_j: Float[Array, "stages rows members"]  # each stage's share of y0'
+    varied: Varied
 
 
 class Rodas5P(Stepper):
@@ -155,4 +175,52 @@ class Rodas5P(Stepper):
         return TileRodas()
 
     def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
-        return _step(t0, t1, y0, start.tile)[0]
+        return _step(t0, t1, y0, start.tile).y1
+
+    def pull_back(
+        self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
+    ) -> Cotangents:
+        """The step's transpose by hand, which is twice as fast as autodiff's.
+
+        Let Y_i be the state of stage i, with Y_9 the end of the step. Moving the term in J to the
+        right, stage i reads
+
+            k_i = gamma h g_i + gamma sum_j C_ij k_j,    g_i = f(Y_i) + J k_i + h d_i df/dt.
+
+        Write a prime for a cotangent, and r_i' for that of the right-hand side. Going back,
+
+            r_i' = (I - gamma h J)^-T sum_j (a_ji Y_j' + gamma C_ji r_j'),
+
+        and one vjp of g_i, with k_i held and the cotangent gamma h r_i', gives Y_i' and the shares
+        of y0' and varied' that come through J and df/dt. Every Y_i' adds to y0' too.
+        """
+        h = t1 - t0
+        step = _step(t0, t1, y0, start_of(varied).tile)
+        solve_transposed = jax.linear_transpose(step.solve, y0)
+        later = range(1, _STAGES + 1)
+
+        def stage(done: Array, old: _StagesBack) -> _StagesBack:
+            i = _STAGES - 1 - done
+            along = (row(jnp.asarray(_D), i) * h, row(step.increments, i))
+
+            def g(y: Rows, y0: Rows, own: Varied) -> Rows:
+                field = functools.partial(vector_field, tile=start_of(own).tile)
+                _, linear_part = jax.jvp(field, (t0, y0), along)
+                return field(t0 + row(jnp.asarray(_NODES), i) * h, y) + linear_part
+
+            rights = put(old.rights, i, *solve_transposed(old.increment))
+            y = y0 + combined(row(jnp.asarray(_A), i), step.increments, range(_STAGES))
+            states = put(old.states, i, y)  # parked there, as in `_step`
+            _, transpose = jax.vjp(g, row(states, i), y0, varied)
+            in_y, in_y0, share = transpose(_GAMMA * h * row(rights, i))
+            states = put(states, i, in_y)
+            before = jnp.maximum(i - 1, 0)
+            increment = combined(row(jnp.asarray(_A.T), before), states, later)
+            increment += _GAMMA * combined(row(jnp.asarray(_C.T), before), rights, later)
+            total = jax.tree.map(jnp.add, old.varied, share)
+            return _StagesBack(states, rights, increment, put(old.through_j, i, in_y0), total)
+
+        none = jnp.zeros_like(step.increments)
+        last = _StagesBack(none.at[_STAGES].set(after.state), none, after.state, none, after.varied)
+        first = jax.lax.fori_loop(0, _STAGES, stage, last)
+        return Cotangents(sum_of_rows(first.states + first.through_j), first.varied)

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import diffrax
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, ScalarLike
 
 from .field import Start, Tile, vector_field
 from .layout import Rows
 
-TERM = diffrax.ODETerm(vector_field)
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
 
 # The leaves of a Start that are being differentiated, with None in place of the others.
@@ -61,10 +58,8 @@ class Stepper(abc.ABC):
     def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
         """One step on its own, exactly as the solver takes it."""
 
+    @abc.abstractmethod
     def pull_back(
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
     ) -> Cotangents:
         """The cotangents before a step, from those after it."""
-        _, transpose = jax.vjp(lambda y, own: self.advance(t0, t1, y, start_of(own)), y0, varied)
-        state, share = transpose(after.state)
-        return Cotangents(state, jax.tree.map(jnp.add, after.varied, share))

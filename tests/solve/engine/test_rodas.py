@@ -84,6 +84,17 @@ def test_both_modes_of_differentiation_match_scipy():
     np.testing.assert_allclose(jax.jacfwd(end)(np.ones(2)), reverse, rtol=1e-8)
 
 
+def test_first_and_second_derivatives_of_a_model_that_changes_in_time():
+    def end(a):
+        return hbvjax.simulate(Forced(a), [2.0], solver="implicit", rtol=1e-10).values["y"][0]
+
+    gap = 2 - np.sin(2)
+    slope, curvature = jax.jvp(jax.grad(end), (1.0,), (1.0,))
+    assert (slope, curvature) == pytest.approx(
+        (np.sin(2) / gap**2, 2 * np.sin(2) ** 2 / gap**3), rel=1e-7
+    )
+
+
 def test_a_pole_is_not_stepped_over_and_harms_no_other_member():
     a = np.array([1.0, 3.0, np.nan, 1.9])
     batch = hbvjax.simulate_batch(Forced(), {"a": a}, [3.0], solver="implicit", rtol=1e-8)
