@@ -20,7 +20,7 @@ _OPENING = """\
 Every public name and argument, built from the docstrings by `python docs/build_reference.py`.
 [The Python API](api.md) is the guided tour."""
 # Hooks that the package calls and users do not.
-_UNLISTED = ("optimise",)
+_UNLISTED = ("optimise", "descend_from", "within")
 
 
 class Undocumented(Exception):
@@ -82,7 +82,7 @@ def _members(kind: type) -> Iterator[tuple[str, Callable[..., object] | property
         member = inspect.getattr_static(kind, name)
         if isinstance(member, functools.cached_property):
             member = property(member.func)
-        member = getattr(member, "method", member)  # equinox wraps methods
+        member = getattr(member, "method", member)  # some methods are wrapped
         listed = not name.startswith("_") and name not in _UNLISTED
         if listed and (inspect.isfunction(member) or isinstance(member, property)):
             yield name, member

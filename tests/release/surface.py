@@ -67,7 +67,7 @@ def functions():
         found[name] = [] if is_error else arguments(thing)
         if inspect.isclass(thing) and not is_error:
             for member in public(thing):
-                method = inspect.getattr_static(thing, member)
+                method = getattr(thing, member)
                 if inspect.isfunction(method):
                     found[f"{name}.{member}"] = arguments(method)
     return found
