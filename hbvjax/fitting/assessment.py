@@ -1,27 +1,28 @@
 """From the best point of a search to a Fit: its errors, its verdicts and its warnings."""
 
-import warnings
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.arrays import AnyArray, item
 from hbvjax.common.errors import ComputationError, InputError, listing
-from hbvjax.common.notices import Code, ModelWarning, Notice, having
-from hbvjax.model.base import with_values
+from hbvjax.common.notices import Code, Notice, having
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity
-from hbvjax.solve.simulate import Trajectory, simulate
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .identifiability import Identifiability, identifiability, on_bounds
 from .objective import FitObjective
-from .optimisers.marquardt import STARTS, TILE
+from .optima import Optimum, other_optima
+from .optimisers.catalogue import METHODS
+from .optimisers.marquardt_steps import LANES, TILE
+from .optimisers.method import Search
 from .optimisers.objective import jacobians
+from .paths import fitted_path
 from .problem import FitProblem, objective_of
 from .result import Fit
 from .run import Run
@@ -34,16 +35,17 @@ class _AtPoint(NamedTuple):
     curvature: Float[AnyArray, " values"]
     loss: Float[Array, ""]
     misfit: Float[Array, ""]
+    ok: Bool[Array, ""]
 
 
 @jax.jit
 def _inspect(objective: FitObjective, point: Array) -> _AtPoint:
     # In the tiles that Levenberg-Marquardt uses, so that the Jacobian is traced once for both.
-    size = shared_tile_size(STARTS, TILE)
+    size = shared_tile_size(LANES, TILE)
     copies = jnp.broadcast_to(point, (size * jax.device_count(), len(point)))
     linear = item(spread(lambda points: jacobians(objective, points), copies, size), 0)
     fitted = linear.measured.fitted
-    compared = objective.comparison(fitted)
+    compared = objective.loss_arguments(fitted)
     return _AtPoint(
         compared.mean,
         compared.noise,
@@ -51,37 +53,57 @@ def _inspect(objective: FitObjective, point: Array) -> _AtPoint:
         objective.curvature(fitted, None),
         objective.loss_of(fitted),
         objective.misfit(fitted, None),
+        linear.measured.ok,
     )
 
 
-def fitted_path(problem: FitProblem, model: Model) -> Trajectory:
-    """A fine solve, independent of the fit's own: the compartments and "observed <column>"."""
-    objective = objective_of(problem)
-    outputs: dict[str, str | Quantity] = {name: name for name in model.compartments}
-    outputs |= {f"observed {one.column}": one.output for one in objective.settings.series}
-    times = np.linspace(model.span[0], objective.schedule.times[-1], 201)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
-        return simulate(
-            model, times, outputs=outputs, solver=objective.solver.scheme, max_steps=10**5
-        )
-
-
-def _model_at(objective: FitObjective, point: np.ndarray) -> Model:
-    values = objective.values_at(point)
-    return with_values(objective.model, {name: np.float64(values[name]) for name in values})
-
-
 def negatives(problem: FitProblem, point: np.ndarray) -> list[Notice]:
-    path = fitted_path(problem, _model_at(objective_of(problem), point))
+    """From a solve that is finer than the search's. If that fails, the warning says so instead."""
+    try:
+        path = fitted_path(problem, objective_of(problem).model_at(point))
+    except ComputationError as error:
+        text = f"The fitted model is on the edge of failing, and a finer solve does fail. {error}"
+        return [Notice(Code.INACCURATE_SOLVE, text)]
     return having(Code.NEGATIVE_COMPARTMENT, path.warnings)
 
 
-def _cautions(run: Run, bounds: dict[str, str], verdict: Identifiability) -> list[Notice]:
+def _solver_error(objective: FitObjective, point: np.ndarray, found: _AtPoint) -> list[Notice]:
+    """A search will gladly fit the solver's own error, where that is large."""
+    rtol = np.float64(max(objective.accuracy / 100, 1e-14))
+    finer = jax.device_get(_inspect(eqx.tree_at(lambda o: o.solver.rtol, objective, rtol), point))
+    shift = abs(finer.misfit - found.misfit)
+    if not finer.ok or shift < 0.1 or np.allclose(finer.mean, found.mean, rtol=1e-3, atol=0):
+        return []
+    text = (
+        f"The solver's error matters here: a finer solve moves the log-likelihood by {shift:.2g}. "
+        f"Fit again with a smaller rtol than {objective.accuracy:g} (--rtol)."
+    )
+    return [Notice(Code.INACCURATE_SOLVE, text)]
+
+
+def _on_the_search(run: Run, advice: str, others: tuple[Optimum, ...]) -> list[Notice]:
     notes = []
     if run.converged is False:
-        text = f"{run.method} did not converge. Give it more iterations, or use hybrid."
-        notes.append(Notice(Code.NOT_CONVERGED, text))
+        text = f"{run.method} did not converge: the fit can still be improved. {advice}"
+        notes.append(Notice(Code.NOT_CONVERGED, text.strip()))
+    elif run.starts_at_best == 1 and run.starts != 1:
+        text = (
+            f"Only one of {run.starts} starts reached the best fit, so there may be a better one. "
+            "Raise --starts, or compare another --seed."
+        )
+        notes.append(Notice(Code.BEST_REACHED_ONCE, text))
+    for other in others:
+        values = (f"{name} = {value:.4g}" for name, value in other.parameters.items())
+        text = (
+            f"Another optimum fits about as well, {other.rise:.2f} lower in log-likelihood: "
+            f"{listing(values)}. Standard errors describe the best one alone."
+        )
+        notes.append(Notice(Code.OTHER_OPTIMA, text))
+    return notes
+
+
+def _on_the_estimates(bounds: dict[str, str], verdict: Identifiability) -> list[Notice]:
+    notes = []
     if bounds:
         text = f"On a bound, so set by it and not by the data: {listing(bounds, 30)}."
         notes.append(Notice(Code.ON_BOUND, text))
@@ -112,13 +134,24 @@ def _aic_and_bic(objective: FitObjective, misfit: float) -> tuple[float, float]:
     return float(deviance + 2 * count), float(deviance + count * np.log(objective.data_points))
 
 
-def assess(problem: FitProblem, point: np.ndarray, run: Run) -> Fit:
+def assess(
+    problem: FitProblem, point: np.ndarray, run: Run, rivals: Search | tuple[Optimum, ...] = ()
+) -> Fit:
+    """`rivals` are the other optima, or the local search among whose ends to look for them."""
     objective = objective_of(problem)
-    model = _model_at(objective, point)
+    model = objective.model_at(point)
     found = jax.device_get(_inspect(objective, point))
+    if not (found.ok and np.isfinite(found.loss)):
+        raise ComputationError(
+            f"{run.method} ended where the model is on the edge of failing, and its loss is not a "
+            "number when solved again. Narrow the bounds to where the solution stays finite."
+        )
     verdict = identifiability(objective, point, found.slopes, found.curvature)
     bounds = on_bounds(objective, point)
-    below = negatives(problem, point)
+    on_the_solve = [*negatives(problem, point), *_solver_error(objective, point, found)]
+    if isinstance(rivals, Search):
+        rivals = other_optima(objective, rivals, verdict, found.curvature)
+    advice = METHODS[run.method].advice if run.method in METHODS else ""
     reproduction, why_none = _r0_if_any(model)
 
     columns, is_data = objective.settings.observe, objective.is_data
@@ -148,6 +181,14 @@ def assess(problem: FitProblem, point: np.ndarray, run: Run) -> Fit:
         t=objective.schedule.row_times[is_data.any(0)],
         observed=by_column(objective.observed.values),
         fitted=by_column(found.mean),
-        negative=bool(below),
-        warnings=(*problem.warnings, *below, *_cautions(run, bounds, verdict), *why_none),
+        negative=bool(having(Code.NEGATIVE_COMPARTMENT, on_the_solve)),
+        solver=objective.solver.scheme,
+        other_optima=rivals,
+        warnings=(
+            *problem.warnings,
+            *on_the_solve,
+            *_on_the_search(run, advice, rivals),
+            *_on_the_estimates(bounds, verdict),
+            *why_none,
+        ),
     )

@@ -1,5 +1,6 @@
 """A fit problem as its optimisers see it: coordinates, and a score for each point."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from types import ModuleType
@@ -11,9 +12,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import SomeArray
+from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
-from hbvjax.solve.solver import Solver
-from hbvjax.solve.tile import solve_tile
+from hbvjax.solve.solver import Scheme, Solver
+from hbvjax.solve.tile import Solved, solve_tile
 
 from .guard import FIRST_MARGIN, Guard, drainable
 from .losses import Loss, Noise, Observed, SeriesGrid
@@ -23,7 +25,7 @@ from .schedule import Schedule, schedule_of
 from .settings import FitSettings, Free
 
 
-class Comparison(NamedTuple):
+class LossArguments(NamedTuple):
     """The arguments of a loss's `terms` and `information`."""
 
     mean: SeriesGrid
@@ -57,6 +59,24 @@ class FitObjective(Objective):
     def data_points(self) -> int:
         return int(np.sum(self.is_data))
 
+    @property
+    def accuracy(self) -> float:
+        return float(np.asarray(self.solver.rtol))
+
+    def using(self, scheme: Scheme) -> "FitObjective":
+        return dataclasses.replace(self, solver=self.solver.using(scheme))
+
+    def model_at(self, point: np.ndarray) -> Model:
+        values = self.values_at(point)
+        return with_values(self.model, {name: np.float64(values[name]) for name in values})
+
+    def stated_point(self) -> np.ndarray:
+        """The model's own values, moved into the box if they lie outside it."""
+        stated = {**self.model.parameters, **self.model.initial_state}
+        return self.point_of(
+            {n: np.clip(stated[n], b.lower, b.upper) for n, b in self.free.items()}
+        )
+
     def values_at(self, points: SomeArray) -> dict[str, SomeArray]:
         """Parameter values by name, from coordinates along the last axis."""
         library: ModuleType = np if isinstance(points, np.ndarray) else jnp
@@ -67,8 +87,8 @@ class FitObjective(Objective):
         point = [np.log(values[n]) if box.log else values[n] for n, box in self.free.items()]
         return np.clip(point, self.lower, self.upper)
 
-    def predict(self, values: Mapping[str, Array], forward_only: bool) -> Measured:
-        solved = solve_tile(
+    def solve(self, values: Mapping[str, Array], forward_only: bool) -> Solved:
+        return solve_tile(
             self.model,
             values,
             self.schedule.times,
@@ -77,25 +97,32 @@ class FitObjective(Objective):
             since=self.schedule.since,
             forward_only=forward_only,
         )
+
+    def means(self, solved: Solved) -> Float[Array, "members values"]:
         means = solved.outputs[..., self.schedule.rows] * self.observed.trials
-        means = jnp.where(self.observed.weights > 0, means, 1.0)
-        return Measured(means.reshape(len(means), -1), self.guard.slack(solved), solved.ok)
+        return jnp.where(self.observed.weights > 0, means, 1.0).reshape(len(means), -1)
+
+    def predict(self, values: Mapping[str, Array], forward_only: bool) -> Measured:
+        solved = self.solve(values, forward_only)
+        return Measured(self.means(solved), self.guard.slack(solved), solved.ok)
 
     def measure(self, points: Points, forward_only: bool) -> Measured:
         return self.predict(self.values_at(jnp.asarray(points)), forward_only)
 
-    def comparison(self, fitted: Array, other_data: Context = None) -> Comparison:
+    def loss_arguments(self, fitted: Array, other_data: Context = None) -> LossArguments:
         data = self.observed if other_data is None else self.observed._replace(values=other_data)
         mean = fitted.reshape(data.values.shape)
         estimate = self.family.estimate_noise(mean, data)
         noise = jnp.where(jnp.isnan(self.fixed_noise), estimate, self.fixed_noise)
-        return Comparison(mean, data, noise)
+        return LossArguments(mean, data, noise)
 
     def misfit(self, fitted: Array, context: Context) -> Float[Array, ""]:
-        return jnp.sum(self.observed.weights * self.family.terms(*self.comparison(fitted, context)))
+        return jnp.sum(
+            self.observed.weights * self.family.terms(*self.loss_arguments(fitted, context))
+        )
 
     def curvature(self, fitted: Array, context: Context) -> Array:
-        information = self.family.information(*self.comparison(fitted, context))
+        information = self.family.information(*self.loss_arguments(fitted, context))
         return jnp.ravel(self.observed.weights * information)
 
     def as_loss(self, score: np.ndarray) -> np.ndarray:

@@ -41,6 +41,17 @@ class SumOfSquares(Objective):
         return np.exp(score)
 
 
+def sum_of_squares(
+    residuals: Callable[[Array], Array], lower: ArrayLike, upper: ArrayLike
+) -> SumOfSquares:
+    low, high = np.broadcast_arrays(
+        *np.atleast_1d(np.asarray(lower, float), np.asarray(upper, float))
+    )
+    if low.ndim != 1 or not (np.isfinite([low, high]).all() and (low < high).all()):
+        raise InputError("The bounds must be finite vectors, with each lower below its upper.")
+    return SumOfSquares(residuals=residuals, lower=low, upper=high)
+
+
 @dataclass(frozen=True)
 class Minimum(Run, Tabular):
     point: np.ndarray
@@ -70,12 +81,7 @@ def minimise(
     Returns:
         The best `point` and its `loss`, with the record of the search.
     """
-    low, high = np.broadcast_arrays(
-        *np.atleast_1d(np.asarray(lower, float), np.asarray(upper, float))
-    )
-    if low.ndim != 1 or not (np.isfinite([low, high]).all() and (low < high).all()):
-        raise InputError("The bounds must be finite vectors, with each lower below its upper.")
-    objective = SumOfSquares(residuals=residuals, lower=low, upper=high)
+    objective = sum_of_squares(residuals, lower, upper)
     method = as_method(method)
     with Stopwatch() as watch:
         search = jax.device_get(method.optimise(objective, as_key(key), None))

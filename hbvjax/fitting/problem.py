@@ -1,29 +1,48 @@
 """A model, its data and its free parameters."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+import types
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import as_only_item, is_traced
+from hbvjax.common.arrays import as_only_item, is_traced, is_tracing
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice, as_notice
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
-from hbvjax.solve.solver import checked_solver
+from hbvjax.solve.solver import Scheme, checked_solver, solve_as_needed
+from hbvjax.solve.tile import undefined_unless
 
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
 from .settings import FitSettings, Free, checked_free, checked_interval, checked_series
 
 _MAX_STEPS = 4000
+
+
+_LossMethod: TypeAlias = Callable[..., Float[Array, ""]]
+
+
+class _PlainMethod:
+    """equinox hashes a method by its module's arrays, which `jax.jit(problem.loss)` cannot do."""
+
+    def __init__(self, method: _LossMethod):
+        self.method = method
+
+    def __get__(self, problem: "FitProblem | None", owner: type) -> _LossMethod:
+        if problem is None:
+            return self.method
+        bound = types.MethodType(self.method, problem)
+        return functools.update_wrapper(functools.partial(bound), bound)
 
 
 class FitProblem(eqx.Module):
@@ -44,7 +63,8 @@ class FitProblem(eqx.Module):
         trials: For each column, its column of sample sizes, under the binomial loss.
         interval: The period that an incidence covers. By default, the time since the row before.
         non_negative: Keep the search away from values that make a compartment negative.
-        solver: "explicit", or "implicit" for a stiff model.
+        solver: "explicit", "implicit" for a stiff model, or "auto", which searches with the
+            implicit one if the model is stiff in any part of the box that it samples.
         rtol: The solver's relative tolerance.
         note: A caution that is repeated with every result.
     """
@@ -52,6 +72,7 @@ class FitProblem(eqx.Module):
     data: Table
     warnings: tuple[Notice, ...] = eqx.field(static=True)
     _note: str = eqx.field(static=True)
+    _scheme: Scheme = eqx.field(static=True)  # as chosen. The objective's may have been settled
     _objective: FitObjective
 
     def __init__(
@@ -69,7 +90,7 @@ class FitProblem(eqx.Module):
         trials: Mapping[str, str] | None = None,
         interval: float | None = None,
         non_negative: bool = True,
-        solver: str = "explicit",
+        solver: str = "auto",
         rtol: float = 1e-6,
         note: str = "",
     ):
@@ -88,6 +109,7 @@ class FitProblem(eqx.Module):
             model, settings, layout, checked_solver(solver, rtol, None, _MAX_STEPS)
         )
         self._note = note
+        self._scheme = self._objective.solver.scheme
         self.warnings = _cautions(layout, note, len(free))
 
     @property
@@ -124,7 +146,7 @@ class FitProblem(eqx.Module):
             "interval": settings.interval,
             "non_negative": settings.non_negative,
             "note": self._note,
-            "solver": solver.scheme,
+            "solver": self._scheme.value,
             "rtol": solver.rtol if is_traced(solver) else float(np.asarray(solver.rtol)),
         }
 
@@ -136,6 +158,7 @@ class FitProblem(eqx.Module):
         """
         return FitProblem(**{"model": self.model, "data": self.data, **self.settings, **changes})
 
+    @_PlainMethod
     def loss(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, ""]:
         """The loss. It is infinite where the solve fails.
 
@@ -147,7 +170,18 @@ class FitProblem(eqx.Module):
         for name in values or {}:
             require_known(name, self.free, "free parameter")
         given = {**self.model.parameters, **self.model.initial_state, **(values or {})}
-        return _loss(self._objective, {name: jnp.asarray(given[name], float) for name in self.free})
+        free = {name: jnp.asarray(given[name], float) for name in self.free}
+        objective = self._objective.using(self._scheme)
+        if is_traced((objective, free)) or is_tracing():
+            return _loss(objective, free).value
+        found, _ = solve_as_needed(
+            lambda one: _loss(objective.using(one.scheme), free), objective.solver
+        )
+        return found.value
+
+
+def with_objective(problem: FitProblem, objective: FitObjective) -> FitProblem:
+    return eqx.tree_at(objective_of, problem, objective)
 
 
 def objective_of(problem: FitProblem) -> FitObjective:
@@ -169,7 +203,14 @@ def _cautions(layout: Layout, note: str, free: int) -> tuple[Notice, ...]:
     return tuple(notes)
 
 
+class _Loss(NamedTuple):
+    value: Float[Array, ""]
+    stiff: Bool[Array, ""]
+
+
 @jax.jit
-def _loss(objective: FitObjective, values: dict[str, Array]) -> Float[Array, ""]:
-    measured = objective.predict(as_only_item(values), False)
-    return jnp.where(measured.ok[0], objective.loss_of(measured.fitted[0]), jnp.inf)
+def _loss(objective: FitObjective, values: dict[str, Array]) -> _Loss:
+    solved = objective.solve(as_only_item(values), False)
+    ok = solved.ok[0]
+    loss = jnp.where(ok, objective.loss_of(objective.means(solved)[0]), jnp.inf)
+    return _Loss(loss + undefined_unless(ok, values), solved.stiff[0])

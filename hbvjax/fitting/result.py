@@ -10,15 +10,20 @@ from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.solve.solver import Scheme
 
 from .identifiability import Identifiability
+from .optima import Optimum
 from .problem import FitProblem, objective_of
 from .run import Run
 
 
 @dataclass(frozen=True)
 class Fit(Run, Tabular):
-    """`r0` is None where the model has none, and `aic` and `bic` under the integral loss."""
+    """`r0` is None where the model has none, and `aic` and `bic` under the integral loss.
+
+    `solver` is the one that the search ran. `other_optima` fit about as well as this one.
+    """
 
     problem: FitProblem
     model: Model
@@ -35,6 +40,8 @@ class Fit(Run, Tabular):
     observed: dict[str, np.ndarray]
     fitted: dict[str, np.ndarray]
     negative: bool
+    solver: Scheme
+    other_optima: tuple[Optimum, ...]
     warnings: tuple[Notice, ...]
 
     def to_frame(self) -> Frame:

@@ -1,15 +1,21 @@
 """The record of one search: its method, its cost and how the loss fell."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hbvjax.common.arrays import item
 from hbvjax.common.errors import ComputationError
 from hbvjax.runtime.stopwatch import Stopwatch
+from hbvjax.solve.tiling import spread_singly
 
-from .optimisers.method import Method, Search
-from .optimisers.objective import Objective
+from .optimisers.convergence import has_converged
+from .optimisers.method import Method, Search, as_key
+from .optimisers.objective import SAME_SCORE, Objective
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,7 @@ class Run:
     """How a search went. `seconds` leaves out compilation.
 
     `converged` is None for GWO and differential evolution, which spend a budget and have no test.
+    Of a local method's `starts`, `starts_at_best` ended within 0.01 of the best log-likelihood.
     `history` is the lowest loss so far, with any penalty, after `history_evaluations`.
     """
 
@@ -29,6 +36,8 @@ class Run:
     compile_seconds: float
     history: np.ndarray
     history_evaluations: np.ndarray
+    starts: int | None
+    starts_at_best: int | None
 
 
 def run_of(
@@ -43,17 +52,44 @@ def run_of(
     if not np.isfinite(search.scores[0]):
         raise ComputationError(
             f"{method.name} failed: the loss was not finite at any point that it tried. Check that "
-            "the model can be simulated within the bounds; a stiff one needs the implicit solver."
+            "the model can be simulated within the bounds, and that its observed series are "
+            "numbers there."
         )
     used = search.spent > 0
+    at_best = int((search.scores < search.scores[0] + SAME_SCORE).sum())
+    with Stopwatch() as testing:
+        converged = (
+            has_converged(objective, np.asarray(search.points[0])) if method.is_local else None
+        )
     return Run(
         method=method.name,
         description=method.description,
         seed=int(key) if isinstance(key, int | np.integer) else None,
-        converged=None if search.converged is None else bool(search.converged),
+        converged=converged,
         evaluations=int(search.spent.sum()),
         seconds=watch.seconds / sharing,
-        compile_seconds=watch.compile_seconds / sharing,
+        compile_seconds=watch.compile_seconds / sharing + testing.compile_seconds,
         history=objective.as_loss(np.minimum.accumulate(search.history[used])),
         history_evaluations=np.cumsum(search.spent[used]),
+        starts=len(search.scores) if method.is_local else None,
+        starts_at_best=at_best if method.is_local else None,
     )
+
+
+def search_each(
+    objective: Objective, method: Method, seeds: Sequence[int], guess: np.ndarray | None
+) -> tuple[list[Search], Stopwatch]:
+    """One search for each seed, side by side on the devices if the method allows."""
+    keys = np.array([as_key(seed) for seed in seeds])
+    with Stopwatch() as watch:
+        if method.is_compiled:
+            together = jax.device_get(_side_by_side(method, objective, keys))
+            searches = [item(together, index) for index in range(len(keys))]
+        else:
+            searches = [method.optimise(objective, key, guess) for key in keys]
+    return searches, watch
+
+
+@eqx.filter_jit
+def _side_by_side(method: Method, objective: Objective, keys: np.ndarray) -> Search:
+    return spread_singly(lambda key: method.optimise(objective, key, None), keys)

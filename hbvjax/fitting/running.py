@@ -8,50 +8,71 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError
-from hbvjax.common.notices import warn
+from hbvjax.common.notices import Code, having, warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.stopwatch import Stopwatch
-from hbvjax.solve.tiling import spread_singly
+from hbvjax.solve.solver import Scheme
 
 from .assessment import assess, negatives
-from .guard import FIRST_MARGIN
+from .objective import FitObjective
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method, Search, as_key
-from .optimisers.objective import Objective
-from .problem import FitProblem, objective_of
+from .paths import is_stiff_at, with_solver_settled
+from .problem import FitProblem, objective_of, with_objective
 from .result import Fit
-from .run import run_of
+from .run import Run, run_of, search_each
 
-_MARGINS = (FIRST_MARGIN, 1e-2, 1e-1)
+_WIDEST_MARGIN = 0.1
 
 
-def _as_problem(problem: FitProblem | Model) -> FitProblem:
+def as_fit_problem(problem: FitProblem | Model) -> FitProblem:
     found = problem.fit_problem() if isinstance(problem, Model) else problem
     if not isinstance(found, FitProblem):
         raise InputError("There is nothing to fit. Pass a FitProblem, or a model that has one.")
     return found
 
 
-def fit_quietly(problem: FitProblem, method: Method, key: PRNGKeyArray | int) -> Fit:
-    """The search is repeated with a wider margin while a compartment still turns negative."""
-    runs = []
-    for margin in _MARGINS:
-        guarded = eqx.tree_at(lambda p: objective_of(p).guard.margin, problem, np.float64(margin))
-        objective = objective_of(guarded)
-        with Stopwatch() as watch:
-            search = jax.device_get(method.optimise(objective, as_key(key), None))
-        runs.append(run_of(objective, method, key, search, watch))
-        if not objective.guard.compartments or not negatives(problem, search.points[0]):
-            break
-    run = dataclasses.replace(
-        runs[-1],
-        evaluations=sum(one.evaluations for one in runs),
-        seconds=sum(one.seconds for one in runs),
-        compile_seconds=sum(one.compile_seconds for one in runs),
+def _on_firmer_ground(problem: FitProblem, point: np.ndarray) -> FitObjective | None:
+    """An objective to search again, if the last search ended where it should not be trusted."""
+    objective = objective_of(problem)
+    guessed_explicit = (
+        problem.settings["solver"] == Scheme.AUTO and objective.solver.scheme is Scheme.EXPLICIT
     )
-    return assess(guarded, search.points[0], run)
+    if guessed_explicit and is_stiff_at(objective, point):
+        return objective.using(Scheme.IMPLICIT)
+    guard = objective.guard
+    can_widen = guard.compartments and guard.margin < _WIDEST_MARGIN / 2
+    if can_widen and having(Code.NEGATIVE_COMPARTMENT, negatives(problem, point)):
+        return eqx.tree_at(lambda o: o.guard.margin, objective, 10 * guard.margin)
+    return None
+
+
+def _finish(
+    problem: FitProblem, method: Method, key: PRNGKeyArray | int, search: Search, run: Run
+) -> Fit:
+    while objective := _on_firmer_ground(problem, np.asarray(search.points[0])):
+        problem = with_objective(problem, objective)
+        search, again = _search(objective, method, key)
+        run = dataclasses.replace(
+            again,
+            evaluations=run.evaluations + again.evaluations,
+            seconds=run.seconds + again.seconds,
+            compile_seconds=run.compile_seconds + again.compile_seconds,
+        )
+    return assess(problem, np.asarray(search.points[0]), run, search if method.is_local else ())
+
+
+def _search(objective: FitObjective, method: Method, key: PRNGKeyArray | int) -> tuple[Search, Run]:
+    with Stopwatch() as watch:
+        search = jax.device_get(method.optimise(objective, as_key(key), objective.stated_point()))
+    return search, run_of(objective, method, key, search, watch)
+
+
+def fit_quietly(problem: FitProblem, method: Method, key: PRNGKeyArray | int) -> Fit:
+    objective = with_solver_settled(objective_of(problem))
+    search, run = _search(objective, method, key)
+    return _finish(with_objective(problem, objective), method, key, search, run)
 
 
 def fit(
@@ -61,22 +82,17 @@ def fit(
 
     Args:
         problem: A `FitProblem`, or a model, which stands for its own default problem.
-        method: One of `GWO`, `Optax`, `Hybrid`, `LevenbergMarquardt` and `DifferentialEvolution`,
-            or for its default settings its name: "gwo", "optax", "hybrid", "lm" or "de".
+        method: `GWO`, `Optax`, `Hybrid`, `LevenbergMarquardt`, `DifferentialEvolution`, your own
+            `PopulationMethod`, or a name: "gwo", "optax", "hybrid", "lm" or "de".
         key: A seed or a JAX key. The same one gives the same result.
 
     Returns:
         The `parameters`, the fitted `model`, its `loss`, `rmse` and `r0`, and what the data
         determine.
     """
-    result = fit_quietly(_as_problem(problem), as_method(method), key)
+    result = fit_quietly(as_fit_problem(problem), as_method(method), key)
     warn(result.warnings)
     return result
-
-
-@eqx.filter_jit
-def _search_each(method: Method, objective: Objective, keys: np.ndarray) -> Search:
-    return spread_singly(lambda key: method.optimise(objective, key, None), keys)
 
 
 def fit_seeds(
@@ -89,17 +105,19 @@ def fit_seeds(
         method: As for `fit`.
         seeds: Whole numbers.
     """
-    problem, method, seeds = _as_problem(problem), as_method(method), list(seeds)
+    problem, method, seeds = as_fit_problem(problem), as_method(method), list(seeds)
     if not seeds:
         raise InputError("Give at least one seed.")
-    objective = objective_of(problem)
-    with Stopwatch() as watch:
-        searches = jax.device_get(_search_each(method, objective, np.array([*map(as_key, seeds)])))
-    fits = []
-    for index, seed in enumerate(seeds):
-        search = item(searches, index)
-        run = run_of(objective, method, seed, search, watch, len(seeds))
-        found = assess(problem, search.points[0], run)
-        needs_wider_margin = found.negative and objective.guard.compartments
-        fits.append(fit_quietly(problem, method, seed) if needs_wider_margin else found)
-    return tuple(fits)
+    objective = with_solver_settled(objective_of(problem))
+    problem = with_objective(problem, objective)
+    searches, watch = search_each(objective, method, seeds, objective.stated_point())
+    return tuple(
+        _finish(
+            problem,
+            method,
+            seed,
+            search,
+            run_of(objective, method, seed, search, watch, len(seeds)),
+        )
+        for seed, search in zip(seeds, searches, strict=True)
+    )

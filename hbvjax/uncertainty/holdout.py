@@ -86,7 +86,7 @@ def holdout(
         warnings.simplefilter("ignore", ModelWarning)  # they stay in the result's own fit
         fit = fit_quietly(problem.replace(data=earlier), as_method(method), seed)
         draws = bootstrap(fit, replicates, seed=seed)
-    measured = jax.device_get(_means(objective, draws.parameters))
+    measured = jax.device_get(_means(objective.using(fit.solver), draws.parameters))
     means = measured.fitted[measured.ok].reshape(-1, *is_data.shape)
     random = np.random.default_rng(seed)
     _, noise = fitted_grid(fit)

@@ -48,7 +48,7 @@ def _log_density(
     logits, log_noise = jnp.split(position, [len(objective.lower)])
     point = _inside(objective, position)
     measured = objective.measure(point[None], False)
-    mean, data, noise = objective.comparison(measured.fitted[0])
+    mean, data, noise = objective.loss_arguments(measured.fitted[0])
     if len(centre):
         estimated = np.flatnonzero(np.isnan(objective.fixed_noise[:, 0]))
         noise = jnp.asarray(noise).at[estimated, 0].set(jnp.exp(log_noise))

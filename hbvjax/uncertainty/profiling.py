@@ -18,7 +18,7 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.identifiability import on_bounds
 from hbvjax.fitting.objective import FitObjective
-from hbvjax.fitting.optimisers.marquardt import Starts, descend, polish
+from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
 from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, noise_assumption
@@ -144,7 +144,7 @@ def _round(
     high = np.broadcast_to(upper, points.shape).copy()
     for row, walker in enumerate(walkers):
         if walker.limit:
-            low[row] = high[row] = walker.point
+            points[row] = np.nan  # idle
         elif derived is None:
             low[row, :, walker.index] = high[row, :, walker.index] = walker.target
     springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0)
@@ -152,8 +152,10 @@ def _round(
     searched: Objective = objective
     if derived:
         searched = _Tethered(fit=objective, derived=derived, lower=lower, upper=upper)
-    starts = Starts(points, low, high, springs if derived else None)
-    found = jax.device_get(descend(searched, starts, _ITERATIONS, 1e-5))
+    starts = starts_at(searched, points, springs if derived else None)._replace(
+        lower=low, upper=high
+    )
+    found = descend(searched, starts, _ITERATIONS)
     for row, walker in enumerate(walkers):
         if walker.limit:
             continue
@@ -269,7 +271,9 @@ def profile(
     chosen = _chosen(fit, of)
     threshold = _threshold(fit, level)
     random = np.random.default_rng(seed)
-    best = polish(objective, objective.point_of(fit.parameters))
+    best = descend(
+        objective, starts_at(objective, objective.point_of(fit.parameters)[None]), 2 * _ITERATIONS
+    )
     summit = Summit(np.asarray(best.points[0]), float(best.scores[0]), threshold)
     pairs = {name: _walkers(fit, name, derived, summit) for name, derived in chosen.items()}
     finished: dict[str, Profile] = {}

@@ -22,7 +22,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.solve.batch import Sets, SolvedSets, solve_sets
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
-from hbvjax.solve.solver import Solver, checked_solver
+from hbvjax.solve.solver import Solver, checked_solver, solve_as_needed
 
 from .bands import Band, band_of
 from .draws import Draws
@@ -107,10 +107,26 @@ def _cautions(runs: Mapping[str, SolvedSets], solved: np.ndarray) -> list[Notice
     return notes
 
 
+def _solved(
+    model: Model,
+    sets: Sets,
+    times: np.ndarray,
+    solver: Solver,
+    outputs: tuple[Quantity, ...],
+    origin: float | None = None,
+) -> SolvedSets:
+    """A scenario may be stiff where the fit was not."""
+
+    def solve(one: Solver) -> SolvedSets:
+        return solve_sets(model, sets, times, one, outputs, origin, forward_only=True)
+
+    return jax.device_get(solve_as_needed(solve, solver)[0])
+
+
 def _with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
     """Each set, with its state at time `t` as its initial values."""
     names = model.compartments
-    states = solve_sets(model, sets, np.array([t]), solver, tuple(map(Named, names))).outputs
+    states = _solved(model, sets, np.array([t]), solver, tuple(map(Named, names))).outputs
     return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
 
 
@@ -141,14 +157,12 @@ def project(
     model, objective = draws.fit.model, objective_of(draws.fit.problem)
     times = np.asarray(checked_times(model, times))
     wanted = checked_outputs(model, objective.settings.observe if outputs is None else outputs)
-    solver = checked_solver(objective.solver.scheme, 1e-6)
+    solver = checked_solver(draws.fit.problem.settings["solver"], 1e-6)
     sets = _with_states(model, draws.parameters, times[0], solver)
 
     def run(changes: Scenario) -> SolvedSets:
         changed = _changed(model, sets, times[0], changes)
-        return jax.device_get(
-            solve_sets(model, changed, times, solver, tuple(wanted.values()), times[0])
-        )
+        return _solved(model, changed, times, solver, tuple(wanted.values()), times[0])
 
     runs = {name: run(changes) for name, changes in {BASELINE: {}, **scenarios}.items()}
     solved = np.all([one.ok for one in runs.values()], axis=0)

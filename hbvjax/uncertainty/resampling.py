@@ -2,18 +2,18 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.fitting.optimisers.marquardt import ITERATIONS, TOLERANCE, descend, whole_box
+from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, noise_assumption
 
 from .draws import Draws, with_r0
 
 _BLOCK = 32
+_ITERATIONS = 300
 _AS_GOOD = 0.05
 
 
@@ -85,8 +85,8 @@ def bootstrap(
         ]
         anywhere = random.uniform(objective.lower, objective.upper, (_BLOCK, len(best)))
         points = np.vstack([np.tile(best, (_BLOCK, 1)), anywhere])
-        starts = whole_box(objective, points, np.array(data + data, float))
-        found = jax.device_get(descend(objective, starts, ITERATIONS, TOLERANCE))
+        starts = starts_at(objective, points, np.array(data + data, float))
+        found = descend(objective, starts, _ITERATIONS)
         # Starting from the estimate alone would never move along a direction that is flat.
         fresh = found.scores[_BLOCK:] <= found.scores[:_BLOCK] + _AS_GOOD
         chosen = np.arange(_BLOCK) + _BLOCK * fresh

@@ -1,4 +1,5 @@
 import json
+import math
 import os
 import subprocess
 import sys
@@ -173,6 +174,12 @@ def test_bad_input_exits_with_2(cli, arguments, message):
     assert message in cli(*arguments.split(), status=2)["error"]
 
 
+def test_a_stiff_model_needs_no_flag(cli):
+    found = cli("simulate", SCHOOL, "--set", "beta=1e9", "--until", 2)
+    assert found["solver"] == "implicit"
+    assert found["values"]["I"][-1] == pytest.approx(763 * math.exp(-0.9), rel=1e-6)
+
+
 def test_each_warning_has_its_code(cli, tmp_path):
     (tmp_path / "d.csv").write_text("t,y\n1,5%\n2,-\ntotal,5%\n")
     found = cli("data", tmp_path / "d.csv")
@@ -181,7 +188,10 @@ def test_each_warning_has_its_code(cli, tmp_path):
 
 
 def test_a_failed_computation_exits_with_1(cli):
-    assert "implicit" in cli("simulate", SCHOOL, "--set", "beta=1e9", status=1)["error"]
+    assert (
+        "implicit"
+        in cli("simulate", SCHOOL, "--set", "beta=1e9", "--solver", "explicit", status=1)["error"]
+    )
 
 
 @pytest.mark.long

@@ -13,7 +13,8 @@ def fits():
 
 
 def test_the_default_fit_reaches_the_best_known_error(fits):
-    assert sum(fit.rmse <= 11_100 and fit.converged for fit in fits) >= 9
+    assert all(fit.rmse <= 10_926 and fit.converged for fit in fits)
+    assert {fit.solver for fit in fits} == {"explicit"}
     for fit in fits:
         path = hbvjax.simulate(fit.model, np.linspace(1997, 2020, 461)).values
         assert min(values.min() for values in path.values()) >= 0

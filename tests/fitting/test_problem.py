@@ -70,7 +70,9 @@ def test_poisson_at_zero_mean_and_count():
 
 
 def test_a_failed_solve_has_infinite_loss():
-    problem = FitProblem(SIR(), {"t": T, "I": Y}, observe={"I": "I"}, free={"beta": (0, 1)})
+    problem = FitProblem(
+        SIR(), {"t": T, "I": Y}, observe={"I": "I"}, free={"beta": (0, 1)}, solver="explicit"
+    )
     losses = jax.vmap(lambda b: problem.loss({"beta": b}))(np.array([0.5, 1e12, np.nan]))
     assert losses.tolist() == [pytest.approx(((sir_by_scipy(T)[1] - Y) ** 2).sum()), np.inf, np.inf]
 

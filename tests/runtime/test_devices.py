@@ -7,13 +7,14 @@ import sys
 import jax
 import numpy as np
 import pytest
-from support import EXAMPLES, run_python
+from support import EXAMPLES, ROOT, run_python
 
 import hbvjax
 from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.optimisers.objective import scores_and_gradients
 from hbvjax.fitting.problem import objective_of
 from hbvjax.runtime.cluster import join
+from hbvjax.solve.solver import Scheme
 
 FIT = ["-m", "hbvjax", "fit", str(EXAMPLES / "boarding_school.toml"), "--method", "lm", "--json"]
 
@@ -52,6 +53,13 @@ def test_one_device_two_devices_and_two_processes_agree(tmp_path):
     here = hbvjax.fit(hbvjax.load(EXAMPLES / "boarding_school.toml"), "lm")
     for output, _ in [outputs[0], *outputs[2:]]:
         assert json.loads(output)["parameters"] == pytest.approx(here.parameters, rel=1e-5)
+
+
+@pytest.mark.long
+def test_nothing_hangs_or_raises_on_two_devices():
+    run = start(str(ROOT / "tests" / "runtime" / "matrix.py"), "2")
+    output, errors = run.communicate()
+    assert run.returncode == 0 and "implicit poisson nuts" in output, output + errors
 
 
 def test_each_core_is_a_device():
@@ -103,6 +111,7 @@ def test_the_gpus_that_a_slurm_task_may_use(arguments, tasks, nodes, gpus):
         f"""
         import jax
         from hbvjax.runtime.cluster import join
+from hbvjax.solve.solver import Scheme
 
         join({arguments.replace("ADDRESS", repr(address))}, 30)
         print(jax.config.read("jax_cuda_visible_devices"))
@@ -119,6 +128,7 @@ def test_a_coordinator_on_loopback_listens_nowhere_else():
     done = run_python(f"""
         import pathlib
         from hbvjax.runtime.cluster import join
+from hbvjax.solve.solver import Scheme
 
         join("{address}", 1, 0, 30)
         for table in pathlib.Path("/proc/net").glob("tcp*"):
@@ -141,15 +151,16 @@ def test_devices_cannot_change_once_work_has_begun():
         hbvjax.use_devices(cores=3)
 
 
-@pytest.mark.parametrize("task", ["batch", "gwo", "gradient", "r0"])
+@pytest.mark.parametrize("task", ["batch", "gwo", "gradient", "stiff", "r0"])
 def test_exports_for_cuda_without_host_callbacks(task):
     model = hbvjax.load("kiemtore2024")
-    problem = objective_of(model.fit_problem())
+    problem = objective_of(model.fit_problem().replace(solver="explicit"))
     betas, points = np.linspace(0.1, 0.9, 8), np.tile(problem.lower, (8, 1))
     function, argument = {
         "batch": (lambda b: hbvjax.simulate_batch(model, {"beta1": b}, [2020.0]).values, betas),
         "gwo": (lambda key: hbvjax.GWO().optimise(problem, key, None).points, as_key(0)),
         "gradient": (lambda z: scores_and_gradients(problem, z), points),
+        "stiff": (lambda z: scores_and_gradients(problem.using(Scheme.IMPLICIT), z), points),
         "r0": (jax.vmap(lambda b: hbvjax.r0(model.replace(beta1=b))), betas),
     }[task]
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(argument).mlir_module()

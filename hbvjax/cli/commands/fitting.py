@@ -1,4 +1,4 @@
-"""The command that fits, and the options of every command that has a fit problem."""
+"""The commands that fit, and the options of every command that has a fit problem."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -39,7 +39,8 @@ class OnFitProblem(Reading, OnModel):
     noise: Annotated[float | None, _fitting("Assume this sigma or size.")] = None
     trials: Annotated[Texts, _fitting("Sample sizes, if binomial.", metavar="COL=COL")] = None
     interval: Annotated[float | None, _fitting("The period that an incidence covers.")] = None
-    solver: Annotated[str | None, _fitting("explicit or implicit.")] = None
+    solver: Annotated[str | None, _fitting("auto (the default), explicit or implicit.")] = None
+    rtol: Annotated[float | None, _fitting("The solver's relative tolerance (1e-6).")] = None
     allow_negative: Annotated[
         bool, _fitting("Allow negative compartments.", "--allow-negative")
     ] = False
@@ -62,6 +63,7 @@ class OnFitProblem(Reading, OnModel):
             "trials": pairs(self.trials, "--trials") or None,
             "interval": self.interval,
             "solver": self.solver,
+            "rtol": self.rtol,
             "non_negative": False if self.allow_negative else None,
         }
         given = {name: value for name, value in stated.items() if value is not None}
@@ -157,7 +159,8 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
         table = table.drop(columns="loss")  # the RMSE says the same
     call.tabulate(table.rename(columns={"compile_seconds": "compiling"}))
     call.say("\n".join(f"{one.method}: {one.description}" for one in fits))
-    call.say(f"\nBest fit, by {best.method}:\n")
+    reached = f" ({best.starts_at_best} of {best.starts} starts reached it)" if best.starts else ""
+    call.say(f"\nBest fit, by {best.method} with the {best.solver} solver{reached}:\n")
     estimates = best.to_frame().drop(columns="determined")
     call.tabulate(estimates.dropna(axis=1, how="all"), most=len(estimates))
     if not best.identifiability.undetermined:
@@ -166,3 +169,43 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
         call.say(f"AIC {best.aic:.2f}, BIC {best.bic:.2f}.")
     call.fail_if(best.converged is False or breaks_its_guard(best))
     call.keep(fits)
+
+
+@dataclass(kw_only=True)
+class Compare(OnFitProblem):
+    """Compare fitting methods over many seeds, on an equal budget."""
+
+    method: Annotated[str, Option(help="Any of gwo, de, optax, lm and hybrid.")] = (
+        "gwo,de,optax,lm,hybrid"
+    )
+    seed: Annotated[int, Option(help="The first seed.", min=0)] = 0
+    seeds: Annotated[int, Option(help="How many seeds.", min=1)] = 20
+    budget: Annotated[int, Option(help="The evaluations of one run.", min=1)] = 15_000
+    target: Annotated[
+        float | None, Option(help="The loss that counts as success; by default, the best found.")
+    ] = None
+
+    def run(self, call: Invocation) -> None:
+        from hbvjax.reporting.tables import rank_table
+
+        seeds = range(self.seed, self.seed + self.seeds)
+        problem = self.problem(call)
+        with call.working("Comparing") as update:
+            result = hbvjax.compare(
+                problem,
+                names(self.method),
+                seeds=seeds,
+                budget=self.budget,
+                target=self.target,
+                progress=update,
+            )
+        call.publish(result)
+        call.say(
+            f"{self.seeds} seeds, {self.budget:,} evaluations each. The best loss is "
+            f"{result.best_loss:.8g}, and a run succeeds at {result.target:.8g} or below.\n"
+        )
+        call.tabulate(result.to_frame().round({"seconds": 3}))
+        if result.rank_tests:
+            call.say("Mann-Whitney tests on the final losses, with Holm's correction:\n")
+            call.tabulate(rank_table(result))
+        call.keep(result)

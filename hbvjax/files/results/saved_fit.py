@@ -16,7 +16,9 @@ from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
 from hbvjax.fitting.assessment import assess
-from hbvjax.fitting.problem import FitProblem, objective_of
+from hbvjax.fitting.optima import Optimum
+from hbvjax.fitting.paths import is_stiff_at
+from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.fitting.result import Fit, best_of
 from hbvjax.fitting.run import Run
 from hbvjax.model.base import replaced_initial_values
@@ -24,11 +26,19 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
+from hbvjax.solve.solver import Scheme
 
 from .records import Record, record
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 200
+# Keys that the first release did not write.
+_ADDED_LATER: Document = {
+    "starts": None,
+    "starts_at_best": None,
+    "other_optima": [],
+    "solver": None,
+}
 
 
 def _parameter_entry(model: Model, name: str, estimated: bool) -> Document:
@@ -127,7 +137,9 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     if problem is None:
         raise InputError(f"{path}: a series was observed by a function. Pass the problem too.")
     try:
+        saved = _ADDED_LATER | saved
         run = {field.name: saved[field.name] for field in dataclasses.fields(Run)}
+        others = tuple(Optimum(**other) for other in saved["other_optima"])
         for name in ("history", "history_evaluations"):
             run[name] = np.array([math.inf if v is None else v for v in run[name]], float)
         point = objective_of(problem).point_of(
@@ -137,4 +149,8 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
         raise InputError(
             f"{path}: the saved fit is damaged or of another problem: {error}."
         ) from None
-    return assess(problem, point, Run(**run))
+    objective = objective_of(problem)
+    if objective.solver.scheme is Scheme.AUTO:
+        stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)
+        objective = objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)
+    return assess(with_objective(problem, objective), point, Run(**run), others)

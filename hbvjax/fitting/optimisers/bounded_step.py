@@ -13,15 +13,23 @@ constraints that are *biting* (s + A d < 0). Each round takes the sets as fixed,
 the minimiser of that quadratic. If a bound or a constraint is met on the way, the move stops there
 and that one joins its set. If none is, whatever no longer belongs in a set leaves it. When neither
 happens, d is the minimiser (Nocedal and Wright, Numerical Optimization, 2006, section 16.5).
+
+One bound a round is slow with hundreds of parameters. So a longer move, clipped to the box, is
+taken instead wherever it lowers m further, and all the bounds that it meets join at once.
 """
 
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvjax.common.linear_algebra import solve_linear
+
 Coordinates: TypeAlias = Float[Array, " free"]
+
+_LEAPS = np.array([1.0, 0.25, 0.05])  # shares of the move
 
 
 class LocalModel(NamedTuple):
@@ -55,7 +63,7 @@ def _newton_move(model: LocalModel, sets: _ActiveSet) -> tuple[Coordinates, Coor
     gradient = model.gradient + 2 * rows.T @ model.slack + hessian @ sets.step
     # A held coordinate gets the equation "move = 0", so that the system keeps its size.
     system = jnp.where(sets.held[:, None] | sets.held, jnp.eye(len(gradient)), hessian)
-    move = jnp.linalg.solve(system, jnp.where(sets.held, 0.0, -gradient))
+    move = solve_linear(system, jnp.where(sets.held, 0.0, -gradient))
     return move, gradient + hessian @ move
 
 
@@ -72,17 +80,26 @@ def _round(model: LocalModel, low: Coordinates, high: Coordinates, old: _ActiveS
     share = jnp.minimum(to_bound.min(), to_bite.min(initial=1.0))
     meets_bound = to_bound <= share
     step = jnp.where(meets_bound, bound, old.step + share * move)
+    biting = old.biting | (to_bite <= share)
 
-    # After a whole move, free the one held coordinate that m pulls hardest into the box.
+    leaps = jnp.clip(old.step + _LEAPS[:, None] * move, low, high)
+    falls = jax.vmap(model.fall)(leaps)
+    leap = jnp.argmax(falls)
+    leaping = (share < 1) & (falls[leap] > model.fall(step)) & (jnp.asarray(_LEAPS)[leap] > share)
+    step = jnp.where(leaping, leaps[leap], step)
+    meets_bound = jnp.where(leaping, (move != 0) & (step == bound), meets_bound)
+    biting = jnp.where(leaping, model.slack_after(step) < 0, biting)
+
+    # After a whole move, free the held coordinates that m pulls hardest into the box.
     arrived = share == 1
     side = jnp.sign(2 * step - low - high)  # 1 on the upper bound, -1 on the lower
     inward_pull = gradient * side * old.held
-    freed = arrived & (inward_pull > 0) & (inward_pull == inward_pull.max())
+    freed = arrived & (inward_pull > 0) & (inward_pull >= 0.1 * inward_pull.max())
     eased = arrived & old.biting & (slack + slack_change > 0)
     return _ActiveSet(
         step=step,
         held=(old.held | meets_bound) & ~freed,
-        biting=(old.biting | (to_bite <= share)) & ~eased,
+        biting=biting & ~eased,
         changed=(share < 1) | freed.any() | eased.any(),
         rounds=old.rounds + 1,
     )

@@ -1,7 +1,8 @@
 """Gradient descent from many starts, with any optax optimiser."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -13,13 +14,11 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.solve.tiling import shared_tile_size, spread
 
-from .method import Key, Method, Search, random_points, ranked
+from .method import Key, LocalMethod, Search, ranked
 from .objective import GRADIENT_COST, Objective, Points, Scores, scores_and_gradients
 
 if TYPE_CHECKING:
     import optax
-
-_SETTLED = 1e-2
 
 
 def _inside(objective: Objective, angles: Array) -> Array:
@@ -67,7 +66,7 @@ class _Walk(NamedTuple):
     best_score: Float[Array, ""]
 
 
-class Optax(Method):
+class Optax(LocalMethod):
     """Gradient descent, with the gradients taken through the solver.
 
     Args:
@@ -77,6 +76,7 @@ class Optax(Method):
     """
 
     name: ClassVar[str] = "optax"
+    advice: ClassVar[str] = "Give it more steps (--iterations), or use --method hybrid."
     optimiser: "optax.GradientTransformation | None" = eqx.field(default=None, static=True)
     starts: int = 16
     steps: int = 2000
@@ -92,23 +92,27 @@ class Optax(Method):
         which = "Adam" if self.optimiser is None else "the optimiser given"
         return f"optax with {which}, {self.starts} starts, {self.steps} steps"
 
+    def within(self, evaluations: int, free: int) -> Self:
+        """Few starts, so that each has the steps to get somewhere. A line search costs extra."""
+        gradients = max(1, evaluations // GRADIENT_COST)
+        starts = min(self.starts, max(1, gradients // 1000))
+        return dataclasses.replace(self, starts=starts, steps=gradients // starts)
+
     @eqx.filter_jit
-    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+    def descend_from(self, objective: Objective, key: Key, points: Points) -> Search:
         import optax  # slow to import
 
         schedule = optax.cosine_decay_schedule(0.1, self.steps, 1e-4)
         adam = optax.chain(optax.clip_by_global_norm(1e3), optax.adam(schedule, 0.97, 0.99))
         optimiser = optax.with_extra_args_support(self.optimiser or adam)
 
-        starts = random_points(objective, key, self.starts) if starts is None else starts
-        starts = starts[: self.starts]
-        size = shared_tile_size(len(starts))
+        size = shared_tile_size(len(points))
         score = _tiled_score(size)
 
         def value_of(angles: Array) -> Array:
             return score(objective, _inside(objective, angles))
 
-        def step(old: _Walk, _: None) -> tuple[_Walk, tuple[Array, Array]]:
+        def step(old: _Walk, fresh: Array) -> tuple[_Walk, tuple[Array, Array]]:
             value, gradient = jax.value_and_grad(value_of)(old.angles)
             update, state = optimiser.update(
                 gradient,
@@ -118,8 +122,14 @@ class Optax(Method):
                 grad=gradient,
                 value_fn=value_of,
             )
+            # After a failed solve, go halfway back to the best point, or anywhere if there is none.
+            anywhere = jnp.arcsin(jax.random.uniform(fresh, old.angles.shape, minval=-1))
+            retreat = jnp.where(
+                old.best_score < jnp.inf, (old.angles + old.best_angles) / 2, anywhere
+            )
+            usable = jnp.isfinite(value) & jnp.isfinite(update).all()
             new = _Walk(
-                angles=jnp.where(jnp.isfinite(update), old.angles + update, old.angles),
+                angles=jnp.where(usable, old.angles + update, retreat),
                 optimiser_state=state,
                 best_angles=jnp.where(value < old.best_score, old.angles, old.best_angles),
                 best_score=jnp.minimum(value, old.best_score),
@@ -127,15 +137,14 @@ class Optax(Method):
             searched = optax.tree_utils.tree_get(state, "num_linesearch_steps", default=0)
             return new, (new.best_score, 1.0 + searched)
 
-        def descend(point: AnyArray) -> tuple[Array, Array, Array]:
+        def descend(point: AnyArray, own_key: Key) -> tuple[Array, Array, Array]:
             unit = (point - objective.lower) / (objective.upper - objective.lower)
             angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
             first = _Walk(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
-            last, (history, gradients) = jax.lax.scan(step, first, length=self.steps)
+            last, course = jax.lax.scan(step, first, jax.random.split(own_key, self.steps))
+            history, gradients = course
             return _inside(objective, last.best_angles), history, gradients
 
-        points, history, gradients = spread(jax.vmap(descend), starts, size)
-        lately = history[:, -1 - self.steps // 50] - history[:, -1]
-        settled = (lately < _SETTLED) & (self.steps >= 50)
-        spent = gradients.sum(0) * GRADIENT_COST
-        return ranked(points, history[:, -1], history.min(0), spent, settled)
+        starts = (points, jax.random.split(key, len(points)))
+        ends, history, gradients = spread(lambda tile: jax.vmap(descend)(*tile), starts, size)
+        return ranked(ends, history[:, -1], history.min(0), gradients.sum(0) * GRADIENT_COST)

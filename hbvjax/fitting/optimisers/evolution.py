@@ -1,10 +1,12 @@
 """Differential evolution (Storn and Price, 1997), with current-to-pbest moves (JADE, 2009)."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.errors import require_count
@@ -61,8 +63,11 @@ class DifferentialEvolution(Method):
     def description(self) -> str:
         return f"differential evolution, {self.population} members, {self.iterations} iterations"
 
+    def within(self, evaluations: int, free: int) -> Self:
+        return dataclasses.replace(self, iterations=max(1, evaluations // self.population))
+
     @eqx.filter_jit
-    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+    def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
         def breed(old: _Generation, count: Array) -> tuple[_Generation, Array]:
             tried = scores(objective, old.trials)
             points = jnp.where((tried <= old.scores)[:, None], old.trials, old.points)
@@ -75,4 +80,4 @@ class DifferentialEvolution(Method):
         first = _Generation(points, jnp.full(self.population, jnp.inf, float), points)
         last, history = jax.lax.scan(breed, first, counts)
         spent = jnp.full_like(counts, self.population)
-        return ranked(last.points, last.scores, history, spent, None)
+        return ranked(last.points, last.scores, history, spent)

@@ -1,10 +1,12 @@
 """The Grey Wolf Optimizer of Mirjalili, Mirjalili and Lewis (2014)."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import choose, require_count
@@ -66,8 +68,11 @@ class GWO(Method):
         weights = "equal" if self.weights == "equal" else "the paper's (0.7, 0.2, 0.1)"
         return f"GWO, {self.wolves} wolves, {self.iterations} iterations, {weights} leader weights"
 
+    def within(self, evaluations: int, free: int) -> Self:
+        return dataclasses.replace(self, iterations=max(1, evaluations // self.wolves))
+
     @eqx.filter_jit
-    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
+    def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
         def hunt(
             carry: tuple[Points, Leaders], iteration: Array
         ) -> tuple[tuple[Points, Leaders], Array]:
@@ -86,4 +91,4 @@ class GWO(Method):
         counts = jnp.arange(self.iterations)
         start = (pack, Leaders(jnp.asarray(pack[:3]), jnp.full(3, jnp.inf, float)))
         (_, leaders), history = jax.lax.scan(hunt, start, counts)
-        return ranked(*leaders, history, jnp.full_like(counts, self.wolves), None)
+        return ranked(*leaders, history, jnp.full_like(counts, self.wolves))

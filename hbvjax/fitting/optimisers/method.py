@@ -2,18 +2,17 @@
 
 import abc
 import functools
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import require_count
 
-from .objective import Objective, Points, Scores
+from .objective import Objective, Points
 
 Key: TypeAlias = UInt32[AnyArray, "2"]
 
@@ -28,33 +27,56 @@ class Search(NamedTuple):
     """The final points, best first, and each iteration's best score and cost in evaluations."""
 
     points: Points
-    scores: Scores
-    history: Float[Array, " iterations"]
-    spent: Float[Array, " iterations"]
-    converged: Bool[Array, ""] | None
+    scores: Float[AnyArray, " members"]
+    history: Float[AnyArray, " iterations"]
+    spent: Float[AnyArray, " iterations"]
 
 
-def ranked(
-    points: Points, values: Scores, history: Array, spent: Array, converged: Array | None
-) -> Search:
-    order = jnp.argsort(values)
-    verdict = None if converged is None else converged[order[0]]
-    return Search(points[order], values[order], history, 1.0 * spent, verdict)
+def ranked(points: Points, values: AnyArray, history: AnyArray, spent: AnyArray) -> Search:
+    order = values.argsort(stable=True)
+    return Search(points[order], values[order], history, 1.0 * spent)
+
+
+def joined(first: Search, then: Search) -> Search:
+    """The second's points, after the histories of both."""
+    history, spent = np.append(first.history, then.history), np.append(first.spent, then.spent)
+    return then._replace(history=history, spent=spent)
 
 
 class Method(eqx.Module):
-    """An optimiser: its settings, and one pure function that runs it."""
+    """An optimiser: its settings, and a function of them that runs it."""
 
     name: eqx.AbstractClassVar[str]
+    # Its points are the ends of separate descents, so the test of convergence applies to them.
+    is_local: ClassVar[bool] = False
+    # `optimise` is one JAX program, so that several seeds can run side by side.
+    is_compiled: ClassVar[bool] = True
+    # What to try if it has not converged.
+    advice: ClassVar[str] = ""
 
     @abc.abstractmethod
-    def optimise(self, objective: Objective, key: Key, starts: Points | None) -> Search:
-        """A local method begins at `starts` if it is given them."""
+    def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
+        """`guess` is a point that the user holds to be plausible. A method may ignore it."""
+
+    @abc.abstractmethod
+    def within(self, evaluations: int, free: int) -> Self:
+        """The method, set to spend at most so many evaluations on so many parameters."""
 
     @property
     @abc.abstractmethod
     def description(self) -> str:
         """The method and its settings, for tables and saved results."""
+
+
+class LocalMethod(Method):
+    is_local: ClassVar[bool] = True
+    starts: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def descend_from(self, objective: Objective, key: Key, points: Points) -> Search: ...
+
+    def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
+        return self.descend_from(objective, key, random_points(objective, key, self.starts))
 
 
 def as_key(key: PRNGKeyArray | int) -> np.ndarray:

@@ -17,6 +17,9 @@ Scores: TypeAlias = Float[Array, " members"]
 # What differs between members besides their points, such as a bootstrap's data. Usually None.
 Context: TypeAlias = AnyArray | None
 
+# Scores that differ by less than this, in log-likelihood, are the same for any statistical purpose.
+SAME_SCORE = 0.01
+
 # What a reverse-mode gradient is charged, in evaluations. A Jacobian is charged 1 + its columns.
 GRADIENT_COST = 6
 
@@ -34,6 +37,11 @@ class Objective(eqx.Module):
 
     lower: eqx.AbstractVar[Float[np.ndarray, " free"]]
     upper: eqx.AbstractVar[Float[np.ndarray, " free"]]
+
+    @property
+    def accuracy(self) -> float:
+        """The relative error to which the fitted values are computed."""
+        return 1e-15
 
     @abc.abstractmethod
     def measure(self, points: Points, forward_only: bool) -> Measured:
@@ -72,7 +80,9 @@ def scores_and_gradients(objective: Objective, points: Points) -> tuple[Scores, 
     # Members are independent, so one reverse pass gives the gradient of each.
     values, pull = jax.vjp(lambda z: score(objective, objective.measure(z, False)), points)
     (gradients,) = pull(jnp.ones_like(values))
-    return values, jnp.where(jnp.isfinite(gradients), gradients, 0.0)
+    # A point without a gradient has failed, for a method that needs one.
+    usable = jnp.isfinite(values) & jnp.isfinite(gradients).all(1)
+    return jnp.where(usable, values, jnp.inf), jnp.where(usable[:, None], gradients, 0.0)
 
 
 class Linearisation(NamedTuple):

@@ -1,0 +1,60 @@
+"""Other optima that fit about as well as the best."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hbvjax.common.arrays import AnyArray
+
+from .identifiability import Identifiability
+from .objective import FitObjective
+from .optimisers.convergence import has_converged
+from .optimisers.marquardt_steps import run_stretch, starts_at
+from .optimisers.method import Search
+from .optimisers.multistart import ABOUT_AS_GOOD
+
+_MOST = 5
+_ERRORS_APART = 3.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`rise` is its negative log-likelihood, less that of the best fit."""
+
+    parameters: dict[str, float]
+    loss: float
+    rise: float
+
+
+def other_optima(
+    objective: FitObjective, search: Search, verdict: Identifiability, curvature: AnyArray
+) -> tuple[Optimum, ...]:
+    """The ends of a local method's starts that are neither the best nor on its flat valley.
+
+    Two ends differ if a determined parameter does by several standard errors, or if the data could
+    tell their fitted values apart. `curvature` weighs those values.
+    """
+    near = np.asarray(search.points)[search.scores < search.scores[0] + ABOUT_AS_GOOD]
+    if len(near) < 2:
+        return ()
+    measured = run_stretch(objective, starts_at(objective, near), 1)
+    values = np.column_stack(list(objective.values_at(near).values()))
+    errors = np.array([error or np.inf for error in verdict.standard_errors.values()])
+
+    def differ(one: int, other: int) -> bool:
+        moved = (np.abs(values[one] - values[other]) > _ERRORS_APART * errors).any()
+        return moved or curvature @ (measured.fitted[one] - measured.fitted[other]) ** 2 > 1
+
+    found = [0]
+    for index in range(1, len(near)):
+        is_new = len(found) <= _MOST and all(differ(index, other) for other in found)
+        if is_new and has_converged(objective, near[index]):
+            found.append(index)
+    return tuple(
+        Optimum(
+            parameters=dict(zip(objective.free, values[index].tolist(), strict=True)),
+            loss=float(objective.as_loss(np.asarray(search.scores[index]))),
+            rise=float(search.scores[index] - search.scores[0]),
+        )
+        for index in found[1:]
+    )

@@ -1,0 +1,209 @@
+"""The iterations of Levenberg-Marquardt within bounds, for a tile of starts at once.
+
+optimistix has this method without bounds and for one start; mapped over starts, it would solve
+each on its own and lose the tile. The compiled loop runs for one *stretch* of iterations. Between
+stretches, Python decides which starts go on.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hbvjax.common.arrays import AnyArray, item, select, zeros_shaped_as
+from hbvjax.solve.tiling import shared_tile_size, spread
+
+from .bounded_step import LocalModel, bounded_step
+from .objective import Context, Objective, Points, Scores, jacobians, score
+
+LANES = 16  # starts that run side by side
+TILE = 8
+STRETCH = 24
+FIRST_DAMPING = 1e-2
+_QUIET_STEPS = 3
+_LEAST_GAIN = 1e-6
+# A whole stretch that gains less than this is a crawl along a valley too flat to matter.
+_CRAWL = 2e-3
+
+
+class Starts(NamedTuple):
+    """Each start has its own box, so that a profile can hold one coordinate still.
+
+    A start whose point is NaN is idle, and costs nothing.
+    """
+
+    points: Float[np.ndarray, "members free"]
+    lower: Float[np.ndarray, "members free"]
+    upper: Float[np.ndarray, "members free"]
+    damping: Float[np.ndarray, " members"]
+    context: np.ndarray | None = None
+
+
+def starts_at(
+    objective: Objective, points: np.ndarray, context: np.ndarray | None = None
+) -> Starts:
+    """With the whole box for each."""
+    lower, upper = (
+        np.tile(bound, (len(points), 1)) for bound in (objective.lower, objective.upper)
+    )
+    return Starts(np.array(points), lower, upper, np.full(len(points), FIRST_DAMPING), context)
+
+
+class Stretch(NamedTuple):
+    """Where each start got to. The first iteration only measures the starting point."""
+
+    points: Float[np.ndarray, "members free"]
+    scores: Float[np.ndarray, " members"]
+    fitted: Float[np.ndarray, "members values"]
+    damping: Float[np.ndarray, " members"]
+    stopped: Bool[np.ndarray, " members"]
+    tried: Float[np.ndarray, "members iterations"]  # the score of each trial point
+    promised: Float[np.ndarray, "members iterations"]  # the gain predicted for the next
+    active: Bool[np.ndarray, "members iterations"]
+
+    @property
+    def gains(self) -> np.ndarray:
+        with np.errstate(invalid="ignore"):  # a start that failed has no gain
+            return self.tried[:, 0] - self.scores
+
+    @property
+    def finished(self) -> np.ndarray:
+        return self.stopped | (self.active.all(1) & (self.gains < _CRAWL))
+
+
+class _Visit(NamedTuple):
+    """A point of each member, and what was found there. The model is on the unit box."""
+
+    points: Points
+    scores: Scores
+    fitted: Float[Array, "members values"]
+    model: LocalModel
+
+
+class _State(NamedTuple):
+    iteration: Int[Array, ""]
+    best: _Visit
+    trial: Points
+    promise: Scores  # the fall in score that the local model predicts for the trial
+    damping: Float[Array, " members"]
+    quiet: Int[Array, " members"]  # steps in a row that gained nothing worth having
+    tried: Float[Array, "iterations members"]
+    promised: Float[Array, "iterations members"]
+    active: Bool[Array, "iterations members"]
+
+
+def _visit(objective: Objective, points: Points, context: Context) -> _Visit:
+    width = objective.upper - objective.lower
+    linear = jacobians(objective, points)
+    measured, slopes = linear.measured, linear.fitted_slopes * width
+    pull = jax.vmap(jax.grad(objective.misfit))(measured.fitted, context)
+    weights = jax.vmap(objective.curvature)(measured.fitted, context)
+    gradient = jnp.einsum("mv,mvp->mp", pull, slopes)
+    hessian = jnp.einsum("mvp,mvq->mpq", slopes * weights[..., None], slopes)
+    values = jnp.where(jnp.isfinite(gradient).all(1), score(objective, measured, context), jnp.inf)
+    model = LocalModel(gradient, hessian, measured.slack, linear.slack_slopes * width)
+    return _Visit(points, values, measured.fitted, model)
+
+
+def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
+    """Judge the last trial, and propose the next."""
+    running = old.quiet < _QUIET_STEPS
+    tried = _visit(objective, jnp.where(running[:, None], old.trial, jnp.nan), starts.context)
+    gain = jnp.where(old.iteration == 0, jnp.inf, old.best.scores - tried.scores)
+    better = (old.iteration == 0) | (gain > 0)
+    best = jax.vmap(select)(better, tried, old.best)
+    easing = jnp.where(gain > 0.3 * old.promise, 0.25, 1.0)
+    factor = jnp.where(old.iteration == 0, 1.0, jnp.where(better, easing, 5.0))
+    damping = jnp.clip(old.damping * factor, 1e-15, 1e8)
+
+    width = objective.upper - objective.lower
+    low, high = (starts.lower - best.points) / width, (starts.upper - best.points) / width
+    step = jax.vmap(bounded_step)(best.model, damping, jnp.asarray(low), jnp.asarray(high))
+    promise = jax.vmap(LocalModel.fall)(best.model, step)
+    trial = jnp.clip(best.points + jnp.nan_to_num(step) * width, starts.lower, starts.upper)
+
+    # Done after a few steps in a row that neither promised nor brought a fall worth having.
+    small = ~(jnp.abs(promise) > _LEAST_GAIN) & ~(gain > _LEAST_GAIN)
+    quiet = jnp.where(small, old.quiet + 1, 0)
+    return _State(
+        iteration=old.iteration + 1,
+        best=best,
+        trial=trial,
+        promise=promise,
+        damping=damping,
+        quiet=jnp.where(~running | ~jnp.isfinite(best.scores), _QUIET_STEPS, quiet),
+        tried=old.tried.at[old.iteration].set(tried.scores),
+        promised=old.promised.at[old.iteration].set(promise),
+        active=old.active.at[old.iteration].set(running),
+    )
+
+
+def _stretch_of_tile(
+    objective: Objective, starts: Starts, iterations: Array
+) -> tuple[AnyArray, ...]:
+    members = len(starts.points)
+    first = _State(
+        iteration=jnp.array(0),
+        best=zeros_shaped_as(_visit, objective, starts.points, starts.context),
+        trial=jnp.clip(starts.points, starts.lower, starts.upper),
+        promise=jnp.zeros(members),
+        damping=jnp.asarray(starts.damping),
+        quiet=jnp.where(jnp.isnan(starts.points).any(1), _QUIET_STEPS, 0),
+        tried=jnp.full((STRETCH, members), jnp.inf, float),
+        promised=jnp.zeros((STRETCH, members)),
+        active=jnp.zeros((STRETCH, members), bool),
+    )
+
+    def running(state: _State) -> Array:
+        someone = (state.iteration == 0) | (state.quiet < _QUIET_STEPS).any()
+        return someone & (state.iteration < iterations)
+
+    last = jax.lax.while_loop(running, functools.partial(_iterate, objective, starts), first)
+    best, stopped = last.best, last.quiet >= _QUIET_STEPS
+    records = (last.tried.T, last.promised.T, last.active.T)
+    return best.points, best.scores, best.fitted, last.damping, stopped, *records
+
+
+@jax.jit
+def _stretch(objective: Objective, starts: Starts, iterations: Array) -> tuple[AnyArray, ...]:
+    size = shared_tile_size(len(starts.points), TILE)
+    return spread(lambda tile: _stretch_of_tile(objective, tile, iterations), starts, size)
+
+
+def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH) -> Stretch:
+    """In blocks of `LANES` starts, so that one program serves any number of them."""
+    count = len(starts.points)
+    lanes = max(LANES, jax.device_count()) if jax.default_backend() == "cpu" else max(LANES, count)
+    blocks = []
+    for first in range(0, count, lanes):
+        places = np.arange(first, first + lanes)
+        block = jax.tree.map(lambda array, at=places: array.take(at, axis=0, mode="clip"), starts)
+        block.points[places >= count] = np.nan
+        blocks.append(_stretch(objective, block, min(iterations, STRETCH)))
+    return Stretch(*(np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)))
+
+
+class Descent(NamedTuple):
+    points: Float[np.ndarray, "members free"]
+    scores: Float[np.ndarray, " members"]
+    fitted: Float[np.ndarray, "members values"]
+    converged: Bool[np.ndarray, " members"]
+
+
+def descend(objective: Objective, starts: Starts, iterations: int) -> Descent:
+    """Each start, until it has finished or has had about so many iterations."""
+    found = jax.tree.map(np.array, run_stretch(objective, starts, iterations))
+    finished = found.finished
+    for done in range(STRETCH, iterations, STRETCH):
+        going = np.flatnonzero(~finished)
+        if not going.size:
+            break
+        resumed = starts._replace(points=found.points, damping=found.damping)
+        more = run_stretch(objective, item(resumed, going), iterations - done)
+        for whole, part in zip(found, more, strict=True):
+            whole[going] = part
+        finished[going] = more.finished
+    return Descent(found.points, found.scores, found.fitted, finished & np.isfinite(found.scores))
