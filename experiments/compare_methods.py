@@ -2,14 +2,12 @@
 
     python experiments/compare_methods.py [--write]
 
-A gradient is charged as 6 evaluations, and a Jacobian as 1 + the number of free parameters.
-With --write, docs/choosing-a-method.md and its figure are updated.
+It prints every table. With --write, the summary and the figure in docs/choosing-a-method.md are
+updated.
 """
 
 import sys
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,69 +19,28 @@ from scipy import stats
 
 import hbvjax
 
-BUDGET, SEEDS = 15_000, range(20)
-EQUAL, PAPERS = "GWO, equal weights", "GWO, the paper's weights"
+EQUAL, PAPERS = "GWO", "GWO, the paper's weights"
+METHODS = {
+    "Hybrid": hbvjax.Hybrid(),
+    "Levenberg-Marquardt": hbvjax.LevenbergMarquardt(),
+    "Differential evolution": hbvjax.DifferentialEvolution(60),
+    "Adam": hbvjax.Optax(),
+    "L-BFGS": hbvjax.Optax(optax.lbfgs()),
+    EQUAL: hbvjax.GWO(),
+    PAPERS: hbvjax.GWO(weights="paper"),
+}
 SHIFT = np.linspace(-3.5, 3.9, 10)
 
 
-def methods(free: int) -> dict[str, Any]:
-    def marquardt(budget: int) -> hbvjax.LevenbergMarquardt:
-        return hbvjax.LevenbergMarquardt(max(1, budget // (100 * (free + 1))), 100)
-
-    search = hbvjax.DifferentialEvolution(32, 15)
-    return {
-        EQUAL: hbvjax.GWO(30, BUDGET // 30),
-        PAPERS: hbvjax.GWO(30, BUDGET // 30, "paper"),
-        "Differential evolution": hbvjax.DifferentialEvolution(60, BUDGET // 60),
-        "Adam": hbvjax.Optax(starts=2, steps=BUDGET // 12),
-        "L-BFGS": hbvjax.Optax(optax.lbfgs(), starts=2, steps=BUDGET // 30),
-        "Levenberg-Marquardt": marquardt(BUDGET),
-        "Hybrid: GWO, then LM": hbvjax.Hybrid(hbvjax.GWO(30, 250), marquardt(BUDGET // 2)),
-        "Hybrid: DE, then LM": hbvjax.Hybrid(search, marquardt(BUDGET - 32 * 15)),
-    }
-
-
-@dataclass
-class Task:
-    """The error is the RMSE of `points` data, and a run succeeds at `goal` or below."""
-
-    run: Callable[[Any], Any]
-    free: int
-    points: int
-    goal: float
-    truth: Any = None
-
-    def error_at(self, result: Any, spent: Any) -> Any:
-        """The best error within a number of evaluations; what a run spends beyond it is ignored."""
-        place = np.searchsorted(result.history_evaluations, spent, side="right") - 1
-        return np.sqrt(np.where(place < 0, np.inf, result.history[place]) / self.points)
-
-
-def fitting(problem: hbvjax.FitProblem, goal: float, truth: Any = None) -> Task:
-    def run(method: Any) -> Any:
-        return hbvjax.fit_seeds(problem, method, SEEDS)
-
-    return Task(run, len(problem.free), len(problem.data.t), goal, truth)
-
-
-def function(residuals: Callable[[Any], Any]) -> Task:
-    def run(method: Any) -> Any:
-        return [hbvjax.minimise(residuals, np.full(10, -5), 5, method, key=seed) for seed in SEEDS]
-
-    return Task(run, 10, 1, 0.01, SHIFT)
-
-
-def synthetic() -> Task:
-    """Peter's model, with true values between 5% and 12% of the way along each range."""
+def synthetic() -> tuple[hbvjax.FitProblem, float]:
+    """Peter's model, with true values near a corner of the box. Their own loss is the target."""
     model, months = hbvjax.load("peter2020"), np.linspace(0.5, 24, 48)
     free = {"beta": (0, 0.03), "theta": (0.05, 2), "delta": (0, 1), "p": (0.2, 1)}
     outputs = hbvjax.simulate(model, months).values
     noise = np.random.default_rng(0).normal(0, 5, (2, 48))
     data = {"t": months, "C": outputs["C"] + noise[0], "I": outputs["I"] + noise[1]}
     problem = hbvjax.FitProblem(model, data, observe={"C": "C", "I": "I"}, free=free)
-    task = fitting(problem, float(np.sqrt(np.mean(noise**2))), [model.parameters[n] for n in free])
-    task.points = noise.size
-    return task
+    return problem, float(np.sum(noise**2))
 
 
 def rosenbrock(z: Any) -> Any:
@@ -95,87 +52,59 @@ def rastrigin(z: Any) -> Any:
     return jnp.concatenate([z - SHIFT, np.sqrt(20) * jnp.sin(np.pi * (z - SHIFT))])
 
 
-def tasks() -> dict[str, Task]:
-    school = hbvjax.load(DOCS.parent / "examples" / "boarding_school.toml")
+def problems() -> dict[str, tuple[Any, float]]:
+    """Each with its target, as a sum of squares."""
+    functions = {"Sphere": lambda z: z - SHIFT, "Rosenbrock": rosenbrock, "Rastrigin": rastrigin}
     return {
-        "Burkina Faso": fitting(hbvjax.load("kiemtore2024").fit_problem(), 11_100),
-        "Boarding school": fitting(school.fit_problem(), 17.17),
+        "Burkina Faso": (hbvjax.load("kiemtore2024"), 24 * 11_100.0**2),
+        "Boarding school": (
+            hbvjax.load(DOCS.parent / "examples/boarding_school.toml"),
+            14 * 17.17**2,
+        ),
         "Synthetic": synthetic(),
-        "Shifted sphere": function(lambda z: z - SHIFT),
-        "Shifted Rosenbrock": function(rosenbrock),
-        "Shifted Rastrigin": function(rastrigin),
+        **{name: ((f, np.full(10, -5), 5), 1e-4) for name, f in functions.items()},
     }
 
 
-def summary(task: Task, results: list[Any]) -> list[str]:
-    errors = np.array([task.error_at(one, BUDGET) for one in results])
-    row = [f"{np.mean(errors <= task.goal):.0%}", f"{np.median(errors):.5g}"]
-    row.append(f"{np.median([min(one.evaluations, BUDGET) for one in results]):,.0f}")
-    row.append(f"{1e3 * np.median([one.seconds for one in results]):.0f}")
-    if task.truth is None:
-        return [*row, ""]
-    points = [
-        one.point if hasattr(one, "point") else list(one.parameters.values()) for one in results
-    ]
-    return [*row, f"{np.median(np.abs(np.array(points) / task.truth - 1).max(1)):.2%}"]
-
-
-def weights_test(task: Task, results: dict[str, Any]) -> list[str]:
-    cells = []
-    for spent in (BUDGET // 5, BUDGET):
-        equal, papers = ([task.error_at(one, spent) for one in results[n]] for n in (EQUAL, PAPERS))
-        p = stats.mannwhitneyu(equal, papers).pvalue
-        chance = "p < 0.01" if p < 0.005 else f"p = {p:.2f}"
-        cells.append(f"{np.median(papers) / np.median(equal):.2f} ({chance})")
-    return cells
-
-
-def draw(axes: Any, title: str, task: Task, results: dict[str, Any]) -> None:
-    colours = [
-        "#0072B2",
-        "#56B4E9",
-        "#009E73",
-        "#E69F00",
-        "#D55E00",
-        "#000000",
-        "#CC79A7",
-        "#777777",
-    ]
-    spent = np.geomspace(30, BUDGET, 80)
-    for (name, runs), colour, dashes in zip(results.items(), colours, ["-", "--"] * 4, strict=True):
-        median = np.median([task.error_at(one, spent) for one in runs], axis=0).clip(1e-6)
-        pace = np.median([one.seconds / one.evaluations for one in runs])
-        for ax, x in zip(axes, (spent, 1e3 * pace * spent), strict=True):
-            ax.loglog(x, median, dashes, color=colour, label=name)
-    axes[0].set(xlabel="Evaluations", ylabel=f"{title}\nmedian error")
-    axes[1].set(xlabel="Time once compiled (ms), at each method's mean pace")
+def leader_weights(result: Any, spent: int) -> str:
+    """The median error with the paper's weights over that with equal ones."""
+    place = np.searchsorted(result.checkpoints, spent, side="right") - 1
+    equal, papers = (result.methods[name].course[:, place] for name in (EQUAL, PAPERS))
+    ratio = np.sqrt(np.median(papers) / np.median(equal))
+    return f"{ratio:.2f} (p = {stats.mannwhitneyu(equal, papers).pvalue:.2f})"
 
 
 def main() -> None:
     hbvjax.use_devices()
     warnings.simplefilter("ignore", hbvjax.ModelWarning)
-    write, rows, claims = "--write" in sys.argv, [], []
-    figure = Figure(figsize=(9, 14), layout="constrained")
-    grid = figure.subplots(6, 2, sharey="row")
-    for axes, (title, task) in zip(grid, tasks().items(), strict=True):
-        print(title, file=sys.stderr)
-        results = {name: task.run(method) for name, method in methods(task.free).items()}
-        rows += [[title, name, *summary(task, runs)] for name, runs in results.items()]
-        claims.append([title, *weights_test(task, results)])
-        draw(axes, title, task, results)
-    header = ["Problem", "Method", "Success", "Median error", "Evaluations", "ms", "Recovery error"]
-    table = f"{markdown_table(header, rows)}\n\nMeasured on {machine()}."
-    publish("choosing-a-method.md", "comparison", table, write)
-    header = ["Median error, the paper's weights over equal", "After 100 iterations", "After 500"]
-    publish("choosing-a-method.md", "weights", markdown_table(header, claims), write)
-    if write:
-        figure.legend(
-            *grid[0, 0].get_legend_handles_labels(),
-            loc="outside upper center",
-            ncols=3,
-            frameon=False,
+    write, results = "--write" in sys.argv, {}
+    for title, (problem, target) in problems().items():
+        result = results[title] = hbvjax.compare(problem, METHODS, target=target)
+        early, late = leader_weights(result, 3000), leader_weights(result, result.budget)
+        print(f"{title}\n{result.to_frame().to_string(index=False)}")
+        print(
+            f"The paper's weights: {early} after a fifth of the budget, {late} after all.\n",
+            flush=True,
         )
-        figure.savefig(DOCS / "images" / "methods.png", dpi=90)
+
+    burkina = results["Burkina Faso"]
+    rows = [
+        [
+            name,
+            *(f"{result.methods[name].success:.0%}" for result in results.values()),
+            f"{np.sqrt(standing.median_loss / 24):,.0f}",
+            f"{standing.seconds:.2f}",
+        ]
+        for name, standing in burkina.methods.items()
+    ]
+    table = markdown_table(["Success", *results, "Burkina Faso: RMSE", "Seconds"], rows)
+    publish("choosing-a-method.md", "comparison", f"{table}\n\nMeasured on {machine()}.", write)
+    if write:
+        figure = Figure(figsize=(8, 7), layout="constrained")
+        above, below = figure.subplots(2)
+        hbvjax.plot.comparison(burkina, above)
+        hbvjax.plot.waterfall(burkina, below)
+        figure.savefig(DOCS / "images" / "methods.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -31,11 +31,13 @@ from .files.data.tables import read_table as read_table
 from .files.loading import load as load
 from .files.loading import model_names as model_names
 from .files.results.saved_fit import load_fit as load_fit
+from .fitting.comparison import compare as compare
 from .fitting.optimisers.descent import Optax as Optax
 from .fitting.optimisers.evolution import DifferentialEvolution as DifferentialEvolution
 from .fitting.optimisers.gwo import GWO as GWO
 from .fitting.optimisers.hybrid import Hybrid as Hybrid
 from .fitting.optimisers.marquardt import LevenbergMarquardt as LevenbergMarquardt
+from .fitting.optimisers.population import PopulationMethod as PopulationMethod
 from .fitting.plain_function import minimise as minimise
 from .fitting.problem import FitProblem as FitProblem
 from .fitting.running import fit as fit

@@ -15,7 +15,7 @@ from hbvjax.runtime.flags import favour_quick_compilation
 from .command import Command
 from .commands.analysing import Analyse, Bifurcation, Sensitivity, Simulate, Stability
 from .commands.controlling import Control
-from .commands.fitting import Fit
+from .commands.fitting import Compare, Fit
 from .commands.inspecting import Data, Devices, Models, New, Report
 from .commands.uncertainty import Intervals, Project
 from .invocation import BAD_INPUT
@@ -47,6 +47,7 @@ _COMMANDS: tuple[type[Command], ...] = (
     Bifurcation,
     Stability,
     Fit,
+    Compare,
     Intervals,
     Project,
     Control,

@@ -4,10 +4,12 @@ from .analysis import bifurcation, global_sensitivity, r0_contours, sensitivity,
 from .control import controlled, controls, cost_effectiveness
 from .diagram import flow_diagram
 from .fitting import convergence, fit
+from .methods import comparison, waterfall
 from .uncertainty import draws, holdout, profile, projection
 
 __all__ = [
     "bifurcation",
+    "comparison",
     "controlled",
     "controls",
     "convergence",
@@ -22,4 +24,5 @@ __all__ = [
     "r0_contours",
     "sensitivity",
     "trajectory",
+    "waterfall",
 ]

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from hbvjax.common.errors import require_known
 from hbvjax.common.notices import Code, having
-from hbvjax.fitting.assessment import fitted_path
+from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.run import Run

@@ -19,6 +19,7 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.control.solution import ControlSolution, optimal_control
 from hbvjax.control.strategies import NONE, Strategies
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.result import Fit, best_of
 from hbvjax.plot.analysis import bar_size
@@ -127,6 +128,23 @@ def fit_exhibits(fits: Sequence[Fit]) -> list[Exhibit]:
 @exhibits.register
 def _(result: Fit) -> list[Exhibit]:
     return fit_exhibits([result])
+
+
+@exhibits.register
+def _(result: Comparison) -> list[Exhibit]:
+    size = (7.0, 3.8)
+    rows = [
+        (name, seed, loss)
+        for name, standing in result.methods.items()
+        for seed, loss in zip(result.seeds, standing.losses, strict=True)
+    ]
+    losses = frame(rows, columns=["method", "seed", "loss"])
+    return [
+        Exhibit("methods", "The methods on one budget.", result.to_frame()),
+        Exhibit("tests", "Rank tests, with Holm's correction.", tables.rank_table(result)),
+        Exhibit("convergence", "Progress.", None, [partial(plot.comparison, result)], size),
+        Exhibit("waterfall", "Final losses.", losses, [partial(plot.waterfall, result)], size),
+    ]
 
 
 @exhibits.register

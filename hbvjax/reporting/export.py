@@ -22,6 +22,7 @@ from hbvjax.data.table import Table
 from hbvjax.files.results.records import Record, record, versions
 from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.results.writing import staged
+from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
 from hbvjax.solve.batch import Batch
 from hbvjax.solve.simulate import Trajectory
@@ -45,6 +46,7 @@ _KINDS: dict[type, str] = {
     GlobalStability: "stability",
     Evidence: "lyapunov",
     Checks: "checks",
+    Comparison: "comparison",
     Profiles: "profile",
     Draws: "draws",
     Projection: "projection",

@@ -11,6 +11,7 @@ from hbvjax.analysis.summary import Analysis
 from hbvjax.common.results import Frame, frame
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.typeset import text_latex
+from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
@@ -132,3 +133,8 @@ def method_table(fits: Sequence[Fit]) -> Frame:
         "converged",
     )
     return frame([[getattr(fit, name) for name in names] for fit in fits], columns=list(names))
+
+
+def rank_table(result: Comparison) -> Frame:
+    rows = [(test.first, test.second, test.first_wins, test.p) for test in result.rank_tests]
+    return frame(rows, columns=["first", "second", "first_wins", "p"])
