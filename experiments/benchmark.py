@@ -1,6 +1,6 @@
 """hbvjax against its peers, at the same achieved error.
 
-    python experiments/benchmark.py [--write] [batch scaling tasks commands]
+    python experiments/benchmark.py [--write] [batch scaling stiff tasks commands]
 
 Each contender runs in a process of its own, so that its first call and its peak memory are its
 own. A peer that is not installed is reported as such. With --write, docs/performance.md is updated.
@@ -128,6 +128,27 @@ def scaling(bench: Bench) -> str:
     )
 
 
+def stiff(bench: Bench) -> str:
+    rows = []
+    for count, title in ((1, "One solve"), (1024, "1,024 sets")):
+        ours = bench.measure("stiff.ours", count=count, solver="auto")
+        named = bench.measure("stiff.ours", count=count, solver="implicit")
+        contenders = {
+            f"{title}: hbvjax": ours,
+            'hbvjax, told `solver="implicit"`': named,
+            "LSODA by solve_ivp": bench.measure("stiff.scipy", count=count, interface="solve_ivp"),
+            "LSODA by odeint": bench.measure("stiff.scipy", count=count, interface="odeint"),
+        }
+        rows += [
+            _row(name, found, ours, f"error {found['error']:.0e}")
+            for name, found in contenders.items()
+        ]
+    slope = bench.measure("stiff.gradient", count=count, rtol=named["setting"])
+    solves = f"{slope['warm'] / named['warm']:.1f} batched solves"
+    rows.append(_row("Their gradients in 13 parameters: hbvjax", slope, slope, solves))
+    return markdown_table(["Task", *_COLUMNS, "Note"], rows)
+
+
 def tasks(bench: Bench) -> str:
     ours, scipy, diffrax = (bench.batch(name)["setting"] for name in (OURS, SCIPY, DIFFRAX))
     slope = bench.measure("ours.gradient", count=4096, rtol=ours)
@@ -201,7 +222,7 @@ def commands(bench: Bench) -> str:
     return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)
 
 
-PARTS = {part.__name__: part for part in (batch, scaling, tasks, commands)}
+PARTS = {part.__name__: part for part in (batch, scaling, stiff, tasks, commands)}
 
 
 def run_case(key: str) -> None:

@@ -59,7 +59,9 @@ def gradient(setup: Setup, count: int, rtol: float) -> dict[str, Any]:
     model, sets = _start(), setup.named(setup.sets(count))
 
     def loss(sets: dict[str, Any]) -> Any:
-        result = hbvjax.simulate_batch(model, sets, YEARS, outputs=["infected"], rtol=rtol)
+        result = hbvjax.simulate_batch(
+            model, sets, YEARS, outputs=["infected"], solver="explicit", rtol=rtol
+        )
         return ((result.values["infected"] - setup.data) ** 2).sum()
 
     slope = jax.jit(jax.grad(loss))
