@@ -101,7 +101,7 @@ class TileController(diffrax.AbstractStepSizeController):
         arrived = keep & (t1 == 2 * k + 1)
 
         # The errors are squared, so this charges members within a hundredth of the worst.
-        charged = old.charged + jnp.where((errors >= 1e-4 * worst) & ~arrived, 1.0, 0.0)
+        charged = old.charged + jnp.where(old.alive & (errors >= 1e-4 * worst) & ~arrived, 1.0, 0.0)
         smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)
         alive = old.alive & (charged <= self.max_steps) & ~(smallest & (errors > 1))
 

@@ -70,8 +70,9 @@ class _Attempt(NamedTuple):
 def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
     """A solve whose steps all fit on the tape.
 
-    Members that fail can fill it before they do, and it then lacks the steps that the others need.
-    So the solve is repeated without them. If none failed, the costliest is left out, as a failure.
+    Members that fail can take many steps before they do. Those would slow the reverse pass, and
+    could fill the tape before the others' steps are on it, so the solve is repeated without them.
+    If it overflows though none failed, the costliest member is left out, as a failure.
     """
 
     def overflowed(progress: Progress) -> Array:
@@ -89,7 +90,12 @@ def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
             clock=jnp.where(last.wanted, found.clock, last.found.clock),
         )
         tape = cast(Tape, progress.tape)
-        return _Attempt(found, tape, progress.alive & ~dropped, overflowed(progress))
+        wasted = (
+            jnp.where(last.wanted & ~progress.alive, progress.charged, 0.0).sum()
+            > progress.taken / 3
+        )
+        again = (overflowed(progress) | wasted) & progress.alive.any() & ~progress.is_stiff
+        return _Attempt(found, tape, progress.alive & ~dropped, again)
 
     blank = zeros_shaped_as(lambda: _solve(stepper, start, True))
     first = _Attempt(

@@ -19,7 +19,7 @@ Rejected steps, which may hold NaN, play no part.
 
 Each product needs its y_n, but the solve keeps only the states at the knots and the clock at each
 step. The states between are computed again from the knot before them, into a ring that holds the
-latest `_RING` of them. An interval of more steps than that is replayed once for each ringful.
+latest of them. An interval of more steps than that is replayed once for each ringful.
 """
 
 from typing import NamedTuple
@@ -31,8 +31,6 @@ from jaxtyping import Array, Float
 from .controller import Tape
 from .layout import put, row
 from .stepper import Cotangents, StartOf, Stepper, Varied
-
-_RING = 64
 
 
 class ForwardPass(NamedTuple):
@@ -62,7 +60,7 @@ def pull_back(
         return _through_interval(stepper, start_of, varied, forward, k, at_end), None
 
     nothing = Cotangents(jnp.zeros_like(forward.states[0]), jax.tree.map(jnp.zeros_like, varied))
-    ring = jnp.zeros((_RING, *forward.states.shape[1:]))
+    ring = jnp.zeros((stepper.ring_length, *forward.states.shape[1:]))
     intervals = jnp.arange(len(forward.states) - 1, dtype=jnp.int32)
     first, _ = jax.lax.scan(interval_back, _Pass(nothing, ring), intervals, reverse=True)
 
@@ -80,7 +78,7 @@ def _through_interval(
     at_end: _Pass,
 ) -> _Pass:
     """From knot k + 1 back to knot k."""
-    clocks = forward.tape.clocks
+    clocks, size = forward.tape.clocks, stepper.ring_length
     first = row(forward.tape.steps_before, k)
     last = row(forward.tape.steps_before, k + 1) - 1
 
@@ -88,20 +86,20 @@ def _through_interval(
         return row(clocks, n), jnp.where(n < last, row(clocks, n + 1), 2.0 * k + 1)
 
     def replay(n: Array, ring: Array) -> Array:
-        y = stepper.advance(*ends(n), row(ring, n % _RING), start_of(varied))
-        return put(ring, (n + 1) % _RING, y)
+        y = stepper.advance(*ends(n), row(ring, n % size), start_of(varied))
+        return put(ring, (n + 1) % size, y)
 
     def holding(n: Array, ring: Array) -> Array:
         """The ring with y_n in it. This is a loop of no steps unless the ring has run out."""
-        run_out = (last - n) % _RING == 0
-        y = jnp.where(run_out, row(forward.states, k), row(ring, first % _RING))
-        ring = put(ring, first % _RING, y)
+        run_out = (last - n) % size == 0
+        y = jnp.where(run_out, row(forward.states, k), row(ring, first % size))
+        ring = put(ring, first % size, y)
         return jax.lax.fori_loop(first, jnp.where(run_out, n, first), replay, ring)
 
     def step_back(carry: tuple[Array, _Pass]) -> tuple[Array, _Pass]:
         n, later = carry
         ring = holding(n, later.ring)
-        y = row(ring, n % _RING)
+        y = row(ring, n % size)
         before = stepper.pull_back(*ends(n), y, start_of, varied, later.cotangents)
         return n - 1, _Pass(before, ring)
 

@@ -14,7 +14,7 @@ The coefficients are those of G. Steinebach, BIT Numerical Mathematics 63 (2023)
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
 import jax
@@ -171,6 +171,8 @@ class _StagesBack(NamedTuple):
 
 
 class Rodas5P(Stepper):
+    ring_length: ClassVar[int] = 512
+
     def solver(self, start: Start) -> TileRodas:
         return TileRodas()
 

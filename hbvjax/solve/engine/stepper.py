@@ -49,6 +49,8 @@ class Cotangents(NamedTuple):
 @dataclass(frozen=True)
 class Stepper(abc.ABC):
     max_steps: int
+    # How many states the reverse pass keeps. More saves replaying steps, but costs time to set up.
+    ring_length: ClassVar[int] = 64
 
     @abc.abstractmethod
     def solver(self, start: Start) -> TileSolver:
