@@ -12,9 +12,11 @@ from .optimisers.convergence import has_converged
 from .optimisers.marquardt_steps import run_stretch, starts_at
 from .optimisers.method import Search
 from .optimisers.multistart import ABOUT_AS_GOOD
+from .optimisers.objective import same_values
 
 _MOST = 5
 _ERRORS_APART = 3.0
+_LEAST_CHANGE = 1e-3  # relative. A perfect fit has standard errors below the solver's noise
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,11 @@ def other_optima(
     errors = np.array([error or np.inf for error in verdict.standard_errors.values()])
 
     def differ(one: int, other: int) -> bool:
-        moved = (np.abs(values[one] - values[other]) > _ERRORS_APART * errors).any()
-        return moved or curvature @ (measured.fitted[one] - measured.fitted[other]) ** 2 > 1
+        least = np.maximum(_ERRORS_APART * errors, _LEAST_CHANGE * np.abs(values[other]))
+        if (np.abs(values[one] - values[other]) > least).any():
+            return True
+        first, second = measured.fitted[[one, other]]
+        return curvature @ (first - second) ** 2 > 1 and not same_values(objective, first, second)
 
     found = [0]
     for index in range(1, len(near)):

@@ -13,9 +13,9 @@ from hbvjax.common.errors import ComputationError
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.tiling import spread_singly
 
-from .optimisers.convergence import has_converged
+from .optimisers.convergence import has_converged, starts_at_best
 from .optimisers.method import Method, Search, as_key
-from .optimisers.objective import SAME_SCORE, Objective
+from .optimisers.objective import Objective
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,11 @@ def run_of(
             "numbers there."
         )
     used = search.spent > 0
-    at_best = int((search.scores < search.scores[0] + SAME_SCORE).sum())
     with Stopwatch() as testing:
-        converged = (
-            has_converged(objective, np.asarray(search.points[0])) if method.is_local else None
-        )
+        converged, at_best = None, None
+        if method.is_local:
+            converged = has_converged(objective, np.asarray(search.points[0]))
+            at_best = starts_at_best(objective, search)
     return Run(
         method=method.name,
         description=method.description,
@@ -72,7 +72,7 @@ def run_of(
         history=objective.as_loss(np.minimum.accumulate(search.history[used])),
         history_evaluations=np.cumsum(search.spent[used]),
         starts=len(search.scores) if method.is_local else None,
-        starts_at_best=at_best if method.is_local else None,
+        starts_at_best=at_best,
     )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import least_squares, lsq_linear
-from support import Line
+from support import SIR, Line, sir_by_scipy
 
 import hbvjax
 from hbvjax import Free
@@ -70,6 +70,14 @@ def test_stiff_fits(case, expected):
     fit = hbvjax.fit(hbvjax.load(CASES / f"{case}.toml"))
     assert fit.converged and fit.solver == "implicit" and np.isfinite(fit.loss)
     assert {name: fit.parameters[name] for name in expected} == pytest.approx(expected, rel=2e-3)
+
+
+def test_data_without_noise_raise_no_false_alarm():
+    data = {"t": 4 * T, "I": sir_by_scipy(4 * T)[1]}
+    free = {"beta": (0.1, 2), "gamma": (0.05, 1)}
+    fit = hbvjax.fit(hbvjax.FitProblem(SIR(), data, observe={"I": "I"}, free=free))
+    assert fit.parameters == pytest.approx({"beta": 0.5, "gamma": 0.25}, rel=1e-5)
+    assert fit.converged and fit.starts < 100 and codes(fit) == []
 
 
 def test_two_hundred_parameters_within_bounds():

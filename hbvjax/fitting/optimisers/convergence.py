@@ -3,7 +3,8 @@
 import numpy as np
 
 from .marquardt_steps import LANES, Starts, Stretch, run_stretch, starts_at
-from .objective import SAME_SCORE, Objective
+from .method import Search
+from .objective import SAME_SCORE, Objective, near_best, same_values
 
 _DAMPINGS = np.logspace(-12, 3, LANES)
 _STEPS = 3
@@ -29,8 +30,12 @@ def has_converged(objective: Objective, point: np.ndarray) -> bool:
 
 def _moved(objective: Objective, starts: Starts, found: Stretch) -> np.ndarray:
     """A perfect fit can gain without end in the logarithm of its error, by moves of no account."""
-    before = run_stretch(objective, starts, 1).fitted
-    noise = 10 * objective.accuracy * np.abs(before) + 1e-12 * np.abs(before).max()
-    in_values = (np.abs(found.fitted - before) > noise).any(1)
+    before = run_stretch(objective, starts, 1).fitted[0]
+    in_values = ~same_values(objective, found.fitted, before)
     least = 1e-6 * np.abs(starts.points) + 1e-9 * (objective.upper - objective.lower)
     return in_values & (np.abs(found.points - starts.points) > least).any(1)
+
+
+def starts_at_best(objective: Objective, search: Search) -> int:
+    fitted = run_stretch(objective, starts_at(objective, np.asarray(search.points)), 1).fitted
+    return int(near_best(objective, np.asarray(search.scores), fitted).sum())

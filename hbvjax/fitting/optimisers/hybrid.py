@@ -14,7 +14,7 @@ from .evolution import DifferentialEvolution
 from .marquardt import LevenbergMarquardt
 from .method import Key, LocalMethod, Method, Search, joined
 from .multistart import Tally, multistart
-from .objective import SAME_SCORE, Objective
+from .objective import Objective, near_best
 
 # In rounds of the polish's `starts`, since the best score last fell:
 _ROUNDS_IF_AGREED = 2
@@ -46,16 +46,17 @@ def _scattered(objective: Objective, key: Key, count: int) -> Iterator[np.ndarra
         yield from objective.lower + unit * (objective.upper - objective.lower)
 
 
-def _has_enough(tally: Tally, round_size: int) -> bool:
+def _has_enough(objective: Objective, tally: Tally, round_size: int) -> bool:
     """Soon if many starts agree on the best score, and much later if few do."""
-    at_best = np.flatnonzero(np.array(tally.scores) < tally.best + SAME_SCORE)
     ended = len(tally.scores)
     if ended >= _MOST_ROUNDS * round_size or sum(tally.spent) > _EVALUATIONS_A_START * round_size:
         return True
-    since_best = ended - at_best[0] if at_best.size else 0
-    agreed = np.count_nonzero(np.array(tally.scores) < tally.best + _NEAR) >= _AGREEMENT * ended
-    patience = _ROUNDS_IF_AGREED if agreed else _ROUNDS_IF_NOT
-    return since_best >= patience * round_size
+    if not np.isfinite(tally.scores).any():
+        return False
+    ends = (objective, np.array(tally.scores), np.array(tally.fitted))
+    since_best = ended - near_best(*ends).argmax()
+    agreed = near_best(*ends, _NEAR).mean() >= _AGREEMENT
+    return bool(since_best >= (_ROUNDS_IF_AGREED if agreed else _ROUNDS_IF_NOT) * round_size)
 
 
 class Hybrid(Method):
@@ -109,6 +110,6 @@ class Hybrid(Method):
             return joined(wide, jax.device_get(polish.descend_from(objective, key, points)))
 
         def supply(tally: Tally) -> np.ndarray | None:
-            return None if _has_enough(tally, count) else next(waiting)
+            return None if _has_enough(objective, tally, count) else next(waiting)
 
         return joined(wide, multistart(objective, supply, polish.iterations, polish.evaluations))

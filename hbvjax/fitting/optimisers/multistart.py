@@ -23,6 +23,7 @@ class Tally:
 
     points: list[np.ndarray] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
+    fitted: list[np.ndarray] = field(default_factory=list)
     history: list[float] = field(default_factory=list)
     spent: list[float] = field(default_factory=list)
 
@@ -56,33 +57,34 @@ def multistart(
     # On a small budget, a few starts that finish are worth more than many that do not.
     lanes = int(np.clip(budget / (2 * STRETCH * cost), 1, LANES))
     starts = starts_at(objective, np.full((lanes, len(objective.lower)), np.nan))
-    scores, ages = np.full(lanes, np.inf), np.zeros(lanes, int)
+    ages = np.zeros(lanes, int)
     tally = Tally()
 
-    def retire(ended: np.ndarray) -> None:
+    def retire(stretch: Stretch, ended: np.ndarray) -> None:
         tally.points += list(starts.points[ended])
-        tally.scores += scores[ended].tolist()
+        tally.scores += stretch.scores[ended].tolist()
+        tally.fitted += list(stretch.fitted[ended])
         starts.points[ended] = np.nan
 
-    while True:
-        idle = np.isnan(starts.points[:, 0])
-        affordable = (budget - sum(tally.spent)) / (lanes * cost)
-        if affordable < 2 and tally.spent:
-            retire(~idle)
-            break
-        for lane in np.flatnonzero(idle):
+    def affordable() -> float:
+        return (budget - sum(tally.spent)) / (lanes * cost)
+
+    while not tally.spent or affordable() >= 2:
+        for lane in np.flatnonzero(np.isnan(starts.points[:, 0])):
             if (point := supply(tally)) is not None:
-                starts.points[lane], starts.damping[lane], ages[lane] = point, FIRST_DAMPING, 0
+                starts.points[lane] = point
+                starts.damping[lane] = FIRST_DAMPING
+                ages[lane] = 0
         busy = ~np.isnan(starts.points[:, 0])
         if not busy.any():
             break
-        length = int(max(1, min(STRETCH, affordable, iterations - ages[busy].max())))
+        length = int(max(1, min(STRETCH, affordable(), iterations - ages[busy].max())))
         stretch = run_stretch(objective, starts, length)
         tally.record(stretch, cost)
         starts.points[busy] = stretch.points[busy]
         starts.damping[:] = stretch.damping
-        scores[:] = stretch.scores
         ages += length
         outrun = _hopeless(stretch, tally.best) & (length == STRETCH)
-        retire(busy & (stretch.finished | outrun | (ages >= iterations)))
+        exhausted = (ages >= iterations) | (affordable() < 2)
+        retire(stretch, busy & (stretch.finished | outrun | exhausted))
     return ranked(*map(np.array, (tally.points, tally.scores, tally.history, tally.spent)))

@@ -60,6 +60,21 @@ class Objective(eqx.Module):
         """A score in the units of the loss that the user chose."""
 
 
+def same_values(objective: Objective, fitted: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """Whether fitted values differ by no more than the error of computing them."""
+    noise = 100 * objective.accuracy * (np.abs(other) + 1e-3 * np.abs(other).max())
+    return (np.abs(fitted - other) <= noise).all(-1)
+
+
+def near_best(
+    objective: Objective, values: np.ndarray, fitted: np.ndarray, within: float = SAME_SCORE
+) -> np.ndarray:
+    """Perfect fits differ in score by the solver's noise alone, so values are compared too."""
+    best = values.argmin()
+    alike = same_values(objective, fitted, fitted[best]) & np.isfinite(values)
+    return alike | (values < values[best] + within)
+
+
 def score(objective: Objective, measured: Measured, context: Context = None) -> Scores:
     """NaN and failed solves become the worst score before anything is ranked."""
     misfit = jax.vmap(objective.misfit)(measured.fitted, context)
