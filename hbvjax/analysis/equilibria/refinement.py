@@ -9,7 +9,7 @@ from jaxtyping import Array
 from hbvjax.analysis.system import Vector, pinned_rate, value_and_jacobian
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, require_known
-from hbvjax.common.linear_algebra import solve_linear
+from hbvjax.common.linear_algebra import inverse, solve_linear
 from hbvjax.model.model import Model
 
 from .search import is_root
@@ -29,7 +29,7 @@ def _polish(model: Model, near: Vector) -> tuple[Vector, Array]:
         return jax.lax.fori_loop(0, 30, step, y)
 
     def linear_solve(function: Callable[[Array], Array], b: Array) -> Array:
-        return solve_linear(jax.jacfwd(function)(b), b)
+        return inverse(jax.jacfwd(function)(jnp.zeros_like(b))) @ b
 
     y = jax.lax.custom_root(lambda y: pinned_rate(system, conserved, y), near, newton, linear_solve)
     still, at_rest = jax.lax.stop_gradient((system, y))
