@@ -148,9 +148,13 @@ def _fastest_rate(grid: Grid) -> float:
     problem = grid.problem
     corners = np.array([problem.lower, (problem.lower + problem.upper) / 2, problem.upper])
     ok, stiff, reached, jacobians, costs, final = jax.device_get(_survey(grid, corners))
+    if not ok.any() and stiff.any():
+        raise ComputationError(
+            "Optimal control needs a model that is not stiff, and this one ran out of steps at "
+            f"t = {reached.min():.6g}. Put its fastest compartments at their steady state."
+        )
     if not ok.any():
-        cause = failure(problem.model, float(reached.min()), Scheme.EXPLICIT, bool(stiff.any()))
-        raise ComputationError(f"Optimal control needs a model that is not stiff. {cause}")
+        raise failure(problem.model, float(reached.min()), Scheme.EXPLICIT, out_of_steps=False)
     if not np.isfinite(costs[ok]).all():
         _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]
         held = ", ".join(
