@@ -126,6 +126,7 @@ def test_an_interrupted_run_keeps_what_it_finished(cli, tmp_path, monkeypatch):
     assert len(json.loads((tmp_path / "draws.json").read_text())["values"]["beta"][0]) == 64
 
 
+@pytest.mark.long
 def test_control_saves_even_when_it_has_not_converged(cli, tmp_path):
     model = EXAMPLES / "vaccination_control.toml"
     stopped = cli("control", model, "--iterations", 2, "--out", tmp_path, status=1)

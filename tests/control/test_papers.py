@@ -10,7 +10,7 @@ PETER = read_derivation(EXAMPLES / "peter2020_derivation.toml")
 
 
 @pytest.mark.parametrize("method", ["sweep", "direct"])
-@pytest.mark.parametrize("name", ["peter2020", "otoo2021"])
+@pytest.mark.parametrize("name", ["peter2020", pytest.param("otoo2021", marks=pytest.mark.long)])
 def test_every_strategy_matches_casadi(name, method):
     table, expected = (
         hbvjax.compare_strategies(hbvjax.load(name), method),

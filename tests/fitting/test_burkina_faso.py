@@ -9,10 +9,12 @@ MODEL = hbvjax.load("kiemtore2024")
 
 @pytest.fixture(scope="module")
 def fits():
-    return [hbvjax.fit(MODEL, key=seed) for seed in range(10)]
+    return [hbvjax.fit(MODEL, key=seed) for seed in range(2)]
 
 
-def test_the_default_fit_reaches_the_best_known_error(fits):
+@pytest.mark.parametrize("more_seeds", [(), pytest.param(range(2, 10), marks=pytest.mark.long)])
+def test_the_default_fit_reaches_the_best_known_error(fits, more_seeds):
+    fits = [*fits, *(hbvjax.fit(MODEL, key=seed) for seed in more_seeds)]
     assert all(fit.rmse <= 10_926 and fit.converged for fit in fits)
     assert {fit.solver for fit in fits} == {"explicit"}
     for fit in fits:

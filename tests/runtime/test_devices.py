@@ -111,7 +111,6 @@ def test_the_gpus_that_a_slurm_task_may_use(arguments, tasks, nodes, gpus):
         f"""
         import jax
         from hbvjax.runtime.cluster import join
-from hbvjax.solve.solver import Scheme
 
         join({arguments.replace("ADDRESS", repr(address))}, 30)
         print(jax.config.read("jax_cuda_visible_devices"))
@@ -128,7 +127,6 @@ def test_a_coordinator_on_loopback_listens_nowhere_else():
     done = run_python(f"""
         import pathlib
         from hbvjax.runtime.cluster import join
-from hbvjax.solve.solver import Scheme
 
         join("{address}", 1, 0, 30)
         for table in pathlib.Path("/proc/net").glob("tcp*"):

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from support import Contagious
 
 import hbvjax
@@ -27,6 +28,7 @@ def test_peters_function_10_holds_only_below_the_threshold():
     assert hbvjax.lyapunov(below, "-C").holds is False
 
 
+@pytest.mark.long
 def test_evidence_holds_where_stability_is_global_and_fails_where_it_is_not():
     def verdicts(model):
         return {
