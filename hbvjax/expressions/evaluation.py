@@ -1,6 +1,7 @@
 """The value of a syntax tree, on numbers or on SymPy symbols."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 
@@ -23,14 +24,14 @@ _NUMERIC: dict[str, Callable[..., Number]] = {
 }
 
 
-def evaluate(tree: Tree, lookup: Callable[[str], Number]) -> Number:
+def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
     match tree:
         case Constant(number):
             return number
-        case Name(name):
-            return lookup(name)
+        case Name(name, _, otherwise):
+            return lookup(name, otherwise)
         case Incidence(flow):
-            return lookup(incidence_key(flow))
+            return lookup(incidence_key(flow), None)
         case Chain(first, links):
             value = evaluate(first, lookup)
             for link in links:
@@ -38,6 +39,8 @@ def evaluate(tree: Tree, lookup: Callable[[str], Number]) -> Number:
             return value
         case Call(function, arguments):
             values = [evaluate(argument, lookup) for argument in arguments]
+            if function == "^" and values[0] is math.e:
+                function, values = "exp", values[1:]
             if is_symbolic(*values):
                 return _symbolic_call(function, values)
             return _numeric_call(function, values)
@@ -71,6 +74,7 @@ def _symbolic_call(name: str, arguments: list[Number]) -> Number:
         holds = test.args[0][1] if is_test else sympy.Ne(test, 0, evaluate=False)
         return sympy.Piecewise((values[1], holds), (values[2], True), evaluate=False)
     special = {"-": operator.neg, "^": operator.pow, "abs": sympy.Abs}
+    special |= {"log10": lambda value: sympy.log(value, 10)}
     special |= {"min": functools.partial(sympy.Min, evaluate=False)}
     special |= {"max": functools.partial(sympy.Max, evaluate=False)}
     return (special.get(name) or getattr(sympy, name))(*values)

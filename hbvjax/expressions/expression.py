@@ -5,15 +5,17 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from hbvjax.common.errors import suggestion
+from hbvjax.common.errors import InputError, suggestion
 
 from .arithmetic import Number
 from .evaluation import evaluate
 from .parser import parse
 from .tokens import pointing
-from .tree import Incidence, Name, Tree, walk
+from .tree import EULER, Incidence, Name, Tree, walk
 
-ALWAYS_KNOWN = ("t", "pi")
+_CONSTANTS = {"pi": math.pi, EULER: math.e}
+ALWAYS_KNOWN = ("t", *_CONSTANTS)
+_MOST_FAULTS = 10
 
 
 class Scope(Protocol):
@@ -31,20 +33,25 @@ class Expression:
         object.__setattr__(self, "tree", parse(self.text))
 
     def __call__(self, t: Number, x: Scope) -> Number:
-        def lookup(name: str) -> Number:
+        def lookup(name: str, otherwise: str | None) -> Number:
             try:
                 return x[name]  # a model's own `pi` comes before the constant
             except (KeyError, AttributeError):
-                if name not in ALWAYS_KNOWN:
+                if otherwise is None and name not in ALWAYS_KNOWN:
                     raise
-            return t if name == "t" else math.pi
+            return lookup(otherwise, None) if otherwise else _CONSTANTS.get(name, t)
 
         return evaluate(self.tree, lookup)
 
     @property
     def names(self) -> list[str]:
-        """The names that it reads, each once."""
+        """The names that it has, each once."""
         return list(dict.fromkeys(node.name for node in walk(self.tree) if isinstance(node, Name)))
+
+    def meanings(self, known: Collection[str]) -> list[str]:
+        """What its names stand for in a model that has these."""
+        nodes = (node for node in walk(self.tree) if isinstance(node, Name))
+        return list(dict.fromkeys(_meaning(node, known) for node in nodes))
 
     @property
     def flows(self) -> list[str]:
@@ -57,17 +64,26 @@ class Expression:
         return self.flows if kind == "incidence" else self.names
 
     def require_names(self, known: Collection[str], flows: Collection[str] | None = None) -> None:
-        """Refuse an unknown name, and `incidence` unless it names one of `flows`."""
+        """Refuse every unknown name, and `incidence` unless it names one of `flows`."""
+        faults: dict[str, int] = {}
         for node in walk(self.tree):
             match node:
-                case Name(name, place) if name not in known and name not in ALWAYS_KNOWN:
-                    raise pointing(self.text, place, f"Unknown name '{name}'. {_hint(name, known)}")
+                case Name(name, place) if _meaning(node, known) not in ALWAYS_KNOWN:
+                    if _meaning(node, known) not in known and len(faults) < _MOST_FAULTS:
+                        faults.setdefault(f"Unknown name '{name}'. {_hint(name, known)}", place)
                 case Incidence(_, place) if flows is None:
-                    message = "incidence() is for outputs and observed series."
-                    raise pointing(self.text, place, message)
+                    faults.setdefault("incidence() is for outputs and observed series.", place)
                 case Incidence(flow, place) if flows is not None and flow not in flows:
-                    message = f"No flow is named '{flow}'. {suggestion(flow, flows)}"
-                    raise pointing(self.text, place, message)
+                    faults.setdefault(
+                        f"No flow is named '{flow}'. {suggestion(flow, flows)}", place
+                    )
+        if faults:
+            ordered = sorted(faults, key=faults.__getitem__)
+            raise InputError("\n".join(str(pointing(self.text, faults[m], m)) for m in ordered))
+
+
+def _meaning(node: Name, known: Collection[str]) -> str:
+    return node.otherwise if node.otherwise and node.name not in known else node.name
 
 
 def _hint(name: str, known: Collection[str]) -> str:

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NoReturn
 
 from hbvjax.common.errors import InputError, suggestion
 
 from .tokens import Token, pointing, tokenise
-from .tree import COMPARISONS, Call, Chain, Constant, Incidence, Link, Name, Tree, walk
+from .tree import COMPARISONS, EULER, Call, Chain, Constant, Incidence, Link, Name, Tree, walk
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 
-ARITY = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1))
+ARITY = dict.fromkeys(("exp", "log", "ln", "log10", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1))
 ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)}
 
 
@@ -93,6 +94,8 @@ class _Parser:
                 return Constant(math.pow(base.value, exponent.value))
             except (OverflowError, ValueError):
                 self.fail(operator, "This power is too large, or is not a real number.")
+        if isinstance(base, Name) and base.name == "e":
+            base = replace(base, otherwise=EULER)
         return Call("^", (base, exponent))
 
     def atom(self) -> Tree:
@@ -103,7 +106,7 @@ class _Parser:
                 self.fail(token, "This number is too large.")
             return Constant(value)
         if token.kind == "name":
-            return self.call(token) if self.next.text == "(" else Name(token.text, token.place)
+            return self.call(token) if self.next.text == "(" else _name(token)
         if token.text == "(":
             tree = self.comparison()
             self.close(token)
@@ -114,12 +117,7 @@ class _Parser:
 
     def call(self, name: Token) -> Tree:
         if name.text not in ARITY:
-            hint = f"For a product, write {name.text}*(...); for S(t), write S alone."
-            if name.text == "ln":
-                hint = "The natural logarithm is log."
-            self.fail(
-                name, f"'{name.text}' is not a function. {hint} {suggestion(name.text, ARITY)}"
-            )
+            self.fail(name, self.not_a_function(name.text))
         opening = self.take()
         arguments = [self.comparison()]
         while self.next.text == ",":
@@ -131,11 +129,23 @@ class _Parser:
             wanted = least if least == most else f"{least} to {most}"
             self.fail(name, f"{name.text} takes {wanted} argument(s), not {len(arguments)}.")
         if name.text != "incidence":
-            return Call(name.text, tuple(arguments))
+            return Call("log" if name.text == "ln" else name.text, tuple(arguments))
         flow = arguments[0]
         if not isinstance(flow, Name):
             self.fail(name, "incidence takes the name of a flow, as in incidence(new_cases).")
         return Incidence(flow.name, flow.place)
+
+    def not_a_function(self, name: str) -> str:
+        if [token.text for token in self.tokens[self.index : self.index + 3]] == ["(", "t", "-"]:
+            return (
+                f"{name}(t - ...) is a delay, and delays are not supported. A chain of n stages, "
+                "each left at the rate n/delay, has the same mean delay, and nears a fixed one as "
+                f"n grows. If a product was meant, write {name}*(t - ...)."
+            )
+        return (
+            f"'{name}' is not a function. For a product, write {name}*(...); for S(t), write S "
+            f"alone. {suggestion(name, ARITY)}"
+        )
 
     def close(self, opening: Token) -> None:
         if self.next.kind == "end":
@@ -154,6 +164,12 @@ class _Parser:
             "=": "Unexpected '='. Give the right-hand side alone, or == to compare.",
         }
         self.fail(token, hints.get(token.text, f"'{token.text}' is not allowed in an expression."))
+
+
+def _name(token: Token) -> Name:
+    if token.braced:
+        return Name(token.text, token.place, "".join(token.text.rsplit("_", 1)))
+    return Name(token.text, token.place, "pi" if token.text == "\u03c0" else None)
 
 
 def _has_comparison(tree: Tree) -> bool:

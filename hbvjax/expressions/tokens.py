@@ -11,12 +11,17 @@ _SPELLINGS = {
     **dict.fromkeys("\u00b7\u00d7\u22c5\u2217\u2219", "*"),
     **dict.fromkeys("\u00f7\u2215", "/"),
     **{"**": "^", "\u2264": "<=", "\u2265": ">=", "\u2260": "!="},
-    **{"[": "(", "]": ")"},
+    **{"[": "(", "]": ")", "{": "(", "}": ")"},
 }
 
 _RAISED = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 
-NAME = re.compile(rf"[^\W\d{_RAISED}][^\W{_RAISED}]*")
+NAME = re.compile(rf"[^\W\d{_RAISED}][^\W{_RAISED}]*(?:(?<=_)\{{\w+\}})?")
+
+# The left side of an equation: dS/dt, dS(t)/dt, S' or S'(t).
+DERIVATIVE = re.compile(
+    rf"d ?({NAME.pattern})(?:\(t\))? ?/ ?dt|({NAME.pattern})['\u2032\u2019](?:\(t\))?"
+)
 
 _TOKEN = re.compile(
     r"(?P<space>[\s\u200b\ufeff]+)"
@@ -29,11 +34,12 @@ class Token(NamedTuple):
     kind: str
     text: str
     place: int
+    braced: bool = False  # a subscript as LaTeX has it
 
 
 def canonical(name: str) -> str:
     """One spelling for names that look alike: the micro sign and mu, a subscript and a digit."""
-    return unicodedata.normalize("NFKC", name)
+    return re.sub(r"_\{(\w+)\}", r"_\1", unicodedata.normalize("NFKC", name))
 
 
 def pointing(text: str, place: int, message: str) -> InputError:
@@ -50,5 +56,5 @@ def tokenise(text: str) -> list[Token]:
         if kind == "raised":
             found += [Token("symbol", "^", place), Token("number", canonical(word), place)]
         elif kind != "space":
-            found.append(Token(kind, _SPELLINGS.get(word, canonical(word)), place))
+            found.append(Token(kind, _SPELLINGS.get(word, canonical(word)), place, "_{" in word))
     return [*found, Token("end", "", len(text))]

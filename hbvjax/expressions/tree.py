@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+EULER = " e"  # Only the base of a power can mean it, so a forgotten parameter e is never 2.718.
 
 
 @dataclass(frozen=True)
@@ -13,10 +14,14 @@ class Constant:
 
 @dataclass(frozen=True)
 class Name:
-    """`place` is where it stands in the text, so that an error can point at it."""
+    """`place` is where it stands in the text, so that an error can point at it.
+
+    `otherwise` is what it means if the model has no such name, as `pi` is for the Greek letter.
+    """
 
     name: str
     place: int
+    otherwise: str | None = None
 
 
 @dataclass(frozen=True)

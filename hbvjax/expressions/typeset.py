@@ -16,14 +16,14 @@ _ESCAPES |= {"[": "{[}", "]": "{]}", "*": "{*}"}  # a line break before these wo
 _UNSET = "\u00d0\u00de\u00f0\u00fe\u0104\u0105\u0118\u0119\u012e\u012f\u0172\u0173"
 
 
-def _greek(character: str) -> str | None:
+def greek_name(character: str) -> str | None:
     found = re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, ""))
     name = found[2].lower().replace("lamda", "lambda") if found else ""
     name = name.capitalize() if found and found[1] == "CAPITAL" else name
     return name if name in _GREEK else None
 
 
-_LETTERS = {_greek(chr(code)): chr(code) for code in range(0x391, 0x3CA)}
+_LETTERS = {greek_name(chr(code)): chr(code) for code in range(0x391, 0x3CA)}
 
 
 def text_latex(text: str) -> str:
@@ -36,7 +36,7 @@ def text_latex(text: str) -> str:
             return _ESCAPES.get(character, character)
         if "\u2080" <= character <= "\u2089":
             return rf"\textsubscript{{{ord(character) - 0x2080}}}"
-        if greek := _greek(character):
+        if greek := greek_name(character):
             return rf"\ensuremath{{\{greek}}}"
         accented = "\u00c0" <= character <= "\u017e" and unicodedata.decomposition(character)
         if accented and accented[0] != "<" and character not in _UNSET:
@@ -55,8 +55,8 @@ def latex_text(latex: str) -> str:
 
 
 def _word(word: str) -> str:
-    if word in _GREEK or (len(word) == 1 and _greek(word)):
-        return f"\\{_greek(word) if len(word) == 1 else word} "
+    if word in _GREEK or (len(word) == 1 and greek_name(word)):
+        return f"\\{greek_name(word) if len(word) == 1 else word} "
     if re.fullmatch(r"[A-Za-z]|[0-9]+", word):
         return word
     if re.fullmatch(r"[A-Za-z0-9]+", word):

@@ -6,6 +6,7 @@ import pytest
 
 from hbvjax import InputError
 from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.spelling import respelled
 
 NAMES = {"a": 1.5, "β": 0.25, "lambda": 2.0, "I": 3.0, "S1": 4.0}
 
@@ -29,6 +30,8 @@ def value(text):
         ("where(1 < t <= 7, min(a, I, 9), 0)", 1.5),
         ("(I > 2) + (I > 2)", 2),
         ("cos(pi)", -1),
+        ("cos(π) + S_{1}", 3),
+        ("e^{-a} * e^a + ln(exp(2)) + log10(1000)", 6),
         ("(I - 3)/(I - 3)", 0),
     ],
 )
@@ -45,6 +48,9 @@ def test_values(text, expected):
         ("lamda", "Did you mean 'lambda'"),
         ("a(I + 1)", r"a\*\(...\)"),
         ("(a + I", "never closed"),
+        ("I(t-5)", "delays are not supported. A chain of n stages"),
+        ("e*I", "Unknown name 'e'"),
+        ("aa + II", "(?s)name 'aa'.*name 'II'"),
         ("a + ", "ends where"),
         ("0,5", "with a point"),
         ("exp(a, I)", "takes 1"),
@@ -60,6 +66,12 @@ def test_values(text, expected):
 def test_errors_teach(text, message):
     with pytest.raises(InputError, match=message):
         value(text)
+
+
+def test_a_greek_name_can_be_spelled_out_where_that_is_unambiguous():
+    known = ["β", "γ_1", "mu", "μ", "Λ", "δ1", "δ_1", "a_1"]
+    assert respelled("beta*gamma1 + Lambda - mu", known) == "β*γ_1 + Λ - mu"
+    assert respelled("lambda + delta1 + a1", known) == "lambda + delta1 + a1"
 
 
 def test_an_error_points_at_the_place():
