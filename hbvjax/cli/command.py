@@ -5,6 +5,7 @@ line into an instance. Options that commands share are inherited.
 """
 
 import abc
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,12 +17,22 @@ from typer.models import OptionInfo
 import hbvjax
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import ModelWarning, notices_among
+from hbvjax.expressions.spelling import respelled
 from hbvjax.expressions.tokens import canonical
 from hbvjax.runtime import cache
 
 from .invocation import Invocation
 from .options import panel_option
 from .values import Texts, number, pairs
+
+# The options that hold a model's names. Each pattern picks the part that does, not a column's.
+_NAMING = {
+    **dict.fromkeys(("set", "of", "vary", "range", "lyapunov", "output"), r".+"),
+    **dict.fromkeys(("use", "cost", "terminal_cost", "bounds"), r".+"),
+    **dict.fromkeys(("free", "prior"), r"^[^=]+"),
+    "observe": r"=.+",
+    "scenario": r"[^:]+$",
+}
 
 
 def _hardware(text: str, name: str) -> OptionInfo:
@@ -107,7 +118,23 @@ class OnModel(Saving, Computing):
 
     def load(self, call: Invocation, at: float | None = None) -> "hbvjax.Model":
         call.inputs += [Path(self.model), Path(self.model) / "fit.json"]
+        model = hbvjax.load(self.model)
+        self.adopt_spelling(model)
         settings = pairs(self.set, "--set")
         values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
-        model = hbvjax.load(self.model).replace(**values)
+        model = model.replace(**values)
         return model if at is None else model.at(at)
+
+    def adopt_spelling(self, model: "hbvjax.Model") -> None:
+        """Let `beta` in an option stand for the model's Greek letter."""
+        from hbvjax.model.vocabulary import vocabulary
+
+        known = [*model.compartments, *model.parameters, *vocabulary(model).definitions]
+        for option, pattern in _NAMING.items():
+            given = getattr(self, option, None)
+            texts = [
+                re.sub(pattern, lambda part: respelled(part.group(), known), text)
+                for text in ([given] if isinstance(given, str) else given or ())
+            ]
+            if texts:
+                setattr(self, option, texts[0] if isinstance(given, str) else texts)

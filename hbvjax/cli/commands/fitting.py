@@ -72,8 +72,8 @@ class OnFitProblem(Reading, OnModel):
     def problem(self, call: Invocation) -> "hbvjax.FitProblem":
         from hbvjax.files.model_file.file_model import changed_fit_problem
 
-        changes = self.changes()
-        problem = changed_fit_problem(self.load(call), changes)
+        model = self.load(call)
+        problem = changed_fit_problem(model, self.changes())
         if problem is None:
             raise InputError(
                 f"{self.model} has no data to fit. Give --data, --observe and --free, or "

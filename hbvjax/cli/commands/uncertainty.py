@@ -106,6 +106,7 @@ class _Sampling(OnFitProblem):
         if saved and not self.changes() and not self.set:
             call.inputs.append(saved)
             result = hbvjax.load_fit(saved)
+            self.adopt_spelling(result.model)
             warn(result.warnings)
             return result
         problem = self.problem(call)
@@ -170,8 +171,10 @@ class Project(_Sampling):
     def _project(self, call: Invocation) -> Tabular:
         from hbvjax.uncertainty.projection import horizon_after
 
-        scenarios = dict(map(_scenario, self.scenario or ()))
+        for text in self.scenario or ():
+            _scenario(text)  # a slip is reported before the wait for a fit
         fit = self.fitted(call)
+        scenarios = dict(map(_scenario, self.scenario or ()))
         times = horizon_after(fit, self.until)
         result = hbvjax.project(
             self.sampled(call, fit),
