@@ -1,8 +1,10 @@
 """Flows: the movements of people into, out of and between compartments."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
+
+import numpy as np
 
 from hbvjax.expressions.arithmetic import Number
 
@@ -53,6 +55,13 @@ class Balance(Flow):
 
 def members(names: Names | None) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+def each_group(flow: Flow, rates: Number) -> Iterator[Flow]:
+    """A stratified flow as one flow for each group, with these rates in place of its own."""
+    parts = (np.array(part, object) for part in (flow.source, flow.target, rates))
+    for source, target, rate in np.broadcast(*parts):
+        yield type(flow)(source, target, rate, flow.name)
 
 
 def stratify(compartment: str, groups: Iterable[object]) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """The same flows on SymPy symbols, which gives the printed equations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -11,7 +11,7 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.typeset import name_latex
 
 from .base import AbstractModel, with_values
-from .flows import Flow, members
+from .flows import Flow, each_group, members
 from .state import State, definitions_at, flows_at
 from .vocabulary import vocabulary
 
@@ -93,11 +93,9 @@ def symbolic(model: AbstractModel) -> Symbolic:
     )
     try:
         flows = [
-            type(flow)(source, target, _tidy(rate), flow.name)
+            replace(one, rate=_tidy(one.rate))
             for flow in flows_at(x)
-            for source, target, rate in np.broadcast(
-                *(np.array(part, object) for part in (flow.source, flow.target, flow.rate))
-            )
+            for one in each_group(flow, flow.rate)
         ]
         definitions = {symbol(name): _tidy(value) for name, value in definitions_at(x).items()}
     except (TypeError, ValueError, AttributeError) as error:

@@ -1,0 +1,1 @@
+"""A model's structure, derived once from its flows: transfers, populations, counters, totals."""

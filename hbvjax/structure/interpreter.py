@@ -1,0 +1,280 @@
+"""A program that JAX has traced, run on arrays of terms.
+
+Arithmetic is multiplied out, operations that only move numbers about are followed, and any other
+becomes a factor.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array
+
+from hbvjax.expressions.arithmetic import Number, power
+
+from .terms import Elementwise, Terms, applied, constant, symbol, total
+
+_ARITHMETIC: dict[str, Callable[..., Terms]] = {
+    **dict.fromkeys(("add", "add_any"), operator.add),
+    **{"sub": operator.sub, "neg": operator.neg, "mul": operator.mul},
+    **{"div": lambda a, b: a * b**-1, "square": lambda a: a * a, "sqrt": lambda a: a**0.5},
+}
+_IN_NUMPY = {name: name for name in ("exp", "log", "log1p", "expm1", "sin", "cos", "tanh", "abs")}
+_IN_NUMPY |= {"floor": "floor", "ceil": "ceil", "sign": "sign", "rem": "fmod"}
+_IN_NUMPY |= {"min": "minimum", "max": "maximum", "eq": "equal", "ne": "not_equal"}
+_IN_NUMPY |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+_IN_NUMPY |= {"and": "logical_and", "or": "logical_or", "not": "logical_not"}
+_MOVING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "copy"}
+_MOVING |= {"concatenate", "stack", "unstack", "pad", "tile"}
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
+
+
+class _Power:
+    name = "power"
+
+    def __call__(self, library: ModuleType, arguments: Sequence[Number]) -> Number:
+        return np.power(*arguments) if library is np else power(*arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class _Opaque:
+    """One number out of an operation that is not looked into. JAX runs it when it is needed."""
+
+    equation: JaxprEqn
+    output: int
+    place: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.equation.primitive} {self.equation.params} {self.output} {self.place}"
+
+    def _one(self, flat: Array) -> Array:
+        kinds = list(map(_kind, self.equation.invars))
+        pieces = jnp.split(flat, np.cumsum([kind.size for kind in kinds])[:-1])
+        inputs = [p.reshape(k.shape).astype(k.dtype) for p, k in zip(pieces, kinds, strict=True)]
+        return jnp.ravel(_run(self.equation, inputs)[self.output])[self.place].astype(float)
+
+    def __call__(self, library: ModuleType, arguments: Sequence[Number]) -> Number:
+        flat = library.stack(library.broadcast_arrays(*arguments), axis=-1)
+        if library is not np:
+            return self._one(flat)
+        with jax.ensure_compile_time_eval():
+            return np.asarray(jnp.vectorize(self._one, signature="(n)->()")(flat))
+
+
+@dataclass(frozen=True, eq=False)
+class _Captured:
+    """A number that the model's code took from a surrounding trace."""
+
+    array: Array
+    place: int
+
+    @property
+    def name(self) -> str:
+        return f"{id(self.array)} {self.place}"
+
+    def __call__(self, library: ModuleType, arguments: Sequence[Number]) -> Number:
+        return jnp.ravel(self.array)[self.place]
+
+
+def _run(equation: JaxprEqn, inputs: Sequence[Number]) -> list[Array]:
+    outputs = equation.primitive.bind(*inputs, **equation.params)
+    return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def array_of(items: Sequence[Terms], shape: Sequence[int]) -> np.ndarray:
+    array = np.empty(len(items), object)
+    array[:] = items
+    return array.reshape(shape)
+
+
+def _constants(values: Number) -> np.ndarray:
+    if isinstance(values, jax.core.Tracer):
+        return array_of(
+            [applied(_Captured(values, i), []) for i in range(values.size)], values.shape
+        )
+    return array_of([constant(value) for value in np.ravel(values)], np.shape(values))
+
+
+def _each(function: Callable[..., Terms], *arrays: np.ndarray) -> np.ndarray:
+    return np.frompyfunc(function, len(arrays), 1)(*arrays)
+
+
+def _moved(equation: JaxprEqn, inputs: list[np.ndarray], moving: int) -> list[np.ndarray]:
+    """Run the operation on serial numbers, and see where they end. Later inputs are indices."""
+    pool = np.concatenate([array.ravel() for array in inputs[:moving]])
+    serials = np.split(np.arange(len(pool)), np.cumsum([a.size for a in inputs[:moving]])[:-1])
+    numbers = [serial.reshape(a.shape) for serial, a in zip(serials, inputs, strict=False)]
+    name, settings = equation.primitive.name, equation.params
+    # The commonest are done in NumPy, where they need no compiling.
+    if name == "unstack":
+        ends = list(np.moveaxis(numbers[0], settings["axis"], 0))
+    elif name in ("squeeze", "copy"):
+        ends = [numbers[0].reshape(_shape(equation.outvars[0]))]
+    elif name == "broadcast_in_dim":
+        new = [
+            i for i in range(len(settings["shape"])) if i not in settings["broadcast_dimensions"]
+        ]
+        ends = [np.broadcast_to(np.expand_dims(numbers[0], new), settings["shape"])]
+    else:
+        indices = [_numbers(array).astype(int) for array in inputs[moving:]]
+        with jax.ensure_compile_time_eval():
+            ends = jax.device_get(_run(equation, [*(1.0 * n for n in numbers), *indices]))
+    return [pool[np.asarray(end, int)] for end in ends]
+
+
+def _kind(variable: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, variable.aval)
+
+
+def _shape(variable: Var) -> tuple[int, ...]:
+    return _kind(variable).shape
+
+
+def _numbers(array: np.ndarray) -> np.ndarray:
+    """NaN where an element is not a constant."""
+    return np.array([one.number for one in array.flat], float).reshape(array.shape)
+
+
+def _contracted(equation: JaxprEqn, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    (summed, summed_right), (shared, shared_right) = equation.params["dimension_numbers"]
+
+    def as_stack(array: np.ndarray, first: Sequence[int], last: Sequence[int]) -> np.ndarray:
+        middle = [axis for axis in range(array.ndim) if axis not in (*first, *last)]
+        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (first, middle, last)]
+        return array.transpose([*first, *middle, *last]).reshape(sizes)
+
+    stacks = zip(
+        as_stack(left, shared, summed), as_stack(right, shared_right, summed_right), strict=True
+    )
+    sums = [total(row * column) for rows, columns in stacks for row in rows for column in columns]
+    return array_of(sums, _shape(equation.outvars[0]))
+
+
+def _summed(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    shape = [array.shape[axis] for axis in kept]
+    rows = array.transpose([*kept, *axes]).reshape(math.prod(shape), -1)
+    return array_of([total(row) for row in rows], shape)
+
+
+def _raised(base: Terms, exponent: Terms) -> Terms:
+    number = exponent.number
+    return applied(_Power(), [base, exponent]) if number is None else base**number
+
+
+def _chosen(test: Terms, if_false: Terms, if_true: Terms) -> Terms:
+    if test.number is not None:
+        return if_true if test.number else if_false
+    # Not test*a + (1 - test)*b, whose terms would cancel only to rounding.
+    return test * if_true + applied(Elementwise("logical_not"), [test]) * if_false
+
+
+class Interpreter:
+    def __init__(self, compartments: Sequence[str], literals: dict[str, float] | None):
+        self._compartments = frozenset(compartments)
+        self._literals = literals
+        self._guards: set[str] = set()
+
+    def read(
+        self, jaxpr: Jaxpr, constants: Sequence[Number], inputs: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+        known |= dict(zip(jaxpr.constvars, map(_constants, constants), strict=True))
+
+        def value(variable: Var | Literal) -> np.ndarray:
+            return _constants(variable.val) if isinstance(variable, Literal) else known[variable]
+
+        for equation in jaxpr.eqns:
+            outputs = self._outputs(equation, [value(one) for one in equation.invars])
+            for variable, output in zip(equation.outvars, outputs, strict=True):
+                known[variable] = np.broadcast_to(np.asarray(output, object), _shape(variable))
+        return [value(one) for one in jaxpr.outvars]
+
+    def _outputs(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
+        name, settings = equation.primitive.name, equation.params
+        if name in _CALLS:
+            inner = settings.get("jaxpr") or settings["call_jaxpr"]
+            return self.read(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
+        if name in _MOVING:
+            return _moved(equation, inputs, len(inputs))
+        is_fixed = [not np.isnan(_numbers(array)).any() for array in inputs]
+        if all(is_fixed) and (name not in _ARITHMETIC or not _gives_floats(equation)):
+            return self._folded(equation, inputs)
+        if name in ("gather", "dynamic_slice") and all(is_fixed[1:]):
+            return _moved(equation, inputs, 1)
+        followed = self._followed(equation, inputs)
+        if followed is not None:
+            return [followed]
+        flat = [one for array in inputs for one in array.flat]
+        return [
+            array_of(
+                [applied(_Opaque(equation, i, k), flat) for k in range(math.prod(shape))], shape
+            )
+            for i, shape in enumerate(map(_shape, equation.outvars))
+        ]
+
+    def _folded(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        followed = self._followed(equation, inputs)
+        if followed is not None:
+            return [followed]
+        kinds = [_kind(variable).dtype for variable in equation.invars]
+        numbers = [_numbers(array).astype(kind) for array, kind in zip(inputs, kinds, strict=True)]
+        with jax.ensure_compile_time_eval():
+            return [_constants(output) for output in _run(equation, numbers)]
+
+    def _followed(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray | None:
+        name, settings = equation.primitive.name, equation.params
+        if name in ("mul", "div") and self._literals is not None and _gives_floats(equation):
+            inputs = [_each(self._named, *pair) for pair in (inputs, inputs[::-1])]
+        if name in _ARITHMETIC and _gives_floats(equation):
+            return _each(_ARITHMETIC[name], *inputs)
+        if name in _IN_NUMPY:
+            return _each(functools.partial(self._called, _IN_NUMPY[name]), *inputs)
+        match name:
+            case "convert_element_type" if _gives_floats(equation):
+                return inputs[0]
+            case "integer_pow":
+                return _each(lambda base: base ** settings["y"], inputs[0])
+            case "pow":
+                return _each(_raised, *inputs)
+            case "select_n" if len(inputs) == 3:
+                return _each(_chosen, *inputs)
+            case "reduce_sum":
+                return _summed(inputs[0], settings["axes"])
+            case "dot_general":
+                return _contracted(equation, *inputs)
+        return None
+
+    def _named(self, factor: Terms, other: Terms) -> Terms:
+        size = abs(factor.number or 1.0)
+        if self._literals is None or size == 1 or other.number is not None:
+            return factor
+        self._literals[f" {size!r}"] = size
+        return symbol(f" {size!r}") * constant(np.sign(factor.coefficients[()]))
+
+    def _called(self, name: str, *arguments: Terms) -> Terms:
+        """`ratio` and `power` guard against a zero, and those guards are not part of the rate."""
+        if name in ("equal", "not_equal"):
+            difference = arguments[0] - arguments[1]
+            is_test = any(f.function for product, _ in difference.items() for f, _ in product)
+            if difference.reads & self._compartments and not is_test:
+                return constant(name == "not_equal")
+        if name == "logical_and" and any(one.key in self._guards for one in arguments):
+            return Terms()
+        result = applied(Elementwise(name), arguments)
+        if name == "equal" and not arguments[1] and result.number is None:
+            self._guards.add(result.key)
+        return result
+
+
+def _gives_floats(equation: JaxprEqn) -> bool:
+    return jnp.issubdtype(_kind(equation.outvars[0]).dtype, jnp.floating)

@@ -1,0 +1,77 @@
+"""A model's flows as terms. They are traced by JAX, so files and classes are read alike."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.base import AbstractModel, held_time, with_series_at, with_values
+from hbvjax.model.dynamics import net_rates
+from hbvjax.model.flows import Flow, each_group
+from hbvjax.model.state import State, flows_at
+
+from .interpreter import Interpreter, array_of
+from .terms import symbol
+
+TIME = " t"  # no name of a user's has a space
+
+
+class _Marker(NamedTuple):
+    name: str
+
+
+def _is_marker(leaf: object) -> bool:
+    return isinstance(leaf, _Marker)
+
+
+def _leaves(model: AbstractModel) -> tuple[list[Number], jax.tree_util.PyTreeDef]:
+    """A marker for each parameter, and the model's other leaves as they are."""
+    marked = with_values(model, {name: _Marker(name) for name in model.parameters})
+    return jax.tree.flatten(marked, is_leaf=_is_marker)
+
+
+def _leaf_names(place: int, leaf: Number) -> list[str]:
+    if isinstance(leaf, _Marker):
+        return [leaf.name]
+    return [f" leaf {place} {i}" for i in range(np.size(leaf))]
+
+
+def symbol_values(model: AbstractModel, t: Number = None) -> dict[str, Number]:
+    """The value of every name in the terms but the compartments. By default, at the start."""
+    held = held_time(model)
+    now = held if held is not None else model.span[0] if t is None else t
+    values = {TIME: now, **with_series_at(model, now).parameters}
+    for place, leaf in enumerate(_leaves(model)[0]):
+        if not isinstance(leaf, _Marker):
+            numbers = leaf.ravel() if np.ndim(leaf) else [leaf]
+            values |= dict(zip(_leaf_names(place, leaf), numbers, strict=True))
+    return values
+
+
+def flows_as_terms(model: AbstractModel, literals: dict[str, float] | None = None) -> list[Flow]:
+    """The model's flows with terms for their rates, a stratified one once for each group.
+
+    With `literals`, a number that multiplies something is kept as a name, and entered there. Then
+    0.3*S - 0.1*S stays two terms, as it would with parameters.
+    """
+    leaves, tree = _leaves(model)
+    shapes = [() if _is_marker(leaf) else np.shape(leaf) for leaf in leaves]
+    flows: list[Flow] = []
+
+    def rates(t: Array, y: Array, *values: Array) -> list[Array]:
+        flows.extend(flows_at(State(jax.tree.unflatten(tree, values), t, y)))
+        jax.eval_shape(lambda: net_rates(model.compartments, flows))  # refuses a faulty flow
+        return [jnp.asarray(flow.rate, float) for flow in flows]
+
+    size = len(model.compartments)
+    traced = jax.make_jaxpr(rates)(*(np.zeros(shape) for shape in [(), (size,), *shapes]))
+    names = [[TIME], model.compartments, *map(_leaf_names, range(len(leaves)), leaves)]
+    inputs = [
+        array_of([symbol(name) for name in own], shape)
+        for own, shape in zip(names, [(), (size,), *shapes], strict=True)
+    ]
+    read = Interpreter(model.compartments, literals).read(traced.jaxpr, traced.consts, inputs)
+    return [one for flow, rate in zip(flows, read, strict=True) for one in each_group(flow, rate)]
