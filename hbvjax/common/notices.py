@@ -30,6 +30,7 @@ class Code(Verdict):
     ROWS_LEFT_OUT = enum.auto()
     EMPTY_COLUMN = enum.auto()
     SERIES_EXTENDED = enum.auto()
+    CONSTANT_ASSUMED = enum.auto()
     # Solving
     NEGATIVE_COMPARTMENT = enum.auto()
     NOT_A_NUMBER = enum.auto()
@@ -41,6 +42,12 @@ class Code(Verdict):
     HELD_IN_TIME = enum.auto()
     BRANCH_UNFINISHED = enum.auto()
     NO_R0 = enum.auto()
+    STRUCTURE_UNCERTAIN = enum.auto()
+    SEARCH_INCOMPLETE = enum.auto()
+    NOT_ISOLATED = enum.auto()
+    NOT_DIFFERENTIABLE = enum.auto()
+    INDEX_UNDEFINED = enum.auto()
+    PERIODIC = enum.auto()
     # Fitting and control
     NOTE = enum.auto()
     RECONSTRUCTED_DATA = enum.auto()

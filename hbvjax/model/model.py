@@ -23,6 +23,8 @@ class Model(AbstractModel):
         time_unit: Such as "day" or "year". Dates in data need it.
         name: By default, that of the class.
         reference: The model's source, for the report.
+        period: Optional. The time after which the rates repeat. It may be a parameter.
+        structure: Optional. A `Structure`, which corrects how the model is read.
     """
 
     def __init_subclass__(cls, **options: object):

@@ -2,16 +2,14 @@
 
 import functools
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from .base import AbstractModel
 from .dynamics import scope
-from .flows import ALL_INFECTIONS, Flow, Infection, members
+from .flows import ALL_INFECTIONS, Infection
 from .state import definitions_at, flows_at
 
 
@@ -44,16 +42,3 @@ def _vocabulary(
 
     jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, float) for shape in shapes])
     return found[0]
-
-
-def flow_list(model: AbstractModel) -> list[Flow]:
-    """The model's flows without their rates, a stratified one once for each group."""
-    found: list[Flow] = []
-
-    def look(y: Array) -> None:
-        for flow in flows_at(scope(model, model.span[0], y)):
-            ends = zip_longest(members(flow.source), members(flow.target))
-            found.extend(type(flow)(source, target, None, flow.name) for source, target in ends)
-
-    jax.eval_shape(look, np.ones(len(model.compartments)))
-    return found

@@ -6,9 +6,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from hbvjax.common.errors import InputError
-from hbvjax.model.flows import Balance, Infection
 from hbvjax.model.model import Model
-from hbvjax.model.vocabulary import flow_list
+from hbvjax.structure.derived import structure_of
 
 from .style import GREY, VERMILION, axes, plain
 
@@ -26,11 +25,6 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
     names = model.compartments
     if len(names) > MOST_COMPARTMENTS:
         raise InputError(f"A diagram of over {MOST_COMPARTMENTS} compartments would be unreadable.")
-    flows = flow_list(model)
-    if any(isinstance(flow, Balance) for flow in flows):
-        from hbvjax.model.matching import flows_in_equations  # SymPy is slow to import
-
-        flows = flows_in_equations(model)
     ax, radius = axes(ax, SIZE), min(0.2, 1.7 / len(names))
     angles = dict(zip(names, np.pi - 2 * np.pi * np.arange(len(names)) / len(names), strict=True))
 
@@ -45,9 +39,9 @@ def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
         x, y = spot(name)
         ax.text(x, y, plain(name), ha="center", va="center", fontsize=size)
     edges: dict[tuple[str, str], bool] = {}
-    for flow in flows:
+    for flow in structure_of(model).transfers:
         ends = (str(flow.source or ""), str(flow.target or ""))  # "" is outside
-        edges[ends] = edges.get(ends, False) or isinstance(flow, Infection)
+        edges[ends] = edges.get(ends, False) or flow.infection
     for (source, target), infects in edges.items():
         start = spot(source) if source else spot(target, 1.22 + radius, 0.13)
         end = spot(target) if target else spot(source, 1.22 + radius, -0.13)

@@ -1,0 +1,211 @@
+"""Everything that is read from a model's statement, whatever values it is given later."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hbvjax.common.graphs import reachable
+from hbvjax.model.base import AbstractModel, with_values
+from hbvjax.model.flows import Balance, Flow
+
+from .conserved import conserved_totals
+from .populations import Population, counters_among, populations_of
+from .stated import require_consistent, stated_structure, stated_values
+from .table import Coefficients, Evaluator, Table
+from .terms import Terms, constant, in_lowest_terms, substituted, total
+from .tracing import flows_as_terms, symbol_values
+from .transfers import Matching, Transfer
+
+
+class Scalings(NamedTuple):
+    """Compartments that may grow together, the best set first, and the host population of each."""
+
+    members: Bool[np.ndarray, "sets state"]
+    hosts: Int[np.ndarray, " sets"]
+
+
+@dataclass(frozen=True, eq=False)
+class ModelStructure:
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    flows: tuple[Flow, ...]
+    equations: dict[str, Terms]
+    transfers: tuple[Transfer, ...]
+    counters: tuple[str, ...]
+    populations: tuple[Population, ...]
+    stated: frozenset[str]  # the compartments whose population the user gave
+    generic: dict[str, float]  # values at which nothing cancels by chance
+
+    def mask(self, names: Iterable[object]) -> Bool[np.ndarray, " state"]:
+        wanted = set(names)
+        return np.array([name in wanted for name in self.compartments])
+
+    def names(self, mask: Bool[np.ndarray, " state"]) -> tuple[str, ...]:
+        return tuple(self.compartments[index] for index in np.flatnonzero(mask))
+
+    @functools.cached_property
+    def sick(self) -> Bool[np.ndarray, " state"]:
+        return self.mask(self.infected)
+
+    @functools.cached_property
+    def live(self) -> Bool[np.ndarray, " state"]:
+        """All but the counters."""
+        return ~self.mask(self.counters)
+
+    @functools.cached_property
+    def membership(self) -> Bool[np.ndarray, "populations state"]:
+        """The compartments in each population's unit, its own total among them."""
+        rows = [self.mask(one.with_total) for one in self.populations]
+        return np.reshape(rows, (-1, len(self.compartments))).astype(bool)
+
+    @functools.cached_property
+    def sizes(self) -> Float[np.ndarray, "populations state"]:
+        """The weights that give each population's size."""
+        counted = ([one.total] if one.total else one.compartments for one in self.populations)
+        rows = [self.mask(names) & self.live for names in counted]
+        return np.reshape(rows, self.membership.shape).astype(float)
+
+    @functools.cached_property
+    def hosts(self) -> Bool[np.ndarray, " populations"]:
+        """Those with both infected and uninfected, unlike virions or immune cells."""
+        living = self.membership & self.live
+        return (living & self.sick).any(1) & (living & ~self.sick).any(1)
+
+    @functools.cached_property
+    def scalings(self) -> Scalings:
+        """Each host population with what it produces, each alone, and then all together."""
+        reads = np.array([self.mask(terms.reads) for terms in self.equations.values()])
+        living, others = self.membership & self.live, ~self.hosts
+        reading = living.astype(float) @ reads @ living.T > 0
+        follows = reachable(reading & others[:, None])
+        hosts = np.flatnonzero(self.hosts)
+        sets = [(living[follows[:, host]].any(0), host) for host in hosts]
+        sets += [(living[host], host) for host in hosts]
+        sets += [(self.live, host) for host in hosts[:1]]
+        distinct = {members.tobytes(): (members, host) for members, host in sets}.values()
+        members = np.reshape([members for members, _ in distinct], (-1, len(self.compartments)))
+        return Scalings(members.astype(bool), np.array([host for _, host in distinct], int))
+
+    @functools.cached_property
+    def _rows(self) -> list[Terms]:
+        sums = [self.names(weights > 0) for weights in self.sizes]
+        totals = [total(self.equations[name] for name in names) for names in sums]
+        return [*self.equations.values(), *totals]
+
+    @functools.cached_property
+    def table(self) -> Table:
+        """A row for each compartment's equation, and then one for each population's size."""
+        return Table(self._rows, self.compartments)
+
+    @functools.cached_property
+    def rows_without_infection(self) -> list[Terms]:
+        nobody = dict.fromkeys(self.infected, Terms())
+        return [substituted(row, nobody) for row in self._rows]
+
+    @functools.cached_property
+    def table_without_infection(self) -> Table:
+        return Table(self.rows_without_infection, self.compartments)
+
+    @functools.cached_property
+    def _lowest_terms(self) -> Table:
+        return Table([in_lowest_terms(row) for row in self.equations.values()], self.compartments)
+
+    def conserved(
+        self, *values: dict[str, float], among: Bool[np.ndarray, " state"] | None = None
+    ) -> Float[np.ndarray, "totals state"]:
+        """The totals conserved at all these values. By default, those without counters."""
+        rows = self.live if among is None else among
+        tables = (self._lowest_terms.coefficients(one) for one in values)
+        found = conserved_totals(*(Coefficients(net[rows], gross[rows]) for net, gross in tables))
+        weights = np.zeros((len(found), len(rows)))
+        weights[:, rows] = found
+        return weights
+
+    @functools.cached_property
+    def origins(self) -> Bool[np.ndarray, "state state"]:
+        """For each infected compartment, the uninfected ones that its people came from."""
+        together = self.membership.T.astype(float) @ self.membership > 0
+        moves, infects = np.zeros((2, *together.shape), bool)
+        place = {name: index for index, name in enumerate(self.compartments)}
+        for one in self.transfers:
+            if (
+                one.source
+                and one.target
+                and together[ends := (place[one.target], place[one.source])]
+            ):
+                moves[ends] = True
+                infects[ends] |= one.infection
+        healthy = self.live & ~self.sick & ~self.mask(one.total for one in self.populations)
+        steps, origins = (moves & self.sick).astype(float), np.zeros_like(together)
+        for choice in (infects, moves, together & infects.any(0), together):
+            # The nearest, so that people who can migrate are put back in their own patch.
+            found = choice & healthy & self.sick[:, None]
+            while (gained := found & ~origins.any(1, keepdims=True)).any():
+                origins |= gained
+                found = (steps @ origins > 0) & self.sick[:, None]
+        return origins
+
+
+def _transfers(
+    model: AbstractModel, flows: list[Flow], counters: tuple[str, ...], values: dict[str, float]
+) -> list[Transfer]:
+    def matched(flows: list[Flow], values: dict[str, float]) -> list[Transfer]:
+        size = Evaluator(values)
+        return Matching(flows, model.compartments, model.infected, counters, size).transfers
+
+    transfers = matched(flows, values)
+    if not any(isinstance(flow, Balance) for flow in flows):
+        return transfers
+    # Numbers typed into an equation merge its terms, and can hide a loss within a gain.
+    literals: dict[str, float] = {}
+    unmerged = matched(flows_as_terms(model, literals), values | literals)
+    numbers = {name: constant(value) for name, value in literals.items()}
+    for one in unmerged if literals else ():
+        ends = (one.source, one.target)
+        same = [other for other in transfers if (other.source, other.target) == ends]
+        if one.source and one.target and one.certain and not any(other.certain for other in same):
+            transfers = [other for other in transfers if other not in same]
+            transfers.append(replace(one, rate=substituted(one.rate, numbers)))
+    return transfers
+
+
+def structure_of(model: AbstractModel) -> ModelStructure:
+    """Derived once for all the models that differ only in their values."""
+    leaves, tree = jax.tree.flatten(with_values(model, dict.fromkeys(model.parameters, 0.0)))
+    return _derived(tree, tuple(np.shape(leaf) for leaf in leaves))
+
+
+@functools.lru_cache(maxsize=64)
+def _derived(tree: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> ModelStructure:
+    model = jax.tree.unflatten(tree, [np.ones(shape) for shape in shapes])
+    names, stated = model.compartments, stated_structure(model)
+    require_consistent(stated, names)
+    flows = flows_as_terms(model)
+    parts: dict[object, list[Terms]] = {name: [] for name in (*names, None)}
+    for flow in flows:
+        parts[flow.source].append(-flow.rate)
+        parts[flow.target].append(flow.rate)
+    equations = {name: total(parts[name]) for name in names}
+
+    random = np.random.default_rng(0)
+    generic = {name: random.uniform(0.1, 0.3) for name in sorted(symbol_values(model))}
+    # A share of exactly 0 or 1 would hide a transfer that the model has for other values.
+    usual = {name: value * 0.999 for name, value in stated_values(model).items() if value}
+    counters = counters_among(equations, model.infected, stated)
+    transfers = _transfers(model, flows, counters, generic | usual)
+    return ModelStructure(
+        compartments=names,
+        infected=model.infected,
+        flows=tuple(flows),
+        equations=equations,
+        transfers=tuple(transfers),
+        counters=counters,
+        populations=populations_of(equations, transfers, model.infected, counters, stated),
+        stated=frozenset(name for group in stated.populations.values() for name in group),
+        generic=generic,
+    )
