@@ -5,17 +5,18 @@ import datetime
 import math
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeAlias, TypeVar
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.data.calendar import Origin
-from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.tokens import NAME, canonical
+from hbvjax.expressions.expression import ALWAYS_KNOWN, Expression
+from hbvjax.expressions.tokens import DERIVATIVE, NAME, canonical
 
 _PIECES = re.compile(
     r'(?P<kept>"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#.*)'
     r"|[\u201c\u201d\u201e](?P<curly>[^\u201c\u201d\n]*)[\u201c\u201d]"
+    rf"|(?P<key>(?:{DERIVATIVE.pattern}|\w+_\{{\w+\}})(?=[ \t]*=))"
     r"|(?P<word>[\w-]+)|(?P<minus>[\u2212\u2013])|(?P<space>[\u00a0\u202f\u2009\u200b])"
 )
 
@@ -24,17 +25,19 @@ _PIECES = re.compile(
 Document: TypeAlias = dict[str, Any]
 Value = TypeVar("Value")
 
+_MOST_SHOWN = 30
+
 
 def _mended(match: re.Match[str]) -> str:
     if match["curly"] is not None:
         return f'"{match["curly"]}"'
-    if match["word"] and not match["word"].isascii():
-        return f'"{match["word"]}"'
+    if match["key"] or (match["word"] and not match["word"].isascii()):
+        return f'"{match.group()}"'
     return "-" if match["minus"] else " " if match["space"] else match.group()
 
 
 def parse_toml(text: str) -> Document:
-    """TOML, and what pasting adds to it: Greek keys, curly quotes and the Unicode minus."""
+    """TOML, and what pasting adds to it: Greek keys, dS/dt, curly quotes and the Unicode minus."""
     try:
         return tomllib.loads(_PIECES.sub(_mended, text))
     except RecursionError:
@@ -46,6 +49,38 @@ def parse_toml(text: str) -> Document:
         if "overwrite" in str(error) or "twice" in str(error):
             hint = "Each key and each [table] may appear only once."
         raise InputError(f"This is not valid TOML: {error}.{shown}\n{hint}") from None
+
+
+class Mistakes:
+    """Collects a file's mistakes, so that one run reports them all."""
+
+    def __init__(self) -> None:
+        self._found: dict[str, None] = {}
+
+    @contextlib.contextmanager
+    def noted(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if len(self._found) >= _MOST_SHOWN:  # this is the list itself, on its way out
+                raise
+            self._found[str(error)] = None
+            if len(self._found) >= _MOST_SHOWN:
+                self.raise_any("There are at least")
+
+    def tried(self, read: Callable[..., Value], stand_in: Value, *arguments: object) -> Value:
+        """What `read` gives, or after a mistake something with which the reading can go on."""
+        with self.noted():
+            return read(*arguments)
+        return stand_in
+
+    def raise_any(self, opening: str = "There are") -> None:
+        found = list(self._found)
+        if len(found) > 1:
+            listed = "".join(f"\n{number}. {text}" for number, text in enumerate(found, start=1))
+            raise InputError(f"{opening} {len(found)} mistakes.{listed}") from None
+        if found:
+            raise InputError(found[0]) from None
 
 
 class Entry:
@@ -88,22 +123,29 @@ class Entry:
         return self._as(dict, "a table of keys", {})
 
     def only(self, allowed: Collection[str]) -> "Entry":
-        for key in self.table():
-            if key not in allowed:
-                raise self.error(f"Unknown key '{key}'. {suggestion(key, allowed)}")
+        unknown = [key for key in self.table() if key not in allowed][:_MOST_SHOWN]
+        if unknown:
+            raise self.error(
+                " ".join(f"Unknown key '{k}'. {suggestion(k, allowed)}" for k in unknown)
+            )
         return self
 
     def entries(self) -> dict[str, "Entry"]:
         return {key: self[key] for key in self.table()}
 
-    def named(self) -> dict[str, "Entry"]:
-        """Entries whose keys are names that expressions can use."""
+    def named(
+        self, mistakes: "Mistakes | None" = None, *, rates: bool = False
+    ) -> dict[str, "Entry"]:
+        """Entries whose keys are names that expressions can use. With `rates`, dS/dt is S."""
         found: dict[str, Entry] = {}
         for key, entry in self.entries().items():
-            if not NAME.fullmatch(key) or len(key) > 100:
-                raise entry.error("A name has letters, digits and _, and begins with a letter.")
-            if found.setdefault(canonical(key), entry) is not entry:
-                raise entry.error("This name appears twice, in two spellings.")
+            derivative = DERIVATIVE.fullmatch(key) if rates else None
+            name = derivative[1] or derivative[2] if derivative else key
+            with mistakes.noted() if mistakes else contextlib.nullcontext():
+                if not NAME.fullmatch(name) or len(name) > 100:
+                    raise entry.error("A name has letters, digits and _, and begins with a letter.")
+                if found.setdefault(canonical(name), entry) is not entry:
+                    raise entry.error("This name appears twice, in two spellings.")
         return found
 
     def items(self) -> list["Entry"]:
@@ -121,7 +163,7 @@ class Entry:
         value = self._number_or_text("a number", default)
         if isinstance(value, str):
             expression = self.expression()
-            if set(expression.names) - {"pi"} or expression.flows:
+            if set(expression.meanings(())) - (set(ALWAYS_KNOWN) - {"t"}) or expression.flows:
                 raise self.error("This must be a number. Put formulae under [definitions].")
             value = float(expression(0.0, {}))
         if finite and not abs(value) < 1e308:

@@ -1,7 +1,7 @@
 """The model that a file becomes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.state import State, known_so_far, total_of
+from hbvjax.structure.stated import Structure, stated_period, stated_structure, stated_values
 
 from .document import Document, Entry
 from .problems import Arguments, control_problem_of, fit_problem_of, scenarios_of
@@ -42,7 +43,7 @@ class Outline(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """Everything in a model file but the parameters' values. Definitions are in order of use."""
+    """Everything in a model file. Definitions are in order of use."""
 
     document: Document
     path: Path
@@ -56,7 +57,10 @@ class Statement:
     flows: list[StatedFlow]
     equations: dict[str, Expression]
     new_infections: dict[str, Expression]
-    disease_free: dict[str, Expression] = field(default_factory=dict)
+    disease_free: dict[str, Expression]
+    values: dict[str, Number]  # as the file states them
+    period: Expression | None
+    structure: Structure
 
     # Equal statements share their compiled code.
     def __eq__(self, other: object) -> bool:
@@ -171,6 +175,23 @@ class FileModel(Model):
 @store_parameters.register
 def _(model: FileModel, parameters: Mapping[str, Number]) -> None:
     object.__setattr__(model, "_values", tuple({**model.parameters, **parameters}.values()))
+
+
+@stated_structure.register
+def _(model: FileModel) -> Structure:
+    return model._statement.structure
+
+
+@stated_values.register
+def _(model: FileModel) -> dict[str, float]:
+    values = model._statement.values
+    return {name: value for name, value in values.items() if isinstance(value, float)}
+
+
+@stated_period.register
+def _(model: FileModel) -> Number:
+    period = model._statement.period
+    return period and model._from_parameters({"period": period})["period"]
 
 
 def statement_of(model: FileModel) -> Statement:

@@ -49,6 +49,33 @@ def test_a_file_pasted_from_a_paper_and_saved_by_notepad(tmp_path):
     assert values["N"] == pytest.approx(1000) and model.β == 0.5
 
 
+def test_equations_as_people_type_them(typed):
+    model = typed("""
+        compartments = { S = 1, I = 2, R = 3 }
+        parameters = { γ_{1} = 0.5, e = 3, pi = 7 }
+        [equations]
+        dS/dt = "π - γ_{1}*S"
+        I' = "e^2*γ_1"
+        "dR(t)/dt" = "log10(100*S)"
+    """)
+    np.testing.assert_allclose(hbvjax.derivative(model, 0, [1, 2, 3]), [6.5, 4.5, 2])
+
+
+def test_a_recruitment_that_was_left_to_be_pi_is_pointed_out(typed):
+    with pytest.warns(hbvjax.ModelWarning, match="pi is 3.14159"):
+        typed('compartments = { S = 1 }\nequations = { S = "π - S" }')
+
+
+def test_every_mistake_is_reported_at_once(typed):
+    text = SIR.replace("[parameters]", "[parameter]").replace("gamma*I", "gama*I")
+    text = text.replace('to = "R"', 'to = "Q"').replace("I0 = 10", "I0 = true")
+    with pytest.raises(InputError) as caught:
+        typed(text + '[fit.free]\nbta = [0, 1]\ngamma = [1]\n[fit.observe]\ny = "J"')
+    places = ["'parameter'", "parameters.I0", "flows[2].to", "'gama'", "'bta'", "free.gamma", "'J'"]
+    assert "7 mistakes" in str(caught.value)
+    assert [place for place in places if place not in str(caught.value)] == []
+
+
 def test_the_users_names_win(typed):
     model = typed("""
         compartments = { name = 1, total = 2 }
