@@ -123,10 +123,11 @@ def _finite_members(
     model: Model, values: Mapping[str, Array]
 ) -> tuple[Members, Bool[Array, " #members"]]:
     """Under `jit`, NaN cannot be refused. It is flagged, and kept out of what members share."""
-    finite = jnp.array(True)
-    for value in values.values():
-        finite &= jnp.isfinite(value)
-    harmless = {name: jnp.where(finite, value, 1.0) for name, value in values.items()}
+    if not values:
+        return Members(model, {}), jnp.array(True)
+    # One reduction, and each value on its own: XLA would repeat a chain of tests in every use.
+    finite = jnp.isfinite(jnp.stack(list(values.values()))).all(0)
+    harmless = {name: jnp.where(jnp.isfinite(value), value, 1.0) for name, value in values.items()}
     return Members(model, harmless), finite
 
 
