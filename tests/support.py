@@ -61,10 +61,29 @@ def sir_by_scipy(times, beta=0.5, gamma=0.25, start=(990, 10, 0), method="DOP853
     return solve_ivp(rates, (0, times[-1]), start, method, times, rtol=1e-11, atol=atol).y
 
 
+def late_log_infected(beta, gamma):
+    """log I at t = 1000 in the case `decayed_output`, solved in that logarithm."""
+    from scipy.integrate import solve_ivp
+
+    def rates(t, y):
+        return [-beta * y[0] * np.exp(y[1]), beta * y[0] - gamma]
+
+    end = solve_ivp(rates, (0, 1000), [0.999, np.log(1e-3)], "DOP853", rtol=1e-11, atol=1e-12).y
+    return end[1, -1] + np.log(1e4)
+
+
 def write_model(folder, text):
     path = folder / "model.toml"
     path.write_text(textwrap.dedent(text), encoding="utf-8")
     return path
+
+
+def case_path(name):
+    return ROOT / "tests" / "analysis" / "cases" / f"{name}.toml"
+
+
+def case(name):
+    return hbvjax.load(case_path(name))
 
 
 def numbers(mapping):

@@ -19,7 +19,7 @@ from .stated import require_consistent, stated_structure, stated_values
 from .table import Coefficients, Evaluator, Table
 from .terms import Terms, constant, in_lowest_terms, substituted, total
 from .tracing import flows_as_terms, symbol_values
-from .transfers import Matching, Transfer
+from .transfers import Transfer, transfers_in
 
 
 class Scalings(NamedTuple):
@@ -156,7 +156,7 @@ def _transfers(
 ) -> list[Transfer]:
     def matched(flows: list[Flow], values: dict[str, float]) -> list[Transfer]:
         size = Evaluator(values)
-        return Matching(flows, model.compartments, model.infected, counters, size).transfers
+        return transfers_in(flows, model.compartments, model.infected, counters, size)
 
     transfers = matched(flows, values)
     if not any(isinstance(flow, Balance) for flow in flows):

@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from hbvjax.model.flows import Flow, Infection
+from hbvjax.model.flows import Balance, Flow, Infection
 
 from .table import Evaluator
-from .terms import Product, Terms, multipliers, names_in, split, total
+from .terms import BRACKETS, Product, Terms, multipliers, names_in, split, total
 
 
 @dataclass(frozen=True)
@@ -58,19 +58,26 @@ def _families(rows: dict[str, Terms]) -> Iterator[list[_Family]]:
 
 def _shares_a_term(name: str, family: _Family) -> bool:
     """Whether a term of this gain is lost in full elsewhere, alone or with other gains."""
-    others = [terms for other, terms in family.terms.items() if other != name]
-    balance = total(family.terms.values())
+    others = [terms.coefficients for other, terms in family.terms.items() if other != name]
+    balance = total(family.terms.values()).coefficients
     return any(
-        product not in balance.coefficients
-        or any(
-            abs(number + one.coefficients.get(product, 0)) < 1e-14 * abs(number) for one in others
-        )
+        product not in balance
+        or any(abs(number + other.get(product, 0)) < 1e-14 * abs(number) for other in others)
         for product, number in family.terms[name].items()
     )
 
 
-class Matching:
-    """`size` gives terms their value at the model's stated parameters."""
+def _denominators(flows: Sequence[Flow], state: frozenset[str]) -> list[frozenset[str]]:
+    """The compartments of each sum such as S + I + R that a rate is divided by."""
+    pairs = {pair for flow in flows for product, _ in flow.rate.items() for pair in product}
+    sums = (
+        factor.arguments[0] for factor, power in pairs if factor.function == BRACKETS and power < 0
+    )
+    return [one.reads for one in sums if one.reads <= state and () not in one.coefficients]
+
+
+class _Matching:
+    """Finds the transfers among terms that are each given to one compartment."""
 
     def __init__(
         self,
@@ -84,34 +91,35 @@ class Matching:
         self._infected = infected
         self._counters = counters
         self._size = size
-        self.transfers: list[Transfer] = []
+        self._denominators = _denominators(flows, self._state)
         loose: dict[str, list[Terms]] = {name: [] for name in compartments}
         self._new: dict[str, Terms] = dict.fromkeys(compartments, Terms())
         for flow in flows:
-            is_new = isinstance(flow, Infection)
-            if isinstance(flow.source, str) and isinstance(flow.target, str):
-                self.transfers.append(Transfer(flow.source, flow.target, flow.rate, is_new))
-            elif isinstance(flow.source, str):
+            if isinstance(flow.source, str) and flow.target is None:
                 loose[flow.source].append(-flow.rate)
-            elif isinstance(flow.target, str):
+            elif isinstance(flow.target, str) and flow.source is None:
                 loose[flow.target].append(flow.rate)
-                self._new[flow.target] += flow.rate if is_new else Terms()
-        for relatives in _families({name: total(parts) for name, parts in loose.items()}):
+                self._new[flow.target] += flow.rate if isinstance(flow, Infection) else Terms()
+        self._rows = {name: total(parts) for name, parts in loose.items()}
+
+    def __iter__(self) -> Iterator[Transfer]:
+        for relatives in _families(self._rows):
             for family in relatives:
-                self._match(family, relatives)
+                yield from self._match(family, relatives)
 
     def _amounts(self, family: _Family) -> dict[str, float]:
         """Each compartment's gain for each unit of the driver."""
-        return {
-            name: sum(n * float(self._size.product(split(p, self._state)[1])) for p, n in t.items())
-            for name, t in family.terms.items()
-        }
 
-    def _source(self, family: _Family, amounts: dict[str, float]) -> str | None:
+        def amount(terms: Terms) -> float:
+            fixed = Terms((split(product, self._state)[1], n) for product, n in terms.items())
+            return float(self._size(fixed))
+
+        return {name: amount(terms) for name, terms in family.terms.items()}
+
+    def _source(self, family: _Family) -> str | None:
         """A virion that enters a cell is lost too, but it is the cell that becomes infected."""
-        losers = [name for name, amount in amounts.items() if amount < 0]
         return min(
-            losers,
+            (name for name, amount in self._amounts(family).items() if amount < 0),
             key=lambda name: (
                 name not in multipliers(family.driver),
                 name not in names_in(family.driver),
@@ -121,37 +129,68 @@ class Matching:
             default=None,
         )
 
-    def _is_new(self, name: str, terms: Terms) -> bool:
-        return any(product in self._new[name].coefficients for product in terms.coefficients)
+    def _could_be_a_share(self, source: str, name: str, family: _Family) -> bool:
+        """A class that a population's size leaves out is not of that population."""
+        is_comparable = family.has_parameters or family.terms[name].reads <= self._state
+        sizes = [names for names in self._denominators if source in names]
+        is_left_out = name in self._infected and sizes and not any(name in names for names in sizes)
+        return is_comparable and not is_left_out
 
-    def _match(self, family: _Family, relatives: list[_Family]) -> None:
-        amounts = self._amounts(family)
-        source = self._source(family, amounts)
+    def _match(self, family: _Family, relatives: list[_Family]) -> Iterator[Transfer]:
+        amounts, source = self._amounts(family), self._source(family)
         lost = -amounts[source] if source else 0.0
         left, moved = lost, Terms()
+        certain = {name: _shares_a_term(name, family) for name in amounts}
         # A counter comes last: it may only be counting people who go elsewhere.
-        for name in sorted(amounts, key=lambda name: name in self._counters):
+        for name in sorted(
+            amounts, key=lambda n: (n in self._counters, not certain[n], -amounts[n])
+        ):
             terms, amount = family.terms[name], amounts[name]
-            if name == source:
-                continue
             if amount < 0:
-                self.transfers.append(Transfer(name, None, -terms))
+                if name != source:
+                    yield Transfer(name, None, -terms)
                 continue
-            is_new, certain = self._is_new(name, terms), _shares_a_term(name, family)
-            is_comparable = family.has_parameters or terms.reads <= self._state or certain
-            room = left if name in self._counters else lost
-            if source and is_comparable and amount <= room * (1 + 1e-9):
-                self.transfers.append(Transfer(source, name, terms, is_new, certain))
-                left -= amount
-                moved += terms
+            is_new = not terms.coefficients.keys().isdisjoint(self._new[name].coefficients)
+            fits = amount <= left + 1e-9 * lost
+            if source and fits and (certain[name] or self._could_be_a_share(source, name, family)):
+                yield Transfer(source, name, terms, is_new, certain[name])
+                left, moved = left - amount, moved + terms
             else:
                 susceptible = self._susceptible(family, relatives) if is_new else None
-                self.transfers.append(Transfer(susceptible, name, terms, is_new, not susceptible))
+                yield Transfer(susceptible, name, terms, is_new, not susceptible)
         if source and left > 1e-9 * lost:
-            self.transfers.append(Transfer(source, None, -family.terms[source] - moved))
+            yield Transfer(source, None, -family.terms[source] - moved)
 
     def _susceptible(self, family: _Family, relatives: list[_Family]) -> str | None:
         """The uninfected class that an infection empties, if at another rate than it fills."""
-        sources = (self._source(other, self._amounts(other)) for other in relatives)
-        multiplied = multipliers(family.driver)
+        sources, multiplied = map(self._source, relatives), multipliers(family.driver)
         return next((s for s in sources if s in multiplied and s not in self._infected), None)
+
+
+def transfers_in(
+    flows: Sequence[Flow],
+    compartments: Sequence[str],
+    infected: Collection[str],
+    counters: Collection[str],
+    size: Evaluator,
+) -> list[Transfer]:
+    """`size` gives terms their value at the model's stated parameters."""
+    stated = [
+        Transfer(_single(flow.source), _single(flow.target), flow.rate, isinstance(flow, Infection))
+        for flow in flows
+    ]
+    matched = list(_Matching(flows, compartments, infected, counters, size))
+    if any(isinstance(flow, Balance) for flow in flows):
+        return matched
+    # Births and deaths stay as they are stated, unless one is the whole of the other.
+    halves = {(one.source, one.target, one.rate.key) for one in stated}
+
+    def is_whole(one: Transfer) -> bool:
+        return {(one.source, None, one.rate.key), (None, one.target, one.rate.key)} <= halves
+
+    joined = (one for one in matched if one.source and one.target)
+    return stated + [one for one in joined if one.infection or is_whole(one)]
+
+
+def _single(name: object) -> str | None:
+    return name if isinstance(name, str) else None
