@@ -1,40 +1,54 @@
-"""The autonomous system whose equilibria are analysed: the model's own, or its proportions."""
+"""The system that is analysed: the model's own, or its proportions where populations grow."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from types import ModuleType
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import infected_mask, initial_vector
+from hbvjax.model.base import held_time, infected_mask, initial_vector
 from hbvjax.model.dynamics import derivative, net_rates, scope
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
+from hbvjax.model.series import Series
 from hbvjax.model.state import flows_at
-from hbvjax.model.timing import Timing
 from hbvjax.runtime.precision import require_double_precision
+from hbvjax.structure.derived import ModelStructure, structure_of
+from hbvjax.structure.stated import stated_period
+from hbvjax.structure.tracing import TIME, symbol_values
 
 Vector: TypeAlias = Float[AnyArray, " state"]
 Matrix: TypeAlias = Float[AnyArray, "state state"]
 
-_rate = jax.jit(lambda model, y: derivative(model, jnp.asarray(model.span[0], float), y))
+_FAR = 2.0**40  # a power of two scales a rate exactly, and this one makes any small term large
+
+_derivative = jax.jit(derivative)
+
+
+class Balance(NamedTuple):
+    """`gross` is the summed size of the terms in `net`, which sets the precision of that."""
+
+    net: Float[AnyArray, "*batch state"]
+    gross: Float[AnyArray, "*batch state"]
 
 
 class System(eqx.Module):
-    """Where every flow scales with the population, growth is divided out.
+    """Where the rates scale with a population, its growth is divided out.
 
-    The total then stays at its initial value, and a state divided by it is a state of
-    x' = f(x) - x sum(f(x)). For a closed population the correction is zero.
+    Its size then stays at the initial one, and a state divided by that is a state of
+    x' = f(x) - x sum(f(x)). `scaled` marks the sets in `structure.scalings` for which this is so.
     """
 
     model: Model
-    initial: Float[Array, " state"]
-    scales: Bool[Array, ""]
+    initial: Vector
+    scaled: Bool[AnyArray, " sets"]
+    structure: ModelStructure = eqx.field(static=True)
 
     @property
     def infected(self) -> np.ndarray:
@@ -42,50 +56,80 @@ class System(eqx.Module):
 
     @property
     def uninfected(self) -> np.ndarray:
-        return np.flatnonzero(~infected_mask(self.model))
+        """Counters apart."""
+        return np.flatnonzero(~self.structure.sick & self.structure.live)
 
     @property
-    def total(self) -> Float[Array, ""]:
-        return _size(self.initial)
+    def measures(self) -> Float[np.ndarray, "sets state"]:
+        """The weights that give the size of each set that may be scaled."""
+        return self.structure.sizes[self.structure.scalings.hosts]
 
-    def growth(self, y: Vector) -> Float[Array, ""]:
-        return jnp.where(self.scales, _rate(self.model, y).sum() / _size(y), 0.0)
+    def scales(self, y: Vector, library: ModuleType = jnp) -> Vector:
+        """For each compartment, the size of its population: in `y`, or else at the start, or 1."""
+        together = self.structure.membership.T @ self.structure.sizes
+        now, first = (abs(state) @ together.T for state in (y, self.initial))
+        return library.where(now > 0, now, library.where(first > 0, first, 1.0))
 
-    def rate(self, y: Vector) -> Float[Array, " state"]:
-        change = _rate(self.model, y)
-        return change - y * jnp.where(self.scales, change.sum() / _size(y), 0.0)
+    def per_head(self, change: AnyArray, y: Vector, library: ModuleType = jnp) -> AnyArray:
+        """A change in the size of each set, divided by that size where the set is scaled."""
+        sizes = y @ self.measures.T
+        return library.where(self.scaled, change / library.where(sizes > 0, sizes, 1.0), 0.0)
 
-    def new_infections(self, y: Vector) -> Float[Array, " infected"]:
-        flows = flows_at(scope(self.model, self.model.span[0], y))
+    def growth(self, y: Vector, t: ScalarLike | None = None) -> Float[AnyArray, " sets"]:
+        return self.per_head(self.measures @ self._unscaled(y, t), y)
+
+    def rate(self, y: Vector, t: ScalarLike | None = None) -> Float[Array, " state"]:
+        change = self._unscaled(y, t)
+        growth = self.per_head(self.measures @ change, y)
+        return change - y * (growth @ self.structure.scalings.members)
+
+    def _unscaled(self, y: Vector, t: ScalarLike | None) -> Float[Array, " state"]:
+        return _derivative(
+            self.model, jnp.asarray(self.model.span[0] if t is None else t, float), y
+        )
+
+    def new_infections(self, y: Vector, t: ScalarLike | None = None) -> Float[Array, " infected"]:
+        flows = flows_at(scope(self.model, self.model.span[0] if t is None else t, y))
         arrivals = [Infection(None, f.target, f.rate) for f in flows if isinstance(f, Infection)]
         return net_rates(self.model.compartments, arrivals)[self.infected]
 
+    def balance(self, rows: Balance, y: Vector, library: ModuleType = jnp) -> Balance:
+        """`rate` and its precision, from the rows of one of the structure's tables."""
+        count, scalings = len(self.initial), self.structure.scalings
+        growth, spread = (
+            self.per_head(part[..., count + scalings.hosts], y, library) @ scalings.members
+            for part in rows
+        )
+        return Balance(
+            rows.net[..., :count] - y * growth, rows.gross[..., :count] + library.abs(y) * spread
+        )
 
-def _size(y: Vector) -> Float[Array, ""]:
-    total = y.sum()
-    return jnp.where(total > 0, total, 1.0)
 
-
-def probe(initial: Vector) -> Float[Array, " state"]:
-    """A state near the initial one, with every compartment occupied and no two alike."""
-    uneven = 1 + 0.5 * np.sin(1 + np.arange(len(initial)))
-    return jax.lax.stop_gradient(
-        jnp.asarray(initial) + 0.1 * _size(initial) * uneven / len(initial)
+def changes_in_time(model: Model) -> bool:
+    if held_time(model) is not None:
+        return False
+    has_series = any(isinstance(value, Series) for value in model.parameters.values())
+    return has_series or any(
+        TIME in terms.reads for terms in structure_of(model).equations.values()
     )
 
 
-def system_of(model: Model) -> System:
-    require_double_precision()
-    if Timing(model).varies:
+def is_periodic(model: Model) -> bool:
+    return changes_in_time(model) and stated_period(model) is not None
+
+
+def require_steady(model: Model) -> None:
+    if is_periodic(model):
         raise InputError(
-            "The model changes in time, so it has no fixed equilibria and no single R0. Hold it "
-            "at one time with model.at(time), or --at TIME, for the R0 of those conditions."
+            "The model changes in time, so it has cycles and no fixed equilibria. Hold it at one "
+            "time with model.at(time), or --at TIME, to analyse those conditions."
         )
-    initial = initial_vector(model)
-    still = jax.lax.stop_gradient(model)
-    once, twice = jax.vmap(_rate, (None, 0))(still, jnp.array([[1.0], [2.0]]) * probe(initial))
-    scales = jnp.abs(twice - 2 * once).max() <= 1e-10 * jnp.abs(once).max()
-    return System(model, initial, scales)
+    if changes_in_time(model):
+        raise InputError(
+            "The model changes in time, so it has no fixed equilibria and no single R0. If its "
+            "rates repeat, give its `period`. Or hold it at one time with model.at(time), or "
+            "--at TIME, for the R0 of those conditions."
+        )
 
 
 def require_infected(model: Model) -> None:
@@ -93,23 +137,54 @@ def require_infected(model: Model) -> None:
         raise InputError(
             "The model names no infected compartments. List them in `infected` to analyse it."
         )
-    if len(set(model.infected)) == len(model.compartments):
-        raise InputError("Every compartment is listed as infected, so no state is free of disease.")
 
 
-def conserved_projector(*systems: System) -> Matrix:
-    """The projector on the linear combinations of compartments that no flow ever changes."""
-    size = len(systems[0].initial)
-    spread = np.random.default_rng(0).uniform(0.1, 2.0, (2 * size + 4, size))
-    rates = jnp.concatenate([jax.vmap(one.rate)(spread * probe(one.initial)) for one in systems])
-    rates = jax.lax.stop_gradient(rates / (jnp.abs(rates).max(1, keepdims=True) + 1e-300))
-    _, strengths, directions = jnp.linalg.svd(jnp.nan_to_num(rates), full_matrices=False)
-    return (directions.T * (strengths <= 1e-11 * strengths[0])) @ directions
+def uneven(count: int, phase: int = 1) -> np.ndarray:
+    """Numbers near 1 of which no two are alike, so that nothing cancels by chance."""
+    return 1 + 0.5 * np.sin(phase * (1 + np.arange(count)))
 
 
-def pinned_rate(system: System, conserved: Matrix, y: Vector) -> Float[Array, " state"]:
-    """Zero exactly at the equilibria that share the initial state's conserved totals."""
-    return system.rate(y) + conserved @ (system.initial - y)
+def probe(system: System, library: ModuleType = jnp) -> Vector:
+    """A state near the initial one, with every compartment occupied."""
+    count = len(system.initial)
+    return system.initial + 0.1 * system.scales(system.initial, library) * uneven(count) / count
+
+
+def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> AnyArray:
+    structure, members = system.structure, system.structure.scalings.members
+    if not len(members):
+        return np.zeros(0, bool)
+    factors = np.where(members, np.reshape([_FAR, 1 / _FAR], (2, 1, 1)), 1.0)
+    factors = np.vstack([np.ones(members.shape[1]), *factors])
+    states = factors * probe(system, library)
+    net, gross = structure.table.net_and_gross(symbol_values(system.model, t), states, library)
+    net, gross = net[:, : members.shape[1]] / factors, gross[0, : members.shape[1]]
+    alike = (library.abs(net[1:] - net[0]) <= 1e-9 * gross) | ~structure.live
+    scales = alike.all(1).reshape(2, -1).all(0)
+    chosen: list[AnyArray] = []
+    for index, own in enumerate(members):
+        rivals = [chosen[other] for other in range(index) if (members[other] & own).any()]
+        chosen.append(scales[index] & ~library.array(rivals, bool).any())
+    return library.stack(chosen)
+
+
+def system_of(model: Model, library: ModuleType = jnp) -> System:
+    """With NumPy as the library, nothing is compiled."""
+    require_double_precision()
+    periodic = is_periodic(model)
+    if not periodic:
+        require_steady(model)
+    initial = (
+        initial_vector(model)
+        if library is jnp
+        else np.array([*model.initial_state.values()], float)
+    )
+    system = System(model, initial, np.zeros(0, bool), structure_of(model))
+    still = jax.lax.stop_gradient(system) if library is jnp else system
+    # At the very start of a cycle, a seasonal term may happen to be zero.
+    t = model.span[0] + 0.37 * stated_period(still.model) if periodic else None
+    with np.errstate(all="ignore"):
+        return System(model, initial, _scaled_sets(still, t, library), system.structure)
 
 
 def value_and_jacobian(function: Callable[[Array], Array], y: AnyArray) -> tuple[Array, Array]:

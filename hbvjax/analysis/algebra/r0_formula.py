@@ -5,6 +5,7 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from hbvjax.analysis.equilibria.states import disease_free
+from hbvjax.analysis.system import is_periodic
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError
 from hbvjax.model.base import held_time, with_values
@@ -12,6 +13,7 @@ from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.symbolic import Symbolic, symbolic
 from hbvjax.runtime.deadline import OutOfTime, deadline
+from hbvjax.structure.derived import structure_of
 
 _SECONDS = 5.0
 _LONGEST = 120
@@ -33,8 +35,10 @@ def _derive(model: Model, system: Symbolic, empty: list[str], growing: bool) -> 
     zero = dict.fromkeys(map(sympy.Symbol, empty), sympy.S.Zero)
     gains, losses = (part.jacobian(sick).xreplace(zero) for part in (new, new - rates))
     if growing:
-        total = sympy.Add(*map(sympy.Symbol, model.compartments))
-        growth = (whole(sympy.Add(*system.equations.values())) / total).xreplace(zero)
+        structure = structure_of(model)
+        hosts = structure.names(structure.sizes[structure.hosts.argmax()] > 0)
+        change = whole(sympy.Add(*(system.equations[name] for name in hosts)))
+        growth = (change / sympy.Add(*map(sympy.Symbol, hosts))).xreplace(zero)
         losses += sympy.cancel(growth) * sympy.eye(len(sick))
     # Standing one symbol for each sum keeps the inverse short, as k1, k2, ... do in a paper.
     sums = {e: sympy.Dummy() for e in (*losses.diagonal(), *gains) if e != 0 and not e.is_Atom}
@@ -73,6 +77,8 @@ def r0_formula(model: Model) -> sympy.Expr:
         model: A model whose flows are plain arithmetic.
     """
     resting = disease_free(model)
+    if is_periodic(model):
+        raise ComputationError("The R0 of a periodic model has no formula in general.")
     if len(model.infected) > _MOST_INFECTED:
         raise ComputationError(f"No formula is sought above {_MOST_INFECTED} infected classes.")
     random = np.random.default_rng(0)

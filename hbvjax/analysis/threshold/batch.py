@@ -69,5 +69,5 @@ def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = Fal
         places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
         parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
         values, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-    ordered = {name: slopes[name] for name in model.parameters if indices}
+    ordered = {name: slopes[name] for name in model.parameters if name in slopes}
     return R0Batch(values, ordered, abs(values) < np.inf)

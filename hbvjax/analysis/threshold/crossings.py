@@ -1,13 +1,12 @@
 """R0 along one parameter: where it crosses 1, and which parameter and range to look at."""
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from hbvjax.analysis.system import System, probe, system_of
 from hbvjax.common.errors import InputError
 from hbvjax.model.base import with_values
+from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
+from hbvjax.structure.derived import structure_of
 
 from .reproduction import threshold
 
@@ -46,21 +45,11 @@ def default_bounds(model: Model, name: str) -> tuple[float, float]:
 
 def main_parameters(model: Model, indices: dict[str, float]) -> tuple[str, str]:
     """The parameter of transmission that raises R0 most, and the one that lowers R0 most."""
-    if not indices:
+    if not model.parameters:
         raise InputError("The model has no parameter to vary.")
-    slopes = _transmission_slopes(model)
-    transmitting = [name for name in indices if slopes[name] != 0] or list(indices)
-    return max(transmitting, key=lambda n: round(indices[n], 9)), min(
-        indices, key=indices.__getitem__
-    )
-
-
-@jax.jit
-def _transmission_slopes(model: Model) -> dict[str, Array]:
-    system = system_of(model)
-
-    def new_infections(parameters: dict[str, Array]) -> Array:
-        varied = System(with_values(model, parameters), system.initial, system.scales)
-        return varied.new_infections(probe(system.initial)).sum()
-
-    return jax.grad(new_infections)(model.parameters)
+    known = {name: float(np.nan_to_num(indices.get(name, 0.0))) for name in model.parameters}
+    infections = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
+    read = frozenset().union(*(flow.rate.reads for flow in infections))
+    transmitting = [name for name in known if name in read] or list(known)
+    raising = max(transmitting, key=lambda name: round(known[name], 9))
+    return raising, min(known, key=known.__getitem__)

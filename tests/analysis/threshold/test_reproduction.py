@@ -108,6 +108,20 @@ def test_the_spectral_radius_matches_numpy():
     np.testing.assert_allclose(jax.vmap(spectral_radius)(matrices), expected, rtol=1e-8, atol=1e-9)
 
 
+def test_the_spectral_radius_does_not_depend_on_units():
+    random = np.random.default_rng(1)
+    matrices = random.lognormal(0, 1, (100, 3, 3)) * (random.uniform(size=(100, 3, 3)) < 0.6)
+    units = 10 ** random.uniform(-12, 12, (100, 3, 1))
+    found = jax.vmap(spectral_radius)(matrices * units / units.swapaxes(1, 2))
+    np.testing.assert_allclose(found, np.abs(np.linalg.eigvals(matrices)).max(1), 1e-8, 1e-9)
+
+
+@pytest.mark.long
+def test_a_population_above_its_allee_threshold_rises_to_its_capacity(typed):
+    model = with_equations(typed, "S*(S/90 - 1)*(1 - S/K) - b*S*I", "b*S*I - I")
+    assert hbvjax.r0(model) == pytest.approx(1e4)
+
+
 def test_indices_pass_through_a_conserved_total(typed):
     indices = hbvjax.sensitivity(with_equations(typed, "I - b*S*I", "b*S*I - I"))
     assert numbers(indices) == pytest.approx({"b": 1, "N0": 0.99, "K": 0})

@@ -1,0 +1,111 @@
+"""How the model was read, for the user to see and to correct."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hbvjax.common.errors import listing
+from hbvjax.common.notices import Code, Notice
+from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.model import Model
+from hbvjax.structure.derived import structure_of
+from hbvjax.structure.populations import Population, linked
+from hbvjax.structure.stated import stated_period
+from hbvjax.structure.tracing import symbol_values
+
+from .system import is_periodic
+
+
+@dataclass(frozen=True)
+class ConservedTotal:
+    weights: dict[str, float]
+    value: float
+
+    def __str__(self) -> str:
+        def term(name: str, weight: float) -> str:
+            multiple = name if abs(weight) == 1 else f"{abs(weight):.6g} {name}"
+            return f"{'-' if weight < 0 else '+'} {multiple}"
+
+        terms = " ".join(term(name, weight) for name, weight in self.weights.items())
+        return f"{terms.removeprefix('+ ')} = {self.value:.6g}"
+
+
+@dataclass(frozen=True)
+class Reading(Tabular):
+    """`transfers` are (source, target). No rate reads a counter, so equilibria leave it out."""
+
+    populations: tuple[Population, ...]
+    counters: tuple[str, ...]
+    conserved: tuple[ConservedTotal, ...]
+    transfers: tuple[tuple[str, str], ...]
+    period: float | None
+
+    def rows(self) -> list[tuple[str, str]]:
+        rows = []
+        for one in self.populations:
+            members = listing(one.compartments)
+            text = members if one.name == listing(one.compartments, 6) else f"{one.name}: {members}"
+            rows.append(("Population", f"{text}; its total is {one.total}" if one.total else text))
+        if self.counters:
+            rows.append(("Counters, which no rate reads", listing(self.counters)))
+        rows += [("Conserved", str(total)) for total in self.conserved]
+        if self.transfers:
+            rows.append(("Transfers", listing((f"{a} to {b}" for a, b in self.transfers), 20)))
+        if self.period is not None:
+            rows.append(("Period", f"{self.period:.6g}"))
+        return rows
+
+    def to_frame(self) -> Frame:
+        return frame(self.rows(), columns=["what", "as read"])
+
+
+def reading_of(model: Model) -> Reading:
+    structure, initial = structure_of(model), np.array([*model.initial_state.values()], float)
+    periodic = is_periodic(model)
+    times = (
+        [model.span[0] + share * float(stated_period(model)) for share in (0.37, 0.81)]
+        if periodic
+        else [None]
+    )
+    values = [symbol_values(model, t) for t in times]
+    members = structure.membership.sum(0) > 0
+    return Reading(
+        populations=structure.populations,
+        counters=structure.counters,
+        conserved=tuple(
+            ConservedTotal(
+                dict(zip(structure.names(row != 0), row[row != 0].tolist(), strict=True)),
+                float(row @ initial),
+            )
+            for row in structure.conserved(*values, among=members)
+        ),
+        transfers=tuple(
+            dict.fromkeys(
+                (t.source, t.target) for t in structure.transfers if t.source and t.target
+            )
+        ),
+        period=float(stated_period(model)) if periodic else None,
+    )
+
+
+def doubts(model: Model) -> list[Notice]:
+    """Where an uncertain transfer decides how many are susceptible at the disease-free state."""
+    structure, initial = structure_of(model), np.array([*model.initial_state.values()], float)
+    sure = (
+        (t.source, t.target) for t in structure.transfers if t.certain and t.source and t.target
+    )
+    groups = [structure.mask(group) for group in linked(structure.compartments, sure)]
+    adrift = np.any([g & ~(g & ~structure.sick & structure.live).any() for g in groups], axis=0)
+    adrift &= structure.origins.any(1) & ~structure.mask(structure.stated)
+    rows = structure.table_without_infection.coefficients(symbol_values(model)).net[len(initial) :]
+    is_closed = ~rows.any(1) @ structure.membership
+    matters = initial > 1e-4 * (structure.sizes @ initial) @ structure.membership
+    names = structure.names(adrift & is_closed & matters)
+    if not names or model.disease_free() is not None:
+        return []
+    text = (
+        f"Those who start in {listing(names)} are taken for members of the host population, and "
+        "counted as susceptible at the disease-free state. If they are virions or a reservoir, "
+        "list the populations under [structure]."
+    )
+    return [Notice(Code.STRUCTURE_UNCERTAIN, text)]

@@ -1,0 +1,59 @@
+"""The separate infections in a model, such as strains: the blocks of its next-generation matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool
+
+from hbvjax.common.graphs import cycles, reachable
+from hbvjax.model.model import Model
+from hbvjax.structure.derived import structure_of
+
+from .reproduction import Threshold, threshold_with_indices
+
+
+@dataclass(frozen=True)
+class ReproductionNumber:
+    """The R0 of one infection on its own, and its indices."""
+
+    infected: tuple[str, ...]
+    r0: float
+    sensitivity: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Masks over the infected compartments."""
+
+    core: Bool[np.ndarray, " infected"]  # those that infection passes round
+    later: Bool[np.ndarray, " infected"]  # what they lead to, such as the treated
+    earlier: Bool[np.ndarray, " infected"]  # what else passes it on, such as the co-infected
+
+
+def links(new: np.ndarray, transitions: np.ndarray) -> Bool[np.ndarray, "infected infected"]:
+    """From each column's compartment to each row's. V is F less the Jacobian, to rounding."""
+    return (new > 0) | (np.abs(transitions) > 1e-13 * np.abs(new))
+
+
+def blocks(new: np.ndarray, transitions: np.ndarray) -> list[Block]:
+    edges = links(new, transitions)
+    cores = [core for core in cycles(edges) if (new[np.ix_(core, core)] > 0).any()]
+    spare = ~np.any(cores, axis=0) if cores else np.ones(len(new), bool)
+    onward, backward = reachable(edges & spare[:, None]), reachable(edges & spare)
+    return [Block(core, onward @ core, core @ backward) for core in cores]
+
+
+def reproduction_numbers(
+    model: Model, whole: Threshold, indices: dict[str, float]
+) -> tuple[ReproductionNumber, ...]:
+    structure = structure_of(model)
+    names = np.array(structure.names(structure.sick), object)
+    separate = blocks(np.asarray(whole.new), np.asarray(whole.transitions))
+    if len(separate) < 2:
+        return (ReproductionNumber(tuple(names), float(whole.r0), indices),)
+    numbers = []
+    for block in separate:
+        found, slopes = threshold_with_indices(model, block.core)
+        own = {name: float(slope) + 0.0 for name, slope in slopes.items()}
+        numbers.append(ReproductionNumber(tuple(names[block.later]), float(found.r0), own))
+    return tuple(numbers)

@@ -1,0 +1,84 @@
+"""F and V at a state where people are infected, as rates per infected head.
+
+A derivative would not do there: that of beta*S*I/N has a term from the I in N. Instead each term
+of an equation is put down to the infected class that it is a multiple of, and divided by that.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from jaxtyping import Float
+
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.flows import Infection
+from hbvjax.structure.derived import ModelStructure
+from hbvjax.structure.table import Evaluator
+from hbvjax.structure.terms import Product, Terms, multipliers, substituted, total
+
+
+def _new_cases(structure: ModelStructure, name: str, carriers: Collection[str]) -> Terms:
+    """What is marked as an infection, and moves from a class that has only another infection."""
+    marked = (f.rate for f in structure.flows if isinstance(f, Infection) and f.target == name)
+    parts = list(marked)
+    is_alone = set(carriers) >= set(structure.infected)
+    for one in structure.transfers:
+        if one.target != name or one.source not in structure.infected or is_alone:
+            continue
+        if one.source in carriers and one.infection:
+            parts.append(-one.rate.where(lambda p: len(set(multipliers(p)) & set(carriers)) < 2))
+        elif one.source not in carriers and not one.infection:
+            parts.append(one.rate)
+    return total(parts)
+
+
+def _cause(product: Product, name: str, carriers: list[str], is_new: bool) -> str | None:
+    """In a*y*(1 - x), which fills x, the cause of a*y*x is y. That of a loss is the loser."""
+    found = [other for other in multipliers(product) if other in carriers]
+    return min(found, key=lambda other: (other == name) == is_new, default=None)
+
+
+def _row(
+    terms: Terms, name: str, carriers: list[str], values: Mapping[str, Number], is_new: bool
+) -> list[Number]:
+    evaluate = Evaluator(values)
+    row = dict.fromkeys(carriers, 0.0)
+    for product, number in terms.items():
+        if cause := _cause(product, name, carriers, is_new):
+            row[cause] += number * evaluate.product(product) / values[cause]
+    # The others, such as S*(1 - exp(-b*I)), are shared out by what each class would cause alone.
+    rest = terms.where(lambda product: _cause(product, name, carriers, is_new) is None)
+    if readers := [other for other in carriers if other in rest.reads]:
+        rest = rest - substituted(rest, dict.fromkeys(carriers, Terms()))
+        alone = [
+            evaluate(substituted(rest, {c: Terms() for c in carriers if c != one}))
+            for one in readers
+        ]
+        together = np.where(sum(alone) != 0, sum(alone), 1.0)
+        for reader, own in zip(readers, alone, strict=True):
+            row[reader] += evaluate(rest) * own / together / values[reader]
+    return list(row.values())
+
+
+def rates_per_head(
+    structure: ModelStructure, carriers: list[str], values: Mapping[str, Number]
+) -> tuple[Float[np.ndarray, "*batch n n"], Float[np.ndarray, "*batch n n"]]:
+    """F and V over the carriers of one infection, each of which must be above zero in `values`."""
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    new, transitions = np.zeros((2, *shape, len(carriers), len(carriers)))
+    for i, name in enumerate(carriers):
+        cases = _new_cases(structure, name, carriers)
+        gains = _row(cases, name, carriers, values, is_new=True)
+        losses = _row(cases - structure.equations[name], name, carriers, values, is_new=False)
+        for j, (gain, loss) in enumerate(zip(gains, losses, strict=True)):
+            new[..., i, j], transitions[..., i, j] = gain, loss
+    return new, transitions
+
+
+def generation_radius(new: np.ndarray, transitions: np.ndarray) -> np.ndarray:
+    """The spectral radius of each F V^-1. NaN where the infected would grow without F."""
+    finite = np.isfinite(new + transitions).all((-2, -1))[..., None, None]
+    identity = np.eye(new.shape[-1])
+    leaving = np.linalg.eigvals(np.where(finite, transitions, identity)).real.min(-1) > 0
+    defined = finite & leaving[..., None, None]
+    matrices = np.where(defined, new, 0.0) @ np.linalg.inv(np.where(defined, transitions, identity))
+    return np.where(defined[..., 0, 0], np.abs(np.linalg.eigvals(matrices)).max(-1), np.nan)

@@ -1,0 +1,122 @@
+"""Where a system comes to rest from a given start, and how that place moves with the parameters."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hbvjax.analysis.system import Balance, System, Vector
+from hbvjax.common.linear_algebra import inverse, solve_linear
+
+Field: TypeAlias = Callable[[Vector], Balance]
+
+_MOST_STEPS = 400
+# Steps, in units of the time that the fastest rate takes:
+_LONGEST = 1e14
+_LONGEST_IF_CONSERVED = 1e8  # rounding would move a conserved total in a longer one
+_REFINEMENTS = 4
+
+
+class _Linear(NamedTuple):
+    """The field near a state, with each compartment in units of its population's size."""
+
+    balance: Balance
+    columns: Float[Array, "state moving"]  # the Jacobian of every row, in the model's own units
+    jacobian: Float[Array, "moving moving"]
+    scales: Float[Array, " moving"]
+    speeds: Float[Array, " moving"]
+
+
+def _linear(field: Field, system: System, y: Vector) -> _Linear:
+    moving = system.uninfected
+    balance, push = jax.linearize(field, y)
+    columns = jax.vmap(push, out_axes=-1)(jnp.eye(len(y))[moving]).net
+    scales = system.scales(y)[moving]
+    jacobian = columns[moving] * scales / scales[:, None]
+    speeds = jnp.maximum(jnp.abs(jnp.diag(jacobian)), balance.gross[moving] / scales)
+    return _Linear(balance, columns, jacobian, scales, speeds)
+
+
+def _together(system: System) -> Bool[np.ndarray, "moving moving"]:
+    membership = system.structure.membership[:, system.uninfected]
+    return membership.T @ membership
+
+
+def _or_one(speed: Array) -> Array:
+    return jnp.where(speed > 0, speed, 1.0)
+
+
+class _Settling(NamedTuple):
+    state: Vector
+    step_length: Float[Array, ""]
+    at_rest: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+def settle(field: Field, system: System, start: Vector, precision: float) -> tuple[Vector, Array]:
+    """The uninfected at rest, and whether they are, to this share of each rate's own terms.
+
+    Implicit Euler steps keep every conserved total, and lengthen into Newton's.
+    """
+    moving, counting = system.uninfected, ~system.structure.live
+    first_scales = system.scales(start)[moving]
+
+    def step(old: _Settling) -> _Settling:
+        here, z = _linear(field, system, old.state), old.state[moving]
+        change = here.balance.net[moving]
+        restless = ~(jnp.abs(change) <= precision * here.balance.gross[moving])
+        # A population that is at rest must not drift on rounding while a slower one settles.
+        change = jnp.where((_together(system) & restless).any(1), change, 0.0)
+        length = old.step_length / _or_one(here.speeds.max())
+        matrix = jnp.eye(len(z)) / length - here.jacobian
+        move = here.scales * solve_linear(matrix, change / here.scales)
+        # A long step through growth would run backward, to an unstable state or below zero.
+        backward = (length * jnp.diag(here.jacobian) > 1) & (move * change < 0) & restless
+        allowed = (z + move >= -1e-12 * here.scales).all() & ~backward.any()
+        emptied = (move < 0) & (z + move < 1e-20 * jnp.maximum(first_scales, here.scales))
+        counted = length * (here.balance.net + here.columns @ move)
+        state = jnp.where(counting, old.state + counted, old.state)
+        state = state.at[moving].set(jnp.where(emptied, 0.0, z + move))
+        return _Settling(
+            state=jnp.where(allowed & restless.any(), state, old.state),
+            step_length=jnp.minimum(old.step_length * jnp.where(allowed, 8, 1 / 3), _LONGEST),
+            at_rest=~restless.any(),
+            steps=old.steps + 1,
+        )
+
+    first = _Settling(start, jnp.array(0.25), jnp.array(False), jnp.array(0))
+    last = jax.lax.while_loop(lambda now: ~now.at_rest & (now.steps < _MOST_STEPS), step, first)
+    return last.state, last.at_rest & (last.state[moving].max() < 1e100)
+
+
+def retrace(field: Field, still: Field, system: System, start: Vector, rest: Vector) -> Vector:
+    """`rest`, with its derivatives: the way there again, in a few very long steps.
+
+    The implicit function theorem alone would not do. With a conserved total the Jacobian is
+    singular, and the resting state depends on the start. `still` is `field` without gradients.
+    """
+    moving, together = system.uninfected, _together(system)
+    here = _linear(still, jax.lax.stop_gradient(system), rest)
+    speeds = jnp.where(together, here.speeds, 0.0).max(1)
+    speeds = jnp.where(speeds > 0, speeds, _or_one(speeds.max()))
+
+    def long_step(inertia: Array) -> Array:
+        return inverse(jnp.diag(inertia) - here.jacobian)
+
+    # Inertia times the step projects on whatever does not move in it.
+    inertia = 10 * speeds / _LONGEST
+    conserves = jnp.abs(together @ (inertia * jnp.diag(long_step(inertia)))) > 0.01
+    fastest = jnp.where(conserves, speeds, 0.0).max()
+    inertia = jnp.where(conserves, fastest / _LONGEST_IF_CONSERVED, inertia)
+    step = here.scales[:, None] * long_step(inertia) / here.scales
+
+    def refine(_: Array, y: Array) -> Array:
+        return y.at[moving].add(step @ field(y).net[moving])
+
+    shift = (start - jax.lax.stop_gradient(start))[moving]
+    near = jnp.asarray(rest).at[moving].add(step @ (inertia * shift))
+    moved = jax.lax.fori_loop(0, _REFINEMENTS, refine, near)
+    return rest + (moved - jax.lax.stop_gradient(moved))
