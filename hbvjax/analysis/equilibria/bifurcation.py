@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
+from hbvjax.analysis.system import require_steady
 from hbvjax.analysis.threshold.crossings import GRID_POINTS, default_bounds, r0_crossings
-from hbvjax.analysis.threshold.reproduction import checked_threshold, threshold
+from hbvjax.analysis.threshold.faults import Fault, raise_fault
+from hbvjax.analysis.threshold.reproduction import threshold
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -14,9 +16,10 @@ from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 
-from .branches import endemic_curves, shared_totals
+from .branches import Hopf, endemic_branches
 from .centre_manifold import Direction, direction_at
-from .states import Equilibrium, describe, prepared
+from .setting import setting_of
+from .states import Equilibrium, counts_of, describe
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Crossing:
 
 @dataclass(frozen=True)
 class Branch:
-    """Equilibria along the parameter. `infected` sums the infected compartments."""
+    """Equilibria along the parameter. `infected` sums the infected hosts, and no virions."""
 
     values: np.ndarray
     states: dict[str, np.ndarray]
@@ -40,7 +43,10 @@ class Branch:
 
 @dataclass(frozen=True)
 class Bifurcation(Tabular):
-    """No `crossings` means that no value within `bounds` brings R0 to 1."""
+    """No `crossings` means that no value within `bounds` brings R0 to 1.
+
+    At each of the `invasions`, a strain or an immune response can first enter an endemic state.
+    """
 
     parameter: str
     bounds: tuple[float, float]
@@ -51,6 +57,8 @@ class Bifurcation(Tabular):
     r0: np.ndarray
     proportions: bool
     warnings: tuple[Notice, ...]
+    hopf: tuple[Hopf, ...]
+    invasions: tuple[float, ...]
 
     def to_frame(self) -> Frame:
         named = [("disease-free", self.disease_free)]
@@ -66,66 +74,84 @@ class Bifurcation(Tabular):
 def bifurcation(
     model: Model, parameter: str, bounds: tuple[float, float] | None = None
 ) -> Bifurcation:
-    """Continue the equilibria in one parameter, and find where and how R0 crosses 1.
+    """Continue the equilibria in one parameter, and find where and how their stability changes.
 
     Args:
-        model: A model that has an R0.
+        model: A model that does not change in time.
         parameter: The name of the parameter.
         bounds: Its range. By default, from zero to twice its value, or to twice the nearest value
             at which R0 = 1.
 
     Returns:
-        The `crossings` of R0 = 1, the `folds`, and the `disease_free` and `endemic` branches.
+        The `crossings` of R0 = 1, the `folds`, the `hopf` points, and the `disease_free` and
+        `endemic` branches.
     """
     require_known(parameter, model.parameters, "parameter")
-    checked_threshold(model)
+    require_steady(model)
+    own = threshold(model)
+    if Fault(int(own.fault)).is_a_mistake:
+        raise_fault(own.fault)
     bounds = bounds or default_bounds(model, parameter)
     low, high = bounds = checked_bounds(parameter, bounds, model.parameter_info[parameter])
 
     def at(value: float) -> Model:
         return with_values(model, {parameter: np.float64(value)})
 
-    conserved = shared_totals(at(low + 0.37 * (high - low)), at(low + 0.81 * (high - low)))
+    setting = setting_of(at(low + 0.37 * (high - low)), None, at(low + 0.81 * (high - low)))
     grid = np.linspace(low, high, GRID_POINTS)
     roots = r0_crossings(
         model, parameter, np.union1d(grid, low + (high - low) * np.logspace(-9, -2, 15))
     )
-    crossings = tuple(Crossing(v, direction_at(at(v), conserved), rises) for v, rises in roots)
-    near = [v * factor for v, _ in roots for factor in (0.98, 1.02) if low < v * factor < high]
-    curves = endemic_curves(model, parameter, bounds, conserved, near)
+    crossings = tuple(
+        Crossing(
+            value, direction_at(setting.moved({parameter: value}, threshold(at(value)))), rises
+        )
+        for value, rises in roots
+    )
+    followed, notes = endemic_branches(setting, parameter, bounds, [value for value, _ in roots])
 
     grid = np.union1d(grid, [value for value, _ in roots])
-    found = [jax.device_get(threshold(at(value))) for value in grid]
-    free = [np.append(one.state, v) for one, v in zip(found, grid, strict=True) if not one.fault]
-    if not free:
-        raise InputError(f"R0 is undefined for every {parameter} from {low:g} to {high:g}.")
-    described = [
-        [describe(prepared(at(point[-1]))[0], conserved, point[:-1]) for point in points]
-        for points in [free, *(curve.points for curve in curves)]
+    thresholds = {value: jax.device_get(threshold(at(value))) for value in grid}
+    defined = {value: found for value, found in thresholds.items() if not found.fault}
+    if not defined:
+        cause = Fault(int(thresholds[grid[len(grid) // 2]].fault)).explanation
+        text = f"R0 is undefined for every {parameter} from {low:g} to {high:g}. {cause}"
+        if not followed:
+            raise InputError(text)
+        notes.append(Notice(Code.NO_R0, text))
+    resting = [
+        describe(setting.moved({parameter: value}, found), np.asarray(found.state))
+        for value, found in defined.items()
     ]
-    proportions = any(state.proportions for states in described for state in states)
+    everywhere = [*resting, *(state for one in followed for state in one.states)]
+    proportions = any(state.proportions for state in everywhere)
 
-    def branch(points: list[np.ndarray], states: list[Equilibrium]) -> Branch:
-        y, values = np.array(points)[:, :-1], np.array(points)[:, -1]
-        y = y / y.sum(1, keepdims=True) if proportions else y
-        named = dict(zip(model.compartments, y.T, strict=True))
-        infected = np.sum([named[name] for name in model.infected], axis=0)
-        return Branch(values, named, infected, np.array([state.stable for state in states]))
+    def branch(values: np.ndarray, states: list[Equilibrium]) -> Branch:
+        structure, system = setting.structure, setting.system
+        y = np.reshape([counts_of(state) for state in states], (-1, len(model.compartments)))
+        shown = np.reshape([list(state.state.values()) for state in states], y.shape)
+        sizes = np.where(system.scaled & proportions, y @ system.measures.T, 1.0)
+        y = np.where(np.isfinite(shown), y / (1 + (sizes - 1) @ structure.scalings.members), shown)
+        hosts = structure.sick & structure.membership[structure.hosts].any(0)
+        infected = y[:, hosts if hosts.any() else structure.sick].sum(1)
+        stable = np.array([bool(state.stable) for state in states], bool)
+        return Branch(values, dict(zip(model.compartments, y.T, strict=True)), infected, stable)
 
-    notes = []
-    if not all(curve.complete for curve in curves):
+    if not all(one.complete for one in followed):
         notes.append(Notice(Code.BRANCH_UNFINISHED, "A branch could not be followed to its end."))
     warn(notes)
     return Bifurcation(
         parameter=parameter,
         bounds=bounds,
         crossings=crossings,
-        folds=tuple(sorted(float(fold[-1]) for curve in curves for fold in curve.folds)),
-        disease_free=branch(free, described[0]),
-        endemic=tuple(branch(c.points, d) for c, d in zip(curves, described[1:], strict=True)),
-        r0=np.array([one.r0 for one in found if not one.fault]),
+        folds=tuple(sorted(fold for one in followed for fold in one.folds)),
+        disease_free=branch(np.array(list(defined)), resting),
+        endemic=tuple(branch(one.values, one.states) for one in followed),
+        r0=np.array([found.r0 for found in defined.values()]),
         proportions=proportions,
         warnings=tuple(notes),
+        hopf=tuple(sorted((h for one in followed for h in one.hopf), key=lambda h: h.value)),
+        invasions=tuple(sorted(value for one in followed for value in one.invasions)),
     )
 
 
@@ -136,9 +162,19 @@ def describe_crossings(result: Bifurcation) -> str:
         f"it below 1. The bifurcation there is {one.direction}."
         for one in result.crossings
     ]
-    if not sentences:
+    if not sentences and len(result.r0):
         sentences = [
             f"No value of {name} from {low:g} to {high:g} brings R0 to 1: it stays between "
             f"{result.r0.min():.4g} and {result.r0.max():.4g}."
         ]
-    return " ".join(sentences + [f"There is a fold at {name} = {v:.6g}." for v in result.folds])
+    sentences += [f"There is a fold at {name} = {value:.6g}." for value in result.folds]
+    sentences += [
+        f"There is a Hopf point at {name} = {one.value:.6g}, where cycles of period "
+        f"{one.period:.6g} begin."
+        for one in result.hopf
+    ]
+    sentences += [
+        f"An absent class can first invade an endemic state at {name} = {value:.6g}."
+        for value in result.invasions
+    ]
+    return " ".join(sentences) or f"No bifurcation was found for {name} from {low:g} to {high:g}."

@@ -1,67 +1,170 @@
-"""Following the endemic states along a parameter."""
+"""Following the endemic states along a parameter, and finding where their stability changes."""
 
 import functools
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.analysis.system import Matrix, conserved_projector, system_of, value_and_jacobian
-from hbvjax.model.base import with_values
-from hbvjax.model.model import Model
+from hbvjax.analysis.system import System, value_and_jacobian
+from hbvjax.analysis.threshold.reproduction import threshold
+from hbvjax.common.notices import Notice
+from hbvjax.model.base import initial_vector, with_values
 
-from .continuation import LONGEST_STEP, Curve, trace
-from .search import deflated_rate, endemic_vectors, population_scale
-from .states import prepared
+from .continuation import LONGEST_STEP, Curve, coordinates_of, locate, sizes_at, trace
+from .imbalance import imbalance
+from .search import Root, find_roots
+from .setting import Setting
+from .states import Equilibrium, describe, linearised
+
+_SEARCHES = 8
+
+
+@dataclass(frozen=True)
+class Hopf:
+    """A value at which a pair of eigenvalues crosses the axis, and the period of the new cycle."""
+
+    value: float
+    period: float
+
+
+@dataclass(frozen=True)
+class Followed:
+    values: np.ndarray
+    states: list[Equilibrium]
+    folds: list[float]
+    hopf: list[Hopf]
+    invasions: list[float]  # where a branch of a larger face meets this one
+    complete: bool
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _equations(model: Model, name: str, conserved: Array, point: Array) -> tuple[Array, Array]:
-    def residual(point: Array) -> Array:
-        return deflated_rate(
-            system_of(with_values(model, {name: point[-1]})), conserved, point[:-1]
+def _linearised(
+    system: System, name: str, conserved: Array, free: Array, y: Array, value: Array
+) -> tuple[Array, Array]:
+    """The Jacobian is in the logarithms of the compartments, and then in the parameter."""
+
+    def residual(change: Array) -> Array:
+        model = with_values(system.model, {name: value + change[-1]})
+        there = replace(system, model=model, initial=initial_vector(model))
+        return imbalance(there, conserved, free, y * jnp.where(free, jnp.exp(change[:-1]), 1.0))
+
+    return value_and_jacobian(residual, jnp.zeros(len(y) + 1))
+
+
+class _Chart:
+    """One face, in the coordinates of the continuation."""
+
+    def __init__(self, setting: Setting, name: str, bounds: tuple[float, float], seeds: list[Root]):
+        self._setting, self._name = setting, name
+        self._low, self._width = bounds[0], bounds[1] - bounds[0]
+        self._free, self._template = seeds[0].free, seeds[0].state
+        self._scales = np.max([seed.state for seed in seeds], axis=0)[self._free]
+        self._constants = jax.device_put((setting.system, setting.conserved, self._free))
+        self.curves: list[Curve] = []
+
+    def _value(self, point: np.ndarray) -> float:
+        return float(self._low + self._width * point[-1])
+
+    def _state(self, point: np.ndarray) -> np.ndarray:
+        y = self._template.copy()
+        y[self._free] = self._scales * sizes_at(point[:-1])[0]
+        return y
+
+    def _equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (system, conserved, free), y = self._constants, self._state(point)
+        found = _linearised(system, self._name, conserved, free, y, np.float64(self._value(point)))
+        residual, jacobian = (np.asarray(part)[self._free] for part in found)
+        slopes = np.append(sizes_at(point[:-1])[1], self._width)
+        return residual, jacobian[:, np.append(self._free, True)] * slopes
+
+    def _described(self, point: np.ndarray) -> Equilibrium:
+        there = self._setting.moved({self._name: self._value(point)})
+        return describe(there, self._state(point), invaders=False)
+
+    def follow(self, value: float, root: Root) -> Followed | None:
+        """The branch through this state, unless it has been followed already."""
+        share = (value - self._low) / self._width
+        seed = np.append(coordinates_of(root.state[self._free] / self._scales), share)
+        gaps = [np.linalg.norm(np.array(c.points) - seed, axis=1).min() for c in self.curves]
+        if min(gaps, default=np.inf) <= LONGEST_STEP * max(1.0, np.abs(seed).max()):
+            return None
+        with np.errstate(all="ignore"):
+            curve = trace(self._equations, seed)
+        self.curves.append(curve)
+        states = [self._described(point) for point in curve.points]
+        changes = list(self._changes(curve, states))
+        return Followed(
+            values=np.array([self._value(point) for point in curve.points]),
+            states=states,
+            folds=[self._value(point) for point in curve.folds],
+            hopf=[change for change in changes if isinstance(change, Hopf)],
+            invasions=[change for change in changes if not isinstance(change, Hopf)],
+            complete=curve.complete,
         )
 
-    return value_and_jacobian(residual, point)
+    def _changes(self, curve: Curve, states: list[Equilibrium]) -> Iterator[Hopf | float]:
+        counts = list(map(_unstable_directions, states))
+        for index in np.flatnonzero(np.diff(counts)):
+            first, last = curve.points[index : index + 2]
+            if any(end is fold for end in (first, last) for fold in curve.folds):
+                continue
+            point = locate(
+                self._equations, first, last, functools.partial(self._differs, counts[index])
+            )
+            values = self._described(point).eigenvalues
+            pairs = values[np.abs(values.real) < 1e-5 * values.imag]
+            if len(pairs):
+                yield Hopf(self._value(point), float(2 * np.pi / pairs[0].imag))
+            elif self._invaders(first) != self._invaders(last):
+                yield self._value(point)
+
+    def _invaders(self, point: np.ndarray) -> int:
+        """The number of directions in which the absent classes grow."""
+        y, system = self._state(point), self._setting.moved({self._name: self._value(point)}).system
+        absent = (y == 0) & system.structure.live
+        jacobian = np.nan_to_num(linearised(system, y).jacobian)[np.ix_(absent, absent)]
+        return int((np.linalg.eigvals(jacobian).real > 0).sum())
+
+    def _differs(self, count: int, point: np.ndarray) -> bool:
+        return _unstable_directions(self._described(point)) != count
 
 
-@jax.jit
-def shared_totals(first: Model, second: Model) -> Matrix:
-    """The totals that both conserve. One value of a parameter may conserve more by chance."""
-    return conserved_projector(system_of(first), system_of(second))
+def _unstable_directions(state: Equilibrium) -> int:
+    values = state.eigenvalues
+    return int((values.real > 1e-14 * np.abs(values).max(initial=0.0)).sum())
 
 
-def endemic_curves(
-    model: Model, name: str, bounds: tuple[float, float], conserved: Matrix, near: list[float]
-) -> list[Curve]:
-    """Every branch through the endemic states found at a few values of the parameter."""
+def endemic_branches(
+    setting: Setting, name: str, bounds: tuple[float, float], crossings: Iterable[float]
+) -> tuple[list[Followed], list[Notice]]:
+    """Every branch through the states found across the range, and beside each invasion."""
     low, high = bounds
-    seeds = []
-    for value in [*np.linspace(low, high, 8)[1:-1], *near]:
-        there = with_values(model, {name: np.float64(value)})
-        system = prepared(there)[0]
-        states = endemic_vectors(system, conserved, population_scale(there, system))
-        seeds += [np.append(y, value) for y in states]
-    if not seeds:
-        return []
-    scale = np.max(seeds, axis=0)
-    scale = np.append(np.maximum(scale[:-1], 1e-9 * scale[:-1].max()), high - low)
-    offset = np.append(np.zeros(len(scale) - 1), low)
+    charts: dict[bytes, _Chart] = {}
+    branches: list[Followed] = []
+    notes: list[Notice] = []
 
-    def equations(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        residual, jacobian = _equations(model, name, conserved, offset + point * scale)
-        return np.asarray(residual), np.asarray(jacobian) * scale
+    def search(values: Iterable[float]) -> None:
+        seeds: dict[bytes, list[tuple[float, Root]]] = {}
+        for value in (value for value in values if low < value < high):
+            found = threshold(setting.moved({name: value}).system.model)
+            roots = find_roots(setting.moved({name: value}, found))
+            notes.extend(roots.warnings)
+            for root in (root for root in roots.endemic if root.isolated):
+                seeds.setdefault(root.free.tobytes(), []).append((value, root))
+        for face, own in seeds.items():
+            if face not in charts:
+                charts[face] = _Chart(setting, name, bounds, [root for _, root in own])
+            branches.extend(filter(None, itertools.starmap(charts[face].follow, own)))
 
-    curves: list[Curve] = []
-    for seed in (np.array(seeds) - offset) / scale:
-        gaps = [np.linalg.norm(np.array(c.points) - seed, axis=1).min() for c in curves]
-        if min(gaps, default=np.inf) > LONGEST_STEP:
-            curves.append(trace(equations, seed))
-    return [
-        Curve(
-            [offset + p * scale for p in c.points],
-            [offset + p * scale for p in c.folds],
-            c.complete,
-        )
-        for c in curves
-    ]
+    def beside(values: Iterable[float]) -> list[float]:
+        return [value * factor for value in values for factor in (0.98, 1.02, 0.9999, 1.0001)]
+
+    # Not round numbers, at which two rates could happen to be equal.
+    search([*(low + (high - low) * np.linspace(0.0037, 0.9971, _SEARCHES)), *beside(crossings)])
+    search(beside(value for branch in branches for value in branch.invasions))
+    return branches, list(dict.fromkeys(notes))

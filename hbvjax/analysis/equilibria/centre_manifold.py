@@ -2,13 +2,14 @@
 
 import jax
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array
 
-from hbvjax.analysis.system import Matrix, pinned_rate, system_of
-from hbvjax.analysis.threshold.reproduction import threshold
+from hbvjax.analysis.system import System
 from hbvjax.common.notices import Verdict
-from hbvjax.model.base import infected_mask
-from hbvjax.model.model import Model
+
+from .setting import Setting
+from .states import linearised, reduction_at
 
 
 class Direction(Verdict):
@@ -18,26 +19,29 @@ class Direction(Verdict):
 
 
 @jax.jit
-def _curvature(model: Model, conserved: Array, y: Array, along: Array) -> tuple[Array, Array]:
-    def rate(y: Array) -> Array:
-        return pinned_rate(system_of(model), conserved, y)
-
-    second = jax.jvp(lambda y: jax.jvp(rate, (y,), (along,))[1], (y,), (along,))[1]
-    return jax.jacfwd(rate)(y), second
+def _curvature(system: System, y: Array, along: Array) -> Array:
+    return jax.jvp(lambda y: jax.jvp(system.rate, (y,), (along,))[1], (y,), (along,))[1]
 
 
-def direction_at(model: Model, conserved: Matrix) -> Direction:
-    """The sign of Castillo-Chavez and Song's coefficient a, on the centre manifold."""
-    y = threshold(model).state
-    sick = infected_mask(model)
-    jacobian = np.asarray(_curvature(model, conserved, y, y)[0])
-    sizes = np.sort(np.abs(np.linalg.eigvals(jacobian)))
-    if sizes[0] > 1e-7 * sizes[-1] or (len(sizes) > 1 and sizes[1] < 1e-9 * sizes[-1]):
+def direction_at(setting: Setting) -> Direction:
+    """The sign of Castillo-Chavez and Song's coefficient a, at the disease-free state."""
+    y, sick, scales = setting.reference, setting.structure.sick, setting.scales
+    reduction = reduction_at(setting, y)
+    jacobian = np.asarray(linearised(setting.system, y).jacobian)
+    jacobian = np.where(setting.structure.live[:, None], jacobian, 0.0)
+    reduced = reduction.of(jacobian)
+    values, lefts, rights = scipy.linalg.eig(reduced, left=True)
+    fastest = max(np.abs(values).max(), np.abs(np.diag(reduced)).max())
+    zero, *others = np.argsort(np.abs(values))
+    if others and abs(values[others[0]]) <= max(100 * abs(values[zero]), 1e-13 * fastest):
         return Direction.DEGENERATE
-    lefts, _, rights = np.linalg.svd(jacobian)
-    right = rights[-1] * np.sign(rights[-1][sick].sum())
-    left = lefts[:, -1] / (lefts[:, -1] @ right)
-    a = left @ np.asarray(_curvature(model, conserved, y, right)[1])
-    if abs(a) * float(y.sum()) < 1e-10 * sizes[-1]:
+    right = reduction.directions @ rights[:, zero].real
+    right /= (right / scales)[sick][np.abs(right / scales)[sick].argmax()]
+    left = lefts[:, zero].real / (lefts[:, zero].real @ right[reduction.kept])
+    # Just inside, where a rate that has its derivative only as a limit has one.
+    curvature = np.asarray(_curvature(setting.system, y + 1e-40 * sick * scales, right))
+    a = left @ curvature[reduction.kept]
+    usual = np.abs(left) @ (np.abs(jacobian) @ np.abs(right))[reduction.kept]
+    if not abs(a) > max(1e-9 * np.abs(left) @ np.abs(curvature[reduction.kept]), 1e-13 * usual):
         return Direction.DEGENERATE
     return Direction.BACKWARD if a > 0 else Direction.FORWARD

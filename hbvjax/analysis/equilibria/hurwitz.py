@@ -1,5 +1,6 @@
 """The Routh-Hurwitz conditions, in the form in which papers report them."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 
@@ -10,7 +11,10 @@ MAX_ORDER = 16
 
 @dataclass(frozen=True)
 class RouthHurwitz:
-    """For s^n + a1 s^(n-1) + ... + an: a1 to an, and the Hurwitz determinants D1 to Dn."""
+    """For s^n + a1 s^(n-1) + ... + an: a1 to an, and the Hurwitz determinants D1 to Dn.
+
+    A term too large for a float is infinite, with its sign. `satisfied` is exact all the same.
+    """
 
     coefficients: tuple[float, ...]
     determinants: tuple[float, ...]
@@ -31,8 +35,17 @@ def routh_hurwitz(matrix: np.ndarray) -> RouthHurwitz:
     hurwitz = [[terms.get(2 * j - i + 1, Fraction(0)) for j in range(order)] for i in range(order)]
     minors = _leading_minors(hurwitz)
     return RouthHurwitz(
-        tuple(map(float, polynomial[1:])), tuple(map(float, minors)), all(d > 0 for d in minors)
+        tuple(map(_rounded, polynomial[1:])),
+        tuple(map(_rounded, minors)),
+        all(d > 0 for d in minors),
     )
+
+
+def _rounded(value: Fraction) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
 
 
 def _leading_minors(rows: list[list[Fraction]]) -> list[Fraction]:

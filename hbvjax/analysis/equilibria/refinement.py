@@ -4,22 +4,60 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Float
 
-from hbvjax.analysis.system import Vector, pinned_rate, value_and_jacobian
+from hbvjax.analysis.system import (
+    Balance,
+    System,
+    Vector,
+    probe,
+    require_steady,
+    system_of,
+    value_and_jacobian,
+)
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, require_known
 from hbvjax.common.linear_algebra import inverse, solve_linear
 from hbvjax.model.model import Model
+from hbvjax.structure.derived import structure_of
+from hbvjax.structure.tracing import symbol_values
 
-from .search import is_root
-from .states import Equilibrium, is_growing, linearised, prepared
+from .setting import unless_held
+from .states import Equilibrium, counts_of, totals_of
+
+
+def _rows(system: System, y: Vector) -> Balance:
+    return Balance(*system.structure.table.net_and_gross(symbol_values(system.model), y, jnp))
+
+
+def _conserved(system: System, known: Array) -> Float[Array, "totals state"]:
+    """Those known, and each population's size if its terms cancel at these values."""
+    structure = system.structure
+    net = structure.table.coefficients(symbol_values(system.model), jnp).net
+    changes = jnp.any(net[len(system.initial) :], axis=1, keepdims=True)
+    return jnp.concatenate([known, jnp.where(changes, 0.0, structure.sizes)])
 
 
 @jax.jit
-def _polish(model: Model, near: Vector) -> tuple[Vector, Array]:
-    system, conserved = prepared(model)
-    near = jnp.where(system.scales, near * jax.lax.stop_gradient(system.total) / near.sum(), near)
+def _polish(model: Model, near: Vector, known: Array) -> tuple[Vector, Array]:
+    system = system_of(model)
+    totals = _conserved(jax.lax.stop_gradient(system), known)
+    system = unless_held(system, totals)
+    still, structure = jax.lax.stop_gradient(system), system.structure
+    members = structure.scalings.members
+    totals = jnp.concatenate([totals, system.measures * system.scaled[:, None]])
+    # A guess in proportions is brought to the size that scaling holds.
+    sizes = system.measures @ near
+    factors = jnp.where(system.scaled & (sizes > 0), system.measures @ still.initial / sizes, 1.0)
+    near = jnp.where(structure.live, near * (1 + (factors - 1) @ members), still.initial)
+    scales = still.scales(near)
+    speed = (still.balance(_rows(still, probe(still)), probe(still)).gross / scales).max()
+    weights = speed * totals * scales / (jnp.abs(totals) @ scales + 1e-300)[:, None]
+
+    def pinned(y: Array) -> Array:
+        residual = system.rate(y) + (totals @ (system.initial - y)) @ weights
+        return jnp.where(structure.live, residual, near - y) / scales
 
     def newton(function: Callable[[Array], Array], y: Array) -> Array:
         def step(_: Array, y: Array) -> Array:
@@ -31,12 +69,18 @@ def _polish(model: Model, near: Vector) -> tuple[Vector, Array]:
     def linear_solve(function: Callable[[Array], Array], b: Array) -> Array:
         return inverse(jax.jacfwd(function)(jnp.zeros_like(b))) @ b
 
-    y = jax.lax.custom_root(lambda y: pinned_rate(system, conserved, y), near, newton, linear_solve)
-    still, at_rest = jax.lax.stop_gradient((system, y))
-    jacobian, growth = linearised(still, at_rest)
-    found = is_root(still, conserved, at_rest)
-    unit = jnp.where(is_growing(growth, jacobian), y.sum(), 1.0)
-    return jnp.where(found, y / unit, jnp.nan), found
+    y = jax.lax.custom_root(pinned, near, newton, linear_solve)
+    at_rest = jax.lax.stop_gradient(y)
+    rows = _rows(still, at_rest)
+    net, gross = still.balance(rows, at_rest)
+    moving = ~(jnp.abs(net) <= 1e-8 * gross + 1e-22 * speed * scales)
+    kept = jnp.abs(totals @ (still.initial - at_rest)) <= 1e-9 * jnp.abs(totals) @ scales
+    found = ~(moving & structure.live).any() & kept.all()
+
+    hosts = len(y) + structure.scalings.hosts
+    growing = system.scaled & (jnp.abs(rows.net[hosts]) > 1e-11 * rows.gross[hosts])
+    y = y / (1 + jnp.where(growing, system.measures @ y - 1, 0.0) @ members)
+    return jnp.where(found, jnp.where(moving, jnp.inf, y), jnp.nan), found
 
 
 def equilibrium(model: Model, near: Equilibrium | Mapping[str, float]) -> dict[str, Array]:
@@ -46,10 +90,19 @@ def equilibrium(model: Model, near: Equilibrium | Mapping[str, float]) -> dict[s
         model: A model that does not change in time.
         near: Where to begin: a result of `endemic`, or values by compartment.
     """
+    require_steady(model)
+    structure = structure_of(model)
     guess = near.state if isinstance(near, Equilibrium) else near
     for name in guess:
         require_known(name, model.compartments, "compartment")
-    y, found = _polish(model, jnp.array([guess.get(n, 0.0) for n in model.compartments], float))
+    start = jnp.array([guess.get(name, 0.0) for name in model.compartments], float)
+    if not is_traced(model):
+        known = structure.conserved(symbol_values(model))
+    elif isinstance(near, Equilibrium) and tuple(guess) == tuple(model.compartments):
+        start, known = jnp.asarray(counts_of(near)), totals_of(near)
+    else:
+        known = structure.conserved(structure.generic)
+    y, found = _polish(model, start, np.asarray(known))
     if not is_traced(found) and not found:
         raise ComputationError("No equilibrium was found near that state. Use endemic to search.")
     return dict(zip(model.compartments, y, strict=True))

@@ -5,51 +5,49 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+import scipy.linalg
+from jaxtyping import Float
 
-from hbvjax.analysis.system import Matrix, System, Vector, conserved_projector, system_of
-from hbvjax.analysis.threshold.reproduction import checked_threshold
-from hbvjax.common.arrays import SomeArray
-from hbvjax.common.errors import ComputationError
+from hbvjax.analysis.limits import Limit, limiting_jacobian
+from hbvjax.analysis.system import System, Vector, is_periodic, system_of
+from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.structure.stated import stated_period
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
+from .invasion import Invasion, invasions
+from .setting import Setting, setting_of
 
 
 @dataclass(frozen=True)
 class Equilibrium(Tabular):
-    """A resting state. Each conserved total has a zero eigenvalue, which is left out.
+    """A resting state. Counters and conserved totals have zero eigenvalues, which are left out.
 
-    With `proportions`, the population changes at the rate `growth`, and `state` sums to 1.
+    With `proportions`, a population changes at the rate `growth`, and its `state` sums to 1. A
+    counter that never stops is infinite. `stable` is None where the rates have no derivative.
+    `invasion` has an entry for each infection that is absent while another is present.
     """
 
     state: dict[str, float]
     eigenvalues: np.ndarray
-    stable: bool
+    stable: bool | None
     proportions: bool
     growth: float
-    _jacobian: np.ndarray = field(repr=False)
+    invasion: tuple[Invasion, ...]
+    _jacobian: np.ndarray | None = field(repr=False)
     _counts: np.ndarray = field(repr=False)
+    _conserved: np.ndarray = field(repr=False)
 
     @functools.cached_property
     def routh_hurwitz(self) -> RouthHurwitz | None:
         """The conditions at this state, or None above 16 dimensions."""
-        return routh_hurwitz(self._jacobian) if len(self._jacobian) <= MAX_ORDER else None
+        if self._jacobian is None or len(self._jacobian) > MAX_ORDER:
+            return None
+        return routh_hurwitz(self._jacobian)
 
     def to_frame(self) -> Frame:
         return frame({"compartment": list(self.state), "value": list(self.state.values())})
-
-
-@jax.jit
-def prepared(model: Model) -> tuple[System, Matrix]:
-    system = system_of(model)
-    return system, conserved_projector(system)
-
-
-@jax.jit
-def linearised(system: System, y: Vector) -> tuple[Matrix, Float[Array, ""]]:
-    return jax.jacfwd(system.rate)(y), system.growth(y)
 
 
 def counts_of(state: Equilibrium) -> np.ndarray:
@@ -57,50 +55,111 @@ def counts_of(state: Equilibrium) -> np.ndarray:
     return state._counts
 
 
-def reduced_jacobian(state: Equilibrium) -> np.ndarray:
-    """The Jacobian in the basis of `free_directions`."""
-    return state._jacobian
+def totals_of(state: Equilibrium) -> np.ndarray:
+    """The weights of the totals that are conserved around it."""
+    return state._conserved
 
 
-def free_directions(conserved: Matrix) -> np.ndarray:
-    """An orthonormal basis of the directions in which the state can move."""
-    weights, directions = np.linalg.eigh(np.asarray(conserved))
-    return directions[:, weights < 0.5] if weights.max() > 0.5 else np.eye(len(weights))
+@jax.jit
+def linearised(system: System, y: Vector) -> Limit:
+    return limiting_jacobian(system.rate, y, system.scales(y))
 
 
-def is_growing(growth: SomeArray, jacobian: SomeArray) -> SomeArray:
-    return abs(growth) > 1e-10 * abs(jacobian).max()
+@dataclass(frozen=True)
+class Reduction:
+    """Coordinates in which each conserved total takes the place of its largest compartment."""
+
+    kept: np.ndarray
+    directions: Float[np.ndarray, "state kept"]  # how the state moves with each one kept
+
+    def of(self, jacobian: Float[np.ndarray, "*batch state state"]) -> np.ndarray:
+        return jacobian[..., self.kept, :] @ self.directions
 
 
-def describe(system: System, conserved: Matrix, y: np.ndarray) -> Equilibrium:
-    jacobian, growth = jax.device_get(linearised(system, y))
-    if not np.isfinite(jacobian).all():
-        raise ComputationError("The model is not differentiable at an equilibrium.")
-    basis, sick = free_directions(conserved), system.infected
-    reduced = basis.T @ jacobian @ basis
-    eigenvalues = np.sort_complex(np.linalg.eigvals(reduced))[::-1]
-    zero, leading = 1e-11 * np.abs(jacobian).max(), eigenvalues.real.max(initial=-np.inf)
-    stable = leading < -zero
-    if not y[sick].any():
-        # A closed SIR model rests anywhere on a line, so only the infected need to decay.
-        invasion = np.linalg.eigvals(jacobian[np.ix_(sick, sick)]).real.max()
-        stable = leading <= zero and invasion < -zero
-    proportions = bool(is_growing(growth, jacobian))
-    values = y / y.sum() if proportions else y
-    state = dict(zip(system.model.compartments, map(float, values), strict=True))
-    rate = float(growth) * proportions
-    return Equilibrium(state, eigenvalues, bool(stable), proportions, rate, reduced, y)
+def reduction_at(setting: Setting, y: np.ndarray) -> Reduction:
+    conserved, kept = setting.conserved, setting.structure.live.copy()
+    directions = np.eye(len(y))
+    if len(conserved):
+        shares = conserved * (y + 1e-10 * setting.scales)
+        shares /= np.abs(shares).max(1, keepdims=True)
+        dropped = scipy.linalg.qr(shares, mode="r", pivoting=True)[1][: len(conserved)]
+        directions[dropped] = -np.linalg.solve(conserved[:, dropped], conserved)
+        kept[dropped] = False
+    return Reduction(np.flatnonzero(kept), directions[:, kept])
+
+
+def _is_stable(setting: Setting, y: np.ndarray, jacobian: np.ndarray, values: np.ndarray) -> bool:
+    sick, fastest = setting.system.infected, np.abs(np.diag(jacobian)).max()
+    leading = values.real.max(initial=-np.inf)
+    if y[sick].any():
+        return bool(leading < -1e-14 * fastest)
+    # A closed SIR model rests anywhere on a line, so only the infected need to decay.
+    invading = np.linalg.eigvals(jacobian[np.ix_(sick, sick)]).real.max()
+    return bool(leading <= 1e-12 * fastest and invading < -1e-14 * fastest)
+
+
+def describe(setting: Setting, y: np.ndarray, *, invaders: bool = True) -> Equilibrium:
+    live, growth = setting.structure.live, setting.growth(y)
+    net, gross = setting.balance(y)
+    shown = y / setting.units(growth != 0)
+    shown = np.where(~live & (np.abs(net) > 1e-10 * gross), np.copysign(np.inf, net), shown)
+    jacobian, exists = jax.device_get(linearised(setting.system, y))
+    jacobian = np.where(np.outer(live, live), jacobian, 0.0)
+    reduced, eigenvalues, stable = None, np.zeros(0, complex), None
+    if exists[np.ix_(live, live)].all():
+        reduced = reduction_at(setting, y).of(jacobian)
+        eigenvalues = np.sort_complex(np.linalg.eigvals(reduced))[::-1]
+        stable = _is_stable(setting, y, jacobian, eigenvalues)
+    return Equilibrium(
+        state=dict(zip(setting.structure.compartments, map(float, shown), strict=True)),
+        eigenvalues=eigenvalues,
+        stable=stable,
+        proportions=bool(growth.any()),
+        growth=float(next((rate for rate in growth if rate), 0.0)),
+        invasion=invasions(setting, y, jacobian) if invaders and stable is not None else (),
+        _jacobian=reduced,
+        _counts=y,
+        _conserved=setting.conserved,
+    )
+
+
+def start_of_cycle(model: Model, found: Threshold) -> Equilibrium:
+    """A periodic model's disease-free state at its start, with the infected's Floquet exponents."""
+    assert found.cycle is not None
+    system, y, period = system_of(model, np), np.asarray(found.state), float(stated_period(model))
+    multipliers = np.linalg.eigvals(found.cycle.matrix).astype(complex)
+    multipliers = multipliers[np.abs(multipliers) > 1e-10 * np.abs(multipliers).max()]
+    exponents = np.sort_complex((np.log(multipliers) + float(found.cycle.log_scale)) / period)[::-1]
+    return Equilibrium(
+        state=dict(
+            zip(
+                model.compartments,
+                map(float, np.where(system.structure.live, y, system.initial)),
+                strict=True,
+            )
+        ),
+        eigenvalues=exponents,
+        stable=bool(exponents[0].real < 0),
+        proportions=False,
+        growth=0.0,
+        invasion=(),
+        _jacobian=None,
+        _counts=y,
+        _conserved=np.zeros((0, len(y))),
+    )
 
 
 def disease_free(model: Model) -> Equilibrium:
     """Where the infection-free system settles, with the infected put back among the susceptible.
 
     Args:
-        model: A model that does not change in time.
+        model: A model that does not change in time. For one with a `period`, this is the state at
+            which each cycle begins.
 
     Returns:
         The `state`, with its `eigenvalues`, `stable` and `routh_hurwitz`.
     """
-    state = np.asarray(checked_threshold(model).state)
-    system, conserved = prepared(model)
-    return describe(system, conserved, state)
+    found = checked_threshold(model)
+    if is_periodic(model):
+        return start_of_cycle(model, found)
+    return describe(setting_of(model, found), np.asarray(found.state))

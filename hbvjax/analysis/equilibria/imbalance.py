@@ -1,0 +1,63 @@
+"""The equations of an equilibrium, in a form that Newton's method solves from far away.
+
+Each compartment's gains equal its losses. In the logarithm of their ratio, against the logarithms
+of the compartments, that is nearly linear, has no unit, and has no root where a class is empty.
+"""
+
+from types import ModuleType
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from hbvjax.analysis.system import System, Vector
+from hbvjax.common.arrays import AnyArray
+from hbvjax.structure.tracing import symbol_values
+
+_TINY = 1e-150  # so that a class with no gain and no loss is in balance
+
+
+def _parts(values: AnyArray, library: ModuleType) -> tuple[AnyArray, AnyArray]:
+    return library.where(values > 0, values, 0.0), library.where(values > 0, 0.0, -values)
+
+
+class Sides:
+    """Each compartment's gains and its losses, as a function of the state."""
+
+    def __init__(self, system: System, library: ModuleType):
+        self._system, self._library = system, library
+        self._values = symbol_values(system.model)
+        net, count = (
+            system.structure.table.coefficients(self._values, library).net,
+            len(system.initial),
+        )
+        self._adding, self._taking = _parts(net[:count].T, library)
+        self._growing = net[count + system.structure.scalings.hosts].T
+
+    def __call__(self, y: Float[AnyArray, "*batch state"]) -> tuple[AnyArray, AnyArray]:
+        structure, library = self._system.structure, self._library
+        drivers = structure.table.drivers(self._values, y, library)
+        positive, negative = _parts(drivers, library)
+        growth = self._system.per_head(drivers @ self._growing, y, library)
+        diluted, enriched = _parts(y * (growth @ structure.scalings.members), library)
+        gains = positive @ self._adding + negative @ self._taking + enriched
+        return gains, positive @ self._taking + negative @ self._adding + diluted
+
+
+def imbalance(
+    system: System,
+    conserved: Float[AnyArray, "totals state"],
+    free: Bool[AnyArray, " state"],
+    y: Vector,
+) -> Float[Array, " state"]:
+    """Zero in the `free` compartments exactly where they rest with the initial state's totals.
+
+    A total that is too small adds to the gains of its members. Their true rates sum to zero, so
+    no state can balance that addition unless it vanishes.
+    """
+    gains, losses = Sides(system, jnp)(y)
+    added, taken = _parts(conserved, jnp)
+    short = jnp.log(
+        (added @ system.initial + taken @ y + _TINY) / (taken @ system.initial + added @ y + _TINY)
+    )
+    pull = y * ((short / (jnp.abs(conserved) @ y + _TINY)) @ conserved)
+    return jnp.where(free, jnp.log(gains + _TINY) - jnp.log(losses + _TINY) + pull, 0.0)
