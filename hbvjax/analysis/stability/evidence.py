@@ -1,6 +1,7 @@
 """The outcome of one numerical test of global stability."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 from hbvjax.common.notices import Verdict
 from hbvjax.common.results import Frame, Tabular, frame
@@ -17,14 +18,48 @@ class Criterion(Verdict):
 
 
 @dataclass(frozen=True)
+class Hypothesis:
+    """What a theorem assumes besides the condition that is tested."""
+
+    text: str
+    met: bool
+    _otherwise: str = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Evidence(Tabular):
-    """`holds` is evidence, never proof. None means that it could not be tested."""
+    """`holds` is evidence, never proof. It is None if it does not apply or was not tested."""
 
     test: Criterion
     holds: bool | None
     message: str
     value: float | None = None
     counterexample: dict[str, float] | None = None
+    hypotheses: tuple[Hypothesis, ...] = ()
 
     def to_frame(self) -> Frame:
-        return frame([(self.test, self.holds, self.message)], columns=["test", "holds", "finding"])
+        return evidence_table([self])
+
+
+def evidence_table(evidence: Sequence[Evidence]) -> Frame:
+    def listed(hypotheses: Sequence[Hypothesis]) -> str:
+        return "; ".join(f"{one.text}: {'yes' if one.met else 'no'}" for one in hypotheses)
+
+    rows = [(one.test, one.holds, one.message, listed(one.hypotheses)) for one in evidence]
+    return frame(rows, columns=["test", "holds", "finding", "hypotheses"])
+
+
+def unmet(hypotheses: Sequence[Hypothesis]) -> str:
+    return ", and ".join(one._otherwise for one in hypotheses if not one.met)
+
+
+def inapplicable(test: Criterion, hypotheses: Sequence[Hypothesis]) -> Evidence:
+    message = f"It does not apply: {unmet(hypotheses)}."
+    return Evidence(test, None, message, hypotheses=tuple(hypotheses))
+
+
+def given(hypotheses: Sequence[Hypothesis], found: Evidence) -> Evidence:
+    """A condition that is met shows nothing unless its theorem applies. One that fails, fails."""
+    if found.holds is not False and unmet(hypotheses):
+        return inapplicable(found.test, hypotheses)
+    return replace(found, hypotheses=tuple(hypotheses))

@@ -11,13 +11,14 @@ from jaxtyping import Array
 
 from hbvjax.analysis.equilibria.states import counts_of
 from hbvjax.analysis.system import System, value_and_jacobian
-from hbvjax.analysis.threshold.reproduction import next_generation
+from hbvjax.analysis.threshold.infections import blocks
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 
-from .evidence import Criterion, Evidence
+from . import hypotheses
+from .evidence import Criterion, Evidence, given, inapplicable
 from .region import Region, region_of
 
 # A candidate, as a function of its weights, the model and the state.
@@ -43,18 +44,26 @@ def _linear(weights: Array, model: Model, y: Array) -> Array:
 
 
 def _volterra(rest: Array, model: Model, y: Array) -> Array:
+    """`rest` is NaN for a counter, which has no part in it."""
+    counted, rest = ~jnp.isnan(rest), jnp.nan_to_num(rest)
     occupied = rest > 0
     logs = jnp.log(jnp.where(occupied, y, 1.0) / jnp.where(occupied, rest, 1.0))
-    return jnp.sum(y - rest - rest * logs)
+    return jnp.sum(jnp.where(counted, y - rest - rest * logs, 0.0))
 
 
-def _linear_weights(model: Model, region: Region) -> np.ndarray:
+def _linear_weights(region: Region) -> np.ndarray:
     """w V^-1, with w the left Perron vector of V^-1 F (Shuai and van den Driessche, 2013)."""
-    new, transitions = jax.device_get(next_generation(model))
-    sojourn = np.linalg.inv(transitions)
+    new, transitions = np.asarray(region.threshold.new), np.asarray(region.threshold.transitions)
+    sojourn, sick = np.linalg.inv(transitions), region.system.infected
     roots, vectors = np.linalg.eig((sojourn @ new).T)
-    weights = np.zeros(len(model.compartments))
-    weights[region.system.infected] = np.abs(vectors[:, roots.real.argmax()]) @ sojourn
+    left = np.abs(vectors[:, roots.real.argmax()])
+    if len(blocks(new, transitions)) > 1:  # that vector would give the weaker infections no weight
+        shift = (roots.real.max() + max(1.0, 1.01 * roots.real.max())) / 2
+        left = np.linalg.solve(
+            shift * np.eye(len(new)) - (sojourn @ new).T, 1 / region.scales[sick]
+        )
+    weights = np.zeros(len(region.scales))
+    weights[sick] = left @ sojourn
     return weights
 
 
@@ -64,7 +73,7 @@ def lyapunov(
     """Look for a feasible state at which a Lyapunov candidate rises. Evidence, not proof.
 
     Args:
-        model: A model that has an R0.
+        model: A model that does not change in time.
         candidate: "linear" (from the next-generation matrix, for the disease-free state),
             "volterra" (around the endemic state if there is one), an expression, or a function
             of (t, x).
@@ -81,21 +90,31 @@ def lyapunov(
 def _chosen(region: Region, candidate: str | Quantity) -> tuple[Criterion, _Function, np.ndarray]:
     model = region.system.model
     if candidate == "linear":
-        return Criterion.LYAPUNOV_LINEAR, _linear, _linear_weights(model, region)
+        return Criterion.LYAPUNOV_LINEAR, _linear, _linear_weights(region)
     if candidate == "volterra":
-        centre = region.endemic[0] if region.endemic else region.resting
-        return Criterion.LYAPUNOV_VOLTERRA, _volterra, counts_of(centre)
+        centre = next((state for state in region.endemic if state.stable), region.states[0])
+        rest = np.where(region.setting.structure.live, counts_of(centre), np.nan)
+        return Criterion.LYAPUNOV_VOLTERRA, _volterra, rest
     own = quantity(model, candidate)
 
     def function(unit: Array, model: Model, y: Array) -> Array:
         return value_at(scope(model, model.span[0], y / unit), own)
 
-    return Criterion.LYAPUNOV_OWN, function, np.array(region.unit)
+    return Criterion.LYAPUNOV_OWN, function, region.units
 
 
 def lyapunov_in(region: Region, candidate: str | Quantity, samples: int, seed: int) -> Evidence:
+    assumed = [hypotheses.no_rival_state(region)]
+    if candidate == "linear":
+        assumed = [hypotheses.has_r0(region), hypotheses.no_endemic_state(region)]
+        if region.r0 is None:
+            return inapplicable(Criterion.LYAPUNOV_LINEAR, assumed[:1])
+    return given(assumed, _tried(region, candidate, samples, seed))
+
+
+def _tried(region: Region, candidate: str | Quantity, samples: int, seed: int) -> Evidence:
     test, function, weights = _chosen(region, candidate)
-    rests = [counts_of(state) for state in (region.resting, *region.endemic)]
+    rests = [counts_of(state) for state in region.states]
     states = np.vstack([region.sample(samples, seed), rests])
     value, change, gross = jax.device_get(_along_flow(function, weights, region.system, states))
     at_rest, value, change = value[samples:], value[:samples], change[:samples]

@@ -4,61 +4,106 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hbvjax.analysis.checks import check_model
-from hbvjax.analysis.equilibria.search import endemic
-from hbvjax.analysis.equilibria.states import Equilibrium, counts_of, disease_free, prepared
-from hbvjax.analysis.system import System
+from hbvjax.analysis.bounds import compositions, population_bounds
+from hbvjax.analysis.equilibria.search import find_roots
+from hbvjax.analysis.equilibria.setting import Setting, setting_of
+from hbvjax.analysis.equilibria.states import Equilibrium, counts_of, describe
+from hbvjax.analysis.system import System, require_steady
+from hbvjax.analysis.threshold.faults import Fault, raise_fault
+from hbvjax.analysis.threshold.reproduction import Threshold, threshold
 from hbvjax.model.model import Model
+from hbvjax.structure.tracing import symbol_values
 
 
 @dataclass(frozen=True)
 class Region:
-    """The feasible states: non-negative, and within the bound on the total or conserving it."""
+    """The feasible states: non-negative, and with each population within its bound or conserved.
 
-    system: System
-    conserved: np.ndarray
-    resting: Equilibrium
+    `scales` has that bound for each compartment. Where one is unknown, the region is not `bounded`,
+    and the population's largest size at an equilibrium stands in.
+    """
+
+    setting: Setting
+    threshold: Threshold
+    resting: Equilibrium | None
     endemic: tuple[Equilibrium, ...]
-    total: float
-    unit: float
+    scales: np.ndarray
+    units: np.ndarray
+    bounded: bool
+
+    @property
+    def system(self) -> System:
+        return self.setting.system
+
+    @property
+    def r0(self) -> float | None:
+        return None if self.threshold.fault else float(self.threshold.r0)
+
+    @property
+    def states(self) -> tuple[Equilibrium, ...]:
+        """The endemic ones first."""
+        return (*self.endemic, self.resting) if self.resting else self.endemic
 
     @property
     def attractor(self) -> Equilibrium:
-        stable = [state for state in (*self.endemic, self.resting) if state.stable]
-        return stable[0] if stable else (*self.endemic, self.resting)[0]
+        return next((state for state in self.states if state.stable), self.states[0])
 
     def sample(self, count: int, seed: int, near: bool = True) -> np.ndarray:
-        random, size = np.random.default_rng(seed), len(self.conserved)
+        random, structure = np.random.default_rng(seed), self.setting.structure
         shapes = random.choice([0.3, 1.0], (count, 1))
-        states = random.gamma(shapes, size=(count, size + 1)) + 1e-9
-        states = self.total * (states / states.sum(1, keepdims=True))[:, :size]
+        weights = random.gamma(shapes, size=(count, len(self.scales))) + 1e-9
+        spare = random.gamma(shapes, size=(count, len(structure.populations)))
+        filled = 1 / (1 + spare / (weights @ structure.membership.T))
+        states = compositions(structure, weights) * (filled @ structure.membership) * self.scales
         states = self.conserving(states)
         if not near:
             return states
         # A candidate that only just fails does so close to an equilibrium.
-        centres = np.array([counts_of(state) for state in (self.resting, *self.endemic)])
+        centres = np.array([counts_of(state) for state in self.states]) * structure.live
         centre = centres[random.integers(len(centres), size=count)]
         return centre + np.minimum(10 ** random.uniform(-5, 5, (count, 1)), 1) * (states - centre)
 
     def conserving(self, states: np.ndarray) -> np.ndarray:
         """Rescale each state until it has the conserved totals of the model."""
-        weights, directions = np.linalg.eigh(self.conserved)
-        totals = directions[:, weights > 0.5]
+        totals = self.setting.conserved
+        totals = (totals / (np.abs(totals) @ self.scales)[:, None]).T
         for _ in range(40 if totals.size else 0):
-            gap = (counts_of(self.resting) - states) @ totals
+            gap = (counts_of(self.states[-1]) - states) @ totals
             metric = np.einsum("ia,si,ib->sab", totals, states, totals)
             move = np.einsum("ia,sab,sb->si", totals, np.linalg.pinv(metric), gap)
             states = states * (1 + move.clip(-0.9, 10))
         return states
 
     def named(self, y: np.ndarray) -> dict[str, float]:
-        return dict(zip(self.system.model.compartments, map(float, y / self.unit), strict=True))
+        return dict(zip(self.system.model.compartments, map(float, y / self.units), strict=True))
 
 
 def region_of(model: Model) -> Region:
-    resting, states, (system, conserved) = disease_free(model), endemic(model), prepared(model)
-    largest = max(counts_of(state).sum() for state in (resting, *states))
-    bound = None if system.scales else check_model(model).bound
-    proportions = any(state.proportions for state in (resting, *states))
-    unit = float(largest) if proportions else 1.0
-    return Region(system, np.asarray(conserved), resting, states, bound or largest, unit)
+    require_steady(model)
+    found = threshold(model)
+    setting, fault = setting_of(model, found), Fault(int(found.fault))
+    structure, system = setting.structure, setting.system
+    resting = describe(setting, np.asarray(found.state)) if fault.has_disease_free_state else None
+    endemic = tuple(describe(setting, root.state) for root in find_roots(setting).endemic)
+    states = (*endemic, resting) if resting else endemic
+    if fault.is_a_mistake or not states:
+        raise_fault(found.fault)
+
+    largest = np.max([structure.sizes @ counts_of(state) for state in states], axis=0)
+    bounds = population_bounds(
+        structure, symbol_values(model), np.asarray(system.initial), setting.reference
+    )
+    is_scaled = structure.sizes @ system.measures[system.scaled].any(0) > 0
+    sizes = np.array([bound.size or 0.0 for bound in bounds])
+    sizes = np.where(is_scaled, largest, sizes)
+    scales = np.where(sizes > 0, sizes, largest) @ structure.membership
+    growing = np.any([setting.growth(counts_of(state)) != 0 for state in states], axis=0)
+    return Region(
+        setting=setting,
+        threshold=found,
+        resting=resting,
+        endemic=endemic,
+        scales=np.where(scales > 0, scales, setting.scales),
+        units=setting.units(growing),
+        bounded=bool((sizes > 0).all()),
+    )

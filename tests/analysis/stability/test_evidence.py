@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from support import Contagious
+from support import Contagious, case
 
 import hbvjax
-from hbvjax.analysis.stability.global_stability import second_compound
+from hbvjax.analysis.stability.compound import second_compound
 
 
 def test_the_second_compound_has_the_sums_of_pairs_as_eigenvalues():
@@ -58,3 +58,19 @@ def test_li_muldowney_fails_on_a_limit_cycle(typed):
     assert not hbvjax.endemic(model)[0].stable
     evidence = hbvjax.global_stability(model, starts=8, samples=100).evidence
     assert {one.test: one.holds for one in evidence}["Li-Muldowney"] is False
+
+
+@pytest.mark.long
+def test_no_theorem_holds_for_a_model_with_two_stable_states():
+    evidence = hbvjax.global_stability(case("bistable"), samples=2000).evidence
+    assert [one.test for one in evidence if one.holds] == ["Castillo-Chavez H1"]
+    compound = next(one for one in evidence if one.test == "Li-Muldowney")
+    assert compound.holds is None and "2 stable states" in compound.message
+    assert [one.met for one in compound.hypotheses] == [False, True]
+
+
+@pytest.mark.long
+def test_without_an_r0_the_other_evidence_is_still_given():
+    evidence = hbvjax.global_stability(case("imported_cases"), samples=200).evidence
+    verdicts = {one.test: one.holds for one in evidence}
+    assert verdicts["Convergence from many starts"] and verdicts["Castillo-Chavez H2"] is None
