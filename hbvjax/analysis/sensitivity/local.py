@@ -1,15 +1,20 @@
 """Local sensitivity indices, by autodiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.analysis.equilibria.refinement import equilibrium
 from hbvjax.analysis.equilibria.search import endemic
-from hbvjax.analysis.threshold.reproduction import raise_fault, threshold_with_indices
-from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.analysis.threshold.faults import raise_fault
+from hbvjax.analysis.threshold.reproduction import threshold_with_indices
+from hbvjax.common.arrays import is_traced
+from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
@@ -18,6 +23,8 @@ from hbvjax.model.series import Series
 from hbvjax.model.state import time_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.simulate import simulate
+
+from .resolution import resolved
 
 
 def sensitivity(
@@ -34,13 +41,26 @@ def sensitivity(
     if of is None or means_r0(model, of):
         found, indices = threshold_with_indices(model)
         raise_fault(found.fault)
-        return {name: indices[name] for name in model.parameters}
+        warn(undefined_indices(indices, "R0"))
+        return indices
     if isinstance(at, str) and at != "endemic":
         raise InputError(f"`at` must be a time or 'endemic', not '{at}'.")
     measure = _at_endemic(model, of) if isinstance(at, str) else _at_time(model, of, at)
     numbers = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
     value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(with_values(model, p))))(numbers)
-    return {name: p * slopes[name] / value + 0.0 for name, p in numbers.items()}
+    size = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
+    indices = {name: p * slopes[name] / size + 0.0 for name, p in numbers.items()}
+    warn(undefined_indices(indices, "The output"))
+    return indices
+
+
+def undefined_indices(indices: Mapping[str, Number], of: str) -> list[Notice]:
+    names = [] if is_traced(indices) else [n for n, i in indices.items() if not np.isfinite(i)]
+    text = (
+        f"{of} is zero, unbounded or without a derivative here, so these have no index: "
+        f"{listing(names)}."
+    )
+    return [Notice(Code.INDEX_UNDEFINED, text)] if names else []
 
 
 def means_r0(model: Model, of: str | Quantity | None) -> bool:
@@ -51,19 +71,28 @@ def means_r0(model: Model, of: str | Quantity | None) -> bool:
 
 
 def _at_time(model: Model, of: str | Quantity, time: float | None) -> Callable[[Model], Array]:
-    times = [model.span[1] if time is None else time]
+    times, outputs = [model.span[1] if time is None else time], {"value": of}
     # A failure is explained here, not left as NaN, and only the solver that is needed is compiled.
-    solver = simulate(model, times, outputs={"value": of}).solver
-    return lambda model: simulate(model, times, outputs={"value": of}, solver=solver).values[
-        "value"
-    ][0]
+    solver = simulate(model, times, outputs=outputs).solver
+
+    def value(model: Model, rtol: float, atol: float | None) -> Array:
+        solved = simulate(model, times, outputs=outputs, solver=solver, rtol=rtol, atol=atol)
+        return solved.values["value"][0]
+
+    atol = None
+    if not is_traced(model):
+        _, atol = resolved(
+            lambda rtol, atol: np.atleast_1d(value(model, rtol, atol)),
+            lambda rough, fine: np.allclose(rough, fine, rtol=1e-3, atol=0),
+        )
+    return lambda model: value(model, 1e-8, atol)
 
 
 def _at_endemic(model: Model, of: str | Quantity) -> Callable[[Model], Array]:
     states, output = endemic(model), quantity(model, of)
     if not states:
         raise ComputationError("No endemic state was found, so there is none to take indices of.")
-    chosen = max(states, key=lambda state: state.stable)
+    chosen = max(states, key=lambda state: bool(state.stable))
 
     def measure(model: Model) -> Array:
         x = scope(model, model.span[0], jnp.stack(list(equilibrium(model, chosen).values())))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hbvjax.analysis.threshold.batch import r0_batch
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -18,6 +19,7 @@ from hbvjax.model.series import Series
 from hbvjax.solve.batch import simulate_batch
 
 from .local import means_r0
+from .resolution import resolved
 
 Ranges = Mapping[str, tuple[float, float]]
 _RESAMPLES = 200
@@ -55,26 +57,51 @@ def _checked_ranges(model: Model, ranges: Ranges | None) -> dict[str, tuple[floa
     return {name: checked_bounds(name, bounds, info[name]) for name, bounds in ranges.items()}
 
 
-def _evaluator(
-    model: Model, ranges: Ranges, of: str | Quantity | None, at: float | None
-) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+def _same_ranks(rough: np.ndarray, fine: np.ndarray) -> bool:
+    from scipy import stats
+
+    shifts = stats.rankdata(rough) - stats.rankdata(fine)
+    return bool(np.sqrt(np.mean(shifts**2)) <= 0.01 * len(fine))
+
+
+def _same_spread(rough: np.ndarray, fine: np.ndarray) -> bool:
+    size = np.abs(fine).max() or 1.0
+    return bool(np.std((rough - fine) / size) <= 0.01 * np.std(fine / size))
+
+
+def _evaluated(
+    model: Model,
+    ranges: Ranges,
+    of: str | Quantity | None,
+    at: float | None,
+    unit: np.ndarray,
+    agree: Callable[[np.ndarray, np.ndarray], bool],
+) -> tuple[np.ndarray, np.ndarray]:
+    """The inputs at these points of the unit cube, and their outputs."""
     lower, upper = np.array(list(ranges.values())).T
+    inputs = lower + unit * (upper - lower)
+    sets = dict(zip(ranges, inputs.T, strict=True))
+    if of is None or means_r0(model, of):
+        outputs = np.asarray(r0_batch(model, sets).r0)
+        if np.isnan(outputs).all():
+            r0(model)  # says why, if the model itself has none
+    else:
+        times, wanted = [model.span[1] if at is None else at], {"value": of}
 
-    def evaluate(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        inputs = lower + unit * (upper - lower)
-        sets = dict(zip(ranges, inputs.T, strict=True))
-        if of is None or means_r0(model, of):
-            outputs = np.asarray(r0_batch(model, sets).r0)
-        else:
-            times = [model.span[1] if at is None else at]
-            batch = simulate_batch(model, sets, times, outputs={"value": of})
-            outputs = np.asarray(batch.values["value"])[:, 0]
-        finite = outputs[np.isfinite(outputs)]
-        if not finite.size or np.ptp(finite) <= 1e-12 * np.abs(finite).max():
-            raise ComputationError("The output is undefined or constant over these ranges.")
-        return inputs, outputs
+        def solve(rtol: float, atol: float | None) -> np.ndarray:
+            batch = simulate_batch(
+                model, sets, times, outputs=wanted, rtol=rtol, atol=atol, max_steps=50_000
+            )
+            return np.asarray(batch.values["value"])[:, 0]
 
-    return evaluate
+        outputs, _ = resolved(solve, lambda *both: _is_constant(both[1]) or agree(*both))
+    if _is_constant(outputs[np.isfinite(outputs)]):
+        raise ComputationError("The output is undefined or constant over these ranges.")
+    return inputs, outputs
+
+
+def _is_constant(values: np.ndarray) -> bool:
+    return not values.size or bool(np.ptp(values) <= 1e-12 * np.abs(values).max())
 
 
 def _rows(names: Ranges, *columns: np.ndarray) -> dict[str, tuple[float, float, float]]:
@@ -109,7 +136,7 @@ def prcc(
     ranges = _checked_ranges(model, ranges)
     require_count("samples", samples, len(ranges) + 5)
     unit = stats.qmc.LatinHypercube(len(ranges), rng=seed).random(samples)
-    inputs, outputs = _evaluator(model, ranges, of, at)(unit)
+    inputs, outputs = _evaluated(model, ranges, of, at, unit, _same_ranks)
     kept = np.isfinite(outputs)
     if kept.sum() < len(ranges) + 5:
         raise ComputationError("Nearly every sample failed. Narrow the ranges.")
@@ -159,7 +186,8 @@ def sobol(
     count = len(ranges)
     first, second = np.hsplit(stats.qmc.Sobol(2 * count, rng=seed).random(samples), 2)
     mixed = [np.where(np.arange(count) == i, second, first) for i in range(count)]
-    inputs, outputs = _evaluator(model, ranges, of, at)(np.vstack([first, second, *mixed]))
+    unit = np.vstack([first, second, *mixed])
+    inputs, outputs = _evaluated(model, ranges, of, at, unit, _same_spread)
     if not np.isfinite(outputs).all():
         raise ComputationError(
             f"{(~np.isfinite(outputs)).sum()} of {len(outputs)} samples failed, and Sobol indices "
@@ -167,10 +195,11 @@ def sobol(
         )
 
     def estimate(chosen: np.ndarray) -> np.ndarray:
-        blocks = outputs.reshape(count + 2, 1, samples)[..., chosen]
-        given = {"f_A": blocks[0], "f_B": blocks[1], "f_AB": blocks[2:]}
+        blocks = outputs.reshape(count + 2, 1, samples)[..., chosen] / np.abs(outputs).max()
+        # SciPy fails on a single parameter, so the last is given twice.
+        given = {"f_A": blocks[0], "f_B": blocks[1], "f_AB": np.vstack([blocks[2:], blocks[-1:]])}
         found = stats.sobol_indices(func=given, n=samples)
-        return np.reshape([found.first_order, found.total_order], (2, count))
+        return np.array([found.first_order, found.total_order])[:, :count]
 
     draws = np.random.default_rng(seed).integers(samples, size=(_RESAMPLES, samples))
     lower, upper = np.percentile([estimate(draw) for draw in draws], [2.5, 97.5], axis=0)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import SIR
+from support import SIR, case, late_log_infected
 
 import hbvjax
 
@@ -35,3 +35,21 @@ def test_prcc_matches_the_correlation_of_regression_residuals():
 def test_sobol_needs_a_power_of_two():
     with pytest.raises(hbvjax.InputError, match="power of two"):
         hbvjax.sobol(SIR(), samples=1000)
+
+
+def test_an_output_that_has_decayed_is_followed_and_not_ranked_as_noise():
+    found = hbvjax.prcc(case("decayed_output"), of="I", samples=64)
+    expected = [late_log_infected(*row) for row in found.inputs[:6]]
+    np.testing.assert_allclose(np.log(found.outputs[:6]), expected, atol=1e-3)
+    assert all(estimate < -0.5 for estimate, _, _ in found.indices["prcc"].values())
+
+
+@pytest.mark.long
+def test_an_output_that_is_only_noise_is_refused():
+    with pytest.raises(hbvjax.ComputationError, match="noise|constant"):
+        hbvjax.prcc(case("decayed_output"), of="I", at=1e5, samples=64)
+
+
+def test_sobol_indices_of_one_parameter():
+    found = hbvjax.sobol(SIR(), {"beta": (0.4, 0.6)}, samples=256)
+    assert found.indices["total"]["beta"][0] == pytest.approx(1, abs=0.01)
