@@ -16,8 +16,10 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
-from hbvjax.model.vocabulary import flow_list
+from hbvjax.structure.derived import structure_of
+from hbvjax.structure.tracing import symbol_values
 
+from .bounds import compositions, population_bounds, typical_sizes
 from .threshold.reproduction import checked_threshold
 
 _SAMPLES = 128
@@ -28,23 +30,30 @@ class Check(Verdict):
     POPULATION = "population"
     UNCOUNTED_INFECTION = "uncounted infection"
     NEGATIVE_FLOW = "negative flow"
+    AT_REST = "at rest"
+    REACHED = "disease-free state reached"
+    SEED = "seed of infection"
+    ATTRACTS = "stable state attracts"
 
 
 @dataclass(frozen=True)
 class Finding:
+    """`passed` is None only for a check on an answer that could not be decided."""
+
     check: Check
-    passed: bool
+    passed: bool | None
     message: str
 
 
 @dataclass(frozen=True)
 class Checks(Tabular):
-    """`bound` is what the total tends to stay under, or None if no bound was found."""
+    """`bounds` has what each population tends to stay under, or None. `bound` is the first."""
 
     findings: tuple[Finding, ...]
     inflows: tuple[str, ...]
     outflows: tuple[str, ...]
     bound: float | None
+    bounds: dict[str, float | None]
 
     def to_frame(self) -> Frame:
         rows = [(one.check, one.passed, one.message) for one in self.findings]
@@ -75,7 +84,7 @@ def check_model(model: Model) -> Checks:
         model: The model.
 
     Returns:
-        The `findings` on its bookkeeping, and the `bound` on its total.
+        The `findings` on its bookkeeping, and the `bounds` on its populations.
     """
     try:
         return checks_around(model, np.asarray(checked_threshold(model).state))
@@ -84,51 +93,65 @@ def check_model(model: Model) -> Checks:
 
 
 def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
-    flows, names = flow_list(model), model.compartments
-    size, initial = len(names), np.array(list(model.initial_state.values()), float)
-    typical = initial if resting is None else resting
+    structure, names = structure_of(model), model.compartments
+    flows, size = list(structure.flows), len(names)
+    initial = np.array(list(model.initial_state.values()), float)
+    typical = initial if resting is None else np.where(structure.live, resting, initial)
     random = np.random.default_rng(0)
-    inside = np.vstack([random.dirichlet(np.full(size, 0.3), _SAMPLES), np.eye(size)])
-    inside = (inside + 1e-9) * (typical.sum() or 1.0)
-    emptied = np.arange(32 * size) % size
+    weights = np.vstack([random.gamma(0.3, size=(_SAMPLES, size)), np.eye(size)]) + 1e-9
+    inside = compositions(structure, weights) * (
+        typical_sizes(structure, typical) @ structure.membership
+    )
+    # A total is empty only when its members are, so it is not emptied alone.
+    totals = structure.mask(one.total for one in structure.populations)
+    emptied = np.tile(np.flatnonzero(~totals), 32)
     edges = inside[random.integers(len(inside), size=len(emptied))] * (1 - np.eye(size)[emptied])
     clean = np.where(infected_mask(model), 0.0, inside[:8])
-    groups = [inside, 2 * inside, 1e-12 * inside[:1], edges, clean, typical[None]]
+    groups = [inside, edges, clean, typical[None]]
     rates = np.asarray(_flow_rates(model, np.vstack(groups)))
-    at_inside, at_double, at_empty, at_edges, at_clean, at_rest = np.split(
+    at_inside, at_edges, at_clean, at_rest = np.split(
         rates, np.cumsum([len(group) for group in groups])[:-1]
     )
-    tiny = 1e-12 * np.nanmax(np.abs(at_inside), initial=0.0)
+    tiny = 1e-12 * np.nan_to_num(np.abs(at_inside)).max(0)  # for each flow, in its own unit
     effects = np.array([[(f.target == n) - (f.source == n) for f in flows] for n in names], float)
 
     findings = _positivity(names, flows, at_edges * effects[emptied], emptied, tiny)
-    gain, doubled, births = (r @ effects.sum(0) for r in (at_inside, at_double, at_empty))
-    bound, summary = _population(inside.sum(1), gain, doubled, births[0], initial.sum(), tiny)
     # Equations say how each compartment changes, but not which terms are births or deaths.
     physical = not any(isinstance(flow, Balance) for flow in flows)
     inflows = _labels(flows, (effects.sum(0) > 0) & physical)
     outflows = _labels(flows, (effects.sum(0) < 0) & physical)
-    if inflows or outflows:
-        summary += f" In: {listing(inflows) or 'nothing'}. Out: {listing(outflows) or 'nothing'}."
-    findings.append(Finding(Check.POPULATION, True, summary))
+    bounds = population_bounds(structure, symbol_values(model), initial, typical)
+    for population, counted, bound in zip(
+        structure.populations, structure.sizes, bounds, strict=True
+    ):
+        summary = bound.message if len(bounds) == 1 else f"{population.name}: {bound.message}"
+        gains, losses = (_labels(flows, sign * counted @ effects > 0) for sign in (1, -1))
+        if physical and (gains or losses):
+            summary += f" In: {listing(gains) or 'nothing'}. Out: {listing(losses) or 'nothing'}."
+        findings.append(Finding(Check.POPULATION, True, summary))
     if model.infected:
         filling = (at_clean * effects[infected_mask(model)].sum(0)).max(0) > tiny
-        findings.append(_uncounted(model, flows, filling))
+        findings.append(_uncounted(model, filling))
     if resting is not None and physical:
         negative = _labels(flows, at_rest[0] < -tiny)
         message = f"Negative at the disease-free state: {listing(negative)}."
         fine = "No flow is negative at the disease-free state."
         findings.append(Finding(Check.NEGATIVE_FLOW, not negative, message if negative else fine))
-    return Checks(tuple(findings), inflows, outflows, None if bound is None else float(bound))
+    named = {one.name: bound.size for one, bound in zip(structure.populations, bounds, strict=True)}
+    return Checks(tuple(findings), inflows, outflows, next(iter(named.values()), None), named)
 
 
 def _positivity(
-    names: tuple[str, ...], flows: list[Flow], effects: np.ndarray, emptied: np.ndarray, tiny: float
+    names: tuple[str, ...],
+    flows: list[Flow],
+    effects: np.ndarray,
+    emptied: np.ndarray,
+    tiny: np.ndarray,
 ) -> list[Finding]:
     findings = []
     for index, name in enumerate(names):
         own = effects[emptied == index]
-        draining = own[own.sum(1) < -tiny]
+        draining = own[own.sum(1) < -((own != 0) @ tiny)]
         if len(draining):
             culprits = listing(_labels(flows, (draining < -tiny).any(0)))
             message = f"{name} can fall below zero: when it is empty, it still loses by {culprits}."
@@ -136,35 +159,10 @@ def _positivity(
     return findings or [Finding(Check.POSITIVITY, True, "No sampled state drains an empty class.")]
 
 
-def _population(
-    totals: np.ndarray,
-    gain: np.ndarray,
-    doubled: np.ndarray,
-    births: float,
-    initial: float,
-    tiny: float,
-) -> tuple[float | None, str]:
-    if np.abs(gain).max() <= tiny:
-        return initial, f"The total is conserved, at {initial:.6g}."
-    if np.abs(doubled - 2 * gain).max() <= tiny and gain.max() > tiny:
-        rates = gain / totals
-        return None, (
-            "Every flow scales with the population, so the total has no bound: it changes by "
-            f"{rates.min():.3g} to {rates.max():.3g} per head, depending on the state."
-        )
-    decay = min(((births - gain) / totals).min(), ((births - doubled) / (2 * totals)).min())
-    if decay * totals.max() > 1e3 * tiny and births > 1e3 * tiny:
-        return float(births / decay), (
-            f"dN/dt <= {births:.6g} - {decay:.6g} N at every sampled state, so the total ends "
-            f"at or below {births / decay:.6g}."
-        )
-    if max(gain.max(), doubled.max()) <= tiny:
-        return initial, f"The total never grows, so it stays at or below {initial:.6g}."
-    return None, "No bound of the form dN/dt <= a - b N holds at the sampled states."
-
-
-def _uncounted(model: Model, flows: list[Flow], filling: np.ndarray) -> Finding:
+def _uncounted(model: Model, filling: np.ndarray) -> Finding:
     """`filling` marks the flows that add to the infected while nobody is infected."""
+    structure = structure_of(model)
+    flows = list(structure.flows)
     direct = [
         not isinstance(flow, Infection)
         and flow.source not in (None, *model.infected)
@@ -172,6 +170,17 @@ def _uncounted(model: Model, flows: list[Flow], filling: np.ndarray) -> Finding:
         for flow in flows
     ]
     missed = _labels(flows, filling | direct)
+    if any(isinstance(flow, Balance) for flow in flows):
+        missed += tuple(
+            dict.fromkeys(
+                f"a term from {one.source} to {one.target}"
+                for one in structure.transfers
+                if one.certain
+                and not one.infection
+                and one.source not in (None, *model.infected)
+                and one.target in model.infected
+            )
+        )
     message = "R0 counts every flow from an uninfected into an infected class."
     if missed:
         message = (
