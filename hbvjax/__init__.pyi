@@ -13,6 +13,7 @@ from .analysis.stability.global_stability import global_stability as global_stab
 from .analysis.stability.lyapunov import lyapunov as lyapunov
 from .analysis.summary import analyse as analyse
 from .analysis.threshold.batch import r0_batch as r0_batch
+from .analysis.threshold.effective import effective_reproduction as effective_reproduction
 from .analysis.threshold.grid import r0_grid as r0_grid
 from .analysis.threshold.reproduction import next_generation as next_generation
 from .analysis.threshold.reproduction import r0 as r0
@@ -56,6 +57,7 @@ from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
 from .solve.batch import simulate_batch as simulate_batch
 from .solve.simulate import simulate as simulate
+from .structure.stated import Structure as Structure
 from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts
 from .uncertainty.profiling import profile as profile

@@ -1,6 +1,13 @@
 """`hbvjax.plot`. Each function draws on the axes `ax`, or on new ones, and returns them."""
 
-from .analysis import bifurcation, global_sensitivity, r0_contours, sensitivity, trajectory
+from .analysis import (
+    bifurcation,
+    effective_reproduction,
+    global_sensitivity,
+    r0_contours,
+    sensitivity,
+    trajectory,
+)
 from .control import controlled, controls, cost_effectiveness
 from .diagram import flow_diagram
 from .fitting import convergence, fit
@@ -15,6 +22,7 @@ __all__ = [
     "convergence",
     "cost_effectiveness",
     "draws",
+    "effective_reproduction",
     "fit",
     "flow_diagram",
     "global_sensitivity",

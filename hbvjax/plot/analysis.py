@@ -8,6 +8,7 @@ from matplotlib.lines import Line2D
 
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation, Branch
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
+from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.solve.simulate import Trajectory
@@ -35,6 +36,20 @@ def trajectory(
     )
 
 
+def effective_reproduction(result: EffectiveReproduction, ax: Axes | None = None) -> Axes:
+    """The effective reproduction number of each infection against time.
+
+    Args:
+        result: From `effective_reproduction`.
+        ax: The axes to draw on. By default, new ones.
+    """
+    ax = axes(ax)
+    legend = lines(ax, result.t, {", ".join(one.infected): one.rt for one in result.infections})
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    label = "Effective reproduction number"
+    return finish(ax, time_label(result.time_unit), label, legend if len(legend) > 1 else ())
+
+
 def bar_size(count: int) -> tuple[float, float]:
     return 6.0, max(2.4, 1.0 + 0.2 * min(count, MOST_BARS))
 
@@ -58,14 +73,15 @@ def sensitivity(indices: Mapping[str, Number], of: str = "$R_0$", ax: Axes | Non
         ax: The axes to draw on. By default, new ones.
     """
     ax, names = axes(ax, bar_size(len(indices))), _largest(indices)
-    values = np.nan_to_num([float(indices[name]) for name in names])
+    values = np.nan_to_num([float(indices[name]) for name in names], posinf=0, neginf=0)
     bars = ax.barh(range(len(names)), values, color=np.where(values > 0, VERMILION, BLUE))
-    ax.bar_label(
-        bars,
-        [f"{round(v, 3) + 0.0:+.3f}".replace("-", "\u2212") for v in values],
-        padding=2,
-        fontsize=8,
-    )
+    labels = [
+        f"{round(value, 3) + 0.0:+.3f}".replace("-", "\u2212")
+        if np.isfinite(indices[name])
+        else "undefined"
+        for name, value in zip(names, values, strict=True)
+    ]
+    ax.bar_label(bars, labels, padding=2, fontsize=8)
     ax.use_sticky_edges = False
     ax.margins(x=0.15)
     _name_bars(ax, names)
@@ -95,6 +111,8 @@ def global_sensitivity(result: GlobalSensitivity, ax: Axes | None = None) -> Axe
 
 
 def _branch(ax: Axes, branch: Branch, colour: str) -> None:
+    if not len(branch.values):
+        return
     for piece in np.split(
         np.arange(len(branch.values)), np.flatnonzero(np.diff(branch.stable)) + 1
     ):
@@ -124,6 +142,10 @@ def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
         values = [crossing.value for crossing in result.crossings]
         marks = ax.plot(values, np.zeros(len(values)), "o", color="black")[0]
         legend.append((marks, f"R\u2080 = 1 ({result.crossings[0].direction})"))
+    for number, point in enumerate(result.hopf):
+        mark = ax.axvline(point.value, color=GREY, linewidth=1, linestyle=":")
+        if number == 0:
+            legend.append((mark, "Hopf point"))
     unit = "share of the population" if result.proportions else "units of the initial state"
     return finish(ax, plain(result.parameter), f"Infected at equilibrium\n({unit})", legend)
 

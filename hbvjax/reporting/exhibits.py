@@ -14,6 +14,7 @@ from hbvjax.analysis.equilibria.bifurcation import Bifurcation
 from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.summary import Analysis
+from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.control.solution import ControlSolution, optimal_control
@@ -78,14 +79,29 @@ def index_exhibit(indices: Mapping[str, Number], of: str | None = None) -> Exhib
 
 
 @exhibits.register
+def _(result: EffectiveReproduction) -> list[Exhibit]:
+    draw = partial(plot.effective_reproduction, result)
+    return [Exhibit("values", "The effective reproduction number.", result.to_frame(), [draw])]
+
+
+@exhibits.register
 def _(result: Analysis) -> list[Exhibit]:
-    return [
+    found = [
+        Exhibit("structure", "How the model was read.", result.structure.to_frame()),
         Exhibit("checks", "Model checks.", result.checks.to_frame()),
         Exhibit("equilibria", "The non-negative equilibria that were found.", result.to_frame()),
         Exhibit("stability", "Local stability.", tables.stability_table(result)),
         Exhibit("spectrum", "Eigenvalues and Routh-Hurwitz terms.", tables.spectrum_table(result)),
-        index_exhibit(result.sensitivity),
+        Exhibit("verification", "Checks on these answers.", tables.verification_table(result)),
     ]
+    if result.r0 is not None:
+        found.append(index_exhibit(result.sensitivity))
+    if len(result.reproduction_numbers) > 1:
+        found.append(Exhibit("infections", "Each infection alone.", tables.infection_table(result)))
+    if any(state.invasion for state in result.endemic):
+        caption = "An absent infection can invade a state where its number is above 1."
+        found.append(Exhibit("invasion", caption, tables.invasion_table(result)))
+    return found
 
 
 @exhibits.register

@@ -12,6 +12,7 @@ from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.stability.evidence import Evidence
 from hbvjax.analysis.stability.global_stability import GlobalStability
 from hbvjax.analysis.summary import Analysis
+from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Tabular
@@ -42,6 +43,7 @@ _KINDS: dict[type, str] = {
     Analysis: "analysis",
     Bifurcation: "bifurcation",
     R0Grid: "contours",
+    EffectiveReproduction: "rt",
     GlobalSensitivity: "global",
     GlobalStability: "stability",
     Evidence: "lyapunov",

@@ -17,6 +17,7 @@ from hbvjax.analysis.stability.global_stability import global_stability
 from hbvjax.analysis.summary import Analysis, analyse
 from hbvjax.analysis.threshold.crossings import main_parameters
 from hbvjax.analysis.threshold.grid import r0_grid
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Tabular, frame
@@ -123,10 +124,13 @@ class Chapters:
 
     def equilibria(self, section: Section) -> None:
         count = len(self.analysis.endemic)
-        section.text.append(
-            f"The search found {count or 'no'} non-negative endemic state{'s' * (count > 1)}."
+        if self.analysis.structure.period is None:
+            section.text.append(
+                f"The search found {count or 'no'} non-negative endemic state{'s' * (count > 1)}."
+            )
+        section.exhibits += self._from_analysis(
+            "structure", "equilibria", "stability", "spectrum", "invasion", "verification"
         )
-        section.exhibits += self._from_analysis("equilibria", "stability", "spectrum")
 
         def evidence() -> None:
             caption = (
@@ -139,11 +143,12 @@ class Chapters:
         section.attempt("No evidence on global stability", evidence)
 
     def reproduction(self, section: Section) -> None:
-        section.text.append(
-            f"R\u2080 = {self.analysis.r0:.6g}, the spectral radius of the "
-            "next-generation matrix at "
-            "the disease-free state, with the parameter values above."
-        )
+        value = self.analysis.r0 if self.analysis.r0 is not None else r0(self.steady)  # says why
+        meaning = "the spectral radius of the next-generation matrix at the disease-free state"
+        if self.analysis.structure.period is not None:
+            meaning = "the threshold of the periodic system (Wang and Zhao, 2008)"
+        section.text.append(f"R\u2080 = {value:.6g}, {meaning}, with the parameter values above.")
+        section.exhibits += self._from_analysis("infections")
 
         def formula() -> None:
             found, system = r0_formula(self.steady), symbolic(self.steady)
@@ -157,6 +162,8 @@ class Chapters:
         section.attempt("No closed form", formula)
 
     def sensitivity(self, section: Section) -> None:
+        if self.analysis.r0 is None:
+            raise ComputationError("The model has no R0 to take indices of.")
         section.exhibits += self._from_analysis("sensitivity")
         section.text.append(
             "The local indices are by autodiff. The global ones take each parameter as uniform "
@@ -171,7 +178,7 @@ class Chapters:
         result = bifurcation(self.steady, raising)
         section.text.append(describe_crossings(result))
         section.show("bifurcation", result)
-        if lowering != raising:
+        if lowering != raising and self.analysis.r0 is not None:
             section.show("contours", r0_grid(self.steady, {raising: result.bounds, lowering: None}))
 
     def fit(self, section: Section) -> None:

@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hbvjax.analysis.equilibria.states import Equilibrium
-from hbvjax.analysis.summary import Analysis
+from hbvjax.analysis.summary import Analysis, named_states
 from hbvjax.common.results import Frame, frame
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.typeset import text_latex
@@ -82,13 +81,34 @@ def parameter_table(model: Model) -> Frame:
 
 
 def index_table(indices: Mapping[str, Number]) -> Frame:
-    rows = sorted(((name, float(i)) for name, i in indices.items()), key=lambda row: -abs(row[1]))
+    rows = [(name, float(index)) for name, index in indices.items()]
+    rows.sort(key=lambda row: -abs(row[1]) if math.isfinite(row[1]) else 1)
     return frame(rows, columns=["parameter", "index"])
 
 
-def named_states(analysis: Analysis) -> dict[str, Equilibrium]:
-    endemic = {f"endemic {i}": state for i, state in enumerate(analysis.endemic, start=1)}
-    return {"disease-free": analysis.disease_free, **endemic}
+def infection_table(analysis: Analysis) -> Frame:
+    """Each separate infection's R0, and then its indices."""
+    numbers = analysis.reproduction_numbers
+    rows = [("R0", *(one.r0 for one in numbers))]
+    rows += [
+        (f"index of {name}", *(one.sensitivity[name] for one in numbers))
+        for name in analysis.sensitivity
+    ]
+    return frame(rows, columns=["", *(", ".join(one.infected) for one in numbers)])
+
+
+def invasion_table(analysis: Analysis) -> Frame:
+    rows = [
+        (name, ", ".join(one.infected), one.r)
+        for name, state in named_states(analysis).items()
+        for one in state.invasion
+    ]
+    return frame(rows, columns=["state", "invader", "invasion number"])
+
+
+def verification_table(analysis: Analysis) -> Frame:
+    rows = [(one.check, one.passed, one.message) for one in analysis.verification]
+    return frame(rows, columns=["check", "passed", "finding"])
 
 
 def stability_table(analysis: Analysis) -> Frame:
@@ -96,7 +116,7 @@ def stability_table(analysis: Analysis) -> Frame:
         {
             "state": name,
             "stable": state.stable,
-            "largest real part": state.eigenvalues.real.max(initial=-math.inf),
+            "largest real part": max(state.eigenvalues.real, default=None),
             "Routh-Hurwitz holds": state.routh_hurwitz and state.routh_hurwitz.satisfied,
             "in proportions": state.proportions,
         }

@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from support import EXAMPLES, ROOT
+from support import EXAMPLES, ROOT, case_path
 
 import hbvjax
 from hbvjax.cli.app import run
@@ -35,6 +35,22 @@ def test_models_and_simulate(cli):
     assert len(cli("models")["models"]) == 6
     found = cli("simulate", SCHOOL, "--until", 2.5, "--step", 1, "--set", "I=3", "--set", "beta=0")
     assert found["t"] == [0, 1, 2, 2.5] and found["values"]["N"] == pytest.approx([765] * 4)
+
+
+@pytest.mark.long
+def test_what_a_model_lacks_is_null_and_the_rest_is_given(cli, tmp_path):
+    found = cli("analyse", case_path("imported_cases"), "--out", tmp_path)
+    assert found["r0"] is None and found["disease_free"] is None and found["endemic"][0]["stable"]
+    found = cli("analyse", case_path("fourteen_stages"))
+    assert found["endemic"][0]["routh_hurwitz"]["satisfied"]
+
+
+@pytest.mark.long
+def test_greek_names_can_be_spelled_out_in_options(cli, tmp_path):
+    model = EXAMPLES / "hbv_within_host.toml"
+    found = cli("simulate", model, "--set", "beta=2e-10", "--until", 0, "--rt", "--out", tmp_path)
+    assert found["rt"] == pytest.approx([2e-10 * 1.36e7 * 200 / 0.051 / 0.67])
+    assert cli("bifurcation", model, "--vary", "delta=0.01:1")["parameter"] == "δ"
 
 
 def test_the_analysis_commands(cli, tmp_path, capsys):

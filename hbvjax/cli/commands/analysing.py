@@ -17,6 +17,8 @@ from hbvjax.common.results import Tabular, frame
 if TYPE_CHECKING:
     import numpy as np
 
+    from hbvjax.analysis.summary import Analysis
+
 
 _SHOWN = 10
 
@@ -48,6 +50,7 @@ class Simulate(OnModel):
     solver: SolverName = "auto"
     rtol: Annotated[float, Option(help="The relative tolerance.")] = 1e-8
     max_steps: Annotated[int, Option(help="Give up after this many steps.")] = 100_000
+    rt: Annotated[bool, Option("--rt", help="Add the effective reproduction number.")] = False
 
     def run(self, call: Invocation) -> None:
         model = self.load(call)
@@ -57,9 +60,15 @@ class Simulate(OnModel):
             model, times, solver=self.solver, rtol=self.rtol, max_steps=self.max_steps
         )
         call.publish(result)
-        call.tabulate(result.to_frame(), most=30)
+        table, extras = result.to_frame(), []
+        if self.rt:
+            effective = hbvjax.effective_reproduction(model, times, solver=result.solver)
+            call.publish({"rt": effective.rt, "infections": effective.infections})
+            table = table.join(effective.to_frame().drop(columns="t"), rsuffix=" (effective)")
+            extras.append(effective)
+        call.tabulate(table, most=30)
         call.say(f"Solved by the {result.solver} solver.")
-        call.keep(result)
+        call.keep(result, *extras)
 
 
 @dataclass(kw_only=True)
@@ -69,28 +78,64 @@ class Analyse(OnModel):
     at: Held = None
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.analysis.checks import Check
-        from hbvjax.reporting.tables import named_states
+        from hbvjax.analysis.summary import is_trustworthy
 
         model = self.load(call, self.at)
         with call.working("Analysing"):
             result = hbvjax.analyse(model)
         call.publish(result)
-        call.say(f"{model.name}: R0 = {result.r0:.6g}\n")
-        table = result.to_frame()
-        titles = [
-            f"{name} ({'stable' if state.stable else 'unstable'})"
-            for name, state in named_states(result).items()
-        ]
-        table.columns = ["", *titles]
-        call.tabulate(table, most=20)
-        if not result.endemic:
-            call.say("No endemic state with non-negative compartments was found.\n")
-        largest = sorted(result.sensitivity.items(), key=lambda item: -abs(item[1]))[:_SHOWN]
-        listed = ", ".join(f"{name} {index:+.4f}" for name, index in largest)
-        call.say(f"Largest sensitivity indices of R0: {listed}.\n")
-        call.say(next(f.message for f in result.checks.findings if f.check is Check.POPULATION))
+        call.say(f"{model.name}: {'no R0' if result.r0 is None else f'R0 = {result.r0:.6g}'}\n")
+        call.say("".join(f"{what}: {text}\n" for what, text in result.structure.rows()))
+        _show_states(call, result)
+        _show_numbers(call, result)
+        _show_checks(call, result)
         call.keep(result)
+        call.fail_if(not is_trustworthy(result))
+
+
+def _show_states(call: Invocation, result: "Analysis") -> None:
+    from hbvjax.analysis.summary import named_states
+
+    states = named_states(result)
+    verdicts = {True: "stable", False: "unstable", None: "undecided"}
+    table = result.to_frame().replace([math.inf, -math.inf], "keeps counting")
+    table.columns = ["", *(f"{name} ({verdicts[one.stable]})" for name, one in states.items())]
+    call.tabulate(table, most=20)
+    if not result.endemic and result.structure.period is None:
+        call.say("No endemic state with non-negative compartments was found.\n")
+    lines = [
+        f"Invasion number of {', '.join(one.infected)} at {name}: {_figure(one.r, '.6g')}.\n"
+        for name, state in states.items()
+        for one in state.invasion
+    ]
+    if lines:
+        call.say("".join(lines))
+
+
+def _figure(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "undefined"
+
+
+def _show_numbers(call: Invocation, result: "Analysis") -> None:
+    for infection in result.reproduction_numbers:
+        defined = [item for item in infection.sensitivity.items() if math.isfinite(item[1])]
+        largest = sorted(defined, key=lambda item: -abs(item[1]))[:_SHOWN]
+        listed = ", ".join(f"{name} {round(index, 4) + 0.0:+.4f}" for name, index in largest)
+        if len(result.reproduction_numbers) > 1:
+            call.say(f"R0 of {', '.join(infection.infected)} alone = {infection.r0:.6g}.")
+        if listed:
+            call.say(f"Largest sensitivity indices of R0: {listed}.\n")
+
+
+def _show_checks(call: Invocation, result: "Analysis") -> None:
+    from hbvjax.analysis.checks import Check
+
+    for finding in result.checks.findings:
+        if finding.check is Check.POPULATION:
+            call.say(finding.message)
+    for finding in result.verification:
+        if finding.passed is not False:  # a failure is among the warnings
+            call.say(f"{'Checked' if finding.passed else 'Not checked'}: {finding.message}")
 
 
 @dataclass(kw_only=True)
@@ -141,7 +186,7 @@ class Sensitivity(OnModel):
 
 @dataclass(kw_only=True)
 class Bifurcation(OnModel):
-    """Follow the equilibria along a parameter, and find where R0 crosses 1."""
+    """Follow the equilibria along a parameter, and find R0 = 1, folds and Hopf points."""
 
     vary: Annotated[
         Texts, Option(help="A parameter; a second one adds R0 contours.", metavar="NAME[=LOW:HIGH]")
@@ -179,6 +224,7 @@ class Stability(OnModel):
     seed: Seed = 0
 
     def run(self, call: Invocation) -> None:
+        from hbvjax.analysis.summary import is_trustworthy
         from hbvjax.reporting.tables import spectrum_table
 
         model = self.load(call, self.at)
@@ -205,3 +251,4 @@ class Stability(OnModel):
         if failures:
             call.tabulate(frame(failures))
         call.keep(local, result)
+        call.fail_if(not is_trustworthy(local))
