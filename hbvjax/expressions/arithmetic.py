@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
+from .marks import as_guard
+
 # A float, a JAX array or a SymPy expression: flows are evaluated on all three.
 Number: TypeAlias = Any
 
@@ -25,7 +27,8 @@ def ratio(numerator: Number, denominator: Number) -> Number:
     """
     if is_symbolic(numerator, denominator) or (type(denominator) is float and denominator):
         return numerator / denominator
-    empty = jnp.logical_and(jnp.equal(numerator, 0), jnp.equal(denominator, 0))
+    with as_guard():
+        empty = jnp.logical_and(jnp.equal(numerator, 0), jnp.equal(denominator, 0))
     return numerator / jnp.where(empty, 1.0, denominator)
 
 
@@ -40,6 +43,7 @@ def power(base: Number, exponent: Number) -> Number:
         return base**exponent
     if isinstance(exponent, int | float) and abs(exponent) <= 64 and exponent == int(exponent):
         return jnp.asarray(base, float) ** int(exponent)
-    empty = jnp.logical_and(jnp.equal(base, 0), jnp.greater(exponent, 0))
-    at_zero = jnp.where(jnp.equal(exponent, 1), base, 0.0)
+    with as_guard():
+        empty = jnp.logical_and(jnp.equal(base, 0), jnp.greater(exponent, 0))
+        at_zero = jnp.where(jnp.equal(exponent, 1), base, 0.0)
     return jnp.where(empty, at_zero, jnp.where(empty, 1.0, base) ** exponent)

@@ -1,5 +1,6 @@
 """The value of a syntax tree, on numbers or on SymPy symbols."""
 
+import contextlib
 import functools
 import math
 import operator
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from .arithmetic import Number, is_symbolic, power, ratio
+from .marks import as_written
 from .tree import COMPARISONS, Call, Chain, Constant, Incidence, Name, Tree
 
 _CHAINED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ratio}
@@ -21,7 +23,10 @@ _NUMERIC: dict[str, Callable[..., Number]] = {
     "sqrt": lambda value: power(value, 0.5),
     "min": lambda *values: functools.reduce(jnp.minimum, values),
     "max": lambda *values: functools.reduce(jnp.maximum, values),
+    "mod": lambda value, size: value - size * jnp.floor(jnp.divide(value, size)),
+    "heaviside": lambda value: (1 + jnp.sign(value)) / 2,
 }
+_SWITCHES = {*COMPARISONS, "floor", "ceil", "mod", "sign", "heaviside", "abs", "min", "max"}
 
 
 def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
@@ -37,13 +42,14 @@ def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
             for link in links:
                 value = _CHAINED[link.operator](value, evaluate(link.operand, lookup))
             return value
-        case Call(function, arguments):
+        case Call(function, arguments, text):
             values = [evaluate(argument, lookup) for argument in arguments]
             if function == "^" and values[0] is math.e:
                 function, values = "exp", values[1:]
             if is_symbolic(*values):
                 return _symbolic_call(function, values)
-            return _numeric_call(function, values)
+            with as_written(text) if function in _SWITCHES else contextlib.nullcontext():
+                return _numeric_call(function, values)
 
 
 def _numeric_call(name: str, arguments: list[Number]) -> Number:
@@ -75,6 +81,8 @@ def _symbolic_call(name: str, arguments: list[Number]) -> Number:
         return sympy.Piecewise((values[1], holds), (values[2], True), evaluate=False)
     special = {"-": operator.neg, "^": operator.pow, "abs": sympy.Abs}
     special |= {"log10": lambda value: sympy.log(value, 10)}
+    special |= {"ceil": sympy.ceiling, "heaviside": sympy.Heaviside}
+    special |= {"mod": functools.partial(sympy.Mod, evaluate=False)}
     special |= {"min": functools.partial(sympy.Min, evaluate=False)}
     special |= {"max": functools.partial(sympy.Max, evaluate=False)}
     return (special.get(name) or getattr(sympy, name))(*values)

@@ -14,6 +14,7 @@ MAX_LENGTH = 20_000
 MAX_NESTING = 50
 
 ARITY = dict.fromkeys(("exp", "log", "ln", "log10", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1))
+ARITY |= dict.fromkeys(("floor", "ceil", "sign", "heaviside"), (1, 1)) | {"mod": (2, 2)}
 ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)}
 
 
@@ -37,14 +38,19 @@ class _Parser:
     def fail(self, token: Token, message: str) -> NoReturn:
         raise pointing(self.text, token.place, message)
 
+    def text_since(self, first: Token) -> str:
+        return " ".join(self.text[first.place : self.next.place].split())
+
     def comparison(self) -> Tree:
+        first = self.next
         sides = [self.sum()]
         operators = []
         while self.next.text in COMPARISONS:
             operators.append(self.take().text)
             sides.append(self.sum())
         # As in a paper, a < t < b means that both hold.
-        tests = [Call(name, (sides[i], sides[i + 1])) for i, name in enumerate(operators)]
+        text = self.text_since(first) if operators else ""
+        tests = [Call(name, (sides[i], sides[i + 1]), text) for i, name in enumerate(operators)]
         if len(tests) > 2:
             self.fail(self.next, "Too many comparisons in a row. Multiply them: (a<b)*(b<c).")
         if len(tests) == 2 and _has_comparison(sides[1]):
@@ -129,7 +135,8 @@ class _Parser:
             wanted = least if least == most else f"{least} to {most}"
             self.fail(name, f"{name.text} takes {wanted} argument(s), not {len(arguments)}.")
         if name.text != "incidence":
-            return Call("log" if name.text == "ln" else name.text, tuple(arguments))
+            function = "log" if name.text == "ln" else name.text
+            return Call(function, tuple(arguments), self.text_since(name))
         flow = arguments[0]
         if not isinstance(flow, Name):
             self.fail(name, "incidence takes the name of a flow, as in incidence(new_cases).")

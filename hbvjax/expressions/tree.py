@@ -1,6 +1,6 @@
 """The syntax tree of an expression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -34,10 +34,14 @@ class Incidence:
 
 @dataclass(frozen=True)
 class Call:
-    """A function of its arguments. A power, a comparison and a leading minus are calls too."""
+    """A function of its arguments. A power, a comparison and a leading minus are calls too.
+
+    A comparison or a named function keeps its `text`, so that an error can quote it.
+    """
 
     function: str
     arguments: tuple["Tree", ...]
+    text: str = field(default="", compare=False)
 
 
 class Link(NamedTuple):
