@@ -45,6 +45,7 @@ from .fitting.running import fit as fit
 from .fitting.running import fit_seeds as fit_seeds
 from .fitting.settings import Free as Free
 from .model.dynamics import derivative as derivative
+from .model.events import Event as Event
 from .model.flows import Flow as Flow
 from .model.flows import Infection as Infection
 from .model.flows import stratify as stratify

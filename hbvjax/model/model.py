@@ -24,6 +24,8 @@ class Model(AbstractModel):
         name: By default, that of the class.
         reference: The model's source, for the report.
         period: Optional. The time after which the rates repeat. It may be a parameter.
+        events: Optional. A list of `Event`, or a method that returns one.
+        max_step: Optional. The longest step that any solve of this model may take.
         structure: Optional. A `Structure`, which corrects how the model is read.
     """
 

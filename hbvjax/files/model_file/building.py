@@ -21,19 +21,24 @@ from hbvjax.structure.stated import Structure, require_consistent, stated_period
 
 from .document import Document, Entry, Mistakes
 from .dynamics import Reader, compartment_in, pi_as_a_rate, require_one_form
+from .events import check_events, read_event
 from .file_model import FileModel, Outline, Statement
 from .parameters import read_parameter
 from .problems import control_problem_of, fit_settings, scenarios_of
 
 FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}
+LIMITS |= {"events": 200}
 
 _TABLES = (
     *("compartments", "parameters", "definitions", "equations", "new_infections"),
     *("disease_free", "structure", "fit", "control", "scenarios"),
 )
-_LISTS = ("infected", "flows")
-_VALUES = ("name", "reference", "model", "format_version", "time_unit", "start", "end", "period")
+_LISTS = ("infected", "flows", "events")
+_VALUES = (
+    *("name", "reference", "model", "format_version"),
+    *("time_unit", "start", "end", "period", "max_step"),
+)
 _KEYS = (*_VALUES, *_LISTS, *_TABLES)
 
 
@@ -139,6 +144,7 @@ def _statement(
     flows, equations = read.flows(root["flows"]), read.equations(root["equations"])
     notes += pi_as_a_rate([*equations.values(), *(flow.rate for flow in flows)], known)
     infected = outline.infected or outline.compartments
+    events = [mistakes.tried(read_event, None, one, read, fixed) for one in root["events"].items()]
     return Statement(
         document=document,
         path=path,
@@ -158,7 +164,15 @@ def _statement(
         values=values,
         period=read.constant(root["period"], fixed) if root["period"] else None,
         structure=mistakes.tried(_structure, Structure(), root["structure"], outline.compartments),
+        events=[event for event in events if event],
+        max_step=mistakes.tried(_max_step, None, root["max_step"]),
     )
+
+
+def _max_step(entry: Entry) -> float | None:
+    if entry and entry.number() <= 0:
+        raise entry.error("The longest step must be a positive length of time.")
+    return entry.number() if entry else None
 
 
 def _pieces(section: Entry, whole: tuple[str, ...] = ()) -> Iterator[Entry]:
@@ -181,6 +195,8 @@ def _check_uses(model: FileModel, statement: Statement, root: Entry, mistakes: M
     with mistakes.noted():
         if root["period"] and not 0 < stated_period(model) < np.inf:
             raise root["period"].error("The period must be a positive number.")
+    if len(statement.events) == len(root["events"].items()):
+        mistakes.tried(check_events, None, model, root["events"], mistakes)
     if statement.structure.counters:
         with mistakes.noted(), root["structure"].blamed():
             structure_of(model)

@@ -12,6 +12,7 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.model.base import store_parameters, with_values
+from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
@@ -28,6 +29,15 @@ class StatedFlow(NamedTuple):
     target: str | None
     rate: Expression
     name: str | None
+
+
+class StatedEvent(NamedTuple):
+    set: dict[str, Expression]
+    at: list[Expression] | None
+    every: Expression | None
+    until: Expression | None
+    when: Expression | None
+    name: str
 
 
 class Outline(NamedTuple):
@@ -61,6 +71,8 @@ class Statement:
     values: dict[str, Number]  # as the file states them
     period: Expression | None
     structure: Structure
+    events: list[StatedEvent]
+    max_step: float | None
 
     # Equal statements share their compiled code.
     def __eq__(self, other: object) -> bool:
@@ -192,6 +204,29 @@ def _(model: FileModel) -> dict[str, float]:
 def _(model: FileModel) -> Number:
     period = model._statement.period
     return period and model._from_parameters({"period": period})["period"]
+
+
+@stated_events.register
+def _(model: FileModel) -> list[Event]:
+    def time(expression: Expression | None) -> Number:
+        return expression and model._from_parameters({"time": expression})["time"]
+
+    return [
+        Event(
+            set=one.set,
+            at=one.at and [time(each) for each in one.at],
+            every=time(one.every),
+            until=time(one.until),
+            when=one.when,
+            name=one.name,
+        )
+        for one in model._statement.events
+    ]
+
+
+@stated_max_step.register
+def _(model: FileModel) -> float | None:
+    return model._statement.max_step
 
 
 def statement_of(model: FileModel) -> Statement:

@@ -1,0 +1,54 @@
+"""The [[events]] of a model file."""
+
+import math
+from collections.abc import Collection
+
+from hbvjax.expressions.expression import Expression
+from hbvjax.model.events import Event, Events, require_settable
+from hbvjax.model.model import Model
+
+from .document import Entry, Mistakes
+from .dynamics import Reader
+from .file_model import StatedEvent
+
+_MOST_TIMES = 2000
+
+
+def read_event(entry: Entry, read: Reader, fixed: Collection[str]) -> StatedEvent:
+    """`fixed` are the parameters, and the definitions that use nothing else."""
+
+    def time(given: Entry) -> Expression:
+        expression = read.constant(given, fixed)
+        if "t" in expression.meanings(fixed) and "t" not in fixed:
+            raise given.error("This is a time, so it cannot use t. For a condition, use `when`.")
+        return expression
+
+    entry.only(("name", "at", "every", "until", "when", "set"))
+    times = entry["at"].items() if isinstance(entry["at"].value, list) else [entry["at"]]
+    if len(times) > _MOST_TIMES:
+        raise entry["at"].error(f"The limit is {_MOST_TIMES:,} times. To repeat, use `every`.")
+    stated = StatedEvent(
+        set={name: read.expression(value) for name, value in entry["set"].named().items()},
+        at=[time(one) for one in times] if entry["at"] else None,
+        every=time(entry["every"]) if entry["every"] else None,
+        until=time(entry["until"]) if entry["until"] else None,
+        when=read.expression(entry["when"]) if entry["when"] else None,
+        name=entry["name"].text(""),
+    )
+    with entry.blamed():
+        Event(**stated._asdict())
+    return stated
+
+
+def check_events(model: Model, section: Entry, mistakes: Mistakes) -> None:
+    """What can only be checked against the finished model."""
+    entries = section.items()
+    for entry in entries:
+        for name, value in entry["set"].named().items():
+            with value.blamed():
+                require_settable(model, name)
+    events = Events(model)
+    for index, every in zip(events.timed, events.timetable().every, strict=True):
+        with mistakes.noted():
+            if entries[index]["every"] and not 0 < every < math.inf:
+                raise entries[index]["every"].error("This must be a positive length of time.")

@@ -1,0 +1,172 @@
+"""Events: changes that happen at an instant, at stated times or when a condition turns true."""
+
+import functools
+import inspect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvjax.common.arrays import is_traced
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.expression import Expression
+
+from .base import held_time
+from .dynamics import scope
+from .model import Model
+from .quantities import Quantity, quantity, text_of, value_at
+from .series import Series
+from .state import State
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """A change at an instant. A class lists these in `events`, an attribute or a method.
+
+    Args:
+        set: New values of compartments or parameters: numbers, expressions or functions of
+            (t, x). All of them read the state just before. A parameter keeps its new value.
+        at: The time, or a list of times: numbers, or expressions in the parameters.
+        every: Repeat at this interval, from each time in `at`.
+        until: The last time at which it may repeat.
+        when: In place of `at`, a condition, as an expression or a function of (t, x). The event
+            fires each time that this turns true, and so not if it is true from the start.
+        name: What messages call it.
+    """
+
+    set: Mapping[str, Number | str | Quantity]
+    at: Number | str | Sequence[Number | str] | None = None
+    every: Number | str | None = None
+    until: Number | str | None = None
+    when: str | Quantity | None = None
+    name: str = ""
+
+    def __post_init__(self) -> None:
+        if (self.at is None) == (self.when is None):
+            raise InputError("An event needs either `at`, a time, or `when`, a condition.")
+        if self.at is None and self.every is not None:
+            raise InputError("`every` repeats an event from its time `at`, not one with `when`.")
+        if self.every is None and self.until is not None:
+            raise InputError("`until` ends the repeats of an event, so it needs `every`.")
+        if self.at is not None and not _listed(self.at):
+            raise InputError("The list `at` is empty. Give at least one time.")
+        if not isinstance(self.set, Mapping) or not self.set:
+            raise InputError("An event needs `set`: new values for compartments or parameters.")
+
+
+class Timetable(NamedTuple):
+    """One entry for each listed time of each event. `every` is 0 for one that does not repeat."""
+
+    first: Float[Array, " entries"]
+    every: Float[Array, " entries"]
+    until: Float[Array, " entries"]
+
+
+def _listed(times: Number) -> list[Number]:
+    return list(times) if isinstance(times, list | tuple | range) or np.ndim(times) else [times]
+
+
+@functools.singledispatch
+def stated_events(model: Model) -> Sequence[Event]:
+    # Models written before this attribute had a meaning may use its name for something else.
+    stated = getattr(model, "events", ())
+    method = getattr(type(model), "events", None)
+    if callable(method) and len(inspect.signature(method).parameters) == 1:
+        stated = method(model)
+    listed = stated if isinstance(stated, list | tuple) else [stated]
+    events = [one for one in listed if isinstance(one, Event)]
+    if events and len(events) < len(listed):
+        raise InputError("Every item of `events` must be an Event.")
+    return events
+
+
+@functools.singledispatch
+def stated_max_step(model: Model) -> float | None:
+    stated = getattr(type(model), "max_step", None)
+    is_stated = isinstance(stated, int | float) and "max_step" not in model.parameters
+    return stated if is_stated else None
+
+
+class Events:
+    """A model's events, at its present values. One that is held in time has none."""
+
+    def __init__(self, model: Model):
+        self._model = model
+        self.all = tuple(stated_events(model)) if held_time(model) is None else ()
+        # Places in `all`: of each entry in the timetable, and of each event with a condition.
+        self.timed = np.array(
+            [i for i, one in enumerate(self.all) if one.when is None for _ in _listed(one.at)], int
+        )
+        self.triggered = np.array([i for i, one in enumerate(self.all) if one.at is None], int)
+        self.repeats = np.array([self.all[i].every is not None for i in self.timed], bool)
+        names = dict.fromkeys(name for event in self.all for name in event.set)
+        for name in names:
+            require_settable(model, name)
+        self.parameters = tuple(name for name in names if name not in model.compartments)
+
+    def label(self, index: int) -> str:
+        event = self.all[index]
+        if event.name:
+            return f"the event '{event.name}'"
+        condition = (
+            event.when if isinstance(event.when, str) else event.when and text_of(event.when)
+        )
+        return f"event {index + 1}" + (f" (when {condition})" if condition else "")
+
+    def timetable(self) -> Timetable:
+        rows = [
+            (self._time(first), self._time(event.every, 0.0), self._time(event.until, np.inf))
+            for event in self.all
+            if event.when is None
+            for first in _listed(event.at)
+        ]
+        library = jnp if is_traced(rows) else np
+        return Timetable(*library.array(rows, float).reshape(-1, 3).T)
+
+    def _time(self, given: Number, default: float = np.nan) -> Number:
+        if not isinstance(given, str):
+            return default if given is None else given
+        known = {n: p for n, p in self._model.parameters.items() if not isinstance(p, Series)}
+        expression = Expression(given)
+        expression.require_names(known)
+        return expression(self._model.span[0], known)
+
+    def _value(self, given: Number | str | Quantity, x: State) -> Float[Array, ""]:
+        if isinstance(given, Expression):
+            return value_at(x, given)
+        if isinstance(given, str) or callable(given):
+            return value_at(x, quantity(self._model, given))
+        return jnp.asarray(given, float)
+
+    def conditions(self, x: State) -> Float[Array, " triggers"]:
+        """Not zero where they hold."""
+        return jnp.array([self._value(self.all[i].when, x) for i in self.triggered], float)
+
+    def new_values(self, index: int, x: State) -> dict[str, Float[Array, ""]]:
+        values = {name: self._value(given, x) for name, given in self.all[index].set.items()}
+        for name in (name for name, value in values.items() if value.shape):
+            raise InputError(f"In {self.label(index)}, the new {name} must be a single number.")
+        return values
+
+    def after(
+        self, t: Array, y: Float[Array, " rows"], fired: Array
+    ) -> tuple[Float[Array, " rows"], dict[str, Array]]:
+        """The state and the parameters that events set, after the one that is marked, if any."""
+        names, values = self._model.compartments, self._model.parameters
+        x, rows = scope(self._model, t, y[: len(names)]), jnp.unstack(y)
+        now = dict(zip(names, rows, strict=False)) | {n: values[n] for n in self.parameters}
+        for index in range(len(self.all)):
+            for name, value in self.new_values(index, x).items():
+                now[name] = jnp.where(fired[index], value, now[name])
+        state = jnp.stack([*(now[name] for name in names), *rows[len(names) :]])
+        return state, {name: now[name] for name in self.parameters}
+
+
+def require_settable(model: Model, name: str) -> None:
+    require_known(name, [*model.compartments, *model.parameters], "compartment or parameter")
+    if isinstance(model.parameters.get(name), Series):
+        raise InputError(f"An event cannot set '{name}', which is a series. Give it one value.")
