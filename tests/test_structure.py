@@ -10,8 +10,18 @@ from support import ROOT
 import hbvjax
 
 LAYERS = [
-    *("common", "runtime", "expressions", "model", "structure", "data", "solve", "analysis"),
-    *("fitting", "uncertainty", "control", "models", "files", "plot", "reporting", "cli"),
+    *("common", "runtime", "expressions", "model", "structure", "timing", "data", "solve"),
+    *(
+        "analysis",
+        "fitting",
+        "uncertainty",
+        "control",
+        "models",
+        "files",
+        "plot",
+        "reporting",
+        "cli",
+    ),
 ]
 # Public in the standard library, or named so by Jupyter.
 NOT_OURS = {"_replace", "_asdict", "_fields", "_repr_html_", "_repr_latex_"}

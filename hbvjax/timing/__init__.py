@@ -1,0 +1,1 @@
+"""How a model depends on time, and where its rates jump, read from the program that JAX traces."""

@@ -1,0 +1,186 @@
+"""A function of the time and the state, as a flat list of JAX's operations.
+
+Files and classes are traced alike, so `where(t < T, ...)` and `jnp.where(t < self.T, ...)` are the
+same operations here.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jaxtyping import Array, PyTree
+
+from hbvjax.expressions.arithmetic import Number
+
+SEARCH = "searchsorted"
+
+_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat"}
+_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
+_STAIRS = {"floor", "ceil", "round", "sign"}
+_LINEAR = {"add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "copy"}
+
+
+class Origin(NamedTuple):
+    """What a value follows. Between its jumps, a comparison's result follows nothing."""
+
+    time: bool = False
+    state: bool = False
+    jumps: bool = False
+    curved: bool = False  # it is not a straight line in the time
+
+    @property
+    def moves(self) -> bool:
+        return self.time or self.state
+
+    @property
+    def is_straight(self) -> bool:
+        return not (self.state or self.jumps or self.curved)
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """`inputs` and `outputs` are places in the program's values."""
+
+    name: str
+    settings: dict[str, Any]  # each primitive has its own
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    apply: Callable[..., Sequence[Array]]
+    reads: Origin  # of the inputs together
+    written: JaxprEqn  # the user's own call, of which this may be a part
+
+
+def _bound(primitive: Primitive, settings: dict[str, Any]) -> Callable[..., Sequence[Array]]:
+    def apply(*inputs: Number) -> Sequence[Array]:
+        outputs = primitive.bind(*inputs, **settings)
+        return outputs if primitive.multiple_results else [outputs]
+
+    return apply
+
+
+def _whole(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
+    """An operation with its own derivative cannot be bound from its settings alone."""
+    names = [Var(one.aval) for one in equation.invars]
+    alone = jaxpr.replace(
+        constvars=[],
+        invars=names,
+        outvars=equation.outvars,
+        eqns=[equation.replace(invars=[*names])],
+        debug_info=jaxpr.debug_info.with_unknown_names(),
+    )
+    return lambda *inputs: jax.core.eval_jaxpr(alone, [], *inputs)
+
+
+def is_float(kind: jax.core.ShapedArray) -> bool:
+    return jnp.issubdtype(kind.dtype, jnp.floating)
+
+
+class Program:
+    """The time is value 0, and the state is value 1. What the function closes over is constant."""
+
+    def __init__(self, function: Callable[[Array, Array], PyTree], rows: int):
+        shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (rows,))]
+        traced, shaped = jax.make_jaxpr(function, return_shape=True)(*shapes)
+        self.origins = [Origin(time=True), Origin(state=True)]
+        self.kinds = list(traced.in_avals)
+        self.constants: dict[int, Number] = {}
+        self._all: list[Operation] = []
+        results = self._read(traced.jaxpr, traced.consts, [0, 1], None)
+        self.results = jax.tree.unflatten(jax.tree.structure(shaped), results)
+
+    def leading_to(self, places: Iterable[int]) -> list[Operation]:
+        """The operations that these values need, in order."""
+        needed, found = set(places), []
+        for operation in reversed(self._all):
+            if not needed.isdisjoint(operation.outputs):
+                needed.update(operation.inputs)
+                found.append(operation)
+        return found[::-1]
+
+    def _value(self, kind: jax.core.AbstractValue, origin: Origin) -> int:
+        self.kinds.append(kind)
+        self.origins.append(origin)
+        return len(self.origins) - 1
+
+    def _constant(self, value: Number, variable: Var | Literal) -> int:
+        place = self._value(variable.aval, Origin())
+        self.constants[place] = value
+        return place
+
+    def _read(
+        self, jaxpr: Jaxpr, constants: Sequence[Number], inputs: list[int], within: JaxprEqn | None
+    ) -> list[int]:
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            places[variable] = self._constant(value, variable)
+
+        def place(variable: Var | Literal) -> int:
+            is_literal = isinstance(variable, Literal)
+            return self._constant(variable.val, variable) if is_literal else places[variable]  # type: ignore[union-attr, index]
+
+        for equation in jaxpr.eqns:
+            given = [place(one) for one in equation.invars]
+            found = self._outputs(jaxpr, equation, given, within or equation)
+            places.update(zip(equation.outvars, found, strict=True))
+        return [place(one) for one in jaxpr.outvars]
+
+    def _outputs(
+        self, jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[int], written: JaxprEqn
+    ) -> list[int]:
+        name, settings = equation.primitive.name, equation.params
+        reads = self._together(inputs)
+        kinds = [variable.aval for variable in equation.outvars]
+        is_call = name in _CALLS or (name in _OWN_DERIVATIVE and not reads.state)
+        if name in _CALLS and settings.get("name") == SEARCH and len(inputs) == 2:
+            name = SEARCH
+        elif is_call and reads.moves:
+            inner = settings.get("jaxpr") or settings["call_jaxpr"]
+            constants = getattr(inner, "consts", ())
+            return self._read(getattr(inner, "jaxpr", inner), constants, inputs, written)
+        elif name == "cond" and reads.moves:
+            # Members of a tile may differ, so every branch is taken in any case.
+            branches = [
+                self._read(one.jaxpr, one.consts, inputs[1:], written)
+                for one in settings["branches"]
+            ]
+            choose = _bound(jax.lax.select_n_p, {})
+            return [
+                self._add("select_n", {}, [inputs[0], *cases], [kind], choose, written)[0]
+                for kind, *cases in zip(kinds, *branches, strict=True)
+            ]
+        own = name in _OWN_DERIVATIVE
+        apply = _whole(jaxpr, equation) if own else _bound(equation.primitive, settings)
+        return self._add(name, settings, inputs, kinds, apply, written)
+
+    def _together(self, places: Sequence[int]) -> Origin:
+        return Origin(*map(any, zip(*(self.origins[place] for place in places), strict=True)))
+
+    def _add(
+        self,
+        name: str,
+        settings: dict[str, Any],
+        inputs: list[int],
+        kinds: Sequence[jax.core.AbstractValue],
+        apply: Callable[..., Sequence[Array]],
+        written: JaxprEqn,
+    ) -> list[int]:
+        reads = self._together(inputs)
+        timed = [self.origins[place].time for place in inputs]
+        is_linear = name in _LINEAR or (name == "mul" and sum(timed) < 2)
+        is_linear |= name == "div" and not timed[1]
+        smooth = reads._replace(
+            curved=reads.curved or (reads.time and not is_linear),
+            jumps=reads.jumps or (name == "rem" and reads.moves),
+        )
+        stepped = Origin(jumps=reads.moves or reads.jumps)
+        outputs = [
+            self._value(kind, smooth if is_float(kind) and name not in _STAIRS else stepped)  # type: ignore[arg-type]
+            for kind in kinds
+        ]
+        self._all.append(
+            Operation(name, settings, tuple(inputs), tuple(outputs), apply, reads, written)
+        )
+        return outputs

@@ -1,0 +1,124 @@
+"""The operations that jump or bend, each seen as an argument that passes from cell to cell.
+
+A switch's *mode* numbers the cell that its argument is in: 0 or 1 for a comparison, n for a floor.
+With every mode held, the rates are smooth, and go on smoothly past the edges of the cells.
+"""
+
+import linecache
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import source_info_util
+from jaxtyping import Array, Float
+
+from hbvjax.expressions.marks import is_guard, written_text
+
+from .program import SEARCH, Operation, Program, is_float
+
+COMPARISONS = ("lt", "le", "gt", "ge")
+_BENDS = ("abs", "min", "max")
+_ROUNDING = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
+
+
+class Reading(NamedTuple):
+    """`low` and `high` bound the held cell. `natural` is the mode of the cell that it is now in."""
+
+    argument: Float[Array, " switches"]
+    low: Float[Array, " switches"]
+    high: Float[Array, " switches"]
+    natural: Float[Array, " switches"]
+
+    @property
+    def is_nearer_low(self) -> Array:
+        return self.argument - self.low <= self.high - self.argument
+
+    @property
+    def margin(self) -> Array:
+        """How far the argument is inside its cell."""
+        return jnp.where(self.is_nearer_low, self.argument - self.low, self.high - self.argument)
+
+
+def is_switch(program: Program, operation: Operation) -> bool:
+    """A bend in the state is not one: the rates are continuous there, and so is the gradient."""
+    name, reads = operation.name, operation.reads
+    if not reads.moves:
+        return False
+    if name in _BENDS:
+        return not reads.state
+    if name == "convert_element_type":
+        return jnp.issubdtype(program.kinds[operation.outputs[0]].dtype, jnp.integer)
+    if name == SEARCH:
+        points = operation.inputs[0]
+        return not program.origins[points].moves and is_float(program.kinds[points])
+    if name in COMPARISONS:
+        return not is_guard(operation.written)
+    return name in (*_ROUNDING, "sign", "rem")
+
+
+def has_one_edge(operation: Operation) -> bool:
+    return operation.name in (*COMPARISONS, *_BENDS, "sign")
+
+
+def argument_of(operation: Operation, inputs: Sequence[Array]) -> Array:
+    match operation.name:
+        case "gt" | "ge" | "min" | "max":
+            return inputs[0] - inputs[1]
+        case "lt" | "le":
+            return inputs[1] - inputs[0]
+        case "rem":
+            return inputs[0] / inputs[1]
+    return inputs[-1]
+
+
+def _natural(operation: Operation, inputs: Sequence[Array]) -> Array:
+    if operation.name in _BENDS:
+        return argument_of(operation, inputs) > 0
+    (result,) = operation.apply(*inputs)
+    return jnp.round((inputs[0] - result) / inputs[1]) if operation.name == "rem" else result
+
+
+def _cell(operation: Operation, inputs: Sequence[Array], mode: Array) -> tuple[Array, Array]:
+    name = operation.name
+    if name in _ROUNDING:
+        return mode + _ROUNDING[name][0], mode + _ROUNDING[name][1]
+    if name == SEARCH:
+        edges = jnp.pad(inputs[0], 1, constant_values=(-np.inf, np.inf))
+        return edges[mode.astype(int)], edges[mode.astype(int) + 1]
+    if name == "sign":
+        return jnp.where(mode < 0, -np.inf, 0.0), jnp.where(mode > 0, np.inf, 0.0)
+    if has_one_edge(operation):
+        return jnp.where(mode > 0, 0.0, -np.inf), jnp.where(mode > 0, np.inf, 0.0)
+    return mode - (mode <= 0), mode + (mode >= 0)  # it rounds towards zero
+
+
+def switched(
+    operation: Operation, kind: jax.core.ShapedArray, inputs: Sequence[Array], held: Array | None
+) -> tuple[Array, Reading]:
+    """The operation's result in the mode that is held, or else in its natural one."""
+    natural = jax.lax.stop_gradient(jnp.asarray(_natural(operation, inputs), float))
+    mode = natural if held is None else held.reshape(kind.shape)
+    if held is None or operation.name in _BENDS:
+        (result,) = operation.apply(*inputs)
+    elif operation.name == "rem":
+        result = inputs[0] - inputs[1] * mode
+    else:
+        result = mode.astype(kind.dtype)
+    parts = (argument_of(operation, inputs), *_cell(operation, inputs, mode), natural)
+    flat: Callable[[Array], Array] = lambda part: jnp.broadcast_to(part, kind.shape).ravel()  # noqa: E731
+    return result, Reading(*(flat(part).astype(float) for part in parts))
+
+
+def label_of(operation: Operation) -> str:
+    """The switch as the user wrote it: in an expression, or on a line of Python."""
+    if text := written_text(operation.written):
+        return f"'{text}'"
+    where = source_info_util.summarize(operation.written.source_info)
+    place = re.fullmatch(r"(.*?):(\d+)(?::\d+)? \((.*)\)", where)
+    if not place:
+        return f"'{operation.name}'"
+    line = linecache.getline(place[1], int(place[2])).strip()[:100]
+    return f"on line {place[2]} of {place[3]}" + (f" ({line})" if line else "")

@@ -1,0 +1,186 @@
+"""The switches, pulses and events of one member of a tile."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvjax.common.errors import InputError
+from hbvjax.model.dynamics import net_rates, scope
+from hbvjax.model.events import Events
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Quantity, value_at
+from hbvjax.model.state import State, flows_at
+
+from .enclosures import enclosure
+from .equalities import refuse_equalities
+from .program import SEARCH, Operation, Program
+from .pulses import Seen, roughness, watched_value
+from .switches import Reading, has_one_edge, is_switch, label_of, switched
+
+_NOT_LOOKED_INTO = ("scan", "while", "argmax", "argmin")
+
+
+class Outlook(NamedTuple):
+    """What time alone does over a step, with the state and the modes held."""
+
+    roughness: Float[Array, ""]  # above 1, a smooth pulse could hide in the step
+    may_return: Array  # a switch could leave its cell and come back, unseen at the ends
+
+
+def rates_of(model: Model, integrands: Sequence[Quantity], x: State) -> Float[Array, " rows"]:
+    """The rows are the compartments, then the running integrals."""
+    net = net_rates(model.compartments, flows_at(x))
+    return jnp.concatenate([net, *(value_at(x, each)[None] for each in integrands)])
+
+
+class Timing:
+    """Switches are numbered in the order in which they are worked out, one for each element."""
+
+    def __init__(self, model: Model, integrands: Sequence[Quantity] = ()):
+        self.events = Events(model)
+        size = len(model.compartments)
+        self.rows = size + len(integrands)
+
+        def traced(t: Array, y: Array) -> tuple[Array, Array]:
+            x = scope(model, t, y[:size])
+            return rates_of(model, integrands, x), self.events.conditions(x)
+
+        self._program = program = Program(traced, self.rows)
+        self._rates, self._conditions = program.results
+        self._live = program.leading_to(program.results)
+        self._in_rates = program.leading_to([self._rates])
+        self._switches = [one for one in self._live if is_switch(program, one)]
+        self._sizes = [math.prod(program.kinds[one.outputs[0]].shape) for one in self._switches]
+        watched = {one: watched_value(program, one) for one in self._in_rates}
+        self._steep = {one: place for one, place in watched.items() if place is not None}
+        self.on_state = self._each([one.reads.state for one in self._switches])
+        self.on_time = self._each([one.reads.time for one in self._switches])
+
+    def _each(self, flags: Sequence[bool]) -> np.ndarray:
+        return np.repeat(np.array(flags, bool), self._sizes)
+
+    def require_solvable(self) -> None:
+        refuse_equalities(self._in_rates, self._program.leading_to([self._conditions]))
+        if self._program.origins[self._conditions].moves:
+            raise InputError("An event's `when` must be a comparison, such as I > 500.")
+
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self._switches)
+
+    @property
+    def has_pulses(self) -> bool:
+        return bool(self._steep)
+
+    @property
+    def needs_search(self) -> bool:
+        """Otherwise every switch is at a time that `jumps` gives before the solve."""
+        known = (
+            one.reads.is_straight and (has_one_edge(one) or one.name == SEARCH)
+            for one in self._switches
+        )
+        return bool(self.events.all) or not all(known)
+
+    @property
+    def may_slide(self) -> bool:
+        return any(one.reads.state and one in self._in_rates for one in self._switches)
+
+    @property
+    def has_hidden_switch(self) -> bool:
+        """A loop is not looked into, though it may compare what changes."""
+        return any(
+            one.name in _NOT_LOOKED_INTO
+            and one.reads.moves
+            and (one.name.startswith("arg") or "select_n" in str(one.settings))
+            for one in self._in_rates
+        )
+
+    def label(self, switch: int) -> str:
+        return label_of(self._switches[np.searchsorted(np.cumsum(self._sizes), switch, "right")])
+
+    def _run(
+        self, wanted: Sequence[int], t: Array, y: Array, modes: Array | None
+    ) -> tuple[Mapping[int, Array], dict[Operation, Reading]]:
+        ends = np.cumsum(self._sizes)
+        held = {
+            one: None if modes is None else modes[end - size : end]
+            for one, size, end in zip(self._switches, self._sizes, ends, strict=True)
+        }
+        values, readings = {0: t, 1: y, **self._program.constants}, {}
+        for operation in self._program.leading_to(wanted):
+            inputs = [values[place] for place in operation.inputs]
+            if operation in held:
+                (place,) = operation.outputs
+                kind = self._program.kinds[place]
+                values[place], readings[operation] = switched(
+                    operation, kind, inputs, held[operation]
+                )
+            else:
+                values.update(zip(operation.outputs, operation.apply(*inputs), strict=True))
+        return values, readings
+
+    def rates(self, t: Array, y: Array, modes: Array) -> Float[Array, " rows"]:
+        return self._run([self._rates], t, y, modes)[0][self._rates]
+
+    def conditions(self, t: Array, y: Array, modes: Array | None) -> Array:
+        """Which events' conditions hold."""
+        return self._run([self._conditions], t, y, modes)[0][self._conditions] != 0
+
+    def read(self, t: Array, y: Array, modes: Array | None) -> Reading:
+        """Without `modes`, each switch is in its natural one."""
+        _, readings = self._run([one.outputs[0] for one in self._switches], t, y, modes)
+        empty = Reading(*jnp.zeros((4, 0)))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), empty, *readings.values())
+
+    def jumps(self) -> Float[Array, " jumps"]:
+        """The times of the switches whose arguments are straight lines in `t`."""
+
+        def gaps(t: Array) -> Array:
+            wanted = [place for one in self._switches for place in (*one.inputs, *one.outputs)]
+            values, readings = self._run(wanted, t, jnp.ones(self.rows), None)
+            parts = [
+                jnp.ravel(seen.argument[:, None] - values[one.inputs[0]])
+                if one.name == SEARCH
+                else seen.argument
+                for one, seen in readings.items()
+            ]
+            return jnp.concatenate([jnp.zeros(0), *parts])
+
+        at_zero, slope = jax.jvp(gaps, (jnp.zeros(()),), (jnp.ones(()),))
+        return -at_zero / jnp.where(slope == 0, 1.0, slope)
+
+    def roughness(self, first: Array, last: Array, y: Array, modes: Array | None) -> Array:
+        if not self._steep:
+            return jnp.zeros(())
+
+        def watched(t: Array) -> list[Array]:
+            values, _ = self._run(list(self._steep.values()), t, y, modes)
+            return [values[place] for place in self._steep.values()]
+
+        views = (*enclosure(watched, first, last), watched(first), watched(last))
+        found = roughness(list(self._steep), [Seen(*one) for one in zip(*views, strict=True)])
+        # At a pole, no step would be short enough.
+        return jnp.where(last - first > 1e-11 * jnp.maximum(jnp.abs(last), 1e-3), found, 0.0)
+
+    def outlook(self, first: Array, last: Array, y: Array, modes: Array) -> Outlook:
+        rough = self.roughness(first, last, y, modes)
+        if not self.on_time.any():
+            return Outlook(rough, jnp.array(False))
+
+        def with_slope(t: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda t: self.read(t, y, modes).argument, (t,), (jnp.ones(()),))
+
+        (least, least_slope), (most, most_slope) = enclosure(with_slope, first, last)
+        start, end = self.read(first, y, modes), self.read(last, y, modes)
+        # The slopes give a second pair of bounds, which is the tighter one over a short step.
+        least = jnp.fmax(least, start.argument + (last - first) * least_slope)
+        most = jnp.fmin(most, start.argument + (last - first) * most_slope)
+        deepest = jnp.minimum(least - start.low, start.high - most)
+        at_ends = jnp.minimum(jnp.minimum(start.margin, end.margin), 0.0)
+        may_turn = (least_slope < 0) & (most_slope > 0)
+        return Outlook(rough, (self.on_time & may_turn & (deepest < at_ends)).any())
