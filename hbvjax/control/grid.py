@@ -17,11 +17,12 @@ from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import net_rates, scope
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at, time_of
-from hbvjax.model.timing import Timing
 from hbvjax.solve.engine.clock import time_inside
-from hbvjax.solve.simulate import failure, simulate
+from hbvjax.solve.failures import failure
+from hbvjax.solve.simulate import simulate
 from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import solve_tile
+from hbvjax.timing.timing import Timing
 
 from .problem import ControlProblem
 

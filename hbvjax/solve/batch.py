@@ -108,20 +108,29 @@ def solve_sets(
     solver: Solver,
     outputs: tuple[Quantity, ...],
     origin: ScalarLike | None = None,
+    earlier: dict[str, Array] = {},
     forward_only: bool = False,
 ) -> SolvedSets:
     size = len(model.compartments)
 
-    def one_tile(values: dict[str, Array]) -> SolvedSets:
+    def one_tile(own: tuple[dict[str, Array], dict[str, Array]]) -> SolvedSets:
+        values, before = own
         solved = solve_tile(
-            model, values, times, solver, outputs, origin=origin, forward_only=forward_only
+            model,
+            values,
+            times,
+            solver,
+            outputs,
+            origin=origin,
+            earlier=before,
+            forward_only=forward_only,
         )
         rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
         negative = solved.ok & (-solved.noise > solved.states[:, :size].T).any((0, 1))
         return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative, solved.stiff)
 
     members = len(next(iter(sets.values())))
-    return spread(one_tile, sets, tile_size(members, size * len(times)))
+    return spread(one_tile, (sets, earlier), tile_size(members, size * len(times)))
 
 
 class _Packing(NamedTuple):
@@ -161,6 +170,7 @@ def simulate_batch(
     rtol: float = 1e-6,
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
+    max_step: float | None = None,
 ) -> Batch:
     """Solve the model for each of many sets of parameters or initial values.
 
@@ -176,6 +186,7 @@ def simulate_batch(
         rtol: As for `simulate`.
         atol: As for `simulate`.
         max_steps: A set that forces more steps than this fails.
+        max_step: As for `simulate`.
 
     Returns:
         `values` by name, of shape (sets, times), with `ok` and `negative` for each set.
@@ -183,7 +194,7 @@ def simulate_batch(
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
     quantities = tuple(wanted.values())
-    method = checked_solver(solver, rtol, atol, max_steps)
+    method = checked_solver(solver, rtol, atol, max_steps, max_step)
     given = checked_sets(model, sets)
     if is_traced((model, times, method, given)) or is_tracing():
         solved, scheme = solve_sets(model, given, times, method, quantities), method.scheme

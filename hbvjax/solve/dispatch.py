@@ -3,17 +3,21 @@
 import jax
 
 from hbvjax.common.arrays import select
-from hbvjax.solve.solver import Scheme, Solver
 
-from .field import Start
-from .integrate import Integration, integrate, integrate_forward
-from .rodas import Rodas5P
-from .tsit5 import Tsit5
+from .engine.field import Start
+from .engine.integrate import Integration, integrate, integrate_forward
+from .engine.rodas import Rodas5P
+from .engine.tsit5 import Tsit5
+from .search.integrate import search, search_forward
+from .solver import Scheme, Solver
 
 
 def run_tile(start: Start, solver: Solver, forward_only: bool) -> Integration:
     """Under `Scheme.AUTO`, `needs_more_steps` marks the members that were solved implicitly."""
-    run = integrate_forward if forward_only else integrate
+    if start.tile.needs_search:
+        run = search_forward if forward_only else search
+    else:
+        run = integrate_forward if forward_only else integrate
     if solver.scheme is Scheme.IMPLICIT:
         return run(Rodas5P(solver.max_steps), start)
     first = run(Tsit5(solver.max_steps, solver.scheme is not Scheme.EXPLICIT), start)

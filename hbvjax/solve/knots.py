@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from hbvjax.model.model import Model
-from hbvjax.model.timing import Timing
+from hbvjax.model.quantities import Quantity
+from hbvjax.timing.timing import Timing
 
 from .members import Members
 
@@ -24,14 +25,19 @@ class Knots(NamedTuple):
         return jnp.take_along_axis(states, self.outputs[:, None], 0)
 
 
-def knots_of(members: Members, shared: Float[Array, " outputs+1"], has_jumps: bool) -> Knots:
+def knots_of(
+    members: Members,
+    shared: Float[Array, " outputs+1"],
+    integrands: tuple[Quantity, ...],
+    has_jumps: bool,
+) -> Knots:
     """`shared` is the start, and then the output times."""
     if not has_jumps:
         return Knots(shared[:, None], None)
     first, last = shared[0], shared[-1]
 
     def with_jumps(model: Model) -> Knots:
-        jumps = Timing(model).jumps()
+        jumps = Timing(model, integrands).jumps()
         # Unlike a clip, this keeps the whole gradient of a jump that is exactly at an end.
         jumps = jnp.where(jumps >= first, jnp.where(jumps > last, last, jumps), first)
         merged = jnp.concatenate([shared, jumps])

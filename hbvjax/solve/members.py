@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
@@ -28,10 +28,10 @@ class Members(NamedTuple):
         """Members share their structure, so any one of them shows it."""
         return with_values(self.model, {name: value[0] for name, value in self.values.items()})
 
-    def map(self, function: Callable[..., Result], *arrays: Array) -> Result:
+    def map(self, function: Callable[..., Result], *arrays: PyTree) -> Result:
         """`function(model, *arrays)` for each member. Members are on the last axis throughout."""
 
-        def one(values: dict[str, Array], *own: Array) -> Result:
+        def one(values: dict[str, Array], *own: PyTree) -> Result:
             return function(with_values(self.model, values), *own)
 
         return over_members(one, self.size, self.values, *arrays)

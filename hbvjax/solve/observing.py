@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from hbvjax.common.arrays import AnyArray
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import incidence_key
+from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows, flux
@@ -41,15 +42,17 @@ def observe(
     times: Float[AnyArray, " times"],
     states: Float[Array, "times state members"],
     counts: Float[Array, "times flows members"],
+    held: dict[str, Float[Array, "times members"]],
 ) -> Float[Array, "times outputs members"]:
-    """`counts` are the incidences of `counted_flows(outputs)`."""
+    """`counts` are the incidences of `counted_flows(outputs)`, and events have set `held`."""
     names = [incidence_key(flow) for flow in counted_flows(outputs)]
 
-    def at_time(t: Array, states: Array, counts: Array) -> Array:
-        def of_member(model: Model, y: Array, counts: Array) -> Array:
+    def at_time(t: Array, states: Array, counts: Array, held: dict[str, Array]) -> Array:
+        def of_member(model: Model, y: Array, counts: Array, held: dict[str, Array]) -> Array:
+            model = with_values(model, held) if held else model
             x = scope(model, t, y, {name: counts[i] for i, name in enumerate(names)})
             return jnp.array([output(time_of(x), x) for output in outputs], float)
 
-        return members.map(of_member, states, counts)
+        return members.map(of_member, states, counts, held)
 
-    return jax.vmap(at_time)(jnp.asarray(times), states, counts)
+    return jax.vmap(at_time)(jnp.asarray(times), states, counts, held)

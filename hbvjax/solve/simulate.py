@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, item
-from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, quantity
 from hbvjax.model.vocabulary import vocabulary
 
+from .failures import failure
 from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
 from .tile import Solved, solve_tile, undefined_unless
 
@@ -91,6 +92,7 @@ def simulate(
     rtol: float = 1e-8,
     atol: float | None = None,
     max_steps: int = MAX_STEPS,
+    max_step: float | None = None,
 ) -> Trajectory:
     """Solve the model from its start, and return its values at `times`.
 
@@ -107,6 +109,7 @@ def simulate(
         rtol: The relative tolerance of each step.
         atol: The absolute tolerance. By default it follows the smallest initial compartment.
         max_steps: Give up after this many steps, besides those that end on an output time.
+        max_step: The longest step, in the model's unit of time. By default, the model's own.
 
     Returns:
         The times `t`, `values` by name, and the `solver` that ran.
@@ -114,7 +117,7 @@ def simulate(
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
     quantities = tuple(wanted.values())
-    method = checked_solver(solver, rtol, atol, max_steps)
+    method = checked_solver(solver, rtol, atol, max_steps, max_step)
     if is_traced((model, times, method)) or is_tracing():
         solved = _solve_one(model, times, method, quantities)
         rows = jnp.where(solved.ok, solved.outputs, jnp.nan) + undefined_unless(solved.ok, model)
@@ -124,7 +127,7 @@ def simulate(
         lambda method: jax.device_get(_solve_one(model, times, method, quantities)), method
     )
     if not solved.ok:
-        raise failure(model, float(solved.reached), scheme, bool(solved.stiff))
+        raise failure(model, float(solved.reached), scheme, bool(solved.stiff), solved.trouble)
     notes = _negatives(model, times, solved, method, scheme, quantities)
     undefined = [n for n, row in zip(wanted, solved.outputs, strict=True) if np.isnan(row).any()]
     if undefined:
@@ -141,25 +144,6 @@ def proves_stiff(model: Model, times: np.ndarray, outputs: Outputs, solver: Solv
     """Whether "auto" would turn to the implicit solver, found without compiling that."""
     quantities = tuple(checked_outputs(model, outputs).values())
     return bool(_solve_one(model, times, solver.using(Scheme.TRIAL), quantities).stiff)
-
-
-def failure(model: Model, reached: float, scheme: Scheme, out_of_steps: bool) -> Exception:
-    for name, value in model.initial_state.items():
-        if not 0 <= value < np.inf:
-            return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
-    if not out_of_steps:
-        advice = "Look for a rate that is not a number, or grows without limit, there."
-    elif scheme is Scheme.EXPLICIT:
-        advice = (
-            "It ran out of steps. If some rates are far faster than others, choose the implicit "
-            'solver (solver="implicit", or --solver implicit). Otherwise raise max_steps.'
-        )
-    else:
-        advice = (
-            "It ran out of steps. Raise max_steps (--max-steps), or look for a rate that switches "
-            "back and forth there."
-        )
-    return ComputationError(f"The solve failed at t = {reached:.6g}. {advice}")
 
 
 def _negatives(

@@ -31,6 +31,7 @@ class Solver(eqx.Module):
     rtol: ScalarLike
     atol: ScalarLike | None = None
     max_steps: int = eqx.field(static=True, default=MAX_STEPS)
+    max_step: ScalarLike | None = None
 
     def using(self, scheme: Scheme) -> "Solver":
         return dataclasses.replace(self, scheme=scheme)
@@ -47,7 +48,11 @@ class Solver(eqx.Module):
 
 
 def checked_solver(
-    name: str, rtol: float, atol: float | None = None, max_steps: int = MAX_STEPS
+    name: str,
+    rtol: float,
+    atol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    max_step: float | None = None,
 ) -> Solver:
     require_known(name, (Scheme.AUTO, Scheme.EXPLICIT, Scheme.IMPLICIT), "solver")
     require_count("max_steps", max_steps)
@@ -55,9 +60,12 @@ def checked_solver(
         raise InputError(f"rtol must lie between 1e-14 and 1, not {rtol:g}.")
     if isinstance(atol, int | float) and not atol > 0:
         raise InputError(f"atol must be positive, not {atol:g}.")
+    if isinstance(max_step, int | float) and not max_step > 0:
+        raise InputError(f"max_step must be a positive length of time, not {max_step:g}.")
     # As float64 leaves, so that another tolerance never means another compilation.
     one = np.float64(1)
-    return Solver(Scheme(name), one * rtol, None if atol is None else one * atol, max_steps)
+    floor, longest = (None if value is None else one * value for value in (atol, max_step))
+    return Solver(Scheme(name), one * rtol, floor, max_steps, longest)
 
 
 class _MayBeStiff(Protocol):

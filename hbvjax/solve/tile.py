@@ -10,14 +10,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.base import initial_vector
+from hbvjax.model.events import stated_max_step
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows
-from hbvjax.model.timing import Timing
 from hbvjax.runtime.precision import require_double_precision
+from hbvjax.timing.timing import Timing
 
-from .engine.clock import real_times
 from .engine.field import Start, Tile
 from .engine.layout import with_stand_ins
+from .engine.trouble import Trouble
 from .knots import knots_of
 from .members import Members
 from .observing import Flux, incidences, observe
@@ -33,6 +34,8 @@ class Solved(NamedTuple):
     stiff: Bool[Array, " members"]  # the first method tried needed too many steps
     reached: Float[Array, " members"]  # the time up to which each member was solved
     noise: Float[Array, " members"]  # a compartment within this of zero is not called negative
+    held: dict[str, Float[Array, "members times"]]  # the parameters that events set
+    trouble: Trouble | None
 
 
 @jax.custom_jvp
@@ -43,8 +46,8 @@ def _warn_if_differentiated(y: Array) -> Array:
 @_warn_if_differentiated.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     text = (
-        "The model switches on a comparison that is not linear in t alone, so gradients miss the "
-        "movement of that switch. Smooth it with tanh, or use a method without gradients."
+        "The model makes a choice inside a loop or by argmax, where no switch can be found, so "
+        "gradients miss the movement of that switch. Write it with jnp.where, outside any loop."
     )
     warn([Notice(Code.SWITCH_NOT_DIFFERENTIATED, text)])
     return primals[0], tangents[0]
@@ -59,6 +62,7 @@ def solve_tile(
     *,
     integrands: tuple[Quantity, ...] = (),
     origin: ScalarLike | None = None,
+    earlier: Mapping[str, Float[Array, " members"]] = {},
     since: Int[AnyArray, " times"] | None = None,
     forward_only: bool = False,
 ) -> Solved:
@@ -72,21 +76,35 @@ def solve_tile(
         outputs: What to work out at each time.
         integrands: Quantities to integrate along the way, into further rows of `states`.
         origin: Carry on an earlier solve from this time, instead of the model's start.
+        earlier: The values that have changed at `origin`, as they were before it.
         since: For each time, the place in (start, *times) from which its incidences count. By
             default, the time before.
         forward_only: No reverse-mode derivative will be taken.
     """
-    from .engine.dispatch import run_tile  # diffrax is slow to import
+    from .dispatch import run_tile  # diffrax is slow to import
 
     require_double_precision()
     members, finite = _finite_members(model, values)
-    timing = Timing(members.first)
+    integrands_and_fluxes = integrands + tuple(map(Flux, counted_flows(outputs)))
+    timing = Timing(members.first, integrands_and_fluxes)
+    timing.require_solvable()
     begin = jnp.full(1, model.span[0] if origin is None else origin, float)
     shared_times = jnp.concatenate([begin, times])
-    knots = knots_of(members, shared_times, timing.has_jumps)
+    has_jumps = timing.has_jumps and not timing.needs_search
+    knots = knots_of(members, shared_times, integrands_and_fluxes, has_jumps)
 
-    fluxes = tuple(map(Flux, counted_flows(outputs)))
-    tile = Tile(model, members.values, knots.times, (*integrands, *fluxes), timing.has_jumps)
+    longest = stated_max_step(model) if solver.max_step is None else solver.max_step
+    tile = Tile(
+        model=model,
+        values=members.values,
+        knots=knots.times,
+        integrands=integrands_and_fluxes,
+        has_jumps=has_jumps,
+        has_pulses=timing.has_pulses,
+        needs_search=timing.needs_search,
+        max_step=None if longest is None else jnp.asarray(longest, float),
+        earlier=dict(earlier),
+    )
     initial = members.map(initial_vector)
     start = _start(tile, initial, solver)
     valid = finite & (jnp.diff(shared_times) >= 0).all()
@@ -98,18 +116,24 @@ def solve_tile(
     ok = (integration.alive > 0) & jnp.isfinite(states[-1]).all(0)
     if not forward_only:
         states = with_stand_ins(states, ok)
-    if timing.has_undeclared_switch:
+    if timing.has_hidden_switch:
         states = _warn_if_differentiated(states)
 
+    names = sorted(timing.events.parameters)
+    held = {name: states[:, timing.rows + place] for place, name in enumerate(names)}
+    states = states[:, : timing.rows]
     counts = incidences(states[:, len(initial) + len(integrands) :], since)
-    observed = observe(members, outputs, times, states[:, : len(initial)], counts)
+    observed = observe(members, outputs, times, states[:, : len(initial)], counts, held)
+    noise = 100 * start.atol + 1e-13 * jnp.abs(initial).sum(0)
     return Solved(
         outputs=observed.transpose(2, 1, 0),
         states=states.transpose(2, 1, 0),
         ok=ok,
         stiff=integration.needs_more_steps > 0,
-        reached=real_times(knots.times, integration.clock),
-        noise=100 * start.atol + 1e-13 * jnp.abs(initial).sum(0),
+        reached=integration.reached,
+        noise=noise if integration.trouble is None else noise + integration.trouble.overshoot,
+        held={name: path.T for name, path in held.items()},
+        trouble=integration.trouble,
     )
 
 

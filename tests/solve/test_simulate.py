@@ -103,15 +103,6 @@ def test_members_of_a_batch_jump_at_their_own_times():
     )
 
 
-def test_a_switch_on_the_state_warns_when_differentiated():
-    class Capped(Switched):
-        def flows(self, t, x):
-            return [Flow(None, "y", jnp.where(x.y < self.T, 1.0, 0.5))]
-
-    with pytest.warns(hbvjax.ModelWarning, match="gradients miss"):
-        jax.eval_shape(jax.grad(lambda T: hbvjax.simulate(Capped(T), [2.0]).values["y"][0]), 1.0)
-
-
 def test_every_mode_of_differentiation_agrees():
     """With 500 steps in one interval, the reverse pass also refills its ring."""
 

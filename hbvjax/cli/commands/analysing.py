@@ -50,6 +50,7 @@ class Simulate(OnModel):
     solver: SolverName = "auto"
     rtol: Annotated[float, Option(help="The relative tolerance.")] = 1e-8
     max_steps: Annotated[int, Option(help="Give up after this many steps.")] = 100_000
+    max_step: Annotated[float | None, Option(help="The longest step, in time.")] = None
     rt: Annotated[bool, Option("--rt", help="Add the effective reproduction number.")] = False
 
     def run(self, call: Invocation) -> None:
@@ -57,7 +58,12 @@ class Simulate(OnModel):
         start, end = model.span
         times = _times(start, end if self.until is None else self.until, self.step)
         result = hbvjax.simulate(
-            model, times, solver=self.solver, rtol=self.rtol, max_steps=self.max_steps
+            model,
+            times,
+            solver=self.solver,
+            rtol=self.rtol,
+            max_steps=self.max_steps,
+            max_step=self.max_step,
         )
         call.publish(result)
         table, extras = result.to_frame(), []

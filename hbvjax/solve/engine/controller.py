@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
 from .clock import interval, last_clock
-from .field import Tile, width
+from .field import Tile, step_roughness, width
 from .layout import Rows, flat, put, sum_of_rows
 from .stepper import SUCCESSFUL, Estimate
 
@@ -95,6 +95,8 @@ class TileController(diffrax.AbstractStepSizeController):
         scale = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
         squares = jax.lax.stop_gradient(jnp.square(y_error.error / scale))
         errors = sum_of_rows(squares) / len(squares)
+        if args.has_pulses:  # as an error, by which the step shrinks in proportion
+            errors = jnp.maximum(errors, step_roughness(t0, t1, y0, args) ** (2 * error_order))
         errors = jnp.where(old.alive, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.0)
         worst = errors.max()
         keep = worst <= 1
@@ -149,5 +151,7 @@ def _step_end(tile: Tile, start: Array, wanted: Array) -> Array:
     """The end of the first of the equal steps, none longer than wanted, to the next knot."""
     k = interval(start)
     knot = 2.0 * k + 1
+    if tile.max_step is not None:
+        wanted = jnp.minimum(wanted, jax.lax.stop_gradient(tile.max_step))
     steps = jnp.ceil((knot - start) * _width(tile, k) / wanted)
     return jnp.where(steps > 1, start + (knot - start) / steps, knot)

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
 from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import net_rates, scope
+from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, value_at
-from hbvjax.model.state import flows_at
+from hbvjax.model.quantities import Quantity
+from hbvjax.timing.sliding import Modes, rates_in_modes
+from hbvjax.timing.timing import Timing, rates_of
 
 from .clock import interval, time_inside
 from .layout import Rows, over_members, row
@@ -27,6 +28,12 @@ class Tile(eqx.Module):
     knots: Float[Array, "knots #members"]
     integrands: tuple[Quantity, ...] = eqx.field(static=True)
     has_jumps: bool = eqx.field(static=True)
+    has_pulses: bool = eqx.field(static=True, default=False)
+    needs_search: bool = eqx.field(static=True, default=False)
+    max_step: Float[Array, ""] | None = None
+    # Where a solve carries on with new values, the old ones: a trigger may turn true by the change.
+    earlier: dict[str, Float[Array, " members"]] = eqx.field(default_factory=dict)
+    modes: Modes | None = None  # held through a step, where switches are searched for
 
 
 class Start(NamedTuple):
@@ -43,9 +50,9 @@ class Start(NamedTuple):
 
     def map_members(self, function: Callable[[Array], Array]) -> "Start":
         """Apply a function to each array that has the members on its last axis."""
-        own = (self.tile.values, self.tile.knots, self.y0, self.atol)
-        values, knots, y0, atol = jax.tree.map(function, own)
-        tile = dataclasses.replace(self.tile, values=values, knots=knots)
+        own = (self.tile.values, self.tile.earlier, self.tile.knots, self.y0, self.atol)
+        values, earlier, knots, y0, atol = jax.tree.map(function, own)
+        tile = dataclasses.replace(self.tile, values=values, earlier=earlier, knots=knots)
         return Start(tile, y0, self.rtol, atol)
 
 
@@ -63,15 +70,29 @@ def vector_field(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
 @jax.jit
 def real_rates(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
     """Per unit of real time. The rows are the compartments, then the running integrals."""
-    k = interval(clock)
+
+    def rates(values: dict[str, Array], t: Array, state: Array, modes: Modes | None) -> Array:
+        model = with_values(tile.model, values)
+        if modes is not None:
+            return rates_in_modes(Timing(model, tile.integrands), t, state, modes)
+        return rates_of(model, tile.integrands, scope(model, t, state[: len(model.compartments)]))
+
+    times = _times(tile, interval(clock), clock, y)
+    return over_members(rates, y.shape[-1], tile.values, times, y, tile.modes)
+
+
+def _times(tile: Tile, k: Array, clock: ScalarLike, y: Rows) -> Float[Array, " members"]:
     first, last = row(tile.knots, k), row(tile.knots, k + 1)
-    compartments = tile.model.compartments
+    return jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
 
-    def rates(values: dict[str, Array], t: Array, state: Array) -> Array:
-        x = scope(with_values(tile.model, values), t, state[: len(compartments)])
-        net = net_rates(compartments, flows_at(x))
-        integrals = [value_at(x, each)[None] for each in tile.integrands]
-        return jnp.concatenate([net, *integrals])
 
-    times = jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
-    return over_members(rates, y.shape[-1], tile.values, times, y)
+def step_roughness(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " members"]:
+    """Above 1 where the step between two readings of the clock could hide a smooth pulse."""
+
+    def one(values: dict[str, Array], first: Array, last: Array, state: Array) -> Array:
+        timing = Timing(with_values(tile.model, values), tile.integrands)
+        return timing.roughness(first, last, state, None)
+
+    t0, t1, y, tile = jax.lax.stop_gradient((t0, t1, y, tile))
+    ends = [_times(tile, interval(t0), clock, y) for clock in (t0, t1)]
+    return over_members(one, y.shape[-1], tile.values, *ends, y)

@@ -12,13 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import zeros_shaped_as
 
-from .clock import last_clock
+from .clock import last_clock, real_times
 from .controller import Progress, Tape, TileController
 from .field import Start, vector_field
 from .layout import with_stand_ins
 from .linear import linear_map
 from .reverse import ForwardPass, pull_back
 from .stepper import Stepper, Varied
+from .trouble import Trouble
 
 
 class Integration(NamedTuple):
@@ -27,7 +28,8 @@ class Integration(NamedTuple):
     states: Float[Array, "knots rows members"]
     alive: Float[Array, " members"]
     needs_more_steps: Float[Array, " members"]  # it proved stiff, or spent its budget
-    clock: Float[Array, " members"]  # as far as each member was solved
+    reached: Float[Array, " members"]  # the time up to which each member was solved
+    trouble: Trouble | None = None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -55,7 +57,7 @@ def _outcome(stepper: Stepper, start: Start, progress: Progress) -> Integration:
         states=progress.states.reshape(-1, *start.y0.shape),
         alive=(progress.alive & ~progress.is_stiff).astype(float),
         needs_more_steps=unfinished.astype(float),
-        clock=progress.reached,
+        reached=jax.lax.stop_gradient(real_times(start.tile.knots, progress.reached)),
     )
 
 
@@ -87,7 +89,7 @@ def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
         unfinished = jnp.where(dropped, 1.0, found.needs_more_steps)
         found = found._replace(
             needs_more_steps=jnp.maximum(unfinished, last.found.needs_more_steps),
-            clock=jnp.where(last.wanted, found.clock, last.found.clock),
+            reached=jnp.where(last.wanted, found.reached, last.found.reached),
         )
         tape = cast(Tape, progress.tape)
         wasted = (
@@ -160,7 +162,7 @@ def _integrate_jvp(
         eqx.filter(change, moves),
         result.states.shape,
     )
-    zeros = jnp.zeros_like(result.clock)
+    zeros = jnp.zeros_like(result.reached)
     return result, Integration(in_states, zeros, zeros, zeros)
 
 

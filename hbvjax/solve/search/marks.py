@@ -1,0 +1,19 @@
+"""What `landmarks` finds, apart from the solver, which is slow to import."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+
+class Landmarks(NamedTuple):
+    """Spare places hold the start. The times have derivatives in the model's parameters."""
+
+    times: Float[Array, " marks"]  # in order, if there are events
+    fired: Bool[Array, "marks events"]
+    narrow: Float[Array, "stretches 2"]  # over each of which a smooth term changes quickly
+    are_all: Bool[Array, ""]
+
+    def cuts(self, pieces: int) -> Float[Array, " cuts"]:
+        """Times that cut each narrow stretch into equal pieces."""
+        return jnp.linspace(self.narrow[:, 0], self.narrow[:, 1], pieces + 1).ravel()
