@@ -10,9 +10,9 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.populations import Population, linked
-from hbvjax.structure.stated import stated_period
 from hbvjax.structure.tracing import symbol_values
 
+from .cycles import period_of
 from .system import is_periodic
 
 
@@ -63,11 +63,11 @@ def reading_of(model: Model) -> Reading:
     structure, initial = structure_of(model), np.array([*model.initial_state.values()], float)
     periodic = is_periodic(model)
     times = (
-        [model.span[0] + share * float(stated_period(model)) for share in (0.37, 0.81)]
+        [model.span[0] + share * float(period_of(model)) for share in (0.37, 0.81)]
         if periodic
         else [None]
     )
-    values = [symbol_values(model, t) for t in times]
+    values = [symbol_values(model, t, events=1.0) for t in times]
     members = structure.membership.sum(0) > 0
     return Reading(
         populations=structure.populations,
@@ -84,7 +84,7 @@ def reading_of(model: Model) -> Reading:
                 (t.source, t.target) for t in structure.transfers if t.source and t.target
             )
         ),
-        period=float(stated_period(model)) if periodic else None,
+        period=float(period_of(model)) if periodic else None,
     )
 
 

@@ -14,14 +14,16 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
 from hbvjax.model.base import held_time, infected_mask, initial_vector
 from hbvjax.model.dynamics import derivative, net_rates, scope
+from hbvjax.model.events import Events
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
 from hbvjax.model.state import flows_at
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.structure.derived import ModelStructure, structure_of
-from hbvjax.structure.stated import stated_period
 from hbvjax.structure.tracing import TIME, symbol_values
+
+from .cycles import period_of, require_repeating_pulses
 
 Vector: TypeAlias = Float[AnyArray, " state"]
 Matrix: TypeAlias = Float[AnyArray, "state state"]
@@ -75,6 +77,13 @@ class System(eqx.Module):
         sizes = y @ self.measures.T
         return library.where(self.scaled, change / library.where(sizes > 0, sizes, 1.0), 0.0)
 
+    def rescaled(self, y: AnyArray, like: Vector) -> Array:
+        """With each set that is scaled brought to the size that it has in `like`."""
+        sizes = self.measures @ like
+        grown = (y @ self.measures.T) / jnp.where(sizes > 0, sizes, 1.0)
+        excess = jnp.where(self.scaled, grown - 1, 0.0) @ self.structure.scalings.members
+        return jnp.divide(y, 1 + excess)
+
     def growth(self, y: Vector, t: ScalarLike | None = None) -> Float[AnyArray, " sets"]:
         return self.per_head(self.measures @ self._unscaled(y, t), y)
 
@@ -108,6 +117,8 @@ class System(eqx.Module):
 def changes_in_time(model: Model) -> bool:
     if held_time(model) is not None:
         return False
+    if Events(model).all:
+        return True
     has_series = any(isinstance(value, Series) for value in model.parameters.values())
     return has_series or any(
         TIME in terms.reads for terms in structure_of(model).equations.values()
@@ -115,7 +126,7 @@ def changes_in_time(model: Model) -> bool:
 
 
 def is_periodic(model: Model) -> bool:
-    return changes_in_time(model) and stated_period(model) is not None
+    return changes_in_time(model) and period_of(model) is not None
 
 
 def require_steady(model: Model) -> None:
@@ -123,6 +134,11 @@ def require_steady(model: Model) -> None:
         raise InputError(
             "The model changes in time, so it has cycles and no fixed equilibria. Hold it at one "
             "time with model.at(time), or --at TIME, to analyse those conditions."
+        )
+    if Events(model).all:
+        raise InputError(
+            "The model has events, so it has no fixed equilibria and no single R0. Hold it at one "
+            "time with model.at(time), or --at TIME, to analyse it without them."
         )
     if changes_in_time(model):
         raise InputError(
@@ -157,7 +173,8 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
     factors = np.where(members, np.reshape([_FAR, 1 / _FAR], (2, 1, 1)), 1.0)
     factors = np.vstack([np.ones(members.shape[1]), *factors])
     states = factors * probe(system, library)
-    net, gross = structure.table.net_and_gross(symbol_values(system.model, t), states, library)
+    values = symbol_values(system.model, t, events=1.0)
+    net, gross = structure.table.net_and_gross(values, states, library)
     net, gross = net[:, : members.shape[1]] / factors, gross[0, : members.shape[1]]
     alike = (library.abs(net[1:] - net[0]) <= 1e-9 * gross) | ~structure.live
     scales = alike.all(1).reshape(2, -1).all(0)
@@ -172,7 +189,9 @@ def system_of(model: Model, library: ModuleType = jnp) -> System:
     """With NumPy as the library, nothing is compiled."""
     require_double_precision()
     periodic = is_periodic(model)
-    if not periodic:
+    if periodic:
+        require_repeating_pulses(model)
+    else:
         require_steady(model)
     initial = (
         initial_vector(model)
@@ -182,7 +201,7 @@ def system_of(model: Model, library: ModuleType = jnp) -> System:
     system = System(model, initial, np.zeros(0, bool), structure_of(model))
     still = jax.lax.stop_gradient(system) if library is jnp else system
     # At the very start of a cycle, a seasonal term may happen to be zero.
-    t = model.span[0] + 0.37 * stated_period(still.model) if periodic else None
+    t = model.span[0] + 0.37 * period_of(still.model) if periodic else None
     with np.errstate(all="ignore"):
         return System(model, initial, _scaled_sets(still, t, library), system.structure)
 

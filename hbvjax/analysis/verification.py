@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 from hbvjax.common.errors import listing
-from hbvjax.structure.stated import stated_period
+from hbvjax.solve.search.marks import Landmarks
 
 from .checks import Check, Finding
+from .cycles import cycle_start, period_of
 from .equilibria.setting import Setting
 from .equilibria.states import Equilibrium, counts_of, linearised, reduction_at
 from .system import System, uneven
 from .threshold.disease_free import with_infected_put_back
+from .threshold.pulses import HAIR, after_pulse
 from .threshold.reproduction import Threshold
 
 _MOST_STEPS = 1500
@@ -23,6 +25,7 @@ _NUDGE = 1e-5
 _SEEDS = (1e-20, 1e-9)
 
 _rate = jax.jit(System.rate)
+_after_pulse = jax.jit(after_pulse)
 
 
 class _Path(NamedTuple):
@@ -35,7 +38,7 @@ class _Integrator:
     """Solves for the offset from a centre, so that a small one is followed to its own precision."""
 
     def __init__(self, system: System, centre: np.ndarray, units: np.ndarray, moving: np.ndarray):
-        self._system, self._start = jax.device_put(system), float(system.model.span[0])
+        self._system, self._start = jax.device_put(system), float(cycle_start(system.model))
         self._centre, self._units, self._moving = centre, units[moving], moving
 
     def _slope(self, t: float, offset: np.ndarray) -> np.ndarray:
@@ -51,16 +54,17 @@ class _Integrator:
         rtol: float,
         atol: float | np.ndarray,
         *,
+        begin: float = 0.0,
         longest: float = np.inf,
         until: Callable[[np.ndarray], bool] = lambda offset: False,
     ) -> _Path:
         from scipy.integrate import Radau  # slow to import
 
-        times, offsets = [0.0], [offset[self._moving]]
+        times, offsets = [begin], [offset[self._moving]]
         with np.errstate(all="ignore"):
             try:
                 solver = Radau(
-                    self._slope, 0, offsets[0], horizon, longest, rtol, atol, self._jacobian
+                    self._slope, begin, offsets[0], horizon, longest, rtol, atol, self._jacobian
                 )
                 while solver.status == "running" and len(times) < _MOST_STEPS + horizon / longest:
                     solver.step()
@@ -71,6 +75,29 @@ class _Integrator:
             except ValueError:  # a rate that is not a number
                 return _Path(np.array(times), np.array(offsets), False)
         return _Path(np.array(times), np.array(offsets), solver.status == "finished")
+
+    def follow_cycle(
+        self, offset: np.ndarray, marks: Landmarks, rtol: float, atol: np.ndarray
+    ) -> _Path:
+        """One period, afresh from each switch or pulse. Only the two ends are given."""
+        period, first = float(period_of(self._system.model)), offset[self._moving]
+        hair, now, offset = HAIR * period, 0.0, offset.copy()
+        stops = [
+            *zip(marks.times, marks.fired, strict=True),
+            *((t, ()) for t in marks.narrow.ravel()),
+        ]
+        for time, fired in sorted([*stops, (self._start + period, ())], key=lambda one: one[0]):
+            if (end := time - self._start - hair) > now:
+                path = self.follow(offset, end, rtol, atol, begin=now, longest=period / 100)
+                if not path.complete:
+                    return path
+                offset[self._moving], now = path.offsets[-1], end + 2 * hair
+            if any(fired):
+                y = self._centre.copy()
+                y[self._moving] += self._units * offset[self._moving]
+                after = np.asarray(_after_pulse(self._system, time, y, fired))
+                offset[self._moving] = (after - self._centre)[self._moving] / self._units
+        return _Path(np.array([0.0, period]), np.array([first, offset[self._moving]]), True)
 
     def _jacobian(self, t: float, offset: np.ndarray) -> np.ndarray:
         """By differences on the state's own scale. It only steers the solver's iterations."""
@@ -158,26 +185,22 @@ def _seed_grows(system: System, found: Threshold, size: float) -> bool | None:
     if found.cycle is None:
         matrix = np.asarray(found.new - found.transitions)
         leading = np.linalg.eigvals(matrix).real.max()
-        horizon, longest, rtol = 4 / abs(leading), np.inf, 1e-4
     else:
         matrix = np.asarray(found.cycle.matrix)
         leading = np.abs(np.linalg.eigvals(matrix)).max()
-        horizon = float(stated_period(system.model))
-        longest, rtol, size = horizon / 100, 1e-7, size**3
+        size = size**3
     shift = leading + (1e-2 if found.cycle is None else 1e-9) * abs(leading)
     mix = np.abs(np.linalg.solve(shift * np.eye(len(sick)) - matrix, scales[sick]))
     units = scales.copy()
     units[sick] = mix / (mix / scales[sick]).max() * size * min(1.0, abs(float(found.r0) - 1))
     is_sick = system.structure.sick[live]
-    path = _Integrator(system, y, units, live).follow(
-        1.0 * system.structure.sick,
-        horizon,
-        rtol,
-        np.where(is_sick, 1e-6 if found.cycle is None else 1e-60, rtol),
-        longest=longest,
-    )
+    integrator, seed = _Integrator(system, y, units, live), 1.0 * system.structure.sick
+    if found.marks is None:
+        path = integrator.follow(seed, 4 / abs(leading), 1e-4, np.where(is_sick, 1e-6, 1e-4))
+    else:
+        path = integrator.follow_cycle(seed, found.marks, 1e-7, np.where(is_sick, 1e-60, 1e-7))
     sizes = path.offsets[:, is_sick].max(1)
-    before = sizes[0] if found.cycle is not None else np.interp(horizon / 2, path.times, sizes)
+    before = sizes[0] if found.marks else np.interp(path.times[-1] / 2, path.times, sizes)
     return bool(sizes[-1] > before) if path.complete else None
 
 

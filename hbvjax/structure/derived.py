@@ -18,7 +18,7 @@ from .populations import Population, counters_among, populations_of
 from .stated import require_consistent, stated_structure, stated_values
 from .table import Coefficients, Evaluator, Table
 from .terms import Terms, constant, in_lowest_terms, substituted, total
-from .tracing import flows_as_terms, symbol_values
+from .tracing import events_as_terms, flows_as_terms, symbol_values
 from .transfers import Transfer, transfers_in
 
 
@@ -185,9 +185,9 @@ def _derived(tree: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...])
     model = jax.tree.unflatten(tree, [np.ones(shape) for shape in shapes])
     names, stated = model.compartments, stated_structure(model)
     require_consistent(stated, names)
-    flows = flows_as_terms(model)
+    flows, pulses = flows_as_terms(model), events_as_terms(model)
     parts: dict[object, list[Terms]] = {name: [] for name in (*names, None)}
-    for flow in flows:
+    for flow in (*flows, *pulses):
         parts[flow.source].append(-flow.rate)
         parts[flow.target].append(flow.rate)
     equations = {name: total(parts[name]) for name in names}
@@ -198,6 +198,8 @@ def _derived(tree: jax.tree_util.PyTreeDef, shapes: tuple[tuple[int, ...], ...])
     usual = {name: value * 0.999 for name, value in stated_values(model).items() if value}
     counters = counters_among(equations, model.infected, stated)
     transfers = _transfers(model, flows, counters, generic | usual)
+    moved = transfers_in(pulses, names, model.infected, counters, Evaluator(generic | usual))
+    transfers += [one for one in moved if one.source and one.target]
     return ModelStructure(
         compartments=names,
         infected=model.infected,

@@ -1,6 +1,7 @@
 """A model's flows as terms. They are traced by JAX, so files and classes are read alike."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ from jaxtyping import Array
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import AbstractModel, held_time, with_series_at, with_values
 from hbvjax.model.dynamics import net_rates
-from hbvjax.model.flows import Flow, each_group
+from hbvjax.model.events import Events
+from hbvjax.model.flows import Balance, Flow, each_group
+from hbvjax.model.model import Model
 from hbvjax.model.state import State, flows_at
 
 from .interpreter import Interpreter, array_of
@@ -39,11 +42,19 @@ def _leaf_names(place: int, leaf: Number) -> list[str]:
     return [f" leaf {place} {i}" for i in range(np.size(leaf))]
 
 
-def symbol_values(model: AbstractModel, t: Number = None) -> dict[str, Number]:
-    """The value of every name in the terms but the compartments. By default, at the start."""
+def _event_name(index: int) -> str:
+    return f" event {index}"
+
+
+def symbol_values(model: AbstractModel, t: Number = None, events: float = 0.0) -> dict[str, Number]:
+    """The value of every name in the terms but the compartments. By default, at the start.
+
+    The terms hold what each event changes, as if it were a flow that ran at the rate `events`.
+    """
     held = held_time(model)
     now = held if held is not None else model.span[0] if t is None else t
     values = {TIME: now, **with_series_at(model, now).parameters}
+    values |= {_event_name(i): events for i in range(len(Events(cast(Model, model)).all))}
     for place, leaf in enumerate(_leaves(model)[0]):
         if not isinstance(leaf, _Marker):
             numbers = leaf.ravel() if np.ndim(leaf) else [leaf]
@@ -57,12 +68,45 @@ def flows_as_terms(model: AbstractModel, literals: dict[str, float] | None = Non
     With `literals`, a number that multiplies something is kept as a name, and entered there. Then
     0.3*S - 0.1*S stays two terms, as it would with parameters.
     """
+    return _as_terms(model, lambda _, x: flows_at(x), literals)
+
+
+def events_as_terms(model: AbstractModel) -> list[Flow]:
+    """What each event adds to each compartment, times a name for that event."""
+    numbers: list[int] = []
+
+    def changes(own: Model, x: State) -> list[Flow]:
+        events = Events(own)
+        made = [
+            (index, Balance(None, name, value - x[name]))
+            for index in range(len(events.all))
+            for name, value in events.new_values(index, x).items()
+            if name in own.compartments
+        ]
+        numbers.extend(index for index, _ in made)
+        return [flow for _, flow in made]
+
+    if not Events(cast(Model, model)).all:
+        return []
+    flows = _as_terms(model, changes, None)
+    return [
+        Balance(None, flow.target, flow.rate * symbol(_event_name(index)))
+        for index, flow in zip(numbers, flows, strict=True)
+    ]
+
+
+def _as_terms(
+    model: AbstractModel,
+    stated: Callable[[Model, State], Sequence[Flow]],
+    literals: dict[str, float] | None,
+) -> list[Flow]:
     leaves, tree = _leaves(model)
     shapes = [() if _is_marker(leaf) else np.shape(leaf) for leaf in leaves]
     flows: list[Flow] = []
 
     def rates(t: Array, y: Array, *values: Array) -> list[Array]:
-        flows.extend(flows_at(State(jax.tree.unflatten(tree, values), t, y)))
+        own = jax.tree.unflatten(tree, values)
+        flows.extend(stated(own, State(own, t, y)))
         jax.eval_shape(lambda: net_rates(model.compartments, flows))  # refuses a faulty flow
         return [jnp.asarray(flow.rate, float) for flow in flows]
 

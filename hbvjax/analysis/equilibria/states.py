@@ -8,12 +8,12 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
+from hbvjax.analysis.cycles import period_of
 from hbvjax.analysis.limits import Limit, limiting_jacobian
 from hbvjax.analysis.system import System, Vector, is_periodic, system_of
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
-from hbvjax.structure.stated import stated_period
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 from .invasion import Invasion, invasions
@@ -126,7 +126,7 @@ def describe(setting: Setting, y: np.ndarray, *, invaders: bool = True) -> Equil
 def start_of_cycle(model: Model, found: Threshold) -> Equilibrium:
     """A periodic model's disease-free state at its start, with the infected's Floquet exponents."""
     assert found.cycle is not None
-    system, y, period = system_of(model, np), np.asarray(found.state), float(stated_period(model))
+    system, y, period = system_of(model, np), np.asarray(found.state), float(period_of(model))
     multipliers = np.linalg.eigvals(found.cycle.matrix).astype(complex)
     multipliers = multipliers[np.abs(multipliers) > 1e-10 * np.abs(multipliers).max()]
     exponents = np.sort_complex((np.log(multipliers) + float(found.cycle.log_scale)) / period)[::-1]

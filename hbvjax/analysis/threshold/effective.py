@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from hbvjax.analysis.system import changes_in_time, require_infected, system_of
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.solve.simulate import simulate
 from hbvjax.structure.derived import structure_of
@@ -67,12 +68,15 @@ def effective_reproduction(
         The times `t`, `rt`, and the same for each of the separate `infections`.
     """
     require_infected(model)
-    solved = simulate(model, times, outputs=model.compartments, solver=solver)
-    t, path = np.asarray(solved.t), np.column_stack(list(solved.values.values()))
+    followed = (*model.compartments, *Events(model).parameters)
+    solved = simulate(model, times, outputs=followed, solver=solver)
+    t, path = np.asarray(solved.t), np.column_stack([solved.values[n] for n in model.compartments])
     held = model.at(float(t[-1])) if changes_in_time(model) else model
     structure, system = structure_of(model), system_of(held, np)
     path = np.where(structure.sick, np.maximum(path, _FEW * system.scales(path, np)), path)
-    values = symbol_values(model, t) | dict(zip(model.compartments, path.T, strict=True))
+    values = (
+        symbol_values(model, t) | solved.values | dict(zip(model.compartments, path.T, strict=True))
+    )
     values = {name: np.asarray(value) for name, value in values.items()}
 
     # As in R0, cases in a population that grows even without infection must outgrow it.

@@ -43,8 +43,8 @@ class Fault(enum.IntEnum):
 
 _EXPLANATIONS = {
     Fault.NOT_PERIODIC: (
-        "The rates do not repeat with the stated `period`. Give the time after which all of them "
-        "do, on the model's own clock."
+        "The rates do not repeat with the stated `period`, or with that of the events. Give as "
+        "`period` the time after which all the rates and events do, on the model's own clock."
     ),
     Fault.NOT_FINITE: (
         "A rate is infinite or not a number when nobody is infected. Look for a division by a "
@@ -86,7 +86,7 @@ _EXPLANATIONS = {
     ),
     Fault.UNRESOLVED: (
         "The rates change too abruptly within the period for R0 to be found to four digits. "
-        "Smooth the change, or make it a comparison in t that switches at most 32 times."
+        "Smooth the change, or make it a comparison in t. A period may hold 128 switches or events."
     ),
 }
 

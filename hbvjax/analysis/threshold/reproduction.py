@@ -13,6 +13,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
+from hbvjax.solve.search.marks import Landmarks
 
 from .disease_free import find_disease_free
 from .faults import Fault, first_of, raise_fault
@@ -32,6 +33,7 @@ class Threshold(NamedTuple):
     transitions: Float[Array, "infected infected"]
     fault: Int[Array, ""]
     cycle: Cycle | None
+    marks: Landmarks | None
 
 
 @jax.jit
@@ -46,9 +48,9 @@ def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) ->
             "[new_infections]."
         )
     kept = jnp.ones(len(system.infected), bool) if among is None else jnp.asarray(among)
-    cycle = None
+    cycle = marks = None
     if is_periodic(model):
-        value, state, new, transitions, cycle, faults = periodic_threshold(
+        value, state, new, transitions, cycle, marks, faults = periodic_threshold(
             system, jnp.outer(kept, kept)
         )
     else:
@@ -58,7 +60,7 @@ def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) ->
         faults |= signs | {Fault.NOT_LINEAR: ~exists}
     fault = first_of(faults)
     return Threshold(
-        value * jnp.where(fault > 0, jnp.nan, 1.0), state, new, transitions, fault, cycle
+        value * jnp.where(fault > 0, jnp.nan, 1.0), state, new, transitions, fault, cycle, marks
     )
 
 
