@@ -18,8 +18,10 @@ from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
+from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
+from hbvjax.model.series import Series
 from hbvjax.solve.batch import Sets, SolvedSets, solve_sets
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 from hbvjax.solve.solver import Solver, checked_solver, solve_as_needed
@@ -114,20 +116,39 @@ def _solved(
     solver: Solver,
     outputs: tuple[Quantity, ...],
     origin: float | None = None,
+    earlier: Sets = {},
 ) -> SolvedSets:
     """A scenario may be stiff where the fit was not."""
 
     def solve(one: Solver) -> SolvedSets:
-        return solve_sets(model, sets, times, one, outputs, origin, forward_only=True)
+        return solve_sets(
+            model, sets, times, one, outputs, origin, dict(earlier), forward_only=True
+        )
 
     return jax.device_get(solve_as_needed(solve, solver)[0])
 
 
 def _with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
-    """Each set, with its state at time `t` as its initial values."""
-    names = model.compartments
+    """Each set, with its state at time `t` as its initial values, and what its events have set.
+
+    An event at that very time is left for the scenarios to change.
+    """
+    events, start = Events(model), model.span[0]
+    names = (*model.compartments, *events.parameters)
+    if events.all:
+        t = t - 1e-11 * (abs(t) + t - start)
+        model, t = (model, t) if t > start else (model.at(start), start)
     states = _solved(model, sets, np.array([t]), solver, tuple(map(Named, names))).outputs
     return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
+
+
+def _before(model: Model, sets: Sets, changes: Scenario) -> Sets:
+    """What a scenario changes, as it was. Only triggers need to know."""
+    if not len(Events(model).triggered):
+        return {}
+    values, count = {**model.parameters, **sets}, len(next(iter(sets.values())))
+    numbers = (name for name in changes if not isinstance(values[name], Series))
+    return {name: np.broadcast_to(values[name], count) for name in numbers}
 
 
 def project(
@@ -162,7 +183,8 @@ def project(
 
     def run(changes: Scenario) -> SolvedSets:
         changed = _changed(model, sets, times[0], changes)
-        return _solved(model, changed, times, solver, tuple(wanted.values()), times[0])
+        earlier = _before(model, sets, changes)
+        return _solved(model, changed, times, solver, tuple(wanted.values()), times[0], earlier)
 
     runs = {name: run(changes) for name, changes in {BASELINE: {}, **scenarios}.items()}
     solved = np.all([one.ok for one in runs.values()], axis=0)
