@@ -35,6 +35,7 @@ class Code(Verdict):
     NEGATIVE_COMPARTMENT = enum.auto()
     NOT_A_NUMBER = enum.auto()
     SWITCH_NOT_DIFFERENTIATED = enum.auto()
+    TRUE_FROM_THE_START = enum.auto()
     SAMPLES_FAILED = enum.auto()
     # Analysis
     CHECK_FAILED = enum.auto()
@@ -62,6 +63,9 @@ class Code(Verdict):
     ON_BOUND = enum.auto()
     UNDETERMINED = enum.auto()
     GRID_TOO_COARSE = enum.auto()
+    INFEASIBLE = enum.auto()
+    UNBOUNDED = enum.auto()
+    METHOD_CHANGED = enum.auto()
     # Uncertainty
     INTERVAL_SET_BY_BOUNDS = enum.auto()
     PROFILE_UNFINISHED = enum.auto()

@@ -1,8 +1,15 @@
-"""What to tell the user of a solve that failed."""
+"""What to tell the user of a solve that failed, or whose events may not do what was meant."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.notices import Code, Notice
+from hbvjax.model.base import initial_vector
+from hbvjax.model.dynamics import scope
+from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.timing.timing import Timing
@@ -73,3 +80,29 @@ def failure(
     else:
         advice = "It ran out of steps. Raise max_steps (--max-steps)."
     return ComputationError(f"The solve failed at t = {reached:.6g}. {advice}")
+
+
+@jax.jit
+def _would_act_at_start(model: Model) -> Bool[Array, " triggers"]:
+    events = Events(model)
+    x = scope(model, jnp.asarray(model.span[0], float), initial_vector(model))
+    changes = [
+        jnp.array([value != x[name] for name, value in events.new_values(index, x).items()]).any()
+        for index in events.triggered
+    ]
+    return (events.conditions(x) != 0) & jnp.array(changes)
+
+
+def idle_triggers(model: Model) -> list[Notice]:
+    """Those that hold from the start and would change something, yet have not turned true."""
+    events = Events(model)
+    if not len(events.triggered):
+        return []
+    return [
+        Notice(
+            Code.TRUE_FROM_THE_START,
+            f"The condition of {events.label(index)} holds from the start, so it fires only after "
+            "it has been false. If it should act at once, put its effect in the initial values.",
+        )
+        for index in events.triggered[np.asarray(_would_act_at_start(model))]
+    ]

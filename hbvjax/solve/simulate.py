@@ -16,10 +16,11 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Named, Quantity, quantity
+from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.model.vocabulary import vocabulary
 
-from .failures import failure
+from .failures import failure, idle_triggers
+from .observing import Flux
 from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
 from .tile import Solved, solve_tile, undefined_unless
 
@@ -127,8 +128,11 @@ def simulate(
         lambda method: jax.device_get(_solve_one(model, times, method, quantities)), method
     )
     if not solved.ok:
-        raise failure(model, float(solved.reached), scheme, bool(solved.stiff), solved.trouble)
-    notes = _negatives(model, times, solved, method, scheme, quantities)
+        fluxes = tuple(map(Flux, counted_flows(quantities)))
+        raise failure(
+            model, float(solved.reached), scheme, bool(solved.stiff), solved.trouble, fluxes
+        )
+    notes = _negatives(model, times, solved, method, scheme, quantities) + idle_triggers(model)
     undefined = [n for n, row in zip(wanted, solved.outputs, strict=True) if np.isnan(row).any()]
     if undefined:
         notes.append(

@@ -5,11 +5,11 @@ from collections.abc import Collection
 
 from hbvjax.expressions.expression import Expression
 from hbvjax.model.events import Event, Events, require_settable
-from hbvjax.model.model import Model
+from hbvjax.model.series import Series
 
 from .document import Entry, Mistakes
 from .dynamics import Reader
-from .file_model import StatedEvent
+from .file_model import FileModel, StatedEvent, statement_of
 
 _MOST_TIMES = 2000
 
@@ -40,13 +40,18 @@ def read_event(entry: Entry, read: Reader, fixed: Collection[str]) -> StatedEven
     return stated
 
 
-def check_events(model: Model, section: Entry, mistakes: Mistakes) -> None:
+def check_events(model: FileModel, section: Entry, mistakes: Mistakes) -> None:
     """What can only be checked against the finished model."""
     entries = section.items()
     for entry in entries:
         for name, value in entry["set"].named().items():
             with value.blamed():
                 require_settable(model, name)
+    for event, entry in zip(statement_of(model).events, entries, strict=True):
+        times = [one for one in (*(event.at or ()), event.every, event.until) if one]
+        for name in (name for one in times for name in one.names):
+            if isinstance(model.parameters.get(name), Series):
+                raise entry.error(f"A time cannot use '{name}', which is a series.")
     events = Events(model)
     for index, every in zip(events.timed, events.timetable().every, strict=True):
         with mistakes.noted():

@@ -11,7 +11,7 @@ from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.problem import FitProblem
-from hbvjax.model.base import store_parameters, with_values
+from hbvjax.model.base import store_parameters, with_series_at, with_values
 from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
@@ -136,7 +136,8 @@ class FileModel(Model):
         return base and with_values(base, {name: values[name] for name in base.parameters})
 
     def _from_parameters(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
-        known, start = self.parameters, self.span[0]
+        start = self.span[0]
+        known = with_series_at(self, start).parameters
         for name, expression in self._statement.constants.items():
             known[name] = expression(start, known)
         return {name: expression(start, known) for name, expression in expressions.items()}

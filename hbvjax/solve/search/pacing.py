@@ -18,7 +18,7 @@ from .survey import has_left
 from .walk import Member, Pace, Point, Survey, Walk
 
 _NEWTON_TRIES = 8
-_STEPS_PER_SWITCH = 8  # not counted against `max_steps`
+_STEPS_PER_SWITCH = 400  # beyond `max_steps`, since each may set off a fast transient
 _DOUBTS_TO_GIVE_UP = 30
 _END_OF_SLIDE = 100  # instants. The rates are continuous there, so this is close enough
 

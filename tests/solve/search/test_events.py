@@ -154,6 +154,17 @@ def test_a_failed_member_does_not_spoil_the_gradient_of_the_others(typed):
     assert jax.grad(total)(0.3) == pytest.approx(-10 * 1000 * 0.7**9)
 
 
+def test_a_trigger_that_holds_from_the_start_is_pointed_out(typed):
+    def codes(model):
+        found = hbvjax.simulate(
+            model, [13.52, 13.523, 120], outputs=["S", "I", "R", "cut"], solver="explicit"
+        )
+        return [note.code for note in found.warnings]
+
+    assert codes(typed(LOCKDOWNS).replace(I=600)) == ["true_from_the_start"]
+    assert not codes(typed(LOCKDOWNS))  # there, ending a lockdown would change nothing
+
+
 def test_events_without_end_are_refused_by_name(typed):
     text = PULSES + '[[events]]\nwhen = "V < 100"\nset = { V = 100 }'
     model = typed(text)
