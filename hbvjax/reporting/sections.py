@@ -114,6 +114,8 @@ class Chapters:
             Exhibit("parameters", "Parameters and their sources.", tables.parameter_table(model)),
             Exhibit("initial", f"The state at time {model.span[0]:g}.", states),
         ]
+        if len(events := tables.event_table(model)):
+            section.exhibits.append(Exhibit("events", "Events, and what each sets.", events))
         section.attempt(
             "No simulation", lambda: section.show("simulation", simulate(model, solver=self.solver))
         )

@@ -7,12 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from hbvjax.analysis.summary import Analysis, named_states
+from hbvjax.common.errors import listing
 from hbvjax.common.results import Frame, frame
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.typeset import text_latex
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
+from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 
 _LONG_TEXT = 28
@@ -158,3 +161,23 @@ def method_table(fits: Sequence[Fit]) -> Frame:
 def rank_table(result: Comparison) -> Frame:
     rows = [(test.first, test.second, test.first_wins, test.p) for test in result.rank_tests]
     return frame(rows, columns=["first", "second", "first_wins", "p"])
+
+
+def event_table(model: Model) -> Frame:
+    events = Events(model)
+    table, rows = events.timetable(), []
+
+    def written(given: object) -> str:
+        return (text_of(given) or "a function") if callable(given) else str(given)
+
+    for index, event in enumerate(events.all):
+        own = np.flatnonzero(events.timed == index)
+        if event.when is not None:
+            when = f"when {written(event.when)}"
+        else:
+            when = f"at {listing(f'{time:g}' for time in table.first[own])}"
+            when += "" if event.every is None else f", and every {table.every[own[0]]:g}"
+            when += "" if event.until is None else f" until {table.until[own[0]]:g}"
+        changes = "; ".join(f"{name} = {written(value)}" for name, value in event.set.items())
+        rows.append((event.name or str(index + 1), when, changes))
+    return frame(rows, columns=["event", "fires", "sets"])
