@@ -1,4 +1,4 @@
-"""An optimal control problem: a cost, bounds and a horizon."""
+"""An optimal control problem: a cost, bounds, constraints and a horizon."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -13,6 +13,8 @@ from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.series import Series
 
+from .constraints import Constraint, checked_constraints
+
 
 class ControlProblem(eqx.Module):
     """Minimise the integral of `cost` over the horizon, plus `terminal_cost` at its end.
@@ -20,12 +22,15 @@ class ControlProblem(eqx.Module):
     Args:
         model: The model. A control is one of its parameters, allowed to vary in time.
         cost: The running cost, as an expression or a function of (t, x).
-        bounds: The least and the greatest value of each control.
+        bounds: The least and the greatest value of each control. Either may be infinite.
         horizon: The length of the period of control.
         terminal_cost: The cost of the final state, in either form.
         start: When control begins. By default, at the model's own start.
         discount: The rate at which costs are discounted to `start`.
         note: A caution that is repeated with every result.
+        constraints: Limits that hold at all times, such as "I <= 0.05" or "u*S <= 1000".
+        terminal_constraints: Limits at the horizon, such as "V <= 0.2", or on an integral over
+            it, such as "integral(u*S) <= 0.2". An integral is not discounted.
     """
 
     model: Model
@@ -38,6 +43,8 @@ class ControlProblem(eqx.Module):
     start: float
     discount: float
     note: str = eqx.field(static=True)
+    _along: tuple[Constraint, ...] = eqx.field(static=True)
+    _at_end: tuple[Constraint, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,6 +57,8 @@ class ControlProblem(eqx.Module):
         start: float | None = None,
         discount: float = 0.0,
         note: str = "",
+        constraints: Iterable[str] = (),
+        terminal_constraints: Iterable[str] = (),
     ):
         if not bounds:
             raise InputError("A control problem needs bounds for at least one control.")
@@ -67,7 +76,10 @@ class ControlProblem(eqx.Module):
         self.model, self.controls, self.note = model, tuple(bounds), note
         self.cost, self.terminal_cost = quantity(model, cost), quantity(model, terminal_cost)
         info = model.parameter_info
-        self.lower, self.upper = np.array([checked_bounds(n, bounds[n], info[n]) for n in bounds]).T
+        ends = [checked_bounds(name, bounds[name], info[name], finite=False) for name in bounds]
+        self.lower, self.upper = np.array(ends).T
+        self._along = checked_constraints(model, constraints, bounds, at_horizon=False)
+        self._at_end = checked_constraints(model, terminal_constraints, bounds, at_horizon=True)
         self.horizon, self.start, self.discount = np.array([horizon, start, discount], float)
 
     @property
@@ -76,6 +88,16 @@ class ControlProblem(eqx.Module):
         ends = zip(self.controls, self.lower, self.upper, strict=True)
         return {name: (float(low), float(high)) for name, low, high in ends}
 
+    @property
+    def constraints(self) -> tuple[str, ...]:
+        """The limits that hold at all times."""
+        return tuple(one.text for one in self._along)
+
+    @property
+    def terminal_constraints(self) -> tuple[str, ...]:
+        """The limits at the horizon, and those on integrals."""
+        return tuple(one.text for one in self._at_end)
+
     def replace(self, **changes: object) -> "ControlProblem":
         """The problem with other arguments.
 
@@ -83,9 +105,25 @@ class ControlProblem(eqx.Module):
             changes: Any arguments of `ControlProblem`, such as `model`, `cost` or `horizon`.
         """
         names = ("model", "cost", "bounds", "horizon", "terminal_cost", "start", "discount", "note")
-        arguments = {name: getattr(self, name) for name in names}
+        arguments = {n: getattr(self, n) for n in (*names, "constraints", "terminal_constraints")}
         arguments.update(changes)
         return ControlProblem(**arguments)
+
+
+def limits_along(problem: ControlProblem) -> tuple[Constraint, ...]:
+    return problem._along
+
+
+def limits_at_end(problem: ControlProblem) -> tuple[Constraint, ...]:
+    return problem._at_end
+
+
+def integrals_of(problem: ControlProblem) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(text for one in problem._at_end for text in one.integrals))
+
+
+def unconstrained(problem: ControlProblem) -> ControlProblem:
+    return problem.replace(constraints=(), terminal_constraints=())
 
 
 def as_problem(problem: ControlProblem | Model) -> ControlProblem:

@@ -37,6 +37,8 @@ def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
             return lookup(name, otherwise)
         case Incidence(flow):
             return lookup(incidence_key(flow), None)
+        case Call("integral", _, text):
+            return lookup(text, None)
         case Chain(first, links):
             value = evaluate(first, lookup)
             for link in links:

@@ -11,7 +11,7 @@ from .arithmetic import Number
 from .evaluation import evaluate
 from .parser import parse
 from .tokens import pointing
-from .tree import EULER, Incidence, Name, Tree, walk
+from .tree import EULER, Call, Incidence, Name, Tree, walk
 
 _CONSTANTS = {"pi": math.pi, EULER: math.e}
 ALWAYS_KNOWN = ("t", *_CONSTANTS)
@@ -59,6 +59,12 @@ class Expression:
         nodes = walk(self.tree)
         return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Incidence)))
 
+    @property
+    def integrals(self) -> list[str]:
+        """The text of each integral(...) in it, once. Its value is looked up by that text."""
+        calls = (node for node in walk(self.tree) if isinstance(node, Call))
+        return list(dict.fromkeys(call.text for call in calls if call.function == "integral"))
+
     def uses(self, kind: str = "name") -> list[str]:
         """`names`, or `flows` for "incidence". Users' programs can reach this through a cost."""
         return self.flows if kind == "incidence" else self.names
@@ -66,6 +72,9 @@ class Expression:
     def require_names(self, known: Collection[str], flows: Collection[str] | None = None) -> None:
         """Refuse every unknown name, and `incidence` unless it names one of `flows`."""
         faults: dict[str, int] = {}
+        if not set(self.integrals) <= set(known):
+            place = max(self.text.rfind("integral"), 0)
+            faults["integral() is for `terminal_constraints`, and cannot hold another."] = place
         for node in walk(self.tree):
             match node:
                 case Name(name, place) if _meaning(node, known) not in ALWAYS_KNOWN:

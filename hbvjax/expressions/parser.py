@@ -16,6 +16,7 @@ MAX_NESTING = 50
 ARITY = dict.fromkeys(("exp", "log", "ln", "log10", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1))
 ARITY |= dict.fromkeys(("floor", "ceil", "sign", "heaviside"), (1, 1)) | {"mod": (2, 2)}
 ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)}
+ARITY |= {"integral": (1, 1)}
 
 
 class _Parser:

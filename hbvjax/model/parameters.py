@@ -71,12 +71,14 @@ def checked(name: str, value: Number, info: ParameterInfo) -> Number:
     return value if isinstance(value, Series) else np.float64(numbers)
 
 
-def checked_bounds(name: str, bounds: Iterable[float], info: ParameterInfo) -> tuple[float, float]:
+def checked_bounds(
+    name: str, bounds: Iterable[float], info: ParameterInfo, finite: bool = True
+) -> tuple[float, float]:
     try:
         low, high = (float(bound) for bound in bounds)
     except (TypeError, ValueError):
         raise InputError(f"The bounds of '{name}' must be two numbers, not {bounds!r}.") from None
-    if not (math.isfinite(low) and math.isfinite(high)):
+    if math.isnan(low) or math.isnan(high) or (finite and math.inf in (abs(low), abs(high))):
         raise InputError(f"The bounds of '{name}' must be finite, not {low:g} and {high:g}.")
     if low >= high:
         fault = "reversed. Put the lower one first" if low > high else "equal. Widen them"

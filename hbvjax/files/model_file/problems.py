@@ -39,7 +39,10 @@ _FITTING = (
     "rtol",
     "note",
 )
-_CONTROL = ("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note")
+_CONTROL = (
+    *("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note"),
+    *("constraints", "terminal_constraints"),
+)
 
 
 def reading_options(section: Entry) -> Arguments:
@@ -195,7 +198,10 @@ def control_problem_of(model: Model, section: Entry, base: Model | None) -> Cont
             with entry.blamed():
                 settings[key] = quantity(model, expression)
         elif key == "bounds":
-            settings[key] = {name: bounds.pair() for name, bounds in entry.named().items()}
+            settings[key] = {name: one.pair(finite=False) for name, one in entry.named().items()}
+        elif key in ("constraints", "terminal_constraints"):
+            items = [entry] if isinstance(entry.value, str) else entry.items()
+            settings[key] = [item.text() for item in items]
         else:
             settings[key] = entry.text() if key == "note" else entry.number()
     with section.blamed():
