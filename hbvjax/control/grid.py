@@ -1,42 +1,49 @@
-"""The problem on a grid: controls linear between nodes, and a Runge-Kutta step between them."""
+"""The problem on a grid: controls linear between nodes, and one step of order 4 between them."""
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, ScalarLike
+from jaxtyping import Array, Float
 
 from hbvjax.common.arrays import AnyArray
-from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import net_rates, scope
+from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
-from hbvjax.model.state import flows_at, time_of
-from hbvjax.solve.engine.clock import time_inside
-from hbvjax.solve.failures import failure
-from hbvjax.solve.simulate import simulate
-from hbvjax.solve.solver import Scheme, Solver
-from hbvjax.solve.tile import solve_tile
-from hbvjax.timing.timing import Timing
+from hbvjax.model.quantities import Quantity, value_at
+from hbvjax.model.state import State, time_of
+from hbvjax.timing.timing import rates_of
 
-from .problem import ControlProblem
+from .constraints import Constraint, integrand_of
+from .prices import Price, Prices
+from .problem import ControlProblem, integrals_of, limits_along, limits_at_end
+from .steps import LOBATTO, SIMPSON, implicit_stages, runge_kutta, thirds
 
 Controls = Float[Array, "nodes controls"]
 States = Float[Array, "nodes state"]
 
-_FEWEST, MOST_INTERVALS = 200, 20_000
-_STEPS_PER_RATE = 10
+
+def sides_of(limits: Sequence[Constraint], x: State) -> Float[Array, "2 limits"]:
+    """Left and right, with their signs such that left must not exceed right."""
+    sides = [[one.sign * value_at(x, side) for side in (one.left, one.right)] for one in limits]
+    return jnp.array(sides, float).reshape(-1, 2).T
 
 
 class Grid(eqx.Module):
+    """The state is the compartments, and then the integrals that constraints read.
+
+    The problem's bounds are finite here. The constraints enter as costs, through `prices`.
+    """
+
     problem: ControlProblem
     times: Float[AnyArray, " nodes"]
     initial: Float[AnyArray, " state"]
+    prices: Prices
+    is_stiff: bool = eqx.field(static=True, default=False)
 
     @property
     def widths(self) -> Float[Array, " intervals"]:
@@ -50,10 +57,31 @@ class Grid(eqx.Module):
     @property
     def stage_times(self) -> Float[Array, "intervals 3"]:
         """The start, middle and end of each interval, as seen from inside it."""
-        return time_inside(self.times[:-1, None], self.times[1:, None], np.array([0.0, 0.5, 1.0]))
+        first, last = self.times[:-1], self.times[1:]
+        hair = jnp.minimum(1e-12 * (jnp.abs(last) + 1), self.widths / 10)
+        return jnp.stack([first + hair, (first + last) / 2, last - hair], axis=1)
+
+    @property
+    def node_times(self) -> Float[Array, " nodes"]:
+        return jnp.append(self.stage_times[:, 0], self.stage_times[-1, 2])
+
+    @property
+    def integrands(self) -> tuple[Quantity, ...]:
+        return tuple(integrand_of(self.problem.model, one) for one in integrals_of(self.problem))
+
+    @property
+    def equalities(self) -> np.ndarray:
+        return np.array([one.is_equality for one in limits_at_end(self.problem)], bool)
 
     def controlled(self, u: Iterable[Number]) -> Model:
         return with_values(self.problem.model, dict(zip(self.problem.controls, u, strict=True)))
+
+    def scope(self, t: Array, y: Array, u: Array | None = None) -> State:
+        model, count = self.problem.model, len(self.problem.model.compartments)
+        integrals = dict(zip(integrals_of(self.problem), y[count:], strict=True))
+        return scope(
+            model if u is None else self.controlled(jnp.unstack(u)), t, y[:count], integrals
+        )
 
     def discounted(self, t: Number, value: Number) -> Array:
         return value * jnp.exp(-self.problem.discount * (t - self.problem.start))
@@ -61,136 +89,70 @@ class Grid(eqx.Module):
     @jax.jit
     def rates(self, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
         """The rate of change of the state, and the running cost."""
-        x = scope(self.controlled(jnp.unstack(u)), t, y)
-        change = net_rates(self.problem.model.compartments, flows_at(x))
+        x = self.scope(t, y, u)
+        change = rates_of(self.problem.model, self.integrands, x)
         return change, self.discounted(t, self.problem.cost(time_of(x), x))
 
     def terminal(self, y: Array) -> Array:
-        x = scope(self.problem.model, self.times[-1], y)
+        x = self.scope(self.times[-1], y)
         return self.discounted(self.times[-1], self.problem.terminal_cost(time_of(x), x))
 
     def hamiltonian(self, t: Array, y: Array, u: Array, costate: Array) -> Array:
         change, cost = self.rates(t, y, u)
         return cost + jnp.sum(costate * change)
 
+    def sides_along(self, t: Array, y: Array, u: Array) -> Float[Array, "2 limits"]:
+        return sides_of(limits_along(self.problem), self.scope(t, y, u))
+
+    def sides_at_end(self, y: Array) -> Float[Array, "2 limits"]:
+        return sides_of(limits_at_end(self.problem), self.scope(self.times[-1], y))
+
+    def charge_along(self, t: Array, y: Array, u: Array, price: Price) -> Array:
+        """What the limits at all times cost at one node, for each unit of time."""
+        left, right = self.sides_along(t, y, u)
+        never = np.zeros(len(left), bool)
+        return price.cost(left - right, self.prices.weight, never) / self.problem.horizon
+
+    def charge_at_end(self, y: Array) -> Array:
+        left, right = self.sides_at_end(y)
+        return self.prices.at_end.cost(left - right, self.prices.weight, self.equalities)
+
 
 class Forward(NamedTuple):
-    """`size` is the objective with every cost taken as positive: a scale that cannot cancel."""
+    """`objective` is the `cost` with the charges for the constraints.
+
+    `size` is the cost with every part taken as positive: a scale that cannot cancel.
+    """
 
     objective: Float[Array, ""]
+    cost: Float[Array, ""]
     size: Float[Array, ""]
     states: States
-
-
-def thirds(nodes: Array, middles: Array | None = None) -> Array:
-    """For each interval, the values at its start, middle and end."""
-    middles = (nodes[:-1] + nodes[1:]) / 2 if middles is None else middles
-    return jnp.stack([nodes[:-1], middles, nodes[1:]], axis=1)
-
-
-def runge_kutta(
-    slope: Callable[[int, Array], tuple[Array, ScalarLike]], y: Array, width: Array
-) -> tuple[Array, Array]:
-    """The classical step of `slope(place, y) -> (rate, cost)`; the places are those of `thirds`."""
-    change, total, cost = jnp.zeros_like(y), jnp.zeros_like(y), jnp.zeros(())
-    for place, reach, weight in ((0, 0.0, 1), (1, 0.5, 2), (1, 0.5, 2), (2, 1.0, 1)):
-        change, rate = slope(place, y + reach * width * change)
-        total, cost = total + weight * change, cost + weight * rate
-    return y + width * total / 6, width * cost / 6
+    stages: Float[Array, "intervals 3 state"] | None  # of a stiff model's steps
 
 
 def run_forward(grid: Grid, controls: Controls, initial: Array | None = None) -> Forward:
-    def step(y: Array, interval: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(
+        y: Array, interval: tuple[Array, ...]
+    ) -> tuple[Array, tuple[Array, Array, Array | None]]:
         width, t, u = interval
-        y, cost = runge_kutta(lambda place, y: grid.rates(t[place], y, u[place]), y, width)
-        return y, (y, cost)
+        if not grid.is_stiff:
+            y, cost = runge_kutta(lambda place, y: grid.rates(t[place], y, u[place]), y, width)
+            return y, (y, cost, None)
+        rates = jax.vmap(grid.rates)
+        stages = implicit_stages(lambda stages: rates(t, stages, u)[0], y, width * LOBATTO)
+        return stages[-1], (stages[-1], width * SIMPSON @ rates(t, stages, u)[1], stages)
 
     start = jnp.asarray(grid.initial if initial is None else initial)
     last, along = jax.lax.scan(step, start, (grid.widths, grid.stage_times, thirds(controls)))
-    states, costs = along
-    final = grid.terminal(last)
-    size = jnp.abs(costs).sum() + jnp.abs(final) + 1e-300
-    return Forward(costs.sum() + final, size, jnp.concatenate([start[None], states]))
-
-
-class _Survey(NamedTuple):
-    ok: Bool[Array, " paths"]
-    stiff: Bool[Array, " paths"]
-    reached: Float[Array, " paths"]
-    jacobians: Float[Array, "paths nodes corners state state"]
-    costs: Float[Array, "paths nodes corners"]
-    terminal_costs: Float[Array, " paths"]
-
-
-@jax.jit
-def _survey(grid: Grid, corners: Array) -> _Survey:
-    """Solve with each corner's controls held, and linearise there under every corner's."""
-    problem, count = grid.problem, len(corners)
-    values = dict(zip(problem.controls, corners.T, strict=True))
-    values |= {
-        n: jnp.full(count, y) for n, y in zip(problem.model.compartments, grid.initial, strict=True)
-    }
-    solved = solve_tile(
-        problem.model, values, grid.times, Solver(Scheme.EXPLICIT, 1e-5), origin=problem.start
+    later, costs, stages = along
+    states, final = jnp.concatenate([start[None], later]), grid.terminal(last)
+    charges = jax.vmap(grid.charge_along)(grid.node_times, states, controls, grid.prices.along)
+    cost = costs.sum() + final
+    objective = cost + grid.weights[:, 0] @ charges + grid.charge_at_end(last)
+    # An optimum may cost nothing, and then what the limits are worth sets the scale.
+    worth = (
+        jnp.abs(grid.prices.at_end.multiplier).sum() + grid.prices.along.multiplier.mean(0).sum()
     )
-
-    def at(t: Array, y: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda u: jax.jacfwd(lambda y: grid.rates(t, y, u), has_aux=True)(y))(
-            corners
-        )
-
-    states = solved.states.transpose(0, 2, 1)
-    jacobians, costs = jax.vmap(jax.vmap(at), (None, 0))(jnp.asarray(grid.times), states)
-    final = jax.vmap(grid.terminal)(states[:, -1])
-    return _Survey(solved.ok, solved.stiff, solved.reached, jacobians, costs, final)
-
-
-def _fastest_rate(grid: Grid) -> float:
-    problem = grid.problem
-    corners = np.array([problem.lower, (problem.lower + problem.upper) / 2, problem.upper])
-    ok, stiff, reached, jacobians, costs, final = jax.device_get(_survey(grid, corners))
-    if not ok.any() and stiff.any():
-        raise ComputationError(
-            "Optimal control needs a model that is not stiff, and this one ran out of steps at "
-            f"t = {reached.min():.6g}. Put its fastest compartments at their steady state."
-        )
-    if not ok.any():
-        raise failure(problem.model, float(reached.min()), Scheme.EXPLICIT, out_of_steps=False)
-    if not np.isfinite(costs[ok]).all():
-        _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]
-        held = ", ".join(
-            f"{n} = {u:g}" for n, u in zip(problem.controls, corners[corner], strict=True)
-        )
-        raise InputError(
-            f"The cost is not finite at t = {grid.times[when]:g} with {held}. Look for a division "
-            "by zero or a logarithm of zero, or narrow the bounds."
-        )
-    if not np.isfinite(final[ok]).all():
-        raise InputError("The terminal cost is not finite. Look for a division by zero in it.")
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians[ok]))).max())
-
-
-def make_grid(problem: ControlProblem, intervals: int | None) -> Grid:
-    """Without `intervals`, enough of them for the fastest rate that the controls can cause."""
-    model, start, end = problem.model, problem.start, problem.start + problem.horizon
-    initial = np.array(list(model.initial_state.values()), float)
-    if start > model.span[0]:
-        initial = np.ravel(
-            list(simulate(model, [start], outputs=model.compartments).values.values())
-        )
-    rate = _fastest_rate(Grid(problem, np.linspace(start, end, 17), initial))
-    if intervals is None:
-        needed = 100 * math.ceil(problem.horizon * rate * _STEPS_PER_RATE / 100)
-        intervals = min(max(needed, _FEWEST), MOST_INTERVALS)
-    require_count("intervals", intervals, 2)
-    times = np.linspace(start, end, intervals + 1)
-    jumps = np.unique(_jumps(model))
-    jumps = jumps[(jumps > start) & (jumps < end)]
-    if jumps.size:
-        # A node gives way to each jump, so that no step straddles one.
-        nearest = np.rint((jumps - start) / problem.horizon * intervals).astype(int)
-        times = np.union1d(np.delete(times, nearest[(nearest > 0) & (nearest < intervals)]), jumps)
-    return Grid(problem, times, initial)
-
-
-_jumps = jax.jit(lambda model: Timing(model).jumps())
+    size = jnp.maximum(jnp.abs(costs).sum() + jnp.abs(final), 1e-3 * worth) + 1e-300
+    return Forward(objective, cost, size, states, stages)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .grid import Controls, Grid, States, runge_kutta, thirds
+from .grid import Controls, Forward, Grid, States
+from .prices import Price
+from .steps import LOBATTO_FOR_COSTATES, implicit_stages, runge_kutta, thirds
 
 # The rate of change of the costates, given (t, y, u, costate).
 CostateRate: TypeAlias = Callable[[Array, Array, Array, Array], Array]
@@ -34,48 +36,58 @@ def _over_intervals(function: Callable[..., Result], *arrays: Array) -> Result:
     return jax.vmap(jax.vmap(function))(*arrays)
 
 
-def _with_middles(grid: Grid, nodes: Array, ends: Array) -> Array:
-    """Cubic Hermite interpolation, as accurate as the Runge-Kutta step."""
-    bulge = grid.widths[:, None] * (ends[:, 0] - ends[:, 1]) / 8
-    return thirds(nodes, (nodes[:-1] + nodes[1:]) / 2 + bulge)
+def _bulge(grid: Grid, slopes_at_ends: Array) -> Array:
+    """From the chord to the middle of a cubic, which is as accurate as the Runge-Kutta step."""
+    return grid.widths[:, None] * (slopes_at_ends[:, 0] - slopes_at_ends[:, 1]) / 8
 
 
 def run_backward(
     grid: Grid,
     controls: Controls,
-    states: States,
+    forward: Forward,
     rate: CostateRate,
     differentiate: Differentiate = jax.grad,
 ) -> Backward:
-    """Integrate the costates as their own ODE, from the transversality condition."""
-    t, u = grid.stage_times, thirds(controls)
-    ends = _over_intervals(grid.rates, t[:, ::2], thirds(states)[:, ::2], u[:, ::2])[0]
-    y = _with_middles(grid, states, ends)
+    """Integrate the costates as their own ODE, from the transversality condition.
 
-    def step(costate: Array, interval: tuple[Array, ...]) -> tuple[Array, Array]:
-        width, *known = interval
+    A limit at all times is charged at the nodes, so there the costates jump by its multiplier
+    times its slope in the state. The costates returned are those just before each node.
+    """
+    t, u, states = grid.stage_times, thirds(controls), forward.states
+    y = forward.stages
+    if y is None:
+        ends = _over_intervals(grid.rates, t[:, ::2], thirds(states)[:, ::2], u[:, ::2])[0]
+        y = thirds(states).at[:, 1].add(_bulge(grid, ends))
+    in_y, charged_in_u = jax.vmap(differentiate(grid.charge_along, argnums=(1, 2)))(
+        grid.node_times, states, controls, grid.prices.along
+    )
+    jumps = grid.weights * in_y
+
+    def step(later: Array, interval: tuple[Array, ...]) -> tuple[Array, Array]:
+        width, jump, t, y, u = interval
+        if grid.is_stiff:
+            stages = implicit_stages(
+                lambda own: jax.vmap(rate)(t, y, u, own), later, -width * LOBATTO_FOR_COSTATES, True
+            )
+            return stages[0] + jump, stages
 
         def slope(place: int, costate: Array) -> tuple[Array, float]:
-            now, state, control = (array[2 - place] for array in known)
-            return rate(now, state, control, costate), 0.0
+            return rate(t[2 - place], y[2 - place], u[2 - place], costate), 0.0
 
-        costate = runge_kutta(slope, costate, -width)[0]
-        return costate, costate
+        earlier = runge_kutta(slope, later, -width)[0]
+        return earlier + jump, jnp.stack([earlier, (earlier + later) / 2, later])
 
-    last = differentiate(grid.terminal)(states[-1])
-    costates = jax.lax.scan(step, last, (grid.widths, t, y, u), reverse=True)[1]
-    costates = jnp.concatenate([costates, last[None]])
-    ends = _over_intervals(rate, t[:, ::2], y[:, ::2], u[:, ::2], thirds(costates)[:, ::2])
-    in_u = differentiate(grid.hamiltonian, argnums=2)
-    slopes = _over_intervals(in_u, t, y, u, _with_middles(grid, costates, ends))
+    last = differentiate(lambda y: grid.terminal(y) + grid.charge_at_end(y))(states[-1]) + jumps[-1]
+    inside = jax.lax.scan(step, last, (grid.widths, jumps[:-1], t, y, u), reverse=True)[1]
+    costates = jnp.concatenate([inside[:, 0] + jumps[:-1], last[None]])
+    if not grid.is_stiff:
+        ends = _over_intervals(rate, t[:, ::2], y[:, ::2], u[:, ::2], inside[:, ::2])
+        inside = inside.at[:, 1].add(_bulge(grid, ends))
+    slopes = _over_intervals(differentiate(grid.hamiltonian, argnums=2), t, y, u, inside)
     # Simpson's rule, against the hat function of each node.
     left, right = (grid.widths[:, None] * (slopes[:, end] + 2 * slopes[:, 1]) / 6 for end in (0, 2))
     summed = jnp.pad(left, ((0, 1), (0, 0))) + jnp.pad(right, ((1, 0), (0, 0)))
-    return Backward(costates, summed / grid.weights)
-
-
-def node_times(grid: Grid) -> Float[Array, " nodes"]:
-    return jnp.append(grid.stage_times[:, 0], grid.stage_times[-1, 2])
+    return Backward(costates, summed / grid.weights + charged_in_u)
 
 
 def lowest_on(
@@ -114,13 +126,18 @@ def minimise_pointwise(
     """
     widths = grid.problem.upper - grid.problem.lower
 
-    def at_node(t: Array, y: Array, u: Array, costate: Array, slope: Array) -> tuple[Array, Array]:
+    def at_node(
+        t: Array, y: Array, u: Array, price: Price, costate: Array, slope: Array
+    ) -> tuple[Array, Array]:
+        def charged(v: Array) -> Array:
+            return grid.hamiltonian(t, y, v, costate) + grid.charge_along(t, y, v, price)
+
         # The tilt is of second order in the grid. It makes a fixed point an exact optimum on it.
-        tilt = slope - jax.grad(grid.hamiltonian, argnums=2)(t, y, u, costate)
+        tilt = slope - jax.grad(charged)(u)
 
         def total(v: Array) -> Array:
             extra = (v - u) * (tilt + 0.5 * caution * (v - u) / widths**2)
-            return grid.hamiltonian(t, y, v, costate) + extra.sum()
+            return charged(v) + extra.sum()
 
         def improve(index: Array, v: Array) -> Array:
             chosen = jnp.arange(len(v)) == index
@@ -130,5 +147,7 @@ def minimise_pointwise(
         v = jax.lax.fori_loop(0, len(u), improve, u)
         return v, total(u) - total(v)
 
-    better, falls = jax.vmap(at_node)(node_times(grid), states, controls, *backward)
+    better, falls = jax.vmap(at_node)(
+        grid.node_times, states, controls, grid.prices.along, *backward
+    )
     return better, jnp.sum(grid.weights[:, 0] * falls)

@@ -1,0 +1,172 @@
+"""Laying out the grid: enough nodes for the fastest rate, and one at every jump."""
+
+import functools
+import itertools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hbvjax.common.errors import InputError, require_count
+from hbvjax.model.events import Events
+from hbvjax.model.quantities import Quantity
+from hbvjax.solve.failures import failure
+from hbvjax.solve.search.marks import Landmarks
+from hbvjax.solve.simulate import simulate
+from hbvjax.solve.solver import Scheme, Solver
+from hbvjax.solve.tile import solve_tile
+
+from .grid import Grid
+from .prices import free_prices
+from .problem import ControlProblem, integrals_of, limits_along, limits_at_end
+
+_FEWEST, MOST_INTERVALS = 200, 20_000
+_STEPS_PER_RATE = 10
+_STIFF_INTERVALS = 400
+_GRADING = 1.4  # by which steps lengthen through a stiff model's first transient
+_MOST_MARKS = 5000
+_PIECES = 8  # into which a narrow stretch is cut
+
+
+class _Survey(NamedTuple):
+    ok: Bool[Array, " paths"]
+    stiff: Bool[Array, " paths"]
+    reached: Float[Array, " paths"]
+    jacobians: Float[Array, "paths nodes corners state state"]
+    costs: Float[Array, "paths nodes corners"]
+    terminal_costs: Float[Array, " paths"]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _survey(grid: Grid, corners: Array, scheme: Scheme) -> _Survey:
+    """Solve with each corner's controls held, and linearise there under every corner's."""
+    problem, count = grid.problem, len(corners)
+    values = dict(zip(problem.controls, corners.T, strict=True))
+    starts = zip(problem.model.compartments, grid.initial, strict=False)
+    values |= {name: jnp.full(count, y) for name, y in starts}
+    solved = solve_tile(
+        problem.model,
+        values,
+        grid.times,
+        Solver(scheme, 1e-5),
+        integrands=grid.integrands,
+        origin=problem.start,
+        forward_only=True,
+    )
+
+    def at(t: Array, y: Array) -> tuple[Array, Array]:
+        return jax.vmap(lambda u: jax.jacfwd(lambda y: grid.rates(t, y, u), has_aux=True)(y))(
+            corners
+        )
+
+    states = solved.states.transpose(0, 2, 1)
+    jacobians, costs = jax.vmap(jax.vmap(at), (None, 0))(jnp.asarray(grid.times), states)
+    final = jax.vmap(grid.terminal)(states[:, -1])
+    return _Survey(solved.ok, solved.stiff, solved.reached, jacobians, costs, final)
+
+
+def _fastest_rate(grid: Grid) -> float:
+    problem, scheme = grid.problem, Scheme.EXPLICIT
+    corners = np.array([problem.lower, (problem.lower + problem.upper) / 2, problem.upper])
+    found = jax.device_get(_survey(grid, corners, scheme))
+    if found.stiff.any():
+        scheme = Scheme.IMPLICIT
+        found = jax.device_get(_survey(grid, corners, scheme))
+    ok, stiff, reached, jacobians, costs, final = found
+    if not ok.any():
+        raise failure(problem.model, float(reached.min()), scheme, bool(stiff.any()))
+    if not np.isfinite(costs[ok]).all():
+        _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]
+        held = ", ".join(
+            f"{n} = {u:g}" for n, u in zip(problem.controls, corners[corner], strict=True)
+        )
+        raise InputError(
+            f"The cost is not finite at t = {grid.times[when]:g} with {held}. Look for a division "
+            "by zero or a logarithm of zero, or narrow the bounds."
+        )
+    if not np.isfinite(final[ok]).all():
+        raise InputError("The terminal cost is not finite. Look for a division by zero in it.")
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians[ok]))).max())
+
+
+@jax.jit
+def _landmarks(grid: Grid, narrowest: Array) -> Landmarks:
+    from hbvjax.solve.search.landmarks import landmarks  # diffrax is slow to import
+
+    problem = grid.problem
+    sides = [side for one in limits_along(problem) for side in (one.left, one.right)]
+    looked_at: tuple[Quantity, ...] = (problem.cost, *grid.integrands, *sides)
+    return landmarks(
+        problem.model, grid.times[0], grid.times[-1], narrowest, _MOST_MARKS, looked_at
+    )
+
+
+def _with_landmarks(times: np.ndarray, marks: Landmarks, pieces: int) -> np.ndarray:
+    """A node gives way to each jump, so that no step straddles one."""
+    if not marks.are_all:
+        raise InputError(
+            f"The model switches more than {_MOST_MARKS:,} times within the horizon, which is too "
+            "many for a grid. Put a steady rate in place of what repeats so often."
+        )
+    start, end, spacing = times[0], times[-1], times[1] - times[0]
+    hair = 1e-11 * (abs(start) + abs(end))
+    jumps = np.unique(marks.times[(marks.times > start + hair) & (marks.times < end - hair)])
+    jumps = jumps[np.diff(jumps, prepend=start) > hair]
+    stretches = [tuple(pair) for pair in marks.narrow if pair[1] > pair[0]]
+    if len(jumps) < len(times) / 4:  # more than this are the points of a series
+        stretches += [(a, b) for a, b in itertools.pairwise(jumps) if b - a < pieces * spacing / 2]
+    nearest = np.rint((jumps - start) / spacing).astype(int)
+    kept = np.union1d(np.delete(times, nearest[(nearest > 0) & (nearest < len(times) - 1)]), jumps)
+    cuts = np.unique([np.linspace(first, last, pieces + 1) for first, last in stretches])
+    after = np.searchsorted(kept, cuts).clip(1, len(kept) - 1)
+    is_new = np.minimum(kept[after] - cuts, cuts - kept[after - 1]) > hair
+    return np.union1d(kept, cuts[is_new & (np.diff(cuts, prepend=start) > hair)])
+
+
+def _early_times(times: np.ndarray, rate: float, fineness: int) -> np.ndarray:
+    """Short steps at first, while the fast compartments settle."""
+    growth = _GRADING ** (1 / fineness)
+    reach = (times[1] - times[0]) / (growth - 1)
+    count = math.ceil(math.log(max(reach * rate * _STEPS_PER_RATE, 1), growth))
+    early = times[0] + reach / growth ** (np.arange(count) + 0.5)
+    return early[(early < times[-1]) & (early > times[0] + 1e-10 * abs(times[0]))]
+
+
+def _grid_at(
+    problem: ControlProblem, times: np.ndarray, initial: np.ndarray, is_stiff: bool
+) -> Grid:
+    prices = free_prices(len(times), len(limits_along(problem)), len(limits_at_end(problem)))
+    return Grid(problem, times, initial, prices, is_stiff)
+
+
+def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1) -> Grid:
+    """Without `intervals`, `fineness` times those that the fastest rate needs."""
+    model, start, end = problem.model, problem.start, problem.start + problem.horizon
+    if Events(model).all:
+        raise InputError(
+            "Optimal control does not take a model with events. Write a campaign as a rate over a "
+            "short time, as in (abs(t - 45) < 0.5), or leave the events out."
+        )
+    initial = np.array(list(model.initial_state.values()), float)
+    if start > model.span[0]:
+        initial = np.ravel(
+            list(simulate(model, [start], outputs=model.compartments).values.values())
+        )
+    initial = np.append(initial, np.zeros(len(integrals_of(problem))))
+    rough = _grid_at(problem, np.linspace(start, end, 17), initial, False)
+    rate = _fastest_rate(rough)
+    needed = 100 * math.ceil(problem.horizon * rate * _STEPS_PER_RATE / 100)
+    is_stiff = needed > MOST_INTERVALS
+    if intervals is None:
+        usual = _STIFF_INTERVALS if is_stiff else max(needed, _FEWEST)
+        intervals = min(usual * fineness, MOST_INTERVALS)
+    require_count("intervals", intervals, 2)
+    times = np.linspace(start, end, intervals + 1)
+    marks = jax.device_get(_landmarks(rough, _PIECES * (times[1] - times[0])))
+    cut = _with_landmarks(times, marks, _PIECES * fineness)
+    if is_stiff:
+        cut = np.union1d(cut, _early_times(times, rate, fineness))
+    return _grid_at(problem, cut, initial, is_stiff)
