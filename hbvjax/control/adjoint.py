@@ -17,9 +17,12 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
 
-from .grid import Controls, Forward, Grid, make_grid, run_forward
-from .pontryagin import Backward, CostateRate, derived_rate, lowest_on, node_times, run_backward
-from .problem import ControlProblem, as_problem
+from .bounds import first_bounds
+from .grid import Controls, Forward, Grid, run_forward
+from .layout import make_grid
+from .multipliers import with_any_multipliers
+from .pontryagin import Backward, CostateRate, derived_rate, lowest_on, run_backward
+from .problem import ControlProblem, as_problem, unconstrained
 
 ADJOINT_TOLERANCE = 1e-4
 _EQUATION_TOLERANCE = 1e-8
@@ -60,9 +63,9 @@ def compare_with_autodiff(
 
     (in_u, in_y), forward = jax.grad(objective, (0, 1), has_aux=True)(controls, grid.initial)
     rate = rate or derived_rate(grid, jax.jacfwd)
-    backward = run_backward(grid, controls, forward.states, rate, jax.jacfwd)
+    backward = run_backward(grid, controls, forward, rate, jax.jacfwd)
     # dH/du vanishes at an optimum, but the terms that cancel in it do not.
-    flows, costs = jax.vmap(jax.jacfwd(grid.rates, 2))(node_times(grid), forward.states, controls)
+    flows, costs = jax.vmap(jax.jacfwd(grid.rates, 2))(grid.node_times, forward.states, controls)
     terms = jnp.abs(costs) + jnp.abs(backward.costates[..., None] * flows).sum(1)
     scale = terms.max(0) + 1e-9 * terms.max() + 1e-300
     gradient_error = (jnp.abs(backward.slope - in_u / grid.weights) / scale).max()
@@ -156,7 +159,7 @@ def _check(
 
         return [gaps[place] for place, _ in equations], [law_error(*law) for law in laws]
 
-    probed = jax.vmap(at_probe)(node_times(grid)[nodes], forward.states[nodes], u, costates)
+    probed = jax.vmap(at_probe)(grid.node_times[nodes], forward.states[nodes], u, costates)
     return _Errors(in_gradient, in_costate, *jax.tree.map(jnp.max, probed))
 
 
@@ -172,6 +175,8 @@ def check_adjoint(
     """Check the costate equations against `jax.grad` of the objective, and your own against both.
 
     In your formulae, `lambda_S` is the costate of S, and H = cost + sum(lambda * dx/dt).
+    They are checked without the problem's constraints. If you give none, the check includes
+    the constraints' terms, with random multipliers.
 
     Args:
         problem: As for `optimal_control`.
@@ -185,8 +190,8 @@ def check_adjoint(
     Returns:
         Whether it `passed`, the `adjoint_error`, and the names of what is `wrong`.
     """
-    problem = as_problem(problem)
-    model = problem.model
+    problem = first_bounds(as_problem(problem))
+    problem, model = unconstrained(problem) if costates or laws else problem, problem.model
     grid = make_grid(problem, intervals)
     random = np.random.default_rng(seed)
 
@@ -213,9 +218,11 @@ def check_adjoint(
     sizes = 10 ** random.uniform(-8, 1, (_PROBES, 1))
     probes = _Probes(
         random.integers(1, len(grid.times), size=_PROBES),
-        sizes * random.normal(size=(_PROBES, len(model.compartments))),
+        sizes * random.normal(size=(_PROBES, len(grid.initial))),
         random.uniform(size=(_PROBES, len(problem.controls))),
     )
+    if problem.constraints or problem.terminal_constraints:
+        grid = with_any_multipliers(grid, u, random)
     errors = jax.device_get(_check(grid, u, equations, formulae, probes))
     by_equation = dict(zip(costates or {}, map(float, errors.equations), strict=True))
     by_law = dict(zip(laws or {}, map(float, errors.laws), strict=True))

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 from hbvjax.common.arrays import select
 
 from .grid import Controls, Grid, run_forward
-from .method import Attempt, ControlMethod, first_guess
+from .method import Attempt, ControlMethod
 
 _PATIENCE = 30
 
@@ -37,7 +37,7 @@ class Direct(ControlMethod):
     iterations: int = 5000
     tolerance: float = 1e-6
 
-    def optimise(self, grid: Grid, box: Array) -> Attempt:
+    def optimise(self, grid: Grid, box: Array, guess: Controls) -> Attempt:
         import optax  # slow to import
 
         # In these units, Euclidean length is the root mean square over time of a control's range.
@@ -76,7 +76,7 @@ class Direct(ControlMethod):
             new = select(accept, moved, old._replace(length=old.length / 4, idle=idle))
             return new._replace(iteration=old.iteration + 1)
 
-        guess = first_guess(grid, box) / unit
+        guess = guess / unit
         start = _State(
             iteration=jnp.array(0),
             point=guess,

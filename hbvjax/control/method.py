@@ -4,7 +4,6 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from hbvjax.common.errors import InputError, require_count
@@ -33,9 +32,5 @@ class ControlMethod(eqx.Module):
             raise InputError(f"The tolerance must be positive, not {self.tolerance}.")
 
     @abc.abstractmethod
-    def optimise(self, grid: Grid, box: Float[Array, "2 controls"]) -> Attempt:
+    def optimise(self, grid: Grid, box: Float[Array, "2 controls"], guess: Controls) -> Attempt:
         """A pure function. `box` holds the lower and the upper bound of each control."""
-
-
-def first_guess(grid: Grid, box: Float[Array, "2 controls"]) -> Controls:
-    return jnp.broadcast_to(box.mean(0), (len(grid.times), box.shape[1]))

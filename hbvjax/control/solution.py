@@ -1,213 +1,176 @@
-"""Solving a control problem, and judging what came out."""
+"""Solving a control problem: the choice of method, and the rounds that refine the answer."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from hbvjax.common.arrays import item
 from hbvjax.common.errors import choose
-from hbvjax.common.notices import Code, Notice, as_notice, warn
-from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import scope
-from hbvjax.model.flows import ALL_INFECTIONS
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Named, flux
-from hbvjax.model.series import Interpolated
-from hbvjax.model.state import State, vector_of
-from hbvjax.model.vocabulary import vocabulary
-from hbvjax.solve.solver import Scheme, Solver
-from hbvjax.solve.tile import Solved, solve_tile
-from hbvjax.solve.tiling import spread_singly
 
-from .adjoint import ADJOINT_TOLERANCE, compare_with_autodiff
+from .adjoint import ADJOINT_TOLERANCE
+from .bounds import first_bounds, next_bounds
 from .direct import Direct
-from .grid import MOST_INTERVALS, Controls, Grid, make_grid
+from .grid import Grid
+from .layout import MOST_INTERVALS, make_grid
 from .method import ControlMethod
-from .pontryagin import minimise_pointwise
+from .outcome import Case, Outcome, first_case, outcomes
 from .problem import ControlProblem, as_problem, box, checked_use
+from .result import (
+    FEASIBLE,
+    SWITCH_TOLERANCE,
+    ControlSolution,
+    is_converged,
+    solution_of,
+    violations,
+)
 from .sweep import Sweep
 
-METHODS: dict[str, type[Sweep | Direct]] = {"sweep": Sweep, "direct": Direct}
+Methods = ControlMethod | str | Sequence[ControlMethod]
+
+METHODS: dict[str, tuple[type[Sweep | Direct], ...]] = {
+    "auto": (Sweep, Direct),
+    "sweep": (Sweep,),
+    "direct": (Direct,),
+}
 _REFINEMENTS = 2
+_WIDENINGS = 9
+_TIGHTENINGS = 3
 
 
-@dataclass(frozen=True)
-class ControlSolution(Tabular):
-    """Controls are linear between the times `t`.
-
-    `residual` is the integral of H - min H, relative to the objective. `control_cost` is the part
-    of the running cost that would vanish with the controls at zero. `infections` is the integral
-    of the infection flows, discounted as the costs are.
-    """
+class Task(NamedTuple):
+    """One of a batch. `problem` is the batch's own with its terminal limits eased by `slack`."""
 
     problem: ControlProblem
     use: tuple[str, ...]
-    method: str
-    objective: float
-    converged: bool
-    residual: float
-    iterations: int
-    adjoint_error: float
-    t: np.ndarray
-    controls: dict[str, np.ndarray]
-    values: dict[str, np.ndarray]
-    costates: dict[str, np.ndarray]
-    control_cost: float
-    infections: float
-    warnings: tuple[Notice, ...]
-
-    def to_frame(self) -> Frame:
-        costates = {f"lambda_{name}": path for name, path in self.costates.items()}
-        columns = [("t", self.t), *self.controls.items(), *self.values.items(), *costates.items()]
-        return frame(
-            np.column_stack([c for _, c in columns]), columns=[name for name, _ in columns]
-        )
+    slack: np.ndarray | float = 0.0
 
 
-class _Integrals(NamedTuple):
-    """Over the horizon, in the order of the integrands in `_resolve`."""
-
-    cost: Array
-    control_cost: Array
-    infections: Array
+class _Attempt(NamedTuple):
+    method: ControlMethod
+    found: Outcome
+    notes: tuple[Notice, ...] = ()
 
 
-class _Outcome(NamedTuple):
-    controls: Controls
-    iterations: Array
-    residual: Array
-    adjoint_error: Array
-    grid_error: Array
-    objective: Array
-    integrals: _Integrals
-    costates: Array
-    solved: Solved
-
-
-def _resolve(grid: Grid, controls: Controls) -> Solved:
-    """The controlled system again, by diffrax with error control and with its integrals."""
-    problem, model = grid.problem, grid.problem.model
-    idle = jnp.clip(0.0, problem.lower, problem.upper)
-    integrands = (
-        lambda t, x: grid.discounted(t, problem.cost(t, x)),
-        lambda t, x: grid.discounted(t, problem.cost(t, x) - _cost_under(grid, idle, t, x)),
-        lambda t, x: grid.discounted(t, flux(ALL_INFECTIONS, t, x)),
+def _methods(given: Methods, problem: ControlProblem) -> Sequence[ControlMethod]:
+    if isinstance(given, ControlMethod):
+        return [given]
+    methods = (
+        [kind() for kind in choose(given, METHODS, "method")] if isinstance(given, str) else given
     )
-    varying = grid.controlled([Interpolated(grid.times, path) for path in controls.T])
-    varying = with_values(varying, dict(zip(model.compartments, grid.initial, strict=True)))
-    outputs = tuple(map(Named, model.compartments + vocabulary(model).definitions))
-    solver = Solver(Scheme.EXPLICIT, 1e-8)
-    return solve_tile(
-        varying, {}, grid.times, solver, outputs, integrands=integrands, origin=problem.start
-    )
+    # A sweep sees one time at once, and a limit on the state ties all the earlier ones together.
+    return methods[-1:] if problem.constraints else methods
 
 
-def _cost_under(grid: Grid, u: Array, t: Array, x: State) -> Array:
-    return grid.problem.cost(t, scope(grid.controlled(u), t, vector_of(x)))
+def _run(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[Outcome]:
+    stacked = jax.tree.map(lambda *parts: np.stack(parts), *cases)
+    found = jax.device_get(outcomes(method, grid, stacked))
+    return [item(found, index) for index in range(len(cases))]
 
 
-@eqx.filter_jit
-def _solve_all(method: ControlMethod, grid: Grid, boxes: np.ndarray) -> _Outcome:
-    def one(box: Array) -> _Outcome:
-        controls, iterations = method.optimise(grid, box)
-        forward, backward, *errors = compare_with_autodiff(grid, controls)
-        _, gap = minimise_pointwise(grid, box, controls, forward.states, backward, jnp.zeros(()))
-        solved = item(_resolve(grid, controls), 0)
-        size = len(grid.initial)
-        integrals = _Integrals(*solved.states[size:, -1])
-        objective = integrals.cost + grid.terminal(solved.states[:size, -1])
-        return _Outcome(
-            controls=controls,
-            iterations=iterations,
-            residual=gap / forward.size,
-            adjoint_error=jnp.max(jnp.array(errors)),
-            grid_error=jnp.abs(objective - forward.objective) / forward.size,
-            objective=objective,
-            integrals=integrals,
-            costates=backward.costates,
-            solved=solved,
-        )
-
-    # Strategies differ too much in their number of sweeps to share a loop.
-    return spread_singly(one, jnp.asarray(boxes))
+def _tightened(case: Case, found: Outcome) -> Case:
+    """Carry on from an outcome, with each node's limit lowered by what is broken beside it."""
+    prices, broken = found.priced.next, np.maximum(found.excess_along, 0.0)
+    beside = np.maximum(np.pad(broken, ((1, 0), (0, 0))), np.pad(broken, ((0, 1), (0, 0))))
+    beside[0] = 0.0  # no control can move the first state
+    along = prices.along._replace(slack=prices.along.slack - beside * found.priced.is_settled)
+    return Case(case.box, found.priced.controls, prices._replace(along=along))
 
 
-def _solution(
-    grid: Grid, use: tuple[str, ...], method: ControlMethod, found: _Outcome
-) -> ControlSolution:
-    problem, solved = grid.problem, found.solved
-    notes = [as_notice(problem.note)] if problem.note else []
-    model = problem.model
-    settled = bool(found.residual <= method.tolerance)
-    if not settled:
-        text = (
-            f"The {method.name} method did not converge: after {found.iterations} iterations the "
-            f"residual is {found.residual:.1e}, above {method.tolerance:g}. Allow more iterations, "
-            "try the other method, or add a small quadratic cost if the cost is linear."
-        )
-        notes.append(Notice(Code.NOT_CONVERGED, text))
-    accurate = bool(solved.ok and found.grid_error <= ADJOINT_TOLERANCE)
-    if not (accurate and found.adjoint_error <= ADJOINT_TOLERANCE):
-        text = (
-            f"The grid is too coarse: the objective is off by {found.grid_error:.1e} and the "
-            f"adjoint error is {found.adjoint_error:.1e}. Use more intervals."
-        )
-        notes.append(Notice(Code.GRID_TOO_COARSE, text))
-    for name, path in zip(model.compartments, solved.states, strict=False):
-        if path.min() < -solved.noise:
-            when = grid.times[np.argmax(path < -solved.noise)]
-            notes.append(
-                Notice(Code.NEGATIVE_COMPARTMENT, f"{name} is negative at t = {when:.6g}.")
-            )
-    names = model.compartments + vocabulary(model).definitions
-    return ControlSolution(
-        problem=problem,
-        use=use,
-        method=method.name,
-        objective=float(found.objective) if solved.ok else np.nan,
-        converged=settled and accurate,
-        residual=float(found.residual),
-        iterations=int(found.iterations),
-        adjoint_error=float(found.adjoint_error),
-        t=np.asarray(grid.times),
-        controls=dict(zip(problem.controls, found.controls.T, strict=True)),
-        values=dict(zip(names, np.where(solved.ok, solved.outputs, np.nan), strict=True)),
-        costates=dict(zip(model.compartments, found.costates.T, strict=True)),
-        control_cost=float(found.integrals.control_cost),
-        infections=float(found.integrals.infections),
-        warnings=tuple(notes),
-    )
+def _keeping_limits(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[Outcome]:
+    """The limits are set at the nodes, and the path may bulge past them in between."""
 
+    def bulges(found: Outcome) -> bool:
+        broken, sizes = violations(grid, found)
+        return bool(found.priced.is_settled and (broken > FEASIBLE / 3 * sizes).any())
 
-def solve_strategies(
-    problem: ControlProblem,
-    uses: Sequence[tuple[str, ...]],
-    method: ControlMethod | str,
-    intervals: int | None,
-) -> list[ControlSolution]:
-    """A grid that was not asked for is refined while it proves too coarse."""
-    chosen = method if isinstance(method, ControlMethod) else choose(method, METHODS, "method")()
-    grid, boxes = make_grid(problem, intervals), np.array([box(problem, use) for use in uses])
-    for refinements_left in reversed(range(_REFINEMENTS + 1)):
-        found = jax.device_get(_solve_all(chosen, grid, boxes))
-        fine = np.max([10 * found.grid_error, found.adjoint_error]) <= ADJOINT_TOLERANCE
-        finer = 3 * (len(grid.times) - 1)
-        if fine or intervals or not refinements_left or finer > MOST_INTERVALS:
+    found = _run(method, grid, cases)
+    for _ in range(_TIGHTENINGS if grid.problem.constraints else 0):
+        if not any(map(bulges, found)):
             break
-        grid = make_grid(problem, finer)
-    return [_solution(grid, use, chosen, item(found, i)) for i, use in enumerate(uses)]
+        again = _run(method, grid, list(map(_tightened, cases, found)))
+        found = [
+            _adding(new, old) if bulges(old) else old for new, old in zip(again, found, strict=True)
+        ]
+    return found
+
+
+def _adding(new: Outcome, old: Outcome) -> Outcome:
+    iterations = new.priced.iterations + old.priced.iterations
+    return new._replace(priced=new.priced._replace(iterations=iterations))
+
+
+def _attempts(
+    methods: Sequence[ControlMethod], grid: Grid, tasks: Sequence[Task]
+) -> list[_Attempt]:
+    """Each later method takes the tasks on which those before it failed."""
+    cases = [first_case(grid, box(grid.problem, task.use), task.slack) for task in tasks]
+    attempts = [_Attempt(methods[0], found) for found in _keeping_limits(methods[0], grid, cases)]
+    for method in methods[1:]:
+        failed = [i for i, one in enumerate(attempts) if tasks[i].use and _may_improve(one)]
+        retried = _keeping_limits(method, grid, [cases[i] for i in failed]) if failed else []
+        for index, found in zip(failed, retried, strict=True):
+            old = attempts[index]
+            text = f"The {old.method.name} did not converge, so the {method.name} method was used."
+            if is_converged(method, found) or not old.found.residual < found.residual:
+                attempts[index] = _Attempt(method, found, (Notice(Code.METHOD_CHANGED, text),))
+    return attempts
+
+
+def _may_improve(attempt: _Attempt) -> bool:
+    found = attempt.found
+    return not (is_converged(attempt.method, found) or _is_hopeless(found))
+
+
+def _is_hopeless(found: Outcome) -> bool:
+    """Neither another method nor a finer grid would help."""
+    return bool(found.priced.is_stuck or found.switch_error > SWITCH_TOLERANCE)
+
+
+def _is_fine(grid: Grid, found: Outcome) -> bool:
+    if _is_hopeless(found):
+        return True
+    broken, sizes = violations(grid, found)
+    errors = [10 * found.grid_error, found.adjoint_error]
+    is_kept = not found.priced.is_settled or (broken <= FEASIBLE * sizes).all()
+    return bool(np.max(errors) <= ADJOINT_TOLERANCE and is_kept)
+
+
+def solve_tasks(
+    problem: ControlProblem, tasks: Sequence[Task], method: Methods, intervals: int | None
+) -> list[ControlSolution]:
+    """Stand-ins for infinite bounds are widened, and a grid that was not asked for is refined."""
+    methods, working = _methods(method, problem), first_bounds(problem)
+    widenings = refinements = 0
+    while True:
+        grid = make_grid(working, intervals, 3**refinements)
+        attempts = _attempts(methods, grid, tasks)
+        other = next_bounds(problem, working, [one.found.priced.controls for one in attempts])
+        can_refine = not intervals and 3 * (len(grid.times) - 1) <= MOST_INTERVALS
+        if other is not None and widenings < _WIDENINGS:
+            working, widenings = other, widenings + 1
+        elif (
+            can_refine
+            and refinements < _REFINEMENTS
+            and not all(_is_fine(grid, one.found) for one in attempts)
+        ):
+            refinements += 1
+        else:
+            break
+    solutions = []
+    for task, (used, found, notes) in zip(tasks, attempts, strict=True):
+        solution = solution_of(grid, task.problem, task.use, used, found)
+        solutions.append(dataclasses.replace(solution, warnings=(*solution.warnings, *notes)))
+    return solutions
 
 
 def optimal_control(
     problem: ControlProblem | Model,
-    method: ControlMethod | str = "sweep",
+    method: Methods = "auto",
     *,
     use: Iterable[str] | None = None,
     intervals: int | None = None,
@@ -216,16 +179,20 @@ def optimal_control(
 
     Args:
         problem: A `ControlProblem`, or a model, which stands for its own default problem.
-        method: `Sweep` or `Direct`, or for its default settings "sweep" or "direct".
+        method: `Sweep` or `Direct`, or for its default settings "sweep" or "direct". "auto" tries
+            the sweep and then, if that fails, the direct method, as a list of the two does. With
+            constraints at all times it takes the direct method at once.
         use: The controls to optimise; by default, all. The rest stay at their parameters' values.
         intervals: The size of the grid in time. By default it suits the model's fastest rate,
             and is refined while it proves too coarse.
 
     Returns:
-        The `controls`, `values` and `costates` at the times `t`, the `objective`, and whether
-        it `converged`.
+        The `controls`, `values` and `costates` at the times `t`, the `objective`, whether it
+        `converged`, and for each of the `constraints` its `violation` and `multiplier`.
     """
     problem = as_problem(problem)
-    (solution,) = solve_strategies(problem, [checked_use(problem, use)], method, intervals)
+    (solution,) = solve_tasks(
+        problem, [Task(problem, checked_use(problem, use))], method, intervals
+    )
     warn(solution.warnings)
     return solution

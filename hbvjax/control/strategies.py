@@ -1,6 +1,7 @@
 """Every subset of the controls, and their cost-effectiveness."""
 
 import itertools
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,9 @@ from hbvjax.common.notices import Code, Notice, Verdict, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 
-from .method import ControlMethod
 from .problem import ControlProblem, as_problem
-from .solution import ControlSolution, solve_strategies
+from .result import ControlSolution
+from .solution import Methods, Task, solve_tasks
 
 NONE = "none"
 MAX_CONTROLS = 8
@@ -24,14 +25,15 @@ class Status(Verdict):
     FRONTIER = "frontier"
     DOMINATED = "dominated"  # another costs no more and averts as much
     EXTENDEDLY_DOMINATED = "extendedly dominated"  # a mixture of two others does
+    INFEASIBLE = "infeasible"  # it cannot keep the constraints
 
 
 @dataclass(frozen=True)
 class Strategy:
     """`cost` and `averted` are counted from the run with no control, and `acer` is their ratio.
 
-    `status` is "frontier", "dominated" or "extendedly dominated". `icer` is the cost per further
-    infection averted, against the strategy before it on the frontier.
+    `status` is "frontier", "dominated", "extendedly dominated" or "infeasible". `icer` is the cost
+    per further infection averted, against the strategy before it on the frontier.
     """
 
     solution: ControlSolution
@@ -54,8 +56,9 @@ class Strategies(Tabular):
 
     @property
     def best(self) -> str:
-        """The strategy with the lowest objective."""
-        return min(self.strategies, key=lambda name: self[name].solution.objective)
+        """The strategy with the lowest objective, among those that keep the constraints."""
+        solutions = {name: one.solution for name, one in self.strategies.items()}
+        return min(solutions, key=lambda n: (not solutions[n].feasible, solutions[n].objective))
 
     def to_frame(self) -> Frame:
         rows = [
@@ -75,10 +78,10 @@ class Strategies(Tabular):
 
 
 def cost_effectiveness(
-    costs: np.ndarray, effects: np.ndarray
+    costs: np.ndarray, effects: np.ndarray, infeasible: Collection[int] = ()
 ) -> tuple[list[Status], dict[int, float]]:
     """The status of each option, and the ICER of those on the frontier after its first."""
-    status = [Status.DOMINATED] * len(costs)
+    status = [Status.INFEASIBLE if i in infeasible else Status.DOMINATED for i in range(len(costs))]
     frontier: list[int] = []
 
     def ratio(first: int, second: int) -> float:
@@ -86,7 +89,7 @@ def cost_effectiveness(
 
     tie = 1e-4 * np.nanmax(np.abs(effects))  # the accuracy of an optimal control
     for option in np.lexsort((-effects, costs)):
-        if frontier and not effects[option] > effects[frontier[-1]] + tie:
+        if option in infeasible or (frontier and not effects[option] > effects[frontier[-1]] + tie):
             continue
         while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], option):
             status[frontier.pop()] = Status.EXTENDEDLY_DOMINATED
@@ -95,9 +98,19 @@ def cost_effectiveness(
     return status, {second: ratio(first, second) for first, second in itertools.pairwise(frontier)}
 
 
+def labelled_warnings(solutions: Mapping[str, ControlSolution]) -> list[Notice]:
+    """The problem's own note once, and each other warning after the name of its solution."""
+    return having(Code.NOTE, next(iter(solutions.values())).warnings) + [
+        Notice(note.code, f"{name}: {note}")
+        for name, one in solutions.items()
+        for note in one.warnings
+        if note.code is not Code.NOTE
+    ]
+
+
 def compare_strategies(
     problem: ControlProblem | Model,
-    method: ControlMethod | str = "sweep",
+    method: Methods = "auto",
     *,
     intervals: int | None = None,
 ) -> Strategies:
@@ -116,10 +129,11 @@ def compare_strategies(
     if count > MAX_CONTROLS:
         raise InputError(f"{count} controls have too many subsets; the limit is {MAX_CONTROLS}.")
     uses = [use for n in range(count + 1) for use in itertools.combinations(problem.controls, n)]
-    solutions = solve_strategies(problem, uses, method, intervals)
+    solutions = solve_tasks(problem, [Task(problem, use) for use in uses], method, intervals)
     costs = np.array([one.control_cost - solutions[0].control_cost for one in solutions])
     averted = np.array([solutions[0].infections - one.infections for one in solutions])
-    status, icers = cost_effectiveness(costs, averted)
+    infeasible = [i for i, one in enumerate(solutions) if not one.feasible]
+    status, icers = cost_effectiveness(costs, averted, infeasible)
     strategies = {
         ",".join(one.use) or NONE: Strategy(
             one,
@@ -131,11 +145,6 @@ def compare_strategies(
         )
         for i, one in enumerate(solutions)
     }
-    notes = having(Code.NOTE, solutions[0].warnings) + [
-        Notice(note.code, f"Strategy {name}: {note}")
-        for name, one in strategies.items()
-        for note in one.solution.warnings
-        if note.code is not Code.NOTE
-    ]
+    notes = labelled_warnings({f"Strategy {n}": one.solution for n, one in strategies.items()})
     warn(notes)
     return Strategies(strategies, tuple(notes))

@@ -9,8 +9,8 @@ from jaxtyping import Array
 from hbvjax.common.arrays import select, zeros_shaped_as
 
 from .grid import Controls, Forward, Grid, run_forward
-from .method import Attempt, ControlMethod, first_guess
-from .pontryagin import Backward, derived_rate, minimise_pointwise, node_times, run_backward
+from .method import Attempt, ControlMethod
+from .pontryagin import Backward, derived_rate, minimise_pointwise, run_backward
 
 _MEMORY = 8
 
@@ -35,7 +35,7 @@ def _unseen_curvature(grid: Grid, old: _Point, new: _Point) -> Array:
     move = new.controls - old.controls
     in_u = jax.vmap(jax.grad(grid.hamiltonian, argnums=2))
     seen = [
-        in_u(node_times(grid), old.forward.states, controls, old.backward.costates)
+        in_u(grid.node_times, old.forward.states, controls, old.backward.costates)
         for controls in (new.controls, old.controls)
     ]
     unseen = new.backward.slope - old.backward.slope - (seen[0] - seen[1])
@@ -62,10 +62,10 @@ class Sweep(ControlMethod):
     iterations: int = 2000
     tolerance: float = 1e-6
 
-    def optimise(self, grid: Grid, box: Array) -> Attempt:
+    def optimise(self, grid: Grid, box: Array, guess: Controls) -> Attempt:
         def evaluate(controls: Controls) -> _Point:
             forward = run_forward(grid, controls)
-            backward = run_backward(grid, controls, forward.states, derived_rate(grid))
+            backward = run_backward(grid, controls, forward, derived_rate(grid))
             return _Point(controls, forward, backward)
 
         def sweep(old: _State) -> _State:
@@ -88,7 +88,6 @@ class Sweep(ControlMethod):
                 old.iteration + 1, point, trial, caution, recent, gap / point.forward.size
             )
 
-        guess = first_guess(grid, box)
         zero = jnp.zeros(())
         blank = zeros_shaped_as(evaluate, guess)
         start = _State(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)

@@ -12,7 +12,7 @@ import numpy as np
 
 from hbvjax.analysis.equilibria.states import Equilibrium
 from hbvjax.common.notices import warning_keys
-from hbvjax.control.solution import ControlSolution
+from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
 from hbvjax.data.table import Table
 from hbvjax.fitting.result import Fit
@@ -91,7 +91,7 @@ def _(holdout: Holdout) -> Record:
 
 @record.register
 def _(solution: ControlSolution) -> Record:
-    return _fields(solution, "problem")
+    return _fields(solution, "problem") | {"feasible": solution.feasible}
 
 
 @record.register

@@ -1,0 +1,54 @@
+"""Finite stand-ins for infinite bounds. One that the optimum does not touch changes nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hbvjax.common.arrays import AnyArray
+
+from .problem import ControlProblem
+
+_WIDENING = 10.0
+
+
+def _within(problem: ControlProblem, reach: np.ndarray) -> ControlProblem:
+    anchor = np.clip(0.0, problem.lower, problem.upper)
+    lower = np.where(np.isfinite(problem.lower), problem.lower, anchor - reach)
+    upper = np.where(np.isfinite(problem.upper), problem.upper, anchor + reach)
+    return problem.replace(
+        bounds=dict(zip(problem.controls, zip(lower, upper, strict=True), strict=True))
+    )
+
+
+def is_unbounded(problem: ControlProblem) -> bool:
+    return not np.isfinite([problem.lower, problem.upper]).all()
+
+
+def first_bounds(problem: ControlProblem) -> ControlProblem:
+    if not is_unbounded(problem):
+        return problem
+    stated = np.abs([problem.model.parameters[name] for name in problem.controls])
+    return _within(problem, np.where(stated > 0, 2 * stated, 1.0))
+
+
+def pressed(problem: ControlProblem, working: ControlProblem, controls: AnyArray) -> np.ndarray:
+    """Which controls reach a stand-in."""
+    room = 1e-3 * (working.upper - working.lower)
+    low = np.isinf(problem.lower) & (controls <= working.lower + room)
+    high = np.isinf(problem.upper) & (controls >= working.upper - room)
+    return (low | high).any(0)
+
+
+def next_bounds(
+    problem: ControlProblem, working: ControlProblem, paths: Sequence[AnyArray]
+) -> ControlProblem | None:
+    """Wider where a control reaches its stand-in, and narrower where that dwarfs it. Or None."""
+    controls, anchor = np.concatenate(paths), np.clip(0.0, problem.lower, problem.upper)
+    reach = np.where(np.isinf(problem.upper), working.upper - anchor, anchor - working.lower)
+    used = np.abs(controls - anchor).max(0)
+    is_open = np.isinf(problem.lower) | np.isinf(problem.upper)
+    is_loose = is_open & (used > 0) & (used < reach / _WIDENING**2)
+    is_tight = pressed(problem, working, controls)
+    if not (is_loose | is_tight).any():
+        return None
+    return _within(problem, np.select([is_tight, is_loose], [_WIDENING * reach, 4 * used], reach))

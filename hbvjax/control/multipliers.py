@@ -1,0 +1,134 @@
+"""Meeting the constraints: optimise at fixed prices, correct the prices, and repeat."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .grid import Controls, Forward, Grid, run_forward
+from .method import ControlMethod
+from .prices import Price, Prices
+
+_SETTLED = 3e-7  # of a limit's size
+_MOST_ROUNDS = 40
+_HEAVIEST = 1e10  # times the cost
+
+
+class Priced(NamedTuple):
+    """`controls` are the optimum at these `prices`, which then imply the `next` ones."""
+
+    controls: Controls
+    prices: Prices
+    next: Prices
+    iterations: Int[Array, ""]
+    is_settled: Bool[Array, ""]
+    is_stuck: Bool[Array, ""]  # the method did its best, and the limits came no nearer
+
+
+class _Round(NamedTuple):
+    found: Priced
+    number: Int[Array, ""]
+    distance: Float[Array, ""]  # from feasible, or from idle where a multiplier is not zero
+    stalls: Int[Array, ""]
+
+
+def with_prices(grid: Grid, prices: Prices) -> Grid:
+    return dataclasses.replace(grid, prices=prices)
+
+
+def _sides(grid: Grid, controls: Controls, forward: Forward) -> tuple[Array, Array]:
+    along = jax.vmap(grid.sides_along, out_axes=1)(grid.node_times, forward.states, controls)
+    return along, grid.sides_at_end(forward.states[-1])
+
+
+@jax.jit
+def first_prices(grid: Grid, controls: Controls) -> Prices:
+    """Each limit's size, and a weight at which breaking them costs about ten times the rest."""
+    forward = run_forward(grid, controls)
+
+    def sized(price: Price, sides: Array) -> tuple[Price, Array]:
+        left, limit = (
+            jnp.atleast_2d(jnp.abs(side)).max(0) for side in (sides[0], sides[1] + price.slack)
+        )
+        size = jnp.where(limit > 0, limit, jnp.where(left > 0, left, 1.0))
+        price = price._replace(size=jnp.broadcast_to(size, price.size.shape))
+        return price, jnp.atleast_2d(jnp.maximum(price.scaled(sides[0] - sides[1]), 0) ** 2).mean(
+            0
+        ).sum()
+
+    (along, first), (at_end, second) = map(sized, grid.prices[:2], _sides(grid, controls, forward))
+    cost = jnp.where(forward.size > 1e-200, forward.size, 1.0)
+    return Prices(along, at_end, 10 * cost / jnp.maximum(1.0, first + second))
+
+
+def with_any_multipliers(grid: Grid, controls: np.ndarray, random: np.random.Generator) -> Grid:
+    along, at_end, weight = jax.device_get(first_prices(grid, controls))
+    along, at_end = (
+        one._replace(multiplier=weight * random.uniform(0.5, 2, one.size.shape))
+        for one in (along, at_end)
+    )
+    # So light that no constraint is far enough from its limit to drop out.
+    return with_prices(grid, Prices(along, at_end, 1e-6 * weight))
+
+
+def _corrected(grid: Grid, controls: Controls) -> tuple[Prices, Array, Array, Array]:
+    """The next multipliers, how far they moved in g, the worst excess, and the cost's size."""
+    forward, (along, at_end, weight) = run_forward(grid, controls), grid.prices
+    new, moves, excesses = [], [], []
+    kinds = (np.zeros(along.size.shape[-1], bool), grid.equalities)
+    for price, sides, kind in zip(
+        (along, at_end), _sides(grid, controls, forward), kinds, strict=True
+    ):
+        g = price.scaled(sides[0] - sides[1])
+        new.append(price._replace(multiplier=price.next_multiplier(g, weight, kind)))
+        moves.append(jnp.abs(new[-1].multiplier - price.multiplier).max(initial=0.0) / weight)
+        excesses.append(jnp.where(kind, jnp.abs(g), g).max(initial=0.0))
+    return Prices(new[0], new[1], weight), jnp.maximum(*moves), jnp.maximum(*excesses), forward.size
+
+
+def optimise_within(method: ControlMethod, grid: Grid, box: Array, guess: Controls) -> Priced:
+    prices = grid.prices
+    if not prices.along.size.size + prices.at_end.size.size:
+        controls, iterations = method.optimise(grid, box, guess)
+        return Priced(controls, prices, prices, iterations, jnp.array(True), jnp.array(False))
+
+    def one_round(old: _Round) -> _Round:
+        priced = with_prices(grid, old.found.next)
+        controls, iterations = method.optimise(priced, box, old.found.controls)
+        new, distance, excess, size = _corrected(priced, controls)
+        is_slow = distance > old.distance / 4
+        is_settled = distance <= _SETTLED
+        # Where the charges dwarf the cost and still gain nothing, the limits cannot be met.
+        is_stuck = (distance > 0.99 * old.distance) & (new.weight * excess**2 > 1e3 * size)
+        is_hopeless = is_stuck | ~(new.weight < _HEAVIEST * jnp.maximum(size, prices.weight))
+        is_stuck &= iterations < method.iterations
+        new = new._replace(weight=new.weight * jnp.where(is_slow & ~is_settled, 10.0, 1.0))
+        total = old.found.iterations + iterations
+        found = Priced(controls, priced.prices, new, total, is_settled, is_stuck)
+        return _Round(found, old.number + 1, distance, jnp.where(is_hopeless, old.stalls + 1, 0))
+
+    def goes_on(last: _Round) -> Array:
+        return ~last.found.is_settled & (last.number < _MOST_ROUNDS) & (last.stalls < 2)
+
+    zero, no = jnp.array(0), jnp.array(False)
+    first = _Round(Priced(guess, prices, prices, zero, no, no), zero, jnp.array(np.inf), zero)
+    return jax.lax.while_loop(goes_on, one_round, first).found
+
+
+def needed_share(grid: Grid, box: Array, controls: Controls, slope: Controls) -> Float[Array, ""]:
+    """The least share of the multipliers that keeps the controls where they are.
+
+    This is 1 unless every control is on a bound, as with a budget of nothing. Any higher price
+    would then do as well, but only the least is what one more unit is worth.
+    """
+    if not grid.problem.terminal_constraints:
+        return jnp.ones(())
+    of_cost = jax.grad(lambda u: run_forward(grid, u).cost)(controls) / grid.weights
+    room = 1e-9 * (box[1] - box[0])
+    inward = (controls <= box[0] + room).astype(float) - (controls >= box[1] - room)
+    gain, price = -inward * of_cost, inward * (slope - of_cost)
+    share = jnp.where(price > 0, gain / price, 0.0).max().clip(0.0, 1.0)
+    return jnp.where(((inward != 0) | (box[0] == box[1])).all(), share, 1.0)
