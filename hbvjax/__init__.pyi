@@ -21,6 +21,7 @@ from .common.errors import ComputationError as ComputationError
 from .common.errors import InputError as InputError
 from .common.notices import ModelWarning as ModelWarning
 from .control.adjoint import check_adjoint as check_adjoint
+from .control.budgets import budget_frontier as budget_frontier
 from .control.direct import Direct as Direct
 from .control.problem import ControlProblem as ControlProblem
 from .control.solution import optimal_control as optimal_control

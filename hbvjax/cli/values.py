@@ -21,21 +21,21 @@ def pairs(texts: Texts, flag: str) -> dict[str, str]:
     return found
 
 
-def number(text: str, what: str) -> float:
+def number(text: str, what: str, finite: bool = True) -> float:
     try:
         value = float(text.replace("\u2212", "-"))
     except ValueError:
         value = math.nan
-    if not math.isfinite(value):
+    if math.isnan(value) or (finite and math.isinf(value)):
         raise InputError(f"{what} needs a finite number such as 0.5, not '{text}'.")
     return value
 
 
-def span(text: str, flag: str) -> tuple[float, float]:
+def span(text: str, flag: str, finite: bool = True) -> tuple[float, float]:
     ends = text.split(":")
     if len(ends) != 2:
         raise InputError(f"{flag} takes a range as NAME=LOW:HIGH, not '{text}'.")
-    return number(ends[0], flag), number(ends[1], flag)
+    return number(ends[0], flag, finite), number(ends[1], flag, finite)
 
 
 def ranges(texts: Texts, flag: str) -> dict[str, tuple[float, float] | None]:
@@ -46,9 +46,20 @@ def ranges(texts: Texts, flag: str) -> dict[str, tuple[float, float] | None]:
     }
 
 
-def full_ranges(texts: Texts, flag: str) -> dict[str, tuple[float, float]]:
+def full_ranges(texts: Texts, flag: str, finite: bool = True) -> dict[str, tuple[float, float]]:
     """NAME=LOW:HIGH, where a name alone will not do."""
-    return {canonical(name): span(text, flag) for name, text in pairs(texts, flag).items()}
+    return {canonical(name): span(text, flag, finite) for name, text in pairs(texts, flag).items()}
+
+
+def numbers(text: str, flag: str) -> list[float]:
+    """A,B,C, or FIRST:LAST:COUNT for so many evenly spaced."""
+    if ":" not in text:
+        return [number(part, flag) for part in text.split(",")]
+    parts = [number(part, flag) for part in text.split(":")]
+    if len(parts) != 3 or parts[2] % 1 or not 2 <= parts[2] <= 10_000:
+        raise InputError(f"{flag} takes A,B,C or FIRST:LAST:COUNT, not '{text}'.")
+    first, last, count = parts
+    return [float(f"{first + (last - first) * i / (count - 1):.12g}") for i in range(int(count))]
 
 
 def names(text: str) -> list[str]:

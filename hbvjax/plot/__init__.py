@@ -8,7 +8,7 @@ from .analysis import (
     sensitivity,
     trajectory,
 )
-from .control import controlled, controls, cost_effectiveness
+from .control import controlled, controls, cost_effectiveness, frontier
 from .diagram import flow_diagram
 from .fitting import convergence, fit
 from .methods import comparison, waterfall
@@ -25,6 +25,7 @@ __all__ = [
     "effective_reproduction",
     "fit",
     "flow_diagram",
+    "frontier",
     "global_sensitivity",
     "holdout",
     "profile",

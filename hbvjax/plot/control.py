@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from hbvjax.control.solution import ControlSolution
+from hbvjax.control.budgets import Frontier
+from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Status, Strategies
 
 from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, plain, time_label
@@ -12,6 +13,7 @@ _MARKS = {
     Status.FRONTIER: (BLUE, "o"),
     Status.EXTENDEDLY_DOMINATED: (ORANGE, "s"),
     Status.DOMINATED: (VERMILION, "X"),
+    Status.INFEASIBLE: (GREY, "x"),
 }
 
 
@@ -74,3 +76,20 @@ def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
     ax.margins(x=0.25, y=0.12)
     ax.set_xlim(left=min(x for x, _ in points.values()) - 0.05 * size[0])
     return finish(ax, "Infections averted", "Added cost of the controls (cost units)", legend)
+
+
+def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
+    """The lowest objective against the budget. An infeasible budget is left out.
+
+    Args:
+        result: From `budget_frontier`.
+        ax: The axes to draw on. By default, new ones.
+    """
+    ax = axes(ax)
+    ax.plot(result.budgets, result.objectives, "o-", color=BLUE)
+    doubtful = np.array([one.feasible and not one.converged for one in result.solutions])
+    legend = []
+    if doubtful.any():
+        marks = ax.plot(result.budgets[doubtful], result.objectives[doubtful], "X", color=VERMILION)
+        legend.append((marks[0], "not converged"))
+    return finish(ax, plain(f"Budget: {result.limited}"), "Lowest objective (cost units)", legend)

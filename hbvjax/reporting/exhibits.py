@@ -17,7 +17,10 @@ from hbvjax.analysis.summary import Analysis
 from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.control.solution import ControlSolution, optimal_control
+from hbvjax.control.budgets import Frontier
+from hbvjax.control.problem import unconstrained
+from hbvjax.control.result import ControlSolution
+from hbvjax.control.solution import optimal_control
 from hbvjax.control.strategies import NONE, Strategies
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.comparison import Comparison
@@ -218,7 +221,9 @@ def _control_exhibits(solution: ControlSolution, baseline: ControlSolution) -> l
 @exhibits.register
 def _(solution: ControlSolution) -> list[Exhibit]:
     intervals = len(solution.t) - 1
-    baseline = optimal_control(solution.problem, solution.method, use=(), intervals=intervals)
+    baseline = optimal_control(
+        unconstrained(solution.problem), solution.method, use=(), intervals=intervals
+    )
     return _control_exhibits(solution, baseline)
 
 
@@ -229,3 +234,9 @@ def _(table: Strategies) -> list[Exhibit]:
         *_control_exhibits(table[table.best].solution, table[NONE].solution),
         Exhibit("comparison", "Cost-effectiveness of every strategy.", table.to_frame(), plane),
     ]
+
+
+@exhibits.register
+def _(frontier: Frontier) -> list[Exhibit]:
+    caption = f"The lowest objective for each limit on {frontier.limited}."
+    return [Exhibit("budgets", caption, frontier.to_frame(), [partial(plot.frontier, frontier)])]

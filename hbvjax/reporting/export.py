@@ -17,7 +17,8 @@ from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Tabular
 from hbvjax.control.adjoint import AdjointCheck
-from hbvjax.control.solution import ControlSolution
+from hbvjax.control.budgets import Frontier
+from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Strategies
 from hbvjax.data.table import Table
 from hbvjax.files.results.records import Record, record, versions
@@ -55,6 +56,7 @@ _KINDS: dict[type, str] = {
     Holdout: "holdout",
     ControlSolution: "control",
     Strategies: "strategies",
+    Frontier: "frontier",
     AdjointCheck: "adjoint",
 }
 
