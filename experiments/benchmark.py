@@ -1,6 +1,6 @@
 """hbvjax against its peers, at the same achieved error.
 
-    python experiments/benchmark.py [--write] [batch scaling stiff tasks commands]
+    python experiments/benchmark.py [--write] [batch scaling stiff pulses tasks commands]
 
 Each contender runs in a process of its own, so that its first call and its peak memory are its
 own. A peer that is not installed is reported as such. With --write, docs/performance.md is updated.
@@ -149,6 +149,16 @@ def stiff(bench: Bench) -> str:
     return markdown_table(["Task", *_COLUMNS, "Note"], rows)
 
 
+def pulses(bench: Bench) -> str:
+    ours = bench.measure("pulses.ours", count=4096)
+    contenders = {"hbvjax": ours} | {
+        f"SciPy's {name}, restarted": bench.measure("pulses.scipy", count=4096, interface=name)
+        for name in ("solve_ivp", "odeint")
+    }
+    rows = [_row(name, found, ours, f"{found['error']:.0e}") for name, found in contenders.items()]
+    return markdown_table(["4,096 sets, 20 pulses each", *_COLUMNS, "Error"], rows)
+
+
 def tasks(bench: Bench) -> str:
     ours, scipy, diffrax = (bench.batch(name)["setting"] for name in (OURS, SCIPY, DIFFRAX))
     slope = bench.measure("ours.gradient", count=4096, rtol=ours)
@@ -222,7 +232,7 @@ def commands(bench: Bench) -> str:
     return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)
 
 
-PARTS = {part.__name__: part for part in (batch, scaling, stiff, tasks, commands)}
+PARTS = {part.__name__: part for part in (batch, scaling, stiff, pulses, tasks, commands)}
 
 
 def run_case(key: str) -> None:

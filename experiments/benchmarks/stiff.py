@@ -61,9 +61,12 @@ def by_solve_ivp(row: np.ndarray, rtol: float) -> np.ndarray:
     return found.y[3]
 
 
-def at_target(run: Callable[[float], Any], rows: np.ndarray) -> dict[str, Any]:
-    """The time at the loosest tolerance that keeps the viral load's relative error in bounds."""
-    exact = np.array([by_odeint(row, 1e-13) for row in rows[:CHECKED]])
+def _exact(rows: np.ndarray) -> np.ndarray:
+    return np.array([by_odeint(row, 1e-13) for row in rows[:CHECKED]])
+
+
+def at_target(run: Callable[[float], Any], exact: np.ndarray) -> dict[str, Any]:
+    """The time at the loosest tolerance that keeps the first sets' relative error in bounds."""
     first = first_and_warm(lambda: run(TOLERANCES[0]))["first"]
     for rtol in TOLERANCES:
         error = float(np.abs(np.asarray(run(rtol))[:CHECKED] / exact - 1).max())
@@ -78,7 +81,7 @@ def scipy(_: Any, count: int, interface: str) -> dict[str, Any]:
         sets(min(count, CHECKED)),
         {"odeint": by_odeint, "solve_ivp": by_solve_ivp}[interface],
     )
-    found = at_target(lambda rtol: [solve(row, rtol) for row in rows], rows)
+    found = at_target(lambda rtol: [solve(row, rtol) for row in rows], _exact(rows))
     return found | {key: found[key] * count / len(rows) for key in ("first", "warm")}
 
 
@@ -98,7 +101,7 @@ def ours(_: Any, count: int, solver: str) -> dict[str, Any]:
         batch = hbvjax.simulate_batch(model, named, DAYS, outputs="V", solver=solver, rtol=rtol)
         return np.asarray(batch.values["V"])
 
-    return at_target(run, rows)
+    return at_target(run, _exact(rows))
 
 
 def gradient(_: Any, count: int, rtol: float) -> dict[str, Any]:
