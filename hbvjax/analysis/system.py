@@ -170,14 +170,24 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
     structure, members = system.structure, system.structure.scalings.members
     if not len(members):
         return np.zeros(0, bool)
-    factors = np.where(members, np.reshape([_FAR, 1 / _FAR], (2, 1, 1)), 1.0)
-    factors = np.vstack([np.ones(members.shape[1]), *factors])
-    states = factors * probe(system, library)
+    factors = np.repeat([_FAR, 1 / _FAR], len(members))[:, None]
+    inside = np.vstack([members, members])
+    states = np.vstack([np.ones(members.shape[1]), np.where(inside, factors, 1.0)])
     values = symbol_values(system.model, t, events=1.0)
-    net, gross = structure.table.net_and_gross(values, states, library)
-    net, gross = net[:, : members.shape[1]] / factors, gross[0, : members.shape[1]]
-    alike = (library.abs(net[1:] - net[0]) <= 1e-9 * gross) | ~structure.live
-    scales = alike.all(1).reshape(2, -1).all(0)
+    coefficients = structure.table.coefficients(values, library).net[: members.shape[1]]
+    drivers = structure.table.drivers(values, states * probe(system, library), library)
+
+    def rows_unchanged(far: AnyArray) -> AnyArray:
+        # Only the terms that change set the tolerance, or a fast flow would hide a slow one.
+        change = far - drivers[0]
+        changes = ~(library.abs(change) <= 1e-9 * library.abs(drivers[0]))
+        sizes = library.abs(changes * drivers[0]) @ library.abs(coefficients).T
+        return library.abs((changes * change) @ coefficients.T) <= 1e-9 * sizes
+
+    alike = library.where(
+        inside, rows_unchanged(drivers[1:] / factors), rows_unchanged(drivers[1:])
+    )
+    scales = (alike | ~structure.live).all(1).reshape(2, -1).all(0)
     chosen: list[AnyArray] = []
     for index, own in enumerate(members):
         rivals = [chosen[other] for other in range(index) if (members[other] & own).any()]

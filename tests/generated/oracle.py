@@ -124,7 +124,7 @@ class Oracle:
             )
 
         with np.errstate(all="ignore"):
-            if not np.isfinite(residual(np.zeros(occupied.sum()))).all():
+            if not occupied.any() or not np.isfinite(residual(np.zeros(occupied.sum()))).all():
                 return None
             found = optimize.least_squares(
                 residual, np.zeros(occupied.sum()), xtol=1e-15, ftol=1e-15, gtol=1e-15, max_nfev=300
