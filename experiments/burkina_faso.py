@@ -19,6 +19,7 @@ YEAR_OF_INFECTION, VACCINE_COURSE, TREATMENT_STARTED = 100, 2, 20
 # Reaching more people costs more for each: the outlay a year, times the squared rise in a rate.
 OUTREACH = {"theta1": 2e6, "theta3": 4e7, "omega1": 2e7}
 DISCOUNT = 0.03
+BUDGETS = (45, 50, 60, 80, 100, 120, 160, 240)  # millions, over the ten years
 
 
 def r0_intervals(problem: hbvjax.FitProblem) -> str:
@@ -35,22 +36,50 @@ def r0_intervals(problem: hbvjax.FitProblem) -> str:
     return markdown_table(header, rows)
 
 
-def policy(fit: Any) -> Any:
-    """Each rate may rise from its fitted value to one a year."""
+def spending(fit: Any) -> str:
+    """US dollars a year."""
     fitted = fit.model.parameters
     outreach = " + ".join(
         f"{cost:g}*({name} - {fitted[name]})^2" for name, cost in OUTREACH.items()
     )
-    problem = hbvjax.ControlProblem(
+    return f"{TREATMENT_STARTED}*omega1*C + {VACCINE_COURSE}*(theta1*S1 + theta3*S3) + {outreach}"
+
+
+def policy(fit: Any) -> hbvjax.ControlProblem:
+    """Each rate may rise from its fitted value to one a year."""
+    return hbvjax.ControlProblem(
         fit.model,
-        cost=f"{YEAR_OF_INFECTION}*infected + {TREATMENT_STARTED}*omega1*C"
-        f" + {VACCINE_COURSE}*(theta1*S1 + theta3*S3) + {outreach}",
-        bounds={name: (fitted[name], 1.0) for name in OUTREACH},
+        cost=f"{YEAR_OF_INFECTION}*infected + {spending(fit)}",
+        bounds={name: (fit.model.parameters[name], 1.0) for name in OUTREACH},
         start=2020,
         horizon=10,
         discount=DISCOUNT,
     )
-    return hbvjax.compare_strategies(problem)
+
+
+def best_for_budgets(fit: Any) -> Any:
+    """The fewest years lived with infection. Money is in millions here."""
+    problem = policy(fit).replace(cost="infected/1e6")
+    return hbvjax.budget_frontier(problem, BUDGETS, spending=f"({spending(fit)})/1e6")
+
+
+def budget_table(frontier: Any) -> str:
+    rows = [
+        [
+            f"{row.budget:g}",
+            f"{row.objective:.2f}",
+            f"{row.averted:,.0f}",
+            f"{1 / row.multiplier:,.0f}" if row.converged else "not converged",
+        ]
+        for row in frontier.to_frame().itertuples()
+    ]
+    header = [
+        "Budget, $m (costs assumed)",
+        "Years lived with infection, millions",
+        "Infections averted",
+        "Cost of averting one more year, $",
+    ]
+    return markdown_table(header, rows)
 
 
 def policy_table(table: Any) -> str:
@@ -82,10 +111,17 @@ def main() -> None:
     problem, write = hbvjax.load("kiemtore2024").fit_problem(), "--write" in sys.argv
     publish("uncertainty.md", "burkina", r0_intervals(problem), write)
     fits = [hbvjax.fit(problem, method) for method in ("gwo", "optax", "hybrid")]
-    table = policy(fits[-1])
+    table, frontier = hbvjax.compare_strategies(policy(fits[-1])), best_for_budgets(fits[-1])
     publish("control.md", "burkina", policy_table(table), write)
-    print("\n".join(table.warnings))
+    publish("control.md", "budgets", budget_table(frontier), write)
+    print("\n".join([*table.warnings, *frontier.warnings]))
     if write:
+        figure = Figure(figsize=(6, 3.8), layout="constrained")
+        hbvjax.plot.frontier(frontier, ax=figure.subplots()).set(
+            xlabel="Budget for ten years (millions of US dollars; costs assumed)",
+            ylabel="Years lived with infection (millions)",
+        )
+        figure.savefig(DOCS / "images" / "budgets.png", dpi=90)
         best, idle = table[table.best].solution, table["none"].solution
         figure = Figure(figsize=(11, 3.8), layout="constrained")
         left, right = figure.subplots(1, 2)
