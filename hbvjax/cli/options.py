@@ -39,14 +39,14 @@ def _reading(text: str, metavar: str | None = None) -> OptionInfo:
 
 @dataclass(kw_only=True)
 class Reading:
-    time: Annotated[str | None, _reading("The column of times.", "COL")] = None
+    time: Annotated[str | None, _reading("The column of times, or two: year,week.", "COL")] = None
     value: Annotated[Texts, _reading("A column of values.", "COL")] = None
     where: Annotated[Texts, _reading("Keep matching rows.", "COL=TEXT")] = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
     origin: Annotated[str | None, _reading("The date or number at which the clock reads 0.")] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
-    dates: Annotated[str | None, _reading("day-first or month-first.")] = None
-    repeats: Annotated[str | None, _reading("Combine repeated times: sum or mean.")] = None
+    dates: Annotated[str | None, _reading("Such as day-first, weeks, mmwr-weeks or months.")] = None
+    repeats: Annotated[str | None, _reading("Combine repeated times: sum, mean or count.")] = None
     dash: Annotated[str | None, _reading("Read '-' as blank (the default) or zero.")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1251.")] = None
 

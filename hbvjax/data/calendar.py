@@ -2,18 +2,37 @@
 
 import contextlib
 import datetime
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
 
+from .spans import DAY, Spans, is_first_of_month, months_dated, starts_before
+from .table import Periods
+
 # When the model's clock reads 0: a date, or a number on the data's own clock.
 Origin: TypeAlias = str | float | datetime.date | np.datetime64
 
 _UNITS = ("year", "month", "week", "day", "hour")
 _DAYS = {"week": 7.0, "day": 1.0, "hour": 1 / 24}
+
+
+class Clock(NamedTuple):
+    """With no `origin`, the first date is `start`, unless the clock counts calendar years."""
+
+    time_unit: str
+    origin: Origin | None
+    start: float
+
+
+class Times(NamedTuple):
+    """Rows on a model's clock, and what was assumed to put them there."""
+
+    t: np.ndarray
+    periods: Periods | None
+    notes: list[Notice]
 
 
 def unit_of(time_unit: str) -> str | None:
@@ -33,23 +52,48 @@ def _reading(dates: np.ndarray | np.datetime64, unit: str) -> np.ndarray:
     return months if unit == "month" else 1970 + months / 12
 
 
-def on_clock(
-    dates: np.ndarray, time_unit: str, origin: Origin | None = None, start: float = 0.0
-) -> tuple[np.ndarray, list[Notice]]:
-    """The dates as model times, and what was assumed. At `origin` the model's clock reads 0."""
+def _required_unit(time_unit: str, what: str) -> str:
     unit = unit_of(time_unit)
     if unit is None:
         raise InputError(
-            f"The times are dates, so the model needs a time_unit: one of {', '.join(_UNITS)}."
+            f"The times are {what}, so the model needs a time_unit: one of {', '.join(_UNITS)}."
         )
-    times = _reading(dates, unit)
-    if origin is not None:
-        return times - _reading(as_date(origin), unit), []
-    if unit == "year":
-        return times, []
-    first = np.min(np.asarray(dates, "datetime64[D]"))
-    note = f"The first date, {first}, is taken as time {start:g}. Set origin to choose another."
-    return times - times.min() + start, [Notice(Code.ORIGIN_ASSUMED, note)]
+    return unit
+
+
+def dates_on_clock(dates: np.ndarray, ends: np.ndarray | None, clock: Clock) -> Times:
+    """`ends` are given where each date is the start of a period."""
+    unit, notes = _required_unit(clock.time_unit, "dates"), []
+    dates = np.asarray(dates, "datetime64[s]")
+    zero, start = 0.0, 0.0
+    if clock.origin is not None:
+        zero = float(_reading(as_date(clock.origin), unit))
+    elif unit != "year":
+        zero, start = _reading(dates, unit).min(), clock.start
+        first = dates.min().astype("datetime64[D]")
+        text = f"The first date, {first}, is taken as time {start:g}. Set origin to choose another."
+        notes.append(Notice(Code.ORIGIN_ASSUMED, text))
+
+    def on_clock(moments: np.ndarray) -> np.ndarray:
+        return _reading(moments, unit) - zero + start
+
+    spans = months_dated(dates) if ends is None else Spans(dates, ends)
+    if spans is None:
+        return Times(on_clock(dates), None, notes)
+    is_shiftable = clock.origin is not None and all(map(is_first_of_month, spans))
+    periods = Periods(on_clock(spans.ends), on_clock(starts_before(spans)), is_shiftable)
+    return Times(on_clock(dates), periods, notes)
+
+
+def durations_on_clock(durations: np.ndarray, clock: Clock) -> Times:
+    unit = _required_unit(clock.time_unit, "durations")
+    days = {**_DAYS, "month": 365.25 / 12, "year": 365.25}[unit]
+    return Times(durations / DAY / days - as_offset(clock.origin), None, [])
+
+
+def years_as_numbers(years: np.ndarray, clock: Clock) -> Times:
+    t = years - as_offset(clock.origin)
+    return Times(t, Periods(t + 1, t - 1, may_be_shifted=True), [])
 
 
 def as_date(origin: Origin) -> np.datetime64:

@@ -1,30 +1,61 @@
 """Data on the model's clock."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
+import wrapt
 from numpy.typing import ArrayLike
 
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
 
 
-class Table(eqx.Module, Tabular):
-    """Series at increasing times `t`. A blank cell is NaN."""
+class Periods(NamedTuple):
+    """The periods that the rows name, such as months. Each begins at its row's time.
+
+    `may_be_shifted` marks those whose clock a user may have set so that a count *ends* at its
+    row's time: months with an origin, and years written as plain numbers.
+    """
+
+    ends: np.ndarray
+    earlier: np.ndarray  # where the period before each begins
+    may_be_shifted: bool
+
+    def of_rows(self, rows: np.ndarray) -> "Periods":
+        return Periods(self.ends[rows], self.earlier[rows], self.may_be_shifted)
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Table(Tabular):
+    """Series at increasing times `t`. A blank cell is NaN.
+
+    Where the rows name periods, each begins at its `t`, and `periods.ends` holds their ends.
+    """
 
     t: np.ndarray
-    columns: tuple[str, ...] = eqx.field(static=True)
+    columns: tuple[str, ...]
     _rows: np.ndarray
-    warnings: tuple[Notice, ...] = eqx.field(static=True)
+    warnings: tuple[Notice, ...]
+    periods: Periods | None
 
     def __init__(
-        self, t: ArrayLike, values: Mapping[str, ArrayLike], warnings: Sequence[Notice] = ()
+        self,
+        t: ArrayLike,
+        values: Mapping[str, ArrayLike],
+        warnings: Sequence[Notice] = (),
+        periods: Periods | None = None,
     ):
-        self.t = np.asarray(t, float)
-        self.columns = tuple(values)
-        self._rows = np.array([np.asarray(row, float) for row in values.values()])
-        self.warnings = tuple(warnings)
+        rows = np.array([np.asarray(row, float) for row in values.values()])
+        _fill(self, (tuple(values), tuple(warnings)), (np.asarray(t, float), rows, periods))
+
+    def __eq__(self, other: object) -> bool:
+        import equinox
+
+        return bool(equinox.tree_equal(self, other))
 
     @property
     def values(self) -> dict[str, np.ndarray]:
@@ -32,3 +63,37 @@ class Table(eqx.Module, Tabular):
 
     def to_frame(self) -> Frame:
         return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.columns])
+
+
+def _fill(table: Table, labels: Sequence[object], arrays: Sequence[object]) -> Table:
+    names = ("columns", "warnings", "t", "_rows", "periods")
+    vars(table).update(zip(names, (*labels, *arrays), strict=True))
+    return table
+
+
+def _register(jax: ModuleType) -> None:
+    jax.tree_util.register_pytree_node(
+        Table,
+        lambda table: ((table.t, table._rows, table.periods), (table.columns, table.warnings)),
+        lambda labels, arrays: _fill(object.__new__(Table), labels, arrays),
+    )
+
+
+# No equinox module, since importing JAX takes longer than reading most files.
+wrapt.register_post_import_hook(_register, "jax")
+
+
+def rows_of(table: Table, rows: np.ndarray) -> Table:
+    values = {column: series[rows] for column, series in table.values.items()}
+    periods = table.periods and table.periods.of_rows(rows)
+    return Table(table.t[rows], values, table.warnings, periods)
+
+
+def table_keys(table: Table) -> dict[str, list[float] | dict[str, list[float | None]]]:
+    """As JSON has it, without the warnings. A blank is None."""
+    values = {
+        name: [value if math.isfinite(value) else None for value in row.tolist()]
+        for name, row in table.values.items()
+    }
+    ends = {"ends": table.periods.ends.tolist()} if table.periods else {}
+    return {"t": table.t.tolist(), "values": values, **ends}

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.common.results import Frame
-from hbvjax.data.calendar import Origin, as_offset, on_clock
+from hbvjax.data.calendar import Clock, Origin, as_offset, dates_on_clock
 from hbvjax.data.table import Table
 from hbvjax.model.model import Model
 
@@ -47,7 +47,7 @@ def as_table(
         require_known(column, names, "data column")
     stamps = np.asarray(data[time])
     if stamps.dtype.kind == "M":
-        t, notes = on_clock(stamps, model.time_unit, origin, model.span[0])
+        t, _, notes = dates_on_clock(stamps, None, Clock(model.time_unit, origin, model.span[0]))
     else:
         t, notes = _numbers(data, time) - as_offset(origin), []
     values = {column: _numbers(data, column) for column in columns}

@@ -1,39 +1,45 @@
 """What a cell says: a blank, a number however it is written, or text."""
 
-import math
+import datetime
+import functools
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Hashable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from hbvjax.common.errors import InputError
-from hbvjax.common.notices import Code, Notice
-
-# What a text file, a workbook or a DataFrame holds: text, a number, a date or anything else.
+# What a text file, a workbook or a DataFrame holds: text, a number or anything else.
 Cell: TypeAlias = Hashable
 Row: TypeAlias = list[Cell]
 
-_BLANKS = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "nan",
-    "null",
-    "none",
-    "nd",
-    "n.d.",
-    ".",
-    "..",
-    "...",
-    ":",
-}
 DASHES = {"-", "--", "\u2013", "\u2014", "\u2212"}
+BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nd", "n.d."}
+BLANKS |= {".", "..", "...", ":", *DASHES}
+
+RAISED_DIGITS = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
+_LOWERED = str.maketrans(RAISED_DIGITS + "\u207a\u207b", "0123456789+-")
+_TO_NINES = bytes.maketrans(b"012345678", b"9" * 9)
+# Normalising would turn these into ordinary digits and letters, and 435 with a footnote into 4351.
+_SET_APART = (
+    "\u00b2\u00b3\u00b9\u00bc-\u00be\u02b0-\u02e4\u1d2c-\u1dbf\u2070-\u209c\u2150-\u215f"
+    "\u2460-\u24ff"
+)
+_ORDINARY = re.compile(f"[^{_SET_APART}]+")
+FOOTNOTE = (
+    rf"[*#\u2020\u2021\u00a7\u00b6{RAISED_DIGITS}\u207d\u207e\u02b0-\u02e4\u1d2c-\u1dbf"
+    r"\u2460-\u24ff]"
+)
+_MARK = rf"(?: ?(?:{FOOTNOTE}(?:[,)]?{FOOTNOTE})*\)?|\[\w{{1,2}}\]|\([a-z]\))| [pe])"
 _GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
-_NUMBER = re.compile(r"([-+]?)[$\u20ac\u00a3]? ?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)? ?(%?)", re.ASCII)
+_POWER = rf"\^\(?[-+]?\d+\)?|[\u207a\u207b]?[{RAISED_DIGITS}]+"
+_NUMBER = re.compile(
+    r"(?P<sign>[-+]?)[$\u20ac\u00a3]? ?(?P<digits>\d[\d.,]*|[.,]\d+)"
+    rf"(?:[eE](?P<exponent>[-+]?\d+)| ?[x\u00d7*\u00b7\u22c5] ?\d\d(?P<power>{_POWER})"
+    r"|(?P<raised>\^\(?[-+]?\d+\)?|\u207b[^ ]+))?"
+    rf" ?(?P<per_cent>%?)(?P<mark>{_MARK}?)",
+    re.ASCII,
+)
 _FORMS = {
     point: re.compile(
         rf"(\d*|[1-9]\d{{0,2}}(\{group}\d{{3}})+|[1-9]\d?(\{group}\d\d)+\{group}\d{{3}})(\{point}\d*)?"
@@ -43,14 +49,22 @@ _FORMS = {
 
 
 def cleaned(cell: object) -> Cell:
-    """Text is trimmed and normalised, a missing value is "", and other cells stay as they are."""
+    """Text is trimmed and normalised, a date becomes its ISO text, and a missing value is ""."""
     if isinstance(cell, str):
         if not cell.isascii():
-            cell = unicodedata.normalize("NFKC", cell).replace("\u200b", "")
+            cell = _ORDINARY.sub(lambda run: unicodedata.normalize("NFKC", run[0]), cell)
+            cell = cell.replace("\u200b", "")
         return " ".join(cell.split())
     if isinstance(cell, bool | np.bool_):
         return str(cell)
-    return "" if cell is None or str(cell) in ("nan", "NaT", "<NA>") else cell
+    if isinstance(cell, int | float):
+        return cell if cell == cell else ""
+    text = str(cell)
+    if cell is None or text in ("nan", "NaT", "<NA>"):
+        return ""
+    if isinstance(cell, np.number | datetime.timedelta):
+        return cell
+    return text.removesuffix(" 00:00:00")
 
 
 def label(cell: Cell) -> str:
@@ -58,91 +72,84 @@ def label(cell: Cell) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
+def column_name(cell: Cell) -> str:
+    return unicodedata.normalize("NFKC", label(cell))
+
+
 def folded(cell: Cell) -> str:
     """A name without its case and spacing, for matching."""
-    return re.sub(r"[\s_]+", "", label(cleaned(cell))).casefold()
+    return re.sub(r"[\s_]+", "", column_name(cleaned(cell))).casefold()
+
+
+def shape_of(text: str) -> str:
+    """With 9 for every digit. A long column has few shapes, and each is worked out once."""
+    return text.encode(errors="replace").translate(_TO_NINES).decode()  # bytes are the quicker
 
 
 def is_blank(cell: Cell) -> bool:
-    return isinstance(cell, str) and (cell.lower() in _BLANKS or cell in DASHES)
+    return isinstance(cell, str) and cell.lower() in BLANKS
 
 
-def _parts(text: str) -> tuple[str, ...] | None:
-    text = _GROUPING.sub("", text.lstrip("'").replace("\u2212", "-").replace("\u2013", "-"))
-    found = _NUMBER.fullmatch(text)
-    return found.groups("") if found else None
+class Written(NamedTuple):
+    """A number as text. `points` are the decimal marks under which it is one: ".", "," or both."""
+
+    sign: str
+    digits: str
+    exponent: str
+    points: str
+    is_per_cent: bool
+    mark: str
+
+    def value(self, point: str) -> float:
+        digits = self.digits.replace("," if point == "." else ".", "").replace(",", ".")
+        return float(f"{self.sign}{digits}e{self.exponent or 0}")
+
+    @property
+    def may_be_power(self) -> bool:
+        """A raised digit after 10 is a power of ten, or a footnote."""
+        return self.digits == "10" and not self.exponent and self.mark.translate(_LOWERED).isdigit()
+
+    def as_power(self) -> "Written":
+        return self._replace(digits="1", exponent=self.mark.translate(_LOWERED), mark="")
 
 
-def _points(cell: Cell) -> str:
-    """The decimal marks under which the cell is a number: ".", ",", both, or none."""
-    if not isinstance(cell, str):
-        return ".," if isinstance(cell, int | float | np.number) else ""
-    parts = _parts(cell)
-    return "".join(p for p, form in _FORMS.items() if form.fullmatch(parts[1])) if parts else ""
+def _parts(text: str) -> re.Match[str] | None:
+    text = text.lstrip("'").replace("\u2212", "-").replace("\u2013", "-")
+    return _NUMBER.fullmatch(_GROUPING.sub("", text))
+
+
+def _points(digits: str) -> str:
+    if digits.isdigit():
+        return ".,"
+    return "".join(point for point, form in _FORMS.items() if form.fullmatch(digits))
+
+
+def written_number(text: str) -> Written | None:
+    parts = _parts(text)
+    if parts is None:
+        return None
+    digits, exponent = parts["digits"], parts["exponent"] or ""
+    if power := parts["power"] or parts["raised"]:
+        exponent = power.translate(_LOWERED).strip("^()")
+        before = parts.string[: parts.start("power" if parts["power"] else "raised")]
+        is_of_ten = before.endswith("10") if parts["power"] else digits == "10"
+        if not is_of_ten or not re.fullmatch(r"[-+]?\d+", exponent, re.ASCII):
+            return None
+        digits = digits if parts["power"] else "1"
+    points = _points(digits)
+    written = Written(
+        parts["sign"], digits, exponent, points, parts["per_cent"] == "%", parts["mark"]
+    )
+    return written if points else None
+
+
+@functools.lru_cache(maxsize=2**14)
+def _is_shaped_as_number(shape: str) -> bool:
+    parts = _parts(shape)
+    return bool(parts and _points(parts["digits"]))
 
 
 def is_number(cell: Cell) -> bool:
-    return bool(_points(cell))
-
-
-def _evidence(cells: Iterable[Cell]) -> set[str]:
-    return {points for points in map(_points, cells) if len(points) == 1}
-
-
-class NumberReader:
-    """Reads columns of numbers. The decimal mark is found from the column, then from the file."""
-
-    def __init__(
-        self, rows: Sequence[Sequence[Cell]], delimiter: str, decimal: str | None, dash: str
-    ):
-        self._rows, self._delimiter, self._decimal, self._dash = rows, delimiter, decimal, dash
-        self._in_file: set[str] | None = None
-        self.notes: list[Notice] = []
-
-    def _point(self, name: str, cells: Sequence[Cell]) -> str:
-        seen = {self._decimal} if self._decimal else _evidence(cells)
-        if len(seen) > 1:
-            raise InputError(f"'{name}' mixes decimal points and decimal commas. Use one of them.")
-        unclear = [
-            c for c in cells if isinstance(c, str) and ("," in c or "." in c) and is_number(c)
-        ]
-        if not seen and unclear:
-            if self._in_file is None:
-                self._in_file = _evidence(cell for row in self._rows for cell in row)
-            seen = self._in_file
-        if len(seen) == 1 or not unclear:
-            return next(iter(seen), ".")
-        if self._delimiter != ";" and not any("," in cell for cell in unclear):
-            if self._delimiter != "," or not all("." in str(c) for c in cells if is_number(c)):
-                text = f"'{unclear[0]}' was read with a decimal point; see --decimal."
-                self.notes.append(Notice(Code.DECIMAL_MARK_ASSUMED, text))
-            return "."
-        raise InputError(
-            f"'{unclear[0]}' in '{name}' could have a decimal mark or a thousands separator. "
-            "Say which mark is the decimal one: --decimal . or --decimal ,"
-        )
-
-    def column(self, name: str, cells: Sequence[Cell], lines: Sequence[int]) -> np.ndarray:
-        point, values = self._point(name, cells), np.full(len(cells), math.nan)
-        for index, (cell, line) in enumerate(zip(cells, lines, strict=True)):
-            if is_blank(cell):
-                values[index] = 0.0 if self._dash == "zero" and cell in DASHES else math.nan
-                continue
-            if point in _points(cell):
-                parts = _parts(cell) if isinstance(cell, str) else None
-                digits = parts and parts[1].replace(".,".replace(point, ""), "").replace(",", ".")
-                values[index] = float(f"{parts[0]}{digits}{parts[2]}") if parts else cell
-            if not math.isfinite(values[index]):
-                raise InputError(
-                    f"Row {line}: '{cell}' in '{name}' is not a number. Correct it or "
-                    "empty the cell."
-                )
-        if any(isinstance(cell, str) and cell.endswith("%") for cell in cells):
-            text = f"'{name}' is in per cent and stays so: 12% is read as 12, not 0.12."
-            self.notes.append(Notice(Code.PER_CENT_KEPT, text))
-        return values
-
-    def note_dashes(self, cells: Iterable[Cell]) -> None:
-        if self._dash == "blank" and any(isinstance(c, str) and c in DASHES for c in cells):
-            text = "A cell of '-' is read as blank, not as zero; --dash zero changes that."
-            self.notes.append(Notice(Code.DASH_IS_BLANK, text))
+    if isinstance(cell, str):
+        return _is_shaped_as_number(shape_of(cell))
+    return isinstance(cell, int | float | np.number)

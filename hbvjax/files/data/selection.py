@@ -1,150 +1,74 @@
-"""Finding the times and the values in a sheet, and the rows that hold them."""
+"""The rows and the columns of a sheet that hold data. Whatever is left out is named."""
 
-import dataclasses
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
-from hbvjax.common.errors import InputError, listing, suggestion
-from hbvjax.common.notices import Code, Notice
+import numpy as np
 
-from .cells import Cell, Row, folded, is_blank, is_number, label
+from hbvjax.common.errors import InputError, listing
+from hbvjax.common.notices import Code
+
+from .cells import RAISED_DIGITS, Cell, is_number, label
 from .sheets import Sheet
-from .times import TIME_NAMES, is_date, looks_like_time
+from .times.layouts import looks_like_time
+from .totals import names_a_total
 
-_SUMMARY_ROW = re.compile(
-    r"(grand |sub-?)?(total|sum|mean|average)|source|note|fonte", re.IGNORECASE
+_SCALE = re.compile(rf"10(\^|[{RAISED_DIGITS}])|\b(thousands|millions)\b|['(]000", re.IGNORECASE)
+_REMARK = re.compile(
+    r"(grand |sub-?)?(total|sum|mean|average)|source|note|fonte|fuente|quelle|moyenne",
+    re.IGNORECASE,
 )
 
 
-class NoSuchColumn(InputError):
-    pass
+def timed_rows(sheet: Sheet, places: Sequence[int], times: list[Cell], is_list: bool) -> np.ndarray:
+    """All but footers, totals and repeated headers. A row of data with a mistyped time is refused.
 
-
-def column_place(sheet: Sheet, name: str) -> int:
-    names = sheet.names
-    places = [i for i, found in enumerate(names) if found == name]
-    places = places or [i for i, found in enumerate(names) if folded(found) == folded(name)]
-    if not places:
-        raise NoSuchColumn(f"There is no column '{name}'. {suggestion(name, filter(None, names))}")
-    if len(places) > 1:
-        raise InputError(f"{len(places)} columns are named '{name}'. Rename all but one.")
-    return places[0]
-
-
-def _keeping(sheet: Sheet, kept: Sequence[int]) -> Sheet:
-    rows, lines = [sheet.rows[i] for i in kept], [sheet.lines[i] for i in kept]
-    return dataclasses.replace(sheet, rows=rows, lines=lines)
-
-
-def filtered(sheet: Sheet, where: Mapping[str, Cell]) -> Sheet:
-    for name, text in where.items():
-        place = column_place(sheet, name)
-        cells = {row[place] for row in sheet.rows}
-        matching = {cell for cell in cells if folded(cell) == folded(text)}
-        if not matching:
-            choices = suggestion(str(text), sorted(map(label, cells - {""})))
-            raise InputError(
-                " ".join([f"No remaining row has {name} = '{text}'. {choices}", *sheet.notes])
-            )
-        sheet = _keeping(sheet, [i for i, row in enumerate(sheet.rows) if row[place] in matching])
-    return sheet
-
-
-def telling_apart(sheet: Sheet, rows: Sequence[Row], places: Sequence[int]) -> str:
-    """Advice that names the columns in which these rows differ."""
-    differing = [p for p in places if len({row[p] for row in rows}) > 1]
-    worded = [p for p in differing if not all(is_number(row[p]) or row[p] == "" for row in rows)]
-    if not differing:
-        return "No other column tells them apart."
-    first = (worded or differing)[0]
-    return (
-        "These columns tell the rows apart: "
-        f"{listing(sheet.names[p] for p in worded or differing)}. "
-        f'Filter them, as in --where "{sheet.names[first]}={label(rows[0][first])}".'
-    )
-
-
-def turned_round(sheet: Sheet, periods: list[int], values: Sequence[str]) -> Sheet:
-    """A table with years as columns, as one with a row for each year."""
-    rows = [row for row in sheet.rows if any(is_number(row[place]) for place in periods)]
-    labels = [place for place in range(periods[0]) if any(row[place] != "" for row in rows)]
-    named = {v: [r for r in rows if folded(v) in (folded(r[p]) for p in labels)] for v in values}
-    if values and all(len(found) == 1 for found in named.values()):
-        series = {name: found[0] for name, found in named.items()}
-    elif len(rows) == 1 and len(values) <= 1:
-        series = {values[0] if values else "value": rows[0]}
-    elif not values and len(labels) == 1 and len({row[labels[0]] for row in rows}) == len(rows):
-        series = {label(row[labels[0]]): row for row in rows}
-    elif not rows:
-        raise InputError("The chosen rows hold no numbers.")
-    else:
-        advice = telling_apart(sheet, rows, labels)
-        raise InputError(f"The years are columns, and {len(rows)} rows match. {advice}")
-    lines = [sheet.lines[sheet.rows.index(next(iter(series.values())))]] * len(periods)
-    turned = [[sheet.header[place], *(row[place] for row in series.values())] for place in periods]
-    return dataclasses.replace(sheet, header=["year", *series], rows=turned, lines=lines)
-
-
-def time_column(sheet: Sheet, time: str | None) -> tuple[Sheet, int]:
-    if time and "," in time and folded(time) not in map(folded, sheet.names):
-        places = [column_place(sheet, part.strip()) for part in time.split(",")]  # year, month, day
-        rows = [[*row, "-".join(label(row[p]) for p in places).strip("-")] for row in sheet.rows]
-        header = ["" if place in places else name for place, name in enumerate(sheet.header)]
-        return dataclasses.replace(sheet, header=[*header, time], rows=rows), len(header)
-    if time:
-        return sheet, column_place(sheet, time)
-    sample = sheet.rows[:50]
-    timely = [
-        place
-        for place in range(len(sheet.header))
-        if 2 * sum(looks_like_time(row[place]) for row in sample)
-        >= sum(any(map(is_number, row)) for row in sample)
-    ]
-    named = [p for p in timely if folded(re.split(r"[(\[]", sheet.names[p])[0]) in TIME_NAMES]
-    dated = [p for p in timely if 2 * sum(is_date(row[p]) for row in sample) > len(sample)]
-    if len(named) == 1 or len(dated) == 1:
-        return sheet, named[0] if len(named) == 1 else dated[0]
-    if not named and timely[:1] == [0] and len(sheet.header) == 2:
-        return sheet, 0
-    raise InputError(f"Name the column of times with --time: {listing(filter(None, sheet.names))}.")
-
-
-def without_remarks(sheet: Sheet, time: int) -> Sheet:
-    """Drop footers, totals and repeated headers, but never a row of data with a mistyped time."""
-    timed = [i for i, row in enumerate(sheet.rows) if looks_like_time(row[time])]
-    if not timed:
-        raise InputError(f"'{sheet.names[time]}' holds no numbers or dates. Choose another --time.")
-    totals = []
-    for index in sorted(set(range(len(sheet.rows))) - set(timed)):
-        row, line = sheet.rows[index], sheet.lines[index]
-        if not any(map(is_number, row)):
-            continue
-        is_summary = any(_SUMMARY_ROW.match(str(cell)) for cell in row)
-        if not is_summary and (index < timed[-1] or label(row[time])[:1].isdigit()):
-            found = f"'{row[time]}' is not a time" if row[time] != "" else "the time is missing"
+    In a list of cases, `is_list`, some are expected to have no date.
+    """
+    timed = np.array(list(map(looks_like_time, times)), bool)
+    name = ",".join(map(sheet.title, places))
+    if not timed.any():
+        example = next((f", such as '{cell}'" for cell in times if cell != ""), "")
+        raise InputError(
+            f"'{name}' holds no numbers or dates, but text{example}. Choose another --time."
+        )
+    last, left_out = np.flatnonzero(timed)[-1], []
+    for index in np.flatnonzero(~timed).tolist():
+        row, time, line = sheet.cells[index].tolist(), label(times[index]), sheet.lines[index]
+        has_numbers = any(is_number(cell) for place, cell in enumerate(row) if place not in places)
+        has_digits = any(map(str.isdigit, time))
+        is_data = (
+            has_digits and len(time) < 20
+            if is_list
+            else has_numbers and (index < last or has_digits)
+        )
+        if is_data and not any(_REMARK.match(str(cell)) or names_a_total(cell) for cell in row):
+            found = f"'{time}' is not a time" if time else "the time is missing"
             raise InputError(f"Row {line}: {found}. Correct it or remove the row.")
-        totals.append(line)
-    if totals:
-        text = f"Rows without a time, such as totals, are left out: {listing(totals)}."
-        sheet.notes.append(Notice(Code.ROWS_LEFT_OUT, text))
-    return _keeping(sheet, timed)
+        first = label(next((cell for cell in [time, *row] if cell != ""), ""))
+        left_out.append(f"{line} ({first[:20]})")
+    if left_out:
+        rows = listing(dict.fromkeys(left_out))
+        sheet.say(Code.ROWS_LEFT_OUT, f"Rows without a time, such as totals, are left out: {rows}.")
+    return timed
 
 
-def value_columns(
-    sheet: Sheet, time: int, values: Sequence[str], where: Collection[str]
-) -> dict[str, int]:
-    if values:
-        return {name: column_place(sheet, name) for name in values}
-    found, filters = {}, {folded(name) for name in where}
-    for place, name in enumerate(sheet.names):
-        cells = [row[place] for row in sheet.rows[:1000] if not is_blank(row[place])]
-        if (
-            place != time
-            and name
-            and folded(name) not in filters
-            and 2 * sum(map(is_number, cells)) > len(cells)
-        ):
-            found[name] = column_place(sheet, name)
-    if not found:
-        raise InputError("No column besides the time holds numbers.")
-    return found
+def numeric_columns(sheet: Sheet, taken: Collection[int]) -> list[int]:
+    places = range(len(sheet.names))
+    return [p for p in places if p not in taken and sheet.names[p] and sheet.holds_numbers(p)]
+
+
+def say_unread(sheet: Sheet, read: Collection[int]) -> None:
+    places = (p for p in range(len(sheet.names)) if p not in read)
+    if unread := [
+        sheet.title(p) for p in places if sheet.names[p] or (sheet.cells[:, p] != "").any()
+    ]:
+        text = f"Columns that hold no series of numbers are left out: {listing(unread, 30)}."
+        sheet.say(Code.COLUMNS_LEFT_OUT, text)
+
+
+def say_scales(sheet: Sheet, places: Collection[int]) -> None:
+    for name in (label(sheet.header[place]) for place in places):
+        if _SCALE.search(name) and not re.search(r"\b(per|pour|por|pro)\b|/", name):
+            text = f"'{name}' stays in its own unit. Observe the model's value divided by that."
+            sheet.say(Code.SCALE_KEPT, text)

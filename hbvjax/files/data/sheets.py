@@ -1,170 +1,221 @@
-"""A file as rows of cells, and the header among those rows."""
+"""A file or a DataFrame as a header over a rectangle of cells."""
 
-import csv
-import io
+import dataclasses
+import functools
+import itertools
 import re
-import warnings
-import zipfile
-from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+
+import numpy as np
 
 from hbvjax.common.errors import InputError, listing, suggestion
-from hbvjax.common.notices import Notice
+from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
-from hbvjax.files.text import decode, read_bytes
+from hbvjax.files.text import read_bytes
 
-from .cells import Row, cleaned, folded, is_number, label
-from .times import TIME_NAMES, is_period, looks_like_time
+from .cells import Cell, Row, cleaned, column_name, folded, is_blank, is_number, label, shape_of
+from .delimited import SPACES, is_comment, read_delimited
+from .header import Header, find_header, spread_out
+from .limits import MAX_MEGABYTES, require_size
+from .times.layouts import looks_like_time, without_annotation
+from .workbooks import is_workbook, read_workbook
 
-MAX_MEGABYTES = 100
-MAX_ROWS = 1_000_000
-MAX_COLUMNS = 5_000
-MAX_CELLS = 20_000_000
-_SEARCHED = 200
+_SEARCHED = 200  # rows, for the header
+_UNCLEAN = re.compile(r"[^!-~ \0]|  | \0|\0 ")
+
+
+class NoSuchColumn(InputError):
+    pass
 
 
 @dataclass
 class Sheet:
-    """`lines` numbers the rows as an editor or a spreadsheet shows them."""
+    """`lines` numbers the rows as an editor or a spreadsheet shows them.
 
-    header: Row
-    rows: list[Row]
-    lines: list[int]
+    `tiers` are the rows of the header, which is usually one.
+    """
+
+    tiers: list[Row]
+    cells: np.ndarray
+    lines: np.ndarray
     delimiter: str
     notes: list[Notice]
 
-    @property
+    @functools.cached_property
+    def header(self) -> Row:
+        if len(self.tiers) == 1:
+            return self.tiers[0]
+        stacks = zip(*self.tiers, strict=True)
+        return [" ".join(dict.fromkeys(map(label, stack))).strip() for stack in stacks]
+
+    @functools.cached_property
     def names(self) -> list[str]:
-        return [label(cell) for cell in self.header]
+        return list(map(column_name, self.header))
+
+    def title(self, place: int) -> str:
+        return self.names[place] or f"column {place + 1}"
+
+    def column(self, place: int) -> list[Cell]:
+        return self.cells[:, place].tolist()
+
+    def keeping(self, rows: np.ndarray) -> "Sheet":
+        return dataclasses.replace(self, cells=self.cells[rows], lines=self.lines[rows])
+
+    def say(self, code: Code, text: str) -> None:
+        self.notes.append(Notice(code, text))
+
+    @functools.cached_property
+    def _places(self) -> list[dict[str, list[int]]]:
+        """By the very name, by one without its case and spacing, and by one without its marks."""
+        texts = map(label, self.header)
+        bare = (text[: len(without_annotation(shape_of(text)))] for text in texts)
+        indexes: list[dict[str, list[int]]] = []
+        for keys in (self.names, map(folded, self.names), map(folded, bare)):
+            indexes.append({})
+            for place, key in enumerate(keys):
+                indexes[-1].setdefault(key, []).append(place)
+        return indexes
+
+    def has(self, name: str) -> bool:
+        return bool(name) and folded(name) in self._places[1]
+
+    def place_of(self, name: str) -> int:
+        exact, loose, bare = self._places
+        places = exact.get(name) or loose.get(folded(name)) or bare.get(folded(name))
+        if not places:
+            advice = suggestion(name, filter(None, self.names))
+            raise NoSuchColumn(f"There is no column '{name}'. {advice}")
+        if len(places) > 1:
+            raise InputError(f"{len(places)} columns are named '{name}'. Rename all but one.")
+        return places[0]
+
+    def holds_numbers(self, place: int) -> bool:
+        """Mostly, among the first cells that are not blank."""
+        cells = self.cells[:, place]
+        filled = (cell for cell in cells if not is_blank(cell))
+        if sum(map(is_number, itertools.islice(filled, 10))) == 10:
+            return True
+        sample = [cell for cell in cells[cells != ""][:1000].tolist() if not is_blank(cell)]
+        return 2 * sum(map(is_number, sample)) > len(sample)
 
 
-def _require_size(rows: int, columns: int) -> None:
-    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise InputError(
-            f"The table is beyond the limits of {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and "
-            f"{MAX_CELLS:,} cells. Keep only the part that you need."
-        )
+def grid_of(columns: Sequence[Sequence[Cell] | np.ndarray]) -> np.ndarray:
+    cells = np.empty((len(columns[0]), len(columns)), object, order="F")
+    for place, column in enumerate(columns):
+        cells[:, place] = column
+    return cells
 
 
-def _delimiter(lines: list[str]) -> str:
-    def regularity(delimiter: str) -> int:
-        try:
-            rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            return 0
-        return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
-
-    scores = {delimiter: regularity(delimiter) for delimiter in "\t;|,"}
-    # Decimal commas make rows look regular under a comma too, so the others come first.
-    return next(d for d, score in scores.items() if score >= 0.6 * max(scores.values()))
+def _cleaned_column(cells: Sequence[object]) -> Sequence[Cell]:
+    if set(map(type, cells)) == {str}:
+        texts: Sequence[str] = cells  # type: ignore[assignment]
+        if not _UNCLEAN.search("\0".join(["", *texts, ""])):
+            return texts
+        known = {text: cleaned(text) for text in set(texts)}
+        return [known[text] for text in texts]
+    return list(map(cleaned, cells))
 
 
-def _text_rows(text: str) -> tuple[list[list[str]], str]:
-    _require_size(text.count("\n"), 1)
-    head = [line for line in text.split("\n", _SEARCHED)[:_SEARCHED] if line.strip()]
-    stated = re.match(r'"?sep=(.)"?\s*$', head[0]) if head else None
-    delimiter = stated[1] if stated else _delimiter(head)
-    _require_size(1, max((line.count(delimiter) for line in head), default=0))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = list(reader)
-    except csv.Error as error:
-        raise InputError(f"Row {reader.line_num}: {error}. Look for an unclosed quote.") from None
-    if rows and rows[-1] and rows[-1][-1].count("\n") > 1 and text.count('"') % 2:
-        raise InputError(f"Row {len(rows)}: a quotation mark is never closed.")
-    return rows, delimiter
+def _require_full_rows(rows: Sequence[Sequence[object]], lines: np.ndarray, width: int) -> None:
+    """With spaces between the columns, nothing shows which cell of a short row is missing."""
+    is_led_by_time = any(looks_like_time(cleaned(row[0])) for row in rows[:5] if len(row) == width)
+    for row, line in zip(rows, lines, strict=True):
+        is_data = len(row) != width and any(is_number(cleaned(cell)) for cell in row)
+        if (
+            is_data
+            and looks_like_time(cleaned(row[0])) == is_led_by_time
+            and (len(row) > 1 or width > 2)
+        ):
+            raise InputError(
+                f"Row {line} has {len(row)} cells for {width} columns. With spaces between the "
+                "columns, write NA in an empty cell, and put quotes round a name of several words."
+            )
 
 
-def _workbook_rows(raw: bytes, sheet: str | None) -> dict[str, list[Row]]:
-    import pandas as pd
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(raw)) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl remarks on styles
-            if sum(item.file_size for item in archive.infolist()) > 3 * MAX_MEGABYTES * 10**6:
-                raise InputError(f"The workbook unpacks to over {3 * MAX_MEGABYTES} MB.")
-            book = pd.ExcelFile(io.BytesIO(raw), engine="openpyxl")
-            names = [str(name) for name in book.sheet_names]
-            chosen = [name for name in names if sheet is None or folded(name) == folded(sheet)]
-            if not chosen:
-                raise InputError(f"There is no sheet '{sheet}'. {suggestion(str(sheet), names)}")
-            sheets = {
-                name: pd.read_excel(
-                    book, name, header=None, dtype=object, na_filter=False, nrows=MAX_ROWS + 1
-                )
-                for name in chosen
-            }
-            # Empty cells are "", so NaN is one of the spreadsheet's own errors, such as #DIV/0!.
-            return {
-                name: s.where(s.notna(), "#ERROR").to_numpy().tolist() for name, s in sheets.items()
-            }
-    except InputError:
-        raise
-    except Exception as error:  # a damaged archive fails in any of a dozen ways
-        raise InputError(f"This is not a readable xlsx workbook ({error}).") from None
+def _with_row_names(header: Header, rows: Sequence[Sequence[object]], delimiter: str) -> Header:
+    """R writes a name before each row, and none over those."""
+    is_short = len(header.tiers) == 1 and all(len(row) == len(header.tiers[0]) + 1 for row in rows)
+    counts_rows = is_short and [row[0] for row in rows[:2]] == ["1", "2"][: len(rows)]
+    if is_short and (delimiter == SPACES or (delimiter == "\t" and rows[0][-1] != "")):
+        return header._replace(tiers=[["" if counts_rows else "row", *header.tiers[0]]])
+    return header
 
 
-class _Candidate(NamedTuple):
-    """A row that could be the header. The greatest is chosen."""
-
-    known_names: int
-    filled_cells: int
-    place: int
-
-
-def _header_place(rows: list[Row], wanted: Collection[str]) -> int | None:
-    """The row of names above the first row of data."""
-    filled = [[cell for cell in row if cell != ""] for row in rows[:_SEARCHED]]
-    data = [len(row) for row in filled if len(row) > 1 and any(map(is_number, row))]
-    if not data:
-        return None
-    width = sorted(data)[len(data) // 2]
-    candidates: list[_Candidate] = []
-    for place, cells in enumerate(filled):
-        values = [cell for cell in cells if is_number(cell) or looks_like_time(cell)]
-        names = set(map(folded, cells))
-        wide = len(values) > 1 and all(map(is_period, values)) and len(set(values)) == len(values)
-        wide = (
-            wide
-            and not looks_like_time(rows[place][0])
-            and not any(c.known_names for c in candidates)
-        )
-        if len(cells) > 1 and len(cells) >= 0.6 * width and (wide or not values):
-            matches = len(names & {folded(name) for name in wanted})
-            candidates.append(_Candidate(matches + bool(names & TIME_NAMES), len(cells), place))
-            if wide:
-                break
-        elif candidates and len(cells) >= 0.6 * width and any(map(is_number, cells)):
-            break
-    return max(candidates).place if candidates else None
+def _made_up_names(
+    raw: Sequence[Sequence[object]], first: int, width: int, notes: list[Notice]
+) -> Row:
+    """Those in a comment just above the data, as NumPy writes them, or else numbers."""
+    above = [str(cell) for cell in raw[first - 1]] if first else [""]
+    if above and is_comment(above[0]):
+        names = [above[0][2:], *above[1:]] if len(above) > 1 else above[0][2:].split()
+        if len(names) == width:
+            return list(map(cleaned, names))
+    text = "There is no header, so the columns are named 'column 1', 'column 2' and so on."
+    notes.append(Notice(Code.HEADER_ASSUMED, text))
+    return [f"column {place + 1}" for place in range(width)]
 
 
 def _sheet(
     raw: Sequence[Sequence[object]], delimiter: str, notes: list[Notice], wanted: Collection[str]
 ) -> Sheet:
-    _require_size(len(raw), max(map(len, raw), default=0))
-    numbered = [(line, [cleaned(cell) for cell in row]) for line, row in enumerate(raw, start=1)]
-    numbered = [(line, row) for line, row in numbered if any(cell != "" for cell in row)]
-    numbered = [(line, row) for line, row in numbered if not str(row[0]).startswith("# ")]
-    place = _header_place([row for _, row in numbered], wanted)
-    if place is None:
+    require_size(len(raw), max(map(len, raw), default=0))
+    places = [i for i, row in enumerate(raw) if row and not is_comment(str(row[0]))]
+    read = ((i, list(map(cleaned, raw[i]))) for i in places)
+    head = dict(itertools.islice(((i, row) for i, row in read if set(row) != {""}), _SEARCHED))
+    header = find_header(list(head.values()), wanted)
+    if header is None:
         raise InputError(
-            "No table was found. It needs a row of column names above rows of a time and a value, "
-            "separated by commas, semicolons or tabs."
+            "No table was found. It needs rows of a time and a value, separated by commas, "
+            "semicolons, tabs or spaces."
         )
-    header, body = numbered[place][1], numbered[place + 1 :]
-    width = max(index for index, cell in enumerate(header) if cell != "") + 1
-    for line, row in body:
-        if delimiter and any(map(is_number, row[width:])):
+    first = list(head)[header.end] if header.end < len(head) else len(raw)
+    above = list(head.items())[: header.end - len(header.tiers)]
+    if skipped := [i + 1 for i, row in above if any(map(is_number, row))]:
+        text = f"Rows above the table are left out: {listing(skipped)}."
+        notes.append(Notice(Code.ROWS_LEFT_OUT, text))
+
+    lines = np.array([i + 1 for i in places if i >= first], int)
+    rows = [raw[line - 1] for line in lines.tolist()]
+    header = _with_row_names(header, rows, delimiter)
+    columns = list(map(_cleaned_column, itertools.zip_longest(*rows, fillvalue="")))
+    tiers = header.tiers or [_made_up_names(raw, first, len(head[first]), notes)]
+    width = max(place for tier in tiers for place, cell in enumerate(tier) if cell != "") + 1
+    if delimiter == SPACES:
+        _require_full_rows(rows, lines, width)
+    for place, beyond in enumerate(columns[width:], start=width):
+        stray = next(
+            (row for row, cell in enumerate(beyond) if cell != "" and is_number(cell)), None
+        )
+        if stray is not None and not delimiter:
+            width = place + 1
+        elif stray is not None and delimiter != SPACES:
             raise InputError(
-                f"Row {line} has more cells than the header has names. A number with a "
-                f"'{delimiter}' in it must be in quotes."
+                f"Row {lines[stray]} has more cells than the header has names. Name every column; "
+                f"and a number with a '{delimiter}' in it must be in quotes."
             )
-    rows = [(row + [""] * width)[:width] for _, row in body]
-    return Sheet(header[:width], rows, [line for line, _ in body], delimiter, notes)
+    cells = grid_of([*columns, *[[""] * len(rows)] * (width - len(columns))][:width])
+    sheet = Sheet(spread_out(tiers, width), cells, lines, delimiter, notes)
+    return sheet.keeping((cells != "").any(1))
+
+
+def _from_frame(table: Frame) -> Sheet:
+    is_indexed = (
+        any(table.index.names) or table.index.dtype.kind in "Mm" or hasattr(table.index, "freq")
+    )
+    table = table.reset_index() if is_indexed else table
+    if table.empty:
+        raise InputError("The DataFrame is empty.")
+    columns = [table.iloc[:, place] for place in range(table.shape[1])]
+    # Dates become text a column at a time, which is many times as quick.
+    texts = (
+        one.astype(str).where(one.notna(), "") if one.dtype.kind == "M" else one for one in columns
+    )
+    cells = grid_of([_cleaned_column(one.astype(object).tolist()) for one in texts])
+    levels = map(table.columns.get_level_values, range(table.columns.nlevels))
+    tiers = [list(map(cleaned, level)) for level in levels]
+    return Sheet(tiers, cells, np.arange(1, len(cells) + 1), ",", [])
 
 
 def read_sheet(
@@ -172,29 +223,30 @@ def read_sheet(
 ) -> Sheet:
     """`source` is a path or a DataFrame. `wanted` are column names that help to find the header."""
     if not isinstance(source, Path):
-        table = (
-            source.reset_index() if source.index.name or source.index.dtype.kind == "M" else source
-        )
-        rows = [[cleaned(cell) for cell in row] for row in table.astype(object).to_numpy().tolist()]
-        return Sheet([cleaned(c) for c in table.columns], rows, [*range(1, len(rows) + 1)], ",", [])
+        return _from_frame(source)
     raw = read_bytes(source, MAX_MEGABYTES)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old .xls or a protected workbook. Save it as plain .xlsx.")
-    if not raw.startswith(b"PK\x03\x04"):
+    if not is_workbook(raw):
         if sheet is not None:
             raise InputError("A sheet was named, but this is a text file and has none.")
-        text, notes = decode(raw, encoding)
-        notes = [
-            Notice(note.code, f"{note} If names look wrong, give --encoding.") for note in notes
-        ]
-        return _sheet(*_text_rows(text), notes, wanted)
-    book, tables = _workbook_rows(raw, sheet), {}
+        return _sheet(*read_delimited(raw, encoding), wanted)
+    book, tables = read_workbook(raw, sheet), {}
     for name, rows in book.items():
         try:
             tables[name] = _sheet(rows, "", [], wanted)
         except InputError:
             if len(book) == 1:
                 raise
-    if len(tables) != 1:
-        raise InputError(f"Choose a sheet with --sheet: {listing(tables or book, 30)}.")
-    return tables.popitem()[1]
+    # A sheet of notes may hold a stray date or number.
+    named = {
+        n: one
+        for n, one in tables.items()
+        if len(one.names) > 1 and not having(Code.HEADER_ASSUMED, one.notes)
+    }
+    if len(named or tables) != 1:
+        raise InputError(f"Choose a sheet with --sheet: {listing(named or tables or book, 30)}.")
+    name, found = (named or tables).popitem()
+    if others := [other for other in book if other != name and book[other]]:
+        found.say(
+            Code.ROWS_LEFT_OUT, f"Only the sheet '{name}' is read, and not: {listing(others)}."
+        )
+    return found

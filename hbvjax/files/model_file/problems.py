@@ -9,7 +9,7 @@ from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
 from hbvjax.data.table import Table
 from hbvjax.expressions.tokens import canonical
-from hbvjax.files.data.selection import NoSuchColumn
+from hbvjax.files.data.sheets import NoSuchColumn
 from hbvjax.files.data.tables import read_table
 from hbvjax.fitting.losses import LOSSES
 from hbvjax.fitting.problem import FitProblem

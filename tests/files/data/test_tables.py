@@ -11,16 +11,6 @@ PLAIN = "year,cases\n2000,1200.5\n2001,\n2002,7\n"
 EXPECTED = [1200.5, np.nan, 7]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return hbvjax.read_table(path, **options)
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("content", "options"),
     [
@@ -82,7 +72,7 @@ def test_times_reach_the_models_clock(read, times, options, expected):
         ("t,y\n1,2\n2x,3\n3,4\n", "Row 3: '2x' is not a time"),
         ("t,y\n1,1,234\n2,3\n", "more cells"),
         ("t,y\n2020-02-30,1\n2020-03-01,1\n", "not a date"),
-        ("1,2\n3,4\n", "No table"),
+        ("some,words\nand,more\n", "No table"),
         ("", "No table"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),
         (b"t,y\n1,2" + b"\n" * 1_000_001, "beyond the limits"),

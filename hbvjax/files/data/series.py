@@ -1,0 +1,172 @@
+"""From a sheet with a row for each time, or several, to series on the model's clock."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hbvjax.common.errors import InputError, listing
+from hbvjax.common.notices import Code, Notice
+from hbvjax.data.calendar import Clock, Times
+from hbvjax.data.table import Table
+from hbvjax.data.words import role_of
+
+from .cells import Cell, is_blank, is_number, label
+from .labels import telling_apart
+from .line_lists import (
+    counted_dates,
+    counted_numbers,
+    describes_a_person,
+    is_line_list,
+    names_each_row,
+)
+from .numbers import NumberReader
+from .selection import numeric_columns, say_scales, say_unread, timed_rows
+from .sheets import Sheet
+from .times.column import Dated, TimeCells, on_clock, read_times
+from .times.finding import joined
+from .totals import without_totals
+
+
+class Choices(NamedTuple):
+    """The user's, as `read_table` describes them."""
+
+    values: list[str]
+    decimal: str | None
+    dates: str | None
+    repeats: str | None
+    dash: str
+    clock: Clock
+
+
+class Columns(NamedTuple):
+    """Places in a sheet. `series` is empty where they have yet to be found."""
+
+    times: list[int]
+    filters: list[int]
+    series: dict[str, int]
+
+
+def _combined(groups: np.ndarray, row: np.ndarray, how: str | None) -> np.ndarray:
+    # A sum with a blank in it is unknown, while a mean can do without.
+    if how != "mean":
+        return np.bincount(groups, row)
+    counts = np.bincount(groups, ~np.isnan(row))
+    return np.bincount(groups, np.nan_to_num(row)) / np.where(counts > 0, counts, np.nan)
+
+
+def _table(
+    times: Times, numbers: dict[str, np.ndarray], how: str | None, notes: list[Notice]
+) -> Table:
+    t, firsts, groups = np.unique(times.t, return_index=True, return_inverse=True)
+    if times.periods and (times.periods.ends != times.periods.ends[firsts][groups]).any():
+        raise InputError(
+            "Periods of different lengths begin together. Remove the totals among them."
+        )
+    notes = [*notes, *times.notes]
+    if empty := [name for name, row in numbers.items() if np.isnan(row).all()]:
+        notes.append(Notice(Code.EMPTY_COLUMN, f"No values in: {listing(empty)}."))
+    values = {name: _combined(groups, row, how) for name, row in numbers.items()}
+    return Table(
+        t, values, list(dict.fromkeys(notes)), times.periods and times.periods.of_rows(firsts)
+    )
+
+
+def _counted(sheet: Sheet, found: Times | Dated, choices: Choices) -> Table:
+    if len(choices.values) > 1:
+        raise InputError("Counting the rows gives one series. Name one --value at most.")
+    name = choices.values[0] if choices.values else "count"
+    rows = np.ones(len(sheet.cells))
+    if choices.values and sheet.has(name):
+        rows = ~np.array(list(map(is_blank, sheet.column(sheet.place_of(name)))))
+    if isinstance(found, Dated):
+        dated, counts = counted_dates(found, rows)
+        times = on_clock(dated, choices.clock)
+    else:
+        times, counts = counted_numbers(found, rows)
+    text = (
+        f"This is read as a line list: '{name}' counts its {rows.sum():.0f} rows by their time, "
+        "with 0 where there is none."
+    )
+    sheet.say(Code.ROWS_COUNTED, text)
+    return _table(times, {name: counts}, None, sheet.notes)
+
+
+def _repeated(sheet: Sheet, column: TimeCells, t: np.ndarray, others: Sequence[int]) -> InputError:
+    distinct, counts = np.unique(t, return_counts=True)
+    rows = np.flatnonzero(t == distinct[counts.argmax()])
+    return InputError(
+        f"Times repeat: {column.name} {label(column.cells[rows[0]])} is in {len(rows)} rows. "
+        f"{telling_apart(sheet, rows, others)} To combine them, use --repeats sum or mean. If each "
+        "row is one case, as in a line list, count them with --repeats count."
+    )
+
+
+def _found_series(
+    sheet: Sheet, columns: Columns, numeric: list[int], repeats: str | None
+) -> dict[str, int]:
+    if repeats == "sum" and names_each_row(sheet):
+        raise InputError(
+            "Each row has its own identifier, as in a line list. Count the rows with --repeats "
+            "count, or name the column to add up with --value."
+        )
+    if repeats:
+        numeric = [p for p in numeric if not describes_a_person(sheet.names[p])]
+    others = set(range(len(sheet.names))) - {*columns.times, *columns.filters}
+    if not numeric and len(others) == 1 and any(map(is_number, sheet.column(min(others)))):
+        numeric = [min(others)]  # so that the cell at fault is named
+    if not numeric:
+        raise InputError(
+            "No column besides the time holds numbers. If each row is one case, as in a line list, "
+            "count them with --repeats count."
+        )
+    say_unread(sheet, {*numeric, *columns.times, *columns.filters})
+    return {sheet.names[p]: sheet.place_of(sheet.names[p]) for p in numeric}
+
+
+def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.ndarray) -> Table:
+    """`evidence` are the cells of the whole file, which may show its decimal mark."""
+    taken = {*columns.times, *columns.filters}
+    numeric = numeric_columns(sheet, taken)
+    labels = sorted(set(range(len(sheet.names))) - taken - set(columns.series.values()))
+    worded = [p for p in sorted(set(labels) - set(numeric)) if not role_of(sheet.names[p])]
+    cells: list[Cell] = joined(sheet, columns.times)
+    is_list = choices.repeats == "count" or (
+        not columns.series
+        and (len(set(cells)) < len(cells) or names_each_row(sheet))
+        and is_line_list(sheet, numeric, columns.times)
+    )
+    timed = timed_rows(sheet, columns.times, cells, is_list)
+    sheet = sheet.keeping(timed)
+    column = TimeCells(
+        name=",".join(map(sheet.title, columns.times)),
+        cells=list(itertools.compress(cells, timed)),
+        labels=list(map(tuple, sheet.cells[:, worded].tolist())),
+        lines=sheet.lines,
+    )
+    reader = NumberReader(evidence, sheet.delimiter, choices.decimal, choices.dash)
+    found = read_times(column, reader, choices.dates, choices.clock)
+    if is_list:
+        return _counted(sheet, found, choices)
+    if isinstance(found, Dated):
+        reader.overlook(column.cells)
+    times = on_clock(found, choices.clock) if isinstance(found, Dated) else found
+
+    series = columns.series or {name: sheet.place_of(name) for name in choices.values}
+    has_repeats = len(np.unique(times.t)) < len(times.t)
+    if has_repeats and choices.repeats is None:
+        raise _repeated(sheet, column, times.t, labels)
+    series = series or _found_series(sheet, columns, numeric_columns(sheet, taken), choices.repeats)
+    numbers = {
+        name: reader.column(name, sheet.column(p), sheet.lines) for name, p in series.items()
+    }
+    say_scales(sheet, series.values())
+    if has_repeats:
+        largest = max(numbers, key=lambda name: np.nansum(numbers[name]))
+        most = np.unique(times.t, return_counts=True)[1].max()
+        coded = (p for p in numeric if p != series[largest] and len(set(sheet.column(p))) <= most)
+        kept = without_totals(sheet, [*worded, *coded], times.t, numbers[largest])
+        times = Times(times.t[kept], times.periods and times.periods.of_rows(kept), times.notes)
+        numbers = {name: row[kept] for name, row in numbers.items()}
+    return _table(times, numbers, choices.repeats, [*sheet.notes, *reader.notes])

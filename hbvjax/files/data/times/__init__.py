@@ -1,0 +1,1 @@
+"""Times as people write them: numbers, dates, and periods from a week to many years."""

@@ -1,0 +1,262 @@
+"""From a column of cells to times on the model's clock."""
+
+import datetime
+import re
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hbvjax.common.errors import InputError, listing
+from hbvjax.common.notices import Code, Notice
+from hbvjax.data import spans
+from hbvjax.data.calendar import (
+    Clock,
+    Times,
+    as_date,
+    as_offset,
+    dates_on_clock,
+    durations_on_clock,
+    unit_of,
+    years_as_numbers,
+)
+from hbvjax.data.spans import DAY, Spans
+from hbvjax.data.words import OPENING, Role, role_of, words_of
+from hbvjax.files.data.cells import Cell, is_number, label, shape_of
+from hbvjax.files.data.numbers import NumberReader
+
+from .choice import NUMBERS, Hints, chosen_reading
+from .layouts import (
+    Form,
+    is_compact_period,
+    is_date,
+    is_part_of_year,
+    is_year,
+    number_in_year,
+    without_annotation,
+    year_of,
+)
+from .readings import Reading
+from .restarts import without_restarts
+
+_OF_PERIODS = (Role.WEEK, Role.MONTH, Role.QUARTER)
+_UNITS = {Role.DAY: "day", Role.WEEK: "week", Role.MONTH: "month", Role.QUARTER: "quarter"}
+_NUMBER_RANGE = re.compile(r"(\d{1,3}) ?(?:[-\u2013]|to) ?(\d{1,3})")
+
+
+class TimeCells(NamedTuple):
+    """`labels` tell apart the series of a long table, and `lines` number its rows."""
+
+    name: str
+    cells: list[Cell]
+    labels: Sequence[Hashable]
+    lines: np.ndarray
+
+
+class Dated(NamedTuple):
+    """`ends` is None for days and moments."""
+
+    starts: np.ndarray
+    ends: np.ndarray | None
+    notes: list[Notice]
+
+
+def _runs_as_dates(texts: list[str]) -> bool:
+    """Whether numbers that are out of order are in order as days and months: 28.02, 1.03."""
+    if not all(re.fullmatch(r"\d+\.(0[1-9]|1[0-2])", text) for text in texts):
+        return False
+    days, months = np.array([text.split(".") for text in texts], int).T
+    steps = np.diff(31 * months + days) % (12 * 31)
+    return bool((np.diff(days) < 0).any() and (np.diff(days) > 0).any() and (steps <= 31).all())
+
+
+def _are_periods(texts: list[str], role: Role | None, dates: str | None) -> bool:
+    """Whether a column of what could be plain numbers holds periods: 202112, 12.2021 or 27.02."""
+    distinct, is_named = list(dict.fromkeys(texts)), role in _OF_PERIODS or dates is not None
+
+    def all_match(pattern: str) -> bool:
+        return all(map(re.compile(pattern).fullmatch, distinct))
+
+    if all_match(r"(19|20)\d{6}") and is_date(distinct[0]):
+        return True
+    if all(map(is_compact_period, distinct)):
+        return True
+    if all_match(r"(19|20)\d\d\.?\d\d?|\d\d?\.(19|20)\d\d") and is_named:
+        return not all_match(r"\d{4}\.(0|25|5|75)0*") or dates is not None
+    if all_match(r"(19|20)\d\d\.(0[1-9]|[1-4]\d|5[0-3])"):
+        parts = [int(text[-2:]) for text in sorted(distinct)]
+        steps = np.diff(parts)
+        return bool((steps < 0).any() and np.isin(steps, (1, -11, -51, -52)).mean() > 0.9)
+    if all_match(r"\d{4}(19|20)\d\d"):
+        return role is Role.DATE or dates is not None
+    if all_match(r"[0-3]?\d\.([0-2]\d|3[01]|[1-9])\.?"):
+        is_padded = any(re.match(r"0\d", text) for text in distinct)
+        return role is Role.DATE or dates is not None or is_padded or _runs_as_dates(distinct)
+    return False
+
+
+def _in_years_from(reading: Reading, clock: Clock, text: str) -> Dated:
+    """Dates with no year, from the year that puts the first of them nearest to the origin."""
+    if clock.origin is None or (is_number(clock.origin) and not is_year(clock.origin)):
+        raise InputError(
+            f"'{text}' has no year. Add the years, or give a date near the first row as --origin."
+        )
+    starts = reading.spans.starts
+    month = starts.astype("datetime64[M]").astype(int) % 12 + 1
+    day = (starts - starts.astype("datetime64[M]")) // DAY + 1
+    turns = np.append(0, np.cumsum((np.diff(month) < -6).astype(int) - (np.diff(month) > 6)))
+    origin = as_date(clock.origin)
+    year = int(origin.astype("datetime64[Y]").astype(int)) + 1970
+
+    def from_year(first: int) -> Spans:
+        months = spans.months(first + turns - turns.min(), month)
+        return spans.days_of(months, day) if reading.is_of_days else months
+
+    options = [from_year(year + shift) for shift in ((0,) if is_year(clock.origin) else (0, -1, 1))]
+    found = min(options, key=lambda one: abs(np.nanmin(one.starts) - origin))
+    steps = np.diff(found.starts) / DAY
+    if np.isnat(found.starts).any() or ((steps > 0).any() and (steps < 0).any()):
+        raise InputError(
+            f"'{text}' has no year, and the rows do not run on from the origin. Add the years."
+        )
+    note = f"'{text}' has no year, and was read as {found.starts[0].astype('datetime64[D]')}."
+    return Dated(
+        found.starts, None if reading.is_of_days else found.ends, [Notice(Code.TIMES_ASSUMED, note)]
+    )
+
+
+def _as_starts(name: str, dates: np.ndarray) -> np.ndarray | None:
+    """The ends of the weeks, where a header such as "week_starting" says that dates open them."""
+    is_weekly = role_of(name) is Role.WEEK and not OPENING.isdisjoint(words_of(name))
+    return dates + 7 * DAY if is_weekly else None
+
+
+def _dated(name: str, texts: list[str], dates: str | None, clock: Clock) -> Dated:
+    reading, notes = chosen_reading(texts, Hints(name, dates, unit_of(clock.time_unit)))
+    if not reading.has_year:
+        if not reading.is_of_days and reading.form is not Form.MONTHS:
+            raise InputError(f"'{texts[0]}' has no year. Add a column of years.")
+        return _in_years_from(reading, clock, texts[0])
+    starts, ends = reading.spans
+    if reading.form in (Form.SEASONS, Form.YEARS):
+        first, last = (side[0].astype("datetime64[Y]") for side in (starts, ends - DAY))
+        span = f"the year {first}" if first == last else f"the years {first} to {last}"
+        text = (
+            f"'{name}' holds seasons, financial years or spans of years: '{texts[0]}' is taken as "
+            f"{span}, from 1 January."
+        )
+        notes = [*notes, Notice(Code.TIMES_ASSUMED, text)]
+    return Dated(starts, _as_starts(name, starts) if reading.is_of_days else ends, notes)
+
+
+def _day_numbers(name: str, texts: list[str]) -> Dated | None:
+    if role_of(name) is not Role.DATE or not all(re.fullmatch(r"[2-6]\d{4}", t) for t in texts):
+        return None
+    dates = np.datetime64("1899-12-30") + np.array(texts, int) * DAY
+    text = f"'{name}' was read as a spreadsheet's day numbers: {dates[0]} first."
+    return Dated(dates.astype("datetime64[s]"), None, [Notice(Code.DAY_NUMBERS_ASSUMED, text)])
+
+
+def _range_ends(texts: list[str]) -> np.ndarray | None:
+    """Ranges of numbers that follow one another, as "1-7" and "8-14" do."""
+    if not all(map(_NUMBER_RANGE.fullmatch, texts)):
+        return None
+    ranges = np.array([re.findall(r"\d+", text) for text in texts], float)
+    firsts, lasts = np.unique(ranges, axis=0).T
+    follow = len(firsts) > 1 and np.isin(firsts[1:] - lasts[:-1], (0, 1)).all()
+    return ranges[:, 1] if follow and (lasts - firsts > 1).any() else None
+
+
+def _parts_of_years(texts: list[str]) -> tuple[Role, list[Cell]] | None:
+    """Months, weeks or quarters that are named but have no year, as their numbers."""
+    distinct = dict.fromkeys(texts)
+    if not all(map(is_part_of_year, distinct)):
+        return None
+    roles = {Form.WEEKS: Role.WEEK, Form.MONTHS: Role.MONTH, Form.QUARTERS: Role.QUARTER}
+    form = chosen_reading(texts[:1], Hints("", None, None))[0].form
+    return roles[form], list(map(number_in_year, texts))
+
+
+def _numbered(
+    column: TimeCells, role: Role | None, reader: NumberReader, dates: str | None, clock: Clock
+) -> Times | Dated:
+    name, cells = column.name, column.cells
+    years = {
+        cell: year_of(cell) for cell in set(cells) if not (isinstance(cell, str) and cell.isdigit())
+    }
+    t = reader.column(name, [years.get(cell) or cell for cell in cells], column.lines)
+    is_calendar = role in (Role.YEAR, Role.SEASON) and all(map(is_year, set(cells)))
+    unit, origin = unit_of(clock.time_unit), clock.origin
+    if is_calendar and origin is not None and (unit or not is_number(origin)):
+        return Dated(*spans.years(t.astype(int)), [])
+    if is_calendar and unit in (None, "year"):
+        return years_as_numbers(t, clock)
+
+    notes: list[Notice] = []
+    if dates != NUMBERS:
+        t, notes = without_restarts(name, role, t, column.labels)
+    if role in _UNITS and unit not in (None, _UNITS[role]):
+        text = f"'{name}' holds plain numbers, so they are taken as {unit}s, the model's unit."
+        notes.append(Notice(Code.TIME_UNIT_ASSUMED, text))
+    if origin is None or is_number(origin):
+        return Times(t - as_offset(origin), None, notes)
+    text = f"'{name}' holds numbers, which count from {as_date(origin).astype('datetime64[D]')}."
+    return Times(t, None, [*notes, Notice(Code.ORIGIN_ASSUMED, text)])
+
+
+def _marks(name: str, texts: list[str]) -> list[Notice]:
+    shapes = {shape_of(text): text for text in texts}
+    marked = [text for shape, text in shapes.items() if without_annotation(shape) != shape]
+    marked = [text for text in marked if "[YR" not in text]
+    note = f"Marks and remarks in '{name}' are no part of the times: {listing(marked, 5)}."
+    return [Notice(Code.MARKS_IGNORED, note)] if marked else []
+
+
+def read_times(
+    column: TimeCells, reader: NumberReader, dates: str | None, clock: Clock
+) -> Times | Dated:
+    """Numbers come back on the clock. Dates do not yet, since rows may have to be counted first."""
+    name, cells, role = column.name, column.cells, role_of(column.name)
+    if all(isinstance(cell, datetime.timedelta) for cell in cells):
+        durations = np.array(cells, "timedelta64[us]")
+        found = durations_on_clock(durations, clock._replace(time_unit=clock.time_unit or "day"))
+        text = "No time unit is stated, so durations are counted in days."
+        return found._replace(
+            notes=[] if clock.time_unit else [Notice(Code.TIME_UNIT_ASSUMED, text)]
+        )
+
+    texts = list(map(label, cells))
+    examples = {shape_of(text): text for text in texts}.values()
+    has_words = not all(is_number(text) or year_of(text) for text in examples)
+    result: Times | Dated
+    if not has_words and dates != NUMBERS and (day_numbers := _day_numbers(name, texts)):
+        result = day_numbers
+    elif not has_words and (dates == NUMBERS or not _are_periods(texts, role, dates)):
+        result = _numbered(column, role, reader, dates, clock)
+    elif role not in (Role.YEAR, Role.SEASON) and (ends := _range_ends(texts)) is not None:
+        result = _numbered(column._replace(cells=ends.tolist()), role, reader, NUMBERS, clock)
+        text = f"'{name}' holds ranges, and each row is put at the end of its own."
+        result.notes.append(Notice(Code.TIMES_ASSUMED, text))
+    elif (parts := _parts_of_years(texts)) and (parts[0] is not Role.MONTH or clock.origin is None):
+        role, numbers = parts
+        if unit_of(clock.time_unit) not in (None, _UNITS[role]):
+            raise InputError(f"'{texts[0]}' has no year. Add a column of years.")
+        result = _numbered(column._replace(cells=numbers), role, reader, None, clock)
+        text = f"'{name}' has no years, so '{texts[0]}' is read as the number {numbers[0]}."
+        result.notes.append(Notice(Code.TIMES_ASSUMED, text))
+    else:
+        result = _dated(name, texts, dates, clock)
+    return result._replace(notes=[*result.notes, *_marks(name, texts)])
+
+
+def on_clock(dated: Dated, clock: Clock) -> Times:
+    notes = []
+    if not clock.time_unit:
+        days = np.unique(dated.starts.astype("datetime64[D]"))
+        is_monthly = len(np.unique(days.astype("datetime64[M]"))) == len(days)
+        is_monthly &= dated.ends is None or bool((dated.ends - dated.starts > 7 * DAY).all())
+        clock = clock._replace(time_unit="year" if is_monthly else "day")
+        text = f"No time unit is stated, so dates are counted in {clock.time_unit}s."
+        notes.append(Notice(Code.TIME_UNIT_ASSUMED, text))
+    found = dates_on_clock(dated.starts, dated.ends, clock)
+    return found._replace(notes=[*dated.notes, *found.notes, *notes])

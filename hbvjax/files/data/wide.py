@@ -1,0 +1,184 @@
+"""A table whose columns are periods, as one with a row for each period."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hbvjax.common.errors import InputError, listing
+from hbvjax.common.notices import Code
+from hbvjax.data.words import Role, role_of
+
+from .cells import Cell, Row, folded, is_number, label
+from .labels import holds_parts_of_years, telling_apart
+from .sheets import Sheet, grid_of
+from .times.choice import stated_form
+from .times.layouts import Form, is_part_of_year, is_period, is_year
+
+_NUMBERED = {Form.MONTHS: ("month", 12), Form.WEEKS: ("week", 53), Form.QUARTERS: ("quarter", 4)}
+_WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK)
+
+
+class Wide(NamedTuple):
+    """`periods` are by column. `beside` is a column that completes them, as a year does a month."""
+
+    periods: dict[int, Cell]
+    name: str
+    beside: int | None
+    headings: dict[int, str]  # what a second row of the header says that each column holds
+
+
+class Turned(NamedTuple):
+    """The times are in the first column or two of the sheet, and the series in the last."""
+
+    sheet: Sheet
+    times: list[int]
+    series: dict[str, int]
+
+
+def _whole_periods(sheet: Sheet) -> tuple[dict[int, Cell], dict[int, str]]:
+    periods, headings = {}, {}
+    for place, stack in enumerate(zip(*sheet.tiers, strict=True)):
+        own = [cell for cell in stack if is_period(cell)]
+        if is_period(sheet.header[place]):
+            periods[place] = sheet.header[place]
+        elif len(own) == 1:
+            periods[place] = own[0]
+            headings[place] = " ".join(label(cell) for cell in stack if cell != own[0])
+    if len(headings) < len(periods):  # such as a year's total among its months
+        return {p: cell for p, cell in periods.items() if p not in headings}, {}
+    return periods, headings
+
+
+def _numbered_periods(sheet: Sheet, dates: str | None) -> tuple[dict[int, Cell], str]:
+    """Columns named 1 to 12 beside a year could be months, or ages. Only --dates can say."""
+    numbered = {p: cell for p, cell in enumerate(sheet.header) if label(cell).isdigit()}
+    numbers = [int(label(cell)) for cell in numbered.values()]
+    for form, (name, count) in _NUMBERED.items():
+        if stated_form(dates) == form and numbers and min(numbers) >= 1 and max(numbers) <= count:
+            return numbered, name
+        if not dates and numbers in (list(range(1, n + 1)) for n in {count, min(count, 52)}):
+            text = f"The columns 1 to {numbers[-1]} are read as series. For {form}: --dates {form}."
+            sheet.say(Code.HEADER_ASSUMED, text)
+    return {}, ""
+
+
+def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wide | None:
+    """`wanted` are columns that the user named as series, and which stay so."""
+    roles = list(map(role_of, sheet.names))
+    periods, headings = _whole_periods(sheet)
+    if len(periods) > 1 and (headings or periods.keys().isdisjoint(wanted)):
+        years_only = {place: cell for place, cell in periods.items() if is_year(cell)}
+        if 2 * len(years_only) <= len(periods):  # a year among months is their total
+            finer = {place: cell for place, cell in periods.items() if place not in years_only}
+            return Wide(finer, "period", None, {p: headings[p] for p in finer if p in headings})
+        periods, headings = years_only, {p: headings[p] for p in years_only if p in headings}
+        parts = (
+            place
+            for place in range(min(periods))
+            if (roles[place] in _WITHIN_YEARS or holds_parts_of_years(sheet, place))
+            and len(set(sheet.column(place))) > 1
+        )
+        return Wide(periods, "year", next(parts, None), headings)
+    if wanted:
+        return None
+    years = next((p for p, role in enumerate(roles) if role in (Role.YEAR, Role.SEASON)), None)
+    parts_of_years = {p: cell for p, cell in enumerate(sheet.header) if is_part_of_year(cell)}
+    # S1, M2 and Q1 are also the names of compartments, so a table with its own times is left alone.
+    is_timed = any(role and role not in (Role.YEAR, Role.SEASON) for role in roles)
+    is_named = all(
+        not label(cell)[1:].isdigit() or label(cell)[0] in "QW" for cell in parts_of_years.values()
+    )
+    if len(parts_of_years) > 1 and not is_timed and (is_named or dates):
+        return Wide(parts_of_years, "period", years, {})
+    numbered, name = _numbered_periods(sheet, dates) if years is not None else ({}, "")
+    return Wide(numbered, name, years, {}) if numbered else None
+
+
+def _series(
+    sheet: Sheet, wide: Wide, labels: list[int], values: Sequence[str], repeats: str | None
+) -> dict[str, np.ndarray]:
+    """The rows of each series."""
+    every = np.arange(len(sheet.cells))
+    besides = [""] * len(every) if wide.beside is None else sheet.column(wide.beside)
+
+    def is_one_series(rows: np.ndarray) -> bool:
+        return len({besides[row] for row in rows}) == len(rows)
+
+    if values and not wide.headings:
+        names = [set(map(folded, row)) for row in sheet.cells[:, labels].tolist()]
+        named = {v: every[[folded(v) in own for own in names]] for v in values}
+        if all(rows.size and (repeats or is_one_series(rows)) for rows in named.values()):
+            return named
+    if (len(values) <= 1 or wide.headings) and (repeats or is_one_series(every)):
+        return {values[0] if values else "value": every}
+    if not values and len(labels) == 1 and not wide.headings:
+        cells = sheet.cells[:, labels[0]]
+        by_label = {label(cell): every[cells == cell] for cell in dict.fromkeys(cells.tolist())}
+        if all(map(is_one_series, by_label.values())):
+            return by_label
+    what = "years" if wide.name == "year" else "dates"
+    raise InputError(
+        f"The {what} are columns, and {len(every)} rows match. "
+        f"{telling_apart(sheet, every, labels)} "
+        "To combine them, use --repeats sum or mean."
+    )
+
+
+def _say_what_is_left(sheet: Sheet, wide: Wide, has_numbers: np.ndarray) -> None:
+    others = [p for p in range(len(sheet.names)) if p not in wide.periods and p != wide.beside]
+    numeric = [p for p in others if sheet.holds_numbers(p)]
+    if any(min(wide.periods) < p < max(wide.periods) and not sheet.names[p] for p in numeric):
+        raise InputError("Some columns among the periods have no name. Write the period over each.")
+    left = [p for p in others if p in numeric or (p > min(wide.periods) and sheet.names[p])]
+    if left:
+        text = f"Columns that are no periods are left out: {listing(map(sheet.title, left), 30)}."
+        sheet.say(Code.COLUMNS_LEFT_OUT, text)
+    if not has_numbers.all():
+        text = f"Rows without numbers are left out: {listing(sheet.lines[~has_numbers])}."
+        sheet.say(Code.ROWS_LEFT_OUT, text)
+
+
+def turned_round(sheet: Sheet, wide: Wide, values: Sequence[str], repeats: str | None) -> Turned:
+    places = list(wide.periods)
+    has_numbers = np.array([any(map(is_number, row)) for row in sheet.cells[:, places].tolist()])
+    if not has_numbers.any():
+        raise InputError("The chosen rows hold no numbers.")
+    _say_what_is_left(sheet, wide, has_numbers)
+    sheet = sheet.keeping(has_numbers)
+    labels = [p for p in range(places[0]) if p != wide.beside and (sheet.cells[:, p] != "").any()]
+    series = _series(sheet, wide, labels, values, repeats)
+    periods = list(dict.fromkeys(wide.periods.values()) if wide.headings else wide.periods.values())
+
+    # A block is one row of each series, and becomes one row for each period.
+    blocks: dict[tuple[Cell, int], dict[str, int]] = {}
+    for name, rows in series.items():
+        seen: Counter[Cell] = Counter()
+        for row in rows.tolist():
+            beside = "" if wide.beside is None else sheet.cells[row, wide.beside]
+            blocks.setdefault((beside, seen[beside]), {})[name] = row
+            seen[beside] += 1
+    leaders = np.repeat([next(iter(block.values())) for block in blocks.values()], len(periods))
+    padded = np.pad(sheet.cells, (0, 1), constant_values="")  # so that -1 picks an empty cell
+
+    def column(name: str, picked: list[int]) -> np.ndarray:
+        return padded[np.ix_([block.get(name, -1) for block in blocks.values()], picked)].ravel()
+
+    columns = {name: column(name, places) for name in series if not wide.headings}
+    under = {(heading, wide.periods[place]): place for place, heading in wide.headings.items()}
+    for heading in dict.fromkeys(wide.headings.values()):
+        columns[heading] = column(
+            next(iter(series)), [under.get((heading, p), -1) for p in periods]
+        )
+
+    kept = [*([] if wide.beside is None else [wide.beside]), *labels]
+    header: Row = [wide.name, *(sheet.header[p] or "label" for p in kept), *columns]
+    cells = grid_of([periods * len(blocks), *sheet.cells[:, kept][leaders].T, *columns.values()])
+    turned = Sheet([header], cells, sheet.lines[leaders], sheet.delimiter, sheet.notes)
+    if wide.beside is not None:  # such as week 53 in most years, or months still to come
+        turned = turned.keeping((cells[:, -len(columns) :] != "").any(1))
+    places_of_series = {name: place for place, name in enumerate(columns, start=1 + len(kept))}
+    if wide.headings and values:
+        places_of_series = {name: turned.place_of(name) for name in values}
+    return Turned(turned, [0] if wide.beside is None else [0, 1], places_of_series)
