@@ -57,15 +57,19 @@ class New(Command):
 class Data(Reading, Saving):
     """Show what is understood of a data file."""
 
-    file: Annotated[Path, Argument(help="A CSV, TSV or xlsx file.")]
+    file: Annotated[Path, Argument(help="A text table, or an xlsx, xls or ods workbook.")]
     time_unit: Annotated[str, Option(help="Count dates in: year, month, week, day or hour.")] = ""
 
     def run(self, call: Invocation) -> None:
+        from hbvjax.data.table import table_keys
+
         call.inputs.append(self.file)
         table = hbvjax.read_table(self.file, time_unit=self.time_unit, **self.reading_arguments())
-        call.publish(table)
+        call.content |= table_keys(table)  # `publish` would import JAX
+        call.caution(table.warnings)
         call.say(f"{len(table.t)} times, from {table.t[0]:g} to {table.t[-1]:g}.")
-        call.tabulate(table.to_frame())
+        if not self.json:
+            call.tabulate(table.to_frame())
         call.keep(table)
 
 

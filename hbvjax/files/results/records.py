@@ -14,7 +14,7 @@ from hbvjax.analysis.equilibria.states import Equilibrium
 from hbvjax.common.notices import warning_keys
 from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
-from hbvjax.data.table import Table
+from hbvjax.data.table import Table, table_keys
 from hbvjax.fitting.result import Fit
 from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.draws import Draws
@@ -64,9 +64,14 @@ def record(value: object) -> Record:
 
 
 @record.register
-def _(series: Trajectory | Table) -> Record:
-    content = record({"t": series.t, "values": series.values, **warning_keys(series.warnings)})
-    return content | {"solver": series.solver.value} if isinstance(series, Trajectory) else content
+def _(path: Trajectory) -> Record:
+    content = record({"t": path.t, "values": path.values, **warning_keys(path.warnings)})
+    return content | {"solver": path.solver.value}
+
+
+@record.register
+def _(table: Table) -> Record:
+    return record(table_keys(table) | warning_keys(table.warnings))
 
 
 @record.register
