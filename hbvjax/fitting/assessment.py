@@ -178,7 +178,7 @@ def assess(
         bic=bic,
         on_bounds=bounds,
         identifiability=verdict,
-        t=objective.schedule.row_times[is_data.any(0)],
+        t=objective.row_times[is_data.any(0)],
         observed=by_column(objective.observed.values),
         fitted=by_column(found.mean),
         negative=bool(having(Code.NEGATIVE_COMPARTMENT, on_the_solve)),

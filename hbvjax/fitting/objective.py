@@ -43,6 +43,7 @@ class FitObjective(Objective):
     observed: Observed
     is_data: Bool[np.ndarray, "series times"]  # the integral loss has nodes between the data too
     fixed_noise: Noise  # NaN where it is estimated
+    row_times: Float[np.ndarray, " times"]
     schedule: Schedule
     solver: Solver
     guard: Guard
@@ -99,7 +100,13 @@ class FitObjective(Objective):
         )
 
     def means(self, solved: Solved) -> Float[Array, "members values"]:
-        means = solved.outputs[..., self.schedule.rows] * self.observed.trials
+        series, schedule = np.arange(len(self.settings.series))[:, None], self.schedule
+        means = solved.outputs[:, series, schedule.closing]
+        is_differenced = np.array([[one.is_differenced] for one in self.settings.series])
+        if is_differenced.any():  # a first total is compared as it stands
+            before = solved.outputs[:, series, schedule.opening]
+            means -= jnp.where(is_differenced & (schedule.opening >= 0), before, 0.0)
+        means *= self.observed.trials
         return jnp.where(self.observed.weights > 0, means, 1.0).reshape(len(means), -1)
 
     def predict(self, values: Mapping[str, Array], forward_only: bool) -> Measured:
@@ -156,7 +163,8 @@ def fit_objective(
         observed=layout.observed,
         is_data=layout.is_data,
         fixed_noise=np.array([[one.noise or np.nan] for one in settings.series]),
-        schedule=schedule_of(layout.times, model.span[0], settings.interval, bool(guarded)),
+        row_times=layout.times,
+        schedule=schedule_of(*layout.windows, model.span[0], bool(guarded)),
         solver=solver,
         guard=Guard(guarded, np.float64(FIRST_MARGIN)),
     )

@@ -1,5 +1,6 @@
 """From a table of data to the arrays that a loss compares with the model."""
 
+import datetime
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -9,12 +10,24 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.common.results import Frame
-from hbvjax.data.calendar import Clock, Origin, as_offset, dates_on_clock
-from hbvjax.data.table import Table
+from hbvjax.data.calendar import (
+    Clock,
+    Origin,
+    Times,
+    as_offset,
+    dates_on_clock,
+    durations_on_clock,
+    unit_of,
+    years_as_numbers,
+)
+from hbvjax.data.table import Table, rows_of
+from hbvjax.data.words import Role, role_of
 from hbvjax.model.model import Model
 
 from .losses import Observed
+from .running_totals import increases, running_total_warning
 from .settings import FitSettings
+from .windows import Period, Windows, dating, period_of, windows_of
 
 _SUBDIVISIONS = 4
 
@@ -23,10 +36,14 @@ Data: TypeAlias = "Table | Columns"
 
 
 class Layout(NamedTuple):
+    """`windows` are by series and row. Where there is nothing to count, they have no length."""
+
     times: np.ndarray
+    windows: Windows
     observed: Observed
     is_data: np.ndarray
     notes: list[Notice]
+    periods: dict[str, Period]
 
 
 def as_table(
@@ -45,21 +62,34 @@ def as_table(
         raise InputError("The data have no column of times. Add one, and name it in `time`.")
     for column in (time, *columns):
         require_known(column, names, "data column")
-    stamps = np.asarray(data[time])
-    if stamps.dtype.kind == "M":
-        t, _, notes = dates_on_clock(stamps, None, Clock(model.time_unit, origin, model.span[0]))
-    else:
-        t, notes = _numbers(data, time) - as_offset(origin), []
+    t, periods, notes = _times(data, time, Clock(model.time_unit, origin, model.span[0]))
     values = {column: _numbers(data, column) for column in columns}
     if not np.isfinite(t).all() or any(row.shape != t.shape for row in values.values()):
         raise InputError(f"Every row of the data needs a time in '{time}'.")
     if len(np.unique(t)) < len(t):
         raise InputError(f"Times repeat in '{time}'. Filter the rows, or combine the repeats.")
-    order = np.argsort(t)
-    return Table(t[order], {column: row[order] for column, row in values.items()}, notes)
+    return rows_of(Table(t, values, notes, periods), np.argsort(t))
+
+
+def _times(data: Columns, column: str, clock: Clock) -> Times:
+    stamps = np.asarray(data[column])
+    first = stamps.flat[0] if stamps.size else None
+    if stamps.dtype.kind == "m" or isinstance(first, datetime.timedelta):
+        return durations_on_clock(stamps.astype("timedelta64[us]"), clock)
+    if stamps.dtype.kind == "M" and not np.isnat(stamps).any():
+        return dates_on_clock(stamps, None, clock)
+    if stamps.dtype.kind == "M":
+        raise InputError(f"Every row of the data needs a time in '{column}'.")
+    numbers = _numbers(data, column)
+    is_calendar = role_of(column) is Role.YEAR and np.isin(numbers, range(1800, 2201)).all()
+    if is_calendar and unit_of(clock.time_unit) in (None, "year"):
+        return years_as_numbers(numbers, clock)
+    return Times(numbers - as_offset(clock.origin), None, [])
 
 
 def _numbers(data: Columns, column: str) -> np.ndarray:
+    if np.asarray(data[column]).dtype.kind in "mM":
+        raise InputError(f"The column '{column}' holds dates or durations. Make them numbers.")
     try:
         return np.asarray(data[column], float)
     except (TypeError, ValueError):
@@ -69,8 +99,8 @@ def _numbers(data: Columns, column: str) -> np.ndarray:
         ) from None
 
 
-def lay_out(table: Table, settings: FitSettings, start: float) -> Layout:
-    """`start` is that of the model."""
+def lay_out(table: Table, settings: FitSettings, model: Model) -> Layout:
+    start = model.span[0]
     _require_same_clock(table.t, start)
     series, columns = settings.series, table.values
     values = np.array([columns[one.column] for one in series])
@@ -80,16 +110,27 @@ def lay_out(table: Table, settings: FitSettings, start: float) -> Layout:
     if np.isinf(values).any():
         raise InputError("The data hold an infinite value. Remove it or leave its cell blank.")
 
-    present, notes = _usable(table.t, ~np.isnan(values) & (sizes > 0), settings, start)
-    notes = [*table.warnings, *notes]
-    keep = table.t >= start
+    dated, notes = dating(table, settings, start)
+    opens, closes = np.zeros((2, *values.shape))
+    is_first = np.zeros(values.shape, bool)  # of a running total
+    for row, one in enumerate(series):
+        (opens[row], closes[row]), on_periods = windows_of(table, one, dated, start)
+        notes += [*on_periods, *running_total_warning(model, one, values[row])]
+        if one.cumulative:
+            is_first[row, np.isnan(values[row]).argmin()] = True
+            values[row], on_first = increases(one.column, values[row], closes[row], start)
+            notes += on_first
+    present = ~np.isnan(values) & (sizes > 0)
+    present, on_rows = _usable(table.t, Windows(opens, closes), present, settings, start)
+    notes = [*table.warnings, *notes, *on_rows]
+    keep = (table.t >= start) | present.any(0)
     t = table.t[keep]
     values, sizes, present = (grid[:, keep] for grid in (values, sizes, present))
     _require_possible(t, values, sizes, present, settings)
 
     weights = np.array([[one.weight or 1.0] for one in series], float)
     if settings.loss == "integral":
-        if any(one.is_incidence for one in series) or (present.sum(1) < 2).any():
+        if any(one.has_period for one in series) or (present.sum(1) < 2).any():
             raise InputError(
                 "The integral loss needs two or more values of a state, not incidence."
             )
@@ -97,7 +138,22 @@ def lay_out(table: Table, settings: FitSettings, start: float) -> Layout:
     observed = Observed(
         np.where(present, values, 1.0), present * weights, np.where(present, sizes, 1.0)
     )
-    return Layout(t, observed, present, notes)
+    opens, closes = (
+        np.where(present, side[:, keep], t).clip(min=start) for side in (opens, closes)
+    )
+    periods = {
+        one.column: period_of((closes - opens)[row, present[row]], dated)
+        for row, one in enumerate(series)
+        if one.has_period
+    }
+    return Layout(
+        t,
+        Windows(np.where(is_first[:, keep], -np.inf, opens), closes),
+        observed,
+        present,
+        notes,
+        periods,
+    )
 
 
 def _require_same_clock(t: np.ndarray, start: float) -> None:
@@ -109,39 +165,28 @@ def _require_same_clock(t: np.ndarray, start: float) -> None:
 
 
 def _usable(
-    t: np.ndarray, present: np.ndarray, settings: FitSettings, start: float
+    t: np.ndarray, windows: Windows, present: np.ndarray, settings: FitSettings, start: float
 ) -> tuple[np.ndarray, list[Notice]]:
     """The cells that lie wholly after the model's start, and what to say of the others."""
     notes = []
-    interval = settings.interval
-    is_incidence = [one.is_incidence for one in settings.series]
-    early = (t < start) & present.any(0)
-    if early.any():
+    has_period = np.array([[one.has_period] for one in settings.series])
+    opens_early = windows.opens < start - 1e-9 * max(abs(start), 1)
+    usable = present & np.where(has_period, ~opens_early & (windows.closes > start), t >= start)
+    if (early := (t < start) & (present & ~usable).any(0)).any():
         text = f"{early.sum()} rows before the model's start, {start:g}, are left out."
         notes.append(Notice(Code.ROWS_LEFT_OUT, text))
 
-    opens_early = (t - interval < start - 1e-9) if interval else (t == start)
-    unfinished = np.outer(is_incidence, (t >= start) & opens_early) & present
-    if unfinished.any():
-        text = (
-            "An incidence whose interval begins before the model starts is left out. Start the "
-            "model one interval earlier to use it."
-        )
-        notes.append(Notice(Code.ROWS_LEFT_OUT, text))
-
-    usable = present & ~unfinished & (t >= start)
-    for column, row in zip(settings.observe, usable, strict=True):
+    unfinished = present & ~usable & (t >= start)
+    for column, row, cells in zip(settings.observe, usable, unfinished, strict=True):
         if not row.any():
             raise InputError(f"'{column}' has no values at or after the model's start, {start:g}.")
-
-    later = t[t >= start]
-    begins_late = len(later) > 1 and later[0] - start > 1.5 * np.diff(later).max()
-    if any(is_incidence) and not interval and begins_late:
-        text = (
-            f"The first incidence counts from the model's start, {start:g}, which is longer than "
-            "the other intervals. Set `interval` if each value covers a fixed period."
-        )
-        notes.append(Notice(Code.LONG_FIRST_INTERVAL, text))
+        if cells.any():
+            text = (
+                f"An incidence whose interval begins before the model starts is left out: "
+                f"'{column}' at time {t[cells][0]:g}. Start the model one interval earlier to use "
+                'it; or, if a count begins at its row\'s time, set dated = "start".'
+            )
+            notes.append(Notice(Code.ROWS_LEFT_OUT, text))
     return usable, notes
 
 
@@ -151,9 +196,13 @@ def _require_possible(
     refused, remedy = settings.family.refuses(values, sizes)
     if (refused & present).any():
         row, place = np.argwhere(refused & present)[0]
+        series = settings.series[row]
+        if series.cumulative and values[row, place] < 0:
+            remedy = "a running total cannot fall. Empty the cells that were later corrected"
         raise InputError(
-            f"'{settings.series[row].column}' is {values[row, place]:g} at time {t[place]:g}, "
-            f"which the {settings.loss} loss cannot take: {remedy}."
+            f"'{series.column}' {'changes by' if series.cumulative else 'is'} "
+            f"{values[row, place]:g} at time {t[place]:g}, which the {settings.loss} loss cannot "
+            f"take: {remedy}."
         )
 
 
@@ -172,4 +221,6 @@ def _quadrature(
         weights[row, 2::2] += panels
     is_data = np.zeros(joined.shape, bool)
     is_data[:, ::_SUBDIVISIONS] = present
-    return Layout(fine, Observed(joined, weights * scale, np.ones_like(joined)), is_data, notes)
+    moments = np.broadcast_to(fine, joined.shape)
+    observed = Observed(joined, weights * scale, np.ones_like(joined))
+    return Layout(fine, Windows(moments, moments), observed, is_data, notes, {})

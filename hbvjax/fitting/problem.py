@@ -2,7 +2,7 @@
 
 import functools
 import types
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import as_only_item, is_traced, is_tracing
-from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
@@ -24,7 +24,16 @@ from hbvjax.solve.tile import undefined_unless
 
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
-from .settings import FitSettings, Free, checked_free, checked_interval, checked_series
+from .settings import (
+    FitSettings,
+    Free,
+    Interval,
+    checked_dated,
+    checked_free,
+    checked_series,
+    with_periods,
+)
+from .windows import Period
 
 _MAX_STEPS = 4000
 
@@ -61,16 +70,21 @@ class FitProblem(eqx.Module):
         weights: A weight for each column. By default, 1.
         noise: A fixed sigma or size, for all columns or by column. By default it is estimated.
         trials: For each column, its column of sample sizes, under the binomial loss.
-        interval: The period that an incidence covers. By default, the time since the row before.
+        interval: The period that an incidence covers, for all columns or by column: a number, or
+            "previous" for the time since the last count. By default, each series' own schedule.
         non_negative: Keep the search away from values that make a compartment negative.
         solver: "explicit", "implicit" for a stiff model, or "auto", which searches with the
             implicit one if the model is stiff in any part of the box that it samples.
         rtol: The solver's relative tolerance.
         note: A caution that is repeated with every result.
+        cumulative: The columns that are running totals. Their increases are fitted.
+        dated: Whether a count's time is the "start" or the "end" of its period. By default the
+            end, unless the rows name periods, such as months.
     """
 
     data: Table
     warnings: tuple[Notice, ...] = eqx.field(static=True)
+    _periods: tuple[tuple[str, Period], ...] = eqx.field(static=True)
     _note: str = eqx.field(static=True)
     _scheme: Scheme = eqx.field(static=True)  # as chosen. The objective's may have been settled
     _objective: FitObjective
@@ -88,29 +102,35 @@ class FitProblem(eqx.Module):
         weights: Mapping[str, float] | None = None,
         noise: float | Mapping[str, float] | None = None,
         trials: Mapping[str, str] | None = None,
-        interval: float | None = None,
+        interval: Interval | Mapping[str, Interval] | None = None,
         non_negative: bool = True,
         solver: str = "auto",
         rtol: float = 1e-6,
         note: str = "",
+        cumulative: Sequence[str] | str = (),
+        dated: str | None = None,
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
+        series = checked_series(model, loss, observe, weights or {}, noise, trials or {})
+        totals = [cumulative] if isinstance(cumulative, str) else cumulative
         settings = FitSettings(
-            series=checked_series(model, loss, observe, weights or {}, noise, trials or {}),
+            series=with_periods(series, interval, totals),
             free=checked_free(model, free),
             loss=loss,
-            interval=checked_interval(interval),
+            interval=None if isinstance(interval, Mapping) else interval,
+            dated=checked_dated(dated),
             non_negative=non_negative,
         )
         self.data = as_table(data, time, settings.data_columns, model, origin)
-        layout = lay_out(self.data, settings, model.span[0])
+        layout = lay_out(self.data, settings, model)
+        self._periods = tuple(layout.periods.items())
         self._objective = fit_objective(
             model, settings, layout, checked_solver(solver, rtol, None, _MAX_STEPS)
         )
         self._note = note
         self._scheme = self._objective.solver.scheme
-        self.warnings = _cautions(layout, note, len(free))
+        self.warnings = _cautions(layout, note, settings)
 
     @property
     def model(self) -> Model:
@@ -133,9 +153,15 @@ class FitProblem(eqx.Module):
         return self._objective.upper
 
     @property
+    def periods(self) -> dict[str, Period]:
+        """For each series of counts, the `usual`, `shortest` and `longest` period that it took."""
+        return dict(self._periods)
+
+    @property
     def settings(self) -> dict[str, Any]:
         """The keyword arguments that built this problem, apart from those that read the data."""
         settings, solver = self._objective.settings, self._objective.solver
+        intervals = {s.column: s.interval for s in settings.series if s.interval is not None}
         return {
             "observe": settings.observe,
             "free": self.free,
@@ -143,7 +169,9 @@ class FitProblem(eqx.Module):
             "noise": settings.fixed_noise,
             "trials": {s.column: s.trials for s in settings.series if s.trials is not None},
             "loss": settings.loss,
-            "interval": settings.interval,
+            "interval": settings.interval or intervals or None,
+            "cumulative": [s.column for s in settings.series if s.cumulative],
+            "dated": settings.dated and settings.dated.value,
             "non_negative": settings.non_negative,
             "note": self._note,
             "solver": self._scheme.value,
@@ -189,10 +217,18 @@ def objective_of(problem: FitProblem) -> FitObjective:
     return problem._objective
 
 
-def _cautions(layout: Layout, note: str, free: int) -> tuple[Notice, ...]:
-    notes = list(layout.notes)
+def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice, ...]:
+    notes, free = list(layout.notes), len(settings.free)
     if note:
         notes.append(as_notice(note))
+    weighted = [one.column for one in settings.series if one.weight not in (None, 1)]
+    if weighted and settings.family.is_likelihood:
+        text = (
+            f"Under a likelihood, the weights of {listing(weighted)} count each value as that many "
+            "values. Above 1 they make intervals and standard errors too narrow, and below 1 too "
+            "wide. Remove them: each series is weighed by its own noise."
+        )
+        notes.append(Notice(Code.WEIGHTED_LIKELIHOOD, text))
     points = layout.is_data.sum()
     if free > points:
         text = (

@@ -1,4 +1,4 @@
-"""The times at which a fit solves its model."""
+"""The times at which to solve a model, so that each value is there with its own period."""
 
 from typing import NamedTuple
 
@@ -9,26 +9,46 @@ _FEWEST_CHECKS = 20
 
 
 class Schedule(NamedTuple):
-    """The data's times, the openings of their intervals, and any times at which to check signs."""
+    """A time stands more than once where periods of several lengths end at it."""
 
     times: Float[np.ndarray, " times"]
-    rows: Int[np.ndarray, " rows"]  # where each row of the data stands among them
     since: Int[np.ndarray, " times"]  # the place in (start, *times) from which an incidence counts
-
-    @property
-    def row_times(self) -> Float[np.ndarray, " rows"]:
-        return np.asarray(self.times)[self.rows]
+    closing: Int[np.ndarray, "series rows"]  # where each value's period ends among the times
+    opening: Int[np.ndarray, "series rows"]  # where it begins, or -1 if it does at minus infinity
 
 
-def schedule_of(t: np.ndarray, start: float, interval: float | None, guarded: bool) -> Schedule:
-    """An incidence covers `interval`, by default the time since the row before."""
-    openings = np.maximum(t - interval, start) if interval else np.append(start, t[:-1])
-    wanted = [t, openings[openings > start]]
-    longest_gap = np.diff(t, prepend=start).max()
-    if guarded and longest_gap > (t[-1] - start) / _FEWEST_CHECKS:
-        wanted.append(np.linspace(start, t[-1], _FEWEST_CHECKS + 1))
-    times = np.unique(np.concatenate(wanted))
-    rows = np.searchsorted(times, t)
-    since = np.zeros(len(times), int)
-    since[rows] = np.searchsorted(times, openings, side="right")
-    return Schedule(times, rows, since)
+def schedule_of(
+    opens: Float[np.ndarray, "series rows"],
+    closes: Float[np.ndarray, "series rows"],
+    start: float,
+    guarded: bool = False,
+) -> Schedule:
+    """A value at one moment opens as it closes, and a first running total at minus infinity.
+
+    A `guarded` solve has further times, at which to check signs.
+    """
+    last = closes.max()
+    is_first, opens = np.isinf(opens), np.maximum(opens, start)
+    # Sums such as t - interval miss the row before by rounding.
+    ends = np.unique(np.append(closes, start))
+    nearest = ends[np.searchsorted(ends, opens - 1e-9 * (last - start)).clip(max=len(ends) - 1)]
+    opens = np.where(np.abs(nearest - opens) <= 1e-9 * (last - start), nearest, opens)
+    moments = [closes.ravel(), opens[~is_first]]
+    if guarded and np.diff(ends).max(initial=0) > (last - start) / _FEWEST_CHECKS:
+        moments.append(np.linspace(start, last, _FEWEST_CHECKS + 1))
+
+    # Complex numbers sort by their real part first, and so serve as (close, open) pairs.
+    lasting = opens < closes
+    periods = np.unique((closes + 1j * opens)[lasting])
+    others = np.setdiff1d(np.concatenate(moments), periods.real)
+    slots = np.sort(np.concatenate([periods, others + 1j * others]))
+    times = slots.real.copy()
+    closing = np.where(
+        lasting, np.searchsorted(slots, closes + 1j * opens), np.searchsorted(times, closes)
+    )
+    return Schedule(
+        times=times,
+        since=np.searchsorted(times, slots.imag, side="right"),
+        closing=closing,
+        opening=np.where(is_first, -1, np.searchsorted(times, opens)),
+    )

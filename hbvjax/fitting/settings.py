@@ -1,10 +1,12 @@
 """The choices that make a fit problem, checked and typed."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 from hbvjax.common.errors import InputError, choose, require_known
+from hbvjax.common.notices import Verdict
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
@@ -12,6 +14,17 @@ from hbvjax.model.quantities import Quantity, counted_flows, quantity
 from hbvjax.model.series import Series
 
 from .losses import LOSSES, Loss
+
+PREVIOUS = "previous"  # as an interval: each count covers the time since the last one
+
+Interval: TypeAlias = float | str
+
+
+class Dated(Verdict):
+    """Which end of its period the time of a count is."""
+
+    START = "start"
+    END = "end"
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,17 @@ class ObservedSeries:
     weight: float | None
     noise: float | None  # sigma or size. None means that it is estimated
     trials: str | None  # the column of sample sizes, under the binomial loss
+    interval: Interval | None = None
+    cumulative: bool = False
+
+    @property
+    def has_period(self) -> bool:
+        return self.is_incidence or self.cumulative
+
+    @property
+    def is_differenced(self) -> bool:
+        """Whether the model's value is a running total too."""
+        return self.cumulative and not self.is_incidence
 
     @property
     def is_incidence(self) -> bool:
@@ -51,7 +75,8 @@ class FitSettings:
     series: tuple[ObservedSeries, ...]
     free: tuple[tuple[str, Free], ...]
     loss: str
-    interval: float | None
+    interval: Interval | None  # where one was given for all series
+    dated: Dated | None
     non_negative: bool
 
     @property
@@ -120,7 +145,44 @@ def checked_free(
     return tuple(boxes.items())
 
 
-def checked_interval(interval: float | None) -> float | None:
-    if interval and not 0 < interval < math.inf:
-        raise InputError(f"The interval must be a positive number, not {interval:g}.")
-    return interval
+def _checked_interval(interval: Interval | None) -> Interval | None:
+    if not interval or interval == PREVIOUS:
+        return interval or None
+    if isinstance(interval, str) or not 0 < interval < math.inf:
+        raise InputError(f'The interval must be a positive number or "{PREVIOUS}", not {interval}.')
+    return float(interval)
+
+
+def with_periods(
+    series: tuple[ObservedSeries, ...],
+    interval: Interval | Mapping[str, Interval] | None,
+    cumulative: Collection[str],
+) -> tuple[ObservedSeries, ...]:
+    by_column = {one.column: one for one in series}
+    if isinstance(interval, Mapping):
+        stated = dict(interval)
+    else:
+        _checked_interval(interval)
+        counts = (one.column for one in series if one.is_incidence and one.column not in cumulative)
+        stated = dict.fromkeys(counts, interval or 0.0)
+    for column in (*stated, *cumulative):
+        require_known(column, by_column, "observed column")
+    for column in stated:
+        if column in cumulative:
+            raise InputError(f"'{column}' is cumulative, so its increases need no interval.")
+        if not by_column[column].is_incidence:
+            raise InputError(f"'{column}' observes no incidence(...), so it takes no interval.")
+    if any(by_column[column].trials for column in cumulative):
+        raise InputError("A sample under the binomial loss cannot be cumulative.")
+    return tuple(
+        replace(
+            one,
+            interval=_checked_interval(stated.get(one.column)),
+            cumulative=one.column in cumulative,
+        )
+        for one in series
+    )
+
+
+def checked_dated(dated: str | None) -> Dated | None:
+    return None if dated is None else choose(dated, {one.value: one for one in Dated}, "`dated`:")

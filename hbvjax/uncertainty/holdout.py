@@ -79,7 +79,7 @@ def holdout(
     if len(places) - last < 2:
         raise InputError(f"The data have {len(places)} rows, too few to hold out {last}.")
     held = places[-last:]
-    t = objective.schedule.row_times[held]
+    t = objective.row_times[held]
     early = data.t < t[0]
     earlier = Table(data.t[early], {column: row[early] for column, row in data.values.items()})
     with warnings.catch_warnings():

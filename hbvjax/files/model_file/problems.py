@@ -1,19 +1,22 @@
 """The [fit], [control] and [scenarios] tables of a model file."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.control.problem import ControlProblem
-from hbvjax.data.table import Table
+from hbvjax.data.table import Periods, Table
+from hbvjax.data.words import role_of
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.data.sheets import NoSuchColumn
 from hbvjax.files.data.tables import read_table
 from hbvjax.fitting.losses import LOSSES
 from hbvjax.fitting.problem import FitProblem
-from hbvjax.fitting.settings import Free
+from hbvjax.fitting.settings import PREVIOUS, Free, Interval
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity
@@ -34,11 +37,14 @@ _FITTING = (
     "noise",
     "trials",
     "interval",
+    "cumulative",
+    "dated",
     "non_negative",
     "solver",
     "rtol",
     "note",
 )
+_BY_COLUMN = ("observe", "weights", "noise", "trials", "interval")
 _CONTROL = (
     *("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note"),
     *("constraints", "terminal_constraints"),
@@ -61,11 +67,25 @@ def _free(entry: Entry) -> Free:
     return Free(*entry["bounds"].pair(), scale == "log")
 
 
+def _interval(entry: Entry) -> Interval:
+    return entry.text() if entry.value == PREVIOUS else entry.number()
+
+
+def _texts(entry: Entry) -> list[str]:
+    """A list of them, or one alone."""
+    return [item.text() for item in ([entry] if isinstance(entry.value, str) else entry.items())]
+
+
 def fit_settings(model: Model, section: Entry) -> Arguments:
     """The arguments of `FitProblem` that the table gives, checked without reading the data."""
     section.only((*READING, *_FITTING))
-    settings: Arguments = {k: section[k].text() for k in ("loss", "solver", "note") if section[k]}
-    settings |= {key: section[key].number() for key in ("interval", "rtol") if section[key]}
+    settings: Arguments = {
+        k: section[k].text() for k in ("loss", "solver", "note", "dated") if section[k]
+    }
+    if section["rtol"]:
+        settings["rtol"] = section["rtol"].number()
+    if section["cumulative"]:
+        settings["cumulative"] = _texts(section["cumulative"])
     with section["loss"].blamed():
         require_known(settings.get("loss", "squares"), LOSSES, "loss")
     if section["non_negative"]:
@@ -75,10 +95,15 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
         "weights": Entry.number,
         "trials": Entry.text,
     }
-    if isinstance(section["noise"].value, dict):
-        readers["noise"] = Entry.number
-    elif section["noise"]:
-        settings["noise"] = section["noise"].number()
+    for_all_or_each: dict[str, Callable[[Entry], str | float]] = {
+        "noise": Entry.number,
+        "interval": _interval,
+    }
+    for key, read in for_all_or_each.items():
+        if isinstance(section[key].value, dict):
+            readers[key] = read
+        elif section[key]:
+            settings[key] = read(section[key])
     for key, read in readers.items():
         if section[key]:
             settings[key] = {name: read(entry) for name, entry in section[key].entries().items()}
@@ -97,10 +122,16 @@ def _inline_table(entry: Entry) -> Table:
         name: [math.nan if cell.value in (None, "") else cell.number() for cell in column.items()]
         for name, column in entry["values"].entries().items()
     }
-    t = [cell.number() for cell in entry.only(("t", "values"))["t"].items()]
+    t = [cell.number() for cell in entry.only(("t", "values", "periods"))["t"].items()]
     if not t or sorted(set(t)) != t or any(len(column) != len(t) for column in columns.values()):
         raise entry.error("Give increasing times in t, and one value for each in every column.")
-    return Table(t, columns)
+    if not entry["periods"]:
+        return Table(t, columns)
+    stated = entry["periods"].only(("ends", "earlier", "may_be_shifted"))
+    ends, earlier = (np.array([c.number() for c in stated[k].items()]) for k in ("ends", "earlier"))
+    if not len(ends) == len(earlier) == len(t) or not ((earlier < t) & (t < ends)).all():
+        raise stated.error("Give one later time in `ends` and one in `earlier` before each t.")
+    return Table(t, columns, periods=Periods(ends, earlier, stated["may_be_shifted"].flag(False)))
 
 
 def fit_problem_of(
@@ -126,6 +157,8 @@ def fit_problem_of(
     for layer in (stated, changes):
         settings |= {"note": ""} if "data" in layer else {}
         settings |= {"noise": None, "trials": None} if "loss" in layer else {}
+        if "observe" in layer:  # what was said of other columns does not hold for these
+            settings = _about(settings, layer["observe"])
         settings |= layer
     reading |= {key: settings.pop(key) for key in READING if key in settings}
     columns = settings.pop("values", ())
@@ -151,12 +184,22 @@ def fit_problem_of(
         return FitProblem(model, **settings)
 
 
+def _about(settings: Arguments, columns: Collection[str]) -> Arguments:
+    kept: Arguments = {"cumulative": [c for c in settings.get("cumulative", ()) if c in columns]}
+    if isinstance(settings.get("interval"), dict):
+        kept["interval"] = {c: v for c, v in settings["interval"].items() if c in columns}
+    return settings | kept
+
+
 def _renamed(settings: Arguments, columns: Sequence[str]) -> Arguments:
     names = dict(zip(settings["observe"], columns, strict=True))
-    keyed = [
-        k for k in ("observe", "weights", "noise", "trials") if isinstance(settings.get(k), dict)
-    ]
-    return settings | {k: {names.get(c, c): v for c, v in settings[k].items()} for k in keyed}
+    keyed = [k for k in _BY_COLUMN if isinstance(settings.get(k), dict)]
+    changed: Arguments = {k: {names.get(c, c): v for c, v in settings[k].items()} for k in keyed}
+    return (
+        settings
+        | changed
+        | {"cumulative": [names.get(c, c) for c in settings.get("cumulative", ())]}
+    )
 
 
 def _with_data_read(
@@ -175,8 +218,9 @@ def _with_data_read(
         if not changes:
             raise
         table = read([], {"time": changes.get("time")})
-        if len(wanted) == len(table.columns) == 1 and not changes.keys() & {"values", "observe"}:
-            return _renamed(settings, table.columns) | {"data": table}
+        found = [column for column in table.columns if not role_of(column)] or table.columns
+        if len(wanted) == len(found) == 1 and not changes.keys() & {"values", "observe"}:
+            return _renamed(settings, found) | {"data": table}
     try:
         return settings | {"data": read(wanted, {"time": changes.get("time")})}
     except NoSuchColumn as error:
@@ -200,8 +244,7 @@ def control_problem_of(model: Model, section: Entry, base: Model | None) -> Cont
         elif key == "bounds":
             settings[key] = {name: one.pair(finite=False) for name, one in entry.named().items()}
         elif key in ("constraints", "terminal_constraints"):
-            items = [entry] if isinstance(entry.value, str) else entry.items()
-            settings[key] = [item.text() for item in items]
+            settings[key] = _texts(entry)
         else:
             settings[key] = entry.text() if key == "note" else entry.number()
     with section.blamed():
