@@ -19,7 +19,8 @@ class Identifiability(Tabular):
     """A local verdict. A direction is determined when its standard error is under 50%.
 
     `standard_errors` is None for a parameter that is not determined or sits on a bound. Each of
-    `combinations` and `free_directions` maps parameters to exponents of a product.
+    `combinations` and `free_directions` maps parameters to exponents of a product. `rank` counts
+    the directions that move the fitted values at all, each of which costs a degree of freedom.
     """
 
     determined_directions: int
@@ -28,6 +29,7 @@ class Identifiability(Tabular):
     undetermined: tuple[str, ...]
     combinations: tuple[dict[str, float], ...]
     free_directions: tuple[dict[str, float], ...]
+    rank: int = 0
 
     @property
     def summary(self) -> str:
@@ -77,6 +79,18 @@ def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float
     )
 
 
+def _numerical_rank(slopes: np.ndarray, scales: list[np.ndarray]) -> int:
+    """With columns of unit length, so that neither a parameter's unit nor its value matters.
+
+    A column that is tiny on each of the `scales` is the solver's noise, and is not scaled up.
+    """
+    lengths = np.linalg.norm(slopes, axis=0)
+    matters = np.any([lengths * s > _SOLVER_NOISE * (lengths * s).max() for s in scales], axis=0)
+    if not matters.any():
+        return 0
+    return int(np.linalg.matrix_rank(slopes[:, matters] / lengths[matters], rtol=_SOLVER_NOISE))
+
+
 def identifiability(
     objective: FitObjective, point: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
 ) -> Identifiability:
@@ -87,7 +101,11 @@ def identifiability(
     bound = on_bounds(objective, point)
     at_zero = np.abs(point) < 1e-8 * width
     relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(point)))
-    whitened = np.nan_to_num(np.sqrt(curvature)[:, None] * slopes * relative)
+    # A value that may have either sign is not unknown for being near zero.
+    is_signed = ~logs & (objective.lower < 0) & (objective.upper > 0)
+    relative = np.where(is_signed, np.maximum(relative, width / 4), relative)
+    weighted = np.nan_to_num(np.sqrt(curvature)[:, None] * slopes)
+    whitened, absorbed = weighted * relative, _numerical_rank(weighted, [relative, width])
     # The integral loss has more nodes than data, and they bring no more information.
     points = objective.data_points
     whitened *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
@@ -95,8 +113,7 @@ def identifiability(
     _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
     strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)
     if objective.family.noise_name == "sigma" and not objective.settings.fixed_noise:
-        spare = points - (strengths > 1 / _WIDEST_ERROR).sum()
-        strengths = strengths * np.sqrt(max(spare, 0) / points)
+        strengths = strengths * np.sqrt(max(points - absorbed, 0) / points)
 
     seen = strengths > 0
     rank = int((strengths > 1 / _WIDEST_ERROR).sum())
@@ -114,4 +131,5 @@ def identifiability(
         undetermined=tuple(name for name, free in zip(names, loose, strict=True) if free),
         combinations=_products(directions[:rank], names),
         free_directions=_products(directions[rank:], names),
+        rank=absorbed,
     )
