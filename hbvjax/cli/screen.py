@@ -28,7 +28,7 @@ def print_table(screen: "Console", table: Frame, most: int) -> None:
     from rich import box
     from rich.table import Table
 
-    from hbvjax.reporting.tables import cells
+    from hbvjax.reporting.text import cells
 
     too_long = len(table) > most
     ends = table.iloc[[*range(most // 2), *range(-most // 2, 0)]] if too_long else table

@@ -24,6 +24,7 @@ from .optimisers.method import Search
 from .optimisers.objective import jacobians
 from .paths import fitted_path
 from .problem import FitProblem, objective_of
+from .residuals import impossible_rows, residual_checks, residual_warnings
 from .result import Fit
 from .run import Run
 
@@ -152,6 +153,8 @@ def assess(
     if isinstance(rivals, Search):
         rivals = other_optima(objective, rivals, verdict, found.curvature)
     advice = METHODS[run.method].advice if run.method in METHODS else ""
+    checks = residual_checks(objective, found.mean, found.noise, verdict.rank)
+    on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
     reproduction, why_none = _r0_if_any(model)
 
     columns, is_data = objective.settings.observe, objective.is_data
@@ -187,8 +190,11 @@ def assess(
         warnings=(
             *problem.warnings,
             *on_the_solve,
+            *on_the_rows,
             *_on_the_search(run, advice, rivals),
             *_on_the_estimates(bounds, verdict),
             *why_none,
         ),
+        periods=problem.periods,
+        residual_checks=checks,
     )

@@ -53,6 +53,10 @@ class Loss(eqx.Module):
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         """Which values cannot occur, and the remedy."""
 
+    @abc.abstractmethod
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        """The data less the model, in standard deviations of the noise."""
+
 
 def _deviation(
     residuals: SeriesGrid, weights: SeriesGrid, size: SeriesGrid | float, axis: int | None
@@ -72,6 +76,10 @@ def _count_log(count: SeriesGrid, mean: SeriesGrid) -> SeriesGrid:
 
 def _size(mean: SeriesGrid) -> SeriesGrid:
     return jnp.where(mean >= 0, mean, -mean)  # jnp.abs would have no slope at 0
+
+
+def _pearson(mean: np.ndarray, data: Observed, variance: SeriesGrid) -> np.ndarray:
+    return (np.asarray(data.values) - mean) / np.sqrt(np.maximum(variance, 1e-12))
 
 
 def _not_counts(values: np.ndarray) -> tuple[np.ndarray, str]:
@@ -102,6 +110,9 @@ class Gaussian(_Normal):
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return _deviation(mean - data.values, data.weights, data.values, 1)
 
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return (np.asarray(data.values) - mean) / noise
+
 
 class Squares(_Normal):
     """Least squares, searched as the Gaussian likelihood with one sigma, which has its minimum."""
@@ -117,6 +128,9 @@ class Squares(_Normal):
         # A weight divides its point's variance, so the scale of the weights does not matter.
         weights = jnp.where(data.weights > 0, data.weights, 1.0)
         return _normal((mean - data.values) * jnp.sqrt(weights), noise) / weights
+
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return (np.asarray(data.values) - mean) * np.sqrt(data.weights) / noise
 
 
 class LogNormal(Loss):
@@ -144,6 +158,9 @@ class LogNormal(Loss):
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         return values <= 0, "it needs values above zero. Use a count or the gaussian loss"
 
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return np.log(np.asarray(data.values) / np.maximum(mean, _FLOOR)) / noise
+
 
 class _WithoutNoise(Loss):
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
@@ -161,6 +178,9 @@ class Poisson(_WithoutNoise):
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
         return random.poisson(np.maximum(mean, 0))
+
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return _pearson(mean, data, mean)
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         return _not_counts(values)
@@ -197,6 +217,9 @@ class NegativeBinomial(Loss):
     ) -> np.ndarray:
         return random.negative_binomial(noise, noise / (noise + np.maximum(mean, 0)))
 
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return _pearson(mean, data, mean + mean**2 / noise)
+
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         return _not_counts(values)
 
@@ -217,6 +240,9 @@ class Binomial(_WithoutNoise):
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
         return random.binomial(data.trials.astype(int), np.clip(mean / data.trials, 0, 1))
+
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return _pearson(mean, data, mean * (1 - mean / data.trials))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         bad = _not_counts(values)[0] | _not_counts(trials)[0] | (values > trials)

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.common.notices import Notice
+from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.solve.solver import Scheme
@@ -15,7 +15,9 @@ from hbvjax.solve.solver import Scheme
 from .identifiability import Identifiability
 from .optima import Optimum
 from .problem import FitProblem, objective_of
+from .residuals import ResidualCheck
 from .run import Run
+from .windows import Period
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Fit(Run, Tabular):
     """`r0` is None where the model has none, and `aic` and `bic` under the integral loss.
 
     `solver` is the one that the search ran. `other_optima` fit about as well as this one.
+    `periods` are those of each series of counts. For a running total, `observed` and `fitted` hold
+    its increases.
     """
 
     problem: FitProblem
@@ -43,6 +47,8 @@ class Fit(Run, Tabular):
     solver: Scheme
     other_optima: tuple[Optimum, ...]
     warnings: tuple[Notice, ...]
+    periods: dict[str, Period] = field(default_factory=dict)
+    residual_checks: dict[str, ResidualCheck] = field(default_factory=dict)
 
     def to_frame(self) -> Frame:
         table = self.identifiability.to_frame()
@@ -68,6 +74,8 @@ def noise_assumption(fit: Fit) -> str:
     settings = objective_of(fit.problem).settings
     if settings.loss == "integral":
         raise InputError("The integral loss is not a likelihood. For intervals, fit with another.")
+    if is_void(fit):
+        raise InputError(having(Code.MODEL_IS_ZERO, fit.warnings)[0])
     kind = "gaussian" if settings.loss == "squares" else settings.loss
     levels = [
         f"{settings.family.noise_name} = {value:.3g} for {column} "
@@ -78,6 +86,32 @@ def noise_assumption(fit: Fit) -> str:
         "; ".join([f"Assumes independent {kind} noise, and parameters within bounds", *levels])
         + "."
     )
+
+
+def optimal_points(fit: Fit) -> np.ndarray:
+    """The fit and then its other optima, in the coordinates of the search."""
+    optima = [fit.parameters, *(other.parameters for other in fit.other_optima)]
+    return np.array(list(map(objective_of(fit.problem).point_of, optima)))
+
+
+def is_void(fit: Fit) -> bool:
+    """Whether the logarithm of zero has swamped the estimate of the noise."""
+    is_lognormal = objective_of(fit.problem).settings.loss == "lognormal"
+    return is_lognormal and bool(having(Code.MODEL_IS_ZERO, fit.warnings))
+
+
+def doubts_about_noise(fit: Fit) -> list[Notice]:
+    """The warnings that hold for every interval from this fit too."""
+    codes = (Code.RUNNING_TOTAL, Code.WEIGHTED_LIKELIHOOD, Code.AUTOCORRELATED, Code.OVERDISPERSED)
+    return [note for note in fit.warnings if note.code in codes]
+
+
+def spare_points(fit: Fit) -> int | None:
+    """The degrees of freedom of the noise, or None if its size was not estimated."""
+    objective = objective_of(fit.problem)
+    if len(objective.settings.fixed_noise) == len(fit.noise):
+        return None
+    return objective.data_points - fit.identifiability.rank
 
 
 def breaks_its_guard(fit: Fit) -> bool:

@@ -10,11 +10,12 @@ from .analysis import (
 )
 from .control import controlled, controls, cost_effectiveness, frontier
 from .diagram import flow_diagram
-from .fitting import convergence, fit
+from .fitting import autocorrelation, convergence, fit, residuals
 from .methods import comparison, waterfall
 from .uncertainty import draws, holdout, profile, projection
 
 __all__ = [
+    "autocorrelation",
     "bifurcation",
     "comparison",
     "controlled",
@@ -31,6 +32,7 @@ __all__ = [
     "profile",
     "projection",
     "r0_contours",
+    "residuals",
     "sensitivity",
     "trajectory",
     "waterfall",

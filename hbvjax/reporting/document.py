@@ -27,7 +27,8 @@ from hbvjax.model.symbolic import align_rows
 from .exhibits import Exhibit
 from .export import write_exhibit, write_record
 from .sections import Chapters, Section
-from .tables import cells, table_latex
+from .tables import table_latex
+from .text import cells
 
 _MOST_ROWS = 120
 _MOST_PRINTED_ROWS = 40

@@ -18,29 +18,9 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 
+from .text import cells
+
 _LONG_TEXT = 28
-
-
-def shown(value: object) -> str:
-    """A cell for a person to read."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, int | float | np.number):
-        number = float(value) + 0.0
-        return f"{number:,.0f}" if 1e4 <= abs(number) < 1e12 else f"{number:.5g}"
-    return str(value)
-
-
-def cells(table: Frame) -> tuple[list[str], list[list[str]], list[bool]]:
-    """The header, the rows as text, and which columns hold numbers."""
-    rows = [[shown(cell) for cell in row] for row in table.astype(object).to_numpy()]
-    return (
-        [str(name) for name in table.columns],
-        rows,
-        [kind.kind in "fiu" for kind in table.dtypes],
-    )
 
 
 def _inert(cell: object) -> object:
@@ -181,3 +161,19 @@ def event_table(model: Model) -> Frame:
         changes = "; ".join(f"{name} = {written(value)}" for name, value in event.set.items())
         rows.append((event.name or str(index + 1), when, changes))
     return frame(rows, columns=["event", "fires", "sets"])
+
+
+def residual_table(fit: Fit) -> Frame:
+    names = ["autocorrelation", "autocorrelation_p", "dispersion", "dispersion_p"]
+    rows = [
+        (column, *(getattr(check, name) for name in names))
+        for column, check in fit.residual_checks.items()
+    ]
+    return frame(rows, columns=["series", *names]).dropna(axis=1, how="all")
+
+
+def period_lines(fit: Fit) -> list[str]:
+    return [
+        f"The period of each count of '{column}': {period.describe(fit.model.time_unit)}."
+        for column, period in fit.periods.items()
+    ]

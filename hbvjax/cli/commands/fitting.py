@@ -12,7 +12,7 @@ import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
 from hbvjax.cli.options import Reading, Seed, panel_option
-from hbvjax.cli.values import Texts, names, pairs, span
+from hbvjax.cli.values import Texts, names, number, pairs, span
 from hbvjax.common.errors import ComputationError, InputError, choose
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.tokens import canonical
@@ -27,6 +27,15 @@ def _fitting(text: str, *flags: str, metavar: str | None = None) -> OptionInfo:
     return panel_option(text, "The fit problem", *flags, metavar=metavar)
 
 
+def _intervals(texts: Texts) -> float | str | dict[str, float | str] | None:
+    def length(text: str) -> float | str:
+        return text if text == "previous" else number(text, "--interval")
+
+    if texts and not any("=" in text for text in texts):
+        return length(texts[-1])
+    return {column: length(text) for column, text in pairs(texts, "--interval").items()} or None
+
+
 @dataclass(kw_only=True)
 class OnFitProblem(Reading, OnModel):
     data: Annotated[Path | None, _fitting("Fit to this file.", metavar="FILE")] = None
@@ -38,7 +47,13 @@ class OnFitProblem(Reading, OnModel):
     ] = None
     noise: Annotated[float | None, _fitting("Assume this sigma or size.")] = None
     trials: Annotated[Texts, _fitting("Sample sizes, if binomial.", metavar="COL=COL")] = None
-    interval: Annotated[float | None, _fitting("The period that an incidence covers.")] = None
+    interval: Annotated[
+        Texts, _fitting("The period of an incidence, or 'previous'.", metavar="[COL=]LENGTH")
+    ] = None
+    cumulative: Annotated[Texts, _fitting("Fit this running total's increases.", metavar="COL")] = (
+        None
+    )
+    dated: Annotated[str | None, _fitting("A count's time is its period's start, or end.")] = None
     solver: Annotated[str | None, _fitting("auto (the default), explicit or implicit.")] = None
     rtol: Annotated[float | None, _fitting("The solver's relative tolerance (1e-6).")] = None
     allow_negative: Annotated[
@@ -61,7 +76,9 @@ class OnFitProblem(Reading, OnModel):
             "loss": self.loss,
             "noise": self.noise,
             "trials": pairs(self.trials, "--trials") or None,
-            "interval": self.interval,
+            "interval": _intervals(self.interval),
+            "cumulative": self.cumulative or None,
+            "dated": self.dated,
             "solver": self.solver,
             "rtol": self.rtol,
             "non_negative": False if self.allow_negative else None,
@@ -146,8 +163,8 @@ class Fit(OnFitProblem):
 def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     from hbvjax.files.results.saved_fit import fits_record
     from hbvjax.fitting.problem import objective_of
-    from hbvjax.fitting.result import best_of, breaks_its_guard
-    from hbvjax.reporting.tables import method_table
+    from hbvjax.fitting.result import best_of, breaks_its_guard, is_void
+    from hbvjax.reporting.tables import method_table, period_lines
 
     best = best_of(fits)
     call.content |= fits_record(fits)
@@ -167,7 +184,9 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
         call.say(best.identifiability.summary)
     if best.aic is not None:
         call.say(f"AIC {best.aic:.2f}, BIC {best.bic:.2f}.")
-    call.fail_if(best.converged is False or breaks_its_guard(best))
+    for line in period_lines(best):
+        call.say(line)
+    call.fail_if(best.converged is False or breaks_its_guard(best) or is_void(best))
     call.keep(fits)
 
 

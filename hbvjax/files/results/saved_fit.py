@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hbvjax.common.errors import InputError
+from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.model_file.building import build_model
 from hbvjax.files.model_file.document import Document
@@ -79,7 +80,12 @@ def _fitted_document(fit: Fit) -> Record | None:
         name: {"bounds": [box.lower, box.upper], "scale": "log" if box.log else "linear"}
         for name, box in settings["free"].items()
     }
-    settings["data"] = {"t": fit.problem.data.t, "values": fit.problem.data.values}
+    data = fit.problem.data
+    settings["data"] = {"t": data.t, "values": data.values}
+    settings["data"] |= {"periods": data.periods} if data.periods else {}
+    settings = {
+        k: value for k, value in settings.items() if value or k not in ("cumulative", "dated")
+    }
     document["fit"] = settings if all(settings["observe"].values()) else None
     return record(document)
 
@@ -153,4 +159,21 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     if objective.solver.scheme is Scheme.AUTO:
         stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)
         objective = objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)
-    return assess(with_objective(problem, objective), point, Run(**run), others)
+    fit = assess(with_objective(problem, objective), point, Run(**run), others)
+    return fit if "periods" in saved else _as_first_saved(fit, saved)
+
+
+def _as_first_saved(fit: Fit, saved: Document) -> Fit:
+    """The first release took every count to cover the time since the row before."""
+    loss = saved.get("loss")
+    if (
+        not fit.periods
+        or not isinstance(loss, float)
+        or math.isclose(loss, fit.loss, rel_tol=1e-3, abs_tol=1e-6)
+    ):
+        return fit
+    text = (
+        "When this fit was saved, its counts were compared with other periods than their own. At "
+        f"its estimates the loss is now {fit.loss:.6g}, not {loss:.6g}. Fit again."
+    )
+    return dataclasses.replace(fit, warnings=(*fit.warnings, Notice(Code.PERIOD_ASSUMED, text)))

@@ -1,0 +1,138 @@
+"""Whether the residuals bear out what intervals assume: independent errors of the stated size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hbvjax.common.errors import listing
+from hbvjax.common.notices import Code, Notice
+
+from .losses import Noise, SeriesGrid
+from .objective import FitObjective
+from .settings import ObservedSeries
+
+_FEWEST = 8
+_RARE = 0.01  # the chance of a false alarm from each test
+_LEAST_EXCESS = 1.3  # in variance. Less moves the ends of an interval by under 15%
+_LEAST_MEAN = 0.5  # below this, one stray count would swamp the rest
+
+
+@dataclass(frozen=True)
+class ResidualCheck:
+    """`standardised` are the data less the model, in standard deviations of the assumed noise.
+
+    Each test is one-sided. It is None where there are too few values, where the fit is exact, or
+    (for the dispersion) where the size of the noise was estimated.
+    """
+
+    standardised: np.ndarray
+    autocorrelation: float | None = None
+    autocorrelation_p: float | None = None
+    dispersion: float | None = None
+    dispersion_p: float | None = None
+
+
+def _autocorrelation(residuals: np.ndarray) -> tuple[float, float]:
+    """At a lag of one row, with the normal form of its distribution when there is none."""
+    from scipy.special import ndtr
+
+    count = len(residuals)
+    centred = residuals - residuals.mean()
+    value = float(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300))
+    return value, float(ndtr(-(value + 1 / count) * count * np.sqrt(count - 1) / (count - 2)))
+
+
+def _dispersion(residuals: np.ndarray, kurtosis: np.ndarray, spare: float) -> tuple[float, float]:
+    """Pearson's statistic, against a gamma distribution with its mean and its variance.
+
+    Small counts have heavier tails than the chi-squared distribution allows for.
+    """
+    from scipy.special import gammaincc
+
+    ratio, scale = float(residuals @ residuals / spare), float(np.mean(2 + kurtosis))
+    return ratio, float(gammaincc(spare / scale, ratio * spare / scale))
+
+
+def residual_checks(
+    objective: FitObjective, mean: SeriesGrid, noise: Noise, rank: int
+) -> dict[str, ResidualCheck]:
+    """`rank` is the number of directions that the fit has absorbed."""
+    if objective.settings.loss == "integral":
+        return {}
+    mean, noise, data, is_data = (
+        np.asarray(mean),
+        np.asarray(noise),
+        objective.observed,
+        objective.is_data,
+    )
+    standardised = np.where(is_data, objective.family.standardised(mean, data, noise), np.nan)
+    checks = {}
+    for row, series in enumerate(objective.settings.series):
+        own, seen, fitted = (
+            np.asarray(a)[row, is_data[row]] for a in (standardised, data.values, mean)
+        )
+        found: list[float] = []
+        is_exact = np.abs(seen - fitted).max() <= 100 * objective.accuracy * np.abs(seen).max()
+        is_of_counts = objective.family.noise_name != "sigma"
+        informative = (fitted >= _LEAST_MEAN) | (not is_of_counts)
+        if informative.sum() >= _FEWEST and not is_exact:
+            found += _autocorrelation(own[informative])
+            spare = int(informative.sum()) * (1 - rank / objective.data_points)
+            if spare >= 1 and (series.noise or not objective.family.noise_name):
+                kurtosis = 1 / fitted[informative] if is_of_counts else np.zeros(1)
+                if objective.family.noise_name == "size":
+                    kurtosis = kurtosis + 6 / noise[row]
+                found += _dispersion(own[informative], kurtosis, spare)
+        checks[series.column] = ResidualCheck(standardised[row, is_data.any(0)], *found)
+    return checks
+
+
+def _on_dispersion(loss: str, series: ObservedSeries, ratio: float) -> Notice:
+    remedy = {
+        "poisson": "Use the negative_binomial loss.",
+        "binomial": "If the samples are clustered, divide counts and trials by that factor.",
+    }.get(loss, "Leave `noise` out, so that it is estimated.")
+    text = (
+        f"'{series.column}' is overdispersed: its residuals have {ratio:.3g} times the variance "
+        f"that the {loss} loss assumes, so intervals are about {np.sqrt(ratio):.2g} times too "
+        f"narrow. {remedy}"
+    )
+    return Notice(Code.OVERDISPERSED, text)
+
+
+def residual_warnings(objective: FitObjective, checks: dict[str, ResidualCheck]) -> list[Notice]:
+    notes = []
+    for series, check in zip(objective.settings.series, checks.values(), strict=False):
+        if check.autocorrelation_p is not None and check.autocorrelation_p < _RARE:
+            text = (
+                f"The residuals of '{series.column}' are autocorrelated, by "
+                f"{check.autocorrelation:.2f} from one row to the next, so intervals are too "
+                "narrow. Look at them: the model may lack something. If the data are a running "
+                "total, set `cumulative`; if they were smoothed, fit the raw values."
+            )
+            notes.append(Notice(Code.AUTOCORRELATED, text))
+        is_rare = check.dispersion_p is not None and check.dispersion_p < _RARE
+        if is_rare and check.dispersion and check.dispersion > _LEAST_EXCESS:
+            notes.append(_on_dispersion(objective.settings.loss, series, check.dispersion))
+    return notes
+
+
+def impossible_rows(objective: FitObjective, mean: SeriesGrid) -> list[Notice]:
+    """Values above zero where the model is zero, which only normal noise could give."""
+    loss, data = objective.settings.loss, objective.observed
+    if loss in ("squares", "integral", "gaussian"):
+        return []
+    impossible = objective.is_data & (data.values > 0) & (np.asarray(mean) <= 1e-100)
+    notes = []
+    for series, rows, values in zip(
+        objective.settings.series, impossible, data.values, strict=True
+    ):
+        if rows.any():
+            places = listing((f"{t:g}" for t in objective.row_times[rows]), 6)
+            text = (
+                f"The model is 0 for '{series.column}' in the row at time {places}, where the data "
+                f"are {listing((f'{v:g}' for v in values[rows]), 6)}. The {loss} loss cannot "
+                "compare these. Leave that row out, or start the model earlier or above 0."
+            )
+            notes.append(Notice(Code.MODEL_IS_ZERO, text))
+    return notes
