@@ -1,5 +1,7 @@
 """Figures of intervals, draws and projections."""
 
+import itertools
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -22,7 +24,9 @@ def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on. By default, new ones.
     """
     ax, one = axes(ax), result[name]
-    ax.plot(one.values, one.rise, "o-", color=BLUE, markersize=3)
+    gaps = [(below[1] + above[0]) / 2 for below, above in itertools.pairwise(one.pieces)]
+    for rows in np.split(np.arange(len(one.values)), np.searchsorted(one.values, gaps)):
+        ax.plot(one.values[rows], one.rise[rows], "o-", color=BLUE, markersize=3)
     ax.axhline(result.threshold, color=VERMILION, linestyle="--", linewidth=1)
     ax.annotate(
         f"{result.level:.0%} limit",

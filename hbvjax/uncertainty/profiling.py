@@ -4,36 +4,23 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from hbvjax.analysis.sensitivity.local import means_r0
 from hbvjax.analysis.threshold.reproduction import r0
-from hbvjax.common.arrays import SomeArray
-from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.identifiability import on_bounds
-from hbvjax.fitting.objective import FitObjective
-from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
-from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, noise_assumption
-from hbvjax.model.base import initial_vector, with_values
+from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, spare_points
+from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 
-from .walker import Limit, Summit, Walker
-
-Derived = Callable[[Model], Array]
-
-_ROUNDS = 60
-_ITERATIONS = 150
-_STARTS = 3
+from .walker import Limit, Walker
+from .walking import Derived, summits_of, walk, walkers_of
 
 
 @dataclass(frozen=True)
@@ -42,6 +29,9 @@ class Profile:
 
     `limits` says what ends the interval on each side: "data", or "bounds" where this or another
     parameter has reached a bound, or "unfinished". Only "data" is a confidence limit.
+
+    Separate optima may give separate `pieces`, each a lower and an upper end. `lower` and `upper`
+    span them all.
     """
 
     estimate: float
@@ -50,6 +40,7 @@ class Profile:
     limits: tuple[Limit, Limit]
     values: np.ndarray
     rise: np.ndarray
+    pieces: tuple[tuple[float, float], ...] = ()
 
     @property
     def flat(self) -> bool:
@@ -82,89 +73,19 @@ class _AtStart:
         return value_at(x, self.expression)
 
 
-class _Tethered(Objective):
-    """The fit, with a derived quantity drawn to a target by a stiff spring.
-
-    Wherever the quantity comes to rest, the fit is the best one with that value. The quantity is
-    the last fitted value, and a member's context is the target and the give of its spring.
-    """
-
-    fit: FitObjective
-    derived: Derived = eqx.field(static=True)
-    lower: Float[np.ndarray, " free"]
-    upper: Float[np.ndarray, " free"]
-
-    def measure(self, points: Points, forward_only: bool) -> Measured:
-        measured = self.fit.measure(points, forward_only)
-        values = self.fit.values_at(jnp.asarray(points))
-        reached = jax.vmap(lambda own: self.derived(with_values(self.fit.model, own)))(values)
-        return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
-
-    def misfit(self, fitted: Array, context: Context) -> Array:
-        return self.fit.misfit(fitted[:-1], None) + _spring(fitted[-1], jnp.asarray(context))
-
-    def curvature(self, fitted: Array, context: Context) -> Array:
-        _, give = jnp.asarray(context)
-        return jnp.append(self.fit.curvature(fitted[:-1], None), give**-2)
-
-    def as_loss(self, score: np.ndarray) -> np.ndarray:
-        return score
-
-
-def _spring(value: SomeArray, spring: SomeArray) -> SomeArray:
-    target, give = spring
-    return 0.5 * ((value - target) / give) ** 2
-
-
-def _threshold(fit: Fit, level: float) -> float:
-    """Half a chi-squared quantile; with sigma estimated, the F form that is exact if linear."""
+def threshold_of(fit: Fit, level: float) -> float:
+    """Half a chi-squared quantile; with the noise estimated, the F form that is exact if linear."""
     from scipy.special import ndtri, stdtrit
 
-    objective = objective_of(fit.problem)
-    all_assumed = len(objective.settings.fixed_noise) == len(fit.observed)
-    if objective.family.noise_name != "sigma" or all_assumed:
+    if not 0 < level < 1:
+        raise InputError(f"The level must lie between 0 and 1, as 0.95 does; not {level:g}.")
+    spare = spare_points(fit)
+    if spare is None:
         return ndtri((1 + level) / 2) ** 2 / 2
-    points = objective.data_points
-    spare = points - fit.identifiability.determined_directions
     if spare < 1:
         raise InputError("Too few points to estimate the noise. Fit again with `noise` given.")
+    points = objective_of(fit.problem).data_points
     return points / 2 * math.log1p(stdtrit(spare, (1 + level) / 2) ** 2 / spare)
-
-
-def _round(
-    objective: FitObjective,
-    derived: Derived | None,
-    walkers: list[Walker],
-    random: np.random.Generator,
-) -> None:
-    """One step of every walker, each from its last point, an extrapolation and a random point."""
-    lower, upper = objective.lower, objective.upper
-    points = np.array([[w.point, w.ahead(), random.uniform(lower, upper)] for w in walkers])
-    low = np.broadcast_to(lower, points.shape).copy()
-    high = np.broadcast_to(upper, points.shape).copy()
-    for row, walker in enumerate(walkers):
-        if walker.limit:
-            points[row] = np.nan  # idle
-        elif derived is None:
-            low[row, :, walker.index] = high[row, :, walker.index] = walker.target
-    springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0)
-    points, low, high = (array.reshape(-1, len(lower)) for array in (points, low, high))
-    searched: Objective = objective
-    if derived:
-        searched = _Tethered(fit=objective, derived=derived, lower=lower, upper=upper)
-    starts = starts_at(searched, points, springs if derived else None)._replace(
-        lower=low, upper=high
-    )
-    found = descend(searched, starts, _ITERATIONS)
-    for row, walker in enumerate(walkers):
-        if walker.limit:
-            continue
-        best = row * _STARTS + found.scores[row * _STARTS :][:_STARTS].argmin()
-        point, score, value = found.points[best], found.scores[best], walker.target
-        if derived and np.isfinite(score):
-            value = found.fitted[best, -1]
-            score -= _spring(np.asarray(value), springs[best])
-        walker.record(value, score, point, bool(on_bounds(objective, point)))
 
 
 def _chosen(
@@ -186,42 +107,32 @@ def _chosen(
     return chosen
 
 
-def _walkers(fit: Fit, name: str, derived: Derived | None, summit: Summit) -> list[Walker]:
-    """One for each side."""
-    objective = objective_of(fit.problem)
-    if derived:
-        index = -1
-        value = float(derived(with_values(objective.model, objective.values_at(summit.point))))
-        if not math.isfinite(value):
-            raise ComputationError(f"'{name}' is not finite at the fit.")
-        low, high = -math.inf, math.inf
-        size = abs(value) or 1.0
-        step, longest = 0.01 * size, 0.5 * size
-    else:
-        index = list(objective.free).index(name)
-        value = summit.point[index]
-        low, high = objective.lower[index], objective.upper[index]
-        longest = (high - low) / 8
-        error = fit.identifiability.standard_errors[name]
-        unit = fit.parameters[name] if objective.free[name].log else 1.0
-        step = min(longest, 0.5 * error / unit) if error else longest / 2
-    return [
-        Walker(index, side, end, value, step, longest, summit.point, summit)
-        for side, end in ((-1, low), (1, high))
-    ]
+def _pieces(walkers: list[Walker]) -> list[list[float]]:
+    """The interval around each optimum, joined where they overlap."""
+    pieces: list[list[float]] = []
+    ends = [walker.value for walker in walkers]
+    for low, high in sorted(zip(ends[::2], ends[1::2], strict=True)):
+        if pieces and low <= pieces[-1][1]:
+            pieces[-1][1] = max(high, pieces[-1][1])
+        else:
+            pieces.append([low, high])
+    return pieces
 
 
-def _profile_of(fit: Fit, name: str, pair: list[Walker]) -> Profile:
-    box = fit.problem.free.get(name) if pair[0].index >= 0 else None
+def _profile_of(fit: Fit, name: str, walkers: list[Walker]) -> Profile:
+    box = fit.problem.free.get(name) if walkers[0].index >= 0 else None
     natural = np.exp if box and box.log else np.asarray
-    values, rise = np.array(sorted({*pair[0].path, *pair[1].path})).T
+    values, rise = np.array(sorted({step for walker in walkers for step in walker.path})).T
+    lowest = min(walkers[::2], key=lambda walker: walker.value)
+    highest = max(walkers[1::2], key=lambda walker: walker.value)
     return Profile(
-        estimate=float(natural(pair[0].path[0][0])),
-        lower=float(natural(pair[0].value)),
-        upper=float(natural(pair[1].value)),
-        limits=(pair[0].limit or Limit.UNFINISHED, pair[1].limit or Limit.UNFINISHED),
+        estimate=float(natural(walkers[0].path[0][0])),
+        lower=float(natural(lowest.value)),
+        upper=float(natural(highest.value)),
+        limits=(lowest.limit or Limit.UNFINISHED, highest.limit or Limit.UNFINISHED),
         values=natural(values),
         rise=rise,
+        pieces=tuple((low, high) for low, high in natural(_pieces(walkers)).tolist()),
     )
 
 
@@ -236,6 +147,11 @@ def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
     if names := ended_by(Limit.UNFINISHED):
         text = f"The profile did not reach its end, so the interval is too narrow, for: {names}."
         notes.append(Notice(Code.PROFILE_UNFINISHED, text))
+    for name, one in profiles.items():
+        if len(one.pieces) > 1:
+            pieces = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in one.pieces)
+            text = f"Separate optima give '{name}' separate intervals: {pieces}."
+            notes.append(Notice(Code.OTHER_OPTIMA, text))
     lowest = min((one.rise.min() for one in profiles.values()), default=0.0)
     if lowest < -0.1:
         text = f"A profile found a fit better by {-lowest:.2g} in log-likelihood. Fit again."
@@ -264,35 +180,28 @@ def profile(
     Returns:
         By name, each profile's `lower` and `upper` ends, and the `limits` that set them.
     """
-    if not 0 < level < 1:
-        raise InputError(f"The level must lie between 0 and 1, as 0.95 does; not {level:g}.")
     assumption = noise_assumption(fit)
     objective = objective_of(fit.problem)
     chosen = _chosen(fit, of)
-    threshold = _threshold(fit, level)
-    random = np.random.default_rng(seed)
-    best = descend(
-        objective, starts_at(objective, objective.point_of(fit.parameters)[None]), 2 * _ITERATIONS
-    )
-    summit = Summit(np.asarray(best.points[0]), float(best.scores[0]), threshold)
-    pairs = {name: _walkers(fit, name, derived, summit) for name, derived in chosen.items()}
+    threshold = threshold_of(fit, level)
+    random, summits = np.random.default_rng(seed), summits_of(fit, threshold)
+    walkers = {name: walkers_of(fit, name, derived, summits) for name, derived in chosen.items()}
     finished: dict[str, Profile] = {}
 
     def so_far() -> Profiles:
         ordered = {name: finished[name] for name in chosen if name in finished}
-        return Profiles(ordered, level, threshold, assumption, _notes(ordered))
+        return Profiles(
+            ordered, level, threshold, assumption, (*doubts_about_noise(fit), *_notes(ordered))
+        )
 
     for derived in dict.fromkeys(chosen.values()):
         names = [name for name in chosen if chosen[name] == derived]
-        for rounds_left in reversed(range(_ROUNDS)):
-            _round(objective, derived, [walker for name in names for walker in pairs[name]], random)
+        for _ in walk(objective, derived, [w for name in names for w in walkers[name]], random):
             for name in names:
-                if not rounds_left or all(walker.limit for walker in pairs[name]):
-                    finished[name] = _profile_of(fit, name, pairs[name])
+                if all(walker.limit for walker in walkers[name]):
+                    finished[name] = _profile_of(fit, name, walkers[name])
             if progress:
                 progress(so_far(), len(finished) / len(chosen))
-            if finished.keys() >= set(names):
-                break
     result = so_far()
     warn(result.warnings)
     return result

@@ -25,11 +25,12 @@ def _root(rise: float) -> float:
 
 
 class Summit(NamedTuple):
-    """The best fit, and how far the score may rise from it within the interval."""
+    """An optimum. The interval ends where the score is `threshold` above that of the best fit."""
 
     point: np.ndarray
-    score: float
+    score: float  # of the best fit
     threshold: float
+    rise: float  # of this optimum
 
 
 @dataclass
@@ -46,13 +47,15 @@ class Walker:
     summit: Summit
     limit: Limit | None = None
     path: list[tuple[float, float]] = field(default_factory=list)
-    _height: float = 0.0
+    points: list[np.ndarray] = field(default_factory=list)
     _drift: np.ndarray | float = 0.0
     _stalls: int = 0
     _on_bound: bool = False
 
     def __post_init__(self) -> None:
-        self.path.append((self.value, 0.0))
+        self.path.append((self.value, self.summit.rise))
+        self.points.append(self.point)
+        self._height = _root(self.summit.rise)
         self._shortest = 1e-5 * self.step
 
     @property
@@ -76,6 +79,7 @@ class Walker:
             self._drift = (point - self.point) / (value - self.value)
             self.value, self.point, self._height, self._on_bound = value, point, height, on_bound
             self.path.append((value, score - self.summit.score))
+            self.points.append(point)
         if self._stalls >= 2 or abs(self.end - self.value) <= 1e-9 * self.longest:
             self.limit = Limit.BOUNDS
         elif height > goal - _CLOSE:

@@ -1,0 +1,157 @@
+"""Walking along profiles: each step is a fit with one quantity held."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvjax.common.arrays import SomeArray
+from hbvjax.common.errors import ComputationError
+from hbvjax.fitting.identifiability import on_bounds
+from hbvjax.fitting.objective import FitObjective
+from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
+from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
+from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.result import Fit, optimal_points
+from hbvjax.model.base import with_values
+from hbvjax.model.model import Model
+
+from .walker import Limit, Summit, Walker
+
+Derived = Callable[[Model], Array]
+
+_ROUNDS = 60
+_ITERATIONS = 150
+_STARTS = 3
+
+
+class _Tethered(Objective):
+    """The fit, with a derived quantity drawn to a target by a stiff spring.
+
+    Wherever the quantity comes to rest, the fit is the best one with that value. The quantity is
+    the last fitted value, and a member's context is the target and the give of its spring.
+    """
+
+    fit: FitObjective
+    derived: Derived = eqx.field(static=True)
+    lower: Float[np.ndarray, " free"]
+    upper: Float[np.ndarray, " free"]
+
+    def measure(self, points: Points, forward_only: bool) -> Measured:
+        measured = self.fit.measure(points, forward_only)
+        values = self.fit.values_at(jnp.asarray(points))
+        reached = jax.vmap(lambda own: self.derived(with_values(self.fit.model, own)))(values)
+        return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
+
+    def misfit(self, fitted: Array, context: Context) -> Array:
+        return self.fit.misfit(fitted[:-1], None) + _spring(fitted[-1], jnp.asarray(context))
+
+    def curvature(self, fitted: Array, context: Context) -> Array:
+        _, give = jnp.asarray(context)
+        return jnp.append(self.fit.curvature(fitted[:-1], None), give**-2)
+
+    def as_loss(self, score: np.ndarray) -> np.ndarray:
+        return score
+
+
+def _spring(value: SomeArray, spring: SomeArray) -> SomeArray:
+    target, give = spring
+    return 0.5 * ((value - target) / give) ** 2
+
+
+def _round(
+    objective: FitObjective,
+    derived: Derived | None,
+    walkers: list[Walker],
+    random: np.random.Generator,
+) -> None:
+    """One step of every walker, each from its last point, an extrapolation and a random point."""
+    lower, upper = objective.lower, objective.upper
+    points = np.array([[w.point, w.ahead(), random.uniform(lower, upper)] for w in walkers])
+    low = np.broadcast_to(lower, points.shape).copy()
+    high = np.broadcast_to(upper, points.shape).copy()
+    for row, walker in enumerate(walkers):
+        if walker.limit:
+            points[row] = np.nan  # idle
+        elif derived is None:
+            low[row, :, walker.index] = high[row, :, walker.index] = walker.target
+    springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0)
+    points, low, high = (array.reshape(-1, len(lower)) for array in (points, low, high))
+    searched: Objective = objective
+    if derived:
+        searched = _Tethered(fit=objective, derived=derived, lower=lower, upper=upper)
+    starts = starts_at(searched, points, springs if derived else None)._replace(
+        lower=low, upper=high
+    )
+    found = descend(searched, starts, _ITERATIONS)
+    for row, walker in enumerate(walkers):
+        if walker.limit:
+            continue
+        best = row * _STARTS + found.scores[row * _STARTS :][:_STARTS].argmin()
+        point, score, value = found.points[best], found.scores[best], walker.target
+        if derived and np.isfinite(score):
+            value = found.fitted[best, -1]
+            score -= _spring(np.asarray(value), springs[best])
+        walker.record(value, score, point, bool(on_bounds(objective, point)))
+
+
+def walk(
+    objective: FitObjective,
+    derived: Derived | None,
+    walkers: list[Walker],
+    random: np.random.Generator,
+) -> Iterator[None]:
+    """Until each walker has a limit. It pauses after each round of steps."""
+    for rounds_left in reversed(range(_ROUNDS)):
+        _round(objective, derived, walkers, random)
+        for walker in walkers if not rounds_left else ():
+            walker.limit = walker.limit or Limit.UNFINISHED
+        yield
+        if all(walker.limit for walker in walkers):
+            return
+
+
+def summits_of(fit: Fit, threshold: float) -> list[Summit]:
+    """The fit, and each other optimum that lies within the interval."""
+    objective = objective_of(fit.problem)
+    found = descend(objective, starts_at(objective, optimal_points(fit)), 2 * _ITERATIONS)
+    best = float(found.scores[0])
+    return [
+        Summit(point, best, threshold, rise)
+        for point, rise in zip(found.points, (found.scores - best).tolist(), strict=True)
+        if rise < 0.99 * threshold
+    ]
+
+
+def _pair(fit: Fit, name: str, derived: Derived | None, summit: Summit) -> list[Walker]:
+    """One for each side."""
+    objective = objective_of(fit.problem)
+    if derived:
+        index = -1
+        value = float(derived(with_values(objective.model, objective.values_at(summit.point))))
+        if not math.isfinite(value):
+            raise ComputationError(f"'{name}' is not finite at the fit.")
+        low, high = -math.inf, math.inf
+        size = abs(value) or 1.0
+        step, longest = 0.01 * size, 0.5 * size
+    else:
+        index = list(objective.free).index(name)
+        value = summit.point[index]
+        low, high = objective.lower[index], objective.upper[index]
+        longest = (high - low) / 8
+        error = fit.identifiability.standard_errors[name]
+        unit = fit.parameters[name] if objective.free[name].log else 1.0
+        step = min(longest, 0.5 * error / unit) if error else longest / 2
+    return [
+        Walker(index, side, end, value, step, longest, summit.point, summit)
+        for side, end in ((-1, low), (1, high))
+    ]
+
+
+def walkers_of(fit: Fit, name: str, derived: Derived | None, summits: list[Summit]) -> list[Walker]:
+    """A pair from each summit."""
+    return [walker for summit in summits for walker in _pair(fit, name, derived, summit)]
