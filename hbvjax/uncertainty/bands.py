@@ -1,5 +1,6 @@
 """A median with its interval, over many paths."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,4 +13,11 @@ class Band(NamedTuple):
 
 
 def band_of(paths: np.ndarray, level: float) -> Band:
-    return Band(*np.quantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0))
+    """These quantiles hold a new path with the chance `level`, even where the paths are few."""
+    shares = [0.5, (1 - level) / 2, (1 + level) / 2]
+    return Band(*np.quantile(paths, shares, axis=0, method="weibull"))
+
+
+def widened(band: Band, paths: Iterable[np.ndarray]) -> Band:
+    every = np.array([band.lower, band.upper, *paths])
+    return Band(band.median, every.min(0), every.max(0))

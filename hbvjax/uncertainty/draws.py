@@ -9,7 +9,9 @@ from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.result import Fit
+from hbvjax.fitting.result import Fit, spare_points
+
+from .bands import Band, band_of, widened
 
 if TYPE_CHECKING:
     import arviz
@@ -20,7 +22,8 @@ class Draws(Tabular):
     """From `bootstrap` or `nuts`. Each array of `values` is (chains, draws).
 
     Besides the free parameters, `values` holds "r0" if the model has one, and any noise
-    parameters. The diagnostics are those of NUTS; a bootstrap has none.
+    parameters. The diagnostics are those of NUTS; a bootstrap has none. `optimum` says at which of
+    the fit's optima each chain began, where it has several.
     """
 
     fit: Fit
@@ -31,6 +34,7 @@ class Draws(Tabular):
     r_hat: dict[str, float] = field(default_factory=dict)
     effective_size: dict[str, float] = field(default_factory=dict)
     divergent: np.ndarray | None = None
+    optimum: np.ndarray | None = None
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
@@ -45,15 +49,17 @@ class Draws(Tabular):
         require_known(name, self.values, "quantity")
         if self.method == "bootstrap" and self._is_open(name):
             return self.fit.problem.free[name].lower, self.fit.problem.free[name].upper
-        low, high = np.nanquantile(self.values[name], [(1 - level) / 2, (1 + level) / 2])
+        values = self.values[name].ravel()
+        _, low, high = band_over(self, values, ~np.isnan(values), level)
         return float(low), float(high)
 
     def _is_open(self, name: str) -> bool:
         return self.fit.identifiability.standard_errors.get(name, 0.0) is None
 
     def to_frame(self) -> Frame:
+        chains = slice(None) if self.optimum is None else self.optimum == 0
         rows = [
-            (name, np.nanmedian(draws), *self.interval(name), not self._is_open(name))
+            (name, np.nanmedian(draws[chains]), *self.interval(name), not self._is_open(name))
             for name, draws in self.values.items()
         ]
         table = frame(rows, columns=["quantity", "median", "lower", "upper", "determined"])
@@ -75,6 +81,32 @@ class Draws(Tabular):
             groups["sample_stats"] = {"diverging": self.divergent}
         takes_keywords = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if takes_keywords else arviz.from_dict(groups)
+
+
+def _with_student(fit: Fit, level: float) -> float:
+    """A bootstrap takes the size of the noise as known. This share of it makes up for that."""
+    from scipy.special import ndtr, stdtrit
+
+    spare = spare_points(fit)
+    return level if spare is None else 2 * ndtr(stdtrit(max(spare, 1), (1 + level) / 2)) - 1
+
+
+def band_over(draws: Draws, paths: np.ndarray, solved: np.ndarray, level: float) -> Band:
+    """`paths` has one for each draw, of which the `solved` count.
+
+    Chains seldom cross between optima, so their numbers say nothing of how likely each is. The
+    band then holds that of every optimum.
+    """
+    if not solved.any():
+        return Band(*np.full((3, *paths.shape[1:]), np.nan))
+    level = _with_student(draws.fit, level) if draws.method == "bootstrap" else level
+    if draws.optimum is None:
+        return band_of(paths[solved], level)
+    homes = np.repeat(draws.optimum, len(paths) // len(draws.optimum))
+    best, *others = (
+        band_of(paths[solved & (homes == one)], level) for one in np.unique(homes[solved])
+    )
+    return widened(best, (side for band in others for side in band))
 
 
 def with_r0(fit: Fit, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

@@ -16,7 +16,7 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, noise_assumption
+from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
 from hbvjax.solve.tiling import spread_singly
 
 from .draws import Draws, with_r0
@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 
 _BLOCK = 100
 _NOISE_PRIOR_WIDTH = 2.5
+_RULED_OUT = 6.0  # in log-density, by the priors
 
 
 def _blackjax() -> ModuleType:
@@ -74,7 +75,7 @@ def _for_each_chain(function: Callable[..., Result]) -> Callable[..., Result]:
     return jax.jit(lambda *arguments: spread_singly(lambda own: function(*own), arguments))
 
 
-def diagnosed(fit: Fit, values: dict[str, np.ndarray], divergent: np.ndarray, note: str) -> Draws:
+def _diagnostics(values: Mapping[str, np.ndarray]) -> tuple[dict[str, float], dict[str, float]]:
     diagnostics = _blackjax().diagnostics
     stacked = np.stack(list(values.values()), axis=-1)
     # Both are rank-normalised over split chains (Vehtari et al., 2021), so heavy tails and chains
@@ -83,8 +84,41 @@ def diagnosed(fit: Fit, values: dict[str, np.ndarray], divergent: np.ndarray, no
         dict(zip(values, np.atleast_1d(jax.jit(measure)(stacked)).tolist(), strict=True))
         for measure in (diagnostics.rhat, diagnostics.ess_bulk)
     )
-    unmixed = [name for name in values if not (r_hat[name] <= 1.05 and size[name] >= 100)]
-    notes = []
+    return r_hat, size
+
+
+def _unmixed(r_hat: Mapping[str, float], size: Mapping[str, float]) -> list[str]:
+    return [name for name in r_hat if not (r_hat[name] <= 1.05 and size[name] >= 100)]
+
+
+def _on_optima(fit: Fit, groups: list[dict[str, np.ndarray]]) -> Notice:
+    def ranges(values: Mapping[str, np.ndarray]) -> str:
+        ends = {name: np.quantile(values[name], [0.025, 0.975]) for name in fit.parameters}
+        return listing(f"{name} {low:.4g} to {high:.4g}" for name, (low, high) in ends.items())
+
+    text = (
+        f"The chains stay at {len(groups)} separate optima: {'; and '.join(map(ranges, groups))}. "
+        "Each interval spans them all, and R-hat is large for that reason. The draws do not tell "
+        "which is the more likely. Choose between them with a prior or narrower bounds."
+    )
+    return Notice(Code.OTHER_OPTIMA, text)
+
+
+def diagnosed(
+    fit: Fit,
+    values: dict[str, np.ndarray],
+    divergent: np.ndarray,
+    note: str,
+    optimum: np.ndarray | None = None,
+) -> Draws:
+    """Chains from different optima that have not met are judged optimum by optimum."""
+    r_hat, size = _diagnostics(values)
+    unmixed, notes = _unmixed(r_hat, size), doubts_about_noise(fit)
+    optimum = optimum if unmixed else None
+    if optimum is not None:
+        groups = [{n: v[optimum == one] for n, v in values.items()} for one in np.unique(optimum)]
+        unmixed = list({name: 0 for group in groups for name in _unmixed(*_diagnostics(group))})
+        notes.append(_on_optima(fit, groups))
     if divergent.any():
         notes.append(Notice(Code.DIVERGENCES, f"NUTS had {divergent.sum()} divergent transitions."))
     if unmixed:
@@ -93,7 +127,26 @@ def diagnosed(fit: Fit, values: dict[str, np.ndarray], divergent: np.ndarray, no
             f"{listing(unmixed)}. Draw more, or fix parameters that the data do not determine."
         )
         notes.append(Notice(Code.NOT_CONVERGED, text))
-    return Draws(fit, "nuts", values, note, tuple(notes), r_hat, size, divergent)
+    return Draws(fit, "nuts", values, note, tuple(notes), r_hat, size, divergent, optimum)
+
+
+def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
+    """Those of each optimum that the priors do not rule out, from the likeliest."""
+    objective = objective_of(fit.problem)
+    optima = [fit.parameters, *(other.parameters for other in fit.other_optima)]
+    heights = -np.array([0.0, *(other.rise for other in fit.other_optima)])
+    if fit.other_optima:
+        heights += [
+            sum(float(prior(jnp.asarray(own[n]))) for n, prior in priors.items()) for own in optima
+        ]
+    kept = [
+        i
+        for i in np.argsort(-heights, kind="stable")
+        if not heights[i] < heights.max() - _RULED_OUT
+    ]
+    points = optimal_points(fit)[kept]
+    unit = np.clip((points - objective.lower) / (objective.upper - objective.lower), 1e-6, 1 - 1e-3)
+    return np.log(unit / (1 - unit))
 
 
 def nuts(
@@ -106,7 +159,7 @@ def nuts(
     seed: int = 0,
     progress: Callable[[Draws, float], None] | None = None,
 ) -> Draws:
-    """Sample the posterior, starting near the fit.
+    """Sample the posterior, with chains that start at each of the fit's optima in turn.
 
     Needs the `bayes` extra. Noise that the fit estimated has a wide log-normal prior.
 
@@ -116,7 +169,7 @@ def nuts(
             uniform, or log-uniform on a log scale.
         draws: The draws kept from each chain.
         warmup: The steps in which each chain first tunes itself.
-        chains: The number of chains.
+        chains: The number of chains. There is at least one for each optimum.
         seed: The same one gives the same draws.
         progress: Called with the draws finished so far, and their share of the whole.
 
@@ -135,6 +188,8 @@ def nuts(
     noisy = [column for column in fit.noise if column not in objective.settings.fixed_noise]
     noisy = noisy if objective.family.is_likelihood else noisy[:1]
     centre = np.log([fit.noise[column] for column in noisy])
+    logits = _starting_logits(fit, priors)
+    chains = max(chains, len(logits))
     density = functools.partial(_log_density, objective, priors, centre)
 
     def adapt(key: Array, position: Array) -> _Chain:
@@ -158,27 +213,27 @@ def nuts(
     def keys(block: int) -> np.ndarray:
         return np.asarray(jax.random.split(jax.random.fold_in(as_key(seed), block), chains))
 
-    unit = (objective.point_of(fit.parameters) - objective.lower) / (
-        objective.upper - objective.lower
-    )
-    unit = np.clip(unit, 1e-6, 1 - 1e-3)
-    start = np.append(np.log(unit / (1 - unit)), centre)
-    starts = start + 0.1 * np.random.default_rng(seed).normal(size=(chains, len(start)))
+    homes = np.arange(chains) % len(logits)
+    optimum = homes if len(logits) > 1 else None
+    starts = np.column_stack([logits[homes], np.tile(centre, (chains, 1))])
+    starts += 0.1 * np.random.default_rng(seed).normal(size=starts.shape)
     running = jax.device_get(_for_each_chain(adapt)(keys(0), starts))
     run = _for_each_chain(advance)
     blocks = []
     for done in range(0, draws, _BLOCK):
         running, (positions, divergent) = jax.device_get(run(keys(done + 1), running))
         values = with_r0(fit, objective.values_at(np.asarray(_inside(objective, positions))))
-        for place, column in enumerate(noisy, start=len(unit)):
+        for place, column in enumerate(noisy, start=logits.shape[1]):
             values[f"{objective.family.noise_name}[{column}]"] = np.exp(positions[..., place])
         blocks.append((values, divergent))
         values = {name: np.hstack([v[name] for v, _ in blocks])[:, :draws] for name in values}
         divergent = np.hstack([flags for _, flags in blocks])[:, :draws]
         if progress:
             caution = Notice(Code.NOT_DIAGNOSED, "Not yet diagnosed.")
-            partial = Draws(fit, "nuts", values, note, (caution,), divergent=divergent)
+            partial = Draws(
+                fit, "nuts", values, note, (caution,), divergent=divergent, optimum=optimum
+            )
             progress(partial, min(1.0, (done + _BLOCK) / draws))
-    result = diagnosed(fit, values, divergent, note)
+    result = diagnosed(fit, values, divergent, note, optimum)
     warn(result.warnings)
     return result

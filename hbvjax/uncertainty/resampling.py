@@ -8,7 +8,13 @@ from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, noise_assumption
+from hbvjax.fitting.result import (
+    Fit,
+    doubts_about_noise,
+    noise_assumption,
+    optimal_points,
+    spare_points,
+)
 
 from .draws import Draws, with_r0
 
@@ -23,11 +29,11 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     mean = np.ones(objective.is_data.shape)
     mean[:, objective.is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
     noise = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
-    if objective.family.noise_name == "sigma":
+    if (spare := spare_points(fit)) is not None:
         # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
-        points = objective.data_points
-        spare = max(points - fit.identifiability.determined_directions, 1)
-        noise *= np.where(np.isnan(objective.fixed_noise), np.sqrt(points / spare), 1.0)
+        excess = objective.data_points / max(spare, 1)
+        factor = np.sqrt(excess) if objective.family.noise_name == "sigma" else 1 / excess
+        noise *= np.where(np.isnan(objective.fixed_noise), factor, 1.0)
     return mean, noise
 
 
@@ -49,12 +55,20 @@ def bootstrap(
     Returns:
         The draws of each parameter and of R0, with `interval(name)`.
     """
+    result = bootstrap_quietly(fit, replicates, seed, progress)
+    warn(result.warnings)
+    return result
+
+
+def bootstrap_quietly(
+    fit: Fit, replicates: int, seed: int, progress: Callable[[Draws, float], None] | None = None
+) -> Draws:
     require_count("replicates", replicates, 2)
     assumption = noise_assumption(fit)
     objective = objective_of(fit.problem)
     random = np.random.default_rng(seed)
     mean, noise = fitted_grid(fit)
-    best = objective.point_of(fit.parameters)
+    optima = optimal_points(fit)
     blocks: list[dict[str, np.ndarray]] = []
     unconverged = 0
 
@@ -63,7 +77,7 @@ def bootstrap(
         solved = np.isfinite(next(iter(values.values())))
         if not solved.any():
             raise ComputationError("No bootstrap replicate could be fitted.")
-        notes = []
+        notes = doubts_about_noise(fit)
         if not solved.all():
             text = f"{(~solved).sum()} replicates failed and are left out."
             notes.append(Notice(Code.SAMPLES_FAILED, text))
@@ -72,7 +86,7 @@ def bootstrap(
         if fit.identifiability.undetermined or fit.on_bounds:
             text = (
                 "Some parameters are undetermined or on a bound. Their intervals are given as "
-                "their whole range, and the spread of anything derived may be too "
+                "their whole range, and the spread of R0 among the draws may be too "
                 "small: use profile."
             )
             notes.append(Notice(Code.UNDETERMINED, text))
@@ -83,8 +97,8 @@ def bootstrap(
         data = [
             objective.family.draw(random, mean, objective.observed, noise) for _ in range(_BLOCK)
         ]
-        anywhere = random.uniform(objective.lower, objective.upper, (_BLOCK, len(best)))
-        points = np.vstack([np.tile(best, (_BLOCK, 1)), anywhere])
+        anywhere = random.uniform(objective.lower, objective.upper, (_BLOCK, optima.shape[1]))
+        points = np.vstack([optima[np.arange(_BLOCK) % len(optima)], anywhere])
         starts = starts_at(objective, points, np.array(data + data, float))
         found = descend(objective, starts, _ITERATIONS)
         # Starting from the estimate alone would never move along a direction that is flat.
@@ -95,6 +109,4 @@ def bootstrap(
         blocks.append(with_r0(fit, objective.values_at(points)))
         if progress:
             progress(so_far(), min(1.0, (done + _BLOCK) / replicates))
-    result = so_far()
-    warn(result.warnings)
-    return result
+    return so_far()
