@@ -21,7 +21,7 @@ from hbvjax.expressions.arithmetic import Number
 
 from .flows import Flow
 from .parameters import INITIAL_VALUE, ParameterInfo, checked
-from .series import Series
+from .series import Series, Varying
 from .state import State
 
 SomeModel = TypeVar("SomeModel", bound="AbstractModel")
@@ -135,7 +135,7 @@ def store_parameters(model: AbstractModel, parameters: Mapping[str, Number]) -> 
 
 def with_series_at(model: SomeModel, t: Number) -> SomeModel:
     """Each series replaced by its value at time `t`."""
-    now = {name: value(t) for name, value in model.parameters.items() if isinstance(value, Series)}
+    now = {name: value(t) for name, value in model.parameters.items() if isinstance(value, Varying)}
     return with_values(model, now) if now else model
 
 

@@ -19,7 +19,7 @@ from .base import held_time
 from .dynamics import scope
 from .model import Model
 from .quantities import Quantity, quantity, text_of, value_at
-from .series import Series
+from .series import Varying
 from .state import State
 
 
@@ -130,7 +130,7 @@ class Events:
     def _time(self, given: Number, default: float = np.nan) -> Number:
         if not isinstance(given, str):
             return default if given is None else given
-        known = {n: p for n, p in self._model.parameters.items() if not isinstance(p, Series)}
+        known = {n: p for n, p in self._model.parameters.items() if not isinstance(p, Varying)}
         expression = Expression(given)
         expression.require_names(known)
         return expression(self._model.span[0], known)
@@ -168,5 +168,5 @@ class Events:
 
 def require_settable(model: Model, name: str) -> None:
     require_known(name, [*model.compartments, *model.parameters], "compartment or parameter")
-    if isinstance(model.parameters.get(name), Series):
+    if isinstance(model.parameters.get(name), Varying):
         raise InputError(f"An event cannot set '{name}', which is a series. Give it one value.")

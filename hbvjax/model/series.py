@@ -12,7 +12,14 @@ from hbvjax.common.arrays import AnyArray, library_for
 from hbvjax.common.errors import InputError
 
 
-class Series(eqx.Module):
+class Varying(eqx.Module):
+    """A parameter that is a function of time."""
+
+    @abc.abstractmethod
+    def __call__(self, t: ScalarLike) -> Float[Array, ""]: ...
+
+
+class Series(Varying):
     """Values at increasing times. The first and the last hold beyond the ends."""
 
     times: Float[AnyArray, " points"]
@@ -34,9 +41,6 @@ class Series(eqx.Module):
             raise InputError("The times and values of a series must be finite numbers.")
         if library is np and (np.diff(self.times) <= 0).any():
             raise InputError("The times of a series must increase. Sort them and remove repeats.")
-
-    @abc.abstractmethod
-    def __call__(self, t: ScalarLike) -> Float[Array, ""]: ...
 
 
 class Steps(Series):

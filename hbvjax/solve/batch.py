@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, ScalarLike
+from jaxtyping import Array, Bool, Float, Int, ScalarLike
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for
@@ -21,7 +21,7 @@ from hbvjax.model.quantities import Quantity
 
 from .simulate import Outputs, checked_outputs, checked_times
 from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
-from .tile import solve_tile
+from .tile import Solved, solve_tile
 from .tiling import spread, tile_size
 
 CHUNK = 2**14
@@ -100,6 +100,12 @@ def _in_chunks(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> So
     return results
 
 
+def as_sets(solved: Solved, compartments: int) -> SolvedSets:
+    rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
+    negative = solved.ok & (-solved.noise > solved.states[:, :compartments].T).any((0, 1))
+    return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative, solved.stiff)
+
+
 @functools.partial(jax.jit, static_argnums=4, static_argnames="forward_only")
 def solve_sets(
     model: Model,
@@ -110,6 +116,7 @@ def solve_sets(
     origin: ScalarLike | None = None,
     earlier: dict[str, Array] = {},
     forward_only: bool = False,
+    since: Int[AnyArray, " times"] | None = None,
 ) -> SolvedSets:
     size = len(model.compartments)
 
@@ -123,11 +130,10 @@ def solve_sets(
             outputs,
             origin=origin,
             earlier=before,
+            since=since,
             forward_only=forward_only,
         )
-        rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
-        negative = solved.ok & (-solved.noise > solved.states[:, :size].T).any((0, 1))
-        return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative, solved.stiff)
+        return as_sets(solved, size)
 
     members = len(next(iter(sets.values())))
     return spread(one_tile, (sets, earlier), tile_size(members, size * len(times)))

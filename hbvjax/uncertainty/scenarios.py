@@ -1,0 +1,170 @@
+"""Running draws on from one time, with some of their parameters changed."""
+
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, ScalarLike
+
+from hbvjax.common.arrays import AnyArray, as_only_item, item
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.expressions.expression import Expression
+from hbvjax.fitting.schedule import Schedule
+from hbvjax.model.base import initial_vector, with_values
+from hbvjax.model.dynamics import scope
+from hbvjax.model.events import Events
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Named, Quantity, quantity, value_at
+from hbvjax.model.series import Series, Varying
+from hbvjax.solve.batch import Sets, SolvedSets, as_sets, solve_sets
+from hbvjax.solve.solver import Solver, solve_as_needed
+from hbvjax.solve.tile import solve_tile
+from hbvjax.solve.tiling import spread_singly
+
+Scenario: TypeAlias = Mapping[str, float | str]
+
+_LOOKS = 64  # at a change, to see whether it varies and whether it keeps to its range
+
+
+class _Following(Varying):
+    """A change such as "2*c" where c is a series, worked out at each time from the model as it was.
+
+    Compartments keep the values that they had when the scenario began.
+    """
+
+    unchanged: Model
+    change: Quantity = eqx.field(static=True)
+
+    def __call__(self, t: ScalarLike) -> Float[Array, ""]:
+        return value_at(scope(self.unchanged, t, initial_vector(self.unchanged)), self.change)
+
+
+class _Changes(NamedTuple):
+    fixed: dict[str, np.ndarray]
+    varying: tuple[tuple[str, Quantity], ...]
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _evaluated(
+    model: Model, sets: dict[str, Array], times: Array, change: Quantity
+) -> Float[Array, "sets times"]:
+    return jax.vmap(lambda own: jax.vmap(_Following(with_values(model, own), change))(times))(sets)
+
+
+def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) -> _Changes:
+    knots = [one.times for one in model.parameters.values() if isinstance(one, Series)]
+    looks = np.concatenate([np.linspace(times[0], times[-1], _LOOKS), *knots]).clip(
+        times[0], times[-1]
+    )
+    fixed, varying = {}, []
+    for name, given in scenario.items():
+        require_known(name, model.parameters, "parameter")
+        change = quantity(model, given if callable(given) else str(given))
+        values = np.asarray(_evaluated(model, sets, np.unique(looks), change))
+        low, high = model.parameter_info[name].range
+        if ((values < low) | (values > high)).any():
+            raise InputError(f"A scenario takes '{name}' outside its range of {low:g} to {high:g}.")
+        reads_time = isinstance(change, Expression) and "t" in change.names
+        if reads_time or (np.ptp(values, axis=1) > 0).any():
+            varying.append((name, change))
+        else:
+            fixed[name] = values[:, 0]
+    return _Changes(fixed, tuple(varying))
+
+
+class _Run(NamedTuple):
+    """What is the same for every draw."""
+
+    model: Model
+    times: AnyArray
+    since: AnyArray
+    origin: float
+    solver: Solver
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _solve_varying(
+    run: _Run,
+    sets: dict[str, Array],
+    fixed: dict[str, Array],
+    earlier: dict[str, Array],
+    varying: tuple[tuple[str, Quantity], ...],
+    outputs: tuple[Quantity, ...],
+) -> SolvedSets:
+    """One draw at a time, since the members of a tile can differ only in numbers."""
+
+    def solve(draw: tuple[dict[str, Array], ...]) -> SolvedSets:
+        own, changed, before = draw
+        unchanged = with_values(run.model, own)
+        following = {name: _Following(unchanged, change) for name, change in varying}
+        model = with_values(unchanged, changed | following)
+        solved = solve_tile(
+            model,
+            {},
+            run.times,
+            run.solver,
+            outputs,
+            origin=run.origin,
+            earlier=as_only_item(before),
+            since=run.since,
+            forward_only=True,
+        )
+        return item(as_sets(solved, len(model.compartments)), 0)
+
+    return spread_singly(solve, (sets, fixed, earlier))
+
+
+def with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
+    """Each set, with its state at time `t` as its initial values, and what its events have set.
+
+    An event at that very time is left for the scenarios to change.
+    """
+    events, start = Events(model), model.span[0]
+    names = (*model.compartments, *events.parameters)
+    if events.all:
+        t = t - 1e-11 * (abs(t) + t - start)
+        model, t = (model, t) if t > start else (model.at(start), start)
+
+    def solve(one: Solver) -> SolvedSets:
+        outputs = tuple(map(Named, names))
+        return solve_sets(model, sets, np.array([t]), one, outputs, forward_only=True)
+
+    states = solve_as_needed(solve, solver)[0].outputs
+    return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
+
+
+def _before(model: Model, sets: Sets, changed: Sets) -> dict[str, AnyArray]:
+    """What a scenario changes, as it was. Only triggers need to know."""
+    if not len(Events(model).triggered):
+        return {}
+    values = {**model.parameters, **sets}
+    numbers = (name for name in changed if not isinstance(values[name], Series))
+    return {name: np.broadcast_to(values[name], changed[name].shape) for name in numbers}
+
+
+def run_scenario(
+    model: Model,
+    sets: Sets,
+    scenario: Scenario,
+    schedule: Schedule,
+    solver: Solver,
+    outputs: tuple[Quantity, ...],
+) -> SolvedSets:
+    """From the first of the schedule's times, at which `sets` hold the state."""
+    times, since = schedule.times, schedule.since
+    fixed, varying = _changes(model, sets, times, scenario)
+    earlier = _before(model, sets, fixed)
+
+    def solve(one: Solver) -> SolvedSets:  # a scenario may be stiff where the fit was not
+        if varying:
+            run = _Run(model, times, since, times[0], one)
+            return _solve_varying(run, sets, fixed, earlier, varying, outputs)
+        changed = {**sets, **fixed}
+        return solve_sets(
+            model, changed, times, one, outputs, times[0], earlier, forward_only=True, since=since
+        )
+
+    return jax.device_get(solve_as_needed(solve, solver)[0])
