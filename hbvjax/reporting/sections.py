@@ -31,12 +31,14 @@ from hbvjax.plot import diagram
 from hbvjax.solve.simulate import simulate
 from hbvjax.uncertainty.profiling import profile
 from hbvjax.uncertainty.projection import horizon_after, project
-from hbvjax.uncertainty.resampling import bootstrap
+from hbvjax.uncertainty.resampling import bootstrap_quietly
 
 from . import tables
 from .exhibits import Exhibit, exhibits
+from .text import shown
 
 _MOST_PROFILES = 8
+_REPLICATES = 64
 _MOST_TYPESET = 150
 
 
@@ -193,10 +195,11 @@ class Chapters:
         reproduction = "" if best.r0 is None else f" R\u2080 at the fit is {best.r0:.4g}."
         section.text.append(
             f"Method: {best.description}. Loss: {best.problem.settings['loss']}. "
-            f"RMSE: {tables.shown(best.rmse)}.{reproduction}"
+            f"RMSE: {shown(best.rmse)}.{reproduction}"
         )
         if not best.identifiability.undetermined:  # otherwise it is among the warnings
             section.text.append(best.identifiability.summary)
+        section.text += tables.period_lines(best)
         section.cautions += best.warnings
         section.show("fit", best)
         quantities = list(best.parameters)[:_MOST_PROFILES]
@@ -207,8 +210,10 @@ class Chapters:
             section.text.append("The command hbvjax intervals profiles every parameter.")
 
         def projection() -> None:
-            draws = bootstrap(best, 64, seed=self.seed)
-            section.show("projection", project(draws, horizon_after(best), self.model.scenarios()))
+            draws = bootstrap_quietly(best, _REPLICATES, self.seed)
+            result = project(draws, horizon_after(best), self.model.scenarios())
+            section.cautions += result.warnings
+            section.show("projection", result)
 
         section.attempt(
             "No intervals",

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.common.notices import ModelWarning
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.data.table import Table
+from hbvjax.data.table import rows_of
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.optimisers.method import Method
@@ -20,7 +20,8 @@ from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly
 from hbvjax.solve.tiling import spread, tile_size
 
-from .bands import Band, band_of
+from .bands import Band, band_of, widened
+from .edges import edge_sets, is_open
 from .resampling import bootstrap, fitted_grid
 
 
@@ -80,18 +81,23 @@ def holdout(
         raise InputError(f"The data have {len(places)} rows, too few to hold out {last}.")
     held = places[-last:]
     t = objective.row_times[held]
-    early = data.t < t[0]
-    earlier = Table(data.t[early], {column: row[early] for column, row in data.values.items()})
+    earlier = rows_of(data, data.t < t[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # they stay in the result's own fit
         fit = fit_quietly(problem.replace(data=earlier), as_method(method), seed)
         draws = bootstrap(fit, replicates, seed=seed)
-    measured = jax.device_get(_means(objective.using(fit.solver), draws.parameters))
-    means = measured.fitted[measured.ok].reshape(-1, *is_data.shape)
+
+    def predicted(sets: dict[str, np.ndarray]) -> np.ndarray:
+        measured = jax.device_get(_means(objective.using(fit.solver), sets))
+        return measured.fitted[measured.ok].reshape(-1, *is_data.shape)
+
+    means = predicted(draws.parameters)
     random = np.random.default_rng(seed)
     _, noise = fitted_grid(fit)
     noisy = np.array([objective.family.draw(random, m, objective.observed, noise) for m in means])
     band = band_of(noisy[..., held], level)._replace(median=np.median(means[..., held], axis=0))
+    if is_open(fit):
+        band = widened(band, predicted(edge_sets(fit, level))[..., held])
     known, seen = is_data[:, held], objective.observed.values[:, held]
     return Holdout(
         fit=fit,

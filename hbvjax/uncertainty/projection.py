@@ -1,42 +1,39 @@
 """Carrying a fit's uncertainty forward under scenarios."""
 
-import functools
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import ComputationError, InputError, require_known
+from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit
-from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import scope
-from hbvjax.model.events import Events
-from hbvjax.model.model import Model
-from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
-from hbvjax.model.series import Series
-from hbvjax.solve.batch import Sets, SolvedSets, solve_sets
+from hbvjax.fitting.rhythm import TOLERANCE
+from hbvjax.fitting.schedule import schedule_of
+from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.solve.batch import SolvedSets
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
-from hbvjax.solve.solver import Solver, checked_solver, solve_as_needed
+from hbvjax.solve.solver import checked_solver
 
-from .bands import Band, band_of
-from .draws import Draws
+from .bands import Band, widened
+from .draws import Draws, band_over
+from .edges import edge_sets, is_open, open_parameters
+from .scenarios import Scenario, run_scenario, with_states
 
 BASELINE = "baseline"
 
-Scenario: TypeAlias = Mapping[str, float | str]
+_MOST_TIMES = 10**5
 
 
 @dataclass(frozen=True)
 class Projection(Tabular):
-    """`bands[scenario][output]`, and in `changes` its difference from the baseline."""
+    """`bands[scenario][output]`, and in `changes` its difference from the baseline.
+
+    An observed count covers its entry in `periods`, up to each time.
+    """
 
     t: np.ndarray
     bands: dict[str, dict[str, Band]]
@@ -45,6 +42,7 @@ class Projection(Tabular):
     time_unit: str
     assumption: str
     warnings: tuple[Notice, ...]
+    periods: dict[str, float] = field(default_factory=dict)
 
     def to_frame(self) -> Frame:
         rows = [
@@ -57,42 +55,46 @@ class Projection(Tabular):
         return frame(rows, columns=["scenario", "output", "t", *Band._fields, *change])
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _evaluated(model: Model, sets: dict[str, Array], t: Array, change: Quantity) -> Array:
-    def one(own: dict[str, Array]) -> Array:
-        x = scope(with_values(model, own), t, jnp.array([own[name] for name in model.compartments]))
-        return jnp.asarray(change(t, x), float)
+def horizon_after(
+    fit: Fit, until: float | None = None, outputs: Collection[str] = ()
+) -> np.ndarray:
+    """Times from the end of the data to `until`, or for half as long again as the data.
 
-    return jax.vmap(one)(sets)
-
-
-def _changed(model: Model, sets: Sets, t: float, changes: Scenario) -> Sets:
-    changed = dict(sets)
-    for name, given in changes.items():
-        require_known(name, model.parameters, "parameter")
-        changed[name] = values = np.asarray(
-            _evaluated(model, sets, t, quantity(model, given if callable(given) else str(given)))
-        )
-        low, high = model.parameter_info[name].range
-        if ((values < low) | (values > high)).any():
-            raise InputError(f"A scenario takes '{name}' outside its range of {low:g} to {high:g}.")
-    return changed
-
-
-def horizon_after(fit: Fit, until: float | None = None) -> np.ndarray:
-    """Times from the last row of data to `until`, or for half as long again as the data.
-
-    They are spaced as the data are, so that an incidence keeps its meaning.
+    Where something is counted they are whole periods apart, and so may end a little later.
     """
-    start, last = fit.model.span[0], fit.t[-1]
+    start, last = fit.model.span[0], objective_of(fit.problem).schedule.times[-1]
     until = last + (last - start) / 2 if until is None else until
     if not last < until < np.inf:
         raise InputError(f"The projection must end after the data do, at {last:g}.")
-    step = objective_of(fit.problem).settings.interval or np.median(
-        np.diff(fit.t, prepend=start)[-5:]
+    periods = [period.usual for period in fit.periods.values()]
+    step = min(periods, default=np.median(np.diff(fit.t, prepend=start)[-5:]))
+    until = max(until, last + max(periods, default=0.0))
+    count = int(np.ceil((until - last) / step - 1e-9))
+    wanted = checked_outputs(fit.model, outputs or objective_of(fit.problem).settings.observe)
+    if not counted_flows(wanted.values()):
+        return np.linspace(last, until, min(count, _MOST_TIMES) + 1)
+    if count > _MOST_TIMES:
+        raise InputError(f"That is over {_MOST_TIMES:,} periods of {step:g}. End sooner.")
+    return last + step * np.arange(count + 1)
+
+
+def _openings(times: np.ndarray, output: Quantity, period: float | None) -> np.ndarray:
+    """From when each value counts. Times that are about a period apart, as months are, bound it."""
+    if not counted_flows([output]):
+        return times
+    if period is None or np.allclose(np.diff(times), period, rtol=TOLERANCE, atol=0):
+        return np.append(-np.inf, times[:-1])
+    return times - period
+
+
+def _on_open_parameters(fit: Fit) -> Notice:
+    names = open_parameters(fit)
+    cause = f"The data leave {listing(names, 30)} open" if names else "There are other optima"
+    text = (
+        f"{cause}, so the bands were widened to hold all the sets of values that a search found to "
+        "fit about as well. They depend on the bounds, and the median is only one such path."
     )
-    periods = min(int(np.ceil((until - last) / step - 1e-9)), 10**5)
-    return np.linspace(last, until, periods + 1)
+    return Notice(Code.BAND_WIDENED, text)
 
 
 def _cautions(runs: Mapping[str, SolvedSets], solved: np.ndarray) -> list[Notice]:
@@ -109,48 +111,6 @@ def _cautions(runs: Mapping[str, SolvedSets], solved: np.ndarray) -> list[Notice
     return notes
 
 
-def _solved(
-    model: Model,
-    sets: Sets,
-    times: np.ndarray,
-    solver: Solver,
-    outputs: tuple[Quantity, ...],
-    origin: float | None = None,
-    earlier: Sets = {},
-) -> SolvedSets:
-    """A scenario may be stiff where the fit was not."""
-
-    def solve(one: Solver) -> SolvedSets:
-        return solve_sets(
-            model, sets, times, one, outputs, origin, dict(earlier), forward_only=True
-        )
-
-    return jax.device_get(solve_as_needed(solve, solver)[0])
-
-
-def _with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
-    """Each set, with its state at time `t` as its initial values, and what its events have set.
-
-    An event at that very time is left for the scenarios to change.
-    """
-    events, start = Events(model), model.span[0]
-    names = (*model.compartments, *events.parameters)
-    if events.all:
-        t = t - 1e-11 * (abs(t) + t - start)
-        model, t = (model, t) if t > start else (model.at(start), start)
-    states = _solved(model, sets, np.array([t]), solver, tuple(map(Named, names))).outputs
-    return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
-
-
-def _before(model: Model, sets: Sets, changes: Scenario) -> Sets:
-    """What a scenario changes, as it was. Only triggers need to know."""
-    if not len(Events(model).triggered):
-        return {}
-    values, count = {**model.parameters, **sets}, len(next(iter(sets.values())))
-    numbers = (name for name in changes if not isinstance(values[name], Series))
-    return {name: np.broadcast_to(values[name], count) for name in numbers}
-
-
 def project(
     draws: Draws,
     times: ArrayLike,
@@ -165,9 +125,10 @@ def project(
         draws: From `bootstrap` or `nuts`.
         times: Times on the model's clock. The scenarios take effect at the first.
         scenarios: By name, the parameters that each changes: to numbers, or to expressions such
-            as "2*theta1" that are evaluated for each draw.
-        outputs: As for `simulate`. By default, the observed series.
-        level: The share of the draws within a band.
+            as "2*theta1" that are evaluated for each draw, and at each time if they vary.
+        outputs: As for `simulate`. By default the observed series, each count with the period
+            that it has in the data. Any other incidence covers the time since the one before.
+        level: How often a band should hold the truth.
 
     Returns:
         `bands[scenario][output]`, and in `changes` the differences from the baseline.
@@ -175,29 +136,45 @@ def project(
     scenarios = scenarios or {}
     if BASELINE in scenarios:
         raise InputError(f"'{BASELINE}' is the run with no change. Name the scenario otherwise.")
-    model, objective = draws.fit.model, objective_of(draws.fit.problem)
+    fit, model = draws.fit, draws.fit.model
     times = np.asarray(checked_times(model, times))
-    wanted = checked_outputs(model, objective.settings.observe if outputs is None else outputs)
-    solver = checked_solver(draws.fit.problem.settings["solver"], 1e-6)
-    sets = _with_states(model, draws.parameters, times[0], solver)
+    observed = objective_of(fit.problem).settings.observe
+    wanted = checked_outputs(model, observed if outputs is None else outputs)
+    periods = {
+        name: period.usual
+        for name, period in fit.periods.items()
+        if outputs is None and counted_flows([observed[name]])
+    }
+    opens = np.array([_openings(times, one, periods.get(name)) for name, one in wanted.items()])
+    is_unfinished = opens < times[0] - 1e-9 * np.ptp(times)
+    closes = np.broadcast_to(times, opens.shape)
+    schedule = schedule_of(np.where(is_unfinished, closes, opens), closes, times[0])
 
-    def run(changes: Scenario) -> SolvedSets:
-        changed = _changed(model, sets, times[0], changes)
-        earlier = _before(model, sets, changes)
-        return _solved(model, changed, times, solver, tuple(wanted.values()), times[0], earlier)
-
-    runs = {name: run(changes) for name, changes in {BASELINE: {}, **scenarios}.items()}
+    drawn, sets = len(next(iter(draws.parameters.values()))), draws.parameters
+    inherited = list(draws.warnings)
+    if draws.method == "bootstrap" and is_open(fit):
+        sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, level).items()}
+        inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
+    solver = checked_solver(fit.problem.settings["solver"], 1e-6)
+    started = with_states(model, sets, times[0], solver)
+    runs = {
+        name: run_scenario(model, started, changes, schedule, solver, tuple(wanted.values()))
+        for name, changes in {BASELINE: {}, **scenarios}.items()
+    }
     solved = np.all([one.ok for one in runs.values()], axis=0)
-    if not solved.any():
+    if not solved[:drawn].any():
         raise ComputationError("No draw could be solved under every scenario.")
-    notes = _cautions(runs, solved)
+    notes = _cautions(runs, solved) + ([_on_open_parameters(fit)] if len(solved) > drawn else [])
     warn(notes)
-    is_incidence = [bool(counted_flows([output])) for output in wanted.values()]
+
+    def band(row: int, paths: np.ndarray) -> Band:
+        paths = np.where(is_unfinished[row], np.nan, paths[:, schedule.closing[row]])
+        of_draws = band_over(draws, paths[:drawn], solved[:drawn], level)
+        return widened(of_draws, paths[drawn:][solved[drawn:]])
 
     def bands(name: str, reference: np.ndarray | float) -> dict[str, Band]:
         paths = np.array(runs[name].outputs) - reference
-        paths[is_incidence, :, 0] = np.nan  # no interval ends at the first time
-        return {output: band_of(p[solved], level) for output, p in zip(wanted, paths, strict=True)}
+        return {output: band(row, paths[row]) for row, output in enumerate(wanted)}
 
     return Projection(
         t=times,
@@ -206,5 +183,6 @@ def project(
         level=level,
         time_unit=model.time_unit,
         assumption=draws.assumption,
-        warnings=(*draws.warnings, *notes),
+        warnings=(*inherited, *notes),
+        periods=periods,
     )

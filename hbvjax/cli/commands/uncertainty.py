@@ -116,13 +116,15 @@ class _Sampling(OnFitProblem):
         return result
 
     def sampled(self, call: Invocation, fit: "Fit") -> "Draws":
+        from hbvjax.uncertainty.resampling import bootstrap_quietly
+
         priors = {
             canonical(name): _prior(text) for name, text in pairs(self.prior, "--prior").items()
         }
         with _keeping_partial(call, f"Sampling by {self.method}") as progress:
             if self.method == "bootstrap":
                 count = _REPLICATES if self.draws is None else self.draws
-                return hbvjax.bootstrap(fit, count, seed=self.seed, progress=progress)
+                return bootstrap_quietly(fit, count, self.seed, progress)
             count = _DRAWS if self.draws is None else self.draws
             result = hbvjax.nuts(fit, priors=priors, draws=count, seed=self.seed, progress=progress)
         call.fail_if(bool(having(Code.NOT_CONVERGED, result.warnings)))
@@ -175,16 +177,16 @@ class Project(_Sampling):
             _scenario(text)  # a slip is reported before the wait for a fit
         fit = self.fitted(call)
         scenarios = dict(map(_scenario, self.scenario or ()))
-        times = horizon_after(fit, self.until)
-        result = hbvjax.project(
-            self.sampled(call, fit),
-            times,
-            scenarios or fit.model.scenarios(),
-            outputs=self.output or None,
-        )
+        times = horizon_after(fit, self.until, self.output or ())
+        draws = self.sampled(call, fit)
+        with call.working("Projecting"):
+            chosen = scenarios or fit.model.scenarios()
+            result = hbvjax.project(draws, times, chosen, outputs=self.output or None)
         table = result.to_frame()
         call.say(f"At time {times[-1]:g}, with 95% bands:\n")
         call.tabulate(table[table["t"] == times[-1]].drop(columns="t"))
+        for name, period in result.periods.items():
+            call.say(f"'{name}' is counted as in the data, over periods of {period:.6g}.")
         call.say(result.assumption)
         return result
 
