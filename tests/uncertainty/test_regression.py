@@ -62,6 +62,15 @@ def test_profile_intervals_are_students(fit):
     assert "estimated from the residuals" in found.assumption
 
 
+def test_a_slope_near_zero_costs_a_degree_of_freedom_like_any_other():
+    level = Y - (ESTIMATE[1] - 1e-9) * T
+    problem = PROBLEM.replace(data={"t": T, "y": level}, free={"a": (0, 50), "b": (-1, 1)})
+    fit = hbvjax.fit(problem, "lm")
+    found = hbvjax.profile(fit, "b")["b"]
+    assert (found.lower, found.upper) == pytest.approx(t_interval([0, 1]) - ESTIMATE[1], rel=2e-3)
+    assert fit.identifiability.standard_errors["b"] == pytest.approx(COVARIANCE[1, 1] ** 0.5, 1e-4)
+
+
 def test_a_bound_never_gives_a_tight_interval():
     fit = hbvjax.fit(PROBLEM.replace(free={"a": (0, 19), "b": (0, 9)}), "lm")
     assert fit.on_bounds == {"a": "upper"} and fit.identifiability.standard_errors["a"] is None
@@ -83,6 +92,13 @@ def test_only_a_product_matters(typed):
     found = hbvjax.profile(fit, ["p", "q"])
     assert found["p"].flat and found["q"].flat and found["p"].rise.max() < 1e-3
     assert (found["p"].lower, found["p"].upper) == pytest.approx((0.5, 4))
+
+    # The slope p*q has Student's interval, and q is that over any p within its bounds.
+    result = hbvjax.project(hbvjax.bootstrap(fit, 64), [12, 20], outputs=["q"])
+    band = result.bands["baseline"]["q"]
+    expected = np.divide(t_interval([0, 1]), (4, 0.5))
+    assert (band.lower[1], band.upper[1]) == pytest.approx(expected, rel=0.02)
+    assert [note.code for note in result.warnings] == ["band_widened"]
 
 
 def test_the_bootstrap_has_the_covariance_of_regression(draws):
