@@ -40,6 +40,12 @@ def _with_powers(name: str, written: dict[Cell, Written]) -> dict[Cell, Written]
     return written | doubtful
 
 
+def dash_notes(cells: Iterable[Cell], dash: str) -> list[Notice]:
+    text = "A cell of '-' is read as blank, not as zero; --dash zero changes that."
+    is_said = dash == "blank" and not DASHES.isdisjoint(cells)
+    return [Notice(Code.DASH_IS_BLANK, text)] if is_said else []
+
+
 class NumberReader:
     def __init__(self, cells: np.ndarray, delimiter: str, decimal: str | None, dash: str):
         self._cells, self._delimiter, self._decimal, self._dash = cells, delimiter, decimal, dash
@@ -115,7 +121,7 @@ class NumberReader:
                     "Correct it or empty the cell."
                 )
         self._note_marks(name, written)
-        self.note_dashes(values)
+        self.notes += dash_notes(values, self._dash)
         return np.array([values[cell] for cell in cells])
 
     def _note_marks(self, name: str, written: Mapping[Cell, Written]) -> None:
@@ -125,8 +131,3 @@ class NumberReader:
         if marked := [cell for cell, one in written.items() if one.mark]:
             text = f"Footnote marks in '{name}' are no part of the numbers: {listing(marked, 5)}."
             self.notes.append(Notice(Code.MARKS_IGNORED, text))
-
-    def note_dashes(self, cells: Iterable[Cell]) -> None:
-        if self._dash == "blank" and not DASHES.isdisjoint(cells):
-            text = "A cell of '-' is read as blank, not as zero; --dash zero changes that."
-            self.notes.append(Notice(Code.DASH_IS_BLANK, text))

@@ -132,9 +132,10 @@ def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.nda
     labels = sorted(set(range(len(sheet.names))) - taken - set(columns.series.values()))
     worded = [p for p in sorted(set(labels) - set(numeric)) if not role_of(sheet.names[p])]
     cells: list[Cell] = joined(sheet, columns.times)
+    is_of_people = sum(map(describes_a_person, sheet.names)) > 1 and names_each_row(sheet)
     is_list = choices.repeats == "count" or (
         not columns.series
-        and (len(set(cells)) < len(cells) or names_each_row(sheet))
+        and (len(set(cells)) < len(cells) or is_of_people)
         and is_line_list(sheet, numeric, columns.times)
     )
     timed = timed_rows(sheet, columns.times, cells, is_list)

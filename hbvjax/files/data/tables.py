@@ -14,6 +14,7 @@ from hbvjax.files.text import UnreadableFile
 
 from .cells import Cell
 from .labels import fill_labels, filtered
+from .numbers import dash_notes
 from .series import Choices, Columns, series_of
 from .sheets import Sheet, read_sheet
 from .times.choice import CHOICES
@@ -47,6 +48,7 @@ def _read(whole: Sheet, time: str | None, where: Mapping[str, Cell], choices: Ch
     named = {name: sheet.place_of(name) for name in choices.values if sheet.has(name)}
     wide = None if sheet.has(time or "") else find_periods(sheet, choices.dates, named.values())
     if wide:
+        sheet.notes += dash_notes(whole.cells[:, list(wide.periods)].flat, choices.dash)
         sheet, times, series = turned_round(sheet, wide, choices.values, choices.repeats)
         return series_of(sheet, Columns(times, [], series), choices, whole.cells)
     times = time_columns(sheet, time, named.values())

@@ -14,7 +14,7 @@ from .cells import Cell, Row, folded, is_number, label
 from .labels import holds_parts_of_years, telling_apart
 from .sheets import Sheet, grid_of
 from .times.choice import stated_form
-from .times.layouts import Form, is_part_of_year, is_period, is_year
+from .times.layouts import Form, is_date, is_part_of_year, is_period, is_year
 
 _NUMBERED = {Form.MONTHS: ("month", 12), Form.WEEKS: ("week", 53), Form.QUARTERS: ("quarter", 4)}
 _WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK)
@@ -64,6 +64,20 @@ def _numbered_periods(sheet: Sheet, dates: str | None) -> tuple[dict[int, Cell],
     return {}, ""
 
 
+def _parts_of_years(sheet: Sheet, years: int | None, dates: str | None) -> dict[int, Cell]:
+    """Columns such as Jan and Feb. S1, W1 and Q2 are also compartments, and need more evidence."""
+    found = {place: cell for place, cell in enumerate(sheet.header) if is_part_of_year(cell)}
+    others = (place for place in range(len(sheet.names)) if place != years)
+    is_timed = any(role_of(sheet.names[p]) or any(map(is_date, sheet.cells[:1, p])) for p in others)
+    if len(found) < 2 or is_timed:
+        return {}
+    if years is not None and not any(map(is_period, sheet.cells[:2, years])):
+        return {}
+    letters = {label(cell)[0] for cell in found.values() if label(cell)[1:].isdigit()}
+    is_clear = not letters or (letters in ({"Q"}, {"W"}) and len(found) > 2)
+    return found if is_clear or dates else {}
+
+
 def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wide | None:
     """`wanted` are columns that the user named as series, and which stay so."""
     roles = list(map(role_of, sheet.names))
@@ -84,13 +98,7 @@ def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wi
     if wanted:
         return None
     years = next((p for p, role in enumerate(roles) if role in (Role.YEAR, Role.SEASON)), None)
-    parts_of_years = {p: cell for p, cell in enumerate(sheet.header) if is_part_of_year(cell)}
-    # S1, M2 and Q1 are also the names of compartments, so a table with its own times is left alone.
-    is_timed = any(role and role not in (Role.YEAR, Role.SEASON) for role in roles)
-    is_named = all(
-        not label(cell)[1:].isdigit() or label(cell)[0] in "QW" for cell in parts_of_years.values()
-    )
-    if len(parts_of_years) > 1 and not is_timed and (is_named or dates):
+    if parts_of_years := _parts_of_years(sheet, years, dates):
         return Wide(parts_of_years, "period", years, {})
     numbered, name = _numbered_periods(sheet, dates) if years is not None else ({}, "")
     return Wide(numbered, name, years, {}) if numbered else None

@@ -9,8 +9,8 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
-from hbvjax.data.spans import DAY, is_first_of_month
-from hbvjax.data.words import EPIDEMIOLOGICAL, ROLES, Role, words_of
+from hbvjax.data.spans import DAY, Spans, is_first_of_month
+from hbvjax.data.words import EPIDEMIOLOGICAL, ROLES, Role, role_of, words_of
 
 from .layouts import Form
 from .readings import Column, Reading
@@ -130,7 +130,8 @@ def _is_far_fetched(reading: Reading, rivals: list[Reading], text: str, hints: H
             return _adjoining(months).sum() > _adjoining(reading).sum() or bool(
                 _ISO_MONTH.fullmatch(text)
             )
-        return hints.unit == "month" or bool(_ISO_MONTH.fullmatch(text) and hints.unit != "week")
+        may_be_weekly = hints.unit == "week" and role_of(hints.header) is not Role.DATE
+        return hints.unit == "month" or bool(_ISO_MONTH.fullmatch(text) and not may_be_weekly)
     return False
 
 
@@ -140,6 +141,9 @@ def _clear_best(readings: list[Reading]) -> Reading | None:
         even = [one for one in readings if _is_even(one) and len(np.unique(one.spans.starts)) > 3]
         return even[0] if len(even) == 1 else None
     orders = list(map(_order, readings))
+    if max(orders) is _Order.NONE:  # shuffled rows may still be a whole run of periods
+        orders = [_order(one._replace(spans=Spans(*np.sort(one.spans)))) for one in readings]
+        orders = [order if order is _Order.ADJOINING else _Order.NONE for order in orders]
     best = [one for one, order in zip(readings, orders, strict=True) if order == max(orders)]
     is_clear = len(best) == 1 and max(orders) >= _Order.EVEN and best[0].has_year
     return best[0] if is_clear else None

@@ -20,6 +20,7 @@ from hbvjax.data.calendar import (
     unit_of,
     years_as_numbers,
 )
+from hbvjax.data.restarts import without_restarts
 from hbvjax.data.spans import DAY, Spans
 from hbvjax.data.words import OPENING, Role, role_of, words_of
 from hbvjax.files.data.cells import Cell, is_number, label, shape_of
@@ -37,7 +38,6 @@ from .layouts import (
     year_of,
 )
 from .readings import Reading
-from .restarts import without_restarts
 
 _OF_PERIODS = (Role.WEEK, Role.MONTH, Role.QUARTER)
 _UNITS = {Role.DAY: "day", Role.WEEK: "week", Role.MONTH: "month", Role.QUARTER: "quarter"}
@@ -59,6 +59,19 @@ class Dated(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray | None
     notes: list[Notice]
+
+
+def _as_typed(texts: list[str], role: Role | None) -> list[str]:
+    """A program that took periods for numbers adds or drops zeros: 202110.0, 2021.1 or 10.202."""
+    if all(re.fullmatch(r"\d{5,8}\.0", text) for text in texts):
+        return [text.removesuffix(".0") for text in texts]
+    if role not in _OF_PERIODS:
+        return texts
+    if all(re.fullmatch(r"\d\d?\.(19|20)\d\d?", text) for text in texts):
+        return [text.ljust(text.index(".") + 5, "0") for text in texts]
+    if any(re.fullmatch(r"\d{4}\.0[1-9]", text) for text in texts):
+        return [text.ljust(7, "0") if "." in text else text for text in texts]
+    return texts
 
 
 def _runs_as_dates(texts: list[str]) -> bool:
@@ -228,6 +241,7 @@ def read_times(
     texts = list(map(label, cells))
     examples = {shape_of(text): text for text in texts}.values()
     has_words = not all(is_number(text) or year_of(text) for text in examples)
+    texts = texts if has_words else _as_typed(texts, role)
     result: Times | Dated
     if not has_words and dates != NUMBERS and (day_numbers := _day_numbers(name, texts)):
         result = day_numbers
@@ -254,7 +268,6 @@ def on_clock(dated: Dated, clock: Clock) -> Times:
     if not clock.time_unit:
         days = np.unique(dated.starts.astype("datetime64[D]"))
         is_monthly = len(np.unique(days.astype("datetime64[M]"))) == len(days)
-        is_monthly &= dated.ends is None or bool((dated.ends - dated.starts > 7 * DAY).all())
         clock = clock._replace(time_unit="year" if is_monthly else "day")
         text = f"No time unit is stated, so dates are counted in {clock.time_unit}s."
         notes.append(Notice(Code.TIME_UNIT_ASSUMED, text))

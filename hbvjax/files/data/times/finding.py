@@ -1,6 +1,5 @@
 """Which columns hold the time: one, or a year beside a week, a month or a quarter."""
 
-import itertools
 import re
 from collections.abc import Callable, Collection, Sequence
 
@@ -8,13 +7,13 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, having
+from hbvjax.data.restarts import has_restart
 from hbvjax.data.words import CLOSING, OPENING, ROLES, Role, role_of, words_of
 from hbvjax.files.data.cells import Cell, is_number, label
 from hbvjax.files.data.labels import holds_parts_of_years
 from hbvjax.files.data.sheets import Sheet
 
 from .layouts import is_compact_period, is_date, is_year, looks_like_time, number_in_year, year_of
-from .restarts import has_restart
 
 _SAMPLE = 50
 _LETTERS = {Role.HALF: "H", Role.QUARTER: "Q", Role.MONTH: "M", Role.WEEK: "W", Role.DAY: "day "}
@@ -162,23 +161,24 @@ def _calendar_years(sheet: Sheet, seasons: list[str], parts: list[str], role: Ro
 
 def _require_new_years(sheet: Sheet, years: list[str], parts: list[str]) -> None:
     """A year that was filled in from above does not hold once its weeks or months start again."""
-    numbers = list(map(number_in_year, parts))
-    for row, (before, after) in enumerate(itertools.pairwise(numbers), start=1):
-        is_same_year = (
-            years[row] == years[row - 1] and before and after == 1 and before in (12, 52, 53)
-        )
-        if is_same_year and (years[row], 1) not in zip(years[:row], numbers, strict=False):
+    begun: set[str] = set()
+    rows = list(zip(years, map(number_in_year, parts), strict=True))
+    for row, (year, number) in enumerate(rows):
+        follows_its_end = row and rows[row - 1] in ((year, 12), (year, 52), (year, 53))
+        if number == 1 and follows_its_end and year not in begun:
             raise InputError(
                 f"Row {sheet.lines[row]}: '{parts[row]}' follows '{parts[row - 1]}' in the same "
-                f"year, {years[row]}. Write the year to which it belongs."
+                f"year, {year}. Write the year to which it belongs."
             )
+        if number == 1:
+            begun.add(year)
 
 
 def joined(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
     """Several columns as one, each part with the letter that says what it is."""
     if len(places) == 1:
         return sheet.column(places[0])
-    columns = {place: list(map(label, sheet.column(place))) for place in places}
+    columns = {p: [label(cell).removesuffix(".0") for cell in sheet.column(p)] for p in places}
     if all(_mostly(sheet, place, is_date) for place in places):
         return [
             " to ".join(ends) if all(ends) else "" for ends in zip(*columns.values(), strict=True)

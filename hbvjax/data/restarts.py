@@ -6,7 +6,8 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
-from hbvjax.data.words import Role
+
+from .words import Role
 
 _CYCLES = {Role.WEEK: 52, Role.MONTH: 12, Role.QUARTER: 4}
 
