@@ -20,6 +20,7 @@ from hbvjax.data.calendar import (
     unit_of,
     years_as_numbers,
 )
+from hbvjax.data.restarts import has_restart
 from hbvjax.data.table import Table, rows_of
 from hbvjax.data.words import Role, role_of
 from hbvjax.model.model import Model
@@ -84,6 +85,11 @@ def _times(data: Columns, column: str, clock: Clock) -> Times:
     is_calendar = role_of(column) is Role.YEAR and np.isin(numbers, range(1800, 2201)).all()
     if is_calendar and unit_of(clock.time_unit) in (None, "year"):
         return years_as_numbers(numbers, clock)
+    if numbers.ndim == 1 and numbers.size and has_restart(numbers):
+        raise InputError(
+            f"The numbers in '{column}' start again, as weeks do in a new year. Pass the data "
+            "through read_table, which reads them, or sort the rows if they are right as they are."
+        )
     return Times(numbers - as_offset(clock.origin), None, [])
 
 

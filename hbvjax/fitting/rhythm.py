@@ -95,10 +95,11 @@ def rhythm_of(t: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> Rhythm:
     multiples = gaps / periods
     skips = ~steady & (multiples > 1.5) & (np.abs(multiples - multiples.round()) <= 2 * TOLERANCE)
     is_sure = steady.mean() >= _SURE_SHARE
-    if not is_sure and not (steady.sum() >= 3 and (steady | skips).all()):
+    is_blank = skips & _has_row(rows, t[1:] - periods, TOLERANCE * periods)
+    is_explained = (steady | is_blank).all() or (steady.sum() >= 3 and (steady | skips).all())
+    if not is_sure and not is_explained:
         return _without_schedule(t, rows)
 
-    is_blank = skips & _has_row(rows, t[1:] - periods, TOLERANCE * periods)
     absent = np.append(False, skips & ~is_blank)
     catches_up = absent & (
         absent.any() and _are_larger(t, counts, absent, multiples[absent[1:]], is_sure)

@@ -145,7 +145,9 @@ def fit_exhibits(fits: Sequence[Fit]) -> list[Exhibit]:
         kinds = (plot.residuals, plot.autocorrelation)
         panels = [partial(kind, best, column) for column in best.observed for kind in kinds]
         caption = "The residuals, which intervals take to be independent and of the assumed size."
-        found.insert(2, Exhibit("residuals", caption, tables.residual_table(best), panels))
+        found.insert(
+            2, Exhibit("residuals", caption, tables.residual_table(best), panels, (5.0, 3.4), 2)
+        )
     return found if best.r0 is None else [*found, index_exhibit(sensitivity(best.model))]
 
 

@@ -89,6 +89,7 @@ def test_a_failed_solve_has_infinite_loss():
         (Y, {"free": {"a": hbvjax.Free(0, 1, log=True)}}, "above zero"),
         (Y, {"t": T + 1990}, "origin"),
         (Y, {"t": T // 3}, "repeat"),
+        (Y, {"t": np.array([50.0, 51, 52, 1, 2, 3])}, "start again"),
         (Y * np.nan, {}, "no values"),
     ],
 )
