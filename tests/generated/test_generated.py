@@ -11,7 +11,8 @@ long = pytest.mark.long
 
 
 @pytest.mark.parametrize(
-    "seed", [4, 23, *(pytest.param(s, marks=long) for s in [*range(24, 44), 49, 1017, 1021, 1036])]
+    "seed",
+    [4, 23, *(pytest.param(s, marks=long) for s in [*range(24, 44), 49, 267, 1017, 1021, 1036])],
 )
 def test_the_analysis_agrees_with_scipy(seed, tmp_path):
     verdict, detail = outcome(seed, tmp_path)

@@ -14,6 +14,7 @@ from hbvjax.analysis.system import System, Vector, is_periodic, system_of
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.structure.tracing import symbol_values
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 from .invasion import Invasion, invasions
@@ -98,10 +99,24 @@ def _is_stable(setting: Setting, y: np.ndarray, jacobian: np.ndarray, values: np
     return bool(leading <= 1e-12 * fastest and invading < -1e-14 * fastest)
 
 
+def _with_counters_filled(setting: Setting, y: np.ndarray) -> np.ndarray:
+    """Counters hold what a conserved total has lost. Where two share it, the path decides: NaN."""
+    structure, initial = setting.structure, np.asarray(setting.system.initial)
+    if structure.live.all():
+        return y
+    members = structure.membership.sum(0) > 0
+    filled = y.copy()
+    for total in structure.conserved(symbol_values(setting.system.model), among=members):
+        counters, gap = ~structure.live & (total != 0), total @ (initial - y)
+        if counters.any() and abs(gap) > 1e-9 * np.abs(total) @ initial:
+            filled[counters] += gap / total[counters] if counters.sum() == 1 else np.nan
+    return filled
+
+
 def describe(setting: Setting, y: np.ndarray, *, invaders: bool = True) -> Equilibrium:
     live, growth = setting.structure.live, setting.growth(y)
     net, gross = setting.balance(y)
-    shown = y / setting.units(growth != 0)
+    shown = _with_counters_filled(setting, y) / setting.units(growth != 0)
     shown = np.where(~live & (np.abs(net) > 1e-10 * gross), np.copysign(np.inf, net), shown)
     jacobian, exists = jax.device_get(linearised(setting.system, y))
     jacobian = np.where(np.outer(live, live), jacobian, 0.0)
