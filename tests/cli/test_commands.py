@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from support import EXAMPLES, ROOT, case_path
+from support import EXAMPLES, ROOT, case_path, write_model
 
 import hbvjax
 from hbvjax.cli.app import run
@@ -51,6 +51,53 @@ def test_greek_names_can_be_spelled_out_in_options(cli, tmp_path):
     found = cli("simulate", model, "--set", "beta=2e-10", "--until", 0, "--rt", "--out", tmp_path)
     assert found["rt"] == pytest.approx([2e-10 * 1.36e7 * 200 / 0.051 / 0.67])
     assert cli("bifurcation", model, "--vary", "delta=0.01:1")["parameter"] == "δ"
+
+
+@pytest.mark.long
+def test_limits_and_budgets_from_the_options(cli, tmp_path):
+    """Where u averages b over a unit of time, the least integral of (u - 2)^2 is (2 - b)^2."""
+    model = write_model(
+        tmp_path,
+        """
+        compartments = { y = 0 }
+        parameters = { u = 0 }
+        equations = { y = "u" }
+        control = { horizon = 1, cost = "(u - 2)^2", bounds = { u = [0, 3] } }
+        """,
+    )
+    found = cli("control", model, "--terminal-constraint", "y <= 0.5")
+    assert [found["objective"], found["constraints"][0]["multiplier"]] == pytest.approx(
+        [2.25, 3], 1e-4
+    )
+    found = cli("control", model, "--terminal-constraint", "y >= 4", status=1)
+    assert "infeasible" in found["warning_codes"]
+    found = cli("control", model, "--budgets", "0.5:1.5:3", "--spending", "u")
+    assert found["objectives"] == pytest.approx([2.25, 1, 0.25], 1e-4)
+
+
+def test_a_running_total_and_its_period_from_the_options(cli, tmp_path, capsys):
+    model = write_model(
+        tmp_path,
+        """
+        time_unit = "day"
+        compartments = { y = 0 }
+        parameters = { k = 1 }
+        flows = [{ name = "cases", to = "y", rate = "k" }]
+        """,
+    )
+    data = tmp_path / "weeks.csv"
+    data.write_text("year,week,total\n2020,52,60\n2020,53,140\n2021,1,210\n")
+    options = ["--data", data, "--observe", "total=y", "--free", "k=1:50", "--cumulative", "total"]
+    assert (
+        run(list(map(str, ["fit", model, *options, "--method", "lm", "--out", tmp_path / "fit"])))
+        == 0
+    )
+    assert "'total': 7 days, from its row's time" in capsys.readouterr().out
+    found = cli("project", tmp_path / "fit", "--output", "incidence(cases)", "--until", 30)
+    assert found["t"] == [21, 28, 35]
+    assert found["bands"]["baseline"]["incidence(cases)"]["median"][1:] == pytest.approx(
+        [70] * 2, abs=2
+    )
 
 
 def test_the_analysis_commands(cli, tmp_path, capsys):

@@ -21,6 +21,8 @@ def value(text):
     ("text", "expected"),
     [
         ("-2^2", -4),
+        ("mod(-t, 3) + 10*floor(a) + 100*ceil(a)", 212),
+        ("sign(a - I) + 10*heaviside(I - a) + 100*heaviside(-a)", 9),
         ("2^3^2", 512),
         ("2**-1", 0.5),
         ("8/2/2 - 1 - 1", 0),
