@@ -36,6 +36,7 @@ class Code(Verdict):
     MARKS_IGNORED = enum.auto()
     TIMES_ASSUMED = enum.auto()
     TOTAL_AMONG_PARTS = enum.auto()
+    PARTS_MISSING = enum.auto()
     ROWS_COUNTED = enum.auto()
     SERIES_EXTENDED = enum.auto()
     CONSTANT_ASSUMED = enum.auto()

@@ -12,6 +12,8 @@ from hbvjax.data.table import Table
 from .rhythm import TOLERANCE, rhythm_of, usual_gap
 from .settings import PREVIOUS, Dated, FitSettings, ObservedSeries
 
+_CALENDAR_YEARS = range(1800, 2201)
+
 
 class Windows(NamedTuple):
     """For each row of a table. Where a series has no count, they mean nothing."""
@@ -22,6 +24,14 @@ class Windows(NamedTuple):
 
 def _at(t: np.ndarray) -> str:
     return listing((f"{one:g}" for one in t), 6)
+
+
+def _on_absence(column: str, side: str, t: np.ndarray) -> Notice:
+    text = (
+        f"'{column}' has no rows just {side} {_at(t)}. They are taken as blank. If the counts at "
+        f'those times include them, set interval = "{PREVIOUS}".'
+    )
+    return Notice(Code.PERIOD_ASSUMED, text)
 
 
 def dating(table: Table, settings: FitSettings, start: float) -> tuple[Dated, list[Notice]]:
@@ -36,7 +46,7 @@ def dating(table: Table, settings: FitSettings, start: float) -> tuple[Dated, li
     first, periods = table.t[0], table.periods
     close = TOLERANCE * (periods.ends[0] - first)
     # A series that was made by counting up to each time has nothing at the very start.
-    is_empty = np.isin(first, range(1800, 2201)) and not np.nan_to_num(counted).any()
+    is_empty = np.isin(first, _CALENDAR_YEARS) and not np.nan_to_num(counted).any()
     if abs(first - start) <= close and not (periods.may_be_shifted and is_empty):
         return Dated.START, []
     if not periods.may_be_shifted and abs(periods.earlier[0] - start) > close:
@@ -61,43 +71,48 @@ def _inferred(
         )
     side, notes = "before" if dated is Dated.END else "after", []
     if absent.any():
-        text = (
-            f"'{column}' has no rows just {side} {_at(t[absent])}. They are taken as blank. If the "
-            f'counts at those times include them, set interval = "{PREVIOUS}".'
-        )
-        notes.append(Notice(Code.PERIOD_ASSUMED, text))
+        notes.append(_on_absence(column, side, t[absent]))
     if catches_up.any():
         text = (
             f"'{column}' has no rows just {side} {_at(t[catches_up])}. The counts at those times "
             "are larger, and are taken to include them. If they do not, set `interval`."
         )
         notes.append(Notice(Code.PERIOD_ASSUMED, text))
-    if np.isnan(lengths).any() and len(t) < len(rows):
+    if np.isnan(lengths).any() and 1 < len(t) < len(rows):
         text = (
             f"'{column}' keeps no schedule, so its counts are taken to cover from "
-            f"{np.nanmin(lengths, initial=np.inf):g} to {np.nanmax(lengths, initial=0):g} each. "
+            f"{np.nanmin(lengths):g} to {np.nanmax(lengths):g} each. "
             f'Set `interval` to their period, or to "{PREVIOUS}" for the time since the last.'
         )
-        notes += [Notice(Code.PERIOD_ASSUMED, text)] if len(t) > 1 else []
+        notes.append(Notice(Code.PERIOD_ASSUMED, text))
     return lengths, notes
 
 
-def _named(table: Table, known: np.ndarray, dated: Dated) -> Windows:
+def _named(table: Table, column: str, dated: Dated) -> tuple[Windows, list[Notice]]:
     """The rows' own periods. A series in every third row of months covers all three."""
     assert table.periods is not None
     t, ends = table.t, table.periods.ends
     own = Windows(t, ends) if dated is Dated.START else Windows(table.periods.earlier, t)
-    rows = np.flatnonzero(known)
+    rows = np.flatnonzero(~np.isnan(table.values[column]))
     steps = np.diff(rows)
     stride = int(steps.min()) if steps.size else 1
-    if stride == 1 or (steps % stride).any() or (steps == stride).mean() < 0.6:
-        return own
-    places = np.arange(len(t))
-    if rows[0] == 0 and dated is Dated.START:  # written beside the first of its periods
-        last = np.minimum(places + stride - 1, len(t) - 1)
-        return Windows(own.opens, own.closes[last] + (places + stride - 1 - last) * (ends - t))
-    first = np.maximum(places - stride + 1, 0)
-    return Windows(own.opens[first] - (first - places + stride - 1) * (ends - t), own.closes)
+    is_yearly = np.isin(t[0], _CALENDAR_YEARS) and ends[0] - t[0] >= 1
+    if stride == 1 or is_yearly or (steps % stride).any() or (steps == stride).mean() < 0.6:
+        skips = np.flatnonzero(t[1:] - ends[:-1] > TOLERANCE * (ends - t)[:-1])
+        return own, [_on_absence(column, "before", t[skips + 1])] if skips.size else []
+
+    text = (
+        f"'{column}' has a value in one row of every {stride}, and each is taken to cover "
+        f"{stride} rows. If it covers only its own, set `interval`."
+    )
+    notes, places = [Notice(Code.PERIOD_ASSUMED, text)], np.arange(len(t))
+    is_beside_first = rows[0] == 0 and dated is Dated.START
+    wanted = places + (stride - 1) * (1 if is_beside_first else -1)
+    nearest = wanted.clip(0, len(t) - 1)
+    beyond = (wanted - nearest) * (ends - t)  # the table may end before the period does
+    if is_beside_first:
+        return Windows(own.opens, own.closes[nearest] + beyond), notes
+    return Windows(own.opens[nearest] + beyond, own.closes), notes
 
 
 def _since_previous(closes: np.ndarray, known: np.ndarray, start: float) -> Windows:
@@ -107,17 +122,17 @@ def _since_previous(closes: np.ndarray, known: np.ndarray, start: float) -> Wind
 
 
 def _from_the_start(column: str, found: Windows, known: np.ndarray, start: float) -> list[Notice]:
-    """Put the model's start where the first count has no opening, or has one very near it."""
+    """Open the first count at the model's start, if it has no period or one that may reach it."""
     opens, closes = found
-    lengths = closes - opens
-    is_unknown = known & np.isnan(opens)
-    opens[is_unknown | (np.abs(opens - start) <= TOLERANCE * lengths) & (known.cumsum() == 1)] = (
-        start
-    )
-    others = lengths[known & ~is_unknown]
-    if not (
-        is_unknown.any() and others.size and closes[is_unknown][0] - start > 1.5 * others.max()
-    ):
+    first, others = known.argmax(), (closes - opens)[known][1:]
+    length, elapsed = closes[first] - opens[first], closes[first] - start
+    if not np.isnan(length):
+        alike = others[np.abs(others - length) <= TOLERANCE * length]  # as months are
+        if alike.size and abs(elapsed - length) <= np.ptp(alike):
+            opens[first] = start
+        return []
+    opens[first] = start
+    if not others.size or elapsed <= 1.5 * others.max():
         return []
     text = (
         f"The first count of '{column}' is taken from the model's start, {start:g}, which is "
@@ -140,7 +155,7 @@ def windows_of(
     notes: list[Notice] = []
     is_running = series.cumulative or series.interval == PREVIOUS
     if table.periods:
-        found = _named(table, known, dated)
+        found, notes = _named(table, series.column, dated)
     elif is_running and dated is Dated.END:
         return _since_previous(t, known, start), []
     else:

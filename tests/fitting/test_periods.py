@@ -121,7 +121,15 @@ def test_months_need_no_trick_and_the_trick_keeps_its_meaning(
 ):
     found = problem(monthly(time_unit="month", origin=origin), "month", **options)
     assert windows(found) == expected
-    assert ("period_assumed" in [note.code for note in found.warnings]) == warns
+    assert ("taken to end at its row" in said(found)) == warns
+
+
+def test_a_quarterly_series_in_a_table_of_months(problem):
+    months = [f"2021-{month:02}" for month in range(1, 7)]
+    frame = pd.DataFrame({"month": months, "a": [_, _, 1] * 2, "b": [1, _, _] * 2})
+    found = problem(hbvjax.read_table(frame, time_unit="month"), "month")
+    assert windows(found, 0) == windows(found, 1) == [[0, 3], [3, 6]]
+    assert "one row of every 3" in said(found)
 
 
 def test_months_in_days_years_and_durations(problem):

@@ -12,7 +12,7 @@ from hbvjax.data.words import role_of, words_of
 
 from .limits import require_size
 from .sheets import Sheet
-from .times.column import Dated
+from .times.column import Dates
 
 _IDENTIFIERS = {"id", "caseid", "patient", "record", "identifiant", "identificador", "fallnummer"}
 _CASE_NUMBERS = {"no", "nr", "case", "casenumber", "caseno", "patientnumber", "recordnumber"}
@@ -49,7 +49,7 @@ def is_line_list(sheet: Sheet, numeric: Collection[int], times: Sequence[int]) -
     return not is_counted and not is_censored
 
 
-def counted_dates(dated: Dated, rows: np.ndarray) -> tuple[Dated, np.ndarray]:
+def counted_dates(dated: Dates, rows: np.ndarray) -> tuple[Dates, np.ndarray]:
     """Every day or period from the first to the last, and how many of `rows` fall in each."""
     is_monthly = dated.ends is not None and all(map(is_first_of_month, (dated.starts, dated.ends)))
     starts = dated.starts.astype("datetime64[M]" if is_monthly else "datetime64[D]")
@@ -62,7 +62,7 @@ def counted_dates(dated: Dated, rows: np.ndarray) -> tuple[Dated, np.ndarray]:
     require_size(int(places.max()), 1)
     every = starts.min() + lengths[0] * np.arange(places.max() + 1)
     opening, closing = (side.astype("datetime64[s]") for side in (every, every + lengths[0]))
-    return Dated(opening, closing, dated.notes), np.bincount(places, rows)
+    return Dates(opening, closing, dated.notes), np.bincount(places, rows)
 
 
 def counted_numbers(times: Times, rows: np.ndarray) -> tuple[Times, np.ndarray]:

@@ -24,9 +24,9 @@ from .line_lists import (
 from .numbers import NumberReader
 from .selection import numeric_columns, say_scales, say_unread, timed_rows
 from .sheets import Sheet
-from .times.column import Dated, TimeCells, on_clock, read_times
+from .times.column import Dates, TimeCells, on_clock, read_times
 from .times.finding import joined
-from .totals import without_totals
+from .totals import say_missing_parts, without_totals
 
 
 class Choices(NamedTuple):
@@ -73,14 +73,14 @@ def _table(
     )
 
 
-def _counted(sheet: Sheet, found: Times | Dated, choices: Choices) -> Table:
+def _counted(sheet: Sheet, found: Times | Dates, choices: Choices) -> Table:
     if len(choices.values) > 1:
         raise InputError("Counting the rows gives one series. Name one --value at most.")
     name = choices.values[0] if choices.values else "count"
     rows = np.ones(len(sheet.cells))
     if choices.values and sheet.has(name):
         rows = ~np.array(list(map(is_blank, sheet.column(sheet.place_of(name)))))
-    if isinstance(found, Dated):
+    if isinstance(found, Dates):
         dated, counts = counted_dates(found, rows)
         times = on_clock(dated, choices.clock)
     else:
@@ -150,9 +150,9 @@ def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.nda
     found = read_times(column, reader, choices.dates, choices.clock)
     if is_list:
         return _counted(sheet, found, choices)
-    if isinstance(found, Dated):
+    if isinstance(found, Dates):
         reader.overlook(column.cells)
-    times = on_clock(found, choices.clock) if isinstance(found, Dated) else found
+    times = on_clock(found, choices.clock) if isinstance(found, Dates) else found
 
     series = columns.series or {name: sheet.place_of(name) for name in choices.values}
     has_repeats = len(np.unique(times.t)) < len(times.t)
@@ -170,4 +170,6 @@ def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.nda
         kept = without_totals(sheet, [*worded, *coded], times.t, numbers[largest])
         times = Times(times.t[kept], times.periods and times.periods.of_rows(kept), times.notes)
         numbers = {name: row[kept] for name, row in numbers.items()}
+        if worded and choices.repeats == "sum":
+            say_missing_parts(sheet, times.t, sheet.lines[kept])
     return _table(times, numbers, choices.repeats, [*sheet.notes, *reader.notes])

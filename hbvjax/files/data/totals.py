@@ -88,3 +88,14 @@ def without_totals(
         if (whole := _sum_of_the_others(sheet, place, times, kept, values)) is not None:
             kept &= ~whole
     return kept
+
+
+def say_missing_parts(sheet: Sheet, t: np.ndarray, lines: np.ndarray) -> None:
+    """A sum over fewer districts than usual is too small."""
+    _, firsts, counts = np.unique(t, return_index=True, return_counts=True)
+    if (short := counts < counts.max()).any():
+        text = (
+            f"Some sums have fewer than the {counts.max()} rows of the others, and are too small "
+            f"unless the rest are zero. They begin in rows {listing(lines[firsts[short]], 6)}."
+        )
+        sheet.say(Code.PARTS_MISSING, text)

@@ -53,7 +53,7 @@ class TimeCells(NamedTuple):
     lines: np.ndarray
 
 
-class Dated(NamedTuple):
+class Dates(NamedTuple):
     """`ends` is None for days and moments."""
 
     starts: np.ndarray
@@ -108,7 +108,7 @@ def _are_periods(texts: list[str], role: Role | None, dates: str | None) -> bool
     return False
 
 
-def _in_years_from(reading: Reading, clock: Clock, text: str) -> Dated:
+def _in_years_from(reading: Reading, clock: Clock, text: str) -> Dates:
     """Dates with no year, from the year that puts the first of them nearest to the origin."""
     if clock.origin is None or (is_number(clock.origin) and not is_year(clock.origin)):
         raise InputError(
@@ -133,7 +133,7 @@ def _in_years_from(reading: Reading, clock: Clock, text: str) -> Dated:
             f"'{text}' has no year, and the rows do not run on from the origin. Add the years."
         )
     note = f"'{text}' has no year, and was read as {found.starts[0].astype('datetime64[D]')}."
-    return Dated(
+    return Dates(
         found.starts, None if reading.is_of_days else found.ends, [Notice(Code.TIMES_ASSUMED, note)]
     )
 
@@ -144,7 +144,7 @@ def _as_starts(name: str, dates: np.ndarray) -> np.ndarray | None:
     return dates + 7 * DAY if is_weekly else None
 
 
-def _dated(name: str, texts: list[str], dates: str | None, clock: Clock) -> Dated:
+def _dated(name: str, texts: list[str], dates: str | None, clock: Clock) -> Dates:
     reading, notes = chosen_reading(texts, Hints(name, dates, unit_of(clock.time_unit)))
     if not reading.has_year:
         if not reading.is_of_days and reading.form is not Form.MONTHS:
@@ -159,15 +159,15 @@ def _dated(name: str, texts: list[str], dates: str | None, clock: Clock) -> Date
             f"{span}, from 1 January."
         )
         notes = [*notes, Notice(Code.TIMES_ASSUMED, text)]
-    return Dated(starts, _as_starts(name, starts) if reading.is_of_days else ends, notes)
+    return Dates(starts, _as_starts(name, starts) if reading.is_of_days else ends, notes)
 
 
-def _day_numbers(name: str, texts: list[str]) -> Dated | None:
+def _day_numbers(name: str, texts: list[str]) -> Dates | None:
     if role_of(name) is not Role.DATE or not all(re.fullmatch(r"[2-6]\d{4}", t) for t in texts):
         return None
     dates = np.datetime64("1899-12-30") + np.array(texts, int) * DAY
     text = f"'{name}' was read as a spreadsheet's day numbers: {dates[0]} first."
-    return Dated(dates.astype("datetime64[s]"), None, [Notice(Code.DAY_NUMBERS_ASSUMED, text)])
+    return Dates(dates.astype("datetime64[s]"), None, [Notice(Code.DAY_NUMBERS_ASSUMED, text)])
 
 
 def _range_ends(texts: list[str]) -> np.ndarray | None:
@@ -192,7 +192,7 @@ def _parts_of_years(texts: list[str]) -> tuple[Role, list[Cell]] | None:
 
 def _numbered(
     column: TimeCells, role: Role | None, reader: NumberReader, dates: str | None, clock: Clock
-) -> Times | Dated:
+) -> Times | Dates:
     name, cells = column.name, column.cells
     years = {
         cell: year_of(cell) for cell in set(cells) if not (isinstance(cell, str) and cell.isdigit())
@@ -201,7 +201,7 @@ def _numbered(
     is_calendar = role in (Role.YEAR, Role.SEASON) and all(map(is_year, set(cells)))
     unit, origin = unit_of(clock.time_unit), clock.origin
     if is_calendar and origin is not None and (unit or not is_number(origin)):
-        return Dated(*spans.years(t.astype(int)), [])
+        return Dates(*spans.years(t.astype(int)), [])
     if is_calendar and unit in (None, "year"):
         return years_as_numbers(t, clock)
 
@@ -227,7 +227,7 @@ def _marks(name: str, texts: list[str]) -> list[Notice]:
 
 def read_times(
     column: TimeCells, reader: NumberReader, dates: str | None, clock: Clock
-) -> Times | Dated:
+) -> Times | Dates:
     """Numbers come back on the clock. Dates do not yet, since rows may have to be counted first."""
     name, cells, role = column.name, column.cells, role_of(column.name)
     if all(isinstance(cell, datetime.timedelta) for cell in cells):
@@ -242,7 +242,7 @@ def read_times(
     examples = {shape_of(text): text for text in texts}.values()
     has_words = not all(is_number(text) or year_of(text) for text in examples)
     texts = texts if has_words else _as_typed(texts, role)
-    result: Times | Dated
+    result: Times | Dates
     if not has_words and dates != NUMBERS and (day_numbers := _day_numbers(name, texts)):
         result = day_numbers
     elif not has_words and (dates == NUMBERS or not _are_periods(texts, role, dates)):
@@ -263,7 +263,7 @@ def read_times(
     return result._replace(notes=[*result.notes, *_marks(name, texts)])
 
 
-def on_clock(dated: Dated, clock: Clock) -> Times:
+def on_clock(dated: Dates, clock: Clock) -> Times:
     notes = []
     if not clock.time_unit:
         days = np.unique(dated.starts.astype("datetime64[D]"))
