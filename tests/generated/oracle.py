@@ -190,9 +190,9 @@ def disagreements(plan, analysis):
             np.linalg.eigvals(oracle.jacobian(oracle.rate, y)[np.ix_(m, m)]).real.max()
             for m in map(oracle.mask, absent)
         ]
-        # Where the vectors have died out, their part of a strain is absent too, and is listed.
-        whole = [one for one in state.invasion if set(one.infected) in map(set, plan.strains)]
-        if [one.r > 1 for one in whole] != [rate > 0 for rate in growth]:
+        # Where the vectors have died out, a strain falls into parts that are listed one by one.
+        parts = [[one.r for one in state.invasion if set(one.infected) <= set(s)] for s in absent]
+        if not all(parts) or [max(own) > 1 for own in parts] != [rate > 0 for rate in growth]:
             faults.append(f"{state.invasion} contradicts the growth rates {growth}")
     reached = list(oracle.endemic(rest))
     faults += [
