@@ -75,6 +75,7 @@ def test_limits_and_budgets_from_the_options(cli, tmp_path):
     assert found["objectives"] == pytest.approx([2.25, 1, 0.25], 1e-4)
 
 
+@pytest.mark.long
 def test_a_running_total_and_its_period_from_the_options(cli, tmp_path, capsys):
     model = write_model(
         tmp_path,
@@ -137,6 +138,7 @@ def test_the_boarding_school_by_every_method(cli, tmp_path):
     assert "would replace" in refused["error"] and not list(tmp_path.glob(".writing*"))
 
 
+@pytest.mark.long
 def test_another_file_replaces_the_models_own_data(cli, tmp_path):
     days = range(1, 15)
     ill = hbvjax.simulate(hbvjax.load(SCHOOL).replace(beta=1.2), days).values["I"]
@@ -203,6 +205,7 @@ def test_data_and_new(cli, tmp_path):
     (tmp_path / "d.csv").write_text("year,y\n2001,\n2000,3\n")
     assert cli("data", tmp_path / "d.csv") == {
         "t": [2000, 2001],
+        "ends": [2001, 2002],
         "values": {"y": [3, None]},
         "warnings": [],
         "warning_codes": [],

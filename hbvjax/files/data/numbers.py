@@ -120,8 +120,8 @@ class NumberReader:
                     f"Row {lines[cells.index(cell)]}: '{cell}' in '{name}' is not a number. "
                     "Correct it or empty the cell."
                 )
-        self._note_marks(name, written)
         self.notes += dash_notes(values, self._dash)
+        self._note_marks(name, written)
         return np.array([values[cell] for cell in cells])
 
     def _note_marks(self, name: str, written: Mapping[Cell, Written]) -> None:

@@ -24,8 +24,8 @@ from .line_lists import (
 from .numbers import NumberReader
 from .selection import numeric_columns, say_scales, say_unread, timed_rows
 from .sheets import Sheet
+from .time_columns import joined
 from .times.column import Dates, TimeCells, on_clock, read_times
-from .times.finding import joined
 from .totals import say_missing_parts, without_totals
 
 

@@ -17,8 +17,8 @@ from .labels import fill_labels, filtered
 from .numbers import dash_notes
 from .series import Choices, Columns, series_of
 from .sheets import Sheet, read_sheet
+from .time_columns import time_columns
 from .times.choice import CHOICES
-from .times.finding import time_columns
 from .wide import find_periods, turned_round
 
 _CHOICES = {

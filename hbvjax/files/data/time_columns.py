@@ -9,11 +9,18 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, having
 from hbvjax.data.restarts import has_restart
 from hbvjax.data.words import CLOSING, OPENING, ROLES, Role, role_of, words_of
-from hbvjax.files.data.cells import Cell, is_number, label
-from hbvjax.files.data.labels import holds_parts_of_years
-from hbvjax.files.data.sheets import Sheet
 
-from .layouts import is_compact_period, is_date, is_year, looks_like_time, number_in_year, year_of
+from .cells import Cell, is_number, label
+from .labels import holds_parts_of_years
+from .sheets import Sheet
+from .times.layouts import (
+    is_compact_period,
+    is_date,
+    is_year,
+    looks_like_time,
+    number_in_year,
+    year_of,
+)
 
 _SAMPLE = 50
 _LETTERS = {Role.HALF: "H", Role.QUARTER: "Q", Role.MONTH: "M", Role.WEEK: "W", Role.DAY: "day "}
