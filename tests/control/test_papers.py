@@ -27,6 +27,7 @@ def test_every_strategy_matches_casadi(name, method):
         assert last == pytest.approx(reference["final_state"], rel=5e-3)
 
 
+@pytest.mark.long
 def test_otoos_printed_system_passes_at_a_random_control():
     check = hbvjax.check_adjoint(hbvjax.load("otoo2021"), costates=OTOO_COSTATES, laws=OTOO_LAWS)
     assert check.passed and check.adjoint_error <= 1e-4

@@ -27,6 +27,7 @@ class Shrinking(hbvjax.PopulationMethod):
         return memory, points[jnp.argmin(scores)] + self.reach * 1e-4**progress * noise
 
 
+@pytest.mark.long
 def test_a_users_method_fits_like_any_other():
     fit = hbvjax.fit(hbvjax.load(EXAMPLES / "boarding_school.toml"), Shrinking(iterations=60))
     assert fit.parameters == pytest.approx({"beta": 1.6692, "gamma": 0.44345}, rel=1e-3)

@@ -72,6 +72,7 @@ def test_stiff_fits(case, expected):
     assert {name: fit.parameters[name] for name in expected} == pytest.approx(expected, rel=2e-3)
 
 
+@pytest.mark.long
 def test_data_without_noise_raise_no_false_alarm():
     data = {"t": 4 * T, "I": sir_by_scipy(4 * T)[1]}
     free = {"beta": (0.1, 2), "gamma": (0.05, 1)}

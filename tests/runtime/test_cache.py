@@ -1,6 +1,8 @@
+import pytest
 from support import run_python
 
 
+@pytest.mark.long
 def test_the_cache_keeps_to_its_limit_and_outlives_an_undated_entry(tmp_path):
     fill = """
         import jax

@@ -113,6 +113,7 @@ def test_projections_pair_each_draw_with_its_baseline(draws):
     assert (band.lower[1], band.upper[1]) == pytest.approx(t_interval([1, 20]), abs=1)
 
 
+@pytest.mark.long
 def test_holdout_predicts_from_the_earlier_rows_alone():
     result = hbvjax.holdout(PROBLEM, 3, "lm")
     predicted = DESIGN[9:] @ np.linalg.lstsq(DESIGN[:9], Y[:9])[0]

@@ -81,6 +81,7 @@ def test_chains_start_from_both_optima_unless_a_prior_chooses(twins):
     assert chosen.interval("gamma")[1] < 0.2 and chosen.optimum is None
 
 
+@pytest.mark.long
 def test_a_scenario_follows_a_series_and_the_time(typed):
     model = typed("""
         compartments = { y = 0 }

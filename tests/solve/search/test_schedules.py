@@ -77,6 +77,7 @@ class Tabled(hbvjax.Model):
         return [Flow(None, name, rate / self.w) for name, rate in zip("abcde", rates, strict=True)]
 
 
+@pytest.mark.long
 def test_the_forms_of_a_class_are_found_too():
     found = hbvjax.simulate(Tabled(), [100.0], solver="explicit")
     np.testing.assert_allclose(np.ravel(list(found.values.values())), 1, rtol=1e-8)
@@ -95,6 +96,7 @@ class Windows(hbvjax.Model):
         return [Flow("y", None, rate * t * x.y)]
 
 
+@pytest.mark.long
 def test_switches_that_coincide_each_have_their_own_gradient():
     def end(p):
         return hbvjax.simulate(Windows(*p), [5.0], solver="explicit").values["y"][0]
