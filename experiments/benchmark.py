@@ -1,6 +1,6 @@
 """hbvjax against its peers, at the same achieved error.
 
-    python experiments/benchmark.py [--write] [batch scaling stiff pulses tasks commands]
+    python experiments/benchmark.py [--write] [batch scaling stiff pulses reading tasks commands]
 
 Each contender runs in a process of its own, so that its first call and its peak memory are its
 own. A peer that is not installed is reported as such. With --write, docs/performance.md is updated.
@@ -159,6 +159,13 @@ def pulses(bench: Bench) -> str:
     return markdown_table(["4,096 sets, 20 pulses each", *_COLUMNS, "Error"], rows)
 
 
+def reading(bench: Bench) -> str:
+    from benchmarks.reading import timings
+
+    rows = [[name, f"{seconds:.2f}", outcome] for name, seconds, outcome in timings()]
+    return markdown_table(["File", "Seconds", "Outcome"], rows)
+
+
 def tasks(bench: Bench) -> str:
     ours, scipy, diffrax = (bench.batch(name)["setting"] for name in (OURS, SCIPY, DIFFRAX))
     slope = bench.measure("ours.gradient", count=4096, rtol=ours)
@@ -232,7 +239,7 @@ def commands(bench: Bench) -> str:
     return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)
 
 
-PARTS = {part.__name__: part for part in (batch, scaling, stiff, pulses, tasks, commands)}
+PARTS = {part.__name__: part for part in (batch, scaling, stiff, pulses, reading, tasks, commands)}
 
 
 def run_case(key: str) -> None:
