@@ -24,9 +24,9 @@ _MOST_ITERATIONS = 30
 Stages = Float[Array, "3 state"]
 
 
-def thirds(nodes: Array, middles: Array | None = None) -> Array:
+def thirds(nodes: Array) -> Array:
     """For each interval, the values at its start, middle and end."""
-    middles = (nodes[:-1] + nodes[1:]) / 2 if middles is None else middles
+    middles = (nodes[:-1] + nodes[1:]) / 2
     return jnp.stack([nodes[:-1], middles, nodes[1:]], axis=1)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Int
 
 DAY = np.timedelta64(1, "D")
+CALENDAR_YEARS = range(1800, 2201)  # the plain numbers that may be taken for years
 NO_DATE = np.datetime64("NaT", "s")
 
 Whole = Int[np.ndarray, " rows"]

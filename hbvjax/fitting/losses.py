@@ -16,7 +16,7 @@ from hbvjax.common.arrays import AnyArray
 SeriesGrid: TypeAlias = Float[AnyArray, "series times"]
 Noise: TypeAlias = Float[AnyArray, "series 1"]
 
-_FLOOR = 1e-100
+FLOOR = 1e-100
 
 
 class Observed(NamedTuple):
@@ -61,7 +61,7 @@ class Loss(eqx.Module):
 def _deviation(
     residuals: SeriesGrid, weights: SeriesGrid, size: SeriesGrid | float, axis: int | None
 ) -> Noise:
-    squares = (weights * (residuals**2 + (1e-10 * size) ** 2 + _FLOOR)).sum(axis, keepdims=True)
+    squares = (weights * (residuals**2 + (1e-10 * size) ** 2 + FLOOR)).sum(axis, keepdims=True)
     return jnp.sqrt(squares / weights.sum(axis, keepdims=True))
 
 
@@ -71,7 +71,7 @@ def _normal(residuals: SeriesGrid, sigma: Noise) -> SeriesGrid:
 
 def _count_log(count: SeriesGrid, mean: SeriesGrid) -> SeriesGrid:
     """count * log(mean), whose value and gradient are 0 at a count of 0."""
-    return count * jnp.log(jnp.where(count > 0, jnp.maximum(mean, _FLOOR), 1.0))
+    return count * jnp.log(jnp.where(count > 0, jnp.maximum(mean, FLOOR), 1.0))
 
 
 def _size(mean: SeriesGrid) -> SeriesGrid:
@@ -139,13 +139,13 @@ class LogNormal(Loss):
     noise_name = "sigma"
 
     def _residuals(self, mean: SeriesGrid, data: Observed) -> SeriesGrid:
-        return jnp.log(jnp.maximum(mean, _FLOOR) / data.values)
+        return jnp.log(jnp.maximum(mean, FLOOR) / data.values)
 
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _normal(self._residuals(mean, data), noise) + jnp.log(data.values)
 
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return jnp.where(mean > _FLOOR, (noise * jnp.maximum(mean, _FLOOR)) ** -2, 0.0)
+        return jnp.where(mean > FLOOR, (noise * jnp.maximum(mean, FLOOR)) ** -2, 0.0)
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return _deviation(self._residuals(mean, data), data.weights, 1.0, 1)
@@ -153,13 +153,13 @@ class LogNormal(Loss):
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
-        return np.maximum(mean, _FLOOR) * np.exp(noise * random.normal(size=mean.shape))
+        return np.maximum(mean, FLOOR) * np.exp(noise * random.normal(size=mean.shape))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         return values <= 0, "it needs values above zero. Use a count or the gaussian loss"
 
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return np.log(np.asarray(data.values) / np.maximum(mean, _FLOOR)) / noise
+        return np.log(np.asarray(data.values) / np.maximum(mean, FLOOR)) / noise
 
 
 class _WithoutNoise(Loss):

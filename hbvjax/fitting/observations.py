@@ -21,6 +21,7 @@ from hbvjax.data.calendar import (
     years_as_numbers,
 )
 from hbvjax.data.restarts import has_restart
+from hbvjax.data.spans import CALENDAR_YEARS
 from hbvjax.data.table import Table, rows_of
 from hbvjax.data.words import Role, role_of
 from hbvjax.model.model import Model
@@ -82,7 +83,7 @@ def _times(data: Columns, column: str, clock: Clock) -> Times:
     if stamps.dtype.kind == "M":
         raise InputError(f"Every row of the data needs a time in '{column}'.")
     numbers = _numbers(data, column)
-    is_calendar = role_of(column) is Role.YEAR and np.isin(numbers, range(1800, 2201)).all()
+    is_calendar = role_of(column) is Role.YEAR and np.isin(numbers, CALENDAR_YEARS).all()
     if is_calendar and unit_of(clock.time_unit) in (None, "year"):
         return years_as_numbers(numbers, clock)
     if numbers.ndim == 1 and numbers.size and has_restart(numbers):

@@ -7,7 +7,7 @@ import numpy as np
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice
 
-from .losses import Noise, SeriesGrid
+from .losses import FLOOR, Noise, SeriesGrid
 from .objective import FitObjective
 from .settings import ObservedSeries
 
@@ -32,13 +32,17 @@ class ResidualCheck:
     dispersion_p: float | None = None
 
 
+def correlation_at(residuals: np.ndarray, lag: int) -> float:
+    centred = residuals - residuals.mean()
+    return float(centred[lag:] @ centred[:-lag] / max(centred @ centred, 1e-300))
+
+
 def _autocorrelation(residuals: np.ndarray) -> tuple[float, float]:
     """At a lag of one row, with the normal form of its distribution when there is none."""
     from scipy.special import ndtr
 
     count = len(residuals)
-    centred = residuals - residuals.mean()
-    value = float(centred[1:] @ centred[:-1] / max(centred @ centred, 1e-300))
+    value = correlation_at(residuals, 1)
     return value, float(ndtr(-(value + 1 / count) * count * np.sqrt(count - 1) / (count - 2)))
 
 
@@ -122,7 +126,7 @@ def impossible_rows(objective: FitObjective, mean: SeriesGrid) -> list[Notice]:
     loss, data = objective.settings.loss, objective.observed
     if loss in ("squares", "integral", "gaussian"):
         return []
-    impossible = objective.is_data & (data.values > 0) & (np.asarray(mean) <= 1e-100)
+    impossible = objective.is_data & (data.values > 0) & (np.asarray(mean) <= FLOOR)
     notes = []
     for series, rows, values in zip(
         objective.settings.series, impossible, data.values, strict=True

@@ -7,12 +7,11 @@ from jaxtyping import Float
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
+from hbvjax.data.spans import CALENDAR_YEARS
 from hbvjax.data.table import Table
 
 from .rhythm import TOLERANCE, rhythm_of, usual_gap
 from .settings import PREVIOUS, Dated, FitSettings, ObservedSeries
-
-_CALENDAR_YEARS = range(1800, 2201)
 
 
 class Windows(NamedTuple):
@@ -46,7 +45,7 @@ def dating(table: Table, settings: FitSettings, start: float) -> tuple[Dated, li
     first, periods = table.t[0], table.periods
     close = TOLERANCE * (periods.ends[0] - first)
     # A series that was made by counting up to each time has nothing at the very start.
-    is_empty = np.isin(first, _CALENDAR_YEARS) and not np.nan_to_num(counted).any()
+    is_empty = np.isin(first, CALENDAR_YEARS) and not np.nan_to_num(counted).any()
     if abs(first - start) <= close and not (periods.may_be_shifted and is_empty):
         return Dated.START, []
     if not periods.may_be_shifted and abs(periods.earlier[0] - start) > close:
@@ -96,7 +95,7 @@ def _named(table: Table, column: str, dated: Dated) -> tuple[Windows, list[Notic
     rows = np.flatnonzero(~np.isnan(table.values[column]))
     steps = np.diff(rows)
     stride = int(steps.min()) if steps.size else 1
-    is_yearly = np.isin(t[0], _CALENDAR_YEARS) and ends[0] - t[0] >= 1
+    is_yearly = np.isin(t[0], CALENDAR_YEARS) and ends[0] - t[0] >= 1
     if stride == 1 or is_yearly or (steps % stride).any() or (steps == stride).mean() < 0.6:
         skips = np.flatnonzero(t[1:] - ends[:-1] > TOLERANCE * (ends - t)[:-1])
         return own, [_on_absence(column, "before", t[skips + 1])] if skips.size else []

@@ -9,7 +9,7 @@ from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.common.notices import Code, having
 from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.residuals import ResidualCheck
+from hbvjax.fitting.residuals import ResidualCheck, correlation_at
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.run import Run
 
@@ -79,8 +79,8 @@ def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None)
     """
     (column, check), ax = _check_of(fit, column), axes(ax)
     values = check.standardised[~np.isnan(check.standardised)]
-    centred, lags = values - values.mean(), np.arange(1, min(len(values) // 3, 20) + 1)
-    found = [centred[lag:] @ centred[:-lag] / max(centred @ centred, 1e-300) for lag in lags]
+    lags = np.arange(1, min(len(values) // 3, 20) + 1)
+    found = [correlation_at(values, lag) for lag in lags.tolist()]
     limit = 1.96 / np.sqrt(len(values))
     band = ax.axhspan(-limit, limit, color=GREY, alpha=0.15, linewidth=0)
     ax.bar(lags, found, width=0.4, color=BLUE)

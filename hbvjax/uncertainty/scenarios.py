@@ -81,7 +81,6 @@ class _Run(NamedTuple):
     model: Model
     times: AnyArray
     since: AnyArray
-    origin: float
     solver: Solver
 
 
@@ -107,7 +106,7 @@ def _solve_varying(
             run.times,
             run.solver,
             outputs,
-            origin=run.origin,
+            origin=run.times[0],
             earlier=as_only_item(before),
             since=run.since,
             forward_only=True,
@@ -160,7 +159,7 @@ def run_scenario(
 
     def solve(one: Solver) -> SolvedSets:  # a scenario may be stiff where the fit was not
         if varying:
-            run = _Run(model, times, since, times[0], one)
+            run = _Run(model, times, since, one)
             return _solve_varying(run, sets, fixed, earlier, varying, outputs)
         changed = {**sets, **fixed}
         return solve_sets(

@@ -18,8 +18,7 @@ _WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK, Role.DAY)
 
 
 def holds_parts_of_years(sheet: Sheet, place: int) -> bool:
-    sample = [cell for cell in sheet.cells[:50, place].tolist() if cell != ""]
-    return 2 * sum(map(is_part_of_year, sample)) > len(sample)
+    return sheet.mostly(place, is_part_of_year)
 
 
 def _is_written_once(cells: np.ndarray, keys: list[tuple[Cell, ...]], is_alone: bool) -> bool:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,14 +15,15 @@ from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
 from hbvjax.files.text import read_bytes
 
-from .cells import Cell, Row, cleaned, column_name, folded, is_blank, is_number, label, shape_of
+from .cells import Cell, Row, cleaned, column_name, folded, is_blank, is_number, label
 from .delimited import SPACES, is_comment, read_delimited
 from .header import Header, find_header, spread_out
 from .limits import MAX_MEGABYTES, require_size
-from .times.layouts import looks_like_time, without_annotation
+from .times.layouts import looks_like_time, unannotated
 from .workbooks import is_workbook, read_workbook
 
 _SEARCHED = 200  # rows, for the header
+_SAMPLE = 50  # rows, for what a column holds
 _UNCLEAN = re.compile(r"[^!-~ \0]|  | \0|\0 ")
 
 
@@ -69,8 +70,7 @@ class Sheet:
     @functools.cached_property
     def _places(self) -> list[dict[str, list[int]]]:
         """By the very name, by one without its case and spacing, and by one without its marks."""
-        texts = map(label, self.header)
-        bare = (text[: len(without_annotation(shape_of(text)))] for text in texts)
+        bare = map(unannotated, map(label, self.header))
         indexes: list[dict[str, list[int]]] = []
         for keys in (self.names, map(folded, self.names), map(folded, bare)):
             indexes.append({})
@@ -90,6 +90,11 @@ class Sheet:
         if len(places) > 1:
             raise InputError(f"{len(places)} columns are named '{name}'. Rename all but one.")
         return places[0]
+
+    def mostly(self, place: int, test: Callable[[Cell], bool]) -> bool:
+        """Whether this holds for most of a column's first cells, the empty ones apart."""
+        sample = [cell for cell in self.cells[:_SAMPLE, place].tolist() if cell != ""]
+        return 2 * sum(map(test, sample)) > len(sample)
 
     def holds_numbers(self, place: int) -> bool:
         """Mostly, among the first cells that are not blank."""

@@ -1,7 +1,7 @@
 """Which columns hold the time: one, or a year beside a week, a month or a quarter."""
 
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -22,15 +22,9 @@ from .times.layouts import (
     year_of,
 )
 
-_SAMPLE = 50
 _LETTERS = {Role.HALF: "H", Role.QUARTER: "Q", Role.MONTH: "M", Role.WEEK: "W", Role.DAY: "day "}
 _SEASON = re.compile(r"\D*([12]\d{3}) ?[-/_\u2013] ?(?:\d\d|\d{4})")
 _MIDDLE = {Role.WEEK: 27, Role.MONTH: 7}
-
-
-def _mostly(sheet: Sheet, place: int, test: Callable[[Cell], bool]) -> bool:
-    sample = [cell for cell in sheet.cells[:_SAMPLE, place].tolist() if cell != ""]
-    return 2 * sum(map(test, sample)) > len(sample)
 
 
 def _role(sheet: Sheet, place: int) -> Role | None:
@@ -53,7 +47,7 @@ def _parts_of_a_date(sheet: Sheet, timely: list[int]) -> list[int]:
     years = by_role.get(Role.YEAR) or by_role.get(Role.SEASON) or []
     for roles in ([Role.MONTH, Role.DAY], [Role.WEEK], [Role.MONTH], [Role.QUARTER], [Role.HALF]):
         parts = [
-            p for role in roles for p in by_role.get(role, []) if not _mostly(sheet, p, _has_year)
+            p for role in roles for p in by_role.get(role, []) if not sheet.mostly(p, _has_year)
         ]
         if len(years) == 1 and len(parts) == len(roles):
             is_within_months = roles == [Role.WEEK] and Role.MONTH in by_role
@@ -102,9 +96,9 @@ def _roles_named(sheet: Sheet, place: int) -> list[Role]:
 def _found(sheet: Sheet, values: Collection[int]) -> list[int]:
     """The finest that is offered."""
     places = [p for p in range(len(sheet.names)) if p not in values]
-    timely = [p for p in places if _mostly(sheet, p, looks_like_time)]
+    timely = [p for p in places if sheet.mostly(p, looks_like_time)]
     named = [p for p in timely if role_of(sheet.names[p])]
-    dated = [p for p in timely if _mostly(sheet, p, _has_year if p in named or p == 0 else is_date)]
+    dated = [p for p in timely if sheet.mostly(p, _has_year if p in named or p == 0 else is_date)]
     parts = _parts_of_a_date(sheet, timely)
     choices = [one for one in (_among_dated(sheet, dated), parts) if one]
     numbered = [p for p in named if p not in dated]
@@ -132,7 +126,7 @@ def time_columns(sheet: Sheet, time: str | None, values: Collection[int]) -> lis
     if time:
         return [sheet.place_of(time)]
     places = _found(sheet, values)
-    has_others = sum(_mostly(sheet, p, is_date) for p in range(len(sheet.names))) > 1
+    has_others = sum(sheet.mostly(p, is_date) for p in range(len(sheet.names))) > 1
     if len(places) > 1 or has_others or having(Code.HEADER_ASSUMED, sheet.notes):
         text = f"The times are taken from: {listing(map(sheet.title, places))}. See --time."
         sheet.say(Code.TIMES_ASSUMED, text)
@@ -186,7 +180,7 @@ def joined(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
     if len(places) == 1:
         return sheet.column(places[0])
     columns = {p: [label(cell).removesuffix(".0") for cell in sheet.column(p)] for p in places}
-    if all(_mostly(sheet, place, is_date) for place in places):
+    if all(sheet.mostly(place, is_date) for place in places):
         return [
             " to ".join(ends) if all(ends) else "" for ends in zip(*columns.values(), strict=True)
         ]
@@ -194,7 +188,7 @@ def joined(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
         (
             p
             for p in places
-            if _mostly(sheet, p, lambda c: is_year(c) or bool(_SEASON.fullmatch(label(c))))
+            if sheet.mostly(p, lambda c: is_year(c) or bool(_SEASON.fullmatch(label(c))))
         ),
         None,
     )
@@ -203,7 +197,7 @@ def joined(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
     years = columns.pop(year)
     finer = sorted(columns, key=lambda place: _role(sheet, place) is Role.DAY)
     role, parts = _role(sheet, finer[0]), columns[finer[0]]
-    if _mostly(sheet, year, lambda cell: not is_year(cell)):
+    if sheet.mostly(year, lambda cell: not is_year(cell)):
         years = _calendar_years(sheet, years, parts, role or Role.TIME)
     known = {text: str(year_of(text) or text) for text in set(years)}
     years = [known[text] for text in years]

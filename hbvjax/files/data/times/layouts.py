@@ -10,6 +10,7 @@ import re
 from typing import NamedTuple, TypeAlias
 
 from hbvjax.common.notices import Verdict
+from hbvjax.data.spans import CALENDAR_YEARS
 from hbvjax.data.words import ROLES, Role, month_named, plain, weekday_names
 from hbvjax.files.data.cells import FOOTNOTE, Cell, is_number, label, shape_of
 
@@ -122,6 +123,10 @@ def without_annotation(shape: str) -> str:
     return _ANNOTATION.sub("", shape)
 
 
+def unannotated(text: str) -> str:
+    return text[: len(without_annotation(shape_of(text)))]
+
+
 def _in_alphabet(shape: str) -> str:
     text = re.sub("[\u2010-\u2015\u2212]", "-", plain(without_annotation(shape)))
     text = re.sub("[a-z]+", _symbol, text).replace("'", " ").replace("\u00b0", " ")
@@ -195,7 +200,7 @@ def year_of(cell: Cell) -> int | None:
     text = label(cell)
     if len(text) > _LONGEST:
         return None
-    found = _YEAR.fullmatch(text[: len(without_annotation(shape_of(text)))])
+    found = _YEAR.fullmatch(unannotated(text))
     return int(found[1]) if found else None
 
 
@@ -214,7 +219,7 @@ def is_date(cell: Cell) -> bool:
 
 
 def is_year(cell: Cell) -> bool:
-    return 1800 <= (year_of(cell) or 0) <= 2200
+    return (year_of(cell) or 0) in CALENDAR_YEARS
 
 
 def is_period(cell: Cell) -> bool:
@@ -241,7 +246,7 @@ def number_in_year(text: str) -> int | None:
     """3 for "March", "W03", "Q3" or "3"."""
     if not is_part_of_year(text) and not re.fullmatch("[0-9]{1,2}", text):
         return None
-    digits = re.search("[0-9]+", text[: len(without_annotation(shape_of(text)))])
+    digits = re.search("[0-9]+", unannotated(text))
     return int(digits[0]) if digits else month_named(re.findall("[a-z]+", plain(text))[0])
 
 
