@@ -96,7 +96,8 @@ def rhythm_of(t: np.ndarray, counts: np.ndarray, rows: np.ndarray) -> Rhythm:
     skips = ~steady & (multiples > 1.5) & (np.abs(multiples - multiples.round()) <= 2 * TOLERANCE)
     is_sure = steady.mean() >= _SURE_SHARE
     is_blank = skips & _has_row(rows, t[1:] - periods, TOLERANCE * periods)
-    is_explained = (steady | is_blank).all() or (steady.sum() >= 3 and (steady | skips).all())
+    may_skip = (steady | skips).all() and (steady.sum() >= 3 or multiples.max() < 3.5)
+    is_explained = (steady | is_blank).all() or may_skip
     if not is_sure and not is_explained:
         return _without_schedule(t, rows)
 

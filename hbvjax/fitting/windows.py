@@ -77,7 +77,7 @@ def _inferred(
             "are larger, and are taken to include them. If they do not, set `interval`."
         )
         notes.append(Notice(Code.PERIOD_ASSUMED, text))
-    if np.isnan(lengths).any() and 1 < len(t) < len(rows):
+    if np.isnan(lengths).any() and len(t) > 1:
         text = (
             f"'{column}' keeps no schedule, so its counts are taken to cover from "
             f"{np.nanmin(lengths):g} to {np.nanmax(lengths):g} each. "

@@ -13,6 +13,7 @@ from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.rhythm import TOLERANCE
 from hbvjax.fitting.schedule import schedule_of
+from hbvjax.fitting.windows import Period
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.solve.batch import SolvedSets
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
@@ -78,13 +79,15 @@ def horizon_after(
     return last + step * np.arange(count + 1)
 
 
-def _openings(times: np.ndarray, output: Quantity, period: float | None) -> np.ndarray:
-    """From when each value counts. Times that are about a period apart, as months are, bound it."""
+def _openings(times: np.ndarray, output: Quantity, period: Period | None) -> np.ndarray:
+    """From when each value counts. Times that are as far apart as the data's months bound it."""
     if not counted_flows([output]):
         return times
-    if period is None or np.allclose(np.diff(times), period, rtol=TOLERANCE, atol=0):
-        return np.append(-np.inf, times[:-1])
-    return times - period
+    if period is not None:
+        leeway = min(period.longest - period.shortest, TOLERANCE * period.usual)
+        if not np.allclose(np.diff(times), period.usual, rtol=1e-9, atol=leeway):
+            return times - period.usual
+    return np.append(-np.inf, times[:-1])
 
 
 def _on_open_parameters(fit: Fit) -> Notice:
@@ -141,7 +144,7 @@ def project(
     observed = objective_of(fit.problem).settings.observe
     wanted = checked_outputs(model, observed if outputs is None else outputs)
     periods = {
-        name: period.usual
+        name: period
         for name, period in fit.periods.items()
         if outputs is None and counted_flows([observed[name]])
     }
@@ -184,5 +187,5 @@ def project(
         time_unit=model.time_unit,
         assumption=draws.assumption,
         warnings=(*inherited, *notes),
-        periods=periods,
+        periods={name: period.usual for name, period in periods.items()},
     )

@@ -56,7 +56,9 @@ def said(problem):
         ([3, 10, 17], [9] * 3, [7] * 2, "left out: 'a' at time 3"),
         ([1, 2, 3, 4, 11, 18, 25], [9] * 4 + [63] * 3, [1] * 4 + [7] * 3, ""),
         ([7, 14, 21, 28, 29, 30, 31], [63] * 4 + [9] * 3, [7] * 4 + [1] * 3, ""),
-        ([3, 4, 9, 15, 22, 30], [9] * 6, [3, 1, 5, 6, 7, 8], ""),
+        ([3, 4, 9, 15, 22, 30], [9] * 6, [3, 1, 5, 6, 7, 8], "keeps no schedule"),
+        ([7, 14, 28, 35, 49], [70] * 5, [7] * 5, "before 28, 49. They are taken as blank"),
+        ([7, 14, 28], [70, 70, 140], [7, 7, 14], "before 28. The counts at those times are larger"),
         ([31, 59, 90, 120], [9] * 4, [31, 28, 31, 30], ""),
         (
             [1, 2, 3, 4, 5, 8, 9, 10, 11, 12, 15, 16],
@@ -185,6 +187,10 @@ def test_a_saved_fit_keeps_its_periods_and_a_projection_goes_on_from_them(proble
     assert times.tolist() == [4, 5, 6, 7]
     draws = hbvjax.bootstrap(fit, 32)
     k = np.median(draws.values["k"])
-    for asked, expected in ((times, [_, 4.5, 5.5, 6.5]), ([4, 4.5, 7], [_, _, 6.5])):
+    for asked, expected in (
+        (times, [_, 4.5, 5.5, 6.5]),
+        ([4, 4.5, 7], [_, _, 6.5]),
+        ([4, 5.1], [_, 4.6]),
+    ):
         band = hbvjax.project(draws, asked).bands["baseline"]["a"]
         np.testing.assert_allclose(band.median, k * np.array(expected), rtol=1e-6)

@@ -120,6 +120,9 @@ def _series(
         if all(rows.size and (repeats or is_one_series(rows)) for rows in named.values()):
             return named
     if (len(values) <= 1 or wide.headings) and (repeats or is_one_series(every)):
+        if values and not wide.headings and not is_one_series(every):
+            text = f"No row is labelled '{values[0]}', so it combines all {len(every)} rows."
+            sheet.say(Code.HEADER_ASSUMED, text)
         return {values[0] if values else "value": every}
     if not values and len(labels) == 1 and not wide.headings:
         cells = sheet.cells[:, labels[0]]
