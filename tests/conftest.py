@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -31,6 +32,15 @@ def pytest_configure(config):
 def typed(tmp_path):
     """Load a model from the text of its file."""
     return lambda text: hbvjax.load(write_model(tmp_path, text))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps. Compiled programs use them up, and XLA crashes."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session", autouse=True)
