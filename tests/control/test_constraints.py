@@ -26,6 +26,7 @@ def codes(result):
     return [note.code for note in result.warnings]
 
 
+@pytest.mark.long
 def test_a_frontier_has_the_closed_form_and_its_slope_is_the_multiplier(tmp_path):
     budgets = np.array([-0.5, 0, 0.5, 0.9, 1.5])
     found = hbvjax.budget_frontier(filling(terminal_constraints="integral(u) <= 7"), budgets)

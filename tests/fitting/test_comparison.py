@@ -86,6 +86,7 @@ def test_bad_comparisons_are_refused(options, message):
         hbvjax.compare(SPHERE, **options)
 
 
+@pytest.mark.long
 def test_the_command(capsys):
     model = str(EXAMPLES / "boarding_school.toml")
     assert run(["compare", model, "--method=lm,gwo", "--seeds=3", "--budget=300", "--json"]) == 0

@@ -130,6 +130,7 @@ def test_incidence_reporting_fraction_initial_value_and_two_series(typed):
     assert fixed.loss({"beta": 0.5, "I0": 10}) == pytest.approx((cases**2).sum(), rel=1e-4)
 
 
+@pytest.mark.long
 def test_compartments_stay_non_negative_unless_told_otherwise():
     problem = line(6 - T, free={"b": (-5, 5)})
     guarded, free = (hbvjax.fit(problem.replace(non_negative=rule), "lm") for rule in (True, False))

@@ -28,6 +28,7 @@ def codes(result):
     return [notice.code for notice in result.warnings]
 
 
+@pytest.mark.long
 def test_a_box_that_is_stiff_in_part_and_has_two_optima(typed, tmp_path):
     """The two rates can be exchanged, and from the model's own values neither optimum is near."""
     model = typed("""

@@ -77,6 +77,7 @@ def test_a_bound_never_gives_a_tight_interval():
     assert hbvjax.profile(fit, "a")["a"].limits == ("data", "bounds")
 
 
+@pytest.mark.long
 def test_only_a_product_matters(typed):
     model = typed("""
         compartments = { y = 20 }

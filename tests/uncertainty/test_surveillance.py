@@ -15,6 +15,7 @@ def problem(name):
     return hbvjax.load(CASES / f"{name}.toml").fit_problem()
 
 
+@pytest.mark.long
 def test_weekly_deaths_beside_daily_cases():
     found = hbvjax.profile(hbvjax.fit(problem("two_schedules"), "lm"), "ifr")["ifr"]
     assert (found.estimate, found.lower, found.upper) == pytest.approx(
