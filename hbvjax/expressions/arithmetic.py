@@ -1,9 +1,13 @@
 """Arithmetic that stays finite at an empty compartment, on numbers and on SymPy symbols."""
 
 import sys
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
+
+from hbvjax.common.arrays import is_traced, library_for
 
 from .marks import as_guard
 
@@ -47,3 +51,27 @@ def power(base: Number, exponent: Number) -> Number:
         empty = jnp.logical_and(jnp.equal(base, 0), jnp.greater(exponent, 0))
         at_zero = jnp.where(jnp.equal(exponent, 1), base, 0.0)
     return jnp.where(empty, at_zero, jnp.where(empty, 1.0, base) ** exponent)
+
+
+def stacked(values: Sequence[Number]) -> Number:
+    if is_symbolic(*values):
+        return np.array(values, object)
+    return library_for(values).array(values, float)
+
+
+def unstacked(vector: Number) -> Sequence[Number]:
+    return jnp.unstack(vector) if is_traced(vector) else list(np.asarray(vector))
+
+
+def patched(array: Number, values: Mapping[int, Number]) -> Number:
+    """With these in some places of its flat form. Only their number decides the work."""
+    if not values:
+        return array
+    flat, pieces, done = array.ravel(), [], 0
+    library = np if is_symbolic(*values.values()) else library_for((array, values))
+    for place in sorted(values):
+        pieces += [flat[done:place]] if done < place else []
+        pieces.append(library.reshape(values[place], 1))
+        done = place + 1
+    pieces += [flat[done:]] if done < len(flat) else []
+    return library.concatenate(pieces).reshape(array.shape)

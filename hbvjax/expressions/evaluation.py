@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from .arithmetic import Number, is_symbolic, power, ratio
+from .arithmetic import Number, is_symbolic, power, ratio, stacked
 from .marks import as_written
 from .tree import COMPARISONS, Call, Chain, Constant, Incidence, Name, Tree
 
@@ -24,7 +25,13 @@ _NUMERIC: dict[str, Callable[..., Number]] = {
     "min": lambda *values: functools.reduce(jnp.minimum, values),
     "max": lambda *values: functools.reduce(jnp.maximum, values),
     "mod": lambda value, size: value - size * jnp.floor(jnp.divide(value, size)),
+    "factorial": lambda value: jax.scipy.special.gamma(value + 1.0),
     "heaviside": lambda value: (1 + jnp.sign(value)) / 2,
+}
+_OVER_GROUPS: dict[str, Callable[..., Number]] = {
+    "@": operator.matmul,
+    "sum": lambda values: values.sum(),
+    "each": lambda *values: stacked(values),
 }
 _SWITCHES = {*COMPARISONS, "floor", "ceil", "mod", "sign", "heaviside", "abs", "min", "max"}
 
@@ -48,8 +55,12 @@ def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
             values = [evaluate(argument, lookup) for argument in arguments]
             if function == "^" and values[0] is math.e:
                 function, values = "exp", values[1:]
+            if function in _OVER_GROUPS:
+                return _OVER_GROUPS[function](*values)
             if is_symbolic(*values):
-                return _symbolic_call(function, values)
+                return np.frompyfunc(lambda *own: symbolic_call(function, [*own]), len(values), 1)(
+                    *values
+                )
             with as_written(text) if function in _SWITCHES else contextlib.nullcontext():
                 return _numeric_call(function, values)
 
@@ -70,7 +81,7 @@ def _array_call(name: str, arguments: list[Number]) -> Number:
     return (_NUMERIC.get(name) or getattr(jnp, name))(*arguments)
 
 
-def _symbolic_call(name: str, arguments: list[Number]) -> Number:
+def symbolic_call(name: str, arguments: list[Number]) -> Number:
     import sympy
 
     values = [sympy.sympify(value, strict=True) for value in arguments]

@@ -10,11 +10,12 @@ from hbvjax.common.errors import InputError, suggestion
 from .arithmetic import Number
 from .evaluation import evaluate
 from .parser import parse
+from .ranks import Ranks, rank_of
 from .tokens import pointing
 from .tree import EULER, Call, Incidence, Name, Tree, walk
 
-_CONSTANTS = {"pi": math.pi, EULER: math.e}
-ALWAYS_KNOWN = ("t", *_CONSTANTS)
+CONSTANTS = {"pi": math.pi, EULER: math.e}
+ALWAYS_KNOWN = ("t", *CONSTANTS)
 _MOST_FAULTS = 10
 
 
@@ -39,7 +40,7 @@ class Expression:
             except (KeyError, AttributeError):
                 if otherwise is None and name not in ALWAYS_KNOWN:
                     raise
-            return lookup(otherwise, None) if otherwise else _CONSTANTS.get(name, t)
+            return lookup(otherwise, None) if otherwise else CONSTANTS.get(name, t)
 
         return evaluate(self.tree, lookup)
 
@@ -69,8 +70,13 @@ class Expression:
         """`names`, or `flows` for "incidence". Users' programs can reach this through a cost."""
         return self.flows if kind == "incidence" else self.names
 
-    def require_names(self, known: Collection[str], flows: Collection[str] | None = None) -> None:
-        """Refuse every unknown name, and `incidence` unless it names one of `flows`."""
+    def require_names(
+        self, known: Collection[str], flows: Collection[str] | None = None, ranks: Ranks = {}
+    ) -> None:
+        """Refuse every unknown name, and `incidence` unless it names one of `flows`.
+
+        `ranks` are those of the names that have groups.
+        """
         faults: dict[str, int] = {}
         if not set(self.integrals) <= set(known):
             place = max(self.text.rfind("integral"), 0)
@@ -89,6 +95,17 @@ class Expression:
         if faults:
             ordered = sorted(faults, key=faults.__getitem__)
             raise InputError("\n".join(str(pointing(self.text, faults[m], m)) for m in ordered))
+        rank_of(self.tree, ranks)
+
+
+@dataclass(frozen=True)
+class InGroup(Expression):
+    """One group's value of an expression that has one for each."""
+
+    place: int
+
+    def __call__(self, t: Number, x: Scope) -> Number:
+        return super().__call__(t, x)[self.place]
 
 
 def _meaning(node: Name, known: Collection[str]) -> str:

@@ -8,15 +8,28 @@ from typing import NoReturn
 from hbvjax.common.errors import InputError, suggestion
 
 from .tokens import Token, pointing, tokenise
-from .tree import COMPARISONS, EULER, Call, Chain, Constant, Incidence, Link, Name, Tree, walk
+from .tree import (
+    COMPARISONS,
+    EULER,
+    RARE_FUNCTIONS,
+    Call,
+    Chain,
+    Constant,
+    Incidence,
+    Link,
+    Name,
+    Tree,
+    walk,
+)
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 50
 
 ARITY = dict.fromkeys(("exp", "log", "ln", "log10", "sqrt", "sin", "cos", "tanh", "abs"), (1, 1))
 ARITY |= dict.fromkeys(("floor", "ceil", "sign", "heaviside"), (1, 1)) | {"mod": (2, 2)}
+ARITY |= dict.fromkeys(RARE_FUNCTIONS, (1, 1))
 ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)}
-ARITY |= {"integral": (1, 1)}
+ARITY |= {"integral": (1, 1), "sum": (1, 1), "each": (1, 1000)}
 
 
 class _Parser:
@@ -27,6 +40,7 @@ class _Parser:
         self.tokens = tokenise(text)
         self.index = 0
         self.depth = 0
+        self.products = 0  # of matrices, each of which deepens the tree
 
     @property
     def next(self) -> Token:
@@ -64,13 +78,20 @@ class _Parser:
         return self.chain(self.product, ("+", "-"))
 
     def product(self) -> Tree:
-        return self.chain(self.signed, ("*", "/"))
+        return self.chain(self.signed, ("*", "/", "@"))
 
     def chain(self, operand: Callable[[], Tree], operators: tuple[str, ...]) -> Tree:
         first = operand()
-        links = []
+        links: list[Link] = []
         while self.next.text in operators:
             operator = self.take()
+            if operator.text == "@":
+                left = Chain(first, tuple(links)) if links else first
+                first, links = Call("@", (left, operand())), []
+                self.products += 1
+                if self.products > MAX_NESTING:
+                    self.fail(operator, f"There are more than {MAX_NESTING} of @. Use definitions.")
+                continue
             links.append(Link(operator.text, operand()))
             if links[-1] == Link("/", Constant(0.0)):
                 self.fail(operator, "This divides by zero.")

@@ -4,6 +4,19 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+# JAX and SymPy both have these under the same names.
+RARE_FUNCTIONS = (
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "asinh",
+    "acosh",
+    "atanh",
+    "factorial",
+)
 EULER = " e"  # Only the base of a power can mean it, so a forgotten parameter e is never 2.718.
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 
 _GREEK_NAMES = """
     alpha beta gamma delta epsilon varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma
@@ -12,6 +13,8 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _ESCAPES |= {"[": "{[}", "]": "{]}", "*": "{*}"}  # a line break before these would read them
+_PUNCTUATION = "\u2013\u2014\u2018\u2019\u201c\u201d"
+_TEXT = re.compile(r"\\text\{((?:\\[{}]|[^{}]|\{[^{}]*\})*)\}")
 # Letters of the Latin blocks that LaTeX's default encoding has no glyph for.
 _UNSET = "\u00d0\u00de\u00f0\u00fe\u0104\u0105\u0118\u0119\u012e\u012f\u0172\u0173"
 
@@ -34,6 +37,8 @@ def text_latex(text: str) -> str:
             return " "
         if " " < character < "\x7f":
             return _ESCAPES.get(character, character)
+        if character in _PUNCTUATION:
+            return character
         if "\u2080" <= character <= "\u2089":
             return rf"\textsubscript{{{ord(character) - 0x2080}}}"
         if greek := greek_name(character):
@@ -43,18 +48,24 @@ def text_latex(text: str) -> str:
             return character
         return f"(U+{ord(character):04X})"
 
-    return "".join(map(one, text))
+    return re.sub("-(?=-)", "-{}", "".join(map(one, text)))  # two hyphens would make a dash
 
 
-def latex_text(latex: str) -> str:
+def _latex_text(latex: str) -> str:
     """The text that `text_latex` was given."""
     latex = re.sub(r"\(U\+([0-9A-F]{4,5})\)", lambda m: chr(int(m[1], 16)), latex)
     latex = re.sub(r"\\ensuremath\{\\(\w+)\}", lambda m: _LETTERS.get(m[1], m[1]), latex)
-    originals = {escape: character for character, escape in _ESCAPES.items()}
+    originals = {escape: character for character, escape in _ESCAPES.items()} | {"-{}": "-"}
     return re.sub("|".join(map(re.escape, originals)), lambda m: originals[m.group()], latex)
 
 
+def with_text_replaced(latex: str, replacement: Callable[[str], str]) -> str:
+    """For a reader of formulae that does not know LaTeX's escapes. It is given the plain text."""
+    return _TEXT.sub(lambda match: rf"\text{{{replacement(_latex_text(match[1]))}}}", latex)
+
+
 def _word(word: str) -> str:
+    word = "lambda" if word == "lam" else word  # as Python obliges a class to spell it
     if word in _GREEK or (len(word) == 1 and greek_name(word)):
         return f"\\{greek_name(word) if len(word) == 1 else word} "
     if re.fullmatch(r"[A-Za-z]|[0-9]+", word):
@@ -67,6 +78,7 @@ def _word(word: str) -> str:
 def name_latex(name: str) -> str:
     """For math mode: `beta1` and `mu_a` get subscripts, and Greek names their letters."""
     parts = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]{1,4}))", name)
-    if not parts:
+    is_two_words = parts and parts[3] and len(parts[1]) > 4 and parts[1] not in _GREEK
+    if not parts or is_two_words:
         return _word(name)
     return f"{_word(parts[1]).strip()}_{{{_word(parts[2] or parts[3]).strip()}}}"
