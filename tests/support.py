@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -84,6 +85,22 @@ def case_path(name):
 
 def case(name):
     return hbvjax.load(case_path(name))
+
+
+def evaluated(text, derivation, values):
+    """A derived text, read by SymPy's parser and not by ours. A list gives an array."""
+    import sympy
+
+    def value(one):
+        names = {name: sympy.Symbol(f"x{place}") for place, name in enumerate(known)}
+        words = re.sub(r"[^\W\d]\w*", lambda word: str(names.get(word[0], word[0])), one)
+        numbers = {names[name]: float(known[name]) for name in known}
+        return float(sympy.sympify(words, {"max": sympy.Max, "min": sympy.Min}).xreplace(numbers))
+
+    known = dict(values)
+    for name, meaning in derivation.abbreviations.items():
+        known[name] = value(meaning)
+    return np.vectorize(value, otypes=[float])(text)
 
 
 def numbers(mapping):
