@@ -18,6 +18,8 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError, require_known, suggestion
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.typeset import name_latex, text_latex
 
 from .flows import Flow
 from .parameters import INITIAL_VALUE, ParameterInfo, checked
@@ -98,8 +100,11 @@ class AbstractModel(eqx.Module):
         for name, value in values.items():
             if name in self.compartments and isinstance(value, Series):
                 raise InputError(f"The initial value of '{name}' must be a number, not a series.")
-        info = info_of(self, values)
-        return with_values(self, {name: checked(name, values[name], info[name]) for name in values})
+        model = with_named(self, values)
+        info = info_of(model, values)
+        return with_values(
+            model, {name: checked(name, values[name], info[name]) for name in values}
+        )
 
     def at(self, time: float) -> Self:
         """The model with everything that changes in time held still, so that it has an R0.
@@ -133,6 +138,44 @@ def store_parameters(model: AbstractModel, parameters: Mapping[str, Number]) -> 
         object.__setattr__(model, name, value)
 
 
+@functools.singledispatch
+def stated_equations(model: AbstractModel) -> Mapping[str, Expression]:
+    """The right sides as they were typed, in a model that was given as equations."""
+    return {}
+
+
+@functools.singledispatch
+def with_named(model: SomeModel, names: Iterable[str]) -> SomeModel:
+    """Any of these names that is one value of a long vector or matrix becomes a parameter."""
+    return model
+
+
+@functools.singledispatch
+def may_read(model: AbstractModel, name: str) -> bool:
+    """False only for a parameter that is known to play no part in the model itself."""
+    return True
+
+
+@functools.singledispatch
+def stated_symbols(model: AbstractModel) -> Mapping[str, str]:
+    """The LaTeX of the names whose spelling does not give it."""
+    return {}
+
+
+def symbols_of(model: AbstractModel, definitions: Iterable[str] = ()) -> dict[str, str]:
+    """The LaTeX of each name. One that would look like another, as b_1 does b1, is spelt out."""
+    symbols = {name: name_latex(name) for name in model.compartments}
+    symbols |= {n: name_latex(info.symbol or n) for n, info in model.parameter_info.items()}
+    symbols |= {name: name_latex(name) for name in definitions}
+    symbols |= stated_symbols(model)
+    owners = {latex: name for name, latex in reversed(symbols.items())}
+    symbols = {
+        name: latex if owners[latex] == name else rf"\text{{{text_latex(name)}}}"
+        for name, latex in symbols.items()
+    }
+    return {"total": name_latex("total" if "N" in owners else "N")} | symbols
+
+
 def with_series_at(model: SomeModel, t: Number) -> SomeModel:
     """Each series replaced by its value at time `t`."""
     now = {name: value(t) for name, value in model.parameters.items() if isinstance(value, Varying)}
@@ -158,6 +201,7 @@ def info_of(model: AbstractModel, names: Iterable[str]) -> dict[str, ParameterIn
     return info
 
 
+@functools.singledispatch
 def initial_vector(model: AbstractModel) -> Float[Array, " state"]:
     return jnp.stack([jnp.asarray(value, float) for value in model.initial_state.values()])
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterable, Mapping
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
-from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.arithmetic import Number, patched
 
 from .base import AbstractModel, held_time, with_series_at
 from .flows import Flow, Names, members
@@ -46,7 +47,10 @@ def net_rates(compartments: tuple[str, ...], flows: Iterable[Flow]) -> Float[Arr
                 net[names] = net[names] + flow.rate if sign > 0 else net[names] - flow.rate
     # This refuses a flow to or from an unknown compartment.
     positions(compartments, tuple(name for names in net for name in members(names)))
-    rates = jnp.stack([jnp.asarray(net.get(name, 0.0), float) for name in compartments])
+    if all(isinstance(names, str) for names in net):
+        return jnp.stack([jnp.asarray(net.get(name, 0.0), float) for name in compartments])
+    single = {place: net[name] for place, name in enumerate(compartments) if name in net}
+    rates = jnp.asarray(patched(np.zeros(len(compartments)), single), float)
     for names, rate in net.items():
         if isinstance(names, tuple):
             where = positions(compartments, names)

@@ -36,6 +36,8 @@ class Event:
         when: In place of `at`, a condition, as an expression or a function of (t, x). The event
             fires each time that this turns true, and so not if it is true from the start.
         name: What messages call it.
+        together: Events that coincide fire one after another, in their order. Those with this,
+            and of the same kind, fire at once instead, and all read the state before any.
     """
 
     set: Mapping[str, Number | str | Quantity]
@@ -44,6 +46,7 @@ class Event:
     until: Number | str | None = None
     when: str | Quantity | None = None
     name: str = ""
+    together: bool = False
 
     def __post_init__(self) -> None:
         if (self.at is None) == (self.when is None):
@@ -52,7 +55,7 @@ class Event:
             raise InputError("`every` repeats an event from its time `at`, not one with `when`.")
         if self.every is None and self.until is not None:
             raise InputError("`until` ends the repeats of an event, so it needs `every`.")
-        if self.at is not None and not _listed(self.at):
+        if self.at is not None and not listed_times(self.at):
             raise InputError("The list `at` is empty. Give at least one time.")
         if not isinstance(self.set, Mapping) or not self.set:
             raise InputError("An event needs `set`: new values for compartments or parameters.")
@@ -66,7 +69,7 @@ class Timetable(NamedTuple):
     until: Float[Array, " entries"]
 
 
-def _listed(times: Number) -> list[Number]:
+def listed_times(times: Number) -> list[Number]:
     return list(times) if isinstance(times, list | tuple | range) or np.ndim(times) else [times]
 
 
@@ -99,10 +102,12 @@ class Events:
         self.all = tuple(stated_events(model)) if held_time(model) is None else ()
         # Places in `all`: of each entry in the timetable, and of each event with a condition.
         self.timed = np.array(
-            [i for i, one in enumerate(self.all) if one.when is None for _ in _listed(one.at)], int
+            [i for i, one in enumerate(self.all) if one.when is None for _ in listed_times(one.at)],
+            int,
         )
         self.triggered = np.array([i for i, one in enumerate(self.all) if one.at is None], int)
         self.repeats = np.array([self.all[i].every is not None for i in self.timed], bool)
+        self.together = np.array([one.together for one in self.all], bool)
         names = dict.fromkeys(name for event in self.all for name in event.set)
         for name in names:
             require_settable(model, name)
@@ -122,7 +127,7 @@ class Events:
             (self._time(first), self._time(event.every, 0.0), self._time(event.until, np.inf))
             for event in self.all
             if event.when is None
-            for first in _listed(event.at)
+            for first in listed_times(event.at)
         ]
         library = jnp if is_traced(rows) else np
         return Timetable(*library.array(rows, float).reshape(-1, 3).T)

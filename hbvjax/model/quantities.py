@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.ranks import require_number
 
 from .flows import Infection
 from .model import Model
@@ -56,12 +57,21 @@ def quantity(
     if not text.strip():
         raise InputError("The expression is empty.")
     expression = Expression(text)
-    expression.require_names(dict.fromkeys(known), words.flows if incidence else None)
+    flows = words.flows if incidence else None
+    expression.require_names(dict.fromkeys([*known, *words.ranks]), flows, words.ranks)
+    require_number(expression.tree, words.ranks)
     return expression
 
 
 def text_of(given: Quantity) -> str | None:
     return given.text if isinstance(given, Expression | Named) else None
+
+
+def names_read(given: Quantity) -> list[str] | None:
+    """None for a function, which may read anything."""
+    if isinstance(given, Expression):
+        return [*given.names, *given.meanings(())]
+    return [given.text] if isinstance(given, Named) else None
 
 
 def counted_flows(quantities: Collection[Quantity]) -> tuple[str, ...]:

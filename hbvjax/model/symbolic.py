@@ -1,133 +1,158 @@
 """The same flows on SymPy symbols, which gives the printed equations."""
 
-from collections.abc import Mapping
+import contextlib
+import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
-from hbvjax.common.errors import InputError
+from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.typeset import name_latex
+from hbvjax.expressions.latex import LINE, Display, Piece, Typesetter, aligned, piece
+from hbvjax.expressions.symbols import Order, exact, is_negative
+from hbvjax.expressions.tree import Call, Tree
+from hbvjax.expressions.writing import sum_of
 
-from .base import AbstractModel, with_values
+from .base import AbstractModel, SomeModel, stated_equations, symbols_of, with_values
 from .flows import Flow, each_group, members
+from .groups import as_shown
 from .state import State, definitions_at, flows_at
 from .vocabulary import vocabulary
 
-_TOTAL = sympy.Symbol("total")
-_TERMS_PER_LINE = 5
+TIME, _TOTAL = sympy.symbols("t total")
+NOT_ARITHMETIC = (TypeError, ValueError, AttributeError)  # what JAX and NumPy raise on a symbol
 
 
-def _tidy(value: Number) -> sympy.Expr:
-    expression = sympy.sympify(value, strict=True)
-    # SymPy would work out an exact power in full, however many digits it has.
-    largest = (
-        1000
-        if any(abs(p.exp) > 10 for p in expression.atoms(sympy.Pow) if p.exp.is_Number)
-        else 1e12
-    )
-    whole = [f for f in expression.atoms(sympy.Float) if abs(f) < largest and f - int(f) == 0]
-    return expression.xreplace({number: sympy.Integer(int(number)) for number in whole})
-
-
-def _shortened(rate: sympy.Expr) -> sympy.Expr:
+def shortened(rate: sympy.Expr) -> sympy.Expr:
     """p*k + (1 - p)*k is k. Anything large is left alone, since expanding it could take long."""
-    if sympy.count_ops(rate) > 20 or rate.atoms(sympy.Pow, sympy.Function):
+    if not rate.is_Add or sympy.count_ops(rate) > 40 or rate.atoms(sympy.Pow, sympy.Function):
         return rate
-    return min(rate, sympy.expand(rate), key=sympy.count_ops)
+    return min(rate, sympy.factor_terms(sympy.expand(rate), clear=False), key=sympy.count_ops)
+
+
+def on_symbols(model: SomeModel) -> SomeModel:
+    return with_values(model, {name: sympy.Symbol(name) for name in model.parameters})
+
+
+def symbolic_state(model: AbstractModel, extra: Mapping[str, Number] = {}) -> State:
+    """Every name stands for itself, the definitions too."""
+    own = [*model.compartments, *model.parameters]
+    named = [*vocabulary(model).definitions, *(() if "total" in own else ["total"])]
+    y = np.array([sympy.Symbol(name) for name in model.compartments], object)
+    return State(
+        on_symbols(model), TIME, y, {name: sympy.Symbol(name) for name in named} | {**extra}
+    )
 
 
 @dataclass(frozen=True)
 class Symbolic:
     """Definitions appear in the flows by name. A stratified flow is listed once for each group."""
 
+    model: AbstractModel
     flows: list[Flow]
     definitions: dict[sympy.Symbol, sympy.Expr]
-    equations: dict[str, sympy.Expr]
-    names: dict[sympy.Symbol, str]
-    parameters: list[sympy.Symbol]
+    order: Order
 
-    def latex(self, expression: sympy.Expr, names: Mapping[sympy.Symbol, str] = {}) -> str:
-        # SymPy sorts factors by name; a paper puts the parameters first.
-        first = {symbol: sympy.Symbol(f" {symbol.name}") for symbol in self.parameters}
-        shown = {first.get(symbol, symbol): tex for symbol, tex in {**self.names, **names}.items()}
-        return sympy.latex(expression.xreplace(first), symbol_names=shown)
+    @functools.cached_property
+    def equations(self) -> dict[str, sympy.Expr]:
+        terms: dict[str, list[sympy.Expr]] = {name: [] for name in self.model.compartments}
+        for flow in self.flows:
+            for end, sign in ((flow.source, -1), (flow.target, 1)):
+                for name in members(end):
+                    terms[name] += [sign * term for term in self.order.terms(flow.rate)]
+        for own in terms.values():
+            self.order.learn_sum(own)
+        return {name: sympy.Add(*own) for name, own in terms.items()}
 
-    def lines(self) -> list[tuple[str, list[str]]]:
-        """The left side of each equation and definition, and its right side as signed terms."""
-        sides = [(rf"\frac{{d{name_latex(n)}}}{{dt}}", rate) for n, rate in self.equations.items()]
-        sides += [(self.latex(name), value) for name, value in self.definitions.items()]
-        return [(left, self._terms(right)) for left, right in sides]
+    @functools.cached_property
+    def names(self) -> dict[str, str]:
+        """The LaTeX of each."""
+        return symbols_of(self.model, vocabulary(self.model).definitions)
 
-    def _terms(self, expression: sympy.Expr) -> list[str]:
-        """Gains, then losses. Terms that differ only in their parameters are gathered."""
+    def written_out(self, expression: sympy.Expr, kept: Iterable[sympy.Symbol] = ()) -> sympy.Expr:
+        """Without its definitions, but for those that are `kept`."""
+        gone = {name: value for name, value in self.definitions.items() if name not in kept}
+        while not expression.free_symbols.isdisjoint(gone):
+            expression = expression.xreplace(gone)
+        return expression
+
+    def equation(self, name: str) -> Tree:
+        """As it was typed, or else gains and then losses, gathered by what drives them."""
+        if name in (typed := stated_equations(self.model)):
+            return typed[name].tree
+        parameters = set(map(sympy.Symbol, self.model.parameters))
         gathered: dict[tuple[bool, sympy.Expr], list[sympy.Expr]] = {}
-        for term in expression.as_ordered_terms():
-            loss = bool(term.as_coeff_Mul()[0] < 0)
+        for term in self.order.terms(self.equations[name]):
+            loss = is_negative(term)
             factors = sympy.Mul.make_args(-term if loss else term)
-            fixed = [f for f in factors if f.free_symbols <= set(self.parameters)]
+            fixed = [f for f in factors if f.free_symbols <= parameters]
             driver = sympy.Mul(*(f for f in factors if f not in fixed))
             gathered.setdefault((loss, driver), []).append(sympy.Mul(*fixed))
-        signed = []
+        terms = []
         for (loss, driver), rates in sorted(gathered.items(), key=lambda item: item[0][0]):
-            factors = [part for part in (_shortened(sympy.Add(*rates)), driver) if part != 1]
-            alone = len(factors) == 1 and not loss
-            parts = [
-                rf"\left({self.latex(part)}\right)"
-                if part.is_Add and not alone
-                else self.latex(part)
-                for part in factors
-            ]
-            signed.append(f"{'-' if loss else '+'} {' '.join(parts) or '1'}")
-        return [signed[0].removeprefix("+ "), *signed[1:]]
+            self.order.learn_sum([part for rate in rates for part in self.order.terms(rate)])
+            tree = self.order.tree(shortened(sympy.Add(*rates)) * driver)
+            terms.append(Call("-", (tree,)) if loss else tree)
+        return sum_of(terms)
+
+    def displays(self) -> list[Display]:
+        """Each equation, and then each definition."""
+        typeset = Typesetter(self.names)
+        sides = [(derivative_of(self.names[n]), self.equation(n)) for n in self.equations]
+        sides += [
+            (piece(self.names[name.name]), self.order.tree(value))
+            for name, value in self.definitions.items()
+        ]
+        return [Display(left, typeset.pieces(tree, LINE - left.width)) for left, tree in sides]
+
+
+def derivative_of(latex: str) -> Piece:
+    return Piece(rf"\frac{{d {latex}}}{{dt}}", piece(latex).width + 1.5)
+
+
+def _evaluated(x: State) -> tuple[list[Flow], dict[str, Number]]:
+    flows = [one for flow in flows_at(x) for one in each_group(flow, flow.rate)]
+    return flows, {name: one for name, one in definitions_at(x).items() if not np.ndim(one)}
+
+
+def order_of(model: AbstractModel) -> Order:
+    """SymPy keeps what it is given in order as long as it may not evaluate it."""
+    x = symbolic_state(model)
+    order = Order(map(sympy.Symbol, [*model.compartments, "t"]))
+    with contextlib.suppress(*NOT_ARITHMETIC, RecursionError):
+        with sympy.evaluate(False):
+            flows, definitions = _evaluated(x)
+        for written in (*definitions.values(), *(flow.rate for flow in flows)):
+            order.learn(sympy.sympify(written, strict=True))
+    for name in (*model.parameters, *model.compartments):
+        order.learn_symbol(sympy.Symbol(name), False)
+    return order
 
 
 def symbolic(model: AbstractModel) -> Symbolic:
-    symbol, defined = sympy.Symbol, vocabulary(model).definitions
-    own = [*model.compartments, *model.parameters, *defined]
-    named = {name: symbol(name) for name in defined} | ({} if "total" in own else {"total": _TOTAL})
-    y = np.array([symbol(name) for name in model.compartments], object)
-    x = State(
-        with_values(model, {name: symbol(name) for name in model.parameters}), symbol("t"), y, named
-    )
+    order = order_of(model)
     try:
-        flows = [
-            replace(one, rate=_tidy(one.rate))
-            for flow in flows_at(x)
-            for one in each_group(flow, flow.rate)
-        ]
-        definitions = {symbol(name): _tidy(value) for name, value in definitions_at(x).items()}
-    except (TypeError, ValueError, AttributeError) as error:
+        stated, defined = _evaluated(symbolic_state(model))
+        flows = [replace(flow, rate=exact(flow.rate)) for flow in stated]
+        definitions = {sympy.Symbol(name): exact(value) for name, value in defined.items()}
+    except NOT_ARITHMETIC as error:
         raise InputError(
             "The flows use more than plain arithmetic, so they cannot be typeset."
         ) from error
-    terms: dict[str, list[sympy.Expr]] = {name: [] for name in model.compartments}
-    for flow in flows:
-        for end, sign in ((flow.source, -1), (flow.target, 1)):
-            for name in members(end):
-                terms[name].append(sign * flow.rate)
-    names = {symbol(name): name_latex(name) for name in own}
-    names |= {symbol(n): name_latex(i.symbol) for n, i in model.parameter_info.items() if i.symbol}
-    if "total" not in own and any(
-        v.has(_TOTAL) for v in [*(f.rate for f in flows), *definitions.values()]
-    ):
-        definitions = {_TOTAL: sympy.Add(*y), **definitions}
-        names[_TOTAL] = name_latex("total" if "N" in own else "N")
-    equations = {name: sympy.Add(*parts) for name, parts in terms.items()}
-    return Symbolic(flows, definitions, equations, names, list(map(symbol, model.parameters)))
-
-
-def align_rows(lines: list[tuple[str, list[str]]]) -> list[str]:
-    """The rows of an `align` environment, with long sums broken over several."""
-    rows = []
-    for left, terms in lines:
-        pieces = [terms[i : i + _TERMS_PER_LINE] for i in range(0, len(terms), _TERMS_PER_LINE)]
-        rows.append(f"{left} &= {' '.join(pieces[0])}")
-        rows += [rf"&\quad {' '.join(piece)}" for piece in pieces[1:]]
-    return rows
+    is_used = any(one.has(_TOTAL) for one in [*(f.rate for f in flows), *definitions.values()])
+    if is_used and "total" not in [*model.compartments, *model.parameters, *defined]:
+        everyone = list(map(sympy.Symbol, model.compartments))
+        order.learn_sum(everyone)
+        definitions = {_TOTAL: sympy.Add(*everyone), **definitions}
+    system = Symbolic(model, flows, definitions, order)
+    order.late |= {n for n in definitions if system.written_out(n).free_symbols & order.late}
+    return system
 
 
 def equations_latex(model: AbstractModel) -> str:
-    rows = " \\\\\n".join(align_rows(symbolic(model).lines()))
-    return f"\\begin{{aligned}}\n{rows}\n\\end{{aligned}}"
+    try:
+        return aligned(symbolic(as_shown(model)).displays())
+    except ComputationError as error:
+        raise InputError(f"An equation cannot be typeset. {error}") from None

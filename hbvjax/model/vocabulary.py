@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from hbvjax.expressions.ranks import Rank
+
 from .base import AbstractModel
 from .dynamics import scope
 from .flows import ALL_INFECTIONS, Infection
@@ -15,8 +17,11 @@ from .state import definitions_at, flows_at
 
 @dataclass(frozen=True)
 class Vocabulary:
+    """Each of `definitions` is one number. `ranks` has the names of vectors and matrices."""
+
     definitions: tuple[str, ...]
     flows: tuple[str, ...]
+    ranks: dict[str, Rank]
 
 
 def vocabulary(model: AbstractModel) -> Vocabulary:
@@ -38,7 +43,10 @@ def _vocabulary(
         names = [flow.name for flow in flows if flow.name]
         if any(isinstance(flow, Infection) for flow in flows):
             names.append(ALL_INFECTIONS)
-        found.append(Vocabulary(tuple(definitions_at(x)), tuple(dict.fromkeys(names))))
+        axes = {name: jnp.ndim(value) for name, value in definitions_at(x).items()}
+        numbers = tuple(name for name in axes if not axes[name])
+        ranks = {name: Rank(min(count, Rank.MATRIX)) for name, count in axes.items() if count}
+        found.append(Vocabulary(numbers, tuple(dict.fromkeys(names)), ranks))
 
     jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, float) for shape in shapes])
     return found[0]

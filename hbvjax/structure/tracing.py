@@ -46,6 +46,11 @@ def _event_name(index: int) -> str:
     return f" event {index}"
 
 
+def event_names(model: AbstractModel) -> list[str]:
+    """The names that mark, in the terms, what each event changes."""
+    return list(map(_event_name, range(len(Events(cast(Model, model)).all))))
+
+
 def symbol_values(model: AbstractModel, t: Number = None, events: float = 0.0) -> dict[str, Number]:
     """The value of every name in the terms but the compartments. By default, at the start.
 
@@ -54,7 +59,7 @@ def symbol_values(model: AbstractModel, t: Number = None, events: float = 0.0) -
     held = held_time(model)
     now = held if held is not None else model.span[0] if t is None else t
     values = {TIME: now, **with_series_at(model, now).parameters}
-    values |= {_event_name(i): events for i in range(len(Events(cast(Model, model)).all))}
+    values |= dict.fromkeys(event_names(model), events)
     for place, leaf in enumerate(_leaves(model)[0]):
         if not isinstance(leaf, _Marker):
             numbers = leaf.ravel() if np.ndim(leaf) else [leaf]

@@ -54,4 +54,4 @@ def test_series_hold_their_ends_and_must_be_ordered():
 
 def test_notebooks_show_equations():
     shown = SIR()._repr_latex_()
-    assert r"\frac{dR}{dt} &= \gamma  I" in shown and "N &= I + R + S" in shown
+    assert r"\frac{d R}{dt} &= \gamma  I" in shown and "N &= S + I + R" in shown

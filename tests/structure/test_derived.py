@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from age_structured import AgeStructured
+from benchmarks.groups import AgeStructured
 from support import EXAMPLES, SIR, case
 
 import hbvjax
