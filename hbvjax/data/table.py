@@ -1,5 +1,6 @@
 """Data on the model's clock."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -34,6 +35,8 @@ class Table(Tabular):
     """Series at increasing times `t`. A blank cell is NaN.
 
     Where the rows name periods, each begins at its `t`, and `periods.ends` holds their ends.
+    A table of several regions or experiments has them one after another, and `labels` names that
+    of each row. Repeated measurements are rows with the same time.
     """
 
     t: np.ndarray
@@ -41,6 +44,7 @@ class Table(Tabular):
     _rows: np.ndarray
     warnings: tuple[Notice, ...]
     periods: Periods | None
+    labels: tuple[str, ...]
 
     def __init__(
         self,
@@ -48,9 +52,11 @@ class Table(Tabular):
         values: Mapping[str, ArrayLike],
         warnings: Sequence[Notice] = (),
         periods: Periods | None = None,
+        labels: Sequence[str] = (),
     ):
         rows = np.array([np.asarray(row, float) for row in values.values()])
-        _fill(self, (tuple(values), tuple(warnings)), (np.asarray(t, float), rows, periods))
+        words = tuple(values), tuple(warnings), tuple(labels)
+        _fill(self, words, (np.asarray(t, float), rows, periods))
 
     def __eq__(self, other: object) -> bool:
         import equinox
@@ -62,20 +68,31 @@ class Table(Tabular):
         return dict(zip(self.columns, self._rows, strict=True))
 
     def to_frame(self) -> Frame:
-        return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.columns])
+        table = frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.columns])
+        return labelled(table, self.labels)
 
 
-def _fill(table: Table, labels: Sequence[object], arrays: Sequence[object]) -> Table:
-    names = ("columns", "warnings", "t", "_rows", "periods")
-    vars(table).update(zip(names, (*labels, *arrays), strict=True))
+def labelled(table: Frame, labels: Sequence[str]) -> Frame:
+    """With the condition of each row in front, if there are conditions."""
+    if labels:
+        table.insert(0, "condition", list(labels), allow_duplicates=True)
+    return table
+
+
+def _fill(table: Table, words: Sequence[object], arrays: Sequence[object]) -> Table:
+    names = ("columns", "warnings", "labels", "t", "_rows", "periods")
+    vars(table).update(zip(names, (*words, *arrays), strict=True))
     return table
 
 
 def _register(jax: ModuleType) -> None:
     jax.tree_util.register_pytree_node(
         Table,
-        lambda table: ((table.t, table._rows, table.periods), (table.columns, table.warnings)),
-        lambda labels, arrays: _fill(object.__new__(Table), labels, arrays),
+        lambda table: (
+            (table.t, table._rows, table.periods),
+            (table.columns, table.warnings, table.labels),
+        ),
+        lambda words, arrays: _fill(object.__new__(Table), words, arrays),
     )
 
 
@@ -86,14 +103,34 @@ wrapt.register_post_import_hook(_register, "jax")
 def rows_of(table: Table, rows: np.ndarray) -> Table:
     values = {column: series[rows] for column, series in table.values.items()}
     periods = table.periods and table.periods.of_rows(rows)
-    return Table(table.t[rows], values, table.warnings, periods)
+    labels = np.array(table.labels, object)[rows] if table.labels else ()
+    return Table(table.t[rows], values, table.warnings, periods, labels)
 
 
-def table_keys(table: Table) -> dict[str, list[float] | dict[str, list[float | None]]]:
+def numbered(labels: Sequence[str]) -> np.ndarray:
+    """Each label's place among the distinct ones, in the order in which they first come."""
+    places = dict(zip(dict.fromkeys(labels), itertools.count()))
+    return np.array([places[label] for label in labels], int)
+
+
+def in_order(table: Table) -> Table:
+    """By label, and then by time."""
+    keys = [table.t, numbered(table.labels)] if table.labels else [table.t]
+    return rows_of(table, np.lexsort(keys))
+
+
+def by_label(table: Table) -> dict[str, Table]:
+    """The rows of each label, without the table's warnings."""
+    bare, places = Table(table.t, table.values, (), table.periods), numbered(table.labels)
+    return {name: rows_of(bare, places == i) for i, name in enumerate(dict.fromkeys(table.labels))}
+
+
+def table_keys(table: Table) -> dict[str, list[float] | list[str] | dict[str, list[float | None]]]:
     """As JSON has it, without the warnings. A blank is None."""
     values = {
         name: [value if math.isfinite(value) else None for value in row.tolist()]
         for name, row in table.values.items()
     }
     ends = {"ends": table.periods.ends.tolist()} if table.periods else {}
-    return {"t": table.t.tolist(), "values": values, **ends}
+    labels = {"labels": list(table.labels)} if table.labels else {}
+    return {"t": table.t.tolist(), "values": values, **ends, **labels}

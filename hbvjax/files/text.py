@@ -1,6 +1,8 @@
 """Reading a file's bytes and decoding them: the one place that does."""
 
 import codecs
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from hbvjax.common.errors import InputError
@@ -17,6 +19,17 @@ _MARKS = (
 
 class UnreadableFile(InputError):
     """Its message already names the file."""
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any error that does not have it yet."""
+    try:
+        yield
+    except UnreadableFile:
+        raise
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:

@@ -12,6 +12,7 @@ from hbvjax.data.words import Role, role_of, words_of
 from .cells import Cell, folded, is_number, label
 from .sheets import Sheet
 from .times.layouts import is_part_of_year, is_period
+from .totals import names_a_total
 
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag", "source"}
 _WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK, Role.DAY)
@@ -102,6 +103,23 @@ def filtered(sheet: Sheet, where: Mapping[str, Cell]) -> Sheet:
             )
         sheet = sheet.keeping(kept)
     return sheet
+
+
+def rows_by(sheet: Sheet, place: int) -> tuple[np.ndarray, list[str]]:
+    """The rows that belong to one region or experiment, and the name of that for each."""
+    cells = sheet.column(place)
+    if "" in cells:
+        line = sheet.lines[cells.index("")]
+        raise InputError(f"Row {line} has no {sheet.title(place)}. Give it one, or remove the row.")
+    spellings: dict[str, str] = {}
+    names = {cell: spellings.setdefault(folded(cell), label(cell)) for cell in dict.fromkeys(cells)}
+    totals = [name for name in spellings.values() if names_a_total(name)]
+    if not totals or len(totals) == len(spellings):
+        return np.ones(len(cells), bool), [names[cell] for cell in cells]
+    text = f"The rows of {listing(totals)} would count the others twice, and are left out."
+    sheet.say(Code.ROWS_LEFT_OUT, text)
+    kept = np.array([names[cell] not in totals for cell in cells])
+    return kept, [names[cell] for cell in itertools.compress(cells, kept)]
 
 
 def telling_apart(sheet: Sheet, rows: np.ndarray, places: Sequence[int]) -> str:

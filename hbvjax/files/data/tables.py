@@ -24,7 +24,7 @@ from .wide import find_periods, turned_round
 _CHOICES = {
     "decimal": (".", ","),
     "dates": tuple(map(str, CHOICES)),
-    "repeats": ("sum", "mean", "count"),
+    "repeats": ("sum", "mean", "count", "keep"),
     "dash": ("blank", "zero"),
 }
 
@@ -42,16 +42,18 @@ def _collector_paused() -> Iterator[None]:
 
 
 def _read(whole: Sheet, time: str | None, where: Mapping[str, Cell], choices: Choices) -> Table:
-    fill_labels(whole, list(where))
+    fill_labels(whole, [*where, *filter(None, [choices.by])])
     sheet = filtered(whole, where)
     filters = [sheet.place_of(name) for name in where]
+    by = [sheet.place_of(choices.by)] if choices.by else []
     named = {name: sheet.place_of(name) for name in choices.values if sheet.has(name)}
     wide = None if sheet.has(time or "") else find_periods(sheet, choices.dates, named.values())
     if wide:
         sheet.notes += dash_notes(whole.cells[:, list(wide.periods)].flat, choices.dash)
-        sheet, times, series = turned_round(sheet, wide, choices.values, choices.repeats)
+        repeats = choices.repeats or ("keep" if by else None)
+        sheet, times, series = turned_round(sheet, wide, choices.values, repeats, by)
         return series_of(sheet, Columns(times, [], series), choices, whole.cells)
-    times = time_columns(sheet, time, named.values())
+    times = time_columns(sheet, time, [*named.values(), *by])
     is_whole = len(named) == len(choices.values)
     return series_of(
         sheet, Columns(times, filters, named if is_whole else {}), choices, whole.cells
@@ -64,6 +66,7 @@ def read_table(
     time: str | None = None,
     values: Sequence[str] | str = (),
     where: Mapping[str, Cell] | None = None,
+    by: str | None = None,
     sheet: str | None = None,
     time_unit: str = "",
     origin: Origin | None = None,
@@ -84,6 +87,7 @@ def read_table(
             it is found.
         values: The columns to read. By default, all that hold numbers.
         where: Keep the rows whose cells match these, by column.
+        by: The column that names each row's region or experiment. These become the `labels`.
         sheet: The sheet of a workbook.
         time_unit: Count dates in "year", "month", "week", "day" or "hour".
         origin: The date or number at which the clock reads 0.
@@ -93,6 +97,7 @@ def read_table(
             "month-first", "year-first", "weeks", "iso-weeks", "mmwr-weeks", "months", "quarters",
             "halves", "seasons" or "numbers".
         repeats: Combine the rows that share a time: "sum" or "mean", or "count" for a line list.
+            "keep" takes them as repeated measurements.
         dash: Read a cell of "-" as "blank" or "zero".
         encoding: A code page, such as "cp1251". By default it is detected.
 
@@ -109,10 +114,11 @@ def read_table(
             require_known(given, _CHOICES[name], f"value for {name}:")
     source = Path(source) if isinstance(source, str | os.PathLike) else source
     values, where = [values] if isinstance(values, str) else list(values), where or {}
-    choices = Choices(values, decimal, dates, repeats, dash, Clock(time_unit, origin, start))
+    choices = Choices(values, decimal, dates, repeats, dash, Clock(time_unit, origin, start), by)
     try:
         with _collector_paused():
-            whole = read_sheet(source, sheet, encoding, [*values, *where, *(time or "").split(",")])
+            wanted = [*values, *where, *filter(None, [by]), *(time or "").split(",")]
+            whole = read_sheet(source, sheet, encoding, wanted)
             return _read(whole, time, where, choices)
     except InputError as error:
         if isinstance(source, Path) and not isinstance(error, UnreadableFile):

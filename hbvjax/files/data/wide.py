@@ -105,14 +105,19 @@ def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wi
 
 
 def _series(
-    sheet: Sheet, wide: Wide, labels: list[int], values: Sequence[str], repeats: str | None
+    sheet: Sheet,
+    wide: Wide,
+    labels: list[int],
+    values: Sequence[str],
+    repeats: str | None,
+    by: Sequence[int],
 ) -> dict[str, np.ndarray]:
     """The rows of each series."""
     every = np.arange(len(sheet.cells))
     besides = [""] * len(every) if wide.beside is None else sheet.column(wide.beside)
 
     def is_one_series(rows: np.ndarray) -> bool:
-        return len({besides[row] for row in rows}) == len(rows)
+        return len({(besides[row], *sheet.cells[row, list(by)]) for row in rows}) == len(rows)
 
     if values and not wide.headings:
         names = [set(map(folded, row)) for row in sheet.cells[:, labels].tolist()]
@@ -151,7 +156,10 @@ def _say_what_is_left(sheet: Sheet, wide: Wide, has_numbers: np.ndarray) -> None
         sheet.say(Code.ROWS_LEFT_OUT, text)
 
 
-def turned_round(sheet: Sheet, wide: Wide, values: Sequence[str], repeats: str | None) -> Turned:
+def turned_round(
+    sheet: Sheet, wide: Wide, values: Sequence[str], repeats: str | None, by: Sequence[int] = ()
+) -> Turned:
+    """Rows that differ in the columns `by` are never taken as series of one region."""
     places = list(wide.periods)
     has_numbers = np.array([any(map(is_number, row)) for row in sheet.cells[:, places].tolist()])
     if not has_numbers.any():
@@ -159,17 +167,18 @@ def turned_round(sheet: Sheet, wide: Wide, values: Sequence[str], repeats: str |
     _say_what_is_left(sheet, wide, has_numbers)
     sheet = sheet.keeping(has_numbers)
     labels = [p for p in range(places[0]) if p != wide.beside and (sheet.cells[:, p] != "").any()]
-    series = _series(sheet, wide, labels, values, repeats)
+    series = _series(sheet, wide, labels, values, repeats, by)
     periods = list(dict.fromkeys(wide.periods.values()) if wide.headings else wide.periods.values())
 
     # A block is one row of each series, and becomes one row for each period.
-    blocks: dict[tuple[Cell, int], dict[str, int]] = {}
+    blocks: dict[tuple[tuple[Cell, ...], int], dict[str, int]] = {}
+    keys = [*by, *([] if wide.beside is None else [wide.beside])]
     for name, rows in series.items():
-        seen: Counter[Cell] = Counter()
+        seen: Counter[tuple[Cell, ...]] = Counter()
         for row in rows.tolist():
-            beside = "" if wide.beside is None else sheet.cells[row, wide.beside]
-            blocks.setdefault((beside, seen[beside]), {})[name] = row
-            seen[beside] += 1
+            key = tuple(sheet.cells[row, keys])
+            blocks.setdefault((key, seen[key]), {})[name] = row
+            seen[key] += 1
     leaders = np.repeat([next(iter(block.values())) for block in blocks.values()], len(periods))
     padded = np.pad(sheet.cells, (0, 1), constant_values="")  # so that -1 picks an empty cell
 
