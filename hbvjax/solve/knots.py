@@ -27,22 +27,22 @@ class Knots(NamedTuple):
 
 def knots_of(
     members: Members,
-    shared: Float[Array, " outputs+1"],
+    times: Float[Array, "outputs+1 #members"],
     integrands: tuple[Quantity, ...],
     has_jumps: bool,
 ) -> Knots:
-    """`shared` is the start, and then the output times."""
+    """`times` are the start, and then the output times."""
     if not has_jumps:
-        return Knots(shared[:, None], None)
-    first, last = shared[0], shared[-1]
+        return Knots(times, None)
 
-    def with_jumps(model: Model) -> Knots:
+    def with_jumps(model: Model, own: Array) -> Knots:
+        first, last = own[0], own[-1]
         jumps = Timing(model, integrands).jumps()
         # Unlike a clip, this keeps the whole gradient of a jump that is exactly at an end.
         jumps = jnp.where(jumps >= first, jnp.where(jumps > last, last, jumps), first)
-        merged = jnp.concatenate([shared, jumps])
+        merged = jnp.concatenate([own, jumps])
         order = jnp.argsort(merged, stable=True)
         places = jnp.argsort(order)
-        return Knots(merged[order], places[1 : len(shared)])
+        return Knots(merged[order], places[1 : len(own)])
 
-    return members.map(with_jumps)
+    return members.map(with_jumps, jnp.broadcast_to(times, (len(times), members.size)))

@@ -29,17 +29,19 @@ class Flux:
 
 
 def incidences(
-    integrals: Float[Array, "times flows members"], since: Int[AnyArray, " times"] | None
+    integrals: Float[Array, "times flows members"], since: Int[AnyArray, "times *members"] | None
 ) -> Float[Array, "times flows members"]:
     """What has flowed since the time before, or since the place `since` in (start, *times)."""
     from_start = jnp.pad(integrals, ((1, 0), (0, 0), (0, 0)))
+    if since is not None and since.ndim > 1:
+        return from_start[1:] - jnp.take_along_axis(from_start, since[:, None], 0)
     return from_start[1:] - (from_start[:-1] if since is None else from_start[since])
 
 
 def observe(
     members: Members,
     outputs: tuple[Quantity, ...],
-    times: Float[AnyArray, " times"],
+    times: Float[AnyArray, "times *members"],
     states: Float[Array, "times state members"],
     counts: Float[Array, "times flows members"],
     held: dict[str, Float[Array, "times members"]],
@@ -48,11 +50,13 @@ def observe(
     names = [incidence_key(flow) for flow in counted_flows(outputs)]
 
     def at_time(t: Array, states: Array, counts: Array, held: dict[str, Array]) -> Array:
-        def of_member(model: Model, y: Array, counts: Array, held: dict[str, Array]) -> Array:
+        def of_member(
+            model: Model, t: Array, y: Array, counts: Array, held: dict[str, Array]
+        ) -> Array:
             model = with_values(model, held) if held else model
             x = scope(model, t, y, {name: counts[i] for i, name in enumerate(names)})
             return jnp.array([output(time_of(x), x) for output in outputs], float)
 
-        return members.map(of_member, states, counts, held)
+        return members.map(of_member, jnp.broadcast_to(t, members.size), states, counts, held)
 
     return jax.vmap(at_time)(jnp.asarray(times), states, counts, held)

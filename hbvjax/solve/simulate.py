@@ -15,6 +15,7 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, item
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.model.vocabulary import vocabulary
@@ -40,6 +41,7 @@ class Trajectory(eqx.Module, Tabular):
     time_unit: str = eqx.field(static=True)
     warnings: tuple[Notice, ...] = eqx.field(static=True)
     solver: Scheme = eqx.field(static=True)
+    _groups: Groups = eqx.field(static=True, default=Groups())
 
     @property
     def values(self) -> dict[str, Float[Array, " times"]]:
@@ -47,6 +49,10 @@ class Trajectory(eqx.Module, Tabular):
 
     def to_frame(self) -> Frame:
         return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.names])
+
+
+def groups_in(path: Trajectory) -> Groups:
+    return path._groups
 
 
 def checked_times(model: Model, times: ArrayLike | None) -> Float[AnyArray, " times"]:
@@ -75,7 +81,11 @@ def checked_outputs(model: Model, outputs: Outputs | None) -> dict[str, Quantity
         return {name: Named(name) for name in model.compartments + vocabulary(model).definitions}
     if isinstance(outputs, str):
         outputs = [outputs]
-    named = outputs if isinstance(outputs, Mapping) else {text: text for text in outputs}
+    named = (
+        outputs
+        if isinstance(outputs, Mapping)
+        else {text: text for text in groups_of(model).expanded(outputs)}
+    )
     return {name: quantity(model, given, incidence=True) for name, given in named.items()}
 
 
@@ -140,7 +150,14 @@ def simulate(
         )
     warn(notes)
     return Trajectory(
-        times, tuple(wanted), solved.outputs, solved.ok, model.time_unit, tuple(notes), scheme
+        times,
+        tuple(wanted),
+        solved.outputs,
+        solved.ok,
+        model.time_unit,
+        tuple(notes),
+        scheme,
+        groups_of(model),
     )
 
 

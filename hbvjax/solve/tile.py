@@ -56,14 +56,14 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 def solve_tile(
     model: Model,
     values: Mapping[str, Float[Array, " members"]],
-    times: Float[AnyArray, " times"],
+    times: Float[AnyArray, "times *members"],
     solver: Solver,
     outputs: tuple[Quantity, ...] = (),
     *,
     integrands: tuple[Quantity, ...] = (),
     origin: ScalarLike | None = None,
     earlier: Mapping[str, Float[Array, " members"]] = {},
-    since: Int[AnyArray, " times"] | None = None,
+    since: Int[AnyArray, "times *members"] | None = None,
     forward_only: bool = False,
 ) -> Solved:
     """Solve a tile of members together.
@@ -71,7 +71,7 @@ def solve_tile(
     Args:
         model: What the members share.
         values: The parameters and initial values in which they differ.
-        times: The output times, in order.
+        times: The output times, in order: for all members, or for each.
         solver: The method and its tolerances.
         outputs: What to work out at each time.
         integrands: Quantities to integrate along the way, into further rows of `states`.
@@ -88,10 +88,11 @@ def solve_tile(
     integrands_and_fluxes = integrands + tuple(map(Flux, counted_flows(outputs)))
     timing = Timing(members.first, integrands_and_fluxes)
     timing.require_solvable()
-    begin = jnp.full(1, model.span[0] if origin is None else origin, float)
-    shared_times = jnp.concatenate([begin, times])
+    columns = jnp.reshape(times, (len(times), -1))
+    begin = jnp.full((1, columns.shape[1]), model.span[0] if origin is None else origin, float)
+    from_start = jnp.concatenate([begin, columns])
     has_jumps = timing.has_jumps and not timing.needs_search
-    knots = knots_of(members, shared_times, integrands_and_fluxes, has_jumps)
+    knots = knots_of(members, from_start, integrands_and_fluxes, has_jumps)
 
     longest = stated_max_step(model) if solver.max_step is None else solver.max_step
     tile = Tile(
@@ -107,7 +108,7 @@ def solve_tile(
     )
     initial = members.map(initial_vector)
     start = _start(tile, initial, solver)
-    valid = finite & (jnp.diff(shared_times) >= 0).all()
+    valid = finite & (jnp.diff(from_start, axis=0) >= 0).all(0)
     if origin is None:  # where an earlier solve ended, a compartment may well be negative
         valid &= (initial >= 0).all(0)
     integration = run_tile(start.only(valid), solver, forward_only)

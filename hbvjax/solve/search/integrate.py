@@ -53,7 +53,7 @@ def _solve(stepper: Stepper, start: Start) -> tuple[Integration, Walk]:
         return after, _Interval(walk, _rows(after.point))
 
     first = begin(start, _held(start))
-    last, intervals = jax.lax.scan(interval, first, start.tile.knots[1:, 0])
+    last, intervals = jax.lax.scan(interval, first, start.tile.knots[1:])
     tally = last.tally
     needs_more = (tally.cause == Cause.STIFF) | (tally.cause == Cause.OUT_OF_STEPS)
     trouble = Trouble(tally.cause, tally.culprit, tally.switches, tally.overshoot)
@@ -137,7 +137,7 @@ def _through_interval(
         remaining, later, turns = carry
         empty = _Ring(turns, jnp.zeros((), jnp.int32))
         _, ring = to_output(
-            stepper, start, first, output[0], note, empty, lambda ring: ring.written < remaining
+            stepper, start, first, output, note, empty, lambda ring: ring.written < remaining
         )
 
         def turn_back(done: Array, later: _Back) -> _Back:

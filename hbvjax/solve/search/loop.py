@@ -68,7 +68,7 @@ def _begun(member: Member, point: Point, earlier: dict[str, Array]) -> Walk:
     tally = Tally(zero, zero, zero, -never, zero, zero, zero, jnp.zeros(()))
     tally = tally.failing(~jnp.isfinite(y).all(), Cause.NO_STEP_IS_SHORT_ENOUGH)
 
-    stretch = jnp.minimum(table.until, member.tile.knots[-1, 0]) - jnp.maximum(table.first, t)
+    stretch = jnp.minimum(table.until, member.tile.knots[-1].max()) - jnp.maximum(table.first, t)
     for faulty, cause in (
         (jnp.isnan(stretch) | (events.repeats & ~(table.every > 0)), Cause.BAD_TIMETABLE),
         (events.repeats & (stretch > MOST_SWITCHES * table.every), Cause.TOO_MANY_REPEATS),
@@ -127,10 +127,7 @@ def _turn(stepper: Stepper, start: Start, walk: Walk, output: Array) -> tuple[Wa
     occurs = walk.next.occurs
     is_step = ~occurs.any()
     stride = for_each(
-        tile,
-        lambda member, point, own: propose(member, point, own, fixed_output),
-        still.point,
-        still,
+        tile, propose, still.point, still, jnp.broadcast_to(fixed_output, occurs.shape)
     )
 
     def stepping() -> tuple[Point, Trial, Walk]:

@@ -63,11 +63,17 @@ def _first(marks: Array) -> Array:
     return marks & (jnp.cumsum(marks) == 1)
 
 
+def _first_with_its_like(marks: Array, together: np.ndarray) -> Array:
+    first = _first(marks)
+    return first | (marks & together & (first & together).any()) if together.any() else first
+
+
 def with_next(timing: Timing, member: Member, walk: Walk) -> Walk:
     """Choose what happens before the next step: a switch, else a trigger, else a timed event.
 
     They go one at a time, so that each has its own time and derivative even where several
-    coincide. Only the switches on the state flip together, since the state may slide on them.
+    coincide. Only the switches on the state flip together, since the state may slide on them; and
+    events that ask to.
     """
     seen = walk.survey
     modes = select(seen.hold > 0, walk.modes, plain_modes(walk.modes.now))
@@ -80,8 +86,10 @@ def with_next(timing: Timing, member: Member, walk: Walk) -> Walk:
 
     is_settled = ~flips.any()
     were_true = walk.memory.were_true & (seen.conditions | ~is_settled)
-    triggers = _first(seen.conditions & ~were_true) & is_settled
-    due = _first(seen.is_due) & is_settled & ~triggers.any()
+    events, turned = timing.events, seen.conditions & ~were_true
+    triggers = _first_with_its_like(turned, events.together[events.triggered]) & is_settled
+    due = _first_with_its_like(seen.is_due, events.together[events.timed])
+    due &= is_settled & ~triggers.any()
     return walk._replace(
         modes=modes,
         next=Happening(*(marks & walk.alive for marks in (flips, root, triggers, due))),

@@ -122,7 +122,7 @@ class Member(NamedTuple):
 
     @property
     def span(self) -> Array:
-        return jax.lax.stop_gradient(self.tile.knots[-1, 0] - self.tile.knots[0, 0]) + 1e-30
+        return jax.lax.stop_gradient(self.tile.knots[-1].max() - self.tile.knots[0, 0]) + 1e-30
 
     def grain(self, t: Array) -> Array:
         """The precision to which a time is found."""

@@ -42,7 +42,7 @@ def vaccinating(typed, forms):
 
 @pytest.mark.parametrize(
     "forms",
-    [SHARP, SMOOTH, pytest.param([SHARP[0], *SMOOTH], marks=pytest.mark.long)],
+    [SHARP, *(pytest.param(one, marks=pytest.mark.long) for one in (SMOOTH, [SHARP[0], *SMOOTH]))],
     ids=["sharp", "smooth", "both"],
 )
 def test_random_pulses_are_right_with_one_output_and_with_a_thousand(typed, forms):
