@@ -2,29 +2,34 @@
 
 import abc
 import math
-from typing import ClassVar, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy  # it imports its parts when they are first used
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float
 
-from hbvjax.common.arrays import AnyArray
+from hbvjax.common.arrays import AnyArray, library_for
 
 SeriesGrid: TypeAlias = Float[AnyArray, "series times"]
 Noise: TypeAlias = Float[AnyArray, "series 1"]
+
+Result = TypeVar("Result")
 
 FLOOR = 1e-100
 
 
 class Observed(NamedTuple):
-    """A blank has weight 0 and a harmless value."""
+    """A blank has weight 0 and a harmless value. Each row's sigma is the noise times `sigmas`."""
 
     values: SeriesGrid
     weights: SeriesGrid
     trials: SeriesGrid
+    sigmas: SeriesGrid
 
 
 class Loss(eqx.Module):
@@ -48,6 +53,12 @@ class Loss(eqx.Module):
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
         """Data as they could have come about at these means."""
+
+    @abc.abstractmethod
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        """The value below which this share of what `draw` gives would lie."""
 
     @abc.abstractmethod
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
@@ -91,13 +102,18 @@ class _Normal(Loss):
     noise_name = "sigma"
 
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return jnp.broadcast_to(noise**-2, mean.shape)
+        return (noise * data.sigmas) ** -2
 
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
         weights = np.where(data.weights > 0, data.weights, 1.0)
-        return random.normal(mean, noise / np.sqrt(weights))
+        return random.normal(mean, noise * data.sigmas / np.sqrt(weights))
+
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        return mean + scipy.special.ndtri(share) * noise * data.sigmas / np.sqrt(data.weights)
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         return np.zeros(values.shape, bool), ""
@@ -105,13 +121,13 @@ class _Normal(Loss):
 
 class Gaussian(_Normal):
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return _normal(mean - data.values, noise)
+        return _normal(mean - data.values, noise * data.sigmas)
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return _deviation(mean - data.values, data.weights, data.values, 1)
 
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return (np.asarray(data.values) - mean) / noise
+        return (np.asarray(data.values) - mean) / (noise * data.sigmas)
 
 
 class Squares(_Normal):
@@ -142,10 +158,10 @@ class LogNormal(Loss):
         return jnp.log(jnp.maximum(mean, FLOOR) / data.values)
 
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return _normal(self._residuals(mean, data), noise) + jnp.log(data.values)
+        return _normal(self._residuals(mean, data), noise * data.sigmas) + jnp.log(data.values)
 
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return jnp.where(mean > FLOOR, (noise * jnp.maximum(mean, FLOOR)) ** -2, 0.0)
+        return jnp.where(mean > FLOOR, (noise * data.sigmas * jnp.maximum(mean, FLOOR)) ** -2, 0.0)
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return _deviation(self._residuals(mean, data), data.weights, 1.0, 1)
@@ -153,13 +169,60 @@ class LogNormal(Loss):
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
-        return np.maximum(mean, FLOOR) * np.exp(noise * random.normal(size=mean.shape))
+        return np.maximum(mean, FLOOR) * np.exp(
+            noise * data.sigmas * random.normal(size=mean.shape)
+        )
+
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        return np.maximum(mean, FLOOR) * np.exp(noise * data.sigmas * scipy.special.ndtri(share))
 
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         return values <= 0, "it needs values above zero. Use a count or the gaussian loss"
 
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return np.log(np.asarray(data.values) / np.maximum(mean, FLOOR)) / noise
+        return np.log(np.asarray(data.values) / np.maximum(mean, FLOOR)) / (noise * data.sigmas)
+
+
+class PartlyLogNormal(Loss):
+    """The lognormal loss for the series that are marked, and the Gaussian for the others."""
+
+    marked: tuple[bool, ...] = eqx.field(static=True)
+    noise_name = "sigma"
+
+    def _either(self, of: Callable[[Loss, Observed], Result], data: Observed) -> Result:
+        marked = np.array(self.marked)[:, None]
+        positive = data._replace(values=library_for(data).where(marked, data.values, 1.0))
+        both = of(LogNormal(), positive), of(Gaussian(), data)
+        return library_for(both).where(marked, *both)
+
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return self._either(lambda loss, own: loss.terms(mean, own, noise), data)
+
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return self._either(lambda loss, own: loss.information(mean, own, noise), data)
+
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
+        return self._either(lambda loss, own: loss.estimate_noise(mean, own), data)
+
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        with np.errstate(over="ignore"):  # in the rows that are not taken
+            return self._either(lambda loss, own: loss.draw(random, mean, own, noise), data)
+
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        return self._either(lambda loss, own: loss.quantile(share, mean, own, noise), data)
+
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        refused, remedy = LogNormal().refuses(values, trials)
+        return refused & np.array(self.marked)[:, None], remedy
+
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return self._either(lambda loss, own: loss.standardised(mean, own, noise), data)
 
 
 class _WithoutNoise(Loss):
@@ -178,6 +241,11 @@ class Poisson(_WithoutNoise):
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
         return random.poisson(np.maximum(mean, 0))
+
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        return scipy.stats.poisson.ppf(share, np.maximum(mean, 0))
 
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
         return _pearson(mean, data, mean)
@@ -217,6 +285,11 @@ class NegativeBinomial(Loss):
     ) -> np.ndarray:
         return random.negative_binomial(noise, noise / (noise + np.maximum(mean, 0)))
 
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        return scipy.stats.nbinom.ppf(share, noise, noise / (noise + np.maximum(mean, 0)))
+
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
         return _pearson(mean, data, mean + mean**2 / noise)
 
@@ -240,6 +313,11 @@ class Binomial(_WithoutNoise):
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
         return random.binomial(data.trials.astype(int), np.clip(mean / data.trials, 0, 1))
+
+    def quantile(
+        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        return scipy.stats.binom.ppf(share, data.trials, np.clip(mean / data.trials, 0, 1))
 
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
         return _pearson(mean, data, mean * (1 - mean / data.trials))

@@ -1,13 +1,14 @@
 """From a table of data to the arrays that a loss compares with the model."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.common.results import Frame
 from hbvjax.data.calendar import (
@@ -22,10 +23,11 @@ from hbvjax.data.calendar import (
 )
 from hbvjax.data.restarts import has_restart
 from hbvjax.data.spans import CALENDAR_YEARS
-from hbvjax.data.table import Table, rows_of
+from hbvjax.data.table import Table, by_label, in_order, numbered, rows_of
 from hbvjax.data.words import Role, role_of
 from hbvjax.model.model import Model
 
+from .assignment import in_condition
 from .losses import Observed
 from .running_totals import increases, running_total_warning
 from .settings import FitSettings
@@ -46,34 +48,58 @@ class Layout(NamedTuple):
     is_data: np.ndarray
     notes: list[Notice]
     periods: dict[str, Period]
+    labels: tuple[str, ...] = ()
 
 
 def as_table(
-    data: Data, time: str | None, columns: list[str], model: Model, origin: Origin | None
+    data: Data,
+    time: str | None,
+    by: str | None,
+    columns: list[str],
+    model: Model,
+    origin: Origin | None,
 ) -> Table:
     """A Table as it is, or the named columns of a DataFrame or dictionary, sorted by time."""
     if isinstance(data, Table):
         for column in columns:
             require_known(column, data.columns, "data column")
-        return data
+        if by and not data.labels:
+            raise InputError(f"This table was read without `by`. Give read_table by='{by}'.")
+        return in_order(data) if data.labels else data
     if not hasattr(data, "keys"):
         raise InputError("The data must be a DataFrame, a dictionary or read_table(path).")
     names = [str(name) for name in data]
-    time = time or next((name for name in names if name not in columns), None)
+    time = time or next((name for name in names if name not in (*columns, by)), None)
     if time is None:
         raise InputError("The data have no column of times. Add one, and name it in `time`.")
-    for column in (time, *columns):
+    for column in (time, *columns, *filter(None, [by])):
         require_known(column, names, "data column")
-    t, periods, notes = _times(data, time, Clock(model.time_unit, origin, model.span[0]))
+    labels = _labels(data, by) if by else []
+    t, periods, notes = _times(data, time, Clock(model.time_unit, origin, model.span[0]), labels)
     values = {column: _numbers(data, column) for column in columns}
     if not np.isfinite(t).all() or any(row.shape != t.shape for row in values.values()):
         raise InputError(f"Every row of the data needs a time in '{time}'.")
-    if len(np.unique(t)) < len(t):
-        raise InputError(f"Times repeat in '{time}'. Filter the rows, or combine the repeats.")
-    return rows_of(Table(t, values, notes, periods), np.argsort(t))
+    if by and len(labels) != len(t):
+        raise InputError(f"Every row of the data needs a name in '{by}'.")
+    if not by and len(np.unique(t)) < len(t):
+        raise InputError(
+            f"Times repeat in '{time}'. Filter the rows, combine the repeats, or name the column "
+            'of regions in `by`. For repeated measurements, use read_table with repeats="keep".'
+        )
+    if by and len(set(zip(labels, t, strict=True))) < len(t):
+        text = f"Times repeat within one {by}. They are taken as repeated measurements."
+        notes = [*notes, Notice(Code.REPEATS_KEPT, text)]
+    return in_order(Table(t, values, notes, periods, labels))
 
 
-def _times(data: Columns, column: str, clock: Clock) -> Times:
+def _labels(data: Columns, column: str) -> list[str]:
+    """Without the blanks. A whole number has no decimal point, as in a file."""
+    cells = np.ravel(np.asarray(data[column], object)).tolist()
+    texts = (f"{one:.15g}" if isinstance(one, float) else str(one).strip() for one in cells)
+    return [text for text in texts if text not in ("", "nan", "None", "<NA>")]
+
+
+def _times(data: Columns, column: str, clock: Clock, labels: Sequence[str]) -> Times:
     stamps = np.asarray(data[column])
     first = stamps.flat[0] if stamps.size else None
     if stamps.dtype.kind == "m" or isinstance(first, datetime.timedelta):
@@ -86,7 +112,8 @@ def _times(data: Columns, column: str, clock: Clock) -> Times:
     is_calendar = role_of(column) is Role.YEAR and np.isin(numbers, CALENDAR_YEARS).all()
     if is_calendar and unit_of(clock.time_unit) in (None, "year"):
         return years_as_numbers(numbers, clock)
-    if numbers.ndim == 1 and numbers.size and has_restart(numbers):
+    owners = numbered(labels) if len(labels) == numbers.size else np.zeros(numbers.shape)
+    if numbers.ndim == 1 and any(has_restart(numbers[owners == one]) for one in np.unique(owners)):
         raise InputError(
             f"The numbers in '{column}' start again, as weeks do in a new year. Pass the data "
             "through read_table, which reads them, or sort the rows if they are right as they are."
@@ -107,8 +134,50 @@ def _numbers(data: Columns, column: str) -> np.ndarray:
 
 
 def lay_out(table: Table, settings: FitSettings, model: Model) -> Layout:
+    """The rows of several conditions stand one after another."""
+    _require_same_clock(np.sort(table.t), model.span[0])
+    if not table.labels:
+        return _laid_out(table, settings, model, needs_all=True)
+    parts: dict[str, Layout] = {}
+    sayers: dict[Notice, list[str]] = {}
+    for name, own in by_label(table).items():
+        try:
+            parts[name] = _laid_out(own, settings, model, needs_all=False)
+        except InputError as error:
+            raise InputError(f"In '{name}': {error}") from None
+        for note in parts[name].notes:
+            sayers.setdefault(note, []).append(name)
+    arrays = ((one.times, one.windows, one.observed, one.is_data) for one in parts.values())
+    times, windows, observed, is_data = jax.tree.map(lambda *each: np.hstack(each), *arrays)
+    _require_values(settings, is_data, model.span[0])
+    said = [Notice(note.code, f"In {listing(names, 6)}: {note}") for note, names in sayers.items()]
+    periods = {in_condition(c, n): p for n, one in parts.items() for c, p in one.periods.items()}
+    labels = tuple(name for name, one in parts.items() for _ in one.times)
+    return Layout(times, windows, observed, is_data, [*table.warnings, *said], periods, labels)
+
+
+def _require_values(settings: FitSettings, present: np.ndarray, start: float) -> None:
+    for column, row in zip(settings.observe, present, strict=True):
+        if not row.any():
+            raise InputError(f"'{column}' has no values at or after the model's start, {start:g}.")
+
+
+def _once_each(table: Table, settings: FitSettings) -> tuple[Table, np.ndarray]:
+    """A row for each time, with the largest of its repeats; and the place of each row in that."""
+    t, firsts, places = np.unique(table.t, return_index=True, return_inverse=True)
+    if len(t) == len(table.t):
+        return table, places
+    if settings.loss == "integral" or any(one.cumulative for one in settings.series):
+        raise InputError(
+            "Running totals and the integral loss take one row a time. Combine the repeats."
+        )
+    values = {column: np.fmax.reduceat(row, firsts) for column, row in table.values.items()}
+    return Table(t, values, (), table.periods and table.periods.of_rows(firsts)), places
+
+
+def _laid_out(table: Table, settings: FitSettings, model: Model, needs_all: bool) -> Layout:
+    """Unless it `needs_all`, a series may have no values."""
     start = model.span[0]
-    _require_same_clock(table.t, start)
     series, columns = settings.series, table.values
     values = np.array([columns[one.column] for one in series])
     sizes = np.array(
@@ -117,18 +186,24 @@ def lay_out(table: Table, settings: FitSettings, model: Model) -> Layout:
     if np.isinf(values).any():
         raise InputError("The data hold an infinite value. Remove it or leave its cell blank.")
 
-    dated, notes = dating(table, settings, start)
+    distinct, places = _once_each(table, settings)
+    dated, notes = dating(distinct, settings, start)
     opens, closes = np.zeros((2, *values.shape))
     is_first = np.zeros(values.shape, bool)  # of a running total
     for row, one in enumerate(series):
-        (opens[row], closes[row]), on_periods = windows_of(table, one, dated, start)
-        notes += [*on_periods, *running_total_warning(model, one, values[row])]
-        if one.cumulative:
+        windows, on_periods = windows_of(distinct, one, dated, start)
+        opens[row], closes[row] = (side[places] for side in windows)
+        notes += [*on_periods, *running_total_warning(model, one, distinct.values[one.column])]
+        if one.cumulative and (needs_all or not np.isnan(values[row]).all()):
             is_first[row, np.isnan(values[row]).argmin()] = True
             values[row], on_first = increases(one.column, values[row], closes[row], start)
             notes += on_first
     present = ~np.isnan(values) & (sizes > 0)
     present, on_rows = _usable(table.t, Windows(opens, closes), present, settings, start)
+    if needs_all:
+        _require_values(settings, present, start)
+    if not present.any():
+        raise InputError(f"There are no values at or after the model's start, {start:g}.")
     notes = [*table.warnings, *notes, *on_rows]
     keep = (table.t >= start) | present.any(0)
     t = table.t[keep]
@@ -143,7 +218,10 @@ def lay_out(table: Table, settings: FitSettings, model: Model) -> Layout:
             )
         return _quadrature(t, values, present, weights, notes)
     observed = Observed(
-        np.where(present, values, 1.0), present * weights, np.where(present, sizes, 1.0)
+        np.where(present, values, 1.0),
+        present * weights,
+        np.where(present, sizes, 1.0),
+        _sigmas(rows_of(table, keep), settings, present),
     )
     opens, closes = (
         np.where(present, side[:, keep], t).clip(min=start) for side in (opens, closes)
@@ -151,7 +229,7 @@ def lay_out(table: Table, settings: FitSettings, model: Model) -> Layout:
     periods = {
         one.column: period_of((closes - opens)[row, present[row]], dated)
         for row, one in enumerate(series)
-        if one.has_period
+        if one.has_period and present[row].any()
     }
     return Layout(
         t,
@@ -161,6 +239,18 @@ def lay_out(table: Table, settings: FitSettings, model: Model) -> Layout:
         notes,
         periods,
     )
+
+
+def _sigmas(table: Table, settings: FitSettings, present: np.ndarray) -> np.ndarray:
+    sigmas = np.ones(present.shape)
+    for row, one in ((row, one) for row, one in enumerate(settings.series) if one.sigmas):
+        sigmas[row] = np.where(present[row], table.values[str(one.sigmas)], 1.0)
+        if (wrong := ~((sigmas[row] > 0) & np.isfinite(sigmas[row]))).any():
+            raise InputError(
+                f"'{one.sigmas}' has no positive sigma at time {table.t[wrong][0]:g}. Give it one, "
+                f"or empty the cell of '{one.column}' too."
+            )
+    return sigmas
 
 
 def _require_same_clock(t: np.ndarray, start: float) -> None:
@@ -184,9 +274,7 @@ def _usable(
         notes.append(Notice(Code.ROWS_LEFT_OUT, text))
 
     unfinished = present & ~usable & (t >= start)
-    for column, row, cells in zip(settings.observe, usable, unfinished, strict=True):
-        if not row.any():
-            raise InputError(f"'{column}' has no values at or after the model's start, {start:g}.")
+    for column, cells in zip(settings.observe, unfinished, strict=True):
         if cells.any():
             text = (
                 f"An incidence whose interval begins before the model starts is left out: "
@@ -208,8 +296,8 @@ def _require_possible(
             remedy = "a running total cannot fall. Empty the cells that were later corrected"
         raise InputError(
             f"'{series.column}' {'changes by' if series.cumulative else 'is'} "
-            f"{values[row, place]:g} at time {t[place]:g}, which the {settings.loss} loss cannot "
-            f"take: {remedy}."
+            f"{values[row, place]:g} at time {t[place]:g}, which the {settings.loss_of(series)} "
+            f"loss cannot take: {remedy}."
         )
 
 
@@ -229,5 +317,5 @@ def _quadrature(
     is_data = np.zeros(joined.shape, bool)
     is_data[:, ::_SUBDIVISIONS] = present
     moments = np.broadcast_to(fine, joined.shape)
-    observed = Observed(joined, weights * scale, np.ones_like(joined))
+    observed = Observed(joined, weights * scale, *np.ones((2, *joined.shape)))
     return Layout(fine, Windows(moments, moments), observed, is_data, notes, {})

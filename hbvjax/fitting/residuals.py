@@ -58,7 +58,7 @@ def _dispersion(residuals: np.ndarray, kurtosis: np.ndarray, spare: float) -> tu
 
 
 def residual_checks(
-    objective: FitObjective, mean: SeriesGrid, noise: Noise, rank: int
+    objective: FitObjective, mean: SeriesGrid, sigmas: SeriesGrid, noise: Noise, rank: int
 ) -> dict[str, ResidualCheck]:
     """`rank` is the number of directions that the fit has absorbed."""
     if objective.settings.loss == "integral":
@@ -66,7 +66,7 @@ def residual_checks(
     mean, noise, data, is_data = (
         np.asarray(mean),
         np.asarray(noise),
-        objective.observed,
+        objective.observed._replace(sigmas=np.asarray(sigmas)),
         objective.is_data,
     )
     standardised = np.where(is_data, objective.family.standardised(mean, data, noise), np.nan)
@@ -82,7 +82,8 @@ def residual_checks(
         if informative.sum() >= _FEWEST and not is_exact:
             found += _autocorrelation(own[informative])
             spare = int(informative.sum()) * (1 - rank / objective.data_points)
-            if spare >= 1 and (series.noise or not objective.family.noise_name):
+            is_stated = series.noise and not series.noise_formula
+            if spare >= 1 and (is_stated or not objective.family.noise_name):
                 kurtosis = 1 / fitted[informative] if is_of_counts else np.zeros(1)
                 if objective.family.noise_name == "size":
                     kurtosis = kurtosis + 6 / noise[row]
@@ -123,15 +124,14 @@ def residual_warnings(objective: FitObjective, checks: dict[str, ResidualCheck])
 
 def impossible_rows(objective: FitObjective, mean: SeriesGrid) -> list[Notice]:
     """Values above zero where the model is zero, which only normal noise could give."""
-    loss, data = objective.settings.loss, objective.observed
-    if loss in ("squares", "integral", "gaussian"):
-        return []
+    data = objective.observed
     impossible = objective.is_data & (data.values > 0) & (np.asarray(mean) <= FLOOR)
     notes = []
     for series, rows, values in zip(
         objective.settings.series, impossible, data.values, strict=True
     ):
-        if rows.any():
+        loss = objective.settings.loss_of(series)
+        if rows.any() and loss not in ("squares", "integral", "gaussian"):
             places = listing((f"{t:g}" for t in objective.row_times[rows]), 6)
             text = (
                 f"The model is 0 for '{series.column}' in the row at time {places}, where the data "

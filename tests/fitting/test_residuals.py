@@ -44,7 +44,7 @@ def test_how_often_the_alarm_is_raised(loss, mean, draw, code, least, most):
     objective = objective_of(line(np.round(mean), loss=loss))
     for _ in range(300):
         objective.observed.values[0] = draw(random)
-        checks = residual_checks(objective, mean[None], np.array([[3.0]]), 0)
+        checks = residual_checks(objective, mean[None], 1.0, np.array([[3.0]]), 0)
         alarms.append(code in [note.code for note in residual_warnings(objective, checks)])
     assert least <= np.mean(alarms) <= most
 
