@@ -15,27 +15,33 @@ from hbvjax.common.notices import Code, Notice, having
 from hbvjax.model.model import Model
 from hbvjax.solve.tiling import shared_tile_size, spread
 
-from .identifiability import Identifiability, identifiability, on_bounds
+from .identifiability import Identifiability, Source, identifiability, on_bounds
+from .losses import SeriesGrid
 from .objective import FitObjective
 from .optima import Optimum, other_optima
 from .optimisers.catalogue import METHODS
 from .optimisers.marquardt_steps import LANES, TILE
 from .optimisers.method import Search
+from .optimisers.multistart import ABOUT_AS_GOOD
 from .optimisers.objective import jacobians
-from .paths import fitted_path
+from .paths import ONLY, fitted_path, models_at
+from .priors import conflicts
 from .problem import FitProblem, objective_of
 from .residuals import impossible_rows, residual_checks, residual_warnings
-from .result import Fit
+from .result import ConditionFit, Fit
 from .run import Run
 
 
 class _AtPoint(NamedTuple):
     mean: Float[AnyArray, "series times"]
     noise: Float[AnyArray, "series 1"]
+    sigmas: SeriesGrid
+    levels: Float[AnyArray, " free"] | None
     slopes: Float[AnyArray, "values free"]
     curvature: Float[AnyArray, " values"]
     loss: Float[Array, ""]
     misfit: Float[Array, ""]
+    with_priors: Float[Array, ""]
     ok: Bool[Array, ""]
 
 
@@ -46,26 +52,46 @@ def _inspect(objective: FitObjective, point: Array) -> _AtPoint:
     copies = jnp.broadcast_to(point, (size * jax.device_count(), len(point)))
     linear = item(spread(lambda points: jacobians(objective, points), copies, size), 0)
     fitted = linear.measured.fitted
-    compared = objective.loss_arguments(fitted)
+    compared, levels = objective.loss_arguments(fitted), objective.levels
     return _AtPoint(
         compared.mean,
         compared.noise,
+        compared.data.sigmas,
+        levels.best(objective.family, compared.mean, objective.observed) if levels else None,
         linear.fitted_slopes,
         objective.curvature(fitted, None),
         objective.loss_of(fitted),
+        objective.data_misfit(fitted),
         objective.misfit(fitted, None),
         linear.measured.ok,
     )
 
 
+def with_best_noise(objective: FitObjective, search: Search) -> Search:
+    """The points that matter, with the levels of noise that the search had worked out for them."""
+    if objective.levels is None:
+        return search
+    points = np.array(search.points)
+    for point in points[: np.sum(search.scores < search.scores[0] + ABOUT_AS_GOOD)]:
+        levels = np.asarray(_inspect(objective, point).levels)
+        best = objective.point_of(dict(zip(objective.free, levels, strict=True)))
+        point[:] = np.where(np.isnan(levels), point, best)
+    return search._replace(points=points)
+
+
 def negatives(problem: FitProblem, point: np.ndarray) -> list[Notice]:
     """From a solve that is finer than the search's. If that fails, the warning says so instead."""
-    try:
-        path = fitted_path(problem, objective_of(problem).model_at(point))
-    except ComputationError as error:
-        text = f"The fitted model is on the edge of failing, and a finer solve does fail. {error}"
-        return [Notice(Code.INACCURATE_SOLVE, text)]
-    return having(Code.NEGATIVE_COMPARTMENT, path.warnings)
+    objective = objective_of(problem)
+    notes = []
+    for condition, model in models_at(objective, objective.values_at(point)).items():
+        try:
+            path = fitted_path(problem, model, condition)
+            own = having(Code.NEGATIVE_COMPARTMENT, path.warnings)
+        except ComputationError as error:
+            text = "The fitted model is on the edge of failing, and a finer solve does fail."
+            own = [Notice(Code.INACCURATE_SOLVE, f"{text} {error}")]
+        notes += own if condition == ONLY else [Notice(n.code, f"In {condition}: {n}") for n in own]
+    return notes
 
 
 def _solver_error(objective: FitObjective, point: np.ndarray, found: _AtPoint) -> list[Notice]:
@@ -108,6 +134,9 @@ def _on_the_estimates(bounds: dict[str, str], verdict: Identifiability) -> list[
     if bounds:
         text = f"On a bound, so set by it and not by the data: {listing(bounds, 30)}."
         notes.append(Notice(Code.ON_BOUND, text))
+    if names := [name for name, source in verdict.sources.items() if source is Source.PRIOR]:
+        text = f"The estimate is mostly the prior's, and not the data's, for: {listing(names, 30)}."
+        notes.append(Notice(Code.FROM_PRIOR, text))
     if verdict.undetermined:
         text = f"{verdict.summary} Quantities such as R0 need an interval: use profile."
         notes.append(Notice(Code.UNDETERMINED, text))
@@ -121,10 +150,34 @@ def _r0_if_any(model: Model) -> tuple[float | None, list[Notice]]:
         return None, [Notice(Code.NO_R0, f"No R0 is given. {error}")] if model.infected else []
 
 
+def _by_condition(
+    objective: FitObjective, estimates: dict[str, float]
+) -> tuple[dict[str, ConditionFit], list[Notice]]:
+    """A plain fit has one, of no name."""
+    found, notes = {}, []
+    names = objective.conditions.assignment.names if objective.conditions else estimates
+    for condition, model in models_at(objective, estimates).items():
+        values = {**model.parameters, **model.initial_state}
+        reproduction, why_none = _r0_if_any(model)
+        found[condition] = ConditionFit(model, {n: float(values[n]) for n in names}, reproduction)
+        notes += why_none
+    return found, notes[:1]
+
+
+def _noise(objective: FitObjective, found: _AtPoint) -> dict[str, float]:
+    """Where rows have sigmas of their own, their root mean square."""
+    if objective.settings.loss == "integral" or not objective.family.noise_name:
+        return {}
+    usual = np.sqrt(np.mean(found.sigmas**2, axis=1, where=objective.is_data))
+    return dict(zip(objective.settings.observe, (found.noise[:, 0] * usual).tolist(), strict=True))
+
+
 def _aic_and_bic(objective: FitObjective, misfit: float) -> tuple[float, float]:
     settings, family = objective.settings, objective.family
     deviance = 2 * misfit
-    if not family.is_likelihood:
+    if settings.shares_noise:
+        noise_levels = 1
+    elif not family.is_likelihood:
         noise_levels = 1
         deviance -= np.log(objective.observed.weights[objective.is_data]).sum()
     elif family.noise_name:
@@ -140,7 +193,6 @@ def assess(
 ) -> Fit:
     """`rivals` are the other optima, or the local search among whose ends to look for them."""
     objective = objective_of(problem)
-    model = objective.model_at(point)
     found = jax.device_get(_inspect(objective, point))
     if not (found.ok and np.isfinite(found.loss)):
         raise ComputationError(
@@ -153,17 +205,16 @@ def assess(
     if isinstance(rivals, Search):
         rivals = other_optima(objective, rivals, verdict, found.curvature)
     advice = METHODS[run.method].advice if run.method in METHODS else ""
-    checks = residual_checks(objective, found.mean, found.noise, verdict.rank)
+    checks = residual_checks(objective, found.mean, found.sigmas, found.noise, verdict.rank)
     on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
-    reproduction, why_none = _r0_if_any(model)
 
-    columns, is_data = objective.settings.observe, objective.is_data
-    noise: dict[str, float] = {}
+    estimates = {name: float(value) for name, value in objective.values_at(point).items()}
+    conditions, why_none = _by_condition(objective, estimates)
+    only = next(iter(conditions.values())) if len(conditions) == 1 else None
+    columns, is_data, joint = objective.settings.observe, objective.is_data, objective.conditions
     aic = bic = None
     if objective.settings.loss != "integral":
         aic, bic = _aic_and_bic(objective, float(found.misfit))
-        if objective.family.noise_name:
-            noise = dict(zip(columns, found.noise[:, 0].tolist(), strict=True))
 
     def by_column(grid: AnyArray) -> dict[str, np.ndarray]:
         return dict(zip(columns, np.where(is_data, grid, np.nan)[:, is_data.any(0)], strict=True))
@@ -171,12 +222,12 @@ def assess(
     return Fit(
         **vars(run),
         problem=problem,
-        model=model,
-        parameters={name: float(value) for name, value in objective.values_at(point).items()},
+        model=only.model if only else objective.model_at(point),
+        parameters=estimates,
         loss=float(found.loss),
         rmse=float(np.sqrt(np.mean((found.mean - objective.observed.values)[is_data] ** 2))),
-        r0=reproduction,
-        noise=noise,
+        r0=only.r0 if only else None,
+        noise=_noise(objective, found),
         aic=aic,
         bic=bic,
         on_bounds=bounds,
@@ -193,8 +244,13 @@ def assess(
             *on_the_rows,
             *_on_the_search(run, advice, rivals),
             *_on_the_estimates(bounds, verdict),
+            *conflicts(objective.settings.priors, estimates),
             *why_none,
         ),
         periods=problem.periods,
         residual_checks=checks,
+        negative_log_posterior=float(found.with_priors) if objective.settings.priors else None,
+        conditions=conditions if joint else {},
+        labels=tuple(joint.names[one] for one in joint.owners[is_data.any(0)]) if joint else (),
+        _sigmas=np.asarray(found.sigmas),
     )

@@ -182,7 +182,7 @@ def compare(
         objective, solver, notes = sum_of_squares(*problem), None, []
     else:
         problem = as_fit_problem(problem)
-        objective = settled = with_solver_settled(objective_of(problem))
+        objective = settled = with_solver_settled(objective_of(problem)).for_search()
         solver, notes = settled.solver.scheme, list(problem.warnings)
 
     checkpoints = np.unique(np.geomspace(1, budget, _CHECKPOINTS).round().astype(int))

@@ -1,10 +1,12 @@
 """What the data determine, from the sensitivity matrix at the fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from hbvjax.common.errors import listing
+from hbvjax.common.notices import Verdict
 from hbvjax.common.results import Frame, Tabular, frame
 
 from .objective import FitObjective
@@ -12,6 +14,22 @@ from .objective import FitObjective
 _WIDEST_ERROR = 0.5
 _SOLVER_NOISE = 1e-6
 _NEAR_BOUND = 1e-3
+_LITTLE, _MOST = 0.25, 0.75  # the share of a prior's variance that the data take away
+
+
+class Source(Verdict):
+    """What an estimate comes from."""
+
+    DATA = "data"
+    BOTH = "both"
+    PRIOR = "prior"
+
+
+_SOURCES = {
+    Source.DATA: "From the data",
+    Source.BOTH: "From the data and the priors together",
+    Source.PRIOR: "From the prior, with little from the data",
+}
 
 
 @dataclass(frozen=True)
@@ -21,6 +39,8 @@ class Identifiability(Tabular):
     `standard_errors` is None for a parameter that is not determined or sits on a bound. Each of
     `combinations` and `free_directions` maps parameters to exponents of a product. `rank` counts
     the directions that move the fitted values at all, each of which costs a degree of freedom.
+
+    With priors all this counts them too, and `sources` says what each estimate comes from.
     """
 
     determined_directions: int
@@ -30,22 +50,30 @@ class Identifiability(Tabular):
     combinations: tuple[dict[str, float], ...]
     free_directions: tuple[dict[str, float], ...]
     rank: int = 0
+    sources: dict[str, Source] = field(default_factory=dict)
 
     @property
     def summary(self) -> str:
         count = len(self.standard_errors)
-        text = f"The data determine {self.determined_directions} of {count} parameter directions."
+        evidence = "The data and the priors" if self.sources else "The data"
+        text = f"{evidence} determine {self.determined_directions} of {count} parameter directions."
         if self.undetermined:
             text += (
                 f" {len(self.undetermined)} of {count} parameters are not determined: "
                 f"{listing(self.undetermined, 30)}."
             )
+        for source, words in _SOURCES.items():
+            if names := [name for name, one in self.sources.items() if one is source]:
+                text += f" {words}: {listing(names, 30)}."
         short = [product(powers) for powers in self.combinations if 1 < len(powers) <= 4]
         return text + (f" Determined only together: {'; '.join(short)}." if short else "")
 
     def to_frame(self) -> Frame:
         rows = [(n, n not in self.undetermined, e) for n, e in self.standard_errors.items()]
-        return frame(rows, columns=["parameter", "determined", "standard_error"])
+        table = frame(rows, columns=["parameter", "determined", "standard_error"])
+        if self.sources:
+            table["comes_from"] = [str(self.sources.get(name, "")) for name in self.standard_errors]
+        return table
 
 
 def product(powers: dict[str, float]) -> str:
@@ -91,10 +119,14 @@ def _numerical_rank(slopes: np.ndarray, scales: list[np.ndarray]) -> int:
     return int(np.linalg.matrix_rank(slopes[:, matters] / lengths[matters], rtol=_SOLVER_NOISE))
 
 
-def identifiability(
+class _Judged(NamedTuple):
+    verdict: Identifiability
+    errors: dict[str, float]  # also where they are too wide to report, and infinite if unseen
+
+
+def _judged(
     objective: FitObjective, point: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
-) -> Identifiability:
-    """`slopes` are those of the fitted values in the coordinates, and `curvature` their weights."""
+) -> _Judged:
     names = list(objective.free)
     width = objective.upper - objective.lower
     logs = np.array([box.log for box in objective.free.values()])
@@ -105,15 +137,16 @@ def identifiability(
     is_signed = ~logs & (objective.lower < 0) & (objective.upper > 0)
     relative = np.where(is_signed, np.maximum(relative, width / 4), relative)
     weighted = np.nan_to_num(np.sqrt(curvature)[:, None] * slopes)
+    weighted, of_the_rest = np.split(weighted, [objective.is_data.size])
     whitened, absorbed = weighted * relative, _numerical_rank(weighted, [relative, width])
     # The integral loss has more nodes than data, and they bring no more information.
     points = objective.data_points
     whitened *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
-    padded = np.vstack([whitened, np.zeros((len(names), len(names)))])
+    if objective.family.noise_name == "sigma" and not objective.settings.fixed_noise:
+        whitened *= np.sqrt(max(points - absorbed, 0) / points)
+    padded = np.vstack([whitened, of_the_rest * relative, np.zeros((len(names), len(names)))])
     _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
     strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)
-    if objective.family.noise_name == "sigma" and not objective.settings.fixed_noise:
-        strengths = strengths * np.sqrt(max(points - absorbed, 0) / points)
 
     seen = strengths > 0
     rank = int((strengths > 1 / _WIDEST_ERROR).sum())
@@ -121,7 +154,7 @@ def identifiability(
     hidden = np.linalg.norm(directions[~seen], axis=0) > 1e-3
     loose = hidden | (errors > _WIDEST_ERROR) | (errors * relative > width / 2)
     errors = errors * np.where(logs, np.exp(np.where(logs, point, 0)), relative)
-    return Identifiability(
+    verdict = Identifiability(
         determined_directions=rank,
         singular_values=strengths,
         standard_errors={
@@ -133,3 +166,24 @@ def identifiability(
         free_directions=_products(directions[rank:], names),
         rank=absorbed,
     )
+    return _Judged(verdict, dict(zip(names, np.where(hidden, np.inf, errors), strict=True)))
+
+
+def identifiability(
+    objective: FitObjective, point: np.ndarray, slopes: np.ndarray, curvature: np.ndarray
+) -> Identifiability:
+    """`slopes` are those of the fitted values in the coordinates, and `curvature` their weights."""
+    verdict, errors = _judged(objective, point, slopes, curvature)
+    size, priors = objective.before_priors, objective.settings.priors
+    if not priors:
+        return verdict
+    needs_priors = _judged(objective, point, slopes[:size], curvature[:size]).verdict.undetermined
+    information = dict(zip(priors, curvature[size:], strict=True))
+    sources = {}
+    for name, error in errors.items():
+        learnt = 1 - error**2 * information.get(name, 0.0) if np.isfinite(error) else 0.0
+        if name in priors and learnt < _LITTLE:
+            sources[name] = Source.PRIOR
+        elif name in priors or name not in verdict.undetermined:
+            sources[name] = Source.BOTH if name in needs_priors or learnt < _MOST else Source.DATA
+    return replace(verdict, sources=sources)

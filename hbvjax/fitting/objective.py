@@ -2,27 +2,33 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.common.arrays import SomeArray
+from hbvjax.common.arrays import AnyArray, SomeArray, library_for
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import Solved, solve_tile
 
+from .assignment import Values, stem_of
+from .conditions import Conditions
 from .guard import FIRST_MARGIN, Guard, drainable
 from .losses import Loss, Noise, Observed, SeriesGrid
+from .noise_levels import NoiseLevels, noise_levels
 from .observations import Layout
-from .optimisers.objective import Context, Measured, Objective, Points
-from .schedule import Schedule, schedule_of
+from .optimisers.objective import Context, Measured, Objective, Points, Sparsity
+from .priors import Prior
+from .schedule import Schedule, schedule_of, side_by_side
 from .settings import FitSettings, Free
+from .sparsity import sparsity_of
 
 
 class LossArguments(NamedTuple):
@@ -34,7 +40,12 @@ class LossArguments(NamedTuple):
 
 
 class FitObjective(Objective):
-    """A point holds the free parameters in order, as logarithms where their scale is so."""
+    """A point holds the free parameters in order, as logarithms where their scale is so.
+
+    What it measures is the model at each observation; then, if there are formulae for the noise,
+    the sigma of each; and last each parameter that has a prior. A context has other data, and then
+    a slope for each prior.
+    """
 
     model: Model
     settings: FitSettings = eqx.field(static=True)
@@ -47,6 +58,9 @@ class FitObjective(Objective):
     schedule: Schedule
     solver: Solver
     guard: Guard
+    conditions: Conditions | None
+    levels: NoiseLevels | None
+    pattern: Sparsity | None
 
     @property
     def family(self) -> Loss:
@@ -64,19 +78,55 @@ class FitObjective(Objective):
     def accuracy(self) -> float:
         return float(np.asarray(self.solver.rtol))
 
+    @property
+    def before_priors(self) -> int:
+        """How many of the measured values belong to the data."""
+        return self.is_data.size * (2 if self.settings.noise_formulae else 1)
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        return self.pattern
+
     def using(self, scheme: Scheme) -> "FitObjective":
         return dataclasses.replace(self, solver=self.solver.using(scheme))
 
+    def for_search(self) -> "FitObjective":
+        """Blind to the coordinates that are levels of noise, which are always at their best."""
+        if self.levels is None:
+            return self
+        return eqx.tree_at(lambda own: own.levels.are_worked_out, self, np.array(True))
+
     def model_at(self, point: np.ndarray) -> Model:
+        """With the values that all conditions share."""
         values = self.values_at(point)
-        return with_values(self.model, {name: np.float64(values[name]) for name in values})
+        return with_values(
+            self.model, {n: np.float64(values[n]) for n in values if n == stem_of(n)}
+        )
+
+    def stated_values(self) -> dict[str, float]:
+        stated = {**self.model.parameters, **self.model.initial_state}
+        return {name: stated[stem_of(name)] for name in self.free}
 
     def stated_point(self) -> np.ndarray:
         """The model's own values, moved into the box if they lie outside it."""
-        stated = {**self.model.parameters, **self.model.initial_state}
+        stated = self.stated_values()
         return self.point_of(
             {n: np.clip(stated[n], b.lower, b.upper) for n, b in self.free.items()}
         )
+
+    def natural(self, points: Points) -> Float[Array, "sets free"]:
+        """As `values_at`, in one array."""
+        is_log = np.array([box.log for box in self.free.values()])
+        return jnp.where(is_log, jnp.exp(jnp.where(is_log, points, 0.0)), points)
+
+    def as_array(self, values: Mapping[str, AnyArray]) -> Float[AnyArray, "sets free"]:
+        return library_for(values).stack([values[name] for name in self.free], axis=-1)
+
+    def model_values(self, free: Float[AnyArray, "sets free"]) -> Values:
+        """What the model runs with in each condition. A plain fit has one."""
+        if self.conditions:
+            return self.conditions.values(self.model, jnp.asarray(free), self.solver)
+        return dict(zip(self.free, jnp.unstack(free[..., None], axis=1), strict=True))
 
     def values_at(self, points: SomeArray) -> dict[str, SomeArray]:
         """Parameter values by name, from coordinates along the last axis."""
@@ -88,49 +138,91 @@ class FitObjective(Objective):
         point = [np.log(values[n]) if box.log else values[n] for n, box in self.free.items()]
         return np.clip(point, self.lower, self.upper)
 
-    def solve(self, values: Mapping[str, Array], forward_only: bool) -> Solved:
+    def solve(self, free: Float[AnyArray, "sets free"], forward_only: bool) -> Solved:
+        """The members are the conditions of the first set, then those of the next."""
+        copies = len(free) if self.conditions else 1
+        times, since = (jnp.tile(one, copies) for one in (self.schedule.times, self.schedule.since))
         return solve_tile(
             self.model,
-            values,
-            self.schedule.times,
+            jax.tree.map(jnp.ravel, self.model_values(free)),
+            times,
             self.solver,
-            tuple(self.settings.observe.values()),
-            since=self.schedule.since,
+            (*self.settings.observe.values(), *self.settings.noise_formulae.values()),
+            since=since,
             forward_only=forward_only,
         )
 
-    def means(self, solved: Solved) -> Float[Array, "members values"]:
-        series, schedule = np.arange(len(self.settings.series))[:, None], self.schedule
-        means = solved.outputs[:, series, schedule.closing]
-        is_differenced = np.array([[one.is_differenced] for one in self.settings.series])
+    def measured(self, solved: Solved) -> Measured:
+        """Without the priors."""
+        schedule, series = self.schedule, self.settings.series
+        owners = self.conditions.owners if self.conditions else 0
+        count = len(self.conditions.names) if self.conditions else 1
+        outputs = solved.outputs.reshape(-1, count, *solved.outputs.shape[1:])
+        rows, sets = np.arange(len(series))[:, None], len(outputs)
+        means = outputs[:, owners, rows, schedule.closing]
+        is_differenced = np.array([[one.is_differenced] for one in series])
         if is_differenced.any():  # a first total is compared as it stands
-            before = solved.outputs[:, series, schedule.opening]
+            before = outputs[:, owners, rows, schedule.opening]
             means -= jnp.where(is_differenced & (schedule.opening >= 0), before, 0.0)
-        means *= self.observed.trials
-        return jnp.where(self.observed.weights > 0, means, 1.0).reshape(len(means), -1)
-
-    def predict(self, values: Mapping[str, Array], forward_only: bool) -> Measured:
-        solved = self.solve(values, forward_only)
-        return Measured(self.means(solved), self.guard.slack(solved), solved.ok)
+        grids = [means * self.observed.trials]
+        has_formula = np.array([[one.noise_formula is not None] for one in series])
+        if has_formula.any():
+            sigmas = outputs[:, owners, rows[-1] + has_formula.cumsum(0), schedule.closing]
+            grids.append(jnp.where(has_formula, sigmas, 1.0))
+        fitted = [jnp.where(self.observed.weights > 0, one, 1.0).reshape(sets, -1) for one in grids]
+        slack = self.guard.slack(solved).reshape(sets, -1)
+        return Measured(jnp.hstack(fitted), slack, solved.ok.reshape(sets, -1).all(1))
 
     def measure(self, points: Points, forward_only: bool) -> Measured:
-        return self.predict(self.values_at(jnp.asarray(points)), forward_only)
+        free = self.natural(points)
+        measured = self.measured(self.solve(free, forward_only))
+        if not (known := [list(self.free).index(name) for name in self.settings.priors]):
+            return measured
+        return measured._replace(fitted=jnp.hstack([measured.fitted, free[:, np.array(known)]]))
 
-    def loss_arguments(self, fitted: Array, other_data: Context = None) -> LossArguments:
-        data = self.observed if other_data is None else self.observed._replace(values=other_data)
-        mean = fitted.reshape(data.values.shape)
-        estimate = self.family.estimate_noise(mean, data)
+    def loss_arguments(self, fitted: Array, context: Context = None) -> LossArguments:
+        data, shape, size = self.observed, self.is_data.shape, self.is_data.size
+        if context is not None:
+            data = data._replace(values=context[:size].reshape(shape))
+        mean = fitted[:size].reshape(shape)
+        if self.settings.noise_formulae:
+            sigmas = fitted[size : 2 * size].reshape(shape)
+            if self.levels:
+                sigmas = self.levels.sigmas(self.family, mean, data, sigmas)
+            data = data._replace(sigmas=data.sigmas * sigmas)
+        pooled = jax.tree.map(lambda grid: grid.reshape(1, -1), (mean, data))
+        estimate = self.family.estimate_noise(
+            *(pooled if self.settings.shares_noise else (mean, data))
+        )
         noise = jnp.where(jnp.isnan(self.fixed_noise), estimate, self.fixed_noise)
         return LossArguments(mean, data, noise)
 
+    def _with_priors(self, measured: AnyArray) -> Iterator[tuple[Prior, Array]]:
+        return zip(self.settings.priors.values(), measured[self.before_priors :], strict=True)
+
+    def data_misfit(self, fitted: Array, context: Context = None) -> Float[Array, ""]:
+        """The negative log-likelihood."""
+        terms = self.family.terms(*self.loss_arguments(fitted, context))
+        return jnp.sum(self.observed.weights * terms)
+
     def misfit(self, fitted: Array, context: Context) -> Float[Array, ""]:
-        return jnp.sum(
-            self.observed.weights * self.family.terms(*self.loss_arguments(fitted, context))
-        )
+        total = self.data_misfit(fitted, context)
+        for place, (prior, value) in enumerate(self._with_priors(fitted), self.is_data.size):
+            total -= prior.log_density(value)
+            if context is not None:
+                total -= context[place] * prior.straightened(value)
+        return total
 
     def curvature(self, fitted: Array, context: Context) -> Array:
-        information = self.family.information(*self.loss_arguments(fitted, context))
-        return jnp.ravel(self.observed.weights * information)
+        compared, weights = self.loss_arguments(fitted, context), self.observed.weights
+        grids = [weights * self.family.information(*compared)]
+        if self.settings.noise_formulae:
+            of_sigmas = 2 * weights * (self.observed.sigmas / compared.data.sigmas) ** 2
+            grids.append(
+                jnp.where(self.levels.are_taken(), 0, of_sigmas) if self.levels else of_sigmas
+            )
+        of_priors = [prior.information(value) for prior, value in self._with_priors(fitted)]
+        return jnp.hstack([*map(jnp.ravel, grids), *of_priors])
 
     def as_loss(self, score: np.ndarray) -> np.ndarray:
         if self.family.is_likelihood:
@@ -141,20 +233,35 @@ class FitObjective(Objective):
             return count * np.exp(2 * score / count - 1) / (2 * math.pi)
 
     def loss_of(self, fitted: Array) -> Float[Array, ""]:
-        """The loss that the user chose, without any penalty."""
+        """The loss that the user chose, without any penalty or prior."""
         if self.family.is_likelihood:
-            return self.misfit(fitted, None)
-        errors = fitted - self.observed.values.ravel()
+            return self.data_misfit(fitted)
+        errors = fitted[: self.is_data.size] - self.observed.values.ravel()
         return jnp.sum(self.observed.weights.ravel() * errors**2)
 
 
 def fit_objective(
-    model: Model, settings: FitSettings, layout: Layout, solver: Solver
+    model: Model,
+    settings: FitSettings,
+    layout: Layout,
+    solver: Solver,
+    conditions: Conditions | None,
 ) -> FitObjective:
     free = dict(settings.free)
     ends = [np.log([b.lower, b.upper]) if b.log else [b.lower, b.upper] for b in free.values()]
     lower, upper = np.array(ends).T
-    guarded = drainable(model, free) if settings.non_negative else ()
+    by_stem = {stem_of(name): box for name, box in free.items()}
+    guarded = drainable(model, by_stem) if settings.non_negative else ()
+
+    def schedule_for(rows: np.ndarray | slice) -> Schedule:
+        opens, closes = (side[:, rows] for side in layout.windows)
+        return schedule_of(opens, closes, model.span[0], bool(guarded))
+
+    owners = conditions.owners if conditions else np.zeros(0, int)
+    each = [schedule_for(owners == one) for one in np.unique(owners)]
+    schedule = side_by_side(each) if each else schedule_for(slice(None))
+    levels = noise_levels(model, settings, conditions, layout.is_data)
+    constraints = len(guarded) * len(schedule.times)
     return FitObjective(
         model=model,
         settings=settings,
@@ -164,7 +271,10 @@ def fit_objective(
         is_data=layout.is_data,
         fixed_noise=np.array([[one.noise or np.nan] for one in settings.series]),
         row_times=layout.times,
-        schedule=schedule_of(*layout.windows, model.span[0], bool(guarded)),
+        schedule=schedule,
         solver=solver,
         guard=Guard(guarded, np.float64(FIRST_MARGIN)),
+        conditions=conditions,
+        levels=levels,
+        pattern=sparsity_of(settings, conditions, levels, len(layout.times), constraints),
     )

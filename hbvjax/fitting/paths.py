@@ -2,11 +2,14 @@
 
 import functools
 import warnings
+from collections.abc import Mapping
 
+import jax
 import numpy as np
 
 from hbvjax.common.errors import ComputationError
 from hbvjax.common.notices import ModelWarning
+from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.solve.simulate import Trajectory, proves_stiff, simulate
@@ -17,6 +20,35 @@ from .problem import FitProblem, objective_of
 
 _PROBES = 16
 _MOST_STEPS = 100_000
+ONLY = ""  # the name of the one condition of a plain fit
+
+_model_values = jax.jit(FitObjective.model_values)
+
+
+def values_by_condition(
+    objective: FitObjective, sets: Mapping[str, np.ndarray]
+) -> dict[str, dict[str, np.ndarray]]:
+    """From sets of the free parameters to the values that each condition runs with."""
+    if objective.conditions is None:
+        return {ONLY: dict(sets)}
+    # A steady state is always found implicitly, so one program serves whatever the scheme.
+    values = _model_values(objective.using(Scheme.IMPLICIT), objective.as_array(sets))
+    ordered = {name: np.asarray(values[name]) for name in objective.conditions.assignment.names}
+    return {
+        condition: {name: value[:, place] for name, value in ordered.items()}
+        for place, condition in enumerate(objective.conditions.names)
+    }
+
+
+def models_at(
+    objective: FitObjective, values: Mapping[str, float | np.ndarray]
+) -> dict[str, Model]:
+    """That of each condition, at these values of the free parameters."""
+    sets = {name: np.array([value], float) for name, value in values.items()}
+    return {
+        condition: with_values(objective.model, {name: one[0] for name, one in own.items()})
+        for condition, own in values_by_condition(objective, sets).items()
+    }
 
 
 def _outputs(objective: FitObjective) -> dict[str, str | Quantity]:
@@ -24,17 +56,19 @@ def _outputs(objective: FitObjective) -> dict[str, str | Quantity]:
     return outputs | {f"observed {one.column}": one.output for one in objective.settings.series}
 
 
-def _times(objective: FitObjective) -> np.ndarray:
-    return np.linspace(objective.model.span[0], objective.schedule.times[-1], 201)
+def _times(objective: FitObjective, condition: str) -> np.ndarray:
+    last = objective.schedule.times[-1]
+    last = last[objective.conditions.names.index(condition)] if objective.conditions else last
+    return np.linspace(objective.model.span[0], last, 201)
 
 
-def fitted_path(problem: FitProblem, model: Model) -> Trajectory:
+def fitted_path(problem: FitProblem, model: Model, condition: str = ONLY) -> Trajectory:
     """A fine solve: the compartments, and "observed <column>" for each series."""
     objective = objective_of(problem)
     solve = functools.partial(
         simulate,
         model,
-        _times(objective),
+        _times(objective, condition),
         outputs=_outputs(objective),
         solver=problem.settings["solver"],
     )
@@ -46,9 +80,13 @@ def fitted_path(problem: FitProblem, model: Model) -> Trajectory:
             return solve(max_steps=_MOST_STEPS)
 
 
-def is_stiff_at(objective: FitObjective, point: np.ndarray) -> bool:
-    model = objective.model_at(point)
-    return proves_stiff(model, _times(objective), _outputs(objective), objective.solver)
+def is_stiff_at(objective: FitObjective, point: np.ndarray, turn: int | None = None) -> bool:
+    """In any condition, or only in the one whose `turn` it is."""
+    models = list(models_at(objective, objective.values_at(point)).items())
+    return any(
+        proves_stiff(model, _times(objective, name), _outputs(objective), objective.solver)
+        for name, model in (models if turn is None else [models[turn % len(models)]])
+    )
 
 
 def with_solver_settled(objective: FitObjective) -> FitObjective:
@@ -61,9 +99,8 @@ def with_solver_settled(objective: FitObjective) -> FitObjective:
     free = len(objective.lower)
     inside = np.random.default_rng(0).uniform(size=(2 * _PROBES, free))
     unit = np.vstack([np.ones(free), np.zeros(free), inside[:_PROBES].round(), inside[_PROBES:]])
-    points = [
-        objective.stated_point(),
-        *(objective.lower + unit * (objective.upper - objective.lower)),
-    ]
-    stiff = any(is_stiff_at(objective, point) for point in points)
+    points = objective.lower + unit * (objective.upper - objective.lower)
+    stiff = is_stiff_at(objective, objective.stated_point()) or any(
+        is_stiff_at(objective, point, turn) for turn, point in enumerate(points)
+    )
     return objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)

@@ -17,20 +17,27 @@ from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
+from hbvjax.model.base import with_named
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.solve.solver import Scheme, checked_solver, solve_as_needed
 from hbvjax.solve.tile import undefined_unless
 
+from .assignment import stem_of
+from .conditions import Given, checked_conditions, conditions_of
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
 from .settings import (
+    SHARED,
     FitSettings,
     Free,
     Interval,
+    Noises,
     checked_dated,
     checked_free,
     checked_series,
+    data_columns,
+    with_noise_model,
     with_periods,
 )
 from .windows import Period
@@ -68,7 +75,8 @@ class FitProblem(eqx.Module):
         loss: "squares", "integral", "gaussian", "lognormal", "poisson", "negative_binomial" or
             "binomial".
         weights: A weight for each column. By default, 1.
-        noise: A fixed sigma or size, for all columns or by column. By default it is estimated.
+        noise: For all columns or by column: a fixed sigma or size, or the name of a column with
+            each row's sigma. By default it is estimated for each; "shared" estimates one for all.
         trials: For each column, its column of sample sizes, under the binomial loss.
         interval: The period that an incidence covers, for all columns or by column: a number, or
             "previous" for the time since the last count. By default, each series' own schedule.
@@ -80,12 +88,23 @@ class FitProblem(eqx.Module):
         cumulative: The columns that are running totals. Their increases are fitted.
         dated: Whether a count's time is the "start" or the "end" of its period. By default the
             end, unless the rows name periods, such as months.
+        by: The column that names each row's region or experiment, its *condition*. The model runs
+            once for each. A table from `read_table` has them already.
+        conditions: For each of those, its own parameters and initial values: numbers, or
+            expressions in the parameters.
+        steady_state: For each condition that starts at rest, the one among `conditions` whose
+            steady state it starts from.
+        noise_formula: By column, its sigma as an expression, such as "a + b*V". Its parameters
+            may be free. It multiplies a column of sigmas, if `noise` names one.
+        lognormal: Under the gaussian loss, the columns that take the lognormal one instead.
     """
 
     data: Table
     warnings: tuple[Notice, ...] = eqx.field(static=True)
     _periods: tuple[tuple[str, Period], ...] = eqx.field(static=True)
     _note: str = eqx.field(static=True)
+    _stated: tuple[tuple[str, tuple[tuple[str, float | str], ...]], ...] = eqx.field(static=True)
+    _steady_state: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _scheme: Scheme = eqx.field(static=True)  # as chosen. The objective's may have been settled
     _objective: FitObjective
 
@@ -100,7 +119,7 @@ class FitProblem(eqx.Module):
         origin: Origin | None = None,
         loss: str = "squares",
         weights: Mapping[str, float] | None = None,
-        noise: float | Mapping[str, float] | None = None,
+        noise: Noises | None = None,
         trials: Mapping[str, str] | None = None,
         interval: Interval | Mapping[str, Interval] | None = None,
         non_negative: bool = True,
@@ -109,25 +128,54 @@ class FitProblem(eqx.Module):
         note: str = "",
         cumulative: Sequence[str] | str = (),
         dated: str | None = None,
+        by: str | None = None,
+        conditions: Given | None = None,
+        steady_state: Mapping[str, str] | None = None,
+        noise_formula: Mapping[str, str | Quantity] | None = None,
+        lognormal: Sequence[str] = (),
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
+        conditions, steady_state = conditions or {}, steady_state or {}
+        changed = (name for own in conditions.values() for name in own)
+        model = with_named(model, [*map(stem_of, free), *changed])
         series = checked_series(model, loss, observe, weights or {}, noise, trials or {})
+        series = with_noise_model(model, series, loss, noise_formula or {}, lognormal)
+        if noise == SHARED and (noise_formula or lognormal):
+            raise InputError(
+                "Series that share their noise can have no formula or loss of their own."
+            )
+        self.data = as_table(data, time, by, data_columns(series), model, origin)
+        labels = self.data.labels
+        if (conditions or steady_state) and not labels:
+            raise InputError("Conditions need `by`: the column of the data that names them.")
+        stated = checked_conditions(
+            model, conditions, [*dict.fromkeys(labels), *steady_state.values()]
+        )
         totals = [cumulative] if isinstance(cumulative, str) else cumulative
         settings = FitSettings(
             series=with_periods(series, interval, totals),
-            free=checked_free(model, free),
+            free=checked_free(model, free, {name: stated.get(name, ()) for name in labels}),
             loss=loss,
             interval=None if isinstance(interval, Mapping) else interval,
             dated=checked_dated(dated),
             non_negative=non_negative,
+            shares_noise=noise == SHARED,
         )
-        self.data = as_table(data, time, settings.data_columns, model, origin)
+        if settings.priors and loss == "integral":
+            raise InputError(
+                "The integral loss is no likelihood, so a prior cannot be weighed by it."
+            )
         layout = lay_out(self.data, settings, model)
         self._periods = tuple(layout.periods.items())
-        self._objective = fit_objective(
-            model, settings, layout, checked_solver(solver, rtol, None, _MAX_STEPS)
+        joint = (
+            conditions_of(model, settings, layout.labels, stated, steady_state) if labels else None
         )
+        self._objective = fit_objective(
+            model, settings, layout, checked_solver(solver, rtol, None, _MAX_STEPS), joint
+        )
+        self._stated = tuple((name, tuple(own.items())) for name, own in conditions.items())
+        self._steady_state = tuple(steady_state.items())
         self._note = note
         self._scheme = self._objective.solver.scheme
         self.warnings = _cautions(layout, note, settings)
@@ -166,7 +214,7 @@ class FitProblem(eqx.Module):
             "observe": settings.observe,
             "free": self.free,
             "weights": {s.column: s.weight for s in settings.series if s.weight is not None},
-            "noise": settings.fixed_noise,
+            "noise": settings.stated_noise,
             "trials": {s.column: s.trials for s in settings.series if s.trials is not None},
             "loss": settings.loss,
             "interval": settings.interval or intervals or None,
@@ -176,6 +224,12 @@ class FitProblem(eqx.Module):
             "note": self._note,
             "solver": self._scheme.value,
             "rtol": solver.rtol if is_traced(solver) else float(np.asarray(solver.rtol)),
+            "conditions": {name: dict(own) for name, own in self._stated},
+            "steady_state": dict(self._steady_state),
+            "noise_formula": settings.noise_formulae,
+            "lognormal": [
+                s.column for s in settings.series if settings.loss_of(s) != settings.loss
+            ],
         }
 
     def replace(self, **changes: object) -> "FitProblem":
@@ -188,7 +242,7 @@ class FitProblem(eqx.Module):
 
     @_PlainMethod
     def loss(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, ""]:
-        """The loss. It is infinite where the solve fails.
+        """The loss of the data, without any prior. It is infinite where the solve fails.
 
         Works under `jit`, `vmap`, `grad` and `hessian`.
 
@@ -197,7 +251,7 @@ class FitProblem(eqx.Module):
         """
         for name in values or {}:
             require_known(name, self.free, "free parameter")
-        given = {**self.model.parameters, **self.model.initial_state, **(values or {})}
+        given = {**self._objective.stated_values(), **(values or {})}
         free = {name: jnp.asarray(given[name], float) for name in self.free}
         objective = self._objective.using(self._scheme)
         if is_traced((objective, free)) or is_tracing():
@@ -230,7 +284,7 @@ def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice,
         )
         notes.append(Notice(Code.WEIGHTED_LIKELIHOOD, text))
     points = layout.is_data.sum()
-    if free > points:
+    if free - len(settings.priors) > points:
         text = (
             f"There are more free parameters ({free}) than data points ({points}), so "
             "the data cannot determine them all. Fix some of them, or add data."
@@ -246,7 +300,7 @@ class _Loss(NamedTuple):
 
 @jax.jit
 def _loss(objective: FitObjective, values: dict[str, Array]) -> _Loss:
-    solved = objective.solve(as_only_item(values), False)
-    ok = solved.ok[0]
-    loss = jnp.where(ok, objective.loss_of(objective.means(solved)[0]), jnp.inf)
-    return _Loss(loss + undefined_unless(ok, values), solved.stiff[0])
+    solved = objective.solve(objective.as_array(as_only_item(values)), False)
+    ok = solved.ok.all()
+    loss = jnp.where(ok, objective.loss_of(objective.measured(solved).fitted[0]), jnp.inf)
+    return _Loss(loss + undefined_unless(ok, values), solved.stiff.any())

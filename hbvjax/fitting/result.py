@@ -1,6 +1,5 @@
 """A fit: the best point of a search, with everything that should be read beside it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -9,15 +8,29 @@ import numpy as np
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.data.table import labelled
 from hbvjax.model.model import Model
+from hbvjax.model.quantities import text_of
 from hbvjax.solve.solver import Scheme
 
+from .assignment import in_condition
 from .identifiability import Identifiability
+from .losses import Observed
 from .optima import Optimum
+from .paths import ONLY
 from .problem import FitProblem, objective_of
 from .residuals import ResidualCheck
 from .run import Run
 from .windows import Period
+
+
+@dataclass(frozen=True)
+class ConditionFit:
+    """One region or experiment. `parameters` are the values that are estimated or set in any."""
+
+    model: Model
+    parameters: dict[str, float]
+    r0: float | None
 
 
 @dataclass(frozen=True)
@@ -26,7 +39,12 @@ class Fit(Run, Tabular):
 
     `solver` is the one that the search ran. `other_optima` fit about as well as this one.
     `periods` are those of each series of counts. For a running total, `observed` and `fitted` hold
-    its increases.
+    its increases. With priors the estimates minimise `negative_log_posterior`, and `loss` is that
+    of the data alone.
+
+    A fit to several regions or experiments has the model and the R0 of each in `conditions`, and
+    its own `model` has only the shared estimates. Their rows stand one after another in `t`,
+    `observed` and `fitted`, and `labels` names the condition of each.
     """
 
     problem: FitProblem
@@ -49,6 +67,10 @@ class Fit(Run, Tabular):
     warnings: tuple[Notice, ...]
     periods: dict[str, Period] = field(default_factory=dict)
     residual_checks: dict[str, ResidualCheck] = field(default_factory=dict)
+    negative_log_posterior: float | None = None
+    conditions: dict[str, ConditionFit] = field(default_factory=dict)
+    labels: tuple[str, ...] = ()
+    _sigmas: np.ndarray | float = field(default=1.0, repr=False)  # on the problem's grid
 
     def to_frame(self) -> Frame:
         table = self.identifiability.to_frame()
@@ -56,6 +78,8 @@ class Fit(Run, Tabular):
         table["lower_bound"] = [box.lower for box in self.problem.free.values()]
         table["upper_bound"] = [box.upper for box in self.problem.free.values()]
         table["on_bound"] = [self.on_bounds.get(name, "") for name in self.parameters]
+        if self.negative_log_posterior is not None:
+            table["prior"] = [box.prior or "" for box in self.problem.free.values()]
         return table
 
     def residuals(self) -> Frame:
@@ -64,28 +88,60 @@ class Fit(Run, Tabular):
             (column, t, seen, fitted, fitted - seen)
             for column, series in self.observed.items()
             for t, seen, fitted in zip(self.t, series, self.fitted[column], strict=True)
-            if not math.isnan(seen)
         ]
-        return frame(rows, columns=["series", "t", "data", "model", "model_minus_data"])
+        table = frame(rows, columns=["series", "t", "data", "model", "model_minus_data"])
+        table = labelled(table, self.labels * len(self.observed))
+        return table.dropna(subset="data").reset_index(drop=True)
+
+
+def observed_in(fit: Fit) -> Observed:
+    """The data on the problem's grid, with the sigmas that hold at the estimates."""
+    data = objective_of(fit.problem).observed
+    return data._replace(sigmas=np.broadcast_to(fit._sigmas, data.values.shape))
+
+
+def models_of(fit: Fit) -> dict[str, Model]:
+    """That of each condition. A plain fit has one, of no name."""
+    return {name: one.model for name, one in fit.conditions.items()} or {ONLY: fit.model}
+
+
+def named_for(fit: Fit, name: str, condition: str) -> str:
+    """As in r0[north], if there are several conditions."""
+    return in_condition(name, condition) if len(fit.conditions) > 1 else name
+
+
+def r0_names(fit: Fit) -> dict[str, str]:
+    """The name of each R0 that is no free parameter, with its condition."""
+    found = {name: one.r0 for name, one in fit.conditions.items()} or {ONLY: fit.r0}
+    names = {named_for(fit, "r0", one): one for one in found if found[one] is not None}
+    return {name: one for name, one in names.items() if name not in fit.parameters}
+
+
+def rows_in(labels: Sequence[str], condition: str) -> np.ndarray | bool:
+    return np.array(labels) == condition if labels else True
 
 
 def noise_assumption(fit: Fit) -> str:
-    """What an interval from this fit takes the noise to be."""
+    """What an interval from this fit takes the noise to be, and any priors."""
     settings = objective_of(fit.problem).settings
     if settings.loss == "integral":
         raise InputError("The integral loss is not a likelihood. For intervals, fit with another.")
     if is_void(fit):
         raise InputError(having(Code.MODEL_IS_ZERO, fit.warnings)[0])
-    kind = "gaussian" if settings.loss == "squares" else settings.loss
-    levels = [
-        f"{settings.family.noise_name} = {value:.3g} for {column} "
-        f"({'assumed' if column in settings.fixed_noise else 'estimated from the residuals'})"
-        for column, value in fit.noise.items()
-    ]
-    return (
-        "; ".join([f"Assumes independent {kind} noise, and parameters within bounds", *levels])
-        + "."
+    kind, name = (
+        "gaussian" if settings.loss == "squares" else settings.loss,
+        settings.family.noise_name,
     )
+    parts = [f"Assumes independent {kind} noise, and parameters within bounds"]
+    for one in (one for one in settings.series if one.column in fit.noise):
+        origin = "assumed" if one.noise else "estimated from the residuals"
+        level = f"from the column {one.sigmas}" if one.sigmas else f"= {fit.noise[one.column]:.3g}"
+        if one.noise_formula:
+            level, origin = f"= {text_of(one.noise_formula) or 'a function'}", "as stated"
+        own = "" if settings.loss_of(one) == settings.loss else ", lognormal"
+        parts.append(f"{name} {level} for {one.column} ({origin}{own})")
+    parts += [f"the prior {box.prior} for {free}" for free, box in settings.free if box.prior]
+    return "; ".join(parts) + "."
 
 
 def optimal_points(fit: Fit) -> np.ndarray:
@@ -96,7 +152,7 @@ def optimal_points(fit: Fit) -> np.ndarray:
 
 def is_void(fit: Fit) -> bool:
     """Whether the logarithm of zero has swamped the estimate of the noise."""
-    is_lognormal = objective_of(fit.problem).settings.loss == "lognormal"
+    is_lognormal = any(one.is_lognormal for one in objective_of(fit.problem).settings.series)
     return is_lognormal and bool(having(Code.MODEL_IS_ZERO, fit.warnings))
 
 
@@ -119,12 +175,16 @@ def breaks_its_guard(fit: Fit) -> bool:
     return fit.negative and objective_of(fit.problem).settings.non_negative
 
 
+def _minimised(fit: Fit) -> float:
+    return fit.loss if fit.negative_log_posterior is None else fit.negative_log_posterior
+
+
 def best_of(fits: Sequence[Fit]) -> Fit:
     """The lowest loss. A fit that broke the rule against negative compartments comes last.
 
     Among fits whose losses differ by rounding, one that is known to have converged is preferred.
     """
     allowed = [f for f in fits if not breaks_its_guard(f)] or fits
-    lowest = min(fit.loss for fit in allowed)
-    tied = [fit for fit in allowed if fit.loss <= lowest + 1e-6 * abs(lowest)]
-    return min(tied, key=lambda fit: (not fit.converged, fit.loss))
+    lowest = min(map(_minimised, allowed))
+    tied = [fit for fit in allowed if _minimised(fit) <= lowest + 1e-6 * abs(lowest)]
+    return min(tied, key=lambda fit: (not fit.converged, _minimised(fit)))

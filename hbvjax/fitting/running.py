@@ -14,7 +14,7 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.solver import Scheme
 
-from .assessment import assess, negatives
+from .assessment import assess, negatives, with_best_noise
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method, Search, as_key
@@ -60,10 +60,12 @@ def _finish(
             seconds=run.seconds + again.seconds,
             compile_seconds=run.compile_seconds + again.compile_seconds,
         )
+    search = with_best_noise(objective_of(problem), search)
     return assess(problem, np.asarray(search.points[0]), run, search if method.is_local else ())
 
 
 def _search(objective: FitObjective, method: Method, key: PRNGKeyArray | int) -> tuple[Search, Run]:
+    objective = objective.for_search()
     with Stopwatch() as watch:
         search = jax.device_get(method.optimise(objective, as_key(key), objective.stated_point()))
     return search, run_of(objective, method, key, search, watch)
@@ -110,6 +112,7 @@ def fit_seeds(
         raise InputError("Give at least one seed.")
     objective = with_solver_settled(objective_of(problem))
     problem = with_objective(problem, objective)
+    objective = objective.for_search()
     searches, watch = search_each(objective, method, seeds, objective.stated_point())
     return tuple(
         _finish(

@@ -1,5 +1,6 @@
 """The times at which to solve a model, so that each value is there with its own period."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ _FEWEST_CHECKS = 20
 class Schedule(NamedTuple):
     """A time stands more than once where periods of several lengths end at it."""
 
-    times: Float[np.ndarray, " times"]
-    since: Int[np.ndarray, " times"]  # the place in (start, *times) from which an incidence counts
+    times: Float[np.ndarray, "times *conditions"]
+    # The place in (start, *times) from which an incidence counts.
+    since: Int[np.ndarray, "times *conditions"]
     closing: Int[np.ndarray, "series rows"]  # where each value's period ends among the times
     opening: Int[np.ndarray, "series rows"]  # where it begins, or -1 if it does at minus infinity
 
@@ -52,3 +54,14 @@ def schedule_of(
         closing=closing,
         opening=np.where(is_first, -1, np.searchsorted(times, opens)),
     )
+
+
+def side_by_side(schedules: Sequence[Schedule]) -> Schedule:
+    """One column of times for each. A short one waits at its last time, which costs no steps."""
+    longest = max(len(one.times) for one in schedules)
+    times, since, closing, opening = zip(*schedules, strict=True)
+
+    def columns(parts: Sequence[np.ndarray]) -> np.ndarray:
+        return np.column_stack([np.pad(one, (0, longest - len(one)), "edge") for one in parts])
+
+    return Schedule(columns(times), columns(since), np.hstack(closing), np.hstack(opening))

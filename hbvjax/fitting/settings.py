@@ -1,7 +1,7 @@
 """The choices that make a fit problem, checked and typed."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -13,11 +13,15 @@ from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, counted_flows, quantity
 from hbvjax.model.series import Series
 
-from .losses import LOSSES, Loss
+from .assignment import in_condition, stem_of
+from .losses import LOSSES, Loss, PartlyLogNormal
+from .priors import Prior, prior_of, require_support
 
+SHARED = "shared"  # as the noise: one level is estimated for all the series
 PREVIOUS = "previous"  # as an interval: each count covers the time since the last one
 
 Interval: TypeAlias = float | str
+Noises: TypeAlias = float | str | Mapping[str, float | str]
 
 
 class Dated(Verdict):
@@ -35,11 +39,16 @@ class Free:
         lower: Its least value.
         upper: Its greatest value.
         log: Search it on a logarithmic scale, which suits bounds many times apart.
+        prior: What is known beforehand: "normal(mean, sd)", "lognormal(median, sd of the
+            logarithm)", "gamma(shape, rate)", "beta(a, b)" or "normal_of_log(median, sd)".
+        each: Estimate it apart for each region or experiment, as `beta[north]`.
     """
 
     lower: float
     upper: float
     log: bool = False
+    prior: str | None = None
+    each: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,9 @@ class ObservedSeries:
     trials: str | None  # the column of sample sizes, under the binomial loss
     interval: Interval | None = None
     cumulative: bool = False
+    sigmas: str | None = None  # the column that has each row's own sigma. Then `noise` is 1
+    noise_formula: Quantity | None = None  # the model's own sigma, which multiplies those
+    is_lognormal: bool = False
 
     @property
     def has_period(self) -> bool:
@@ -78,10 +90,19 @@ class FitSettings:
     interval: Interval | None  # where one was given for all series
     dated: Dated | None
     non_negative: bool
+    shares_noise: bool = False
 
     @property
     def family(self) -> Loss:
-        return LOSSES[self.loss]
+        rows = tuple(one.is_lognormal for one in self.series)
+        return PartlyLogNormal(rows) if self.loss == "gaussian" and any(rows) else LOSSES[self.loss]
+
+    def loss_of(self, series: ObservedSeries) -> str:
+        return "lognormal" if series.is_lognormal else self.loss
+
+    @property
+    def noise_formulae(self) -> dict[str, Quantity]:
+        return {one.column: one.noise_formula for one in self.series if one.noise_formula}
 
     @property
     def observe(self) -> dict[str, Quantity]:
@@ -92,8 +113,23 @@ class FitSettings:
         return {one.column: one.noise for one in self.series if one.noise is not None}
 
     @property
-    def data_columns(self) -> list[str]:
-        return [*self.observe, *(one.trials for one in self.series if one.trials is not None)]
+    def stated_noise(self) -> str | dict[str, float | str]:
+        """As `FitProblem` takes it."""
+        given = {
+            one.column: one.sigmas or one.noise
+            for one in self.series
+            if one.sigmas or not one.noise_formula
+        }
+        return SHARED if self.shares_noise else {c: one for c, one in given.items() if one}
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        return {name: prior_of(box.prior) for name, box in self.free if box.prior}
+
+
+def data_columns(series: Sequence[ObservedSeries]) -> list[str]:
+    beside = (name for one in series for name in (one.trials, one.sigmas))
+    return list(dict.fromkeys([*(one.column for one in series), *filter(None, beside)]))
 
 
 def checked_series(
@@ -101,15 +137,20 @@ def checked_series(
     loss: str,
     observe: Mapping[str, str | Quantity],
     weights: Mapping[str, float],
-    noise: float | Mapping[str, float] | None,
+    noise: Noises | None,
     trials: Mapping[str, str],
 ) -> tuple[ObservedSeries, ...]:
     family = choose(loss, LOSSES, "loss")
-    stated = noise if isinstance(noise, Mapping) else dict.fromkeys(observe, noise)
-    fixed = {column: level for column, level in stated.items() if level is not None}
+    for_all = None if noise == SHARED else noise
+    stated = for_all if isinstance(for_all, Mapping) else dict.fromkeys(observe, for_all)
+    sigmas = {column: name for column, name in stated.items() if isinstance(name, str)}
+    levels = {column: level for column, level in stated.items() if level is not None}
+    fixed = {c: 1.0 if isinstance(level, str) else level for c, level in levels.items()}
+    if sigmas and loss not in ("gaussian", "lognormal"):
+        raise InputError("A column of sigmas needs the gaussian or the lognormal loss.")
     for column in (*weights, *fixed, *trials):
         require_known(column, observe, "observed column")
-    if fixed and not (family.is_likelihood and family.noise_name):
+    if (fixed or noise == SHARED) and not (family.is_likelihood and family.noise_name):
         raise InputError("Only the gaussian, lognormal and negative_binomial losses take noise.")
     if not all(0 < level < math.inf for level in fixed.values()):
         raise InputError("The noise must be a positive number.")
@@ -124,22 +165,79 @@ def checked_series(
             weight=weights.get(column),
             noise=fixed.get(column),
             trials=trials.get(column),
+            sigmas=sigmas.get(column),
         )
         for column, given in observe.items()
     )
 
 
-def checked_free(
-    model: Model, free: Mapping[str, tuple[float, float] | Free]
-) -> tuple[tuple[str, Free], ...]:
-    info = info_of(model, free)
-    boxes = {}
+def with_noise_model(
+    model: Model,
+    series: tuple[ObservedSeries, ...],
+    loss: str,
+    formulae: Mapping[str, str | Quantity],
+    lognormal: Collection[str],
+) -> tuple[ObservedSeries, ...]:
+    by_column = {one.column: one for one in series}
+    for column in (*formulae, *lognormal):
+        require_known(column, by_column, "observed column")
+    if lognormal and loss != "gaussian":
+        raise InputError("`lognormal` lists exceptions to the gaussian loss. Choose that loss.")
+    if formulae and loss not in ("gaussian", "lognormal"):
+        raise InputError("A `noise_formula` needs the gaussian or the lognormal loss.")
+    for column, formula in formulae.items():
+        if by_column[column].noise and not by_column[column].sigmas:
+            raise InputError(f"'{column}' has both `noise` and a `noise_formula`. Remove one.")
+        own = quantity(model, formula, incidence=True)
+        by_column[column] = replace(by_column[column], noise=1.0, noise_formula=own)
+    return tuple(
+        replace(one, is_lognormal=loss == "lognormal" or column in lognormal)
+        for column, one in by_column.items()
+    )
+
+
+def _estimates(
+    free: Mapping[str, tuple[float, float] | Free], conditions: Mapping[str, Collection[str]]
+) -> dict[str, tuple[float, float] | Free]:
+    """One for each condition that does not set the parameter, unless it is named itself."""
+    found: dict[str, tuple[float, float] | Free] = {}
     for name, given in free.items():
-        if isinstance(model.parameters.get(name), Series):
+        stem, is_each = stem_of(name), isinstance(given, Free) and given.each
+        if (is_each or stem != name) and not conditions:
+            raise InputError(f"To estimate '{stem}' for each region, name their column in `by`.")
+        open_in = [
+            in_condition(stem, one) for one, fixed in conditions.items() if stem not in fixed
+        ]
+        if stem != name:
+            require_known(name, open_in, "estimate")
+            found[name] = given
+        elif is_each and not open_in:
+            raise InputError(
+                f"Every condition sets {name}, so there is nothing to estimate for it."
+            )
+        else:
+            found |= {one: free.get(one, given) for one in (open_in if is_each else [name])}
+    return found
+
+
+def checked_free(
+    model: Model,
+    free: Mapping[str, tuple[float, float] | Free],
+    conditions: Mapping[str, Collection[str]],
+) -> tuple[tuple[str, Free], ...]:
+    """`conditions` has the names that each one sets."""
+    info = info_of(model, map(stem_of, free))
+    boxes = {}
+    for name, given in _estimates(free, conditions).items():
+        if isinstance(model.parameters.get(stem_of(name)), Series):
             raise InputError(f"'{name}' is a series. Free a factor that multiplies it instead.")
         log = isinstance(given, Free) and given.log
         bounds = (given.lower, given.upper) if isinstance(given, Free) else given
-        boxes[name] = Free(*checked_bounds(name, bounds, info[name]), log)
+        prior = given.prior if isinstance(given, Free) else None
+        low, high = checked_bounds(name, bounds, info[stem_of(name)])
+        boxes[name] = Free(low, high, log, prior)
+        if prior is not None:
+            require_support(name, str(prior), low, high)
         if log and boxes[name].lower <= 0:
             raise InputError(f"'{name}' is on a log scale, so its lower bound must be above zero.")
     return tuple(boxes.items())

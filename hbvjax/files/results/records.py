@@ -15,7 +15,7 @@ from hbvjax.common.notices import warning_keys
 from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Strategies, Strategy
 from hbvjax.data.table import Table, table_keys
-from hbvjax.fitting.result import Fit
+from hbvjax.fitting.result import ConditionFit, Fit
 from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
@@ -82,6 +82,11 @@ def _(state: Equilibrium) -> Record:
 @record.register
 def _(fit: Fit) -> Record:
     return _fields(fit, "problem", "model")
+
+
+@record.register
+def _(condition: ConditionFit) -> Record:
+    return _fields(condition, "model")
 
 
 @record.register

@@ -10,20 +10,24 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.model_file.building import build_model
-from hbvjax.files.model_file.document import Document
+from hbvjax.files.model_file.document import Document, Entry
 from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
 from hbvjax.fitting.assessment import assess
+from hbvjax.fitting.assignment import stem_of
 from hbvjax.fitting.optima import Optimum
 from hbvjax.fitting.paths import is_stiff_at
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.fitting.result import Fit, best_of
 from hbvjax.fitting.run import Run
-from hbvjax.model.base import replaced_initial_values
+from hbvjax.model.base import replaced_initial_values, with_values
+from hbvjax.model.groups import grouped_parameters
 from hbvjax.model.model import Model
+from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
@@ -33,6 +37,7 @@ from .records import Record, record
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 200
+_OPTIONAL = ("cumulative", "dated", "conditions", "steady_state", "noise_formula", "lognormal")
 # Keys that the first release did not write.
 _ADDED_LATER: Document = {
     "starts": None,
@@ -42,8 +47,7 @@ _ADDED_LATER: Document = {
 }
 
 
-def _parameter_entry(model: Model, name: str, estimated: bool) -> Document:
-    value, info = model.parameters[name], model.parameter_info[name]
+def _parameter_entry(value: Number, info: ParameterInfo, estimated: bool = False) -> Document:
     entry: Document = {"meaning": info.meaning, "symbol": info.symbol}
     entry["source"] = "estimated" if estimated else info.source
     entry["range"] = [min(max(end, -1e308), 1e308) for end in info.range]  # JSON has no infinity
@@ -61,8 +65,10 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> Document | 
         document = {"model": model.name}
     else:
         return None
+    info, grouped = model.parameter_info, grouped_parameters(model)
     document["parameters"] = {
-        n: _parameter_entry(model, n, n in estimated) for n in model.parameters
+        **{n: _parameter_entry(p, info[n], n in estimated) for n, p in model.parameters.items()},
+        **{name: _parameter_entry(one.values, one.info) for name, one in grouped.items()},
     }
     stated = {canonical(name): value for name, value in document.get("compartments", {}).items()}
     return document | {"compartments": stated | replaced_initial_values(model)}
@@ -70,23 +76,25 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> Document | 
 
 def _fitted_document(fit: Fit) -> Record | None:
     """With the data inline, so that the record needs no other file."""
-    document, settings = model_document(fit.model, fit.parameters), fit.problem.settings
+    objective, settings = objective_of(fit.problem), fit.problem.settings
+    shared = {name: value for name, value in fit.parameters.items() if name == stem_of(name)}
+    document = model_document(with_values(objective.model, shared), shared)
     if document is None:
         return None
-    settings["observe"] = {
-        column: text_of(output) for column, output in settings["observe"].items()
-    }
+    for key in ("observe", "noise_formula"):
+        settings[key] = {column: text_of(output) for column, output in settings[key].items()}
+    is_all_text = all([*settings["observe"].values(), *settings["noise_formula"].values()])
     settings["free"] = {
         name: {"bounds": [box.lower, box.upper], "scale": "log" if box.log else "linear"}
+        | ({"prior": box.prior} if box.prior else {})
         for name, box in settings["free"].items()
     }
     data = fit.problem.data
     settings["data"] = {"t": data.t, "values": data.values}
     settings["data"] |= {"periods": data.periods} if data.periods else {}
-    settings = {
-        k: value for k, value in settings.items() if value or k not in ("cumulative", "dated")
-    }
-    document["fit"] = settings if all(settings["observe"].values()) else None
+    settings["data"] |= {"labels": data.labels} if data.labels else {}
+    settings = {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
+    document["fit"] = settings if is_all_text else None
     return record(document)
 
 
@@ -125,8 +133,13 @@ def _model(saved: Document, path: Path) -> Model:
         raise InputError(f"{path}: model.{error}") from None
 
 
-def load_fitted_model(path: Path) -> Model:
-    return _model(_read(path), path)
+def load_fitted_model(path: Path) -> tuple[Model, dict[str, float]]:
+    """With the estimates, if there are conditions. The model has only those that all share."""
+    saved = _read(path)
+    estimates = Entry(
+        saved.get("parameters") if saved.get("conditions") else None, f"{path}: parameters"
+    ).entries()
+    return _model(saved, path), {name: entry.number() for name, entry in estimates.items()}
 
 
 def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:

@@ -32,6 +32,14 @@ class Measured(NamedTuple):
     ok: Bool[Array, " members"]
 
 
+class Sparsity(NamedTuple):
+    """The coordinates in one of the `directions` move no value and no constraint in common."""
+
+    directions: Bool[AnyArray, "directions free"]
+    moves_fitted: Bool[AnyArray, "values free"]
+    moves_slack: Bool[AnyArray, "constraints free"]
+
+
 class Objective(eqx.Module):
     """Scores are on the scale of a negative log-likelihood, whatever the units of the data."""
 
@@ -42,6 +50,11 @@ class Objective(eqx.Module):
     def accuracy(self) -> float:
         """The relative error to which the fitted values are computed."""
         return 1e-15
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        """None if any coordinate may move any value."""
+        return None
 
     @abc.abstractmethod
     def measure(self, points: Points, forward_only: bool) -> Measured:
@@ -117,5 +130,13 @@ def jacobians(objective: Objective, points: Points) -> Linearisation:
         _, slopes, measured = jax.jvp(measure, (points,), (tangent,), has_aux=True)
         return measured, slopes
 
-    measured, slopes = jax.vmap(along, out_axes=(None, -1))(jnp.eye(points.shape[1]))
-    return Linearisation(measured, *slopes)
+    sparsity = objective.sparsity
+    directions = (
+        jnp.eye(points.shape[1]) if sparsity is None else jnp.asarray(sparsity.directions, float)
+    )
+    measured, (fitted, slack) = jax.vmap(along, out_axes=(None, -1))(directions)
+    if sparsity is not None:
+        own = directions.argmax(0)
+        fitted = jnp.where(sparsity.moves_fitted, fitted[..., own], 0.0)
+        slack = jnp.where(sparsity.moves_slack, slack[..., own], 0.0)
+    return Linearisation(measured, fitted, slack)

@@ -1,0 +1,147 @@
+"""The values that each region or experiment runs with, as functions of the free parameters."""
+
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.tree import Name
+from hbvjax.model.base import with_values
+from hbvjax.model.model import Model
+from hbvjax.model.series import Varying
+
+Stated: TypeAlias = Mapping[str, float | Expression]  # what one condition sets
+Values: TypeAlias = dict[str, Float[Array, "sets conditions"]]
+
+
+def in_condition(name: str, condition: str) -> str:
+    return f"{name}[{condition}]"
+
+
+def stem_of(name: str) -> str:
+    """beta[north] is beta."""
+    return name.partition("[")[0] if name.endswith("]") else name
+
+
+def numbers_in(model: Model) -> dict[str, float]:
+    return {name: one for name, one in model.parameters.items() if not isinstance(one, Varying)}
+
+
+class Assignment(eqx.Module):
+    """Values are gathered from one pool, so the program does not grow with the conditions.
+
+    The pool holds the free parameters and then `numbers`. Formulae come next, and read what was
+    gathered. Last, a compartment that a condition does not set follows the model's own rule.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    places: Int[np.ndarray, "names conditions"]
+    numbers: Float[np.ndarray, " numbers"]
+    formulae: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
+    applies: Bool[np.ndarray, "formulae conditions"]
+    is_set: dict[str, Bool[np.ndarray, " conditions"]]  # for compartments that some do not set
+
+    def __call__(self, model: Model, free: Float[Array, "sets free"]) -> Values:
+        numbers = jnp.broadcast_to(self.numbers, (len(free), len(self.numbers)))
+        pool = jnp.concatenate([free, numbers], axis=1)
+        gathered = dict(zip(self.names, jnp.unstack(pool[:, self.places], axis=1), strict=True))
+        values = dict(gathered)
+        for (name, formula), applies in zip(self.formulae, self.applies, strict=True):
+            # Where it does not apply, it may be undefined, and must not spoil a gradient.
+            read = {
+                used: jnp.where(applies, value, jax.lax.stop_gradient(value))
+                for used, value in gathered.items()
+            }
+            worked_out = formula(model.span[0], numbers_in(model) | read)
+            values[name] = jnp.where(applies, worked_out, values[name])
+        if not self.is_set:
+            return values
+
+        def by_rule(own: dict[str, Array]) -> dict[str, Array]:
+            parameters = {name: own[name] for name in own if name not in model.compartments}
+            state = with_values(model, parameters).initial_state
+            return {name: jnp.asarray(state[name], float) for name in self.is_set}
+
+        ruled = jax.vmap(jax.vmap(by_rule))(values)
+        return values | {n: jnp.where(self.is_set[n], values[n], ruled[n]) for n in ruled}
+
+
+def assignment_of(
+    model: Model,
+    free: Sequence[str],
+    conditions: Sequence[tuple[str, Stated]],
+    further: Sequence[str] = (),
+) -> Assignment:
+    """What a condition states comes before an estimate, and that before the model's value."""
+    stated_names = (name for _, stated in conditions for name in stated)
+    names = tuple(dict.fromkeys([*map(stem_of, free), *stated_names, *further]))
+    estimates = {name: place for place, name in enumerate(free)}
+    numbers: list[float] = []
+    given = {**numbers_in(model), **model.initial_state}
+
+    def pooled(number: float) -> int:
+        numbers.append(float(number))
+        return len(free) + len(numbers) - 1
+
+    def estimate(name: str, condition: str) -> int | None:
+        return estimates.get(in_condition(name, condition), estimates.get(name))
+
+    def place(name: str, condition: str, stated: Stated) -> int:
+        value = stated.get(name)
+        if isinstance(value, float):
+            return pooled(value)
+        source = _alias(value, stated) or name
+        found = estimate(source, condition)
+        return pooled(given[source]) if found is None else found
+
+    formulae: dict[tuple[str, Expression], np.ndarray] = {}
+    for column, (condition, stated) in enumerate(conditions):
+        for name, value in stated.items():
+            if isinstance(value, Expression) and not _alias(value, stated):
+                _require_one_step(condition, name, value, stated)
+                formulae.setdefault((name, value), np.zeros(len(conditions), bool))[column] = True
+    places = np.array([[place(name, *one) for one in conditions] for name in names])
+    is_set = {
+        name: np.array([name in own or estimate(name, c) is not None for c, own in conditions])
+        for name in names
+        if name in model.compartments
+    }
+    return Assignment(
+        names=names,
+        places=places,
+        numbers=np.array(numbers),
+        formulae=tuple(formulae),
+        applies=np.array(list(formulae.values()), bool).reshape(-1, len(conditions)),
+        is_set={name: where for name, where in is_set.items() if not where.all()},
+    )
+
+
+def _alias(value: float | Expression | None, stated: Stated) -> str | None:
+    """The parameter that a formula only names, unless the condition sets that too."""
+    if isinstance(value, Expression) and isinstance(value.tree, Name):
+        name = value.tree.name
+        return None if name in stated or value.tree.otherwise or name == "pi" else name
+    return None
+
+
+def _require_one_step(condition: str, name: str, formula: Expression, stated: Stated) -> None:
+    for used in formula.names:
+        value = stated.get(used)
+        if used != name and isinstance(value, Expression) and not _alias(value, stated):
+            raise InputError(
+                f"In '{condition}', the formula of {name} uses {used}, which has a formula there "
+                "too. Write it out."
+            )
+
+
+def reach_of(
+    places: Int[np.ndarray, "names conditions"], free: int
+) -> Bool[np.ndarray, "free conditions"]:
+    """The conditions whose values each free parameter may change."""
+    return (places == np.arange(free)[:, None, None]).any(1)
