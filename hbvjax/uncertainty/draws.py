@@ -9,7 +9,9 @@ from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.result import Fit, spare_points
+from hbvjax.fitting.paths import values_by_condition
+from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.result import Fit, r0_names, spare_points
 
 from .bands import Band, band_of, widened
 
@@ -110,8 +112,10 @@ def band_over(draws: Draws, paths: np.ndarray, solved: np.ndarray, level: float)
 
 
 def with_r0(fit: Fit, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    if fit.r0 is None or "r0" in values:
+    if not (names := r0_names(fit)):
         return values
     shape = next(iter(values.values())).shape
     sets = {name: values[name].ravel() for name in fit.parameters}
-    return values | {"r0": np.reshape(r0_batch(fit.model, sets).r0, shape)}
+    each = values_by_condition(objective_of(fit.problem), sets)
+    found = {name: r0_batch(fit.model, each[condition]).r0 for name, condition in names.items()}
+    return values | {name: np.reshape(one, shape) for name, one in found.items()}

@@ -15,7 +15,7 @@ from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit
 
 from .profiling import threshold_of
-from .resampling import fitted_grid
+from .resampling import replicated
 from .walker import Summit, Walker
 from .walking import summits_of, walk, walkers_of
 
@@ -53,11 +53,8 @@ def _from_corners(
 def _around(fit: Fit, walker: Walker, random: np.random.Generator) -> _Points:
     """Refits with the walker's parameter held at its end, each moved out or in to the threshold."""
     objective, summit, end = objective_of(fit.problem), walker.summit, walker.points[-1]
-    mean, noise = fitted_grid(fit)
-    data = [
-        objective.family.draw(random, mean, objective.observed, noise) for _ in range(_REPLICATES)
-    ]
-    starts = starts_at(objective, np.tile(end, (_REPLICATES, 1)), np.array(data, float))
+    data = replicated(fit, random, _REPLICATES)
+    starts = starts_at(objective, np.tile(end, (_REPLICATES, 1)), data)
     starts.lower[:, walker.index] = starts.upper[:, walker.index] = end[walker.index]
     refits = descend(objective, starts, _ITERATIONS).points
     base = walker.path[-1][1]

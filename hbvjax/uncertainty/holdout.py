@@ -3,25 +3,21 @@
 import warnings
 from dataclasses import dataclass
 
-import jax
 import numpy as np
-from jaxtyping import Array
 
-from hbvjax.common.errors import InputError, require_count
+from hbvjax.common.errors import InputError, listing, require_count
 from hbvjax.common.notices import ModelWarning
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.data.table import rows_of
-from hbvjax.fitting.objective import FitObjective
+from hbvjax.data.table import labelled, rows_of
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.optimisers.method import Method
-from hbvjax.fitting.optimisers.objective import Measured
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly
-from hbvjax.solve.tiling import spread, tile_size
 
 from .bands import Band, band_of, widened
 from .edges import edge_sets, is_open
+from .fitted_bands import predictions
 from .resampling import bootstrap, fitted_grid
 
 
@@ -35,6 +31,7 @@ class Holdout(Tabular):
     bands: dict[str, Band]
     rmse: float
     coverage: float
+    labels: tuple[str, ...] = ()  # the condition of each row, if there are conditions
 
     def to_frame(self) -> Frame:
         rows = [
@@ -42,13 +39,8 @@ class Holdout(Tabular):
             for column, band in self.bands.items()
             for row in zip(self.t, self.observed[column], *band, strict=True)
         ]
-        return frame(rows, columns=["series", "t", "data", *Band._fields])
-
-
-@jax.jit
-def _means(objective: FitObjective, sets: dict[str, Array]) -> Measured:
-    members = len(next(iter(sets.values())))
-    return spread(lambda own: objective.predict(own, True), sets, tile_size(members))
+        table = frame(rows, columns=["series", "t", "data", *Band._fields])
+        return labelled(table, self.labels * len(self.bands))
 
 
 def holdout(
@@ -64,7 +56,7 @@ def holdout(
 
     Args:
         problem: The problem, with all of its data.
-        last: How many rows to hold out.
+        last: How many rows to hold out. Rows with the same time count as one.
         method: As for `fit`.
         replicates: Those of the bootstrap.
         level: The share of new data that a band should hold.
@@ -76,34 +68,41 @@ def holdout(
     require_count("last", last)
     objective = objective_of(problem)
     is_data, data = objective.is_data, problem.data
-    places = np.flatnonzero(is_data.any(0))
-    if len(places) - last < 2:
-        raise InputError(f"The data have {len(places)} rows, too few to hold out {last}.")
-    held = places[-last:]
-    t = objective.row_times[held]
-    earlier = rows_of(data, data.t < t[0])
+    times = np.unique(objective.row_times[is_data.any(0)])
+    if len(times) - last < 2:
+        raise InputError(f"The data have {len(times)} rows, too few to hold out {last}.")
+    held = np.flatnonzero(is_data.any(0) & (objective.row_times >= times[-last]))
+    earlier, joint = rows_of(data, data.t < times[-last]), objective.conditions
+    if emptied := [name for name in dict.fromkeys(data.labels) if name not in earlier.labels]:
+        raise InputError(f"That would leave no rows of {listing(emptied)}. Hold out fewer.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)  # they stay in the result's own fit
         fit = fit_quietly(problem.replace(data=earlier), as_method(method), seed)
         draws = bootstrap(fit, replicates, seed=seed)
 
-    def predicted(sets: dict[str, np.ndarray]) -> np.ndarray:
-        measured = jax.device_get(_means(objective.using(fit.solver), sets))
-        return measured.fitted[measured.ok].reshape(-1, *is_data.shape)
+    def predicted(sets: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        means, sigmas, solved = predictions(objective.using(fit.solver), sets)
+        return means[solved], sigmas[solved]
 
-    means = predicted(draws.parameters)
+    means, sigmas = predicted(draws.parameters)
     random = np.random.default_rng(seed)
     _, noise = fitted_grid(fit)
-    noisy = np.array([objective.family.draw(random, m, objective.observed, noise) for m in means])
+    noisy = np.array(
+        [
+            objective.family.draw(random, mean, objective.observed._replace(sigmas=own), noise)
+            for mean, own in zip(means, sigmas, strict=True)
+        ]
+    )
     band = band_of(noisy[..., held], level)._replace(median=np.median(means[..., held], axis=0))
     if is_open(fit):
-        band = widened(band, predicted(edge_sets(fit, level))[..., held])
+        band = widened(band, predicted(edge_sets(fit, level))[0][..., held])
     known, seen = is_data[:, held], objective.observed.values[:, held]
     return Holdout(
         fit=fit,
-        t=t,
+        t=objective.row_times[held],
         observed=dict(zip(fit.observed, np.where(known, seen, np.nan), strict=True)),
         bands={c: Band(*(part[i] for part in band)) for i, c in enumerate(fit.observed)},
         rmse=float(np.sqrt(np.mean((band.median - seen)[known] ** 2))),
         coverage=float(np.mean(((band.lower <= seen) & (seen <= band.upper))[known])),
+        labels=tuple(joint.names[one] for one in joint.owners[held]) if joint else (),
     )

@@ -15,6 +15,7 @@ from hbvjax.common.errors import InputError, listing, require_count, require_kno
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.method import as_key
+from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
 from hbvjax.solve.tiling import spread_singly
@@ -131,7 +132,7 @@ def diagnosed(
 
 
 def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
-    """Those of each optimum that the priors do not rule out, from the likeliest."""
+    """Those of each optimum that these further priors do not rule out, from the likeliest."""
     objective = objective_of(fit.problem)
     optima = [fit.parameters, *(other.parameters for other in fit.other_optima)]
     heights = -np.array([0.0, *(other.rise for other in fit.other_optima)])
@@ -152,7 +153,7 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
 def nuts(
     fit: Fit,
     *,
-    priors: Mapping[str, LogDensity] | None = None,
+    priors: Mapping[str, LogDensity | str] | None = None,
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
@@ -165,8 +166,8 @@ def nuts(
 
     Args:
         fit: A fit under any loss but the integral.
-        priors: Log-densities by free parameter, which are cut off at the bounds. The default is
-            uniform, or log-uniform on a log scale.
+        priors: Log-densities by free parameter, or texts as for `Free`, in place of the problem's
+            own. Each is cut off at the bounds. With neither, it is uniform on its scale.
         draws: The draws kept from each chain.
         warmup: The steps in which each chain first tunes itself.
         chains: The number of chains. There is at least one for each optimum.
@@ -178,19 +179,26 @@ def nuts(
     """
     blackjax = _blackjax()
     objective = objective_of(fit.problem)
-    priors = priors or {}
+    further = {
+        n: prior_of(p).per_unit if isinstance(p, str) else p for n, p in (priors or {}).items()
+    }
+    every = {name: one.per_unit for name, one in objective.settings.priors.items()} | further
     for name, count, least in (("draws", draws, 8), ("warmup", warmup, 20), ("chains", chains, 1)):
         require_count(name, count, least)
-    for name in priors:
+    for name in further:
         require_known(name, objective.free, "free parameter")
-    given = f" Priors given for: {listing(priors)}." if priors else ""
+    given = f" Priors given for: {listing(further)}." if further else ""
     note = f"{noise_assumption(fit)}{given} Other priors are uniform on each parameter's scale."
     noisy = [column for column in fit.noise if column not in objective.settings.fixed_noise]
-    noisy = noisy if objective.family.is_likelihood else noisy[:1]
+    noisy = (
+        noisy
+        if objective.family.is_likelihood and not objective.settings.shares_noise
+        else noisy[:1]
+    )
     centre = np.log([fit.noise[column] for column in noisy])
-    logits = _starting_logits(fit, priors)
+    logits = _starting_logits(fit, further)
     chains = max(chains, len(logits))
-    density = functools.partial(_log_density, objective, priors, centre)
+    density = functools.partial(_log_density, objective, every, centre)
 
     def adapt(key: Array, position: Array) -> _Chain:
         adaptation = blackjax.window_adaptation(

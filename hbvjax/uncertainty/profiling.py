@@ -12,15 +12,24 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.fitting.assignment import in_condition, stem_of
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, spare_points
+from hbvjax.fitting.result import (
+    Fit,
+    doubts_about_noise,
+    models_of,
+    named_for,
+    noise_assumption,
+    r0_names,
+    spare_points,
+)
 from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 
 from .walker import Limit, Walker
-from .walking import Derived, summits_of, walk, walkers_of
+from .walking import Derived, Function, summits_of, walk, walkers_of
 
 
 @dataclass(frozen=True)
@@ -88,22 +97,32 @@ def threshold_of(fit: Fit, level: float) -> float:
     return points / 2 * math.log1p(stdtrit(spare, (1 + level) / 2) ** 2 / spare)
 
 
+def _function(fit: Fit, text: str) -> Function:
+    if not means_r0(fit.model, text):
+        return _AtStart(quantity(fit.model, text))
+    r0(next(iter(models_of(fit).values())))  # says why, if there is none
+    return r0
+
+
 def _chosen(
-    fit: Fit, of: Sequence[str] | Mapping[str, Derived] | str | None
+    fit: Fit, of: Sequence[str] | Mapping[str, Function] | str | None
 ) -> dict[str, Derived | None]:
-    if of is None:
-        of = list(fit.parameters) if fit.r0 is None else [*fit.parameters, "r0"]
-    if isinstance(of, Mapping):
-        return dict(of)
+    """A name alone stands for that quantity in every condition."""
+    of = [*fit.parameters, *r0_names(fit)] if of is None else [of] if isinstance(of, str) else of
+    conditions = list(models_of(fit))
     chosen: dict[str, Derived | None] = {}
-    for name in [of] if isinstance(of, str) else of:
-        if name in fit.parameters:
-            chosen[name] = None
-        elif means_r0(fit.model, name):
-            r0(fit.model)  # says why, if there is none
-            chosen[name] = r0
-        else:
-            chosen[name] = _AtStart(quantity(fit.model, name))
+    for name in of:
+        estimates = [one for one in fit.parameters if name in (one, stem_of(one))]
+        if estimates and not isinstance(of, Mapping):
+            chosen |= dict.fromkeys(estimates)
+            continue
+        named = [one for one in fit.conditions if name.endswith(in_condition("", one))]
+        text = name.removesuffix(in_condition("", named[0])) if named else name
+        function = of[name] if isinstance(of, Mapping) else _function(fit, text)
+        for one in named[:1] or conditions:
+            chosen[name if named else named_for(fit, text, one)] = Derived(
+                function, conditions.index(one)
+            )
     return chosen
 
 
@@ -161,7 +180,7 @@ def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
 
 def profile(
     fit: Fit,
-    of: Sequence[str] | Mapping[str, Derived] | str | None = None,
+    of: Sequence[str] | Mapping[str, Function] | str | None = None,
     *,
     level: float = 0.95,
     seed: int = 0,
@@ -172,7 +191,7 @@ def profile(
     Args:
         fit: A fit under any loss but the integral.
         of: Free parameters, "r0" or expressions in the parameters; or a dictionary that gives
-            names to functions of the model.
+            names to functions of the model. With several conditions, "r0[north]" picks one.
         level: The confidence level.
         seed: For the random starts that check each step of a profile.
         progress: Called with the profiles finished so far, and their share of the whole.

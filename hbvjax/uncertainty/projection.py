@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +10,10 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.fitting.assignment import in_condition
+from hbvjax.fitting.paths import values_by_condition
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit
+from hbvjax.fitting.result import Fit, models_of, named_for
 from hbvjax.fitting.rhythm import TOLERANCE
 from hbvjax.fitting.schedule import schedule_of
 from hbvjax.fitting.windows import Period
@@ -33,7 +36,8 @@ _MOST_TIMES = 10**5
 class Projection(Tabular):
     """`bands[scenario][output]`, and in `changes` its difference from the baseline.
 
-    An observed count covers its entry in `periods`, up to each time.
+    With several conditions, an output is named as in `cases[north]`. An observed count covers
+    its entry in `periods`, up to each time.
     """
 
     t: np.ndarray
@@ -63,12 +67,12 @@ def horizon_after(
 
     Where something is counted they are whole periods apart, and so may end a little later.
     """
-    start, last = fit.model.span[0], objective_of(fit.problem).schedule.times[-1]
+    start, last = fit.model.span[0], objective_of(fit.problem).schedule.times.max()
     until = last + (last - start) / 2 if until is None else until
     if not last < until < np.inf:
         raise InputError(f"The projection must end after the data do, at {last:g}.")
     periods = [period.usual for period in fit.periods.values()]
-    step = min(periods, default=np.median(np.diff(fit.t, prepend=start)[-5:]))
+    step = min(periods, default=np.median(np.diff(np.unique(fit.t), prepend=start)[-5:]))
     until = max(until, last + max(periods, default=0.0))
     count = int(np.ceil((until - last) / step - 1e-9))
     wanted = checked_outputs(fit.model, outputs or objective_of(fit.problem).settings.observe)
@@ -90,6 +94,31 @@ def _openings(times: np.ndarray, output: Quantity, period: Period | None) -> np.
     return np.append(-np.inf, times[:-1])
 
 
+class _Row(NamedTuple):
+    """One output in one condition, by their places."""
+
+    output: int
+    condition: int
+    period: Period | None
+    opens: np.ndarray
+
+
+def _rows(
+    fit: Fit, wanted: Mapping[str, Quantity], times: np.ndarray, are_observed: bool
+) -> dict[str, _Row]:
+    rows = {}
+    for row, (name, output) in enumerate(wanted.items()):
+        keys = (key for key in fit.periods if key == name or key.startswith(f"{name}["))
+        other = next(map(fit.periods.get, keys), None)
+        for place, condition in enumerate(models_of(fit)):
+            # A condition that has no such counts takes the period of another.
+            period = fit.periods.get(in_condition(name, condition), other)
+            period = period if are_observed and counted_flows([output]) else None
+            opens = _openings(times, output, period)
+            rows[named_for(fit, name, condition)] = _Row(row, place, period, opens)
+    return rows
+
+
 def _on_open_parameters(fit: Fit) -> Notice:
     names = open_parameters(fit)
     cause = f"The data leave {listing(names, 30)} open" if names else "There are other optima"
@@ -107,8 +136,8 @@ def _cautions(runs: Mapping[str, SolvedSets], solved: np.ndarray) -> list[Notice
             Notice(Code.SAMPLES_FAILED, f"{(~solved).sum()} draws failed and are left out.")
         )
     for name, run in runs.items():
-        if run.negative.any():
-            count = f"{run.negative.sum()} of {len(solved)} draws"
+        if (negative := np.reshape(run.negative, (-1, len(solved))).any(0)).any():
+            count = f"{negative.sum()} of {len(solved)} draws"
             text = f"Under '{name}', a compartment turns negative in {count}."
             notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
     return notes
@@ -143,12 +172,8 @@ def project(
     times = np.asarray(checked_times(model, times))
     observed = objective_of(fit.problem).settings.observe
     wanted = checked_outputs(model, observed if outputs is None else outputs)
-    periods = {
-        name: period
-        for name, period in fit.periods.items()
-        if outputs is None and counted_flows([observed[name]])
-    }
-    opens = np.array([_openings(times, one, periods.get(name)) for name, one in wanted.items()])
+    rows = _rows(fit, wanted, times, outputs is None)
+    opens = np.array([row.opens for row in rows.values()])
     is_unfinished = opens < times[0] - 1e-9 * np.ptp(times)
     closes = np.broadcast_to(times, opens.shape)
     schedule = schedule_of(np.where(is_unfinished, closes, opens), closes, times[0])
@@ -159,12 +184,14 @@ def project(
         sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, level).items()}
         inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
     solver = checked_solver(fit.problem.settings["solver"], 1e-6)
-    started = with_states(model, sets, times[0], solver)
+    each = list(values_by_condition(objective_of(fit.problem), sets).values())
+    members = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+    started = with_states(model, members, times[0], solver)
     runs = {
         name: run_scenario(model, started, changes, schedule, solver, tuple(wanted.values()))
         for name, changes in {BASELINE: {}, **scenarios}.items()
     }
-    solved = np.all([one.ok for one in runs.values()], axis=0)
+    solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)
     if not solved[:drawn].any():
         raise ComputationError("No draw could be solved under every scenario.")
     notes = _cautions(runs, solved) + ([_on_open_parameters(fit)] if len(solved) > drawn else [])
@@ -177,7 +204,11 @@ def project(
 
     def bands(name: str, reference: np.ndarray | float) -> dict[str, Band]:
         paths = np.array(runs[name].outputs) - reference
-        return {output: band(row, paths[row]) for row, output in enumerate(wanted)}
+        paths = paths.reshape(len(wanted), len(each), len(solved), -1)
+        return {
+            output: band(place, paths[row.output, row.condition])
+            for place, (output, row) in enumerate(rows.items())
+        }
 
     return Projection(
         t=times,
@@ -187,5 +218,5 @@ def project(
         time_unit=model.time_unit,
         assumption=draws.assumption,
         warnings=(*inherited, *notes),
-        periods={name: period.usual for name, period in periods.items()},
+        periods={name: row.period.usual for name, row in rows.items() if row.period},
     )

@@ -7,11 +7,13 @@ import numpy as np
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
+from hbvjax.fitting.priors import pulls_at
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import (
     Fit,
     doubts_about_noise,
     noise_assumption,
+    observed_in,
     optimal_points,
     spare_points,
 )
@@ -28,13 +30,29 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     objective = objective_of(fit.problem)
     mean = np.ones(objective.is_data.shape)
     mean[:, objective.is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
-    noise = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
+    estimated = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
+    noise = np.where(np.isnan(objective.fixed_noise), estimated, objective.fixed_noise)
     if (spare := spare_points(fit)) is not None:
         # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
         excess = objective.data_points / max(spare, 1)
         factor = np.sqrt(excess) if objective.family.noise_name == "sigma" else 1 / excess
         noise *= np.where(np.isnan(objective.fixed_noise), factor, 1.0)
     return mean, noise
+
+
+def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
+    """Contexts for the fit's objective: new data, and each prior drawn anew around the estimate.
+
+    Priors that stayed would pull each replicate a second time, and make the spread too small.
+    """
+    objective, (mean, noise) = objective_of(fit.problem), fitted_grid(fit)
+    draws = (objective.family.draw(random, mean, observed_in(fit), noise) for _ in range(count))
+    data = np.array([one.ravel() for one in draws], float)
+    if not (priors := objective.settings.priors):
+        return data
+    estimates = np.array([fit.parameters[name] for name in priors])
+    slopes, spreads = np.asarray(pulls_at(tuple(priors.values()), estimates))
+    return np.hstack([data, random.normal(slopes, spreads, (count, len(priors)))])
 
 
 def bootstrap(
@@ -67,7 +85,6 @@ def bootstrap_quietly(
     assumption = noise_assumption(fit)
     objective = objective_of(fit.problem)
     random = np.random.default_rng(seed)
-    mean, noise = fitted_grid(fit)
     optima = optimal_points(fit)
     blocks: list[dict[str, np.ndarray]] = []
     unconverged = 0
@@ -94,12 +111,10 @@ def bootstrap_quietly(
         return Draws(fit, "bootstrap", kept, assumption, tuple(notes))
 
     for done in range(0, replicates, _BLOCK):
-        data = [
-            objective.family.draw(random, mean, objective.observed, noise) for _ in range(_BLOCK)
-        ]
+        data = replicated(fit, random, _BLOCK)
         anywhere = random.uniform(objective.lower, objective.upper, (_BLOCK, optima.shape[1]))
         points = np.vstack([optima[np.arange(_BLOCK) % len(optima)], anywhere])
-        starts = starts_at(objective, points, np.array(data + data, float))
+        starts = starts_at(objective, points, np.vstack([data, data]))
         found = descend(objective, starts, _ITERATIONS)
         # Starting from the estimate alone would never move along a direction that is flat.
         fresh = found.scores[_BLOCK:] <= found.scores[:_BLOCK] + _AS_GOOD

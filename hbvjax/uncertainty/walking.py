@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hbvjax.common.arrays import SomeArray
 from hbvjax.common.errors import ComputationError
@@ -15,6 +16,7 @@ from hbvjax.fitting.identifiability import on_bounds
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
 from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
+from hbvjax.fitting.paths import models_at
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, optimal_points
 from hbvjax.model.base import with_values
@@ -22,7 +24,15 @@ from hbvjax.model.model import Model
 
 from .walker import Limit, Summit, Walker
 
-Derived = Callable[[Model], Array]
+Function = Callable[[Model], Array]
+
+
+class Derived(NamedTuple):
+    """A function of the model, and the place of the condition in which it is taken."""
+
+    function: Function
+    place: int
+
 
 _ROUNDS = 60
 _ITERATIONS = 150
@@ -37,14 +47,16 @@ class _Tethered(Objective):
     """
 
     fit: FitObjective
-    derived: Derived = eqx.field(static=True)
+    function: Function = eqx.field(static=True)
+    place: Int[np.ndarray, ""]  # a leaf, so that all conditions share one program
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
 
     def measure(self, points: Points, forward_only: bool) -> Measured:
         measured = self.fit.measure(points, forward_only)
-        values = self.fit.values_at(jnp.asarray(points))
-        reached = jax.vmap(lambda own: self.derived(with_values(self.fit.model, own)))(values)
+        values = self.fit.model_values(self.fit.natural(points))
+        values = {name: value[:, self.place] for name, value in values.items()}
+        reached = jax.vmap(lambda own: self.function(with_values(self.fit.model, own)))(values)
         return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
 
     def misfit(self, fitted: Array, context: Context) -> Array:
@@ -83,7 +95,13 @@ def _round(
     points, low, high = (array.reshape(-1, len(lower)) for array in (points, low, high))
     searched: Objective = objective
     if derived:
-        searched = _Tethered(fit=objective, derived=derived, lower=lower, upper=upper)
+        searched = _Tethered(
+            fit=objective,
+            function=derived.function,
+            place=np.array(derived.place),
+            lower=lower,
+            upper=upper,
+        )
     starts = starts_at(searched, points, springs if derived else None)._replace(
         lower=low, upper=high
     )
@@ -132,7 +150,8 @@ def _pair(fit: Fit, name: str, derived: Derived | None, summit: Summit) -> list[
     objective = objective_of(fit.problem)
     if derived:
         index = -1
-        value = float(derived(with_values(objective.model, objective.values_at(summit.point))))
+        models = list(models_at(objective, objective.values_at(summit.point)).values())
+        value = float(derived.function(models[derived.place]))
         if not math.isfinite(value):
             raise ComputationError(f"'{name}' is not finite at the fit.")
         low, high = -math.inf, math.inf

@@ -1,0 +1,70 @@
+"""Bands around a fit, over the period of its data."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hbvjax.fitting.losses import LOSSES, Observed
+from hbvjax.fitting.objective import FitObjective
+from hbvjax.fitting.optimisers.objective import Measured
+from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.result import Fit, observed_in, rows_in
+from hbvjax.solve.tiling import spread, tile_size
+
+from .bands import Band, widened
+from .draws import Draws, band_over
+from .edges import edge_sets, is_open
+from .resampling import fitted_grid
+
+LEVEL = 0.95
+
+
+@jax.jit
+def _measured(objective: FitObjective, sets: Float[Array, "sets free"]) -> Measured:
+    return spread(
+        lambda own: objective.measured(objective.solve(own, True)), sets, tile_size(len(sets))
+    )
+
+
+class Predictions(NamedTuple):
+    """The model and its sigmas at the observations, for each set of values."""
+
+    means: Float[np.ndarray, "sets series times"]
+    sigmas: Float[np.ndarray, "sets series times"]
+    solved: Bool[np.ndarray, " sets"]
+
+
+def predictions(objective: FitObjective, sets: dict[str, np.ndarray]) -> Predictions:
+    measured = jax.device_get(_measured(objective, objective.as_array(sets)))
+    grids = np.reshape(measured.fitted, (len(measured.ok), -1, *objective.is_data.shape))
+    sigmas = objective.observed.sigmas * grids[:, 1:].prod(1)
+    return Predictions(grids[:, 0], sigmas, np.asarray(measured.ok))
+
+
+def curve_bands(draws: Draws) -> dict[str, Band]:
+    """Where each series of the model may lie, at the fit's times. This leaves out the noise."""
+    fit, sets = draws.fit, draws.parameters
+    objective, drawn = objective_of(fit.problem), len(next(iter(sets.values())))
+    if draws.method == "bootstrap" and is_open(fit):
+        sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, LEVEL).items()}
+    means, _, solved = predictions(objective.using(fit.solver), sets)
+    means = means[..., objective.is_data.any(0)]
+    band = band_over(draws, means[:drawn], solved[:drawn], LEVEL)
+    band = widened(band, means[drawn:][solved[drawn:]])
+    return {column: Band(*(part[i] for part in band)) for i, column in enumerate(fit.observed)}
+
+
+def noise_band(
+    fit: Fit, column: str, condition: str, t: np.ndarray, curve: np.ndarray
+) -> np.ndarray:
+    """The lower and upper end of the data that the fit's noise would give around `curve`."""
+    objective, row = objective_of(fit.problem), list(fit.observed).index(column)
+    known = ~np.isnan(fit.observed[column]) & rows_in(fit.labels, condition)
+    parts = (part[row, objective.is_data.any(0)][known] for part in observed_in(fit))
+    along = (np.interp(t, fit.t[known], part) for part in parts)
+    family = LOSSES[objective.settings.loss_of(objective.settings.series[row])]
+    shares = np.array([[1 - LEVEL], [1 + LEVEL]]) / 2
+    noise = fitted_grid(fit)[1][row]
+    return family.quantile(shares, curve, Observed(*along), noise)
