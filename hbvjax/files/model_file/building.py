@@ -1,40 +1,46 @@
 """From the keys of a model file to a model, with every mistake named."""
 
 import difflib
+import hashlib
 import json
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.common.notices import Notice
-from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.ranks import Rank, Ranks
 from hbvjax.expressions.tokens import canonical
+from hbvjax.model.groups import Groups
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import INITIAL_VALUE, ParameterInfo, checked
+from hbvjax.model.parameters import INITIAL_VALUE, checked
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.models import BUILT_IN
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.stated import Structure, require_consistent, stated_period
 
+from . import grouped_model  # noqa: F401 (it registers what a file's groups provide)
 from .document import Document, Entry, Mistakes
-from .dynamics import Reader, compartment_in, pi_as_a_rate, require_one_form
+from .dynamics import Reader, compartment_in, doubts_about_groups, pi_as_a_rate, require_one_form
 from .events import check_events, read_event
 from .file_model import FileModel, Outline, Statement
-from .parameters import read_parameter
+from .grouping import ranks_in, read_labels
+from .parameters import Parameters
 from .problems import control_problem_of, fit_settings, scenarios_of
 
 FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}
 LIMITS |= {"events": 200}
+MOST_WITH_GROUPS = 3000  # compartments
 
 _TABLES = (
     *("compartments", "parameters", "definitions", "equations", "new_infections"),
     *("disease_free", "structure", "fit", "control", "scenarios"),
 )
-_LISTS = ("infected", "flows", "events")
+_LISTS = ("groups", "infected", "flows", "events")
 _VALUES = (
     *("name", "reference", "model", "format_version"),
     *("time_unit", "start", "end", "period", "max_step"),
@@ -53,6 +59,9 @@ def _root(document: Document, mistakes: Mistakes) -> Entry:
         key: difflib.get_close_matches(key, unused, 1, 0.75) for key in document if key not in _KEYS
     }
     root = Entry({next(iter(meant.get(key, ())), key): value for key, value in document.items()})
+    root.groups = read_labels(root["groups"])
+    if root.groups and root["model"]:
+        raise root["groups"].error("A built-in `model` cannot be given groups. State its flows.")
     for key in _TABLES:
         root[key].table()
     for key in _LISTS:
@@ -70,9 +79,6 @@ def _outline(root: Entry, base: Model | None, path: Path, mistakes: Mistakes) ->
     compartments = tuple(dict.fromkeys([*inherited.compartments, *own]))
     if not compartments:
         raise InputError("There is no [compartments] table. List each one with its initial value.")
-    infected = [attempt(compartment_in, "", e, compartments) for e in root["infected"].items()]
-    if "" in infected:
-        infected = list(compartments)  # so that nothing else is blamed for this
     start = attempt(root["start"].number, 0.0, inherited.span[0])
     usual_end = inherited.span[1] if base and start < base.span[1] else start + 100
     end = attempt(root["end"].number, usual_end, usual_end)
@@ -83,15 +89,45 @@ def _outline(root: Entry, base: Model | None, path: Path, mistakes: Mistakes) ->
         name=attempt(root["name"].text, "", base.name if base else path.stem),
         reference=attempt(root["reference"].text, "", inherited.reference),
         compartments=compartments,
-        infected=tuple(dict.fromkeys(infected)) if root["infected"] else inherited.infected,
+        infected=inherited.infected,
         span=(start, end),
         time_unit=attempt(root["time_unit"].text, "", inherited.time_unit),
     )
 
 
-def _structure(section: Entry, compartments: tuple[str, ...]) -> Structure:
+def _in_groups(root: Entry, outline: Outline, ranks: Ranks) -> Outline:
+    """A key such as S_child in [compartments] is no class of its own, but one group of S."""
+    named = [*outline.compartments, *root["definitions"].named(Mistakes())]
+    stems = tuple(name for name in dict.fromkeys(named) if ranks.get(name) == Rank.VECTOR)
+    groups = Groups(tuple(root.groups), stems if root.groups else ())
+    if root.groups and not set(stems) & set(outline.compartments):
+        raise root["groups"].error(
+            "No compartment has them. Give one a list, as in S = [400, 590]."
+        )
+    members = groups.expanded(name for name in outline.compartments if name in groups.stems)
+    if twice := [name for name, count in Counter(members).items() if count > 1]:
+        raise root["groups"].error(f"'{twice[0]}' would name two compartments. Rename one.")
+    compartments = groups.expanded(name for name in outline.compartments if name not in members)
+    if len(compartments) > MOST_WITH_GROUPS:
+        count = f"{len(compartments):,} compartments"
+        raise root["groups"].error(f"These make {count}; the limit is {MOST_WITH_GROUPS:,}.")
+    return outline._replace(compartments=compartments, groups=groups)
+
+
+def _with_infected(root: Entry, outline: Outline, mistakes: Mistakes) -> Outline:
+    named = [mistakes.tried(compartment_in, "", e, outline.names) for e in root["infected"].items()]
+    # After a mistake all are, so that nothing else is blamed for it.
+    infected = outline.compartments if "" in named else outline.groups.expanded(named)
+    return (
+        outline._replace(infected=tuple(dict.fromkeys(infected))) if root["infected"] else outline
+    )
+
+
+def _structure(section: Entry, outline: Outline) -> Structure:
     def names(entry: Entry) -> list[str]:
-        return [compartment_in(item, compartments) for item in entry.items()]
+        return [
+            *outline.groups.expanded(compartment_in(one, outline.names) for one in entry.items())
+        ]
 
     section.only(("populations", "counters", "totals"))
     totals = {name: names(entry) for name, entry in section["totals"].named().items()}
@@ -103,16 +139,21 @@ def _structure(section: Entry, compartments: tuple[str, ...]) -> Structure:
         totals=totals if section["totals"] else None,
     )
     with section.blamed():
-        require_consistent(stated, compartments)
+        require_consistent(stated, outline.compartments)
     return stated
 
 
 def _known_names(
-    root: Entry, base: Model | None, outline: Outline, values: dict[str, Number], mistakes: Mistakes
+    root: Entry, base: Model | None, outline: Outline, values: Iterable[str], mistakes: Mistakes
 ) -> dict[str, None]:
-    taken = dict.fromkeys(outline.compartments, "a compartment")
-    defined = root["definitions"].named(mistakes)
-    for names, kind in ((values, "a parameter"), (defined, "a definition")):
+    taken = dict.fromkeys(outline.names, "a compartment")
+    stated = root["definitions"].named(mistakes)
+    members = outline.groups.expanded(name for name in stated if name in outline.groups.stems)
+    for names, kind in (
+        (values, "a parameter"),
+        (stated, "a definition"),
+        (members, "one group of a definition"),
+    ):
         for name in names:
             with mistakes.noted():
                 if taken.setdefault(name, kind) != kind:
@@ -129,29 +170,32 @@ def _statement(
     base = choose(root["model"].text(), BUILT_IN, "built-in model")() if root["model"] else None
     outline = _outline(root, base, path, mistakes)
     mistakes.tried(require_one_form, None, root, base is not None)
-    values, info = (base.parameters, base.parameter_info) if base else ({}, {})
-    for name, entry in root["parameters"].named(mistakes).items():
-        about = info.get(name, ParameterInfo())
-        values[name], info[name] = mistakes.tried(
-            read_parameter, (np.float64(1), about), name, entry, about, path.parent, outline, notes
-        )
-    known = _known_names(root, base, outline, values, mistakes)
-    read = Reader(outline, known, mistakes)
-    definitions, fixed = read.definitions(root["definitions"]), set(values)
+    parameters = Parameters(base)
+    parameters.read(root, path.parent, outline, mistakes)
+    notes += parameters.notes
+    arrays = {name: one.values for name, one in parameters.grouped.items()}
+    stated_ranks = {name: Rank(values.ndim) for name, values in arrays.items()}
+    ranks = ranks_in(root, outline.compartments, stated_ranks) if root.groups else {}
+    outline = _with_infected(root, _in_groups(root, outline, ranks), mistakes)
+    known = _known_names(root, base, outline, [*parameters.values, *arrays], mistakes)
+    read = Reader(outline, known, ranks, mistakes)
+    definitions, fixed = read.definitions(root["definitions"]), {*parameters.values, *arrays}
     for name, expression in definitions.items():
         if all(used in fixed or used not in known for used in expression.meanings(known)):
-            fixed.add(name)
+            fixed |= {name, *outline.groups.members(name)}
     flows, equations = read.flows(root["flows"]), read.equations(root["equations"])
     notes += pi_as_a_rate([*equations.values(), *(flow.rate for flow in flows)], known)
-    infected = outline.infected or outline.compartments
+    infected = outline.groups.collapsed(outline.infected or outline.compartments)
+    # Values by group are constants of the compiled code, and may have come from another file.
+    constants = [hashlib.sha256(values.tobytes()).hexdigest() for values in arrays.values()]
     events = [mistakes.tried(read_event, None, one, read, fixed) for one in root["events"].items()]
     return Statement(
         document=document,
         path=path,
-        identity=json.dumps([str(path), document], default=str),
+        identity=json.dumps([str(path), document, constants], default=str),
         base=base,
         outline=outline,
-        info=info,
+        info=parameters.info,
         initial=read.constants(root["compartments"], fixed),
         definitions=definitions,
         constants={name: value for name, value in definitions.items() if name in fixed},
@@ -161,11 +205,14 @@ def _statement(
             root["new_infections"], infected, "infected compartment"
         ),
         disease_free=read.constants(root["disease_free"], fixed),
-        values=values,
+        values=parameters.values,
         period=read.constant(root["period"], fixed) if root["period"] else None,
-        structure=mistakes.tried(_structure, Structure(), root["structure"], outline.compartments),
+        structure=mistakes.tried(_structure, Structure(), root["structure"], outline),
         events=[event for event in events if event],
         max_step=mistakes.tried(_max_step, None, root["max_step"]),
+        grouped=parameters.grouped,
+        ranks=ranks,
+        symbols={},
     )
 
 
@@ -183,7 +230,7 @@ def _pieces(section: Entry, whole: tuple[str, ...] = ()) -> Iterator[Entry]:
             if isinstance(value, dict) and key not in whole
             else [value]
         )
-        yield from (Entry({key: part}, section.key) for part in parts)
+        yield from (Entry({key: part}, section.key, section.groups) for part in parts)
 
 
 def _check_uses(model: FileModel, statement: Statement, root: Entry, mistakes: Mistakes) -> None:
@@ -220,7 +267,9 @@ def build_model(document: Document, path: Path) -> tuple[Model, list[Notice]]:
         root = _root(document, mistakes)
         statement = _statement(document, root, path, mistakes, notes)
         model = FileModel(statement, tuple(statement.values.values()))
-        _check_uses(model, statement, root, mistakes)
+        if not (root.groups and mistakes):  # with a wrong shape, nothing can be worked out
+            notes += doubts_about_groups(statement)
+            _check_uses(model, statement, root, mistakes)
     mistakes.raise_any()
     return model, notes
 

@@ -5,12 +5,13 @@ import datetime
 import math
 import re
 import tomllib
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.data.calendar import Origin
 from hbvjax.expressions.expression import ALWAYS_KNOWN, Expression
+from hbvjax.expressions.ranks import require_number
 from hbvjax.expressions.tokens import DERIVATIVE, NAME, canonical
 
 _PIECES = re.compile(
@@ -57,6 +58,9 @@ class Mistakes:
     def __init__(self) -> None:
         self._found: dict[str, None] = {}
 
+    def __bool__(self) -> bool:
+        return bool(self._found)
+
     @contextlib.contextmanager
     def noted(self) -> Iterator[None]:
         try:
@@ -84,10 +88,13 @@ class Mistakes:
 
 
 class Entry:
-    """A value with its key, so that every error can say where it is."""
+    """A value with its key, so that every error can say where it is.
 
-    def __init__(self, value: object, key: str = ""):
-        self.value, self.key = value, key
+    A name may end in one of the `groups`, whatever characters that has.
+    """
+
+    def __init__(self, value: object, key: str = "", groups: Sequence[str] = ()):
+        self.value, self.key, self.groups = value, key, groups
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.key}: {message}" if self.key else message)
@@ -103,7 +110,7 @@ class Entry:
         return self.value is not None
 
     def __getitem__(self, key: str) -> "Entry":
-        return Entry(self.table().get(key), f"{self.key}.{key}".lstrip("."))
+        return Entry(self.table().get(key), f"{self.key}.{key}".lstrip("."), self.groups)
 
     def _as(self, kind: type[Value], what: str, default: Value | None = None) -> Value:
         if self.value is None and default is not None:
@@ -141,8 +148,9 @@ class Entry:
         for key, entry in self.entries().items():
             derivative = DERIVATIVE.fullmatch(key) if rates else None
             name = derivative[1] or derivative[2] if derivative else key
-            with mistakes.noted() if mistakes else contextlib.nullcontext():
-                if not NAME.fullmatch(name) or len(name) > 100:
+            with mistakes.noted() if mistakes is not None else contextlib.nullcontext():
+                is_a_member = any(name.endswith(f"_{group}") for group in self.groups)
+                if not (is_a_member or NAME.fullmatch(name)) or len(name) > 100:
                     raise entry.error("A name has letters, digits and _, and begins with a letter.")
                 if found.setdefault(canonical(name), entry) is not entry:
                     raise entry.error("This name appears twice, in two spellings.")
@@ -150,7 +158,9 @@ class Entry:
 
     def items(self) -> list["Entry"]:
         values = self._as(list, "a list", [])
-        return [Entry(value, f"{self.key}[{i}]") for i, value in enumerate(values, start=1)]
+        return [
+            Entry(value, f"{self.key}[{i}]", self.groups) for i, value in enumerate(values, start=1)
+        ]
 
     def text(self, default: str | None = None) -> str:
         return self._as(str, "text in quotes", default)
@@ -165,6 +175,8 @@ class Entry:
             expression = self.expression()
             if set(expression.meanings(())) - (set(ALWAYS_KNOWN) - {"t"}) or expression.flows:
                 raise self.error("This must be a number. Put formulae under [definitions].")
+            with self.blamed():
+                require_number(expression.tree, {})
             value = float(expression(0.0, {}))
         if finite and not abs(value) < 1e308:
             raise self.error("This must be a finite number.")
@@ -181,11 +193,12 @@ class Entry:
         first, second = (item.number(finite=finite) for item in self.items())
         return first, second
 
-    def expression(self, known: Collection[str] | None = None) -> Expression:
-        value = self._number_or_text("an expression in quotes")
-        text = value if isinstance(value, str) else repr(self.number())
+    def expression(self) -> Expression:
+        """A list has one for each group."""
+        if isinstance(self.value, list) and self.value:
+            text = f"each({', '.join(item.expression().text for item in self.items())})"
+        else:
+            value = self._number_or_text("an expression in quotes")
+            text = value if isinstance(value, str) else repr(self.number())
         with self.blamed():
-            expression = Expression(text)
-            if known is not None:
-                expression.require_names(known)
-        return expression
+            return Expression(text)

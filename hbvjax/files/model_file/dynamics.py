@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterable
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.expression import ALWAYS_KNOWN, Expression
+from hbvjax.expressions.ranks import Rank, Ranks, rank_of, require_number
 from hbvjax.expressions.tokens import canonical
 from hbvjax.expressions.tree import Call, Name, walk
 from hbvjax.model.flows import Flow, Infection
 
 from .document import Entry, Mistakes
-from .file_model import Outline, StatedFlow
+from .file_model import Outline, StatedFlow, Statement
+from .grouping import require_one_each
 
 _STAND_IN = Expression("1")
 
@@ -19,18 +21,48 @@ _STAND_IN = Expression("1")
 class Reader:
     """`known` has every name that an expression may use."""
 
-    def __init__(self, outline: Outline, known: Collection[str], mistakes: Mistakes):
+    def __init__(self, outline: Outline, known: Collection[str], ranks: Ranks, mistakes: Mistakes):
         self._outline = outline
         self._known = known
+        self._ranks = ranks
         self._mistakes = mistakes
+        self.groups = outline.groups
 
-    def expression(self, entry: Entry) -> Expression:
-        return self._mistakes.tried(entry.expression, _STAND_IN, self._known)
+    def rank(self, expression: Expression) -> Rank:
+        return rank_of(expression.tree, self._ranks)
+
+    def _checked(self, entry: Entry, most: Rank) -> Expression:
+        if isinstance(entry.value, list):
+            require_one_each(entry, self.groups.labels)
+        expression = entry.expression()
+        with entry.blamed():
+            expression.require_names(self._known, ranks=self._ranks)
+            if most is Rank.NUMBER:
+                require_number(expression.tree, self._ranks)
+        if self.rank(expression) > most:
+            raise entry.error("This is a matrix. Multiply it by a vector with @, as in C @ I.")
+        for node in walk(expression.tree):
+            if isinstance(node, Call) and node.function == "each":
+                require_one_each(Entry([*node.arguments], entry.key), self.groups.labels)
+        return expression
+
+    def expression(self, entry: Entry, most: Rank = Rank.NUMBER) -> Expression:
+        return self._mistakes.tried(self._checked, _STAND_IN, entry, most)
+
+    def value_of(self, name: str, entry: Entry) -> Expression:
+        """For a compartment with groups, that may be one number for all, or one for each."""
+        return self.expression(entry, Rank.VECTOR if name in self.groups.stems else Rank.NUMBER)
 
     def definitions(self, section: Entry) -> dict[str, Expression]:
         """In an order in which each follows those that it uses."""
-        parsed = {n: self.expression(entry) for n, entry in section.named(self._mistakes).items()}
-        needs = {n: [m for m in parsed[n].meanings(self._known) if m in parsed] for n in parsed}
+        parsed = {
+            n: self.expression(entry, Rank.MATRIX)
+            for n, entry in section.named(self._mistakes).items()
+        }
+        owners = {member: name for name in parsed for member in (name, *self.groups.members(name))}
+        needs = {
+            n: [owners[m] for m in parsed[n].meanings(self._known) if m in owners] for n in parsed
+        }
         with self._mistakes.noted():
             try:
                 return {n: parsed[n] for n in graphlib.TopologicalSorter(needs).static_order()}
@@ -46,37 +78,68 @@ class Reader:
     def _flow(self, entry: Entry) -> StatedFlow | None:
         entry.table()
         outline, attempt = self._outline, self._mistakes.tried
-        attempt(entry.only, entry, ("name", "from", "to", "rate", "infection"))
-        first = outline.compartments[0]
+        attempt(entry.only, entry, ("name", "from", "to", "rate", "infection", "ageing"))
         source, target = (
-            attempt(compartment_in, "", entry[end], outline.compartments) if entry[end] else None
+            attempt(compartment_in, "", entry[end], outline.names) if entry[end] else None
             for end in ("from", "to")
         )
-        infection = attempt(entry["infection"].flag, False, False)
+        infection, ages = (
+            attempt(entry[key].flag, False, False) for key in ("infection", "ageing")
+        )
         name = canonical(attempt(entry["name"].text, "")) if entry["name"] else None
-        rate = self.expression(entry["rate"])
+        has_groups = [end in self.groups.stems for end in (source, target) if end]
+        rate = self.expression(entry["rate"], Rank.VECTOR if any(has_groups) else Rank.NUMBER)
         with self._mistakes.noted():
-            if source == target != "":
+            if source == target != "" and not ages:
                 raise entry.error("A flow needs `from`, `to` or both, and they must differ.")
-            if infection and outline.infected and target not in ("", *outline.infected):
-                raise entry.error(f"An infection must lead to one of: {listing(outline.infected)}.")
-        if "" in (source, target):  # kept, so that its name is known to incidence()
-            source, target = None, first
-        return StatedFlow(Infection if infection else Flow, source, target, rate, name)
+            entered = set(self.groups.members(target or ""))
+            if (
+                infection
+                and outline.infected
+                and target != ""
+                and not entered <= {*outline.infected}
+            ):
+                infected = listing(self.groups.collapsed(outline.infected))
+                raise entry.error(f"An infection must lead to one of: {infected}.")
+        try:
+            if "" not in (source, target):
+                self._check_groups(entry, has_groups, rate, ages and not infection)
+                return StatedFlow(
+                    Infection if infection else Flow, source, target, rate, name, ages
+                )
+        except InputError as error:
+            with self._mistakes.noted():
+                raise error
+        # Kept, so that its name is known to incidence().
+        kind = Infection if infection else Flow
+        return StatedFlow(kind, None, outline.compartments[0], _STAND_IN, name, False)
+
+    def _check_groups(
+        self, entry: Entry, has_groups: list[bool], rate: Expression, ages: bool
+    ) -> None:
+        if entry["ageing"].value is True and not (ages and has_groups == [True, True]):
+            raise entry.error("Ageing is no infection, and needs `from` and `to`, with `groups`.")
+        if len(set(has_groups)) > 1:
+            raise entry.error("One end is a single group and the other is all. Make them alike.")
+        if any(has_groups) and entry["from"] and rate is not _STAND_IN and not self.rank(rate):
+            raise entry["rate"].error(
+                f"This is one number, but {entry['from'].text()} has groups. Give each group's "
+                "own rate, or name one group in `from` and `to`."
+            )
 
     def by_compartment(
         self, section: Entry, allowed: Collection[str], what: str, *, rates: bool = False
     ) -> dict[str, Expression]:
         found = {}
         for name, entry in section.named(self._mistakes, rates=rates).items():
-            expression = self.expression(entry)
+            expression = self.value_of(name, entry)
             with self._mistakes.noted(), entry.blamed():
                 require_known(name, allowed, what)
                 found[name] = expression
         return found
 
-    def constant(self, entry: Entry, fixed: Collection[str]) -> Expression:
-        expression = self.expression(entry)
+    def constant(self, entry: Entry, fixed: Collection[str], name: str = "") -> Expression:
+        expression = self.value_of(name, entry)
         with self._mistakes.noted():
             for used in expression.meanings(self._known):
                 if used not in fixed and (used in self._known or used not in ALWAYS_KNOWN):
@@ -85,12 +148,12 @@ class Reader:
         return _STAND_IN
 
     def constants(self, section: Entry, fixed: Collection[str]) -> dict[str, Expression]:
-        names = self.by_compartment(section, self._outline.compartments, "compartment")
+        names = self.by_compartment(section, self._outline.names, "compartment")
         entries = section.named(self._mistakes)
-        return {name: self.constant(entries[name], fixed) for name in names}
+        return {name: self.constant(entries[name], fixed, name) for name in names}
 
     def equations(self, section: Entry) -> dict[str, Expression]:
-        compartments = self._outline.compartments
+        compartments = self.groups.collapsed(self._outline.compartments)
         found = self.by_compartment(section, compartments, "compartment", rates=True)
         missing = [name for name in compartments if name not in found]
         # After a mistyped key, the equation that is missing is probably that one.
@@ -127,3 +190,25 @@ def pi_as_a_rate(expressions: Iterable[Expression], known: Collection[str]) -> l
         text = f"In {expression.text[:60]}, pi is 3.14159. If it is a parameter, give it a value."
         return [Notice(Code.CONSTANT_ASSUMED, text)]
     return []
+
+
+def doubts_about_groups(stated: Statement) -> list[Notice]:
+    """Flows that are sound as they stand, but that are more often meant in another way."""
+    notes, groups = [], stated.outline.groups
+    has_ageing = any(flow.ages for flow in stated.flows)
+    for flow in stated.flows:
+        text, read = flow.rate.text[:60], flow.rate.meanings(stated.ranks)
+        is_shared = flow.target in groups.stems and not rank_of(flow.rate.tree, stated.ranks)
+        is_fixed = set(read) <= {*stated.info, *stated.constants}
+        if is_shared and (has_ageing or not is_fixed):
+            first = groups.members(str(flow.target))[0]
+            advice = f'Every group gains the whole of {text}. For births, write to = "{first}".'
+            notes.append(Notice(Code.STRUCTURE_UNCERTAIN, advice))
+        lists = (stated.grouped[name].values for name in read if name in stated.grouped)
+        if flow.ages and (ends := [one.flat[-1] for one in lists]) and all(ends):
+            advice = (
+                f"No one ages out of the last group, so its value of {text} is not used. Set it "
+                "to 0, and add a flow if they are to leave."
+            )
+            notes.append(Notice(Code.STRUCTURE_UNCERTAIN, advice))
+    return notes

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Collection
 
-from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.expression import Expression, InGroup
 from hbvjax.model.events import Event, Events, require_settable
+from hbvjax.model.groups import groups_of
 from hbvjax.model.series import Series
 
 from .document import Entry, Mistakes
@@ -12,6 +13,15 @@ from .dynamics import Reader
 from .file_model import FileModel, StatedEvent, statement_of
 
 _MOST_TIMES = 2000
+
+
+def _new_values(section: Entry, read: Reader) -> dict[str, Expression]:
+    values = {}
+    for name, entry in section.named().items():
+        value = read.value_of(name, entry)
+        for place, member in enumerate(read.groups.members(name)):
+            values[member] = InGroup(value.text, place) if read.rank(value) else value
+    return values
 
 
 def read_event(entry: Entry, read: Reader, fixed: Collection[str]) -> StatedEvent:
@@ -23,17 +33,18 @@ def read_event(entry: Entry, read: Reader, fixed: Collection[str]) -> StatedEven
             raise given.error("This is a time, so it cannot use t. For a condition, use `when`.")
         return expression
 
-    entry.only(("name", "at", "every", "until", "when", "set"))
+    entry.only(("name", "at", "every", "until", "when", "set", "together"))
     times = entry["at"].items() if isinstance(entry["at"].value, list) else [entry["at"]]
     if len(times) > _MOST_TIMES:
         raise entry["at"].error(f"The limit is {_MOST_TIMES:,} times. To repeat, use `every`.")
     stated = StatedEvent(
-        set={name: read.expression(value) for name, value in entry["set"].named().items()},
+        set=_new_values(entry["set"], read),
         at=[time(one) for one in times] if entry["at"] else None,
         every=time(entry["every"]) if entry["every"] else None,
         until=time(entry["until"]) if entry["until"] else None,
         when=read.expression(entry["when"]) if entry["when"] else None,
         name=entry["name"].text(""),
+        together=entry["together"].flag(False),
     )
     with entry.blamed():
         Event(**stated._asdict())
@@ -46,7 +57,7 @@ def check_events(model: FileModel, section: Entry, mistakes: Mistakes) -> None:
     for entry in entries:
         for name, value in entry["set"].named().items():
             with value.blamed():
-                require_settable(model, name)
+                require_settable(model, groups_of(model).members(name)[0])
     for event, entry in zip(statement_of(model).events, entries, strict=True):
         times = [one for one in (*(event.at or ()), event.every, event.until) if one]
         for name in (name for one in times for name in one.names):

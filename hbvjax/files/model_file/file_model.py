@@ -1,19 +1,30 @@
 """The model that a file becomes."""
 
-from collections.abc import Mapping
+import copy
+import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 from hbvjax.control.problem import ControlProblem
-from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.arithmetic import Number, is_symbolic, patched, stacked, unstacked
 from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.ranks import Rank
 from hbvjax.fitting.problem import FitProblem
-from hbvjax.model.base import store_parameters, with_series_at, with_values
+from hbvjax.model.base import (
+    may_read,
+    stated_equations,
+    store_parameters,
+    with_series_at,
+    with_values,
+)
 from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
+from hbvjax.model.groups import GroupedParameter, Groups
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.state import State, known_so_far, total_of
@@ -29,6 +40,7 @@ class StatedFlow(NamedTuple):
     target: str | None
     rate: Expression
     name: str | None
+    ages: bool
 
 
 class StatedEvent(NamedTuple):
@@ -38,6 +50,7 @@ class StatedEvent(NamedTuple):
     until: Expression | None
     when: Expression | None
     name: str
+    together: bool
 
 
 class Outline(NamedTuple):
@@ -49,6 +62,12 @@ class Outline(NamedTuple):
     infected: tuple[str, ...]
     span: tuple[float, float]
     time_unit: str
+    groups: Groups = Groups()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """What a file may call its compartments: one of them, or all the groups of one."""
+        return tuple(dict.fromkeys([*self.groups.collapsed(self.compartments), *self.compartments]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +92,22 @@ class Statement:
     structure: Structure
     events: list[StatedEvent]
     max_step: float | None
+    grouped: dict[str, GroupedParameter]
+    ranks: dict[str, Rank]
+    symbols: dict[str, str]
+
+    @functools.cached_property
+    def read(self) -> set[str]:
+        """The names that its rates, initial values and events use or set."""
+        used = [*self.initial.values(), *self.definitions.values(), *self.equations.values()]
+        used += [flow.rate for flow in self.flows]
+        for one in self.events:
+            used += filter(
+                None, [*one.set.values(), *(one.at or ()), one.every, one.until, one.when]
+            )
+        known = [*self.info, *self.definitions]
+        changed = {name for one in self.events for name in one.set}
+        return changed | {name for one in used for name in one.meanings(known)}
 
     # Equal statements share their compiled code.
     def __eq__(self, other: object) -> bool:
@@ -96,6 +131,15 @@ class _Scope(dict[str, Number]):
         if name == "total":
             return total_of(self._x)
         raise KeyError(name)
+
+
+def _in_groups(flow: StatedFlow, rate: Number, groups: Groups) -> Flow:
+    source, target = groups.end(flow.source), groups.end(flow.target)
+    if flow.ages and source and target:
+        return Flow(source[:-1], target[1:], rate[:-1], flow.name)
+    if isinstance(target, tuple) and not np.ndim(rate):  # so that its incidence counts each
+        rate = rate * np.ones(len(target), int)
+    return flow.kind(source, target, rate, flow.name)
 
 
 def _label(name: str) -> Any:  # it stands in for class attributes of several types
@@ -135,43 +179,75 @@ class FileModel(Model):
         base, values = self._statement.base, self.parameters
         return base and with_values(base, {name: values[name] for name in base.parameters})
 
+    def _arrays(self, parameters: Mapping[str, Number]) -> dict[str, Number]:
+        return {
+            name: patched(one.values, {place: parameters[n] for n, place in one.places.items()})
+            for name, one in self._statement.grouped.items()
+        }
+
+    def _with_members(self, name: str, value: Number) -> dict[str, Number]:
+        groups = self._statement.outline.groups
+        members = (
+            zip(groups.members(name), unstacked(value), strict=True) if name in groups.stems else ()
+        )
+        return {name: value, **dict(members)}
+
     def _from_parameters(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
         start = self.span[0]
         known = with_series_at(self, start).parameters
+        known |= self._arrays(known)
         for name, expression in self._statement.constants.items():
-            known[name] = expression(start, known)
+            known |= self._with_members(name, expression(start, known))
         return {name: expression(start, known) for name, expression in expressions.items()}
+
+    def _state(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
+        """A value for one group overrides that for all."""
+        groups, values = self._statement.outline.groups, self._from_parameters(expressions)
+        state: dict[str, Number] = {}
+        for name in (name for name in groups.stems if name in values):
+            value, members = values.pop(name), groups.members(name)
+            each = unstacked(value) if np.ndim(value) else [value] * len(members)
+            state |= dict(zip(members, each, strict=True))
+        return state | values
 
     def initial(self) -> dict[str, Number]:
         base = self._base()
         inherited = base.initial_state if base else {}
-        return inherited | self._from_parameters(self._statement.initial)
+        return inherited | self._state(self._statement.initial)
 
     def disease_free(self) -> dict[str, Number] | None:
-        return self._from_parameters(self._statement.disease_free) or None
+        return self._state(self._statement.disease_free) or None
 
     def definitions(self, t: Number, x: State) -> dict[str, Number]:
-        scope = _Scope(x)
+        scope, known, groups = _Scope(x), known_so_far(x), self._statement.outline.groups
         if base := self._base():
             scope.update(base.definitions(t, x))
-        for name, expression in self._statement.definitions.items():
-            scope[name] = expression(t, scope)
+        scope.update(self._arrays(known))
+        stated = self._statement.definitions
+        scope.update({name: x[groups.members(name)] for name in groups.stems if name not in stated})
+        for name, expression in stated.items():
+            scope.update(self._with_members(name, expression(t, scope)))
+            if name in groups.stems and is_symbolic(known.get(groups.members(name)[0])):
+                scope[name] = stacked([known[member] for member in groups.members(name)])
         return dict(scope.items())
 
     def flows(self, t: Number, x: State) -> list[Flow]:
-        stated = self._statement
+        stated, groups = self._statement, self._statement.outline.groups
         base = self._base()
         flows = list(base.flows(t, x)) if base else []
-        flows += [f.kind(f.source, f.target, f.rate(t, x), f.name) for f in stated.flows]
+        flows += [_in_groups(one, one.rate(t, x), groups) for one in stated.flows]
         new = {name: rate(t, x) for name, rate in stated.new_infections.items()}
-        flows += [Infection(None, name, rate, f"new_{name}") for name, rate in new.items()]
+        flows += [Infection(None, groups.end(n), rate, f"new_{n}") for n, rate in new.items()]
         for name, equation in stated.equations.items():
             rest = equation(t, x) - new[name] if name in new else equation(t, x)
-            flows.append(Balance(None, name, rest, f"the equation of {name}"))
+            flows.append(Balance(None, groups.end(name), rest, f"the equation of {name}"))
         return flows
 
     def _section(self, key: str) -> Entry:
-        return Entry(self._statement.document.get(key), f"{self._statement.path}: {key}")
+        stated = self._statement
+        return Entry(
+            stated.document.get(key), f"{stated.path}: {key}", stated.outline.groups.labels
+        )
 
     def fit_problem(self) -> FitProblem | None:
         return changed_fit_problem(self, {})
@@ -188,6 +264,17 @@ class FileModel(Model):
 @store_parameters.register
 def _(model: FileModel, parameters: Mapping[str, Number]) -> None:
     object.__setattr__(model, "_values", tuple({**model.parameters, **parameters}.values()))
+
+
+@stated_equations.register
+def _(model: FileModel) -> dict[str, Expression]:
+    return model._statement.equations
+
+
+@may_read.register
+def _(model: FileModel, name: str) -> bool:
+    stated = model._statement
+    return bool(stated.base or stated.grouped) or name not in stated.info or name in stated.read
 
 
 @stated_structure.register
@@ -220,6 +307,7 @@ def _(model: FileModel) -> list[Event]:
             until=time(one.until),
             when=one.when,
             name=one.name,
+            together=one.together,
         )
         for one in model._statement.events
     ]
@@ -228,6 +316,19 @@ def _(model: FileModel) -> list[Event]:
 @stated_max_step.register
 def _(model: FileModel) -> float | None:
     return model._statement.max_step
+
+
+def initial_blocks(model: FileModel) -> dict[str, Number]:
+    """The initial values as they are stated, with a vector for a compartment that has groups."""
+    return model._from_parameters(model._statement.initial)
+
+
+def restated(model: FileModel, statement: Statement, added: Iterable[Number]) -> FileModel:
+    """With more parameters, whose values are `added`."""
+    changed = copy.copy(model)
+    object.__setattr__(changed, "_statement", statement)
+    object.__setattr__(changed, "_values", (*model._values, *added))
+    return changed
 
 
 def statement_of(model: FileModel) -> Statement:

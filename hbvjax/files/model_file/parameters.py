@@ -1,24 +1,29 @@
-"""The [parameters] table of a model file: numbers, and series typed in or read from a file."""
+"""The [parameters] table of a model file: numbers, series, and values by group."""
 
 import dataclasses
 from pathlib import Path
 
 import numpy as np
 
-from hbvjax.common.errors import choose, listing
+from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.files.data.by_group import GroupTable
 from hbvjax.files.data.tables import read_table
+from hbvjax.model.groups import GroupedParameter
+from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo, checked
 from hbvjax.model.series import Interpolated, Series, Steps
 
-from .document import Entry
+from .document import Entry, Mistakes
 from .file_model import Outline
+from .grouping import named_values, require_one_each, words_in
 from .problems import READING, reading_options
 
 SERIES: dict[str, type[Steps | Interpolated]] = {"step": Steps, "linear": Interpolated}
 
 _ABOUT = ("meaning", "source", "symbol", "range")
+_OF_TIME = ("time", "where", "origin", "dates", "before", "interpolation")
 
 
 def _series(entry: Entry, folder: Path, outline: Outline, notes: list[Notice]) -> Series:
@@ -54,6 +59,52 @@ def _series(entry: Entry, folder: Path, outline: Outline, notes: list[Notice]) -
         return kind(np.array(times), np.array(values))
 
 
+def _listed(entry: Entry, may_nest: bool = True) -> np.ndarray:
+    require_one_each(entry, entry.groups)
+    if may_nest and any(isinstance(item.value, list) for item in entry.items()):
+        return np.array([_listed(row, may_nest=False) for row in entry.items()])
+    return np.array([item.number() for item in entry.items()])
+
+
+def _by_group(entry: Entry, table: GroupTable, path: Path, notes: list[Notice]) -> np.ndarray:
+    entry.only((*_ABOUT, "data", "column", "factor", "sheet", "decimal", "encoding"))
+    column, decimal = (entry[key].text() if entry[key] else None for key in ("column", "decimal"))
+    with entry.blamed(), Entry(None, str(path)).blamed():
+        require_known(decimal or ".", (".", ","), "value for decimal:")
+        values = table.values(column, decimal)
+    notes += [Notice(note.code, f"{path}: {note}") for note in table.notes]
+    return values * entry["factor"].number(1.0)
+
+
+def _from_table(
+    entry: Entry, folder: Path, outline: Outline, notes: list[Notice]
+) -> Series | np.ndarray:
+    """In a file with groups, a table may have a row for each of those and not for each time."""
+    if not entry.groups or any(entry[key] for key in _OF_TIME):
+        return _series(entry, folder, outline, notes)
+    path, options = folder / entry["data"].text(), reading_options(entry)
+    with entry.blamed():
+        table = GroupTable(path, entry.groups, options.get("sheet"), options.get("encoding"))
+    if not table.could_be_a_series:
+        return _by_group(entry, table, path, notes)
+    if table.has_a_row_each:
+        raise entry.error(
+            f"{path} has as many rows as there are groups, but they are not named after them. "
+            f"Begin each with its group: {listing(entry.groups)}. For a series, give `time`."
+        )
+    try:
+        return _series(entry, folder, outline, notes)
+    except InputError as error:
+        raise InputError(
+            f"{error} To give values by group, begin each row with its group: "
+            f"{listing(entry.groups)}."
+        ) from None
+
+
+def _value(entry: Entry) -> float | np.ndarray:
+    return _listed(entry) if isinstance(entry.value, list) else entry.number()
+
+
 def read_parameter(
     name: str,
     entry: Entry,
@@ -62,9 +113,10 @@ def read_parameter(
     outline: Outline,
     notes: list[Notice],
 ) -> tuple[Number, ParameterInfo]:
-    value: float | Series
+    """The value is a number, a series, or an array with an axis or two for the groups."""
+    value: float | Series | np.ndarray
     if not isinstance(entry.value, dict):
-        value = entry.number()
+        value = _value(entry)
         info = dataclasses.replace(info, source=info.source and "model file")
     else:
         info = ParameterInfo(
@@ -73,9 +125,58 @@ def read_parameter(
             symbol=entry["symbol"].text(info.symbol),
             range=entry["range"].pair(finite=False) if entry["range"] else info.range,
         )
-        if entry["data"] or entry["times"] or entry["values"]:
+        if entry["data"]:
+            value = _from_table(entry, folder, outline, notes)
+        elif entry["times"] or entry["values"]:
             value = _series(entry, folder, outline, notes)
         else:
-            value = entry.only((*_ABOUT, "value", "times", "values", "data"))["value"].number()
+            value = _value(entry.only((*_ABOUT, "value", "times", "values", "data"))["value"])
     with entry.blamed():
-        return checked(name, value, info), info
+        if not isinstance(value, np.ndarray):
+            return checked(name, value, info), info
+        for extreme in (value.min(), value.max()):
+            checked(name, extreme, info)
+        return value, info
+
+
+class Parameters:
+    """The whole table. A key such as `a_child` overrides that value of the vector `a`."""
+
+    def __init__(self, base: Model | None):
+        self.values: dict[str, Number] = base.parameters if base else {}
+        self.info: dict[str, ParameterInfo] = base.parameter_info if base else {}
+        self.grouped: dict[str, GroupedParameter] = {}
+        self.notes: list[Notice] = []
+
+    def read(self, root: Entry, folder: Path, outline: Outline, mistakes: Mistakes) -> None:
+        words = dict.fromkeys(words_in(root.value)) if root.groups else {}
+        entries = root["parameters"].named(mistakes)
+        # A vector is read before the keys that override its values, which are longer.
+        for name in sorted(entries, key=len) if root.groups else entries:
+            about, entry = self.info.get(name, ParameterInfo()), entries[name]
+            arguments = name, entry, about, folder, outline, self.notes
+            value, info = mistakes.tried(read_parameter, (_stand_in(entry), about), *arguments)
+            own = {name: value}
+            if isinstance(value, np.ndarray):
+                places = named_values(name, value, root.groups, words)
+                self.grouped[name] = GroupedParameter(value, info, places)
+                own = {member: value.flat[place] for member, place in places.items()}
+                with mistakes.noted():
+                    if twice := [one for one in (name, *own) if one in self.values]:
+                        raise entry.error(f"'{twice[0]}' would name two things. Rename one.")
+            self.values |= own
+            self.info |= dict.fromkeys(own, info)
+        if root.groups:
+            stated = (self.grouped[n].places if n in self.grouped else [n] for n in entries)
+            self.values = {name: self.values[name] for names in stated for name in names}
+            self.info = {name: self.info[name] for name in self.values}
+            self.grouped = {name: self.grouped[name] for name in entries if name in self.grouped}
+
+
+def _stand_in(entry: Entry) -> Number:
+    """After a mistake, a value of the same shape, so that its uses are not blamed as well."""
+    listed = entry.value.get("value", entry.value) if isinstance(entry.value, dict) else entry.value
+    if not (entry.groups and isinstance(listed, list)):
+        return np.float64(1)
+    is_matrix = any(isinstance(item, list) for item in listed)
+    return np.ones((len(entry.groups),) * (1 + is_matrix))

@@ -1,0 +1,152 @@
+"""Proposing which flows are new infections, in a model that only names its infected classes.
+
+A new infection enters an infected class, and needs both an infected and an uninfected one: it
+reads the first, and either leaves or reads the second.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.notices import Code, Notice
+from hbvjax.expressions.tokens import canonical
+from hbvjax.expressions.tree import Call, Chain, Constant, Link, Name, Tree, walk
+from hbvjax.expressions.writing import Binding, binding, signed_terms, sum_of, tree_text
+
+from .document import Document, Entry
+
+_MOST_TERMS = 200
+
+_Term = tuple[bool, Tree]  # whether it is added, and its size
+
+
+def _links(term: Tree) -> list[Link]:
+    if isinstance(term, Chain) and binding(term) is Binding.PRODUCT:
+        return [Link("*", term.first), *term.links]
+    return [Link("*", term)]
+
+
+def _product(links: Sequence[Link]) -> Tree:
+    first, *others = [links[0], *(one for one in links[1:] if one.operand != Constant(1.0))]
+    return Chain(first.operand, tuple(others)) if others else first.operand
+
+
+def _text(terms: Sequence[_Term]) -> str:
+    return tree_text(sum_of([size if added else Call("-", (size,)) for added, size in terms]))
+
+
+class _Classes:
+    def __init__(self, root: Entry, infected: Sequence[str]):
+        self.every = set(root["compartments"].named())
+        self.infected, self.uninfected = set(infected), self.every - set(infected)
+        definitions = root["definitions"].named()
+        self._definitions = {name: one.expression().tree for name, one in definitions.items()}
+
+    def read_by(self, tree: Tree) -> set[str]:
+        """Also through definitions."""
+        found = [node.name for node in walk(tree) if isinstance(node, Name)]
+        for name in (name for name in found if name in self._definitions):
+            nodes = walk(self._definitions[name])
+            found += {one.name for one in nodes if isinstance(one, Name)}.difference(found)
+        is_total = "total" in found and "total" not in self._definitions
+        return self.every if is_total else self.every.intersection(found)
+
+    def needs_both(self, tree: Tree) -> bool:
+        return bool(self.read_by(tree) & self.infected and self.read_by(tree) & self.uninfected)
+
+    def _opened(self, is_added: bool, term: Tree) -> list[_Term]:
+        """The term multiplied out over its first factor that is a gain less a loss, if any."""
+        links = _links(term)
+        for place, (operator, factor) in enumerate(links):
+            inside = (
+                self._definitions.get(factor.name, factor) if isinstance(factor, Name) else factor
+            )
+            parts = signed_terms(inside, is_added)
+            if operator == "*" and len(dict(parts)) > 1 and self.read_by(inside):
+                before, after = links[:place], links[place + 1 :]
+                return [(sign, _product([*before, Link("*", one), *after])) for sign, one in parts]
+        return []
+
+    def terms(self, tree: Tree) -> list[_Term]:
+        """So that (beta*S - gamma)*I is an infection and a recovery."""
+        waiting, found = signed_terms(tree), list[_Term]()
+        while waiting:
+            term = waiting.pop(0)
+            if len(found) + len(waiting) < _MOST_TERMS and (parts := self._opened(*term)):
+                waiting[:0] = parts
+            else:
+                found.append(term)
+        return found
+
+
+def _new_infections(root: Entry, classes: _Classes) -> Document:
+    found = {}
+    for name, entry in root["equations"].named(rates=True).items():
+        terms = classes.terms(entry.expression().tree) if name in classes.infected else []
+        if new := [(added, size) for added, size in terms if added and classes.needs_both(size)]:
+            found[name] = _text(new)
+    return found
+
+
+def _marked(entry: Entry, classes: _Classes) -> Iterator[Document]:
+    """A reversible flow becomes two, of which one may be an infection."""
+    flow = {key: value for key, value in entry.table().items() if key != "infection"}
+    source, target = (canonical(entry[end].text("")) for end in ("from", "to"))
+    terms = classes.terms(entry["rate"].expression().tree)
+    back = [
+        (True, size) for added, size in terms if not added and source not in classes.read_by(size)
+    ]
+    onward = [term for term in terms if term[0] or (True, term[1]) not in back]
+
+    def infects(start: str, end: str, own: list[_Term]) -> bool:
+        gains = [size for added, size in own if added]
+        if end not in classes.infected or start in classes.infected:
+            return False
+        return any(
+            classes.read_by(g) & classes.infected if start else classes.needs_both(g) for g in gains
+        )
+
+    marks = infects(source, target, onward), infects(target, source, back)
+    mark = [{"infection": True} if one else {} for one in marks]
+    if not (any(marks) and back):
+        yield flow | mark[0]
+        return
+    yield flow | {"rate": _text(onward)} | mark[0]
+    ends = {key: name for key, name in (("from", target), ("to", source)) if name}
+    yield ends | {"rate": _text(back)} | mark[1]
+
+
+def _arrow(flow: Document) -> str:
+    return f"{flow.get('from', 'outside')} to {flow.get('to')} at {str(flow['rate'])[:80]}"
+
+
+def _notice(new: Sequence[str], others: Sequence[str]) -> Notice:
+    text = f"These are taken as the new infections: {'; '.join(new[:20]) or 'none'}."
+    if others:
+        text += f" These also add to an infected class, and are not counted: {listing(others, 6)}."
+    advice = "R0 depends on this. To change it, mark them in a model file, which convert writes."
+    return Notice(Code.INFECTIONS_PROPOSED, f"{text} {advice}")
+
+
+def with_infections(document: Document, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
+    """The file's own marks stay if it has them for these very classes."""
+    root, infected = Entry(document), list(dict.fromkeys(map(canonical, infected)))
+    if root["groups"] or root["model"]:
+        raise InputError("With groups or a built-in `model`, state `infected` in the file itself.")
+    classes, flows = _Classes(root, infected), root["flows"].items()
+    for name in infected:
+        require_known(name, root["compartments"].named(), "infected compartment")
+    is_marked = root["new_infections"] or any(one["infection"].value for one in flows)
+    if is_marked and {canonical(one.text()) for one in root["infected"].items()} == set(infected):
+        return document, []
+    document = {key: document[key] for key in document if key != "new_infections"}
+    if not flows:
+        new = _new_infections(root, classes)
+        listed = [f"into {name} at {rate[:80]}" for name, rate in new.items()]
+        changes = {"new_infections": new} if new else {}
+        return document | {"infected": infected} | changes, [_notice(listed, [])]
+    marked = [flow for entry in flows for flow in _marked(entry, classes)]
+    entering = [f for f in marked if f.get("to") in infected and f.get("from") not in infected]
+    listed, others = (
+        [_arrow(f) for f in entering if ("infection" in f) == is_new] for is_new in (1, 0)
+    )
+    return document | {"infected": infected, "flows": marked}, [_notice(listed, others)]
