@@ -1,0 +1,16 @@
+"""The libraries of the `sbml` extra, imported when they are first needed."""
+
+import importlib
+from types import ModuleType
+from typing import Any, TypeAlias
+
+from hbvjax.common.errors import InputError
+
+Element: TypeAlias = Any  # an object of libSBML's, which has no type annotations
+
+
+def library(name: str) -> ModuleType:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise InputError('SBML and PEtab need an extra: pip install "hbvjax[sbml]"') from None

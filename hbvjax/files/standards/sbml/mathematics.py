@@ -1,0 +1,263 @@
+"""From SBML's mathematics to syntax trees."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+
+from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.evaluation import evaluate
+from hbvjax.expressions.tree import (
+    COMPARISONS,
+    Call,
+    Chain,
+    Constant,
+    Link,
+    Name,
+    Tree,
+    children,
+    walk,
+)
+from hbvjax.expressions.writing import Binding, binding
+from hbvjax.files.standards.libraries import Element, library
+from hbvjax.files.standards.names import Namer
+
+TIME = Name(" time", 0)  # no SBML identifier has a space
+PI = Name(" pi", 0)
+RATE_OF = " rate of "
+ZERO, ONE = Constant(0.0), Constant(1.0)
+
+# libSBML's kinds of node, without their prefix AST_, that are a function of a model file.
+FUNCTIONS = {f"FUNCTION_{name.upper()}": name for name in ("exp", "abs", "floor", "factorial")}
+FUNCTIONS |= {"FUNCTION_LN": "log", "FUNCTION_CEILING": "ceil", "FUNCTION_POWER": "^"}
+for _wave in ("sin", "cos", "tan", "sinh", "cosh", "tanh"):
+    FUNCTIONS |= {f"FUNCTION_{_wave.upper()}": _wave, f"FUNCTION_ARC{_wave.upper()}": f"a{_wave}"}
+_RELATIONS = (f"RELATIONAL_{name}" for name in ("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"))
+RELATIONS = dict(zip(_RELATIONS, COMPARISONS, strict=True))
+
+_RECIPROCALS = {"SEC": "cos", "CSC": "sin", "COT": "tan", "SECH": "cosh", "CSCH": "sinh"}
+_RECIPROCALS |= {"COTH": "tanh"}
+_CONSTANTS: dict[str, Tree] = {
+    "NAME_TIME": TIME,
+    "NAME_AVOGADRO": Constant(6.02214179e23),  # as SBML fixes it
+    "CONSTANT_PI": PI,
+    "CONSTANT_E": Call("exp", (ONE,)),
+    "CONSTANT_TRUE": ONE,
+    "CONSTANT_FALSE": ZERO,
+}
+_UNDEFINED = Call("sqrt", (Constant(-1.0),))
+_DEEPEST, _LARGEST = 20, 250  # a part beyond these becomes a definition
+_MOST_NODES = 100_000
+
+
+def named(name: str) -> Name:
+    return Name(name, 0)
+
+
+def names_in(tree: Tree) -> list[str]:
+    return list(dict.fromkeys(node.name for node in walk(tree) if isinstance(node, Name)))
+
+
+def value_of(tree: Tree, values: Mapping[str, Number]) -> float:
+    return float(evaluate(tree, lambda name, _: values[name]))
+
+
+def chained(first: Tree, operator: str, *others: Tree) -> Tree:
+    """Flat where it can be, so that a long sum is not a deep tree."""
+    links = [Link(operator, one) for one in others]
+    if isinstance(first, Chain) and (binding(first) is Binding.SUM) == (operator in "+-"):
+        return Chain(first.first, (*first.links, *links))
+    return Chain(first, tuple(links)) if links else first
+
+
+def times(*factors: Tree) -> Tree:
+    first, *others = [one for one in factors if one != ONE] or [ONE]
+    for other in others:
+        is_product = isinstance(other, Chain) and {k.operator for k in other.links} == {"*"}
+        first = chained(first, "*", *(children(other) if is_product else [other]))
+    return first
+
+
+def over(tree: Tree, divisor: Tree) -> Tree:
+    """A rate law is often its compartment's size times something, and then the size cancels."""
+    if isinstance(tree, Chain) and binding(tree) is not Binding.SUM:
+        links = [Link("*", tree.first), *tree.links]
+        if Link("*", divisor) in links:
+            links.remove(Link("*", divisor))
+            first = links.pop(0).operand if links[0].operator == "*" else ONE
+            return Chain(first, tuple(links)) if links else first
+    return chained(tree, "/", divisor)
+
+
+def is_truth(tree: Tree) -> bool:
+    """Whether it is sure to be 0 or 1."""
+    match tree:
+        case Call(function, arguments):
+            return function in COMPARISONS or (function == "max" and all(map(is_truth, arguments)))
+        case Chain(Constant(1.0), (Link("-", operand),)):
+            return is_truth(operand)
+        case Chain(_, links) if all(link.operator == "*" for link in links):
+            return all(map(is_truth, children(tree)))
+    return tree in (ZERO, ONE)
+
+
+def truth(tree: Tree) -> Tree:
+    return tree if is_truth(tree) else Call("!=", (tree, ZERO))
+
+
+def _not(tree: Tree) -> Tree:
+    return Chain(ONE, (Link("-", truth(tree)),))
+
+
+def _extreme(function: str, values: Sequence[Tree]) -> Tree:
+    return values[0] if len(values) == 1 else Call(function, tuple(values))
+
+
+def _quotient(above: Tree, below: Tree) -> Tree:
+    ratio = chained(above, "/", below)
+    return times(Call("sign", (ratio,)), Call("floor", (Call("abs", (ratio,)),)))
+
+
+def _logarithm(base: Tree, value: Tree) -> Tree:
+    if base == Constant(10.0):
+        return Call("log10", (value,))
+    return chained(Call("log", (value,)), "/", Call("log", (base,)))
+
+
+def _root(degree: Tree, value: Tree) -> Tree:
+    if degree == Constant(2.0):
+        return Call("sqrt", (value,))
+    return Call("^", (value, chained(ONE, "/", degree)))
+
+
+def _plus(first: Tree = ZERO, *others: Tree) -> Tree:
+    return chained(first, "+", *others)
+
+
+def _minus(first: Tree, *others: Tree) -> Tree:
+    return chained(first, "-", *others) if others else Call("-", (first,))
+
+
+def _and(*values: Tree) -> Tree:
+    return times(*map(truth, values))
+
+
+def _xor(*values: Tree) -> Tree:
+    return functools.reduce(lambda a, b: Call("!=", (a, b)), map(truth, values or [ZERO]))
+
+
+_REWRITTEN: dict[str, Callable[..., Tree]] = {
+    "PLUS": _plus,
+    "MINUS": _minus,
+    "TIMES": times,
+    "DIVIDE": lambda above, below: chained(above, "/", below),
+    "POWER": lambda base, exponent: Call("^", (base, exponent)),
+    "FUNCTION_ROOT": _root,
+    "FUNCTION_LOG": _logarithm,
+    "FUNCTION_QUOTIENT": _quotient,
+    "FUNCTION_REM": lambda a, b: chained(a, "-", times(b, _quotient(a, b))),
+    "FUNCTION_MAX": lambda *values: _extreme("max", values),
+    "FUNCTION_MIN": lambda *values: _extreme("min", values),
+    "LOGICAL_AND": _and,
+    "LOGICAL_OR": lambda *values: _extreme("max", list(map(truth, values or [ZERO]))),
+    "LOGICAL_XOR": _xor,
+    "LOGICAL_NOT": _not,
+    "LOGICAL_IMPLIES": lambda cause, effect: Call("max", (_not(cause), truth(effect))),
+}
+
+
+def _applied(kind: str, arguments: Sequence[Tree]) -> Tree | None:
+    wave = kind.removeprefix("FUNCTION_")
+    if kind in _REWRITTEN:
+        return _REWRITTEN[kind](*arguments)
+    if kind in FUNCTIONS:
+        return Call(FUNCTIONS[kind], tuple(arguments))
+    if kind in RELATIONS:
+        return times(*(Call(RELATIONS[kind], pair) for pair in itertools.pairwise(arguments)))
+    if wave in _RECIPROCALS:
+        return chained(ONE, "/", Call(_RECIPROCALS[wave], tuple(arguments)))
+    if inverse := _RECIPROCALS.get(wave.removeprefix("ARC")):
+        return Call(f"a{inverse}", (chained(ONE, "/", *arguments),))
+    return None
+
+
+def _depth(tree: Tree) -> int:
+    return 1 + max(map(_depth, children(tree)), default=0)
+
+
+@functools.cache
+def _kinds() -> dict[int, str]:
+    constants = vars(library("libsbml")).items()
+    return {code: name.removeprefix("AST_") for name, code in constants if name.startswith("AST_")}
+
+
+class Translator:
+    """Functions are written out where they are called. `parts` are what was too large for that."""
+
+    def __init__(self, model: Element, namer: Namer):
+        self.parts: dict[str, Tree] = {}
+        self._functions = {one.getId(): one for one in model.getListOfFunctionDefinitions()}
+        self._namer = namer
+        self._nodes = 0
+
+    def __call__(self, node: Element, where: str, local: Mapping[str, Tree] = {}) -> Tree:
+        try:
+            return self._tree(node, local)
+        except RecursionError:
+            raise InputError(f"In {where}, functions call each other too deeply.") from None
+        except InputError as error:
+            raise InputError(f"In {where}: {error}") from None
+
+    def _kept(self, tree: Tree) -> Tree:
+        if len(walk(tree)) <= _LARGEST and _depth(tree) <= _DEEPEST:
+            return tree
+        name = self._namer(f"part_{len(self.parts) + 1}")
+        self.parts[name] = tree
+        return named(name)
+
+    def _tree(self, node: Element, local: Mapping[str, Tree]) -> Tree:
+        self._nodes += 1
+        if self._nodes > _MOST_NODES:
+            raise InputError(f"written out, the mathematics has over {_MOST_NODES:,} terms.")
+        kind = _kinds().get(node.getType(), "")
+        if kind in _CONSTANTS:
+            return _CONSTANTS[kind]
+        if kind == "NAME":
+            return local.get(node.getName(), named(node.getName()))
+        if node.isNumber():
+            return Constant(_finite(node))
+        arguments = [self._tree(node.getChild(i), local) for i in range(node.getNumChildren())]
+        if kind == "FUNCTION":
+            return self._called(node.getName(), arguments)
+        if kind == "FUNCTION_PIECEWISE":
+            return self._piecewise(arguments)
+        if kind == "FUNCTION_RATE_OF" and isinstance(arguments[0], Name):
+            return named(RATE_OF + arguments[0].name)
+        if (found := _applied(kind, arguments)) is None:
+            what = "delay" if kind == "FUNCTION_DELAY" else node.getName()
+            raise InputError(f"the function '{what}' is not supported.")
+        return self._kept(found)
+
+    def _called(self, name: str, arguments: list[Tree]) -> Tree:
+        function = self._functions.get(name)
+        if function is None or function.getBody() is None:
+            raise InputError(f"the function '{name}' has no formula.")
+        names = (function.getArgument(i).getName() for i in range(function.getNumArguments()))
+        return self._tree(function.getBody(), dict(zip(names, arguments, strict=True)))
+
+    def _piecewise(self, arguments: list[Tree]) -> Tree:
+        rest = arguments.pop() if len(arguments) % 2 else _UNDEFINED
+        while arguments:
+            test, value = arguments.pop(), arguments.pop()
+            rest = self._kept(Call("where", (test, value, rest)))
+        return rest
+
+
+def _finite(node: Element) -> float:
+    value = float(node.getValue())
+    if _kinds()[node.getType()] == "REAL_E":  # libSBML multiplies it out, and so rounds twice
+        value = float(f"{value:.15g}")
+    if not math.isfinite(value):
+        raise InputError(f"the number {value} is not supported.")
+    return value
