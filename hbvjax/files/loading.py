@@ -1,18 +1,29 @@
 """`load`: a model from its name, its file or a saved fit."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from hbvjax.common.errors import InputError, suggestion
-from hbvjax.common.notices import Notice, warn
+import numpy as np
+
+from hbvjax.common.errors import ComputationError, InputError, choose, listing, suggestion
+from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.fitting.paths import models_at
+from hbvjax.fitting.problem import objective_of
 from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
 from .model_file.building import build_model
 from .model_file.document import Document, Entry, parse_toml
+from .model_file.infections import with_infections
 from .results.saved_fit import load_fitted_model
-from .text import decode, read_bytes
+from .standards.petab.reading import read_petab
+from .standards.petab.tables import SUFFIXES as PETAB_SUFFIXES
+from .standards.sbml.opening import SUFFIXES as SBML_SUFFIXES
+from .standards.sbml.reading import read_sbml
+from .text import decode, naming, read_bytes
 
 MAX_MEGABYTES = 2
+_CLAIM_TABLES = ("definitions", "disease_free", "endemic", "sensitivity", "costates", "laws")
 
 
 def model_names() -> tuple[str, ...]:
@@ -28,23 +39,68 @@ def saved_fit_at(source: str | Path) -> Path | None:
 
 
 def read_toml(path: Path) -> tuple[Document, list[Notice]]:
-    raw = read_bytes(path, MAX_MEGABYTES)
-    try:
-        text, notes = decode(raw)
+    with naming(path):
+        text, notes = decode(read_bytes(path, MAX_MEGABYTES))
         return parse_toml(text), [Notice(note.code, f"{path}: {note}") for note in notes]
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
-def load(source: str | Path) -> Model:
+def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> Model:
+    problem = model.fit_problem()
+    if problem is None or not problem.data.labels:
+        raise InputError(f"{model.name} has no conditions. They come from `by` in a [fit] table.")
+    objective = objective_of(problem)
+    chosen = choose(
+        condition, models_at(objective, objective.stated_values() | estimates), "condition"
+    )
+    if not np.isfinite(list(chosen.initial_state.values())).all():
+        raise ComputationError(f"'{condition}' has no initial state: no steady state is reached.")
+    return chosen
+
+
+def load(
+    source: str | Path, *, infected: Sequence[str] | str = (), condition: str | None = None
+) -> Model:
     """A model, from wherever it is stated.
 
     Args:
-        source: The name of a built-in, the path of a model file, or that of a saved `fit.json`
-            or its folder, which gives the fitted model.
+        source: The name of a built-in; the path of a model file, of SBML (`.xml`, `.sbml`) or of
+            a PEtab problem (`.yaml`); or that of a saved `fit.json` or its folder, which gives
+            the fitted model.
+        infected: The infected compartments, which SBML does not state. The new infections are
+            then proposed from the structure, and named in a warning.
+        condition: One region or experiment of the model's fit problem, whose values to take.
     """
+    model, estimates = _load(source, [infected] if isinstance(infected, str) else infected)
+    if condition is not None:
+        return _in_condition(model, estimates, condition)
+    if estimates and (problem := model.fit_problem()):
+        text = (
+            "This fit has conditions, and the model has only the estimates that they share. For "
+            "the values of one, name it with --condition: "
+            f"{listing(dict.fromkeys(problem.data.labels))}."
+        )
+        warn([Notice(Code.SHARED_VALUES_ONLY, text)])
+    return model
+
+
+def is_standard(path: Path) -> bool:
+    return path.suffix.lower() in (*SBML_SUFFIXES, *PETAB_SUFFIXES)
+
+
+def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
+    if not is_standard(path):
+        return read_toml(path)
+    read = read_sbml if path.suffix.lower() in SBML_SUFFIXES else read_petab
+    with naming(path):
+        return read(path, infected)
+
+
+def _load(source: str | Path, infected: Sequence[str]) -> tuple[Model, dict[str, float]]:
+    """With the estimates of a saved fit that has conditions."""
+    if infected and (source in BUILT_IN or saved_fit_at(source)):
+        raise InputError("--infected is for SBML, PEtab and model files. This model has its own.")
     if isinstance(source, str) and source in BUILT_IN:
-        return BUILT_IN[source]()
+        return BUILT_IN[source](), {}
     path = Path(source)
     if len(str(path)) > 4000 or len(path.name) > 250:
         raise InputError("Give the name of a built-in model or the path of a file, not its text.")
@@ -54,21 +110,27 @@ def load(source: str | Path) -> Model:
         raise InputError(
             f"There is no model or file '{source}'. {suggestion(str(source), BUILT_IN)}"
         )
-    document, notes = read_toml(path)
-    try:
+    document, notes = _read(path, infected)
+    with naming(path):
+        if infected:
+            named = document["infected"] if is_standard(path) else infected
+            document, proposed = with_infections(document, named)
+            notes += proposed
         model, assumed = build_model(document, path)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     warn(notes + assumed)
-    return model
+    return model, {}
 
 
-def read_derivation(path: Path) -> dict[str, dict[str, str]]:
-    """An author's own [costates] and [laws], as arguments of `check_adjoint`."""
+def read_claims(path: Path) -> Document:
+    """An author's own formulae, as arguments of `check_claims`."""
     document = read_toml(path)[0]
     with Entry(None, str(path)).blamed():
-        root = Entry(document).only(("costates", "laws"))
-        return {
+        root = Entry(document).only(("r0", "abbreviations", *_CLAIM_TABLES))
+        claims: Document = {
             table: {name: entry.expression().text for name, entry in root[table].named().items()}
-            for table in ("costates", "laws")
+            for table in ("abbreviations", *_CLAIM_TABLES)
         }
+        for name, text in claims.pop("abbreviations").items():  # as `derive` calls them
+            if claims["definitions"].setdefault(name, text) != text:
+                raise root["abbreviations"][name].error("This is among the definitions too.")
+        return claims | {"r0": root["r0"].expression().text if root["r0"] else None}

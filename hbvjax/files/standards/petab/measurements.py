@@ -1,0 +1,142 @@
+"""PEtab's measurements and observables as the series of a fit.
+
+A placeholder of an observable becomes a parameter that the conditions set. Where it differs among
+the rows of one condition, the observable becomes several series.
+"""
+
+import itertools
+import math
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hbvjax.common.errors import InputError, suggestion
+from hbvjax.expressions.parser import parse
+from hbvjax.expressions.tree import Constant, Name, Tree
+from hbvjax.expressions.writing import with_names
+from hbvjax.files.standards.sbml.mathematics import TIME, named, names_in, value_of
+
+from .tables import Row, Tables
+
+_KINDS = {"observableParameter": "observableParameters", "noiseParameter": "noiseParameters"}
+
+Overrides = Mapping[str, float | str]
+
+
+class Run(NamedTuple):
+    """One solve: a condition, and the one at whose steady state it begins."""
+
+    condition: str
+    before: str | None
+
+
+class Point(NamedTuple):
+    run: Run
+    time: float
+    value: float
+    sigma: float  # it multiplies the formula
+
+
+@dataclass
+class Series:
+    formula: Tree
+    noise: Tree | None
+    is_logarithmic: bool
+    points: list[Point] = field(default_factory=list)
+    overrides: dict[Run, Overrides] = field(default_factory=dict)
+
+
+def as_tree(value: float | str) -> Tree:
+    return named(value) if isinstance(value, str) else Constant(value)
+
+
+class _Observable:
+    def __init__(self, row: Row, known: Collection[str]):
+        self.name, self._row, self._known = row.text("observableId"), row, known
+        row.choice("noiseDistribution", ("normal",))
+        self.scale = row.choice("observableTransformation", ("lin", "log", "log10"))
+        self.formula = self._parsed("observableFormula", {})
+        self.noise = self._parsed("noiseFormula", {self.name: self.formula})
+
+    def _is_placeholder(self, name: str) -> bool:
+        return bool(re.fullmatch(rf"({'|'.join(_KINDS)})\d+_{re.escape(self.name)}", name))
+
+    def _parsed(self, column: str, meanings: Mapping[str, Tree]) -> Tree:
+        def meaning(node: Name) -> Tree:
+            if node.name in self._known or self._is_placeholder(node.name):
+                return named(node.name)
+            if found := {"time": TIME, "t": TIME, **meanings}.get(node.name):
+                return found
+            raise InputError(f"Unknown name '{node.name}'. {suggestion(node.name, self._known)}")
+
+        try:
+            return with_names(parse(self._row.text(column)), meaning)
+        except InputError as error:
+            raise self._row.error(f"{column}: {error}") from None
+
+    def overrides(self, row: Row, parameters: Collection[str]) -> dict[str, float | str]:
+        found = {
+            f"{kind}{place}_{self.name}": value
+            for kind, column in _KINDS.items()
+            for place, value in enumerate(row.listed(column), start=1)
+        }
+        wanted = {
+            n
+            for tree in (self.formula, self.noise)
+            for n in names_in(tree)
+            if self._is_placeholder(n)
+        }
+        for name in sorted(wanted ^ set(found)):
+            fault = "has no value" if name in wanted else "is given, but is in no formula"
+            raise row.error(f"{name} {fault}. Check {' and '.join(_KINDS.values())}.")
+        for value in found.values():
+            if not (value in parameters if isinstance(value, str) else math.isfinite(value)):
+                raise row.error(f"'{value}' is no finite number, and not in the parameter table.")
+        return found
+
+
+def _known(row: Row, column: str, table: Collection[str]) -> str:
+    if (name := row.text(column)) not in table:
+        raise row.error(f"Unknown {column} '{name}'. {suggestion(name, table)}")
+    return name
+
+
+def _run(row: Row, conditions: Collection[str]) -> Run:
+    rests = "preequilibrationConditionId" in row.cells
+    before = _known(row, "preequilibrationConditionId", conditions) if rests else None
+    return Run(_known(row, "simulationConditionId", conditions), before)
+
+
+def _time(row: Row) -> float:
+    if row.listed("time") == (math.inf,):
+        raise row.error("A measurement at steady state (time inf) is not supported.")
+    if row.number("time") < 0:
+        raise row.error("The time must be 0 or more.")
+    return row.number("time")
+
+
+def series_of(tables: Tables, known: Collection[str]) -> dict[str, Series]:
+    observables: dict[str, _Observable] = {}
+    found: dict[str, Series] = {}
+    for row in tables.measurements:
+        name = _known(row, "observableId", tables.observables)
+        if name not in observables:
+            observables[name] = _Observable(tables.observables[name], known)
+        observable, run = observables[name], _run(row, tables.conditions)
+        overrides, noise, sigma = observable.overrides(row, tables.parameters), None, 1.0
+        if all(isinstance(overrides.get(one), float) for one in names_in(observable.noise)):
+            sigma = value_of(observable.noise, overrides)
+            overrides = {n: v for n, v in overrides.items() if n in names_in(observable.formula)}
+        else:
+            noise = observable.noise
+        for count in itertools.count(1):
+            blank = Series(observable.formula, noise, observable.scale != "lin")
+            series = found.setdefault(name if count == 1 else f"{name} ({count})", blank)
+            if series.noise == noise and series.overrides.setdefault(run, overrides) == overrides:
+                break
+        sigma *= math.log(10) if observable.scale == "log10" else 1.0
+        series.points.append(Point(run, _time(row), row.number("measurement"), sigma))
+    if not found:
+        raise InputError("There are no measurements.")
+    return found
