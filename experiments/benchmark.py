@@ -1,6 +1,6 @@
 """hbvjax against its peers, at the same achieved error.
 
-    python experiments/benchmark.py [--write] [batch scaling stiff pulses reading tasks commands]
+    python experiments/benchmark.py [--write] [batch scaling stiff pulses groups regions ...]
 
 Each contender runs in a process of its own, so that its first call and its peak memory are its
 own. A peer that is not installed is reported as such. With --write, docs/performance.md is updated.
@@ -159,6 +159,19 @@ def pulses(bench: Bench) -> str:
     return markdown_table(["4,096 sets, 20 pulses each", *_COLUMNS, "Error"], rows)
 
 
+def groups(bench: Bench) -> str:
+    names = {None: "16, as a Python class", 16: "16, as a file", 160: "160, as a file"}
+    found = {name: bench.measure("groups.ours", count=count) for count, name in names.items()}
+    rows = [_row(name, one, found[names[None]]) for name, one in found.items()]
+    return markdown_table(["256 sets, by the number of groups", *_COLUMNS], rows)
+
+
+def regions(bench: Bench) -> str:
+    found = {count: bench.measure("regions.ours", count=count) for count in (3, 30, 300)}
+    rows = [_row(str(count), one, found[3]) for count, one in found.items()]
+    return markdown_table(["Regions", *_COLUMNS[:2], "Times the first", _COLUMNS[3]], rows)
+
+
 def reading(bench: Bench) -> str:
     from benchmarks.reading import timings
 
@@ -239,7 +252,10 @@ def commands(bench: Bench) -> str:
     return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)
 
 
-PARTS = {part.__name__: part for part in (batch, scaling, stiff, pulses, reading, tasks, commands)}
+PARTS = {
+    part.__name__: part
+    for part in (batch, scaling, stiff, pulses, groups, regions, reading, tasks, commands)
+}
 
 
 def run_case(key: str) -> None:
