@@ -151,7 +151,8 @@ def require_steady(model: Model) -> None:
 def require_infected(model: Model) -> None:
     if not model.infected:
         raise InputError(
-            "The model names no infected compartments. List them in `infected` to analyse it."
+            "The model names no infected compartments. List them in `infected` to analyse it, or "
+            "for SBML with --infected A,B."
         )
 
 

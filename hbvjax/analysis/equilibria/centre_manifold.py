@@ -23,6 +23,13 @@ def _curvature(system: System, y: Array, along: Array) -> Array:
     return jax.jvp(lambda y: jax.jvp(system.rate, (y,), (along,))[1], (y,), (along,))[1]
 
 
+def curvature_at(setting: Setting, along: np.ndarray) -> np.ndarray:
+    """The second derivative of the rates in this direction, at the disease-free state."""
+    # Just inside, where a rate that has its derivative only as a limit has one.
+    inside = setting.reference + 1e-40 * setting.structure.sick * setting.scales
+    return np.asarray(_curvature(setting.system, inside, along))
+
+
 def direction_at(setting: Setting) -> Direction:
     """The sign of Castillo-Chavez and Song's coefficient a, at the disease-free state."""
     y, sick, scales = setting.reference, setting.structure.sick, setting.scales
@@ -38,8 +45,7 @@ def direction_at(setting: Setting) -> Direction:
     right = reduction.directions @ rights[:, zero].real
     right /= (right / scales)[sick][np.abs(right / scales)[sick].argmax()]
     left = lefts[:, zero].real / (lefts[:, zero].real @ right[reduction.kept])
-    # Just inside, where a rate that has its derivative only as a limit has one.
-    curvature = np.asarray(_curvature(setting.system, y + 1e-40 * sick * scales, right))
+    curvature = curvature_at(setting, right)
     a = left @ curvature[reduction.kept]
     usual = np.abs(left) @ (np.abs(jacobian) @ np.abs(right))[reduction.kept]
     if not abs(a) > max(1e-9 * np.abs(left) @ np.abs(curvature[reduction.kept]), 1e-13 * usual):

@@ -1,5 +1,7 @@
 """R0 along one parameter: where it crosses 1, and which parameter and range to look at."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hbvjax.common.errors import InputError
@@ -11,6 +13,7 @@ from hbvjax.structure.derived import structure_of
 from .reproduction import threshold
 
 GRID_POINTS = 121
+_MOST_TRIED = 12
 
 
 def _r0_at(model: Model, name: str, value: float) -> float:
@@ -33,23 +36,40 @@ def r0_crossings(model: Model, name: str, grid: np.ndarray) -> list[tuple[float,
     return found
 
 
-def default_bounds(model: Model, name: str) -> tuple[float, float]:
-    """From zero to twice the present value, or twice the nearest value at which R0 = 1."""
+def nearest_crossing(model: Model, name: str) -> float | None:
+    """The value nearest to the present one at which R0 = 1, within a factor of a million."""
     value, (low, high) = float(model.parameters[name]), model.parameter_info[name].range
     low, size = max(low, min(0.0, 2 * value)), abs(value) or 0.5
     wide = np.unique(np.clip([low, *(size * np.logspace(-6, 6, GRID_POINTS))], low, high))
     roots = [root for root, _ in r0_crossings(model, name, wide)]
-    nearest = min(roots, key=lambda root: abs(root - value), default=size)
-    return low, min(high, 2 * max(size, nearest))
+    return min(roots, key=lambda root: abs(root - value), default=None)
+
+
+def default_bounds(model: Model, name: str) -> tuple[float, float]:
+    """From zero to twice the present value, or twice the nearest value at which R0 = 1."""
+    value, (low, high) = float(model.parameters[name]), model.parameter_info[name].range
+    reach = max(abs(value) or 0.5, nearest_crossing(model, name) or 0.0)
+    return max(low, min(0.0, 2 * value)), min(high, 2 * reach)
+
+
+def likely_parameters(model: Model, indices: Mapping[str, float]) -> list[str]:
+    """Those of transmission that raise R0, then the others that do, then the rest, by effect."""
+    known = {n: round(float(np.nan_to_num(indices.get(n, 0.0))), 9) for n in model.parameters}
+    infections = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
+    read = frozenset().union(*(flow.rate.reads for flow in infections))
+
+    def rank(name: str) -> tuple[bool, bool, bool, float]:
+        return not known[name], known[name] < 0, name not in read, -abs(known[name])
+
+    return sorted(known, key=rank)
 
 
 def main_parameters(model: Model, indices: dict[str, float]) -> tuple[str, str]:
-    """The parameter of transmission that raises R0 most, and the one that lowers R0 most."""
+    """The likeliest parameter that can bring R0 to 1, and the one that lowers R0 most."""
     if not model.parameters:
         raise InputError("The model has no parameter to vary.")
-    known = {name: float(np.nan_to_num(indices.get(name, 0.0))) for name in model.parameters}
-    infections = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
-    read = frozenset().union(*(flow.rate.reads for flow in infections))
-    transmitting = [name for name in known if name in read] or list(known)
-    raising = max(transmitting, key=lambda name: round(known[name], 9))
-    return raising, min(known, key=known.__getitem__)
+    likely = likely_parameters(model, indices)
+    reaching = (
+        n for n in likely[:_MOST_TRIED] if indices and nearest_crossing(model, n) is not None
+    )
+    return next(reaching, likely[0]), min(likely, key=lambda n: np.nan_to_num(indices.get(n, 0.0)))

@@ -12,7 +12,7 @@ from hbvjax.common.errors import require_known
 from hbvjax.structure.tracing import symbol_values
 
 from .faults import Fault
-from .settling import Field, retrace, settle
+from .settling import Field, FieldOf, settle, with_derivatives
 
 PRECISION = 1e-14
 _STATED_PRECISION = 1e-5  # people type a state to a few digits
@@ -59,10 +59,9 @@ def _dies_out(system: System, start: Vector, rest: Vector) -> Bool[Array, ""]:
     return (gone.any() & (gone | ~structure.hosts).all()) | (gone & is_outgrown).any()
 
 
-def resting_state(
-    system: System, field: Field, still: Field, precision: float, moves: bool = True
-) -> Rest:
-    """Where `field` rests, differentiable in the parameters. `still` is it without gradients."""
+def resting_state(system: System, field_of: FieldOf, precision: float, moves: bool = True) -> Rest:
+    """Where the system's field rests, differentiable in the parameters."""
+    still = field_of(jax.lax.stop_gradient(system))
     stated = _stated(system)
     if stated is not None:
         net, gross = still(jax.lax.stop_gradient(stated))
@@ -74,13 +73,13 @@ def resting_state(
     fixed, origin = jax.lax.stop_gradient((system, start))
     rest, settled = settle(still, fixed, origin, precision)
     faults = {Fault.NEVER_SETTLES: ~settled, Fault.DIES_OUT: _dies_out(fixed, origin, rest)}
-    return Rest(retrace(field, still, system, start, rest), faults)
+    return Rest(with_derivatives(field_of, system, start, rest), faults)
 
 
 def find_disease_free(system: System) -> Rest:
-    field, still = map(field_without_infection, (system, jax.lax.stop_gradient(system)))
+    still = field_without_infection(jax.lax.stop_gradient(system))
     moves = any(system.structure.rows_without_infection[i] for i in system.uninfected)
-    state, faults = resting_state(system, field, still, PRECISION, moves)
+    state, faults = resting_state(system, field_without_infection, PRECISION, moves)
     # Where nothing settles, the initial state still shows whether cases are imported.
     unsettled = faults.get(Fault.NEVER_SETTLES, False)
     judged = jax.lax.stop_gradient(jnp.where(unsettled, with_infected_put_back(system), state))

@@ -189,8 +189,7 @@ def _disease_free_cycle(system: System, times: Array) -> tuple[Rest, Float[Array
     if not _is_forced_without_infection(system):
         rest = find_disease_free(system)
         return rest, jnp.broadcast_to(rest.state, (len(times), len(rest.state)))
-    field, still = map(_return_field, (system, jax.lax.stop_gradient(system)))
-    rest, order = resting_state(system, field, still, 1e-10), jnp.argsort(times)
+    rest, order = resting_state(system, _return_field, 1e-10), jnp.argsort(times)
     return rest, _path(system, rest.state, times[order])[jnp.argsort(order)]
 
 

@@ -1,5 +1,6 @@
 """Where a system comes to rest from a given start, and how that place moves with the parameters."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -12,6 +13,7 @@ from hbvjax.analysis.system import Balance, System, Vector
 from hbvjax.common.linear_algebra import inverse, solve_linear
 
 Field: TypeAlias = Callable[[Vector], Balance]
+FieldOf: TypeAlias = Callable[[System], Field]
 
 _MOST_STEPS = 400
 # Steps, in units of the time that the fastest rate takes:
@@ -92,14 +94,26 @@ def settle(field: Field, system: System, start: Vector, precision: float) -> tup
     return last.state, last.at_rest & (last.state[moving].max() < 1e100)
 
 
-def retrace(field: Field, still: Field, system: System, start: Vector, rest: Vector) -> Vector:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives(field_of: FieldOf, system: System, start: Vector, rest: Vector) -> Vector:
+    """`rest` itself. What gives it derivatives is traced and compiled only if they are taken."""
+    return rest
+
+
+@with_derivatives.defjvp
+def _derivatives(field_of: FieldOf, primals: tuple, tangents: tuple) -> tuple[Vector, Vector]:
+    return jax.jvp(functools.partial(_retrace, field_of), primals, tangents)
+
+
+def _retrace(field_of: FieldOf, system: System, start: Vector, rest: Vector) -> Vector:
     """`rest`, with its derivatives: the way there again, in a few very long steps.
 
     The implicit function theorem alone would not do. With a conserved total the Jacobian is
-    singular, and the resting state depends on the start. `still` is `field` without gradients.
+    singular, and the resting state depends on the start.
     """
     moving, together = system.uninfected, _together(system)
-    here = _linear(still, jax.lax.stop_gradient(system), rest)
+    field, (fixed, rest) = field_of(system), jax.lax.stop_gradient((system, rest))
+    here = _linear(field_of(fixed), fixed, rest)
     speeds = jnp.where(together, here.speeds, 0.0).max(1)
     speeds = jnp.where(speeds > 0, speeds, _or_one(speeds.max()))
 
