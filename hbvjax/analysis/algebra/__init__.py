@@ -1,1 +1,0 @@
-"""Results as formulae, found by SymPy and checked against the numbers."""

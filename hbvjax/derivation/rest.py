@@ -1,0 +1,207 @@
+"""The disease-free state, and derivatives taken there."""
+
+import numpy as np
+import sympy
+
+from hbvjax.analysis.system import is_periodic
+from hbvjax.expressions.symbols import exact
+from hbvjax.expressions.tree import Constant, Tree
+from hbvjax.model.symbolic import NOT_ARITHMETIC, on_symbols
+
+from .elimination import Elimination, Step
+from .notation import precise
+from .pulses import pulsed_means
+from .rates import BySymbol, Rates, Total, tied, with_totals
+from .solutions import Solution
+from .trials import Trial, conserved_without_infection
+from .working import Expected, NoFormula, Part, Working
+
+_JUST_INSIDE = 1e-40  # of the population's size
+_SWITCHES = (sympy.Min, sympy.Max, sympy.Abs, sympy.Piecewise, sympy.Heaviside, sympy.sign)
+
+
+class Rest:
+    """`at` has what stands for each compartment in other formulae: 0, a number or a symbol."""
+
+    def __init__(self, work: Working, rates: Rates):
+        self._work, self._rates, self._notation = work, rates, work.notation
+        stated, generic = work.trials[0], work.trials[-1]
+        self.in_proportions = np.zeros_like(rates.growing)
+        if not is_periodic(work.model):
+            self.in_proportions = stated.setting.growth(stated.rest) != 0
+        self.totals = rates.totals(self.in_proportions)
+        self.occupied = rates.among((generic.rest > 0) & rates.structure.live)
+        inside = generic.rest + _JUST_INSIDE * generic.scales * (generic.rest == 0)
+        inside = inside / self.units_in(generic)
+        self._inside = dict(zip(rates.everyone, map(precise, inside), strict=True))
+        self._empty = {x: sympy.S.Zero for x in rates.everyone if x not in self.occupied}
+        self.at: BySymbol = dict(self._empty)
+        self.symbols: BySymbol = {}
+
+    def units_in(self, trial: Trial) -> np.ndarray:
+        """What to divide a state by, to have it in the units of the formulae."""
+        if not self.in_proportions.any():
+            return np.ones(len(trial.rest))
+        return trial.setting.units(self.in_proportions)
+
+    def state_in(self, trial: Trial) -> np.ndarray:
+        return trial.rest / self.units_in(trial)
+
+    def symbol_for(self, x: sympy.Symbol) -> sympy.Symbol:
+        choice = (f"{x.name}_dfe", f"{self._notation.latex[x.name].strip()}^{{0}}")
+        return self._notation.symbol(choice, is_late=True)
+
+    def smoothed(self, rate: sympy.Expr) -> sympy.Expr:
+        """With each switch on the state in the position that it has here."""
+
+        def value(expression: sympy.Expr) -> sympy.Expr:
+            return self._notation.value(expression, self._inside)
+
+        def position(switch: sympy.Expr) -> sympy.Expr:
+            if isinstance(switch, sympy.Piecewise):
+                known = self._notation.values | self._inside
+                return next(branch for branch, test in switch.args if test.xreplace(known))
+            if isinstance(switch, sympy.Min | sympy.Max):
+                return (min if isinstance(switch, sympy.Min) else max)(switch.args, key=value)
+            sign = sympy.sign(value(switch.args[0]))
+            return sign * switch.args[0] if isinstance(switch, sympy.Abs) else switch.func(sign)
+
+        def is_switch(node: sympy.Basic) -> bool:
+            return isinstance(node, _SWITCHES) and not node.free_symbols.isdisjoint(self._inside)
+
+        return rate.replace(is_switch, position) if rate.has(*_SWITCHES) else rate
+
+    def _emptied(self, expression: sympy.Expr) -> sympy.Expr:
+        """The limit as the empty compartments tend to zero."""
+        expression = with_totals(expression, self.totals)
+        vanishing = [
+            one
+            for one in expression.atoms(sympy.exp)
+            if self._notation.value(one.exp, self._inside) < -1e6
+        ]
+        expression = expression.xreplace(dict.fromkeys(vanishing, sympy.S.Zero))
+        limit = expression.xreplace(self._empty)
+        if limit.has(sympy.nan, sympy.zoo):
+            small = sympy.Dummy(positive=True)
+            along = expression.xreplace(dict.fromkeys(self._empty, small))
+            limit = sympy.cancel(along).xreplace({small: sympy.S.Zero})
+        if limit.has(sympy.nan, sympy.zoo):
+            raise NoFormula("A rate has no limit that SymPy can find as the infected tend to zero.")
+        return limit
+
+    def here(self, expression: sympy.Expr) -> sympy.Expr:
+        """Its value at the disease-free state, in a short form."""
+        value = self._emptied(expression).xreplace(self.at)
+        known = [one for one in self.symbols.values() if one in self._notation.meanings]
+        value = self._notation.simplest(value, known)
+        sums = [
+            one
+            for one in value.atoms(sympy.Add)
+            if len(one.args) > 2 and set(one.args) <= set(known)
+        ]
+        return value.xreplace({one: self._notation.numbered("DQ", one) for one in sums})
+
+    def slopes(self, rates: list[sympy.Expr], among: list[sympy.Symbol]) -> sympy.Matrix:
+        rows = []
+        for rate in map(self.smoothed, rates):
+            terms = {term: self._moved_by(term) for term in sympy.Add.make_args(rate)}
+            parts = (sympy.Add(*(t.diff(x) for t, by in terms.items() if x in by)) for x in among)
+            rows.append([part if part == 0 else self.here(part) for part in parts])
+        return sympy.Matrix(rows)
+
+    def _moved_by(self, term: sympy.Expr) -> set[sympy.Symbol]:
+        """A multiple of an empty class has a slope in that class alone, which saves most work."""
+        factors = {one for one in sympy.Mul.make_args(term) if one in self._empty}
+        return factors if factors and term.xreplace(self._empty) == 0 else term.free_symbols
+
+    def totals_without_infection(self) -> list[Total]:
+        """The infected count as members of the classes that they came from."""
+        rates, start = self._rates, dict(self._rates.initial)
+        initial = np.array([*self._work.model.initial_state.values()], float)
+        for x, origins in zip(rates.everyone, rates.structure.origins, strict=True):
+            shares = origins * (initial + 1e-14 * initial.max())
+            for origin, share in rates.weights(shares / (shares.sum() or 1)).items():
+                start[origin] += share * rates.initial[x]
+        rows = conserved_without_infection(self._work.trials[-1].model)
+        return self.totals + [rates.total(row, start) for row in rows]
+
+    def _root(self, step: Step, known: BySymbol) -> sympy.Expr:
+        """Of several roots, the one at which the model rests."""
+        x = step.unknown
+        if len(step.coefficients) == 2:
+            return step.root
+        factors = sympy.factor_list(sympy.Poly(step.coefficients, x).as_expr())[1]
+        roots = []
+        for coefficients in (sympy.Poly(one, x).all_coeffs() for one, _ in factors):
+            if len(coefficients) == 2:
+                roots.append(Step(x, coefficients).root)
+            elif len(coefficients) == 3:
+                a, b, c = map(
+                    self._notation.factored, (one.xreplace(known) for one in coefficients)
+                )
+                spread = self._notation.hidden(sympy.sqrt(b**2 - 4 * a * c))
+                roots += [(-b + sign * spread) / (2 * a) for sign in (1, -1)]
+        if not roots:
+            raise NoFormula(f"{x.name} is the root of a polynomial of degree 3 or more.")
+        return min(roots, key=lambda r: abs(self._notation.value(r - x, self._inside)))
+
+    def _solved(self) -> BySymbol:
+        rates, solution = self._rates, Solution(self._notation, self.symbol_for)
+        if self._work.model.disease_free() is not None:
+            for x, value in self._stated().items():
+                solution.add(x, value)
+            return solution.symbols
+        equations = {x: self._emptied(self.smoothed(rates.change(x))) for x in self.occupied}
+        equations = tied(equations, self.totals_without_infection())
+        for step in Elimination(equations, occupied=True, fragile=self._work.zeros).steps():
+            solution.add(step.unknown, self._root(step, solution.symbols))
+        return solution.symbols
+
+    def _stated(self) -> BySymbol:
+        try:
+            stated = on_symbols(self._work.model).disease_free() or {}
+            return {x: self._rates.plain(exact(stated[x.name])) for x in self.occupied}
+        except NOT_ARITHMETIC:
+            raise NoFormula("The stated one uses more than plain arithmetic.") from None
+
+    def _adopt(self, symbols: BySymbol) -> None:
+        self.symbols = symbols
+        for x, symbol in symbols.items():
+            meaning = self._notation.meanings.get(symbol, symbol)
+            is_plain = meaning == 1 or (meaning.is_Symbol and meaning.name in self._notation.latex)
+            self.at[x] = meaning if is_plain else symbol
+
+    def leave_as_numbers(self) -> None:
+        symbols = {x: self.symbol_for(x) for x in self.occupied}
+        for x, symbol in symbols.items():
+            place = self._rates.everyone.index(x)
+            self._work.unsolved[symbol.name] = lambda trial, i=place: self.state_in(trial)[i]  # type: ignore[misc]
+            self._notation.values[symbol] = self._inside[x]
+        self._adopt(symbols)
+
+    def derive(self, part: Part) -> dict[str, Tree] | None:
+        """Without a formula, the symbols of the state stand for numbers."""
+        work, rates = self._work, self._rates
+        with work.attempt(part, part.title):
+            if work.has_events:
+                with work.algebra():
+                    self._adopt(pulsed_means(work, rates, self.occupied))
+                return None
+            with work.algebra():
+                symbols = self._solved() if self.occupied else {}
+            places = [rates.everyone.index(x) for x in symbols]
+            work.checked(list(symbols.values()), lambda one: Expected(self.state_in(one)[places]))
+            self._adopt(symbols)
+            found = [work.definition(symbol) for symbol in symbols.values()]
+            empty = [x.name for x in rates.state if x not in symbols]
+            unit = ", in proportions of the population" if self.in_proportions.any() else ""
+            part.lines += [
+                f"Without infection the model rests with {' = '.join(empty)} = 0{unit}"
+                + (", and" if found else "."),
+                *found,
+            ]
+            trees = {x: self._notation.trees[symbol.name] for x, symbol in symbols.items()}
+            return {x.name: trees.get(x, Constant(0.0)) for x in rates.state}
+        self.leave_as_numbers()
+        part.lines.append("A superscript 0, or the ending _dfe, marks a disease-free value.")
+        return None
