@@ -1,0 +1,232 @@
+"""The coefficients a and b of Castillo-Chavez and Song (2004, theorem 4.1).
+
+At R0 = 1 the Jacobian has a right null vector w and a left one v, which is zero outside the
+infected. Then a = v . f''(w, w), and b = v . (dJ/dp) w for the bifurcation parameter p.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from hbvjax.analysis.equilibria.centre_manifold import Direction, curvature_at
+from hbvjax.analysis.equilibria.states import linearised
+from hbvjax.analysis.threshold.crossings import likely_parameters
+from hbvjax.expressions.tree import Tree
+
+from .elimination import Elimination
+from .indices import Indices
+from .numbers import Infection
+from .rates import BySymbol, Rates, Total, tied, with_totals
+from .rest import Rest
+from .solutions import Solution
+from .trials import Trial
+from .working import Expected, Formula, NoFormula, Part, Working, require_agreement
+
+_DIRECTIONS = {1.0: Direction.BACKWARD, -1.0: Direction.FORWARD}  # by the sign of a
+_LONGEST_FORCING = 10
+_STEP = 1e-5  # for the derivative of the Jacobian in the parameter
+
+
+@dataclass(frozen=True)
+class CentreManifold:
+    """All but `critical` hold with the parameter at that value."""
+
+    parameter: str
+    critical: Tree
+    vectors: dict[str, Tree]
+    a: Tree
+    b: Tree
+    direction: Direction
+
+
+class Bifurcating:
+    def __init__(self, work: Working, rates: Rates, rest: Rest, jacobian: sympy.Matrix):
+        self._work, self._notation, self._rates, self._rest = work, work.notation, rates, rest
+        self._jacobian = jacobian
+
+    def _critical_values(self, infection: Infection) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
+        """For each parameter in which R0 = 1 is a linear equation, its solution."""
+        notation, stated = self._notation, self._work.trials[0]
+        if infection.polynomial is None:
+            raise NoFormula("They need the terms of the polynomial of R0.")
+        at_one = infection.polynomial.xreplace({infection.number: sympy.S.One})
+        for name in likely_parameters(stated.model, stated.indices):
+            parameter = sympy.Symbol(name)
+            with self._work.algebra():
+                plain = notation.written_out(at_one, notation.hiding([parameter]))
+                above = sympy.numer(sympy.together(plain))
+                slope = above.diff(parameter)
+                if slope == 0 or slope.has(parameter):
+                    continue
+                value = notation.simplest(-above.xreplace({parameter: sympy.S.Zero}) / slope)
+            yield parameter, value
+
+    def _at_threshold(self, trial: Trial, parameter: str, value: Tree) -> Trial | None:
+        """None where the parameter cannot take that value, or another infection has R0 above 1."""
+        critical = self._work.numbers(trial)(value)
+        low, high = trial.model.parameter_info[parameter].range
+        if not max(low, 0.0) < critical < high:
+            return None
+        there = trial.at({parameter: critical})
+        return there if abs(there.r0 - 1) < 1e-7 else None
+
+    def _solution(self, letter: str) -> Solution:
+        def symbol_for(x: sympy.Symbol) -> sympy.Symbol:
+            latex = self._notation.latex[x.name].strip()
+            choices = [(f"{s}_{x.name}", f"{s}_{{{latex}}}") for s in (letter, letter.upper())]
+            return self._notation.symbol(*choices, is_late=True)
+
+        return Solution(self._notation, symbol_for)
+
+    def _solve(self, equations: BySymbol, solution: Solution) -> BySymbol:
+        """The entries of a vector go by their compartments' own symbols in `equations`."""
+        for step in Elimination(equations, occupied=False, fragile=self._work.zeros).steps():
+            solution.add(step.unknown, step.root)
+        return solution.symbols
+
+    def _null_vectors(self, first: sympy.Symbol) -> tuple[BySymbol, BySymbol]:
+        """The right one and the left one, each with the entry 1 for `first`."""
+        rates, notation = self._rates, self._notation
+        places = [rates.state.index(x) for x in rates.infected]
+        inner, right, left = (
+            self._jacobian[places, places],
+            self._solution("w"),
+            self._solution("v"),
+        )
+        for matrix, solution in ((inner, right), (inner.T, left)):
+            rows = dict(zip(rates.infected, matrix * sympy.Matrix(rates.infected), strict=True))
+            self._solve(rows | {first: first - 1}, solution)
+        known = self._entries(right.symbols)
+
+        def forced(row: sympy.Expr) -> sympy.Expr:
+            forcing, own = row.as_independent(*set(rates.state) - set(known), as_Add=True)
+            forcing = forcing.xreplace(known)
+            is_long = notation.size(forcing) > _LONGEST_FORCING
+            return own + (notation.numbered("DQ", forcing) if is_long else notation.hidden(forcing))
+
+        rows = dict(zip(rates.state, self._jacobian * sympy.Matrix(rates.state), strict=True))
+        others = {x: forced(row) for x, row in rows.items() if x not in known}
+        totals = [
+            Total(one.weights, -forced(sympy.Add(*(one.weights.get(x, 0) * x for x in known))))
+            for one in self._rest.totals
+        ]
+        return self._solve(tied(others, totals), right) if others else right.symbols, left.symbols
+
+    def _entries(self, vector: BySymbol) -> BySymbol:
+        meanings = self._notation.meanings
+        return {
+            x: meanings[name] if meanings[name] in (0, 1) else name for x, name in vector.items()
+        }
+
+    def _coefficients(
+        self, parameter: sympy.Symbol, right: BySymbol, left: BySymbol
+    ) -> list[sympy.Expr]:
+        notation, rates, rest = self._notation, self._rates, self._rest
+        w, v = self._entries(right), self._entries(left)
+
+        def along(rate: sympy.Expr) -> sympy.Expr:
+            return sympy.Add(*(rate.diff(x) * w[x] for x in rates.state))
+
+        changes = (v[x] * rest.smoothed(rates.change(x)) for x in rates.infected)
+        a = rest.here(along(along(with_totals(sympy.Add(*changes), rest.totals))))
+        indices = Indices(notation, parameter)
+        b = sympy.Add(*(
+            v[x] * w[y] * indices.slope(self._jacobian[rates.state.index(x), j]) / parameter
+            for x in rates.infected
+            for j, y in enumerate(rates.state)
+        ))  # fmt: skip
+        return [notation.simplest(one, [*right.values(), *left.values()]) for one in (a, b)]
+
+    def _check(self, there: Trial, found: CentreManifold, right: BySymbol, left: BySymbol) -> None:
+        numbers, units = self._work.numbers(there), self._rest.units_in(there)
+        w, v = (
+            np.array(
+                [
+                    numbers(found.vectors[own[x].name]) if x in own else 0.0
+                    for x in self._rates.everyone
+                ]
+            )
+            for own in (right, left)
+        )
+        w, v, live = w * units, v / units, self._rates.structure.live
+
+        def jacobian(trial: Trial) -> np.ndarray:
+            return np.nan_to_num(linearised(trial.setting.system, trial.rest).jacobian)[
+                np.ix_(live, live)
+            ]
+
+        own, value = jacobian(there), there.values[found.parameter]
+        for matrix, vector in ((own, w[live]), (own.T, v[live])):
+            rounding = 1e-13 * np.abs(np.diag(own)).max() * np.abs(vector)
+            require_agreement(
+                matrix @ vector, Expected(0.0, 1e-7 * np.abs(matrix) @ np.abs(vector) + rounding)
+            )
+        curvature = curvature_at(there.setting, w)[live]
+        require_agreement(
+            numbers(found.a),
+            Expected(v[live] @ curvature, 1e-10 * np.abs(v[live]) @ np.abs(curvature)),
+        )
+        above, below = (
+            jacobian(there.at({found.parameter: value * (1 + s)})) for s in (_STEP, -_STEP)
+        )
+        b = v[live] @ (above - below) @ w[live] / (2 * _STEP * value)
+        require_agreement(numbers(found.b), Expected(b), 1e-5)
+
+    def _require_simple_zero(self) -> None:
+        rates = self._rates
+        healthy = [x for x in rates.state if x not in rates.infected]
+        rows, columns = ([rates.state.index(x) for x in own] for own in (rates.infected, healthy))
+        if any(self._jacobian[rows, columns]):
+            raise NoFormula(
+                "An uninfected class feeds the infected, so the bifurcation is not at R0 = 1."
+            )
+        totals = self._rest.totals_without_infection()
+        weights = sympy.Matrix([[one.weights.get(x, 0) for x in healthy] for one in totals])
+        if weights.rank() > len(self._rest.totals):
+            raise NoFormula(
+                "The theorem needs a simple zero eigenvalue, and here the disease-free states "
+                "form a continuum."
+            )
+
+    def _threshold(self, infection: Infection) -> tuple[sympy.Symbol, Tree, list[Trial]]:
+        """A parameter, its critical value, and the trials moved there, the stated one first."""
+        work = self._work
+        for parameter, value in self._critical_values(infection):
+            critical = work.tree(self._notation.with_named_brackets(value))
+            stated, *others = (self._at_threshold(t, parameter.name, critical) for t in work.trials)
+            if stated and any(others):
+                return parameter, critical, [stated, *filter(None, others)]
+        raise NoFormula("No parameter was found that brings R0 to 1 through a linear equation.")
+
+    def derive(self, infection: Infection, part: Part) -> CentreManifold:
+        work, notation = self._work, self._notation
+        self._require_simple_zero()
+        parameter, critical, trials = self._threshold(infection)
+        notation.move_to(trials[-1].values)  # for the signs of the brackets
+        self._jacobian = self._jacobian.applyfunc(notation.hidden)
+        with work.algebra():
+            right, left = self._null_vectors(self._rates.infected[infection.block.core.argmax()])
+            a, b = map(work.tree, self._coefficients(parameter, right, left))
+        symbols, stated = [*right.values(), *left.values()], work.numbers(trials[0])
+        direction = _DIRECTIONS.get(np.sign(stated(a)), Direction.DEGENERATE)
+        vectors = {one.name: notation.trees[one.name] for one in symbols}
+        found = CentreManifold(parameter.name, critical, vectors, a, b, direction)
+        for there in trials:
+            self._check(there, found, right, left)
+        star = notation.label(f"{parameter}*", f"{{{notation.latex[parameter.name]}}}^{{*}}")
+        part.lines += [
+            f"R0 = 1 where {parameter} has the critical value",
+            Formula(star, critical),
+            "There the Jacobian has these right and left null vectors. The left one is zero in "
+            "the uninfected classes.",
+            *map(work.definition, symbols),
+            "The coefficients of Castillo-Chavez and Song (2004) are",
+            Formula(notation.label("coefficient a", r"\mathbf{a}"), a),
+            Formula(notation.label("coefficient b", r"\mathbf{b}"), b),
+            f"At the present values the critical {parameter} is {stated(critical):.6g}, and the "
+            f"coefficients are {stated(a):.4g} and {stated(b):.4g}. By the sign of the first, "
+            f"the bifurcation is {direction}.",
+        ]
+        return found
