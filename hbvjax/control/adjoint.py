@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -44,8 +44,9 @@ class _Probes(NamedTuple):
 class _Errors(NamedTuple):
     gradient: Array
     costate: Array
-    equations: list[Array]
-    laws: list[Array]
+    equations: list[Float[Array, " probes"]]
+    laws: list[Float[Array, " probes"]]
+    points: Float[Array, "probes values"]  # the time, the state, the controls and the costates
 
 
 def compare_with_autodiff(
@@ -75,7 +76,10 @@ def compare_with_autodiff(
 
 @dataclass(frozen=True)
 class AdjointCheck(Tabular):
-    """`equations` and `laws` hold the relative error of each; `wrong` names the faulty."""
+    """`equations` and `laws` hold the relative error of each; `wrong` names the faulty.
+
+    `counterexamples` has a point at which each of those fails.
+    """
 
     adjoint_error: float
     gradient_error: float
@@ -84,6 +88,7 @@ class AdjointCheck(Tabular):
     laws: dict[str, float]
     wrong: tuple[str, ...]
     passed: bool
+    counterexamples: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @property
     def summary(self) -> str:
@@ -160,7 +165,9 @@ def _check(
         return [gaps[place] for place, _ in equations], [law_error(*law) for law in laws]
 
     probed = jax.vmap(at_probe)(grid.node_times[nodes], forward.states[nodes], u, costates)
-    return _Errors(in_gradient, in_costate, *jax.tree.map(jnp.max, probed))
+    count = len(problem.model.compartments)
+    points = [grid.node_times[nodes], forward.states[nodes, :count], u, costates[:, :count]]
+    return _Errors(in_gradient, in_costate, *probed, jnp.column_stack(points))
 
 
 def check_adjoint(
@@ -224,8 +231,13 @@ def check_adjoint(
     if problem.constraints or problem.terminal_constraints:
         grid = with_any_multipliers(grid, u, random)
     errors = jax.device_get(_check(grid, u, equations, formulae, probes))
-    by_equation = dict(zip(costates or {}, map(float, errors.equations), strict=True))
-    by_law = dict(zip(laws or {}, map(float, errors.laws), strict=True))
+    probed = dict(
+        zip([*(costates or {}), *(laws or {})], errors.equations + errors.laws, strict=True)
+    )
+    by_equation, by_law = (
+        {n: float(probed[n].max()) for n in own or {}} for own in (costates, laws)
+    )
+    names = ["t", *model.compartments, *problem.controls, *_costate_names(model)]
     wrong = [name for name, error in by_equation.items() if not error <= _EQUATION_TOLERANCE]
     wrong += [name for name, error in by_law.items() if not error <= _LAW_TOLERANCE]
     error = float(np.max([errors.gradient, errors.costate]))
@@ -238,4 +250,8 @@ def check_adjoint(
         by_law,
         tuple(wrong),
         passed,
+        {
+            n: dict(zip(names, errors.points[probed[n].argmax()].tolist(), strict=True))
+            for n in wrong
+        },
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvjax.common.errors import InputError, require_known
+from hbvjax.model.base import with_named
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, quantity
@@ -62,6 +63,7 @@ class ControlProblem(eqx.Module):
     ):
         if not bounds:
             raise InputError("A control problem needs bounds for at least one control.")
+        model = with_named(model, bounds)
         for name in bounds:
             require_known(name, model.parameters, "control (a control is a parameter)")
             if isinstance(model.parameters[name], Series):
