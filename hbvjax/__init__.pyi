@@ -1,6 +1,5 @@
 # The public API. `lazy_loader` reads this file, so that `import hbvjax` stays quick.
 from . import plot as plot
-from .analysis.algebra.r0_formula import r0_formula as r0_formula
 from .analysis.checks import check_model as check_model
 from .analysis.equilibria.bifurcation import bifurcation as bifurcation
 from .analysis.equilibria.refinement import equilibrium as equilibrium
@@ -27,8 +26,12 @@ from .control.problem import ControlProblem as ControlProblem
 from .control.solution import optimal_control as optimal_control
 from .control.strategies import compare_strategies as compare_strategies
 from .control.sweep import Sweep as Sweep
+from .derivation.claims.checking import check_claims as check_claims
+from .derivation.r0_formula import r0_formula as r0_formula
+from .derivation.result import derive as derive
 from .expressions.arithmetic import power as power
 from .expressions.arithmetic import ratio as ratio
+from .files.converting import convert as convert
 from .files.data.tables import read_table as read_table
 from .files.loading import load as load
 from .files.loading import model_names as model_names

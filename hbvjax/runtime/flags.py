@@ -17,18 +17,22 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 # Undocumented. It lets XLA's CPU backend compile a solver's loop whole, where it would otherwise
 # dispatch each operation of each step.
 _WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_NO_UNROLLING = "xla_cpu_disable_loop_unrolling"
 _WIDE_VECTORS = "--xla_cpu_prefer_vector_width"
 _NEWER_GENERATOR = "--xla_cpu_use_fusion_emitters"
 
 
+def _with_extra_option(flags: str, name: str, value: int) -> str:
+    if name in flags:
+        return flags
+    if _EXTRA_OPTIONS in flags:
+        return re.sub(f"{_EXTRA_OPTIONS}[\"']?", rf"\g<0>{name}={value},", flags)
+    return f"{flags} {_EXTRA_OPTIONS}{name}={value}"
+
+
 def tuned_flags(flags: str) -> str:
     """The user's XLA flags with ours added. A flag that the user has set keeps its value."""
-    extra = f"{_WHOLE_LOOPS}=100000000"
-    if _WHOLE_LOOPS not in flags:
-        if _EXTRA_OPTIONS in flags:
-            flags = re.sub(f"{_EXTRA_OPTIONS}[\"']?", rf"\g<0>{extra},", flags)
-        else:
-            flags += f" {_EXTRA_OPTIONS}{extra}"
+    flags = _with_extra_option(flags, _WHOLE_LOOPS, 100_000_000)
     if _WIDE_VECTORS not in flags:
         flags += f" {_WIDE_VECTORS}=512"
     return flags.strip()
@@ -60,4 +64,5 @@ def favour_quick_compilation() -> None:
     if flags is None or _NEWER_GENERATOR in flags:
         return
     if _jaxlib_version() == _WITH_OLDER_GENERATOR:
+        flags = _with_extra_option(flags, _NO_UNROLLING, 1)  # a tenth sooner, and no slower
         os.environ["XLA_FLAGS"] = f"{flags} {_NEWER_GENERATOR}=false".strip()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hbvjax
-from generated import models
+from generated import formulae, models
 from generated.sweep import outcome
 
 long = pytest.mark.long
@@ -12,11 +12,18 @@ long = pytest.mark.long
 
 @pytest.mark.parametrize(
     "seed",
-    [4, 23, *(pytest.param(s, marks=long) for s in [*range(24, 44), 49, 267, 1017, 1021, 1036])],
+    [23, *(pytest.param(s, marks=long) for s in [4, *range(24, 44), 49, 267, 1017, 1021, 1036])],
 )
 def test_the_analysis_agrees_with_scipy(seed, tmp_path):
     verdict, detail = outcome(seed, tmp_path)
     assert verdict == "right", detail
+
+
+@long
+@pytest.mark.parametrize("seed", [24, 27, 36])
+def test_no_formula_disagrees_with_the_numbers(seed, tmp_path):
+    derived, wrong = formulae.outcome(seed, tmp_path)
+    assert derived.F and wrong == []
 
 
 def answers(model, names, units={}):

@@ -1,0 +1,272 @@
+"""The steps of a derivation in their order. Each builds on those before it, as far as they went."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Mapping
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike
+
+from hbvjax.analysis.equilibria.states import linearised
+from hbvjax.analysis.system import is_periodic
+from hbvjax.analysis.threshold.faults import raise_fault
+from hbvjax.analysis.threshold.reproduction import threshold_with_indices
+from hbvjax.common.errors import InputError, listing
+from hbvjax.expressions.tree import Constant, Name, Tree
+from hbvjax.model.model import Model
+from hbvjax.structure.as_symbols import in_symbols
+
+from .centre_manifold import Bifurcating, CentreManifold
+from .endemic import Endemic, EndemicStates
+from .generations import Generations
+from .hamiltonian import Hamiltonian, Pontryagin
+from .indices import Indices
+from .notation import Notation
+from .numbers import Infection, ReproductionNumbers
+from .rates import Rates
+from .rest import Rest
+from .trials import Sampler, Trial, values_of
+from .working import Expected, Formula, NoFormula, Part, Rows, Working, in_units
+
+MOST_COMPARTMENTS = 60
+TITLES = {
+    "exit_rates": "Exit rates",
+    "disease_free": "The disease-free state",
+    "next_generation": "The next-generation matrix",
+    "r0": "The basic reproduction number",
+    "jacobian": "The Jacobian at the disease-free state",
+    "endemic": "Endemic states",
+    "sensitivity": "Sensitivity indices",
+    "centre_manifold": "The direction of the bifurcation",
+    "control": "Pontryagin's conditions",
+}
+_RANDOM_TRIALS = 3
+_SPREAD = 0.4
+
+
+class Steps:
+    """What was not found stays None or empty, and its part says why."""
+
+    def __init__(self, model: Model, seconds: float, seed: int):
+        if len(model.compartments) > MOST_COMPARTMENTS:
+            raise InputError(f"Formulae are derived for up to {MOST_COMPARTMENTS} compartments.")
+        system = in_symbols(model)
+        self.work = Working(model, system, Notation(system, values_of(model)), seconds)
+        self.notation, self._seed = self.work.notation, seed
+        self.parts = {key: Part(title) for key, title in TITLES.items()}
+        self.is_periodic = is_periodic(model)
+        self.pinned: list[str] = []
+        self.rates: Rates | None = None
+        self.rest: Rest | None = None
+        self.disease_free: dict[str, Tree] | None = None
+        self.generations: Generations | None = None
+        self.matrices: dict[str, Rows] = {}
+        self.r0: sympy.Symbol | None = None
+        self.is_threshold = True  # or else `r0` is that of the mean rates
+        self.infections: list[Infection] = []
+        self.indices: dict[sympy.Symbol, dict[str, Tree | None]] = {}
+        self._jacobian: sympy.Matrix | None = None
+        self.endemic: list[Endemic] = []
+        self.centre_manifold: CentreManifold | None = None
+        self.pontryagin: Pontryagin | None = None
+
+    @contextlib.contextmanager
+    def _attempt(self, key: str, subject: str | None = None) -> Iterator[Part]:
+        with self.work.attempt(self.parts[key], subject or TITLES[key]):
+            yield self.parts[key]
+
+    @property
+    def largest_infection(self) -> Infection | None:
+        """The one that gives R0 at the stated values."""
+        return max(
+            self.infections, key=lambda one: one.number_in(self.work.trials[0]), default=None
+        )
+
+    def up_to_r0(self, alone: bool = False) -> None:
+        """`alone` is for when nothing else is wanted: no indices, and no formula of the state."""
+        work = self.work
+        with self._attempt("r0"):
+            stated = Trial(work.model, not (alone or self.is_periodic))
+            if stated.fault.is_a_mistake:
+                raise_fault(stated.threshold.fault)
+            self._sample(stated)
+            with work.algebra():
+                zeros = [name for name in self.pinned if not stated.values[name]]
+                self.rates = Rates(work, zeros)
+        if self.rates is None:
+            return
+        with self._attempt("r0"):
+            raise_fault(work.trials[0].threshold.fault)
+            self.rest = Rest(work, self.rates)
+            if alone:
+                self.rest.totals = []  # S/N is then 1, whatever size the population has
+                self.rest.leave_as_numbers()
+            else:
+                self.disease_free = self.rest.derive(self.parts["disease_free"])
+        if self.rest:
+            self._next_generation(self.rates, self.rest)
+
+    def _sample(self, stated: Trial) -> None:
+        sampler = Sampler(stated, self._seed)
+        trials = [stated, *sampler.draw(_RANDOM_TRIALS, _SPREAD)]
+        if len(trials) < 2:
+            raise NoFormula("The model changes its kind at any nearby values, so none was checked.")
+        # A formula describes one set of occupied classes, and the fullest contains the others.
+        self.work.trials = [stated, *sorted(trials[1:], key=lambda one: (one.rest > 0).sum())]
+        self.pinned = sampler.pinned
+        self.notation.move_to(self.work.trials[-1].values)
+
+    def _next_generation(self, rates: Rates, rest: Rest) -> None:
+        work, label = self.work, self.notation.label
+        with self._attempt("next_generation", "F and V") as part:
+            with work.algebra():
+                found = Generations(work, rates, rest)
+            new = work.checked_matrix(found.new, lambda one: found.numbers_in(one)[0])
+            moves = work.checked_matrix(found.transitions, lambda one: found.numbers_in(one)[1])
+            means = "the means over a period of " if self.is_periodic else ""
+            part.lines += [
+                f"With the infected in the order {', '.join(x.name for x in rates.infected)}, "
+                f"{means}the matrices of new infections and of transitions are",
+                Formula(label("F", r"\mathbf{F}"), new),
+                Formula(label("V", r"\mathbf{V}"), moves),
+            ]
+            self.generations, self.matrices = found, {"F": new, "V": moves}
+        if self.generations is None:
+            self.parts["r0"].left_out["R0"] = "It needs F and V."
+            return
+        with self._attempt("next_generation", "the reduced matrix") as part:
+            self._reduced(self.generations, part)
+        with self._attempt("r0", "the formula of R0") as part:
+            if "K" not in self.matrices:
+                raise NoFormula("It needs the reduced matrix.")
+            self._reproduction_number(self.generations, part)
+
+    def _reduced(self, generations: Generations, part: Part) -> None:
+        places = generations.entered
+        with self.work.algebra():
+            matrix = generations.reduced(places)
+        rows = self.work.checked_matrix(matrix, lambda one: generations.reduced_in(one, places))
+        self.matrices["K"] = rows
+        entered = listing((generations.infected[i].name for i in places), len(places))
+        text = f"New infections begin in {entered}, so the next-generation matrix reduces to"
+        if len(places) == 1:
+            part.lines.append(f"{text} one number.")
+        elif places:
+            part.lines += [text, Formula(self.notation.label("K", r"\mathbf{K}"), rows)]
+        if generations.has_many_paths:
+            part.lines.append(
+                "The entries of the inverse of V are named by row and column. Each is the mean "
+                "time in the row's class of a case that began in the column's."
+            )
+
+    def _reproduction_number(self, generations: Generations, part: Part) -> None:
+        work, notation = self.work, self.notation
+        self.is_threshold = not self.is_periodic or len(generations.infected) == 1
+        if self.is_threshold:
+            whole = notation.symbol(("R0", "R_{0}"), ("R_0", r"\mathcal{R}_{0}"))
+        else:
+            whole = notation.symbol(("R0_mean", r"\overline{R}_{0}"))
+            part.lines.append(
+                "With several infected classes, the R0 of a periodic model has no formula. What "
+                "follows is that of the mean rates, which is not the threshold."
+            )
+        infections = ReproductionNumbers(work, generations, part).derive(whole)
+        if self.is_threshold:
+            work.checked([whole], lambda trial: Expected(trial.r0))
+        value = work.numbers(work.trials[0])(Name(whole.name, 0))
+        part.lines.append(f"At the present values, {whole.name} = {value:.6g}.")
+        self.r0, self.infections = whole, infections
+
+    def sensitivity(self) -> None:
+        part = self.parts["sensitivity"]
+        if not self.infections or self.is_periodic:
+            part.left_out[part.title] = "They need a formula for R0, in a model that is steady."
+            return
+        for infection in self.infections:
+            number = infection.number
+            if infection.polynomial is None:
+                part.left_out[f"the indices of {number.name}"] = (
+                    "They need the terms of its polynomial. The analysis has them as numbers."
+                )
+                continue
+            part.lines.append(
+                f"The index of {number.name} in a parameter is the ratio of their relative changes."
+            )
+            self.indices[number] = dict.fromkeys(self.work.model.parameters)
+            expected = functools.cache(functools.partial(self._indices_in, infection))
+            for name in self.work.model.parameters:
+                with self._attempt("sensitivity", f"the index of {number.name} in {name}"):
+                    self._index(infection, name, expected, part)
+            if zero := [n for n, one in self.indices[number].items() if one == Constant(0.0)]:
+                part.lines.append(f"It is zero for {listing(zero, len(zero))}.")
+
+    def _indices_in(self, infection: Infection, trial: Trial) -> Mapping[str, ArrayLike]:
+        if len(self.infections) == 1:
+            return trial.indices
+        return threshold_with_indices(trial.model, infection.block.core)[1]
+
+    def _index(
+        self,
+        infection: Infection,
+        name: str,
+        expected: Callable[[Trial], Mapping[str, ArrayLike]],
+        part: Part,
+    ) -> None:
+        indices = Indices(self.notation, sympy.Symbol(name))
+        with self.work.algebra():
+            index = indices.of_number(infection)
+        (tree,) = self.work.checked([index], lambda trial: Expected(expected(trial)[name], 1e-11))
+        self.indices[infection.number][name] = tree
+        if index != 0:
+            part.lines.append(
+                Formula(self.notation.label(*indices.names_for(infection.number)), tree)
+            )
+
+    def equilibria(self) -> None:
+        work, rates = self.work, self.rates
+        if rates is None or self.is_periodic:
+            reason = "A periodic model has cycles." if rates else "The model could not be analysed."
+            for key in ("jacobian", "endemic", "centre_manifold"):
+                self.parts[key].left_out[TITLES[key]] = reason
+            return
+        with self._attempt("jacobian") as part:
+            self._linearise(rates, part)
+        with self._attempt("endemic") as part:
+            self.endemic = EndemicStates(work, rates, self.rest, self.infections).derive(part)
+        with self._attempt(
+            "centre_manifold", "the coefficients of Castillo-Chavez and Song"
+        ) as part:
+            if self._jacobian is None or self.rest is None or self.largest_infection is None:
+                raise NoFormula("They need the formulae of R0 and of the Jacobian.")
+            found = Bifurcating(work, rates, self.rest, self._jacobian)
+            self.centre_manifold = found.derive(self.largest_infection, part)
+
+    def _linearise(self, rates: Rates, part: Part) -> None:
+        rest, live = self.rest, rates.structure.live
+        if rest is None:
+            raise NoFormula("The model has no such state.")
+
+        def expected(trial: Trial) -> Expected:
+            units = rest.units_in(trial)[live]
+            whole = np.asarray(linearised(trial.setting.system, trial.rest).jacobian)
+            return in_units(
+                whole[np.ix_(live, live)] * np.outer(1 / units, units), trial.scales[live] / units
+            )
+
+        with self.work.algebra():
+            matrix = rest.slopes([rates.change(x) for x in rates.state], rates.state)
+        self.matrices["J"] = self.work.checked_matrix(matrix, expected)
+        self._jacobian = matrix
+        part.lines += [
+            f"In the order {', '.join(x.name for x in rates.state)}, it is",
+            Formula(self.notation.label("J", r"\mathbf{J}"), self.matrices["J"]),
+        ]
+
+    def control(self) -> None:
+        with self._attempt("control") as part:
+            if (problem := self.work.model.control_problem()) is None:
+                raise NoFormula("The model has no control problem.")
+            if self.work.has_events:
+                raise NoFormula("They are not derived for a model with events.")
+            self.pontryagin = Hamiltonian(self.work, problem).derive(part, self._seed)
