@@ -2,6 +2,7 @@
 
     python experiments/reproduce.py [--write]
 
+The papers' formulae are in experiments/claims, in the form that `hbvjax derive --check` takes.
 Every verdict is computed. With --write, the table replaces that in docs/papers.md.
 """
 
@@ -9,12 +10,11 @@ import sys
 import tomllib
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from claims import closed_forms as forms
-from claims.derivations import OTOO_COSTATES, OTOO_LAWS
-from pages import DOCS, markdown_table, publish
+from pages import markdown_table, publish
 
 import hbvjax
 
@@ -28,8 +28,7 @@ KIEMTORE_TABLE_5 = {
     **{"omega1": -0.153987, "omega2": 0.116475, "gamma_a": -0.965469, "gamma_c": -0.066392},
     "gamma_tr": -0.124634,
 }
-PETER_TABLE_1 = {"pi": 1.0, "beta": 0.8873, "alpha": 0.1127, "p": 0.0902, "theta": -0.0827}
-PETER_TABLE_1 |= {"gamma": -0.1972, "delta": -0.5127, "mu": -1.2074}
+VERDICTS = {"right": "agrees", "wrong": "differs"}
 PETER_UPPER_BOUND_UNTIL = {
     "g1": {"g1": 3.0},
     "g2": {"g2": 3.0},
@@ -50,28 +49,44 @@ def number(what: str, published: float, ours: float, within: float | None = None
     return claim(what, f"{published:.6g}", f"{ours:.6g}", agrees)
 
 
-def checked(what: str, errors: dict[str, float], wrong: tuple[str, ...]) -> Row:
-    ours = f"relative error {max(errors.values()):.0e}" if set(errors) & set(wrong) else "the same"
-    return claim(what, "as printed", ours, not set(errors) & set(wrong))
+def printed(path: str) -> dict[str, Any]:
+    return tomllib.loads((Path(__file__).parent / path).read_text("utf-8"))
+
+
+def checked(what: str, *claims: Any) -> Row:
+    """The worst of these results of `check_claims`."""
+    one = min(claims, key=lambda claim: claim.passed)
+    verdict = VERDICTS.get(one.verdict, one.verdict.value)
+    if one.claimed is None:
+        return what, "as printed", "the same" if one.passed else "another formula", verdict
+    return what, f"{one.claimed:.6g}", f"{one.actual:.6g}", verdict
+
+
+def all_of(check: Any, table: str) -> list[Any]:
+    return [one for one in check.claims if one.name.startswith(table)]
 
 
 def kiemtore() -> Iterator[Row]:
     counts, shares = hbvjax.load("kiemtore2024"), hbvjax.load("kiemtore2024-normalised")
-    found, printed = hbvjax.analyse(shares), forms.kiemtore(shares, as_printed=True)
-    mended, ours = forms.kiemtore(shares), forms.general(found)
-    yield number("R0 reported for Table 4", 2.5088, found.r0, 5e-5)
-    yield number("Disease-free v, by 3.12 as extracted", printed["V0"], ours["V0"])
-    yield number("The same, with phi2 p2 for phi2 p1", mended["V0"], ours["V0"])
-    yield number("R0 by 3.13 (omega1 twice), with that change", mended["R0 by 3.13"], found.r0)
-    yield number("R0 by 3.23, with that change", mended["R0"], found.r0)
+    found, mended = hbvjax.analyse(shares), printed("claims/kiemtore2024.toml")
+    check = hbvjax.check_claims(shares, **mended)
+    numbers = hbvjax.check_claims(shares, r0=2.5088, sensitivity=KIEMTORE_TABLE_5)
+    below = mended["definitions"]["below"].replace("phi2*p2", "phi2*p1")
+    extracted = hbvjax.check_claims(
+        shares, **mended | {"definitions": mended["definitions"] | {"below": below}}
+    )
+    earlier = hbvjax.check_claims(shares, **mended | {"r0": "above/(k7*k8 - omega1^2)"})
+    yield checked("R0 reported for Table 4", numbers["r0"])
+    yield checked("Disease-free v, by 3.12 as extracted", extracted["disease_free.V"])
+    yield checked("The same, with phi2 p2 for phi2 p1", check["disease_free.V"])
+    yield checked("R0 by 3.13 (omega1 twice), with that change, where ours is 1", earlier["r0"])
+    yield checked("R0 by 3.23, with that change", check["r0"])
 
     class WithReactivation(type(shares)):  # type: ignore[misc]
         infected = (*shares.infected, "R")
 
-    yield number(
-        "Threshold of 2.4, reactivation counted", mended["R0"], hbvjax.r0(WithReactivation())
-    )
-    yield number("Threshold of 2.1, growth counted", mended["R0"], hbvjax.r0(counts))
+    yield number("Threshold of 2.4, reactivation counted", found.r0, hbvjax.r0(WithReactivation()))
+    yield number("Threshold of 2.1, growth counted", found.r0, hbvjax.r0(counts))
     yield number(
         "Sum of the proportions of 2.4, disease-free", 1, sum(found.disease_free.state.values())
     )
@@ -102,24 +117,26 @@ def kiemtore() -> Iterator[Row]:
         f"fits of the reconstructed series within 1% in RMSE lie {apart:.0%} of a range apart"
     )
     yield claim("Theorem 4.1: the minimiser is unique", "yes", ours_text, apart < 0.01)
-    for name, index in KIEMTORE_TABLE_5.items():
-        yield number(f"Table 5, {name}", index, found.sensitivity[name], 5e-7)
+    for name in KIEMTORE_TABLE_5:
+        yield checked(f"Table 5, {name}", numbers[f"sensitivity.{name}"])
 
 
 def otoo() -> Iterator[Row]:
     model = hbvjax.load("otoo2021")
-    ours, printed = forms.general(hbvjax.analyse(model)), forms.otoo(model)
-    yield number("Disease-free S, by 9", printed["S0"], ours["S0"])
-    yield number("Disease-free recovered, by 9", 0, hbvjax.disease_free(model).state["R"])
-    yield number("R0 by 15, at the state 9", printed["R0"], ours["R0"])
-    yield number("R0 by 15, at our state", forms.otoo(model, ours["S0"])["R0"], ours["R0"])
+    formulae = printed("claims/otoo2021.toml")
+    check, definitions = hbvjax.check_claims(model, **formulae), formulae["definitions"]
+    at_own_state = hbvjax.check_claims(model, r0="printed/k1", definitions=definitions)
+    yield checked("Disease-free S, by 9", check["disease_free.S"])
+    yield checked("Disease-free recovered, by 9", check["disease_free.R"])
+    yield checked("R0 by 15, at the state 9, where ours is 1", at_own_state["r0"])
+    yield checked("R0 by 15, at our state", check["r0"])
     yield number(
         "Bound on the total, 5", model.mu1 / model.mu2, hbvjax.check_model(model).bound or 0
     )
     high = model.replace(beta1=10)
-    ours, printed = forms.general(hbvjax.analyse(high)), forms.otoo(high)
-    for name in ("S*", "E*", "I*", "T*", "V*", "R*"):
-        yield number(f"Endemic {name[0]} at beta1 = 10", printed[name], ours[name])
+    endemic = hbvjax.check_claims(high, endemic=formulae["endemic"], definitions=definitions)
+    for name in formulae["endemic"]:
+        yield checked(f"Endemic {name} at beta1 = 10", endemic[f"endemic.{name}"])
     evidence = hbvjax.lyapunov(high, "volterra")
     yield claim(
         "Theorem 4.1: function 25 never rises, at beta1 = 10",
@@ -127,9 +144,8 @@ def otoo() -> Iterator[Row]:
         evidence.message,
         evidence.holds,
     )
-    check = hbvjax.check_adjoint(model, costates=OTOO_COSTATES, laws=OTOO_LAWS)
-    yield checked("Adjoint system 47", check.equations, check.wrong)
-    yield checked("Characterisation 50", check.laws, check.wrong)
+    yield checked("Adjoint system 47", *all_of(check, "costates"))
+    yield checked("Characterisation 50", *all_of(check, "laws"))
     table = hbvjax.compare_strategies(model)
     idle = table["none"].solution
     for letter, name in zip("ABC", ("u1,sigma1", "u1,sigma4", "sigma1,sigma4"), strict=True):
@@ -145,30 +161,25 @@ def otoo() -> Iterator[Row]:
 
 def peter() -> Iterator[Row]:
     model = hbvjax.load("peter2020")
-    found = hbvjax.analyse(model)
-    ours, printed = forms.general(found), forms.peter(model)
-    yield number("Disease-free S, by 8", printed["S0"], ours["S0"])
-    yield number("R0 by 9", printed["R0"], ours["R0"])
-    for name in ("S*", "C*", "I*", "R*"):
-        yield number(f"Endemic {name[0]}", printed[name], ours[name])
-    for name, index in PETER_TABLE_1.items():
-        yield number(f"Table 1, {name}", index, found.sensitivity[name], 5e-5)
+    formulae = printed("claims/peter2020.toml") | printed("../examples/peter2020_derivation.toml")
+    check = hbvjax.check_claims(model, **formulae)
+    yield checked("Disease-free S, by 8", check["disease_free.S"])
+    yield checked("R0 by 9", check["r0"])
+    for name in formulae["endemic"]:
+        yield checked(f"Endemic {name}", check[f"endemic.{name}"])
+    for name in formulae["sensitivity"]:
+        yield checked(f"Table 1, {name}", check[f"sensitivity.{name}"])
     function = (
         "(alpha + beta*theta/(mu + delta + gamma))/(mu + theta)*C + beta/(mu + delta + gamma)*I"
     )
-    evidence = hbvjax.lyapunov(model.replace(pi=model.pi * 0.9 / found.r0), function)
+    evidence = hbvjax.lyapunov(model.replace(pi=model.pi * 0.9 / hbvjax.r0(model)), function)
     yield claim(
         "Theorem 2: function 10 never rises, at R0 = 0.9", "yes", evidence.message, evidence.holds
     )
-    derivation = tomllib.loads((DOCS.parent / "examples" / "peter2020_derivation.toml").read_text())
-    check = hbvjax.check_adjoint(model, **derivation)
-    yield checked("Adjoint equations", check.equations, check.wrong)
-    for name, error in check.laws.items():
-        yield checked(
-            f"Law for {name}" + ", reading theta for phi" * (name == "g2"),
-            {name: error},
-            check.wrong,
-        )
+    yield checked("Adjoint equations", *all_of(check, "costates"))
+    for name in formulae["laws"]:
+        reading = ", reading theta for phi" if name == "g2" else ""
+        yield checked(f"Law for {name}{reading}", check[f"laws.{name}"])
     table = hbvjax.compare_strategies(model)
     for strategy, claims in PETER_UPPER_BOUND_UNTIL.items():
         solution = table[strategy].solution
@@ -186,17 +197,14 @@ def peter() -> Iterator[Row]:
 
 
 def nwaokolo() -> Iterator[Row]:
-    model = hbvjax.load("nwaokolo2020")
-    ours, printed = forms.general(hbvjax.analyse(model)), forms.nwaokolo(model)
-    yield number("Disease-free S, by 6", printed["S0"], ours["S0"])
-    yield number("R0 by 17", printed["R0 by 17"], ours["R0"])
-    yield number("R0 as S0 over the endemic S, in 29", printed["R0"], ours["R0"])
-    critical = model.replace(beta=model.beta / ours["R0"])
-    yield number(
-        "Formula 17 where our R0 is 1", forms.nwaokolo(critical)["R0 by 17"], hbvjax.r0(critical)
-    )
-    yield number("Endemic S, by 28", printed["S*"], ours["S*"])
-    yield number("Endemic A, by 29", printed["A*"], ours["A*"])
+    model, formulae = hbvjax.load("nwaokolo2020"), printed("claims/nwaokolo2020.toml")
+    check = hbvjax.check_claims(model, **formulae)
+    ratio = hbvjax.check_claims(model, r0="s0/s", definitions=formulae["definitions"])
+    yield checked("Disease-free S, by 6", check["disease_free.S"])
+    yield checked("R0 by 17", check["r0"])
+    yield checked("R0 as S0 over the endemic S, in 29", ratio["r0"])
+    yield checked("Endemic S, by 28", check["endemic.S"])
+    yield checked("Endemic A, by 29", check["endemic.A"])
     yield number("Bound on the total, 3", 1, hbvjax.check_model(model).bound or 0)
 
 

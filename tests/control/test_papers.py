@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
-from claims.derivations import OTOO_COSTATES, OTOO_LAWS
 from support import EXAMPLES, REFERENCE
 
 import hbvjax
-from hbvjax.files.loading import read_derivation
+from hbvjax.expressions.expression import Expression
+from hbvjax.files.loading import read_claims
 
-PETER = read_derivation(EXAMPLES / "peter2020_derivation.toml")
+PETER = read_claims(EXAMPLES / "peter2020_derivation.toml")
 
 
 @pytest.mark.parametrize("method", ["sweep", "direct"])
@@ -27,15 +27,15 @@ def test_every_strategy_matches_casadi(name, method):
         assert last == pytest.approx(reference["final_state"], rel=5e-3)
 
 
-@pytest.mark.long
-def test_otoos_printed_system_passes_at_a_random_control():
-    check = hbvjax.check_adjoint(hbvjax.load("otoo2021"), costates=OTOO_COSTATES, laws=OTOO_LAWS)
-    assert check.passed and check.adjoint_error <= 1e-4
-
-
 def test_peters_adjoints_pass_and_his_law_for_g1_fails_by_name():
-    check = hbvjax.check_adjoint(hbvjax.load("peter2020"), **PETER)
+    model = hbvjax.load("peter2020")
+    check = hbvjax.check_adjoint(model, costates=PETER["costates"], laws=PETER["laws"])
     assert check.wrong == ("g1",) and not check.passed and check.adjoint_error <= 1e-4
+    at = check.counterexamples["g1"]
+    force = model.alpha * at["C"] + model.beta * at["I"]
+    gain = model.p * at["lambda_C"] + (1 - model.p) * at["lambda_I"] - at["lambda_S"]
+    printed = Expression(PETER["laws"]["g1"])(0.0, model.parameters | at)
+    assert abs(np.clip(printed, 0, 1) - np.clip(at["S"] * force * gain / 0.02, 0, 1)) > 0.9
 
 
 def test_even_the_smallest_dropped_term_is_named():

@@ -52,6 +52,7 @@ def test_typed_as_a_file_it_is_the_same_model(name):
 
 
 @pytest.mark.parametrize("name", [name for name in REFERENCE if "normalised" not in name])
+@pytest.mark.long
 def test_the_disease_free_state_is_stable_exactly_when_r0_is_below_one(name):
     model, sides = hbvjax.load(name), []
     sets = draw(model, np.random.default_rng(1), 40)
@@ -60,25 +61,6 @@ def test_the_disease_free_state_is_stable_exactly_when_r0_is_below_one(name):
         assert found.disease_free.stable == (found.r0 < 1)
         sides.append(found.r0 < 1)
     assert any(sides) and not all(sides)
-
-
-@pytest.mark.parametrize(
-    "name", [name for name in REFERENCE if name not in ("kiemtore2024", "nwaokolo2020-base")]
-)
-def test_the_papers_correct_closed_forms_agree_at_random_parameters(name):
-    from claims import closed_forms
-
-    model, random, compared = hbvjax.load(name), np.random.default_rng(2), 0
-    for _ in range(8):
-        values = {k: v * random.uniform(0.7, 1) for k, v in model.parameters.items()}
-        varied = model.replace(
-            **values | ({"beta1": random.uniform(15, 30)} if "otoo" in name else {})
-        )
-        found = hbvjax.analyse(varied)
-        for label, formula, general in closed_forms.correct(varied, found):
-            assert formula == pytest.approx(general, rel=1e-7), label
-            compared += 1
-    assert compared >= 16
 
 
 def test_otoo_has_an_endemic_state_at_high_transmission():

@@ -1,0 +1,1 @@
+"""An author's own formulae, tried against the model's numbers."""

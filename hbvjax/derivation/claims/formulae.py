@@ -1,0 +1,95 @@
+"""An author's formulae as functions of the parameters."""
+
+import graphlib
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+
+from hbvjax.common.errors import InputError
+from hbvjax.derivation.trials import Trial
+from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.parser import MAX_LENGTH
+from hbvjax.expressions.tokens import canonical
+from hbvjax.expressions.writing import substituted, tree_text
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
+from hbvjax.model.vocabulary import vocabulary
+
+R0 = "R0"
+
+
+def model_names(model: Model) -> list[str]:
+    return [*model.compartments, *model.parameters, *vocabulary(model).definitions, "total"]
+
+
+def parsed(
+    given: Mapping[str, str | float] | None, what: str, known: Collection[str]
+) -> dict[str, Expression]:
+    found = {}
+    for name, text in (given or {}).items():
+        try:
+            found[canonical(name)] = Expression(str(text))
+            found[canonical(name)].require_names(known)
+        except InputError as error:
+            raise InputError(f"{what}.{name}: {error}".removeprefix(".")) from None
+    return found
+
+
+def in_order(wanted: Iterable[Expression], meanings: Mapping[str, Expression]) -> list[str]:
+    """The names among `meanings` that these need, each after those that it needs itself."""
+    needs: dict[str, list[str]] = {}
+    waiting = [name for one in wanted for name in one.meanings(meanings) if name in meanings]
+    while waiting:
+        if (name := waiting.pop()) not in needs:
+            needs[name] = [
+                other for other in meanings[name].meanings(meanings) if other in meanings
+            ]
+            waiting += needs[name]
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise InputError(f"These formulae are circular: {circle}.") from None
+
+
+def written_out(expression: Expression, meanings: Mapping[str, Expression]) -> str:
+    """Its text without these names."""
+    lengths: dict[str, int] = {}
+
+    def length(one: Expression) -> int:
+        inside = (lengths[n] * one.text.count(n) for n in one.meanings(meanings) if n in meanings)
+        return len(one.text) + sum(inside)
+
+    for name in (names := in_order([expression], meanings)):
+        lengths[name] = length(meanings[name])
+    if length(expression) > MAX_LENGTH or len(names) > 100:
+        raise InputError(f"{expression.text[:40]} is too long once its definitions are put in.")
+    trees = {name: meanings[name].tree for name in names}
+    return tree_text(substituted(expression.tree, trees)) if names else expression.text
+
+
+class _Values(dict[str, float]):
+    """The model's own definitions are worked out only if a formula reads one."""
+
+    def __init__(self, trial: Trial, state: Mapping[str, float]):
+        super().__init__(trial.values | {**state})
+        self._model = trial.model
+
+    def __missing__(self, name: str) -> float:
+        if name not in model_names(self._model):
+            raise KeyError(name)
+        y = np.array([self[compartment] for compartment in self._model.compartments])
+        return float(scope(self._model, self["t"], y)[name])
+
+
+def value_of(
+    expression: Expression,
+    meanings: Mapping[str, Expression],
+    trial: Trial,
+    state: Mapping[str, float],
+) -> float:
+    """A name among `meanings` has its formula's value, even if `state` has one for it too."""
+    values = _Values(trial, state)
+    for name in in_order([expression], meanings):
+        values[name] = float(meanings[name](values["t"], values))
+    return float(expression(values["t"], values))
