@@ -1,0 +1,1 @@
+"""The flow diagram: which arrows it has, where everything goes, and its two drawings."""
