@@ -6,11 +6,13 @@ from .analysis import (
     global_sensitivity,
     r0_contours,
     sensitivity,
-    trajectory,
 )
 from .control import controlled, controls, cost_effectiveness, frontier
-from .diagram import flow_diagram
+from .diagram.drawing import flow_diagram
+from .diagram.tikz import flow_diagram_tikz
+from .dynamics import parameter_sweep, phase_portrait, trajectory
 from .fitting import autocorrelation, convergence, fit, residuals
+from .labels import symbols
 from .methods import comparison, waterfall
 from .uncertainty import draws, holdout, profile, projection
 
@@ -26,14 +28,18 @@ __all__ = [
     "effective_reproduction",
     "fit",
     "flow_diagram",
+    "flow_diagram_tikz",
     "frontier",
     "global_sensitivity",
     "holdout",
+    "parameter_sweep",
+    "phase_portrait",
     "profile",
     "projection",
     "r0_contours",
     "residuals",
     "sensitivity",
+    "symbols",
     "trajectory",
     "waterfall",
 ]

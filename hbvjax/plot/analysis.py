@@ -1,39 +1,23 @@
-"""Figures of trajectories, sensitivity and bifurcation."""
+"""Figures of reproduction numbers, sensitivity and bifurcation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike
 
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation, Branch
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.solve.simulate import Trajectory
 
-from .style import BLUE, GREY, VERMILION, axes, finish, lines, plain, time_label
+from .labels import symbol, typeset
+from .style import BLUE, GREY, VERMILION, axes, finish, lines, time_label
 
 MOST_BARS = 30
 _KINDS = {"prcc": "PRCC", "first_order": "first order", "total": "total"}
-
-
-def trajectory(
-    result: Trajectory, names: Sequence[str] | None = None, ax: Axes | None = None
-) -> Axes:
-    """The solution against time.
-
-    Args:
-        result: From `simulate`.
-        names: The values to draw. By default, all.
-        ax: The axes to draw on. By default, new ones.
-    """
-    ax, values = axes(ax), result.values
-    legend = lines(ax, result.t, {name: values[name] for name in names or values})
-    return finish(
-        ax, time_label(result.time_unit), "Size (units of the initial state)", legend[:20]
-    )
 
 
 def effective_reproduction(result: EffectiveReproduction, ax: Axes | None = None) -> Axes:
@@ -44,14 +28,17 @@ def effective_reproduction(result: EffectiveReproduction, ax: Axes | None = None
         ax: The axes to draw on. By default, new ones.
     """
     ax = axes(ax)
-    legend = lines(ax, result.t, {", ".join(one.infected): one.rt for one in result.infections})
+    shown: dict[str, ArrayLike] = {
+        typeset(", ".join(one.infected)): one.rt for one in result.infections
+    }
+    legend = lines(ax, result.t, shown)
     ax.axhline(1, color=GREY, linewidth=0.8)
     label = "Effective reproduction number"
     return finish(ax, time_label(result.time_unit), label, legend if len(legend) > 1 else ())
 
 
 def bar_size(count: int) -> tuple[float, float]:
-    return 6.0, max(2.4, 1.0 + 0.2 * min(count, MOST_BARS))
+    return 6.0, max(2.4, 0.8 + 0.17 * min(count, MOST_BARS))
 
 
 def _largest(values: Mapping[str, Number]) -> list[str]:
@@ -59,7 +46,7 @@ def _largest(values: Mapping[str, Number]) -> list[str]:
 
 
 def _name_bars(ax: Axes, names: list[str]) -> None:
-    ax.set_yticks(range(len(names)), [plain(name) for name in names])
+    ax.set_yticks(range(len(names)), [symbol(name) for name in names])
     ax.set_ylim(-0.7, len(names) - 0.3)
     ax.axvline(0, color=GREY, linewidth=0.8)
 
@@ -137,17 +124,20 @@ def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
         (VERMILION, "-", "endemic"),
         (GREY, "--", "dashed: unstable"),
     ]
+    if not result.endemic:
+        del keys[1]
+        ax.set(ylim=(-0.05, 1), yticks=[0])
     legend = [(Line2D([], [], color=colour, ls=dashes), name) for colour, dashes, name in keys]
     if result.crossings:
         values = [crossing.value for crossing in result.crossings]
         marks = ax.plot(values, np.zeros(len(values)), "o", color="black")[0]
-        legend.append((marks, f"R\u2080 = 1 ({result.crossings[0].direction})"))
+        legend.append((marks, typeset(f"R0 = 1 ({result.crossings[0].direction})")))
     for number, point in enumerate(result.hopf):
         mark = ax.axvline(point.value, color=GREY, linewidth=1, linestyle=":")
         if number == 0:
             legend.append((mark, "Hopf point"))
-    unit = "share of the population" if result.proportions else "units of the initial state"
-    return finish(ax, plain(result.parameter), f"Infected at equilibrium\n({unit})", legend)
+    what = "Share infected" if result.proportions else "Infected"
+    return finish(ax, symbol(result.parameter), f"{what} at equilibrium", legend)
 
 
 def r0_contours(grid: R0Grid, ax: Axes | None = None) -> Axes:
@@ -165,4 +155,4 @@ def r0_contours(grid: R0Grid, ax: Axes | None = None) -> Axes:
     if r0.min() < 1 < r0.max():
         edge = ax.contour(grid.x, grid.y, r0, [1.0], colors="white", linewidths=2)
         ax.clabel(edge, fmt=lambda _: "$R_0 = 1$")
-    return finish(ax, plain(grid.parameters[0]), plain(grid.parameters[1]))
+    return finish(ax, symbol(grid.parameters[0]), symbol(grid.parameters[1]))

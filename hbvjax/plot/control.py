@@ -2,12 +2,15 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from hbvjax.control.budgets import Frontier
 from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Status, Strategies
+from hbvjax.model.groups import groups_of
 
-from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, plain, time_label
+from .labels import symbol, total_label, typeset
+from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, time_label
 
 _MARKS = {
     Status.FRONTIER: (BLUE, "o"),
@@ -24,11 +27,13 @@ def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
         solution: From `optimal_control`.
         ax: The axes to draw on. By default, new ones.
     """
-    ax = axes(ax)
-    shown = {name: solution.controls[name] for name in solution.use or solution.controls}
-    legend = lines(ax, solution.t, shown)
-    unit = solution.problem.model.time_unit
-    return finish(ax, time_label(unit), "Control (units of its parameter)", legend)
+    ax, model = axes(ax), solution.problem.model
+    shown: dict[str, ArrayLike] = {
+        symbol(n, model): solution.controls[n] for n in solution.use or solution.controls
+    }
+    return finish(
+        ax, time_label(model.time_unit), "Control", lines(ax, solution.t, shown), across=4
+    )
 
 
 def controlled(
@@ -39,15 +44,18 @@ def controlled(
     Args:
         solution: From `optimal_control`.
         baseline: The same with `use=()`.
-        name: The compartment or definition.
+        name: The compartment or definition. One that has groups is added up over them.
         ax: The axes to draw on. By default, new ones.
     """
-    ax = axes(ax)
+    ax, model = axes(ax), solution.problem.model
+    groups = groups_of(model)
     legend = [
-        (ax.plot(one.t, one.values[name], **line_style(i))[0], label)
+        (ax.plot(one.t, groups.total(name, one.values), **line_style(i))[0], label)
         for i, (one, label) in enumerate([(solution, "with control"), (baseline, "without")])
     ]
-    return finish(ax, time_label(solution.problem.model.time_unit), plain(name), legend)
+    return finish(
+        ax, time_label(model.time_unit), total_label(name, groups, model), legend, across=2
+    )
 
 
 def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
@@ -57,7 +65,7 @@ def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
         table: From `compare_strategies`.
         ax: The axes to draw on. By default, new ones.
     """
-    ax = axes(ax)
+    ax, model = axes(ax), table[table.best].solution.problem.model
     legend = []
     points = {name: (one.averted, one.cost) for name, one in table.strategies.items()}
     for status, (colour, marker) in _MARKS.items():
@@ -72,10 +80,11 @@ def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
         while any((np.abs(place - other) < (0.2, 0.05)).all() for other in placed):
             place = place + np.array([0, 0.01])
         placed.append(place)
-        ax.text(*(place + np.array([0.02, -0.015])) * size, plain(name), fontsize=8)  # type: ignore[call-arg]
+        label = typeset(name.replace(",", ", "), model)
+        ax.text(*(place + np.array([0.015, -0.05])) * size, label, fontsize=8)  # type: ignore[call-arg]
     ax.margins(x=0.25, y=0.12)
     ax.set_xlim(left=min(x for x, _ in points.values()) - 0.05 * size[0])
-    return finish(ax, "Infections averted", "Added cost of the controls (cost units)", legend)
+    return finish(ax, "Infections averted", "Added cost of the controls", legend)
 
 
 def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
@@ -92,4 +101,4 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     if doubtful.any():
         marks = ax.plot(result.budgets[doubtful], result.objectives[doubtful], "X", color=VERMILION)
         legend.append((marks[0], "not converged"))
-    return finish(ax, plain(f"Budget: {result.limited}"), "Lowest objective (cost units)", legend)
+    return finish(ax, typeset(f"Budget: {result.limited}"), "Lowest objective", legend)

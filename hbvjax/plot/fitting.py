@@ -10,39 +10,114 @@ from hbvjax.common.notices import Code, having
 from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.residuals import ResidualCheck, correlation_at
-from hbvjax.fitting.result import Fit
+from hbvjax.fitting.result import Fit, best_of, models_of, rows_in
 from hbvjax.fitting.run import Run
+from hbvjax.uncertainty.bands import Band
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.fitted_bands import curve_bands, noise_band
 
-from .style import BLUE, GREY, axes, data_points, finish, line_style, plain, time_label
+from .labels import plain
+from .style import BLUE, GREY, Legend, axes, data_points, finish, line_style, time_label
 
 
-def fit(fits: Fit | Sequence[Fit], column: str | None = None, ax: Axes | None = None) -> Axes:
-    """One observed series, with the curve of each fit.
+def _of(what: str, column: str) -> str:
+    """On two lines where one would run off the panel."""
+    gap = " " if len(what + column) < 30 else "\n"
+    return f"{what} of{gap}{plain(column)}"
+
+
+def rows_shown(fit: Fit, column: str, condition: str) -> np.ndarray:
+    return ~np.isnan(fit.observed[column]) & rows_in(fit.labels, condition)
+
+
+def conditions_with(fit: Fit, column: str) -> list[str]:
+    return [name for name in models_of(fit) if rows_shown(fit, column, name).any()]
+
+
+def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> str:
+    """By default, the first that has this series. Its name goes above the axes."""
+    known = conditions_with(fit, column)
+    if condition is not None:
+        require_known(condition, filter(None, known), "condition")
+    if len(fit.conditions) > 1:
+        ax.annotate(
+            plain(condition or known[0]),
+            (0.02, 1),
+            xycoords="axes fraction",
+            va="top",
+            weight="bold",
+        )
+    return condition or known[0]
+
+
+def _curve(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarray]:
+    series = next(s for s in objective_of(fit.problem).settings.series if s.column == column)
+    if series.has_period or series.trials is not None:  # these exist only at the times of the data
+        known = rows_shown(fit, column, condition)
+        return fit.t[known], fit.fitted[column][known]
+    path = fitted_path(fit.problem, models_of(fit)[condition], condition)
+    return np.asarray(path.t), np.asarray(path.values[f"observed {column}"])
+
+
+def _bands(ax: Axes, fit: Fit, column: str, condition: str, of_curve: Band | None) -> Legend:
+    if not fit.residual_checks:  # the integral loss assumes no noise
+        return []
+    t, curve = _curve(fit, column, condition)
+    low, high = noise_band(fit, column, condition, t, curve)
+    noise = ax.fill_between(t, low, high, color=GREY, alpha=0.15, linewidth=0)
+    if of_curve is None:
+        return [(noise, "95% range of the noise")]
+    known = rows_shown(fit, column, condition)
+    # The band is known at the times of the data, and follows the curve between them.
+    gaps = (side[known] - fit.fitted[column][known] for side in (of_curve.lower, of_curve.upper))
+    low, high = (curve + np.interp(t, fit.t[known], gap, left=np.nan) for gap in gaps)
+    band = ax.fill_between(t, low, high, color=BLUE, alpha=0.25, linewidth=0)
+    return [(band, "95% band of the curve"), (noise, "95% range of the noise")]
+
+
+def draw_fit(
+    fits: Sequence[Fit], column: str, condition: str | None, of_curve: Band | None, ax: Axes
+) -> Axes:
+    best = best_of(fits)
+    condition = condition_shown(best, column, condition or None, ax)
+    series = next(s for s in objective_of(best.problem).settings.series if s.column == column)
+    known = rows_shown(best, column, condition)
+    seen = best.observed[column][known]
+    origin = "reconstructed data" if having(Code.RECONSTRUCTED_DATA, best.warnings) else "data"
+    legend = [(data_points(ax, best.t[known], seen, zorder=3), origin)]
+    for i, one in enumerate(fits):
+        label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
+        legend.append((ax.plot(*_curve(one, column, condition), **line_style(i))[0], label))
+    bands = _bands(ax, best, column, condition, of_curve)
+    if series.is_lognormal and seen.max() > 100 * seen.min():
+        ax.set(yscale="log", ylim=(seen.min() / 10, seen.max() * 10))
+    what = _of("Increase", column) if series.cumulative else plain(column)
+    return finish(ax, time_label(best.model.time_unit), what, [*legend, *bands], across=2)
+
+
+def fit(
+    fits: Fit | Sequence[Fit],
+    column: str | None = None,
+    ax: Axes | None = None,
+    *,
+    draws: Draws | None = None,
+    condition: str | None = None,
+) -> Axes:
+    """One observed series, with the curve of each fit and the range of the best one's noise.
 
     Args:
         fits: One fit, or several of one problem.
         column: The series. By default, the first.
         ax: The axes to draw on. By default, new ones.
+        draws: From `bootstrap` or `nuts` of the best fit, for a 95% band around its curve.
+        condition: The region or experiment, if there are several. By default, the first.
     """
-    ax, fits = axes(ax), [fits] if isinstance(fits, Fit) else fits
-    first = fits[0]
-    column = column or next(iter(first.observed))
-    require_known(column, first.observed, "observed column")
-    series = next(s for s in objective_of(first.problem).settings.series if s.column == column)
-    known = ~np.isnan(first.observed[column])
-    origin = "reconstructed data" if having(Code.RECONSTRUCTED_DATA, first.warnings) else "data"
-    legend = [(data_points(ax, first.t[known], first.observed[column][known], zorder=3), origin)]
-    # An incidence or a sample exists only at the times of the data.
-    at_data = series.has_period or series.trials is not None
-    for i, one in enumerate(fits):
-        t, y = one.t[known], one.fitted[column][known]
-        if not at_data:
-            path = fitted_path(one.problem, one.model)
-            t, y = np.asarray(path.t), np.asarray(path.values[f"observed {column}"])
-        label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
-        legend.append((ax.plot(t, y, **line_style(i))[0], label))
-    what = f"Increase of {plain(column)}" if series.cumulative else plain(column)
-    return finish(ax, time_label(first.model.time_unit), f"{what} (units of the data)", legend)
+    fits = [fits] if isinstance(fits, Fit) else fits
+    column = column or next(iter(fits[0].observed))
+    require_known(column, fits[0].observed, "observed column")
+    return draw_fit(
+        fits, column, condition, curve_bands(draws)[column] if draws else None, axes(ax)
+    )
 
 
 def _check_of(fit: Fit, column: str | None) -> tuple[str, ResidualCheck]:
@@ -52,21 +127,28 @@ def _check_of(fit: Fit, column: str | None) -> tuple[str, ResidualCheck]:
     return column, choose(column, fit.residual_checks, "observed column")
 
 
-def residuals(fit: Fit, column: str | None = None, ax: Axes | None = None) -> Axes:
+def residuals(
+    fit: Fit, column: str | None = None, ax: Axes | None = None, *, condition: str | None = None
+) -> Axes:
     """The data less the model, in standard deviations of the noise that the fit assumes.
 
     Args:
         fit: A fit under any loss but the integral.
         column: The series. By default, the first.
         ax: The axes to draw on. By default, new ones.
+        condition: The region or experiment, if there are several. By default, all together.
     """
     (column, check), ax = _check_of(fit, column), axes(ax)
     known = ~np.isnan(check.standardised)
+    if condition:
+        known = rows_shown(fit, column, condition_shown(fit, column, condition, ax))
     band = ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
     ax.vlines(fit.t[known], 0, check.standardised[known], color=GREY, linewidth=0.8)
     data_points(ax, fit.t[known], check.standardised[known], zorder=3)
-    what = f"Standardised residual of {plain(column)}"
-    return finish(ax, time_label(fit.model.time_unit), what, [(band, "95% should lie here")])
+    what = _of("Standardised residual", column)
+    return finish(
+        ax, time_label(fit.model.time_unit), what, [(band, "95% should lie here")], across=1
+    )
 
 
 def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None) -> Axes:
@@ -85,8 +167,8 @@ def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None)
     band = ax.axhspan(-limit, limit, color=GREY, alpha=0.15, linewidth=0)
     ax.bar(lags, found, width=0.4, color=BLUE)
     ax.set(ylim=(-1, 1), xticks=lags[:: 1 + len(lags) // 11])
-    what = f"Autocorrelation of {plain(column)}"
-    return finish(ax, "Rows apart", what, [(band, "95% range if independent")])
+    what = _of("Autocorrelation", column)
+    return finish(ax, "Rows apart", what, [(band, "95% range if independent")], across=1)
 
 
 def convergence(runs: Sequence[Run], ax: Axes | None = None) -> Axes:

@@ -1,6 +1,7 @@
 """The look of the figures, set on each one and never on matplotlib as a whole."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import TypeAlias, TypedDict
 
 from matplotlib.artist import Artist
@@ -9,6 +10,10 @@ from matplotlib.container import Container
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
+
+from hbvjax.expressions.latex import number_latex
+
+from .labels import plain
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -32,11 +37,6 @@ def line_style(index: int) -> LineStyle:
     return {"color": _COLOURS[index % 7], "linestyle": _DASHES[index % 4], "linewidth": 1.8}
 
 
-def plain(text: str) -> str:
-    """A user's text, which matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
 def time_label(unit: str) -> str:
     return f"Time ({plain(unit.removesuffix('s'))}s)" if unit else "Time (model units)"
 
@@ -50,11 +50,14 @@ def axes(ax: Axes | None, size: tuple[float, float] = PANEL) -> Axes:
 
 
 def _tick(value: float, _: int | None) -> str:
-    text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value + 0.0:.6g}"
+    text = f"{value:,.0f}" if 1e4 <= abs(value) < 1e8 else f"{value + 0.0:.6g}"
+    if "e" in text:
+        return f"${number_latex(text)}$"
     return text.replace("-", "\u2212")
 
 
-def finish(ax: Axes, x: str, y: str, legend: Legend = ()) -> Axes:
+def finish(ax: Axes, x: str, y: str, legend: Legend = (), across: int = 0) -> Axes:
+    """With `across`, a short legend stands above the axes in so many columns, clear of the data."""
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
@@ -63,13 +66,13 @@ def finish(ax: Axes, x: str, y: str, legend: Legend = ()) -> Axes:
             axis.set_major_formatter(FuncFormatter(_tick))
     if legend:
         handles, names = zip(*legend, strict=True)
-        labels = [plain(name) for name in names]
-        if len(legend) > 4:
-            ax.legend(
-                handles, labels, frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1)
-            )
+        draw = partial(ax.legend, handles, list(map(plain, names)), frameon=False, fontsize=9)
+        if len(legend) > max(4, 2 * across):
+            draw(loc="upper left", bbox_to_anchor=(1, 1))
+        elif across:
+            draw(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=across, columnspacing=0.8)
         else:
-            ax.legend(handles, labels, frameon=False, fontsize=9)
+            draw()
     return ax
 
 

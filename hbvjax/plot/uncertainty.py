@@ -6,13 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from hbvjax.fitting.result import rows_in
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Projection
 
-from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, plain, time_label
+from .fitting import condition_shown, rows_shown
+from .labels import plain, symbol, typeset
+from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, time_label
 
 
 def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
@@ -38,7 +41,7 @@ def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
         fontsize=8,
     )
     ax.set_ylim(min(one.rise.min(), 0) - 0.05 * result.threshold, 1.25 * result.threshold)
-    finish(ax, plain(name), "Fall in log-likelihood")
+    finish(ax, symbol(name), "Fall in log-likelihood")
     ax.locator_params(axis="x", nbins=3)
     return ax
 
@@ -54,7 +57,7 @@ def draws(result: Draws, name: str, ax: Axes | None = None) -> Axes:
     ax, values = axes(ax), result.values[name].ravel()
     values = values[np.isfinite(values)]
     ax.hist(values, 30 if np.ptp(values) > 1e-9 * np.abs(values).max() else 1, color=BLUE)
-    finish(ax, plain(name), "Draws")
+    finish(ax, symbol(name, result.fit.model), "Draws")
     ax.locator_params(axis="x", nbins=3)
     return ax
 
@@ -81,31 +84,41 @@ def projection(
     legend = [
         (_band(ax, result.t, b[output], i), name) for i, (name, b) in enumerate(bands.items())
     ]
-    what = f"{plain(output)}{' less the baseline' if change else ''}"
+    what = f"{typeset(output)}{' less the baseline' if change else ''}"
     return finish(
-        ax, time_label(result.time_unit), f"{what}\n(median, {result.level:.0%} band)", legend
+        ax,
+        time_label(result.time_unit),
+        f"{what}\n(median, {result.level:.0%} band)",
+        legend,
+        across=2,
     )
 
 
-def holdout(result: Holdout, column: str | None = None, ax: Axes | None = None) -> Axes:
+def holdout(
+    result: Holdout,
+    column: str | None = None,
+    ax: Axes | None = None,
+    *,
+    condition: str | None = None,
+) -> Axes:
     """The fitted rows, and the held-out ones beside their prediction.
 
     Args:
         result: From `holdout`.
         column: The series. By default, the first.
         ax: The axes to draw on. By default, new ones.
+        condition: The region or experiment, if there are several. By default, the first.
     """
     ax, earlier = axes(ax), result.fit
     column = column or next(iter(result.observed))
-    ax.plot(earlier.t, earlier.fitted[column], color=GREY, linewidth=1)
+    condition = condition_shown(earlier, column, condition or None, ax)
+    fitted = rows_shown(earlier, column, condition)
+    held = ~np.isnan(result.observed[column]) & rows_in(result.labels, condition)
+    t, band = result.t[held], Band(*(part[held] for part in result.bands[column]))
+    ax.plot(earlier.t[fitted], earlier.fitted[column][fitted], color=GREY, linewidth=1)
     legend = [
-        (data_points(ax, earlier.t, earlier.observed[column]), "fitted rows"),
-        (
-            data_points(ax, result.t, result.observed[column], color=VERMILION, zorder=3),
-            "held-out rows",
-        ),
-        (_band(ax, result.t, result.bands[column], 0), "prediction, with its band"),
+        (data_points(ax, earlier.t[fitted], earlier.observed[column][fitted]), "fitted rows"),
+        (data_points(ax, t, result.observed[column][held], VERMILION, zorder=3), "held-out rows"),
+        (_band(ax, t, band, 0), "prediction, with its band"),
     ]
-    return finish(
-        ax, time_label(earlier.model.time_unit), f"{plain(column)} (units of the data)", legend
-    )
+    return finish(ax, time_label(earlier.model.time_unit), plain(column), legend)

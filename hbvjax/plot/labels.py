@@ -1,0 +1,62 @@
+"""Names as symbols, and a user's text as text."""
+
+import contextlib
+import contextvars
+import re
+from collections.abc import Iterator, Mapping
+
+from hbvjax.expressions.prose import Math, runs
+from hbvjax.expressions.typeset import name_latex, with_text_replaced
+from hbvjax.fitting.assignment import stem_of
+from hbvjax.model.base import symbols_of
+from hbvjax.model.groups import Groups
+from hbvjax.model.model import Model
+
+_SYMBOLS: contextvars.ContextVar[Mapping[str, str]] = contextvars.ContextVar("symbols")
+
+
+class Label(str):
+    """Ready for matplotlib, so `plain` leaves it alone."""
+
+
+def plain(text: str) -> Label:
+    """A user's text, which matplotlib must not read as mathematics."""
+    return text if isinstance(text, Label) else Label(str(text).replace("$", r"\$"))
+
+
+def mathtext(latex: str) -> Label:
+    inside = with_text_replaced(latex, lambda text: re.sub(r"[\\{}$]", r"\\\g<0>", text))
+    return Label(f"${inside}$")
+
+
+@contextlib.contextmanager
+def symbols(model: Model) -> Iterator[None]:
+    """Within this, figures use the model's own `symbol` for each parameter.
+
+    Args:
+        model: The model. Otherwise a result that does not hold one goes by the names' spelling.
+    """
+    token = _SYMBOLS.set(symbols_of(model))
+    try:
+        yield
+    finally:
+        _SYMBOLS.reset(token)
+
+
+def symbol(name: str, model: Model | None = None) -> Label:
+    if (stem := stem_of(name)) not in ("", name):
+        return Label(f"{symbol(stem, model)}, {plain(name[len(stem) + 1 : -1])}")
+    known = symbols_of(model) if model else _SYMBOLS.get({})
+    latex = known.get(name) or name_latex("R0" if name == "r0" else name)
+    is_a_word = latex.startswith(r"\text") or re.fullmatch(r"\\mathrm\{\w+\}", latex)
+    return plain(name) if is_a_word and latex == name_latex(name) else mathtext(latex)
+
+
+def total_label(name: str, groups: Groups, model: Model | None = None) -> Label:
+    return Label(symbol(name, model) + (", all groups" if name in groups.stems else ""))
+
+
+def typeset(text: str, model: Model | None = None) -> Label:
+    """With the model's names in it as symbols."""
+    pieces = runs(text, symbols_of(model) if model else _SYMBOLS.get({}))
+    return Label("".join(mathtext(one) if isinstance(one, Math) else plain(one) for one in pieces))
