@@ -1,13 +1,11 @@
 """The figures and tables that belong to each kind of result."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from hbvjax import plot
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation
@@ -16,7 +14,7 @@ from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.summary import Analysis
 from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
-from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.common.results import Tabular, frame
 from hbvjax.control.budgets import Frontier
 from hbvjax.control.problem import unconstrained
 from hbvjax.control.result import ControlSolution
@@ -25,40 +23,24 @@ from hbvjax.control.strategies import NONE, Strategies
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.paths import fitted_path
-from hbvjax.fitting.result import Fit, best_of
+from hbvjax.fitting.result import Fit, best_of, models_of
+from hbvjax.model.groups import groups_of
 from hbvjax.plot.analysis import bar_size
-from hbvjax.plot.style import PANEL, plain
+from hbvjax.plot.dynamics import by_size
+from hbvjax.plot.fitting import conditions_with, draw_fit
+from hbvjax.plot.labels import typeset
 from hbvjax.solve.simulate import Trajectory
+from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from . import tables
+from .exhibit import HALF, Exhibit
 
-_MOST_PANELS = 24
-_SMALL = (3.0, 2.4)
-
-
-@dataclass(frozen=True)
-class Exhibit:
-    """A table, or the panels of a figure. `name` is the stem of its files."""
-
-    name: str
-    caption: str
-    table: "Frame | None" = None
-    panels: Sequence[Callable[..., Axes]] = ()
-    size: tuple[float, float] = PANEL
-    columns: int = 1
-
-    def figure(self) -> Figure:
-        panels = self.panels[:_MOST_PANELS]
-        columns = min(self.columns, len(panels))
-        rows = math.ceil(len(panels) / columns)
-        figure = Figure(figsize=(self.size[0] * columns, self.size[1] * rows), layout="constrained")
-        for place, draw in enumerate(panels, start=1):
-            draw(ax=figure.add_subplot(rows, columns, place))
-        return figure
+_SMALL = (2.6, 2.2)
+_BESIDE = (4.2, 3.3)
 
 
 @functools.singledispatch
@@ -66,16 +48,20 @@ def exhibits(result: Tabular) -> list[Exhibit]:
     return [Exhibit("table", "", result.to_frame())]
 
 
+def trajectory_exhibit(result: Trajectory, names: Sequence[str] | None = None) -> Exhibit:
+    panels = [partial(plot.trajectory, result, group) for group in by_size(result, names)]
+    caption = "The solution from the initial state."
+    return Exhibit("values", caption, result.to_frame(), panels, HALF, 2)
+
+
 @exhibits.register
 def _(result: Trajectory) -> list[Exhibit]:
-    return [
-        Exhibit("values", "The solution.", result.to_frame(), [partial(plot.trajectory, result)])
-    ]
+    return [trajectory_exhibit(result)]
 
 
 def index_exhibit(indices: Mapping[str, Number], of: str | None = None) -> Exhibit:
-    draw = partial(plot.sensitivity, indices, plain(of) if of else "$R_0$")
-    caption = f"Sensitivity indices of {of or 'R0'}."
+    draw = partial(plot.sensitivity, indices, typeset(of) if of else "$R_0$")
+    caption = f"Local sensitivity indices of {of or 'R0'}."
     return Exhibit(
         "sensitivity", caption, tables.index_table(indices), [draw], bar_size(len(indices))
     )
@@ -90,19 +76,37 @@ def _(result: EffectiveReproduction) -> list[Exhibit]:
 @exhibits.register
 def _(result: Analysis) -> list[Exhibit]:
     found = [
-        Exhibit("structure", "How the model was read.", result.structure.to_frame()),
+        Exhibit(
+            "structure", "The structure that was read from the model.", result.structure.to_frame()
+        ),
         Exhibit("checks", "Model checks.", result.checks.to_frame()),
         Exhibit("equilibria", "The non-negative equilibria that were found.", result.to_frame()),
-        Exhibit("stability", "Local stability.", tables.stability_table(result)),
-        Exhibit("spectrum", "Eigenvalues and Routh-Hurwitz terms.", tables.spectrum_table(result)),
-        Exhibit("verification", "Checks on these answers.", tables.verification_table(result)),
+        Exhibit(
+            "stability", "Local stability of each equilibrium.", tables.stability_table(result)
+        ),
+        Exhibit(
+            "spectrum",
+            "The Jacobian's eigenvalues, and the terms of the Routh-Hurwitz conditions.",
+            tables.spectrum_table(result),
+        ),
+        Exhibit(
+            "verification", "Independent checks of the analysis.", tables.verification_table(result)
+        ),
     ]
     if result.r0 is not None:
         found.append(index_exhibit(result.sensitivity))
     if len(result.reproduction_numbers) > 1:
-        found.append(Exhibit("infections", "Each infection alone.", tables.infection_table(result)))
+        found.append(
+            Exhibit(
+                "infections",
+                "R0 and its indices, for each infection alone.",
+                tables.infection_table(result),
+            )
+        )
     if any(state.invasion for state in result.endemic):
-        caption = "An absent infection can invade a state where its number is above 1."
+        caption = (
+            "Invasion numbers. An absent infection can invade a state where its number is above 1."
+        )
         found.append(Exhibit("invasion", caption, tables.invasion_table(result)))
     return found
 
@@ -110,43 +114,66 @@ def _(result: Analysis) -> list[Exhibit]:
 @exhibits.register
 def _(result: GlobalSensitivity) -> list[Exhibit]:
     draw, size = partial(plot.global_sensitivity, result), bar_size(len(result.ranges))
-    return [Exhibit("indices", "Global sensitivity.", result.to_frame(), [draw], size)]
+    what = "Partial rank correlations" if "prcc" in result.indices else "Sobol indices"
+    return [Exhibit("indices", f"{what}, with 95% intervals.", result.to_frame(), [draw], size)]
 
 
 @exhibits.register
 def _(result: Bifurcation) -> list[Exhibit]:
-    caption = f"Equilibria against {result.parameter}."
+    caption = f"Bifurcation diagram in {result.parameter}. Unstable branches are dashed."
     return [Exhibit("branches", caption, result.to_frame(), [partial(plot.bifurcation, result)])]
 
 
 @exhibits.register
 def _(result: R0Grid) -> list[Exhibit]:
     caption = f"R0 against {' and '.join(result.parameters)}."
+    if np.nanmin(result.r0) < 1 < np.nanmax(result.r0):
+        caption += " It is 1 on the white line."
     return [Exhibit("r0", caption, result.to_frame(), [partial(plot.r0_contours, result)])]
 
 
-def fit_exhibits(fits: Sequence[Fit]) -> list[Exhibit]:
+def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Exhibit]:
+    """`bands` are those of the best fit's curves, where they have been worked out."""
     best = best_of(fits)
-    path, shown = (
-        fitted_path(best.problem, best.model),
-        best.model.infected or best.model.compartments,
-    )
-    curves = [partial(plot.fit, fits, column) for column in best.observed]
+    first, model = next(iter(models_of(best).items()))
+    path = fitted_path(best.problem, model, first)
+    groups = by_size(path, model.infected or model.compartments)
+    shown = f"The fitted compartments{f' of {first}' if len(best.conditions) > 1 else ''}."
+    compartments = [partial(plot.trajectory, path, group) for group in groups]
+    curves: list[Callable[..., Axes]] = []
+    caption = "The data and the fitted model."
+    for column, condition in ((c, one) for c in best.observed for one in conditions_with(best, c)):
+        curves.append(partial(draw_fit, fits, column, condition, bands.get(column)))
+        if best.residual_checks:
+            curves.append(partial(plot.residuals, best, column, condition=condition))
+    if best.residual_checks:
+        caption = "The data and the fitted model (left), and the residuals (right)."
     found = [
-        Exhibit("methods", "The methods side by side.", tables.method_table(fits)),
-        Exhibit("data", "The data and the fitted model.", best.residuals(), curves),
-        Exhibit("parameters", "The estimates.", best.to_frame()),
-        Exhibit("convergence", "Progress of the search.", None, [partial(plot.convergence, fits)]),
+        Exhibit("data", caption, best.residuals(), curves, _BESIDE, 2),
+        Exhibit("parameters", "The estimates, and the bounds of the search.", best.to_frame()),
+        Exhibit("methods", "The search and its outcome.", tables.method_table(fits)),
         Exhibit(
-            "infected", "The fitted compartments.", None, [partial(plot.trajectory, path, shown)]
+            "convergence",
+            "The progress of the search.",
+            None,
+            [partial(plot.convergence, fits)],
+            (5.0, 3.0),
         ),
+        Exhibit("infected", shown, None, compartments, HALF, 2),
     ]
     if best.residual_checks:
         kinds = (plot.residuals, plot.autocorrelation)
         panels = [partial(kind, best, column) for column in best.observed for kind in kinds]
         caption = "The residuals, which intervals take to be independent and of the assumed size."
+        table = tables.residual_table(best)
+        tests = "Tests of the residuals." if table.shape[1] > 1 else ""
         found.insert(
-            2, Exhibit("residuals", caption, tables.residual_table(best), panels, (5.0, 3.4), 2)
+            1,
+            Exhibit("residuals", caption, table, panels, _BESIDE, 2, tests),
+        )
+    if len(best.conditions) > 1:
+        found.append(
+            Exhibit("conditions", "Each condition's own values.", tables.condition_table(best))
         )
     return found if best.r0 is None else [*found, index_exhibit(sensitivity(best.model))]
 
@@ -176,8 +203,9 @@ def _(result: Comparison) -> list[Exhibit]:
 @exhibits.register
 def _(result: Profiles) -> list[Exhibit]:
     panels = [partial(plot.profile, result, name) for name in result.profiles]
-    caption = f"Profile likelihoods, with {result.level:.0%} intervals. {result.assumption}"
-    return [Exhibit("intervals", caption, result.to_frame(), panels, _SMALL, 3)]
+    caption = f"Profile likelihoods around the estimates. {result.assumption}"
+    listed = f"The estimates, with {result.level:.0%} intervals from the profile likelihoods."
+    return [Exhibit("intervals", caption, result.to_frame(), panels, _SMALL, 3, listed)]
 
 
 @exhibits.register
@@ -199,28 +227,35 @@ def _(result: Projection) -> list[Exhibit]:
         for output in result.bands[BASELINE]
         for change in (False, True)[: len(result.bands)]
     ]
-    return [Exhibit("bands", f"Projections. {result.assumption}", result.to_frame(), panels)]
+    beside = ", and each scenario's difference from the baseline" if len(result.bands) > 1 else ""
+    caption = f"Projections beyond the data{beside}. {result.assumption}"
+    return [Exhibit("bands", caption, result.to_frame(), panels, _BESIDE, 2)]
 
 
 @exhibits.register
 def _(result: Holdout) -> list[Exhibit]:
-    panels = [partial(plot.holdout, result, column) for column in result.observed]
+    panels = [
+        partial(plot.holdout, result, column, condition=one)
+        for column in result.observed
+        for one in conditions_with(result.fit, column)
+    ]
     return [Exhibit("prediction", "Prediction of the held-out rows.", result.to_frame(), panels)]
 
 
 def _control_exhibits(solution: ControlSolution, baseline: ControlSolution) -> list[Exhibit]:
-    names = solution.problem.model.compartments
+    model = solution.problem.model
+    names = groups_of(model).collapsed(model.compartments)
     panels = [partial(plot.controlled, solution, baseline, name) for name in names]
     caption = f"Optimal controls for the strategy {', '.join(solution.use) or NONE}."
     return [
         Exhibit("controls", caption, solution.to_frame(), [partial(plot.controls, solution)]),
         Exhibit(
             "compartments",
-            "The compartments with and without control.",
+            "The compartments with the optimal controls, and without control.",
             None,
             panels,
-            (3.6, 2.6),
-            2,
+            HALF if len(panels) <= 4 else _SMALL,
+            2 if len(panels) <= 4 else 3,
         ),
     ]
 
@@ -237,9 +272,11 @@ def _(solution: ControlSolution) -> list[Exhibit]:
 @exhibits.register
 def _(table: Strategies) -> list[Exhibit]:
     plane = [partial(plot.cost_effectiveness, table)]
+    caption = "The cost of each strategy against the infections that it averts."
+    listed = "The average (ACER) and incremental (ICER) cost for each infection averted."
     return [
         *_control_exhibits(table[table.best].solution, table[NONE].solution),
-        Exhibit("comparison", "Cost-effectiveness of every strategy.", table.to_frame(), plane),
+        Exhibit("comparison", caption, table.to_frame(), plane, table_caption=listed),
     ]
 
 

@@ -1,10 +1,13 @@
 """Saving a result: versioned JSON, CSV tables and figures."""
 
 import json
+import logging
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import matplotlib
 
 from hbvjax.analysis.checks import Checks
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation
@@ -21,6 +24,8 @@ from hbvjax.control.budgets import Frontier
 from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Strategies
 from hbvjax.data.table import Table
+from hbvjax.derivation.claims.verdicts import ClaimCheck
+from hbvjax.derivation.result import Derivation
 from hbvjax.files.results.records import Record, record, versions
 from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.results.writing import staged
@@ -33,7 +38,8 @@ from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import Projection
 
-from .exhibits import Exhibit, exhibits, fit_exhibits
+from .exhibit import Exhibit
+from .exhibits import exhibits, fit_exhibits
 from .tables import write_csv
 
 # The stem of each result's files.
@@ -58,15 +64,18 @@ _KINDS: dict[type, str] = {
     Strategies: "strategies",
     Frontier: "frontier",
     AdjointCheck: "adjoint",
+    Derivation: "derivation",
+    ClaimCheck: "claims",
 }
 
 
 class Bundle(NamedTuple):
-    """One result, ready to be written as KIND.json and KIND-*.csv, .png and .pdf."""
+    """One result, ready to be written as KIND.json, KIND.tex and KIND-*.csv, .png and .pdf."""
 
     kind: str
     content: Record
     exhibits: list[Exhibit]
+    latex: str = ""
 
 
 def write_record(kind: str, content: Record, folder: Path) -> None:
@@ -84,7 +93,9 @@ def write_exhibit(exhibit: Exhibit, stem: Path, formats: Sequence[str] = ("png",
         write_csv(exhibit.table, stem.with_suffix(".csv"))
     if exhibit.panels:
         figure = exhibit.figure()
-        with warnings.catch_warnings():
+        logging.getLogger("fontTools.ttLib.tables._h_e_a_d").disabled = True  # on old fonts' dates
+        # Journals refuse the Type 3 fonts that matplotlib would embed.
+        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
             warnings.filterwarnings("ignore", "Glyph .* missing")
             for suffix in formats:
                 figure.savefig(stem.with_suffix(f".{suffix}"), dpi=150)
@@ -97,8 +108,10 @@ def write_results(
     inputs: Iterable[Path] = (),
 ) -> None:
     with staged(folder, inputs) as scratch:
-        for kind, content, shown in bundles:
+        for kind, content, shown, latex in bundles:
             write_record(kind, content, scratch)
+            if latex:
+                (scratch / f"{kind}.tex").write_text(latex, "utf-8")
             for exhibit in shown:
                 write_exhibit(exhibit, scratch / f"{kind}-{exhibit.name}")
 
@@ -109,7 +122,8 @@ def bundled(result: Tabular | Sequence[Fit]) -> Bundle:
         return Bundle("fit", fits_record(fits), fit_exhibits(fits))
     if not isinstance(result, Tabular) or type(result) not in _KINDS:
         raise InputError(f"A {type(result).__name__} is not a result that can be saved.")
-    return Bundle(_KINDS[type(result)], record(result), exhibits(result))
+    latex = result.latex() if isinstance(result, Derivation) else ""
+    return Bundle(_KINDS[type(result)], record(result), exhibits(result), latex)
 
 
 def save(result: Tabular | Sequence[Fit], folder: str | Path) -> None:

@@ -1,7 +1,7 @@
-"""Tables for reading, and as CSV and LaTeX in which a user's text stays text."""
+"""Tables for reading, and as CSV in which a user's text stays text."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,18 +9,16 @@ import numpy as np
 from hbvjax.analysis.summary import Analysis, named_states
 from hbvjax.common.errors import listing
 from hbvjax.common.results import Frame, frame
+from hbvjax.control.result import ControlSolution
+from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.typeset import text_latex
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
 from hbvjax.model.events import Events
+from hbvjax.model.groups import Groups, grouped_parameters
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
-
-from .text import cells
-
-_LONG_TEXT = 28
 
 
 def _inert(cell: object) -> object:
@@ -33,34 +31,35 @@ def write_csv(table: Frame, path: Path) -> None:
     table.map(_inert).rename(columns=_inert).to_csv(path, index=False, encoding="utf-8")
 
 
-def table_latex(table: Frame) -> str:
-    """A `tabular` with booktabs rules."""
-    header, rows, numeric = cells(table)
-    long = [any(len(row[i]) > _LONG_TEXT for row in rows) for i in range(len(header))]
-    wrapped = f"p{{{0.55 / max(sum(long), 1):.2f}\\linewidth}}"
-    columns = "".join(
-        wrapped if a else "r" if b else "l" for a, b in zip(long, numeric, strict=True)
-    )
-    head, *body = (" & ".join(map(text_latex, row)) + r" \\" for row in [header, *rows])
-    parts = [
-        rf"\begin{{tabular}}{{{columns}}}",
-        r"\toprule",
-        head,
-        r"\midrule",
-        *body,
-        r"\bottomrule",
-    ]
-    return "\n".join([*parts, r"\end{tabular}", ""])
-
-
-def parameter_table(model: Model) -> Frame:
-    rows = [
-        (name, "varies" if isinstance(value, Series) else float(value), info.meaning, info.source)
-        for (name, value), info in zip(
-            model.parameters.items(), model.parameter_info.values(), strict=True
+def parameter_table(model: Model, estimated: Collection[str] = ()) -> Frame:
+    rows, grouped = [], grouped_parameters(model)
+    shared = {member for one in grouped.values() for member in one.places}
+    for name, value in model.parameters.items():
+        if name in shared and name not in estimated and not isinstance(value, Series):
+            continue
+        info, number = (
+            model.parameter_info[name],
+            "varies" if isinstance(value, Series) else float(value),
         )
-    ]
+        rows.append((name, number, info.meaning, "estimated" if name in estimated else info.source))
+    rows += [(n, "by group", one.info.meaning, one.info.source) for n, one in grouped.items()]
     return frame(rows, columns=["parameter", "value", "meaning", "source"])
+
+
+def by_group(columns: Mapping[str, Iterable[float]], labels: Sequence[str]) -> Frame:
+    return frame({"group": list(labels), **{name: list(one) for name, one in columns.items()}})
+
+
+def state_by_group(state: Mapping[str, float], groups: Groups) -> Frame:
+    """A compartment without groups has its value in the first row."""
+    blanks = [math.nan] * len(groups.labels)
+    own = {n: [float(state[one]) for one in groups.members(n)] for n in groups.collapsed(state)}
+    return by_group({n: one + blanks[len(one) :] for n, one in own.items()}, groups.labels)
+
+
+def limit_table(solution: ControlSolution) -> Frame:
+    rows = [(one.text, one.kept, one.margin, one.multiplier) for one in solution.constraints]
+    return frame(rows, columns=["constraint", "kept", "margin", "multiplier"])
 
 
 def index_table(indices: Mapping[str, Number]) -> Frame:
@@ -74,7 +73,7 @@ def infection_table(analysis: Analysis) -> Frame:
     numbers = analysis.reproduction_numbers
     rows = [("R0", *(one.r0 for one in numbers))]
     rows += [
-        (f"index of {name}", *(one.sensitivity[name] for one in numbers))
+        (f"index of {name}", *(round(one.sensitivity[name], 12) + 0.0 for one in numbers))
         for name in analysis.sensitivity
     ]
     return frame(rows, columns=["", *(", ".join(one.infected) for one in numbers)])
@@ -161,6 +160,14 @@ def event_table(model: Model) -> Frame:
         changes = "; ".join(f"{name} = {written(value)}" for name, value in event.set.items())
         rows.append((event.name or str(index + 1), when, changes))
     return frame(rows, columns=["event", "fires", "sets"])
+
+
+def condition_table(fit: Fit) -> Frame:
+    """R0, and the values in which the conditions differ."""
+    rows = [one.parameters | {"R0": one.r0} for one in fit.conditions.values()]
+    table = frame(rows).dropna(axis=1, how="all")
+    table = table.loc[:, (table.nunique() > 1) | (table.columns == "R0")]
+    return labelled(table, list(fit.conditions))
 
 
 def residual_table(fit: Fit) -> Frame:

@@ -1,10 +1,18 @@
 import csv
+import json
+import re
 import subprocess
+import zipfile
+from xml.etree import ElementTree
 
 import pytest
-from support import program, write_model
+from support import EXAMPLES, case, program, write_model
 
 import hbvjax
+from hbvjax.expressions.prose import runs_latex
+from hbvjax.reporting.chapters import control, statement, thresholds
+from hbvjax.reporting.section import Paragraph, Section
+from hbvjax.reporting.study import Study
 
 HOSTILE = r"<script>alert(1)</script> a_b & 50% $\frac{$ \input{x} 中"
 MODEL = rf"""
@@ -41,7 +49,7 @@ def folder(tmp_path_factory):
 @pytest.mark.long
 def test_every_section_applies_and_has_its_files(folder):
     page = (folder / "report.html").read_text("utf-8")
-    assert "Does not apply" not in page and "No closed form" not in page and "<script" not in page
+    assert "Does not apply" not in page and "No formulae" not in page and "<script" not in page
     for stem in ("diagram", "sensitivity", "fit-data", "profile-intervals", "control-comparison"):
         assert (folder / f"{stem}.pdf").exists() and (folder / f"{stem}.png").exists()
     assert {path.stem for path in folder.glob("*.csv")} <= {
@@ -71,6 +79,40 @@ def test_the_latex_compiles_with_the_users_text_intact(folder):
     done = subprocess.run([*command, "report.tex"], cwd=folder, capture_output=True)
     assert done.returncode == 0, done.stdout[-1500:]
     assert r"a\_b \& 50\%" in (folder / "parameters.tex").read_text("utf-8")
+    for name in ("diagram", "r0", "derivation-next-generation", "derivation-control"):
+        assert r"\text{\textless{}script\textgreater{}" in (folder / f"{name}.tex").read_text(
+            "utf-8"
+        )
+
+
+@pytest.mark.long
+def test_the_word_file_has_equations_and_the_users_text_intact(folder):
+    with zipfile.ZipFile(folder / "report.docx") as file:
+        body = ElementTree.fromstring(file.read("word/document.xml"))
+        assert sum(name.endswith(".png") for name in file.namelist()) > 10
+    text = "".join(body.itertext())
+    equations = ["".join(one.itertext()) for one in body.iterfind(".//{*}oMath")]
+    assert HOSTILE in text and "=1+1" in text and r"\mathcal" not in text
+    assert any("<script>{$\\x" in one for one in equations) and len(body.findall(".//{*}f")) > 5
+
+
+@pytest.mark.long
+def test_one_flag_moves_every_section_to_the_estimates(folder, tmp_path):
+    model, fit = hbvjax.load(folder.parent / "model.toml"), hbvjax.load_fit(folder / "fit.json")
+    moved = (
+        hbvjax.report(model, tmp_path, fit=fit, estimates=True)
+        .with_suffix(".tex")
+        .read_text("utf-8")
+    )
+    stated = (folder / "report.tex").read_text("utf-8")
+    assert f"At the stated values, $R_{{0}}$ = {1.7 / 0.45:.4g}" in stated
+    assert f"At the estimates, $R_{{0}}$ = {fit.parameters['β'] / 0.45:.4g}, so" in moved
+    assert "stated values" not in moved and "estimated" in (tmp_path / "parameters.csv").read_text(
+        "utf-8"
+    )
+    assert json.loads((tmp_path / "report.json").read_text("utf-8"))["settings"]["estimates"]
+    with pytest.raises(hbvjax.InputError, match="other values of gamma"):
+        hbvjax.report(model.replace(gamma=0.5), tmp_path, fit=fit, estimates=True)
 
 
 @pytest.mark.parametrize("width", [1280, 375])
@@ -99,3 +141,42 @@ def test_a_section_that_does_not_apply_says_why(typed, tmp_path):
     model = typed('compartments = { y = 1 }\nequations = { y = "-y" }')
     page = hbvjax.report(model, tmp_path / "out").read_text("utf-8")
     assert page.count("Does not apply") == 6 and "no infected compartments" in page
+
+
+def written(chapter, model):
+    study = Study(model, None, None, 0, "auto")
+    section = Section("", study.names)
+    chapter(study, section)
+    prose = [one for one in (*section.findings, *section.blocks) if isinstance(one, Paragraph)]
+    return section, " ".join(runs_latex(one.runs) for one in prose)
+
+
+def test_estimates_need_data(typed, tmp_path):
+    model = typed('compartments = { y = 1 }\nequations = { y = "-y" }')
+    with pytest.raises(hbvjax.InputError, match="no data to fit"):
+        hbvjax.report(model, tmp_path / "out", estimates=True)
+    assert not (tmp_path / "out").exists()
+
+
+def test_events_and_the_period_are_stated():
+    section, text = written(statement.equations, hbvjax.load(EXAMPLES / "pulse_vaccination.toml"))
+    assert "at time 0.3, and then at intervals of 1" in text and "a period of 1." in text
+    assert [one.left.latex for one in section.blocks[-2].displays] == ["{S}^{+}", "{R}^{+}"]
+
+
+@pytest.mark.long
+def test_each_strain_has_its_number_among_the_findings():
+    model = case("coinfection")
+    text = written(thresholds.reproduction, model)[1]
+    numbers = hbvjax.analyse(model).reproduction_numbers
+    assert len(numbers) > 1 and all(f"{one.r0:.4g} for" in text for one in numbers)
+
+
+@pytest.mark.long
+def test_constraints_are_stated_with_how_they_came_out(typed):
+    limits = 'constraints = ["I <= 200"], terminal_constraints = ["integral(u) <= 9"], horizon'
+    section, text = written(
+        control.control, typed(MODEL.replace("horizon", limits).split("[fit]")[0])
+    )
+    assert re.search(r"At all times, \$I \\leq 200\$\. At the end, \$\\int u", text)
+    assert section.blocks[-1].table["kept"].tolist() == [True, True]

@@ -1,0 +1,1 @@
+"""The chapters of the report. Each fills one section from the study."""

@@ -1,0 +1,92 @@
+"""The chapter on the fit, its intervals and its projection."""
+
+from dataclasses import replace
+from functools import partial
+
+from hbvjax.common.errors import listing
+from hbvjax.fitting.result import Fit, r0_names
+from hbvjax.reporting import tables
+from hbvjax.reporting.exhibits import fit_exhibits
+from hbvjax.reporting.section import Section, Verbatim
+from hbvjax.reporting.study import Study, differences
+from hbvjax.reporting.text import shown
+from hbvjax.uncertainty.bands import Band
+from hbvjax.uncertainty.draws import Draws
+from hbvjax.uncertainty.fitted_bands import curve_bands
+from hbvjax.uncertainty.profiling import profile
+from hbvjax.uncertainty.projection import horizon_after, project
+from hbvjax.uncertainty.resampling import bootstrap_quietly
+from hbvjax.uncertainty.walker import Limit
+
+_MOST_PROFILES = 8
+_REPLICATES = 64
+
+
+def _introduce(study: Study, section: Section, best: Fit) -> None:
+    count, loss = len(best.parameters), best.problem.settings["loss"].replace("_", " ")
+    estimated = f"{count} parameter{'s' * (count > 1)} to {len(best.residuals())} data points"
+    doubt = "" if best.converged else " The search did not converge."
+    reproduction = "" if best.r0 is None else f" At the estimates, R0 = {best.r0:.4g}."
+    summary = f"A fit of {estimated} has an RMSE of {shown(best.rmse)}.{doubt}{reproduction}"
+    section.find(summary)
+    if undetermined := len(best.identifiability.undetermined):
+        section.find(f"The data leave {undetermined} of the {count} parameters undetermined.")
+    section.say(
+        f"This section uses the estimates. The method is {best.description}, with the {loss} "
+        f"loss. {summary}"
+    )
+    if best.conditions:
+        section.say(Verbatim(f"It fits these conditions together: {listing(best.conditions, 30)}."))
+    elif other := differences(study.model.replace(**best.parameters), best.model):
+        values = listing(f"{name} = {value:.6g}" for name, value in other.items())
+        section.say(f"Unlike the other sections, the fit has {values}.")
+    if not undetermined:  # otherwise it is among the warnings
+        section.say(best.identifiability.summary)
+    for line in tables.period_lines(best):
+        section.say(Verbatim(line))
+
+
+def _show_fit(section: Section, best: Fit, bands: dict[str, Band]) -> None:
+    for one in fit_exhibits([best], bands):
+        if one.name == "residuals":  # they stand beside the data already
+            caption = "The autocorrelation of the residuals, which intervals take to be zero."
+            one = replace(one, caption=caption, panels=one.panels[1::2])
+        is_of_the_search = one.name in ("parameters", "methods", "convergence")
+        section.basis = "" if is_of_the_search else "At the estimates."
+        section.show("fit", [one])
+    section.basis = ""
+
+
+def _intervals(study: Study, section: Section, best: Fit) -> None:
+    quantities = list(best.parameters)[:_MOST_PROFILES]
+    if numbers := list(r0_names(best))[:_MOST_PROFILES]:
+        quantities = [*quantities, *numbers] if len(best.parameters) <= _MOST_PROFILES else numbers
+    if len(quantities) < len(best.parameters):
+        section.say("The command hbvjax intervals profiles every parameter.")
+    found = profile(best, quantities, seed=study.seed)
+    section.show("profile", found)
+    if one := found.profiles.get("r0"):
+        is_firm = one.limits == (Limit.DATA, Limit.DATA)
+        doubt = "" if is_firm else ", but the data alone do not set both ends"
+        section.find(f"The 95% interval of R0 is {one.lower:.4g} to {one.upper:.4g}{doubt}.")
+
+
+def _projection(study: Study, section: Section, draws: Draws) -> None:
+    result = project(draws, horizon_after(draws.fit), study.model.scenarios())
+    section.cautions += result.warnings
+    section.show("projection", result)
+
+
+def fit(study: Study, section: Section) -> None:
+    best = study.fit()
+    _introduce(study, section, best)
+    section.cautions += best.warnings
+    drawn: list[Draws] = []
+    section.attempt(
+        "No bootstrap", lambda: drawn.append(bootstrap_quietly(best, _REPLICATES, study.seed))
+    )
+    _show_fit(section, best, curve_bands(drawn[0]) if drawn else {})
+    section.attempt("No intervals", partial(_intervals, study, section, best))
+    section.basis = f"From {_REPLICATES} bootstrap samples around the estimates."
+    for draws in drawn:
+        section.attempt("No projection", partial(_projection, study, section, draws))

@@ -1,0 +1,153 @@
+"""The chapters that state the model: its diagram, equations, values and checks."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from hbvjax.analysis.checks import check_model
+from hbvjax.analysis.cycles import period_of
+from hbvjax.common.errors import InputError, listing
+from hbvjax.common.results import frame
+from hbvjax.expressions.latex import Display, piece
+from hbvjax.expressions.prose import Math
+from hbvjax.model.events import Events
+from hbvjax.model.groups import as_shown, grouped_parameters
+from hbvjax.model.series import Series
+from hbvjax.plot.diagram.arrows import Kind
+from hbvjax.plot.diagram.composition import scene_of
+from hbvjax.plot.diagram.drawing import draw_scene, size_of
+from hbvjax.plot.diagram.tikz import tikz_of
+from hbvjax.plot.dynamics import draw_series
+from hbvjax.reporting import tables
+from hbvjax.reporting.exhibit import HALF, Exhibit
+from hbvjax.reporting.exhibits import trajectory_exhibit
+from hbvjax.reporting.section import Equations, Passage, Section, Verbatim
+from hbvjax.reporting.study import Study
+from hbvjax.solve.simulate import simulate
+from hbvjax.structure.as_symbols import in_symbols
+
+_MOST_TYPESET = 150
+_MOST_COLUMNS = 16
+
+
+def diagram(study: Study, section: Section) -> None:
+    scene = scene_of(study.model)
+    kinds = {line.kind for line in scene.lines}
+    sentences = {
+        "The flows of the model. An arrow that leaves a class has its rate per head.": True,
+        "One that enters from outside has its whole rate.": any(
+            not one.source for one in scene.lines
+        ),
+        "Infected classes and new infections are orange.": Kind.INFECTION in kinds,
+        "A dashed arrow is an event, and has the share that it moves.": Kind.EVENT in kinds,
+        "Nothing passes between the dotted frames.": bool(scene.frames),
+    }
+    sentences["The diagram is that of one group, with ageing among its outer arrows."] = bool(
+        study.groups
+    )
+    caption = " ".join(sentence for sentence, applies in sentences.items() if applies)
+    draw = partial(draw_scene, scene)
+    section.add(Exhibit("diagram", caption, None, [draw], size_of(scene), tikz=tikz_of(scene)))
+
+
+def _in_group(study: Study, name: str) -> str:
+    return study.formula(name) if name in study.groups.stems else study.names[name]
+
+
+def _events(study: Study, section: Section) -> None:
+    events = Events(study.model)
+    table = events.timetable()
+    for index, event in enumerate(events.all):
+        own = np.flatnonzero(events.timed == index)
+        when: list[str] = ["each time that ", study.formula(event.when)] if event.when else []
+        if event.when is None:
+            when = [f"at time {listing(f'{time:g}' for time in table.first[own])}"]
+            when += (
+                []
+                if event.every is None
+                else [f", and then at intervals of {table.every[own[0]]:g}"]
+            )
+            when += [] if event.until is None else [f" until time {table.until[own[0]]:g}"]
+        name = f"The event \u201c{event.name}\u201d" if event.name else f"Event {index + 1}"
+        section.say(Verbatim(name), " happens ", *when, ". The values just after it are")
+        changes = [
+            Display(
+                piece(f"{{{_in_group(study, name)}}}^{{+}}"),
+                [piece(study.formula(event.set[study.groups.members(name)[0]]))],
+            )
+            for name in study.groups.collapsed(event.set)
+        ]
+        section.blocks.append(Equations(changes))
+
+
+def equations(study: Study, section: Section) -> None:
+    model, labels = as_shown(study.model), study.groups.labels
+    if len(model.compartments) > _MOST_TYPESET:
+        raise InputError(f"Equations are typeset for up to {_MOST_TYPESET} compartments.")
+    unit = f"Time is in {model.time_unit.removesuffix('s')}s. " if model.time_unit else ""
+    infected = listing(model.infected, len(model.infected))
+    which = "classes are" if len(model.infected) > 1 else "class is"
+    section.say(
+        Verbatim(unit), f"The infected {which} {infected}. " if infected else "", "The model is"
+    )
+    section.blocks.append(Passage("equations", "", [Equations(in_symbols(model).displays())]))
+    if labels:
+        section.say(
+            "for each group ",
+            Math("i"),
+            Verbatim(f" among {listing(labels, 40)}."),
+            " Sums are over the groups, and an equality in brackets is 1 where it holds. ",
+            "Any ageing ends in the last group, and none leads into the first.",
+        )
+    _events(study, section)
+    if (period := period_of(study.model)) is not None:
+        section.say(f"The model repeats with a period of {float(period):.6g}.")
+
+
+def _values_by_group(study: Study) -> Iterator[Exhibit]:
+    arrays = {name: one.values for name, one in grouped_parameters(study.model).items()}
+    labels = study.groups.labels
+    if vectors := {name: values for name, values in arrays.items() if values.ndim == 1}:
+        yield Exhibit("by-group", "The parameters by group.", tables.by_group(vectors, labels))
+    matrices = [name for name in arrays if name not in vectors]
+    for number, name in enumerate(matrices, start=1):
+        table = tables.by_group(dict(zip(labels, arrays[name].T, strict=True)), labels)
+        is_small = len(labels) <= _MOST_COLUMNS
+        yield Exhibit(f"matrix-{number}", f"The matrix {name}.", table, is_printed=is_small)
+
+
+def parameters(study: Study, section: Section) -> None:
+    model = study.model
+    estimated = study.fit().parameters if study.is_at_estimates else {}
+    section.say(f"These are {study.values}. Each caption below says which values it uses.")
+    initial = [(name, float(value)) for name, value in model.initial_state.items()]
+    states = frame(initial, columns=["compartment", "initial value"])
+    if study.groups:
+        states = tables.state_by_group(dict(initial), study.groups)
+    caption = f"The parameters, at {study.values}."
+    section.add(
+        Exhibit("parameters", caption, tables.parameter_table(model, estimated)),
+        Exhibit("initial", f"The initial state, at time {model.span[0]:g}.", states),
+    )
+    section.add(*_values_by_group(study))
+    if len(events := tables.event_table(model)):
+        section.add(Exhibit("events", "Events, and what each sets.", events, is_printed=False))
+    if varying := [name for name, one in model.parameters.items() if isinstance(one, Series)]:
+        panels = [partial(draw_series, model, name) for name in varying]
+        section.add(Exhibit("series", "The parameters that vary in time.", None, panels, HALF, 2))
+    section.basis = f"At {study.values}."
+
+    def solution() -> None:
+        path = simulate(model, solver=study.solver)
+        section.show("simulation", [trajectory_exhibit(path, model.compartments)])
+
+    section.attempt("No simulation", solution)
+
+
+def checks(study: Study, section: Section) -> None:
+    section.basis = f"At {study.steady_values}."
+    found = check_model(study.steady)
+    section.add(Exhibit("checks", "Checks of the model on sampled states.", found.to_frame()))
+    if failed := [str(one.check) for one in found.findings if one.passed is False]:
+        section.find(f"The model fails {len(failed)} of its checks: {listing(failed)}.")

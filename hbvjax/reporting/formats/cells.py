@@ -1,0 +1,75 @@
+"""A table ready for print: names as symbols, headings in words, and a user's text as text."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from hbvjax.common.results import Frame
+from hbvjax.expressions.latex import Typesetter, number_latex, piece
+from hbvjax.expressions.parser import parse
+from hbvjax.expressions.prose import Math, runs
+from hbvjax.reporting.text import shown
+
+Cell = list[str]  # text and `Math` in turn
+
+_USERS_WORDS = {"meaning", "source", "series", "scenario", "event", "group", "setting", "value"}
+_NAMES = {"parameter", "compartment", "quantity"}
+_HEADINGS = {
+    "rmse": "RMSE",
+    "acer": "ACER",
+    "icer": "ICER",
+    "averted": "Infections averted",
+    "control_cost": "Cost of control",
+    "compile_seconds": "Compiling, seconds",
+    "autocorrelation_p": "Its p-value",
+    "dispersion_p": "Its p-value",
+}
+
+
+class Printed(NamedTuple):
+    header: list[Cell]
+    rows: list[list[Cell]]
+    numeric: list[bool]
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(width_of, column)) for column in zip(self.header, *self.rows, strict=True)]
+
+
+def _heading(name: str, names: Mapping[str, str]) -> Cell:
+    if name in names and name not in _USERS_WORDS:
+        return [Math(names[name])]
+    if name in _HEADINGS:
+        return [_HEADINGS[name]]
+    is_words = re.match(r"[a-z]{2,}\b|[a-z]+_", name) and not names.keys() & set(name.split(", "))
+    return runs(name[0].upper() + name[1:].replace("_", " ") if is_words else name, names)
+
+
+def _cell(value: object, column: str, names: Mapping[str, str]) -> Cell:
+    text = shown(value)
+    if isinstance(value, float) and re.search("^-|e|inf", text):
+        return [Math(number_latex(text).replace("inf", r"\infty").replace(",", "{,}"))]
+    if not isinstance(value, str) or column in _USERS_WORDS:
+        return [text]
+    if column in _NAMES and text in names:
+        return [Math(names[text])]
+    if column == "constraint":
+        return [Math(Typesetter(names)(parse(text)).latex)]
+    return runs(text.replace(",", ", ") if column == "strategy" else text, names)
+
+
+def printed(table: Frame, names: Mapping[str, str]) -> Printed:
+    """A column in which nothing is written is left out."""
+    values = table.astype(object).to_numpy()
+    kept = [i for i in range(values.shape[1]) if not len(table) or any(map(shown, values[:, i]))]
+    columns = {i: str(table.columns[i]) for i in kept}
+    return Printed(
+        [_heading(name, names) for name in columns.values()],
+        [[_cell(row[i], name, names) for i, name in columns.items()] for row in values],
+        [table.dtypes.iloc[i].kind in "fiu" for i in kept],
+    )
+
+
+def width_of(cell: Cell) -> int:
+    """In letters."""
+    return round(sum(piece(run).width if isinstance(run, Math) else len(run) for run in cell))

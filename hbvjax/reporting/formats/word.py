@@ -1,0 +1,41 @@
+"""The report as a Word file whose equations can be edited. Pandoc makes it from the web page."""
+
+import importlib.util
+import re
+import zipfile
+from pathlib import Path
+
+from hbvjax.common.notices import Code, Notice
+from hbvjax.reporting.section import Document
+
+from .html import page
+
+
+def can_write_word() -> bool:
+    return importlib.util.find_spec("pypandoc") is not None
+
+
+def _restyle(path: Path) -> None:
+    """Pandoc's type of 12 points is too large for our tables, and its captions touch them."""
+    with zipfile.ZipFile(path) as file:
+        parts = {name: file.read(name) for name in file.namelist()}
+    styles = re.sub(rb'(<w:sz(?:Cs)? w:val=)"24"', rb'\1"20"', parts["word/styles.xml"], count=2)
+    caption = rb'(?s)(w:styleId="TableCaption".*?<w:keepNext ?/>)'
+    parts["word/styles.xml"] = re.sub(caption, rb'\1<w:spacing w:before="280"/>', styles, count=1)
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as file:
+        for name, content in parts.items():
+            file.writestr(name, content)
+
+
+def write_word(document: Document, folder: Path) -> list[Notice]:
+    """A failure here must not cost the other formats, so it is only a warning."""
+    import pypandoc
+
+    source, target = page(document, folder, for_word=True), folder / "report.docx"
+    try:
+        pypandoc.convert_text(source, "docx", "html", outputfile=target, sandbox=True)
+    except (OSError, RuntimeError) as error:
+        target.unlink(missing_ok=True)
+        return [Notice(Code.METHOD_FAILED, f"No Word file was written, as pandoc failed: {error}")]
+    _restyle(target)
+    return []

@@ -1,0 +1,100 @@
+"""What a report is made of, whatever format it is written in."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, TypeAlias
+
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.notices import Notice
+from hbvjax.common.results import Tabular
+from hbvjax.expressions.latex import Display
+from hbvjax.expressions.prose import Math, runs
+
+from .exhibit import Exhibit
+from .exhibits import exhibits
+
+
+class Verbatim(str):
+    """A user's own words, in which nothing is taken for a symbol."""
+
+
+class Paragraph(NamedTuple):
+    """Text and `Math` in turn."""
+
+    runs: list[str]
+
+
+class Equations(NamedTuple):
+    displays: list[Display]
+
+
+class Passage(NamedTuple):
+    """Algebra that has a file of its own, `name`.tex, for a paper to include."""
+
+    name: str
+    title: str
+    blocks: list[Paragraph | Equations]
+
+    @property
+    def is_long(self) -> bool:
+        """It would fill more than a page and a half."""
+        return sum(len(one.displays) for one in self.blocks if isinstance(one, Equations)) > 40
+
+
+Block: TypeAlias = Paragraph | Equations | Passage | Exhibit
+
+
+def paragraph(parts: Iterable[str], names: Mapping[str, str]) -> Paragraph:
+    pieces = ([one] if isinstance(one, Math | Verbatim) else runs(one, names) for one in parts)
+    return Paragraph([run for piece in pieces for run in piece])
+
+
+@dataclass
+class Section:
+    """`basis` says which values the parameters have, and ends each caption that depends on them."""
+
+    title: str
+    names: Mapping[str, str]
+    basis: str = ""
+    blocks: list[Block] = field(default_factory=list)
+    cautions: list[Notice] = field(default_factory=list)
+    findings: list[Paragraph] = field(default_factory=list)
+
+    def say(self, *parts: str) -> None:
+        self.blocks.append(paragraph(parts, self.names))
+
+    def find(self, *parts: str) -> None:
+        """For the lines that open the report."""
+        self.findings.append(paragraph(parts, self.names))
+
+    def add(self, *shown: Exhibit) -> None:
+        for one in shown:
+            ending = f" {self.basis}" if self.basis else ""
+            table_caption = one.table_caption and one.table_caption + ending
+            self.blocks.append(
+                replace(one, caption=one.caption + ending, table_caption=table_caption)
+            )
+
+    def show(self, prefix: str, result: Tabular | Iterable[Exhibit]) -> None:
+        shown = exhibits(result) if isinstance(result, Tabular) else result
+        self.add(*(replace(one, name=f"{prefix}-{one.name}") for one in shown))
+
+    def attempt(self, what: str, step: Callable[[], None]) -> None:
+        try:
+            step()
+        except (InputError, ComputationError) as error:
+            self.say(f"{what}. {error}")
+
+
+class Document(NamedTuple):
+    title: str
+    reference: str
+    names: Mapping[str, str]
+    sections: list[Section]
+
+    @property
+    def findings(self) -> list[Paragraph]:
+        return [one for section in self.sections for one in section.findings]
+
+    def typeset(self, text: str) -> list[str]:
+        return runs(text, self.names)

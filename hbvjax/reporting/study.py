@@ -1,0 +1,137 @@
+"""What the chapters of a report share: the model at its values, and what is worked out once."""
+
+import functools
+import math
+
+from hbvjax.analysis.summary import Analysis, analyse
+from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.derivation.display import blocks_of
+from hbvjax.derivation.result import Derivation, derive, names_of, parts_of
+from hbvjax.expressions.latex import Typesetter
+from hbvjax.expressions.parser import parse
+from hbvjax.expressions.prose import Math
+from hbvjax.fitting.optimisers.catalogue import as_method
+from hbvjax.fitting.result import Fit
+from hbvjax.fitting.running import fit_quietly
+from hbvjax.model.base import symbols_of
+from hbvjax.model.groups import groups_of, indexed
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import text_of
+from hbvjax.model.series import Series
+from hbvjax.model.vocabulary import vocabulary
+
+from .exhibit import Exhibit
+from .exhibits import exhibits
+from .section import Equations, Passage, Section, paragraph
+
+_MOST_DERIVED = 3
+
+
+def numbers_of(model: Model) -> dict[str, float]:
+    values = {**model.parameters, **model.initial_state}
+    return {name: float(one) for name, one in values.items() if not isinstance(one, Series)}
+
+
+def differences(model: Model, other: Model) -> dict[str, float]:
+    """The values of `other` that `model` does not have."""
+    own = numbers_of(model)
+    return {
+        name: value
+        for name, value in numbers_of(other).items()
+        if not math.isclose(value, own.get(name, value), rel_tol=1e-12)
+    }
+
+
+class Study:
+    """`steady` is the model whose equilibria are analysed: `model`, or that held at one time."""
+
+    def __init__(self, model: Model, at: float | None, fitted: Fit | None, seed: int, solver: str):
+        self.model, self.at, self.fitted, self.seed, self.solver = model, at, fitted, seed, solver
+        self.groups, self._has_said_why = groups_of(model), False
+        self.is_fit_reused = fitted is not None
+        self.names = symbols_of(model, vocabulary(model).definitions)
+
+    def fit(self) -> Fit:
+        if self.fitted is None:
+            if (problem := self.model.fit_problem()) is None:
+                raise InputError("The model has no data to fit. A [fit] table would give it some.")
+            self.fitted = fit_quietly(problem, as_method("hybrid"), self.seed)
+        return self.fitted
+
+    def move_to_estimates(self) -> None:
+        """Before any chapter is written."""
+        best = self.fit()
+        if best.conditions:
+            raise InputError(
+                "Each condition has its own estimates. Report on the saved fit, and name one "
+                "with --condition."
+            )
+        moved = self.model.replace(**best.parameters)
+        if other := [name for name in differences(moved, best.model) if name in moved.parameters]:
+            raise InputError(
+                f"The saved fit was made with other values of {listing(other)}, so its estimates "
+                "do not hold here. Fit again, or make the report from the saved fit itself."
+            )
+        self.model = moved
+
+    @property
+    def is_at_estimates(self) -> bool:
+        if self.fitted is None:
+            return False
+        each = [one.parameters for one in self.fitted.conditions.values()]
+        own = numbers_of(self.model).items()
+        return any(estimates.items() <= own for estimates in each or [self.fitted.parameters])
+
+    @property
+    def values(self) -> str:
+        return "the estimates" if self.is_at_estimates else "the stated values"
+
+    @property
+    def steady_values(self) -> str:
+        return self.values + ("" if self.at is None else f", held at time {self.at:g}")
+
+    @functools.cached_property
+    def steady(self) -> Model:
+        return self.model if self.at is None else self.model.at(self.at)
+
+    @functools.cached_property
+    def analysis(self) -> Analysis:
+        return analyse(self.steady)
+
+    def from_analysis(self, *names: str) -> list[Exhibit]:
+        return [one for one in exhibits(self.analysis) if one.name in names]
+
+    @functools.cached_property
+    def _derivation(self) -> Derivation | str:
+        """Or why there is none."""
+        if len(self.groups.labels) > _MOST_DERIVED:
+            return f"They are written out for up to {_MOST_DERIVED} groups."
+        try:
+            return derive(self.steady, seed=self.seed)
+        except (InputError, ComputationError) as error:
+            return str(error)
+
+    def add_algebra(self, section: Section, *keys: str) -> None:
+        """These parts of the derivation."""
+        if isinstance(derived := self._derivation, str):
+            if not self._has_said_why:
+                section.say(f"No formulae. {derived}")
+            self._has_said_why = True
+            return
+        parts, names = parts_of(derived), names_of(derived)
+        for key in (key for key in keys if key in parts):
+            blocks = [
+                paragraph([one], names) if isinstance(one, str) else Equations(one)
+                for one in blocks_of(parts[key], names)
+            ]
+            name = key if key == "r0" else f"derivation-{key.replace('_', '-')}"
+            section.blocks.append(Passage(name, parts[key].title, blocks))
+
+    def formula(self, given: object) -> Math:
+        """An expression, a number or a function, as the user gave it."""
+        text = text_of(given) if callable(given) else str(given)
+        if text is None:
+            return Math(r"\text{a function in Python}")
+        if in_one_group := indexed(self.model):
+            return Math(in_one_group.latex(parse(text)))
+        return Math(Typesetter(self.names)(parse(text)).latex)
