@@ -16,6 +16,7 @@ LAYERS = [
         "fitting",
         "uncertainty",
         "control",
+        "derivation",
         "models",
         "files",
         "plot",

@@ -15,8 +15,9 @@ from hbvjax.runtime.flags import favour_quick_compilation
 from .command import Command
 from .commands.analysing import Analyse, Bifurcation, Sensitivity, Simulate, Stability
 from .commands.controlling import Control
+from .commands.deriving import Derive
 from .commands.fitting import Compare, Fit
-from .commands.inspecting import Data, Devices, Models, New, Report
+from .commands.inspecting import Convert, Data, Devices, Models, New, Report
 from .commands.uncertainty import Intervals, Project
 from .invocation import BAD_INPUT
 
@@ -40,9 +41,11 @@ def _root(
 _COMMANDS: tuple[type[Command], ...] = (
     Models,
     New,
+    Convert,
     Data,
     Simulate,
     Analyse,
+    Derive,
     Sensitivity,
     Bifurcation,
     Stability,

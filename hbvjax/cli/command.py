@@ -9,7 +9,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from typer import Argument, Option
 from typer.models import OptionInfo
@@ -22,8 +22,8 @@ from hbvjax.expressions.tokens import canonical
 from hbvjax.runtime import cache
 
 from .invocation import Invocation
-from .options import panel_option
-from .values import Texts, number, pairs
+from .options import Infected, panel_option
+from .values import Texts, names, number, pairs
 
 # The options that hold a model's names. Each pattern picks the part that does, not a column's.
 _NAMING = {
@@ -92,6 +92,8 @@ class Computing(Command):
     process: Annotated[int | None, _hardware("This process's number, from 0.", "PROCESS")] = None
     timeout: Annotated[int, _hardware("Seconds to wait for a silent process.", "TIMEOUT")] = 60
 
+    has_hot_loops: ClassVar[bool] = True  # without any, optimising takes longer than it saves
+
     def prepare(self, call: Invocation) -> None:
         import jax
 
@@ -99,6 +101,8 @@ class Computing(Command):
 
         if not has_started():
             cache.enable()
+            if not self.has_hot_loops:
+                jax.config.update("jax_disable_most_optimizations", True)
             hbvjax.use_devices(
                 self.device,
                 cores=self.cores,
@@ -113,23 +117,41 @@ class Computing(Command):
 
 @dataclass(kw_only=True)
 class OnModel(Saving, Computing):
-    model: Annotated[str, Argument(help="A built-in name, a model file or a saved fit.")]
+    model: Annotated[
+        str, Argument(help="A built-in name, a model file, SBML, PEtab or a saved fit.")
+    ]
     set: Annotated[Texts, Option(help="A parameter or initial value.", metavar="NAME=VALUE")] = None
+    infected: Infected = ""
+    condition: Annotated[
+        str | None, Option(help="Take the values of this region or experiment.", metavar="NAME")
+    ] = None
 
     def load(self, call: Invocation, at: float | None = None) -> "hbvjax.Model":
+        from hbvjax.model.base import with_named
+        from hbvjax.model.vocabulary import vocabulary
+
         call.inputs += [Path(self.model), Path(self.model) / "fit.json"]
-        model = hbvjax.load(self.model)
+        model = hbvjax.load(self.model, infected=names(self.infected), condition=self.condition)
         self.adopt_spelling(model)
+        ranks = vocabulary(model).ranks
+        model = with_named(model, (one for one in self._named() if one not in ranks))
         settings = pairs(self.set, "--set")
         values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
-        model = model.replace(**values)
+        call.model = model = model.replace(**values)
         return model if at is None else model.at(at)
+
+    def _named(self) -> list[str]:
+        """Whatever in the options may be one of the model's names."""
+        given = (getattr(self, option, None) or () for option in _NAMING)
+        texts = [text for one in given for text in ([one] if isinstance(one, str) else one)]
+        return [word for text in texts for word in (text.split("=")[0], *re.findall(r"\w+", text))]
 
     def adopt_spelling(self, model: "hbvjax.Model") -> None:
         """Let `beta` in an option stand for the model's Greek letter."""
         from hbvjax.model.vocabulary import vocabulary
 
-        known = [*model.compartments, *model.parameters, *vocabulary(model).definitions]
+        words = vocabulary(model)
+        known = [*model.compartments, *model.parameters, *words.definitions, *words.ranks]
         for option, pattern in _NAMING.items():
             given = getattr(self, option, None)
             texts = [

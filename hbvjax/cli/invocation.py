@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hbvjax.common.errors import InputError
-from hbvjax.common.notices import Notice, warning_keys
+from hbvjax.common.notices import Code, Notice, warning_keys
 from hbvjax.common.results import Frame, Tabular
 from hbvjax.files.results.writing import require_folder
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from hbvjax.files.results.records import Record
     from hbvjax.fitting.result import Fit
+    from hbvjax.model.model import Model
     from hbvjax.reporting.export import Bundle
 
 FAILED = 1
@@ -39,10 +40,12 @@ class Invocation:
         self.status = 0
         self.content: Record = {}  # what --json prints
         self.inputs: list[Path] = []  # results must not replace these
+        self.model: Model | None = None  # whose symbols the figures use
         self._as_json = as_json
         self._out: Path | None = None
         self._is_writer = True
         self._notices: list[Notice] = []
+        self._overlooked: set[Code] = set()
         self._screen = _console(stderr=False, width=None if sys.stdout.isatty() else 120)
         self._errors = _console(stderr=True)
 
@@ -58,9 +61,9 @@ class Invocation:
         sys.stdout = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)
 
-    def say(self, text: str) -> None:
+    def say(self, text: str, wrap: bool = True) -> None:
         if self._is_writer and not self._as_json:
-            self._screen.print(text, soft_wrap=not self._screen.is_terminal)
+            self._screen.print(text, soft_wrap=not (wrap and self._screen.is_terminal))
 
     def tabulate(self, table: Frame, most: int = 60) -> None:
         if self._is_writer and not self._as_json:
@@ -76,12 +79,18 @@ class Invocation:
     def caution(self, notices: Iterable[Notice]) -> None:
         self._notices.extend(notices)
 
+    def overlook(self, code: Code) -> None:
+        """Warnings of this kind do not bear on the command."""
+        self._overlooked.add(code)
+
     def keep(self, *results: "Tabular | list[Fit] | Bundle") -> None:
         """Save results, if asked to."""
         if self._out and self._is_writer:
+            from hbvjax.plot.labels import symbols
             from hbvjax.reporting.export import Bundle, bundled, write_results
 
-            with self.working("Saving"):
+            named = symbols(self.model) if self.model else contextlib.nullcontext()
+            with self.working("Saving"), named:
                 bundles = [one if isinstance(one, Bundle) else bundled(one) for one in results]
                 write_results(bundles, self._out, self.inputs)
             self.say(f"Saved in {self._out}.")
@@ -118,7 +127,8 @@ class Invocation:
             self.content["error"] = str(error)
 
     def finish(self, raised: list[Notice]) -> None:
-        notices = list(dict.fromkeys([*self._notices, *raised]))
+        every = dict.fromkeys([*self._notices, *raised])
+        notices = [one for one in every if one.code not in self._overlooked]
         if self._is_writer and self._as_json:
             print(json.dumps(self.content | warning_keys(notices), allow_nan=False))
         elif self._is_writer:

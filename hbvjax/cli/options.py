@@ -15,6 +15,9 @@ if TYPE_CHECKING:
 Seed = Annotated[int, Option(help="The same seed gives the same result.", min=0)]
 Held = Annotated[float | None, Option(help="Hold a model that changes in time at this time.")]
 SolverName = Annotated[str, Option(help="auto, explicit, or implicit for a stiff model.")]
+Infected = Annotated[
+    str, Option(help="The infected classes of an SBML model.", metavar="A,B", show_default=False)
+]
 Until = Annotated[float | None, Option(help="The last time, on the model's clock.")]
 
 
@@ -42,11 +45,12 @@ class Reading:
     time: Annotated[str | None, _reading("The column of times, or two: year,week.", "COL")] = None
     value: Annotated[Texts, _reading("A column of values.", "COL")] = None
     where: Annotated[Texts, _reading("Keep matching rows.", "COL=TEXT")] = None
+    by: Annotated[str | None, _reading("The column of regions or experiments.", "COL")] = None
     sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
     origin: Annotated[str | None, _reading("The date or number at which the clock reads 0.")] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
     dates: Annotated[str | None, _reading("Such as day-first, weeks, mmwr-weeks or months.")] = None
-    repeats: Annotated[str | None, _reading("Combine repeated times: sum, mean or count.")] = None
+    repeats: Annotated[str | None, _reading("For repeated times: sum, mean, count or keep.")] = None
     dash: Annotated[str | None, _reading("Read '-' as blank (the default) or zero.")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1251.")] = None
 

@@ -154,6 +154,7 @@ def test_another_file_replaces_the_models_own_data(cli, tmp_path):
     assert found["parameters"] == pytest.approx({"beta": 1.2, "gamma": 0.45}, rel=1e-4)
 
 
+@pytest.mark.long
 def test_intervals_and_projections_from_a_saved_fit(cli, tmp_path):
     profile = cli("intervals", SAVED, "--of", "r0", "--out", tmp_path)["profiles"]["r0"]
     assert 3.4 < profile["lower"] < 3.7642 < profile["upper"] < 4.1
@@ -199,6 +200,16 @@ def test_control_saves_even_when_it_has_not_converged(cli, tmp_path):
     found, idle = cli("control", model, "--use", "v,w"), cli("control", model, "--use", "none")
     assert found["converged"] and found["objective"] < min(stopped["objective"], idle["objective"])
     assert len(found["controls"]["v"]) == len(found["t"]) == len(found["costates"]["S"])
+
+
+@pytest.mark.long
+def test_derive_saves_its_formulae_and_checks_a_file(cli, tmp_path):
+    found = cli("derive", SCHOOL, "--out", tmp_path)
+    assert found["r0"] == "beta/gamma" and found["costates"] is None
+    assert r"\mathbf{F}" in (tmp_path / "derivation.tex").read_text("utf-8")
+    (tmp_path / "mine.toml").write_text('r0 = "beta/k"\n[abbreviations]\nk = "gamma + 0.01"')
+    found = cli("derive", SCHOOL, "--check", tmp_path / "mine.toml", status=1)
+    assert found["wrong"] == ["r0"] and set(found["claims"][0]["point"]) == {"beta", "gamma"}
 
 
 def test_data_and_new(cli, tmp_path):

@@ -14,6 +14,8 @@ from hbvjax.common.errors import InputError, choose
 from hbvjax.common.notices import Code, having
 from hbvjax.common.results import Tabular, frame
 
+from .deriving import show_claims
+
 if TYPE_CHECKING:
     from hbvjax.control.result import ControlSolution
     from hbvjax.control.solution import Methods
@@ -106,22 +108,26 @@ class Control(OnModel):
     def _check_derivation(
         self, call: Invocation, problem: "hbvjax.ControlProblem", file: Path
     ) -> None:
-        from hbvjax.files.loading import read_derivation
+        from hbvjax.files.loading import read_claims
 
         call.inputs.append(file)
-        written = read_derivation(file)
+        written = read_claims(file)
         with call.working("Checking"):
-            result = hbvjax.check_adjoint(
-                problem,
-                costates=written["costates"],
-                laws=written["laws"],
-                intervals=self.intervals,
+            claims = (
+                hbvjax.check_claims(problem, **written, intervals=self.intervals)
+                if any(written.values())
+                else None
             )
+            result = (claims and claims.adjoint) or hbvjax.check_adjoint(
+                problem, intervals=self.intervals
+            )
+        if claims:
+            show_claims(call, claims)
         call.publish(result)
-        call.tabulate(result.to_frame())
+        call.publish({"passed": result.passed and (not claims or claims.passed)})
         call.say(result.summary)
         call.fail_if(not result.passed)
-        call.keep(result)
+        call.keep(result, *([claims] if claims else []))
 
     def _every_strategy(
         self, call: Invocation, problem: "hbvjax.ControlProblem", method: "Methods"

@@ -1,6 +1,7 @@
 """The commands that fit, and the options of every command that has a fit problem."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -27,25 +28,48 @@ def _fitting(text: str, *flags: str, metavar: str | None = None) -> OptionInfo:
     return panel_option(text, "The fit problem", *flags, metavar=metavar)
 
 
-def _intervals(texts: Texts) -> float | str | dict[str, float | str] | None:
-    def length(text: str) -> float | str:
-        return text if text == "previous" else number(text, "--interval")
-
+def _for_all_or_each(
+    texts: Texts, option: str, read: Callable[[str], float | str]
+) -> float | str | dict[str, float | str] | None:
     if texts and not any("=" in text for text in texts):
-        return length(texts[-1])
-    return {column: length(text) for column, text in pairs(texts, "--interval").items()} or None
+        return read(texts[-1])
+    return {column: read(text) for column, text in pairs(texts, option).items()} or None
+
+
+def _free(text: str) -> "hbvjax.Free":
+    parts = text.split(":")
+    bounds = ":".join(part for part in parts if part not in ("log", "each"))
+    return hbvjax.Free(*span(bounds, "--free"), "log" in parts, each="each" in parts)
+
+
+def _length(text: str) -> float | str:
+    return text if text == "previous" else number(text, "--interval")
+
+
+def _level(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 @dataclass(kw_only=True)
 class OnFitProblem(Reading, OnModel):
     data: Annotated[Path | None, _fitting("Fit to this file.", metavar="FILE")] = None
     observe: Annotated[Texts, _fitting("What a column measures.", metavar="COL=EXPR")] = None
-    free: Annotated[Texts, _fitting("Free only these.", metavar="NAME=LOW:HIGH[:log]")] = None
+    free: Annotated[Texts, _fitting("Free only these.", metavar="NAME=LOW:HIGH[:log][:each]")] = (
+        None
+    )
     loss: Annotated[
         str | None,
         _fitting("squares, integral, gaussian, lognormal, poisson, negative_binomial or binomial."),
     ] = None
-    noise: Annotated[float | None, _fitting("Assume this sigma or size.")] = None
+    prior: Annotated[
+        Texts, _fitting("normal, lognormal, gamma or beta.", metavar="NAME=KIND:A:B")
+    ] = None
+    noise: Annotated[
+        Texts, _fitting("A sigma or size, a column of sigmas, or 'shared'.", metavar="[COL=]LEVEL")
+    ] = None
     trials: Annotated[Texts, _fitting("Sample sizes, if binomial.", metavar="COL=COL")] = None
     interval: Annotated[
         Texts, _fitting("The period of an incidence, or 'previous'.", metavar="[COL=]LENGTH")
@@ -61,22 +85,25 @@ class OnFitProblem(Reading, OnModel):
     ] = False
     seed: Seed = 0
 
+    def prepare(self, call: Invocation) -> None:
+        if self.condition is not None:
+            raise InputError("A fit takes all its conditions. To leave rows out, use --where.")
+        call.overlook(Code.SHARED_VALUES_ONLY)
+        super().prepare(call)
+
     def changes(self) -> "Arguments":
         """The arguments of `FitProblem` and of `read_table` that the options give."""
-        free = {
-            canonical(name): hbvjax.Free(
-                *span(text.removesuffix(":log"), "--free"), text.endswith(":log")
-            )
-            for name, text in pairs(self.free, "--free").items()
-        }
+        free = {canonical(name): _free(text) for name, text in pairs(self.free, "--free").items()}
         stated = {
             "data": self.data,
             "observe": pairs(self.observe, "--observe") or None,
             "free": free or None,
             "loss": self.loss,
-            "noise": self.noise,
+            "noise": _for_all_or_each(self.noise, "--noise", _level),
+            "priors": {canonical(n): text for n, text in pairs(self.prior, "--prior").items()}
+            or None,
             "trials": pairs(self.trials, "--trials") or None,
-            "interval": _intervals(self.interval),
+            "interval": _for_all_or_each(self.interval, "--interval", _length),
             "cumulative": self.cumulative or None,
             "dated": self.dated,
             "solver": self.solver,
@@ -88,6 +115,7 @@ class OnFitProblem(Reading, OnModel):
 
     def problem(self, call: Invocation) -> "hbvjax.FitProblem":
         from hbvjax.files.model_file.file_model import changed_fit_problem
+        from hbvjax.fitting.assignment import stem_of
 
         model = self.load(call)
         problem = changed_fit_problem(model, self.changes())
@@ -98,13 +126,16 @@ class OnFitProblem(Reading, OnModel):
             )
         if self.data:
             call.inputs.append(self.data)
-        fixed = [name for name in pairs(self.set, "--set") if canonical(name) in problem.free]
+        stems = {name: stem_of(name) for name in problem.free}
+        fixed = [name for name in pairs(self.set, "--set") if canonical(name) in stems.values()]
         if not fixed:
             return problem
         text = f"Fixed by --set, and so not estimated: {', '.join(fixed)}."
         warn([Notice(Code.FIXED_BY_SET, text)])
         held = list(map(canonical, fixed))
-        return problem.replace(free={n: box for n, box in problem.free.items() if n not in held})
+        return problem.replace(
+            free={n: box for n, box in problem.free.items() if stems[n] not in held}
+        )
 
 
 @dataclass(kw_only=True)
@@ -164,7 +195,7 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     from hbvjax.files.results.saved_fit import fits_record
     from hbvjax.fitting.problem import objective_of
     from hbvjax.fitting.result import best_of, breaks_its_guard, is_void
-    from hbvjax.reporting.tables import method_table, period_lines
+    from hbvjax.reporting.tables import condition_table, method_table, period_lines
 
     best = best_of(fits)
     call.content |= fits_record(fits)
@@ -180,6 +211,8 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     call.say(f"\nBest fit, by {best.method} with the {best.solver} solver{reached}:\n")
     estimates = best.to_frame().drop(columns="determined")
     call.tabulate(estimates.dropna(axis=1, how="all"), most=len(estimates))
+    if len(best.conditions) > 1:
+        call.tabulate(condition_table(best))
     if not best.identifiability.undetermined:
         call.say(best.identifiability.summary)
     if best.aic is not None:

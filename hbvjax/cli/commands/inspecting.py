@@ -10,7 +10,8 @@ from typer import Argument, Option
 import hbvjax
 from hbvjax.cli.command import Command, Computing, OnModel, Saving
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, Reading, Seed, SolverName
+from hbvjax.cli.options import Held, Infected, Reading, Seed, SolverName
+from hbvjax.cli.values import names
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import frame
 
@@ -54,6 +55,22 @@ class New(Command):
 
 
 @dataclass(kw_only=True)
+class Convert(Command):
+    """Write SBML or PEtab as a model file, or a model as SBML."""
+
+    source: Annotated[str, Argument(help="SBML, PEtab, a model file, a built-in or a saved fit.")]
+    target: Annotated[Path, Argument(help="The .toml, .xml or .sbml file to write.")]
+    infected: Infected = ""
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace the target.")] = False
+
+    def run(self, call: Invocation) -> None:
+        infected = names(self.infected)
+        hbvjax.convert(self.source, self.target, infected=infected, overwrite=self.overwrite)
+        call.content["file"] = str(self.target)
+        call.say(f"Wrote {self.target}.")
+
+
+@dataclass(kw_only=True)
 class Data(Reading, Saving):
     """Show what is understood of a data file."""
 
@@ -78,6 +95,9 @@ class Report(OnModel):
     """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
 
     fit: Annotated[Path | None, Option(help="Reuse this saved fit.", metavar="FILE")] = None
+    estimates: Annotated[
+        bool, Option("--estimates", help="Put every section at the fit's estimates.")
+    ] = False
     at: Held = None
     seed: Seed = 0
     solver: SolverName = "auto"
@@ -85,27 +105,35 @@ class Report(OnModel):
     def run(self, call: Invocation) -> None:
         from hbvjax.files.loading import saved_fit_at
         from hbvjax.reporting.document import write_report
-        from hbvjax.reporting.sections import Chapters
+        from hbvjax.reporting.formats.word import can_write_word
+        from hbvjax.reporting.study import Study
 
         model = self.load(call)
         saved = self.fit or (None if self.set else saved_fit_at(self.model))
+        if self.condition is not None and not saved:
+            raise InputError("With --condition, report on a saved fit. Make one with fit --out.")
         reused = hbvjax.load_fit(saved) if saved else None
         if reused and reused.model.compartments != model.compartments:
             raise InputError(f"{saved} is a fit of another model, {reused.model.name}.")
-        chapters = Chapters(model, self.at, reused, self.seed, self.solver)
+        study = Study(model, self.at, reused, self.seed, self.solver)
         folder = self.out or Path(f"report-{Path(self.model).stem}")
         with call.working("Report") as update:
             settings = {
                 "model": self.model,
                 "set": self.set,
+                "infected": self.infected or None,
+                "condition": self.condition,
                 "fit": str(saved) if saved else None,
+                "estimates": self.estimates,
                 "seed": self.seed,
                 "at": self.at,
                 "solver": self.solver,
             }
-            page = write_report(chapters, folder, settings, update, call.inputs)
+            page = write_report(study, folder, settings, update, call.inputs)
         call.content["report"] = str(page)
         call.say(f"Wrote {page}.")
+        if not can_write_word():
+            call.say('For a Word file as well, install the extra: pip install "hbvjax[word]"')
 
 
 @dataclass(kw_only=True)

@@ -10,7 +10,7 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.invocation import Invocation
 from hbvjax.cli.options import Until
-from hbvjax.cli.values import Texts, number, pairs
+from hbvjax.cli.values import Texts, pairs
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Tabular
@@ -23,26 +23,10 @@ if TYPE_CHECKING:
 
     from hbvjax.fitting.result import Fit
     from hbvjax.uncertainty.draws import Draws
-    from hbvjax.uncertainty.posterior import LogDensity
     from hbvjax.uncertainty.profiling import Profiles
 
 _REPLICATES = 200
 _DRAWS = 1000
-
-
-def _prior(text: str) -> "LogDensity":
-    import jax.numpy as jnp
-    from jax.scipy.stats import norm
-
-    kind, *settings = text.split(":")
-    require_known(kind, ("normal", "lognormal"), "prior")
-    values = [number(part, "--prior") for part in settings]
-    if len(values) != 2 or values[1] <= 0 or (kind == "lognormal" and values[0] <= 0):
-        raise InputError("Write a prior as normal:MEAN:SD or lognormal:MEDIAN:SD_OF_LOG.")
-    centre, spread = values
-    if kind == "normal":
-        return lambda value: norm.logpdf(value, centre, spread)
-    return lambda value: norm.logpdf(jnp.log(value / centre), 0, spread) - jnp.log(value)
 
 
 def _scenario(text: str) -> tuple[str, dict[str, str]]:
@@ -89,14 +73,9 @@ class _Sampling(OnFitProblem):
         int | None,
         Option(help=f"Bootstrap replicates ({_REPLICATES}), or draws a chain ({_DRAWS})."),
     ] = None
-    prior: Annotated[
-        Texts, Option(help="For nuts: normal or lognormal.", metavar="NAME=KIND:A:B")
-    ] = None
 
     def require_method(self, *known: str) -> None:
         require_known(self.method, known, "method")
-        if self.prior and self.method != "nuts":
-            raise InputError("--prior needs --method nuts.")
 
     def fitted(self, call: Invocation) -> "Fit":
         """A saved fit as it is, unless the options change its problem; otherwise a new fit."""
@@ -118,15 +97,12 @@ class _Sampling(OnFitProblem):
     def sampled(self, call: Invocation, fit: "Fit") -> "Draws":
         from hbvjax.uncertainty.resampling import bootstrap_quietly
 
-        priors = {
-            canonical(name): _prior(text) for name, text in pairs(self.prior, "--prior").items()
-        }
         with _keeping_partial(call, f"Sampling by {self.method}") as progress:
             if self.method == "bootstrap":
                 count = _REPLICATES if self.draws is None else self.draws
                 return bootstrap_quietly(fit, count, self.seed, progress)
             count = _DRAWS if self.draws is None else self.draws
-            result = hbvjax.nuts(fit, priors=priors, draws=count, seed=self.seed, progress=progress)
+            result = hbvjax.nuts(fit, draws=count, seed=self.seed, progress=progress)
         call.fail_if(bool(having(Code.NOT_CONVERGED, result.warnings)))
         return result
 
