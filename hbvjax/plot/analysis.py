@@ -108,6 +108,17 @@ def _branch(ax: Axes, branch: Branch, colour: str) -> None:
         ax.plot(branch.values[shown], branch.infected[shown], dashes, color=colour, linewidth=1.8)
 
 
+def _cut_off_asymptotes(ax: Axes, result: Bifurcation) -> None:
+    """A population soars where its death rate nears zero, and would flatten everything else."""
+    values = np.concatenate([branch.values for branch in result.endemic])
+    infected = np.concatenate([branch.infected for branch in result.endemic])
+    low, high = ax.dataLim.intervalx
+    clear_of_ends = np.abs(values - (low + high) / 2) < 0.45 * (high - low)
+    top = infected[clear_of_ends].max(initial=0)
+    if 0 < 20 * top < infected.max(initial=0):
+        ax.set_ylim(-0.05 * top, 1.05 * top)
+
+
 def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
     """The infected at each equilibrium, against the parameter. Unstable branches are dashed.
 
@@ -124,7 +135,9 @@ def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
         (VERMILION, "-", "endemic"),
         (GREY, "--", "dashed: unstable"),
     ]
-    if not result.endemic:
+    if result.endemic:
+        _cut_off_asymptotes(ax, result)
+    else:
         del keys[1]
         ax.set(ylim=(-0.05, 1), yticks=[0])
     legend = [(Line2D([], [], color=colour, ls=dashes), name) for colour, dashes, name in keys]

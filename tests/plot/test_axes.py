@@ -78,3 +78,25 @@ def test_the_paths_of_a_phase_portrait_keep_the_total_and_reach_the_endemic_stat
     np.testing.assert_allclose([path[-1] for path in paths], [[50, 10]] * 7, 1e-2)
     with pytest.raises(hbvjax.InputError, match="two compartments"):
         hbvjax.plot.phase_portrait(model, ["S", "S"], new_axes())
+
+
+@pytest.mark.long
+def test_a_branch_that_soars_at_the_edge_does_not_flatten_the_bifurcation_diagram(typed):
+    model = typed("""
+        infected = ["I"]
+        compartments = { S = 99, I = 1 }
+        parameters = { mu = 0.5 }
+        flows = [
+            { to = "S", rate = "100" },
+            { from = "S", to = "I", rate = "S*I/(S + I)", infection = true },
+            { from = "S", rate = "mu*S" },
+            { from = "I", rate = "mu*I" },
+        ]
+    """)
+
+    def top(low):
+        found = hbvjax.bifurcation(model, "mu", (low, 2))
+        return hbvjax.plot.bifurcation(found, new_axes()).get_ylim()[1]
+
+    # I = 100 (1 - mu)/mu, which is 400 at 0.2 and 900 at 0.1.
+    assert 400 < top(1e-6) < 1000 and top(0.02) > 4900
