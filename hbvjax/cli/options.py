@@ -10,7 +10,7 @@ from typer.models import OptionInfo
 from .values import Texts, pairs
 
 if TYPE_CHECKING:
-    from hbvjax.files.model_file.problems import Arguments
+    from hbvjax.files.model_file.fit_table import Arguments
 
 Seed = Annotated[int, Option(help="The same seed gives the same result.", min=0)]
 Held = Annotated[float | None, Option(help="Hold a model that changes in time at this time.")]

@@ -19,7 +19,7 @@ from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.tokens import canonical
 
 if TYPE_CHECKING:
-    from hbvjax.files.model_file.problems import Arguments
+    from hbvjax.files.model_file.fit_table import Arguments
     from hbvjax.fitting import result
     from hbvjax.fitting.optimisers.method import Method
 

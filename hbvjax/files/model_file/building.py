@@ -27,9 +27,10 @@ from .document import Document, Entry, Mistakes
 from .dynamics import Reader, compartment_in, doubts_about_groups, pi_as_a_rate, require_one_form
 from .events import check_events, read_event
 from .file_model import FileModel, Outline, Statement
+from .fit_table import fit_settings
 from .grouping import ranks_in, read_labels
 from .parameters import Parameters
-from .problems import control_problem_of, fit_settings, scenarios_of
+from .problems import control_problem_of, scenarios_of
 
 FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}

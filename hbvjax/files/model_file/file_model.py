@@ -31,7 +31,8 @@ from hbvjax.model.state import State, known_so_far, total_of
 from hbvjax.structure.stated import Structure, stated_period, stated_structure, stated_values
 
 from .document import Document, Entry
-from .problems import Arguments, control_problem_of, fit_problem_of, scenarios_of
+from .fit_table import Arguments, fit_problem_of
+from .problems import control_problem_of, scenarios_of
 
 
 class StatedFlow(NamedTuple):

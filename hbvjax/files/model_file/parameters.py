@@ -17,8 +17,8 @@ from hbvjax.model.series import Interpolated, Series, Steps
 
 from .document import Entry, Mistakes
 from .file_model import Outline
+from .fit_table import READING, reading_options
 from .grouping import named_values, require_one_each, words_in
-from .problems import READING, reading_options
 
 SERIES: dict[str, type[Steps | Interpolated]] = {"step": Steps, "linear": Interpolated}
 
