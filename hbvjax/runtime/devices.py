@@ -9,6 +9,11 @@ from hbvjax.common.errors import InputError, require_count, require_known
 from .cluster import join
 
 
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 def use_devices(
     platform: str | None = None,
     *,
@@ -33,9 +38,7 @@ def use_devices(
     """
     if platform is not None:
         require_known(platform, ("cpu", "gpu"), "device")
-    if cores is None:
-        affinity = getattr(os, "sched_getaffinity", None)
-        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    cores = available_cores() if cores is None else cores
     require_count("cores", cores)
     try:
         jax.config.update("jax_num_cpu_devices", cores)

@@ -1,11 +1,14 @@
 """Setting JAX up as it is imported, so that `import hbvjax` need not import it."""
 
+import time
 from types import ModuleType
 
 import wrapt
 
 from .flags import favour_quick_solves
 from .precision import enable_double_precision
+
+IMPORTED_AT = time.time()
 
 
 def _configure(jax: ModuleType) -> None:

@@ -1,9 +1,12 @@
 """Wall time, with the share that went on tracing and compiling kept apart."""
 
+import threading
 import time
 from typing import Self
 
 import jax
+
+WAITED = "/hbvjax/waited_for_a_program"
 
 
 class Stopwatch:
@@ -12,12 +15,14 @@ class Stopwatch:
 
     def __enter__(self) -> Self:
         self._spans: list[tuple[float, float]] = []
+        self._thread = threading.get_ident()
         self._started = time.perf_counter()
         jax.monitoring.register_event_duration_secs_listener(self._record)
         return self
 
     def _record(self, event: str, duration_secs: float, **kwargs: str | int) -> None:
-        if event.startswith("/jax/core/compile/"):
+        is_compiling = event == WAITED or event.startswith("/jax/core/compile/")
+        if is_compiling and threading.get_ident() == self._thread:
             now = time.perf_counter()
             self._spans.append((now - duration_secs, now))
 

@@ -1,0 +1,1 @@
+"""Compiled programs: made cheaply, side by side, and kept between runs."""

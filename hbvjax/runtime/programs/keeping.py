@@ -1,0 +1,107 @@
+"""Programs in the store, which has two kinds of entry.
+
+A *binary* is machine code, under a digest of the traced program. It is safe for any model.
+A *shortcut* leads to a binary from the fingerprint of a call, and so spares the tracing too.
+"""
+
+import contextlib
+import functools
+import hashlib
+import pickle
+import zlib
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+
+from . import store
+from .circumstances import source_digest, source_is_as_imported, surroundings
+from .fingerprint import fingerprint
+
+
+class Binary(NamedTuple):
+    key: str
+    uses_lapack: bool
+
+
+class Shortcut(NamedTuple):
+    binary: Binary
+    results: PyTreeDef
+
+
+class _Serialised(NamedTuple):
+    code: bytes
+    arguments: PyTreeDef
+    results: PyTreeDef
+    devices: list[int]
+
+
+def _digest(*parts: str) -> str:
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()
+
+
+def shortcut_key(call: object) -> str | None:
+    with contextlib.suppress(OSError, ImportError):
+        if store.is_open() and source_is_as_imported() and (described := fingerprint(call)):
+            return _digest("shortcut", described, source_digest(), surroundings())
+    return None
+
+
+def binary_of(lowered: jax.stages.Lowered, options: object) -> Binary | None:
+    """None for a program that calls back into Python, since its text does not say what it calls."""
+    with contextlib.suppress(OSError, ImportError):
+        if store.is_open() and "callback" not in (text := lowered.as_text()):
+            return Binary(_digest("binary", text, repr(options), surroundings()), "lapack" in text)
+    return None
+
+
+def _is_plain(tree: PyTreeDef) -> bool:
+    """Without static data, which could carry something of this run's over to another."""
+    node = tree.node_data()
+    is_container = node is None or issubclass(node[0], tuple | list | dict | None)
+    return is_container and all(map(_is_plain, tree.children()))
+
+
+def keep_shortcut(key: str, shortcut: Shortcut) -> None:
+    with contextlib.suppress(OSError):
+        if _is_plain(shortcut.results) and source_is_as_imported():
+            store.write(key, pickle.dumps(shortcut))
+
+
+def find_shortcut(key: str) -> Shortcut | None:
+    content = store.read(key)
+    return pickle.loads(content) if content else None
+
+
+def keep_binary(binary: Binary, compiled: Compiled) -> None:
+    with contextlib.suppress(ValueError, RuntimeError):  # not every backend can
+        devices = [one.id for one in compiled.runtime_executable().local_devices()]  # type: ignore[union-attr]
+        parts = (*serialize_executable.serialize(compiled), devices)
+        store.write(binary.key, zlib.compress(pickle.dumps(parts), 1))
+
+
+@functools.cache
+def _link_lapack() -> None:
+    """jaxlib finds its routines when it first lowers one. Code that is only loaded would crash."""
+    jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
+
+
+def find_binary(binary: Binary) -> Compiled | None:
+    if not (content := store.read(binary.key)):
+        return None
+    if binary.uses_lapack:
+        _link_lapack()
+    with contextlib.suppress(ValueError, RuntimeError):
+        found = _Serialised(*pickle.loads(zlib.decompress(content)))
+        by_id = {one.id: one for one in jax.devices()}
+        return serialize_executable.deserialize_and_load(
+            found.code,
+            found.arguments,
+            found.results,
+            execution_devices=[by_id[one] for one in found.devices],
+        )
+    return None

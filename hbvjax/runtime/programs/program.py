@@ -1,0 +1,198 @@
+"""`program`: like `jax.jit`, for the functions that Python calls to compute something.
+
+Inside another trace it is just `jax.jit`. Called with numbers, it takes over the compilation, so
+that the effort can be chosen, the work be done on another thread, and the result be kept.
+"""
+
+import contextlib
+import contextvars
+import copy
+import functools
+import importlib
+import itertools
+import time
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from jaxtyping import ArrayLike, PyTree
+
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.runtime.devices import available_cores
+from hbvjax.runtime.stopwatch import WAITED
+
+from . import keeping
+from .effort import Effort, compile_with, options_for
+
+Result = TypeVar("Result")
+
+
+class _Call(NamedTuple):
+    """What must be the same for two calls to share their code."""
+
+    function: Callable[..., PyTree]
+    fixed: tuple[tuple[int, Hashable], ...]  # the static arguments, by place
+    tree: PyTreeDef  # of the others
+    types: tuple[jax.core.ShapedArray, ...]
+    setting: int
+    effort: Effort
+
+
+class _Made(NamedTuple):
+    code: Future[Compiled]
+    results: PyTreeDef
+
+
+class _Begun(BaseException):
+    """Ends a call of `prepare`."""
+
+
+_made: dict[_Call, _Made] = {}
+_settings: set[int] = set()
+_tracings = itertools.count()
+# Traced anew under each new configuration of JAX, and after `jax.clear_caches`.
+_setting_probe = jax.jit(lambda: jnp.empty((0, next(_tracings))))
+_wanted_modules: list[str] = []
+_is_preparing = contextvars.ContextVar("is_preparing", default=False)
+_compilers = ThreadPoolExecutor(available_cores(), thread_name_prefix="compile")
+
+
+def _setting() -> int | None:
+    """A number for JAX's present configuration, or None where JAX should be left to itself."""
+    if jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.process_count() > 1:  # type: ignore[attr-defined]
+        return None
+    probe = _setting_probe()
+    if isinstance(probe, jax.core.Tracer):
+        return None
+    if (setting := probe.shape[1]) not in _settings:
+        _settings.add(setting)
+        _made.clear()  # so that `jax.clear_caches` frees these too
+    return setting
+
+
+def _is_free(leaf: ArrayLike) -> bool:
+    """Neither traced, nor tied to particular devices."""
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not (isinstance(leaf, jax.Array) and leaf.committed)
+
+
+def _at_hand(code: Compiled) -> Future[Compiled]:
+    future = Future[Compiled]()
+    future.set_result(code)
+    return future
+
+
+class Program(Generic[Result]):
+    def __init__(self, function: Callable[..., Result], effort: Effort, static: tuple[int, ...]):
+        functools.update_wrapper(self, function)
+        self._function, self._effort, self._static = function, effort, static
+        self._jitted = jax.jit(function, static_argnums=static)
+
+    def at(self, effort: Effort) -> Self:
+        """For a call that is known to do little work."""
+        other = copy.copy(self)
+        other._effort = effort
+        return other
+
+    def __call__(self, *arguments: PyTree, **named: PyTree) -> Result:
+        setting = _setting()
+        fixed = tuple((place, arguments[place]) for place in self._static)
+        others = [None if i in self._static else one for i, one in enumerate(arguments)]
+        leaves, tree = jax.tree.flatten((others, named))
+        if setting is None or not all(map(_is_free, leaves)):
+            if _is_preparing.get():
+                raise _Begun
+            return self._jitted(*arguments, **named)
+        types = tuple(map(jax.typeof, leaves))
+        call = _Call(self._function, fixed, tree, types, setting, self._effort)
+        made, started = _made.get(call), time.perf_counter()
+        must_wait = made is None or not made.code.done()
+        if made is None:
+            made = _made[call] = contextvars.copy_context().run(self._make, call)
+        if _is_preparing.get():
+            raise _Begun
+        while _wanted_modules and not made.code.done():
+            importlib.import_module(_wanted_modules.pop(0))
+        try:
+            code = made.code.result()
+        except Exception:
+            _made.pop(call, None)
+            raise
+        if must_wait:
+            jax.monitoring.record_event_duration_secs(WAITED, time.perf_counter() - started)
+        return jax.tree.unflatten(made.results, code(*leaves))
+
+    def _make(self, call: _Call) -> _Made:
+        _is_preparing.set(False)  # the programs within this one are only traced
+        options = options_for(self._effort)
+        types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
+        name = f"{call.function.__module__}.{call.function.__qualname__}"
+        key = keeping.shortcut_key((name, call.fixed, call.tree, types, options))
+        shortcut = keeping.find_shortcut(key) if key else None
+        if shortcut and (code := keeping.find_binary(shortcut.binary)):
+            return _Made(_at_hand(code), shortcut.results)
+
+        lowered, results = self._lowered(call)
+        binary = keeping.binary_of(lowered, options)
+        if key and binary:
+            keeping.keep_shortcut(key, keeping.Shortcut(binary, results))
+        if binary and (code := keeping.find_binary(binary)):
+            return _Made(_at_hand(code), results)
+
+        def compile_and_keep() -> Compiled:
+            code = compile_with(lowered, options)
+            if binary:
+                keeping.keep_binary(binary, code)
+            return code
+
+        return _Made(_compilers.submit(compile_and_keep), results)
+
+    def _lowered(self, call: _Call) -> tuple[jax.stages.Lowered, PyTreeDef]:
+        """From leaves to leaves, so that the code holds nothing of the trees."""
+        trees: list[PyTreeDef] = []
+
+        def flat(*leaves: jax.Array) -> list[jax.Array]:
+            arguments, named = jax.tree.unflatten(call.tree, leaves)
+            for place, value in call.fixed:
+                arguments[place] = value
+            results, tree = jax.tree.flatten(self._jitted(*arguments, **named))
+            trees.append(tree)
+            return results
+
+        flat.__name__ = call.function.__name__
+        shapes = [
+            jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type)
+            for one in call.types
+        ]
+        return jax.jit(flat).lower(*shapes), trees[0]
+
+
+def program(
+    effort: Effort, static: tuple[int, ...] = ()
+) -> Callable[[Callable[..., Result]], Program[Result]]:
+    """For a function at the top of its module. `static` arguments must be given by position."""
+    return lambda function: Program(function, effort, static)
+
+
+def import_while_waiting(*modules: str) -> None:
+    """Slow imports that will be needed later anyway, to fill the wait for a compilation."""
+    _wanted_modules.extend(modules)
+
+
+def prepare(function: Callable[..., Any], *arguments: object) -> None:
+    """Run the function up to the first program that it calls, and leave that to compile.
+
+    XLA works without Python's lock, so the next program can be traced meanwhile. An error is left
+    for the real call to raise.
+    """
+    token = _is_preparing.set(True)
+    try:
+        with contextlib.suppress(_Begun, InputError, ComputationError):
+            function(*arguments)
+    finally:
+        _is_preparing.reset(token)

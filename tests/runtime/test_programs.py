@@ -1,0 +1,81 @@
+"""Compiling a program, and what decides whether it may be used again."""
+
+import jax
+import numpy as np
+import pytest
+from support import SIR, compilations
+
+import hbvjax
+from hbvjax.runtime.programs import effort
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.fingerprint import fingerprint
+from hbvjax.runtime.programs.program import prepare, program
+
+DECAY = """
+    compartments = { y = 1 }
+    end = 5
+    parameters = { k = 0.5 }
+    equations = { y = "-k * y" }
+"""
+
+
+def power(how_hard=Effort.LOW):
+    return program(how_hard, static=(1,))(lambda x, exponent: {"y": x**exponent})
+
+
+@pytest.mark.parametrize("how_hard", Effort)
+def test_a_program_is_called_traced_and_differentiated_like_its_function(how_hard):
+    raised = power(how_hard)
+    assert [raised(2.0, 2)["y"], raised(3.0, 2)["y"], raised(2.0, 3)["y"]] == [4, 9, 8]
+    assert jax.grad(lambda x: raised(x, 3)["y"])(2.0) == 12
+    assert jax.vmap(lambda x: raised(x, 2)["y"])(np.arange(3.0)).tolist() == [0, 1, 4]
+
+
+def test_a_prepared_program_is_compiled_once_for_any_numbers():
+    raised = power()
+    raised(1.0, 1)
+    with compilations() as compiled:
+        prepare(raised, 2.0, 2)
+        assert [raised(x, 2)["y"] for x in (2.0, 5.0)] == [4, 25]
+    assert len(compiled) == 1
+
+
+def test_a_program_follows_the_configuration_of_jax():
+    ones = program(Effort.LOW)(lambda: jax.numpy.ones(1))
+    assert ones().dtype == np.float64
+    with jax.enable_x64(False):
+        assert ones().dtype == np.float32
+
+
+def test_an_option_that_jaxlib_does_not_know_costs_time_only(monkeypatch):
+    monkeypatch.setattr(effort, "_UNOPTIMISED", {"xla_no_such_option": 1})
+    assert power()(3.0, 2)["y"] == 9
+
+
+def described(model):
+    return fingerprint(jax.tree.structure(model))
+
+
+def test_a_formula_decides_a_program_and_a_value_does_not(typed):
+    first = described(typed(DECAY))
+    assert first and described(typed(DECAY.replace("0.5", "0.7"))) == first
+    assert described(typed(DECAY.replace("-k * y", "-2 * k * y"))) not in (first, None)
+
+
+def test_a_users_class_or_function_has_no_fingerprint():
+    assert described(SIR()) is None
+    assert fingerprint((1, lambda x: x)) is None and fingerprint(object()) is None
+
+
+def test_a_built_in_that_was_altered_is_not_taken_for_the_original(monkeypatch):
+    model = hbvjax.load("peter2020")
+    original = described(model)
+    monkeypatch.setattr(type(model), "infected", model.infected[:1])
+    assert original and described(model) not in (original, None)
+    monkeypatch.setattr(type(model), "flows", lambda self, t, x: [])
+    assert described(model) is None
+
+
+def test_values_that_compare_equal_have_their_own_fingerprints():
+    alike = [1, 1.0, True, "1", (1,), [1], np.ones(1), np.ones((1, 1)), np.ones(1, int), 0.0, -0.0]
+    assert len(set(map(fingerprint, alike))) == len(alike)
