@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from hbvjax.common.graphs import reachable
 from hbvjax.model.base import AbstractModel, with_values
 from hbvjax.model.flows import Balance, Flow
+from hbvjax.runtime.programs.fingerprint import deciding_parts
 
 from .conserved import conserved_totals
 from .populations import Population, counters_among, populations_of
@@ -149,6 +150,16 @@ class ModelStructure:
                 origins |= gained
                 found = (steps @ origins > 0) & self.sick[:, None]
         return origins
+
+
+@deciding_parts.register
+def _(structure: ModelStructure) -> object:
+    """What the stated values can sway. The rest follows from the model, which goes with it."""
+    transfers = [
+        (one.source, one.target, one.infection, one.certain, one.rate.key)
+        for one in structure.transfers
+    ]
+    return structure.compartments, structure.counters, structure.populations, transfers
 
 
 def _transfers(

@@ -1,15 +1,17 @@
 """The model that a file becomes."""
 
+import contextlib
 import copy
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
+from hbvjax.common.errors import InputError
 from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number, is_symbolic, patched, stacked, unstacked
 from hbvjax.expressions.expression import Expression
@@ -28,11 +30,15 @@ from hbvjax.model.groups import GroupedParameter, Groups
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.state import State, known_so_far, total_of
+from hbvjax.runtime.programs.fingerprint import deciding_parts
+from hbvjax.structure.derived import structure_of
 from hbvjax.structure.stated import Structure, stated_period, stated_structure, stated_values
 
 from .document import Document, Entry
 from .fit_table import Arguments, fit_problem_of
 from .problems import control_problem_of, scenarios_of
+
+_QUICKLY_READ = 30  # compartments. The structure of more can take longer to read than to trace
 
 
 class StatedFlow(NamedTuple):
@@ -260,6 +266,18 @@ class FileModel(Model):
         base = self._base()
         inherited = dict(base.scenarios()) if base else {}
         return scenarios_of(self, self._section("scenarios")) or inherited
+
+
+@deciding_parts.register
+def _(statement: Statement) -> object:
+    """Values are arguments of a program. They decide it only through the structure that is read."""
+    parts = {field.name: getattr(statement, field.name) for field in fields(statement)}
+    for name in ("document", "path", "identity", "values"):
+        del parts[name]
+    if len(statement.outline.compartments) <= _QUICKLY_READ:
+        with contextlib.suppress(InputError):
+            return parts, structure_of(FileModel(statement, tuple(statement.values.values())))
+    return parts, statement.identity
 
 
 @store_parameters.register

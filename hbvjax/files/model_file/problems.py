@@ -1,7 +1,5 @@
 """The [control] and [scenarios] tables of a model file."""
 
-
-
 from hbvjax.common.errors import require_known
 from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.tokens import canonical
