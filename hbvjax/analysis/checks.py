@@ -16,6 +16,8 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
 
@@ -60,7 +62,7 @@ class Checks(Tabular):
         return frame(rows, columns=["check", "passed", "finding"])
 
 
-@jax.jit
+@program(Effort.LOW)
 def _flow_rates(model: Model, states: Array) -> Array:
     def one(y: Array) -> Array:
         flows = flows_at(scope(model, model.span[0], y))

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from hbvjax.common.errors import listing
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.search.marks import Landmarks
 
 from .checks import Check, Finding
@@ -24,8 +26,8 @@ _NUDGE = 1e-5
 # The first is below any saturation. The second is for a rate that rounds to zero at the first.
 _SEEDS = (1e-20, 1e-9)
 
-_rate = jax.jit(System.rate)
-_after_pulse = jax.jit(after_pulse)
+_rate = program(Effort.LOW)(System.rate)
+_after_pulse = program(Effort.LOW)(after_pulse)
 
 
 class _Path(NamedTuple):

@@ -12,6 +12,8 @@ from hbvjax.control.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
 from hbvjax.expressions.tree import Tree
 from hbvjax.model.series import Series
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .notation import Numbers
 from .trials import any_value, moved, values_of
@@ -48,7 +50,7 @@ class _Slopes(NamedTuple):
     final: Array
 
 
-@jax.jit
+@program(Effort.LOW)
 def _slopes(point: _Point) -> _Slopes:
     grid, count = point.grid, len(point.costates)
     t, state, controls = map(jnp.asarray, (point.t, point.y, point.u))

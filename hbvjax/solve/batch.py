@@ -1,6 +1,5 @@
 """Many parameter sets at once."""
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
@@ -18,6 +17,8 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .simulate import Outputs, checked_outputs, checked_times
 from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
@@ -106,16 +107,17 @@ def as_sets(solved: Solved, compartments: int) -> SolvedSets:
     return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative, solved.stiff)
 
 
-@functools.partial(jax.jit, static_argnums=4, static_argnames="forward_only")
+@program(Effort.FULL, static=(4, 5))
 def solve_sets(
     model: Model,
     sets: dict[str, Array],
     times: Array,
     solver: Solver,
     outputs: tuple[Quantity, ...],
+    forward_only: bool,
+    *,
     origin: ScalarLike | None = None,
     earlier: dict[str, Array] = {},
-    forward_only: bool = False,
     since: Int[AnyArray, " times"] | None = None,
 ) -> SolvedSets:
     size = len(model.compartments)
@@ -147,7 +149,7 @@ class _Packing(NamedTuple):
     names: tuple[str, ...]
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program(Effort.FULL, static=(2, 3))
 def _solve_packed(
     flat: Array, rows: Array, packing: _Packing, outputs: tuple[Quantity, ...]
 ) -> SolvedSets:
@@ -155,7 +157,7 @@ def _solve_packed(
     leaves = [piece.reshape(shape) for piece, shape in zip(pieces, packing.shapes, strict=True)]
     model, times, solver = jax.tree.unflatten(packing.structure, leaves)
     sets = dict(zip(packing.names, rows, strict=True))
-    return solve_sets(model, sets, times, solver, outputs, forward_only=True)
+    return solve_sets(model, sets, times, solver, outputs, True)
 
 
 def _packed_and_solved(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
@@ -203,7 +205,7 @@ def simulate_batch(
     method = checked_solver(solver, rtol, atol, max_steps, max_step)
     given = checked_sets(model, sets)
     if is_traced((model, times, method, given)) or is_tracing():
-        solved, scheme = solve_sets(model, given, times, method, quantities), method.scheme
+        solved, scheme = solve_sets(model, given, times, method, quantities, False), method.scheme
     else:
         solved, scheme = solve_as_needed(
             lambda method: _in_chunks(_Shared(model, times, method), quantities, given), method

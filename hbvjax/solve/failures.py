@@ -1,6 +1,5 @@
 """What to tell the user of a solve that failed, or whose events may not do what was meant."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
@@ -12,6 +11,8 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.timing.timing import Timing
 
 from .engine.trouble import MOST_SWITCHES, Cause, Trouble
@@ -82,7 +83,7 @@ def failure(
     return ComputationError(f"The solve failed at t = {reached:.6g}. {advice}")
 
 
-@jax.jit
+@program(Effort.LOW)
 def _would_act_at_start(model: Model) -> Bool[Array, " triggers"]:
     events = Events(model)
     x = scope(model, jnp.asarray(model.span[0], float), initial_vector(model))

@@ -1,6 +1,5 @@
 """One trajectory."""
 
-import functools
 from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
@@ -19,6 +18,8 @@ from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .failures import failure, idle_triggers
 from .observing import Flux
@@ -89,7 +90,7 @@ def checked_outputs(model: Model, outputs: Outputs | None) -> dict[str, Quantity
     return {name: quantity(model, given, incidence=True) for name, given in named.items()}
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(Effort.LOW_IN_A_COMMAND, static=(3,))
 def _solve_one(model: Model, times: Array, solver: Solver, outputs: tuple[Quantity, ...]) -> Solved:
     return item(solve_tile(model, {}, times, solver, outputs), 0)
 

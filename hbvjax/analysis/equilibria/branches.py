@@ -14,6 +14,8 @@ from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.analysis.threshold.reproduction import threshold
 from hbvjax.common.notices import Notice
 from hbvjax.model.base import initial_vector, with_values
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .continuation import LONGEST_STEP, Curve, coordinates_of, locate, sizes_at, trace
 from .imbalance import imbalance
@@ -42,7 +44,7 @@ class Followed:
     complete: bool
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program(Effort.LOW, static=(1,))
 def _linearised(
     system: System, name: str, conserved: Array, free: Array, y: Array, value: Array
 ) -> tuple[Array, Array]:

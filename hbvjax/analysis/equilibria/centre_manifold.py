@@ -7,6 +7,8 @@ from jaxtyping import Array
 
 from hbvjax.analysis.system import System
 from hbvjax.common.notices import Verdict
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .setting import Setting
 from .states import linearised, reduction_at
@@ -18,7 +20,7 @@ class Direction(Verdict):
     DEGENERATE = "degenerate"  # the theorem does not decide
 
 
-@jax.jit
+@program(Effort.LOW)
 def _curvature(system: System, y: Array, along: Array) -> Array:
     return jax.jvp(lambda y: jax.jvp(system.rate, (y,), (along,))[1], (y,), (along,))[1]
 

@@ -20,6 +20,8 @@ from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, require_known
 from hbvjax.common.linear_algebra import inverse, solve_linear
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
 
@@ -39,7 +41,7 @@ def _conserved(system: System, known: Array) -> Float[Array, "totals state"]:
     return jnp.concatenate([known, jnp.where(changes, 0.0, structure.sizes)])
 
 
-@jax.jit
+@program(Effort.LOW)
 def _polish(model: Model, near: Vector, known: Array) -> tuple[Vector, Array]:
     system = system_of(model)
     totals = _conserved(jax.lax.stop_gradient(system), known)

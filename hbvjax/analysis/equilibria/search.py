@@ -20,6 +20,8 @@ from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import InputError, listing, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .faces import MOST_FACES, Face, Faces, Mask
 from .imbalance import imbalance
@@ -49,7 +51,7 @@ class Roots:
     warnings: list[Notice]
 
 
-@jax.jit
+@program(Effort.LOW)
 def _linearised(
     system: System, conserved: Array, free: Array, states: Array
 ) -> tuple[Array, Array]:

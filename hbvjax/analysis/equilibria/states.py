@@ -14,6 +14,8 @@ from hbvjax.analysis.system import System, Vector, is_periodic, system_of
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.structure.tracing import symbol_values
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
@@ -61,7 +63,7 @@ def totals_of(state: Equilibrium) -> np.ndarray:
     return state._conserved
 
 
-@jax.jit
+@program(Effort.LOW)
 def linearised(system: System, y: Vector) -> Limit:
     return limiting_jacobian(system.rate, y, system.scales(y))
 

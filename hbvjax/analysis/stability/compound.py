@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 from hbvjax.analysis.equilibria.states import counts_of, linearised, reduction_at
 from hbvjax.analysis.system import System
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .evidence import Criterion, Evidence
 from .region import Region
@@ -16,7 +18,7 @@ from .region import Region
 _MAX_COMPOUND = 16
 
 
-@jax.jit
+@program(Effort.LOW)
 def _jacobians(system: System, states: Array) -> Array:
     return jax.lax.map(jax.jacfwd(system.rate), states, batch_size=64)
 

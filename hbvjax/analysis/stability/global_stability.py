@@ -4,11 +4,15 @@ from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from hbvjax.analysis.equilibria.states import Equilibrium, counts_of, linearised
+from hbvjax.analysis.system import System
 from hbvjax.common.errors import require_count
 from hbvjax.common.results import Frame, Tabular
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import simulate_batch
 
 from . import hypotheses
@@ -81,11 +85,16 @@ def _returns_without_infection(
     return _convergence(test, region, clean, _paths(region, clean, rates, resting.growth), resting)
 
 
+@program(Effort.LOW)
+def _rates(system: System, states: Array) -> Array:
+    return jax.vmap(system.rate)(states)
+
+
 def _grows_at_most_linearly(region: Region, samples: int, seed: int) -> Evidence:
     system, test = region.system, Criterion.CASTILLO_CHAVEZ_H2
     sick, linear = system.infected, np.asarray(region.threshold.new - region.threshold.transitions)
     states = region.sample(samples, seed)
-    change = np.asarray(jax.jit(jax.vmap(system.rate))(states))[:, sick]
+    change = np.asarray(_rates(system, states))[:, sick]
     shortfall = states[:, sick] @ linear.T - change
     gross = np.abs(region.threshold.new) + np.abs(region.threshold.transitions)
     broken = (shortfall < -1e-9 * states[:, sick] @ gross.T).any(1)

@@ -1,6 +1,5 @@
 """Evidence on global stability from sampled states: Lyapunov candidates."""
 
-import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -16,6 +15,8 @@ from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from . import hypotheses
 from .evidence import Criterion, Evidence, given, inapplicable
@@ -25,7 +26,7 @@ from .region import Region, region_of
 _Function: TypeAlias = Callable[[Array, Model, Array], Array]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(Effort.LOW, static=(0,))
 def _along_flow(
     function: _Function, weights: Array, system: System, states: Array
 ) -> tuple[Array, Array, Array]:

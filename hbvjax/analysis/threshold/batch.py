@@ -13,6 +13,8 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, checked_sets
 from hbvjax.solve.tiling import spread
 
@@ -31,7 +33,7 @@ class R0Batch(eqx.Module, Tabular):
         return frame({"r0": np.asarray(self.r0), **indices, "ok": np.asarray(self.ok)})
 
 
-@eqx.filter_jit
+@program(Effort.FULL, static=(2,))
 def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str, Array]]:
     def one(values: Sets) -> tuple[Array, dict[str, Array]]:
         own = with_values(model, values)

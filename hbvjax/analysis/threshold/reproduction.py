@@ -13,6 +13,8 @@ from hbvjax.common.errors import InputError
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.search.marks import Landmarks
 
 from .disease_free import find_disease_free
@@ -36,7 +38,7 @@ class Threshold(NamedTuple):
     marks: Landmarks | None
 
 
-@jax.jit
+@program(Effort.LOW_IN_A_COMMAND)
 def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) -> Threshold:
     """With `among`, only new infections within those compartments count."""
     require_infected(model)
@@ -102,7 +104,7 @@ def threshold_with_indices(
     return found, {name: indices[name] for name in model.parameters if name in indices}
 
 
-@jax.jit
+@program(Effort.LOW_IN_A_COMMAND)
 def _with_indices(model: Model, among: Array) -> tuple[Threshold, dict[str, Array]]:
     def value(parameters: dict[str, Array]) -> tuple[Array, Threshold]:
         found = threshold(with_values(model, parameters), among)
