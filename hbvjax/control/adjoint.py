@@ -1,6 +1,5 @@
 """Pontryagin's adjoints against `jax.grad`, and an author's own derivation against both."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
@@ -16,6 +15,8 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .bounds import first_bounds
 from .grid import Controls, Forward, Grid, run_forward
@@ -124,7 +125,7 @@ def _written(grid: Grid, written: Quantity, t: Array, y: Array, u: Array, costat
     return jnp.asarray(written(t, scope(grid.controlled(u), t, y, named)), float)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program(Effort.LOW, static=(2, 3))
 def _check(
     grid: Grid, controls: Controls, equations: Written, laws: Written, probes: _Probes
 ) -> _Errors:

@@ -1,6 +1,5 @@
 """Laying out the grid: enough nodes for the fastest rate, and one at every jump."""
 
-import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -13,6 +12,8 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.model.events import Events
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.failures import failure
 from hbvjax.solve.search.marks import Landmarks
 from hbvjax.solve.simulate import simulate
@@ -40,7 +41,7 @@ class _Survey(NamedTuple):
     terminal_costs: Float[Array, " paths"]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(Effort.LOW, static=(2,))
 def _survey(grid: Grid, corners: Array, scheme: Scheme) -> _Survey:
     """Solve with each corner's controls held, and linearise there under every corner's."""
     problem, count = grid.problem, len(corners)
@@ -92,7 +93,7 @@ def _fastest_rate(grid: Grid) -> float:
     return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians[ok]))).max())
 
 
-@jax.jit
+@program(Effort.LOW)
 def _landmarks(grid: Grid, narrowest: Array) -> Landmarks:
     from hbvjax.solve.search.landmarks import landmarks  # diffrax is slow to import
 

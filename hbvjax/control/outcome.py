@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,8 @@ from hbvjax.model.quantities import Named, flux
 from hbvjax.model.series import Interpolated
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread_singly
@@ -159,7 +160,7 @@ def _outcome(method: ControlMethod, grid: Grid, case: Case) -> Outcome:
     )
 
 
-@eqx.filter_jit
+@program(Effort.FULL, static=(0,))
 def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
     # Cases differ too much in their number of iterations to share a loop.
     return spread_singly(lambda case: _outcome(method, grid, case), cases)

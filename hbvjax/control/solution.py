@@ -11,6 +11,8 @@ from hbvjax.common.arrays import item
 from hbvjax.common.errors import choose
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.progress import with_bar
 
 from .adjoint import ADJOINT_TOLERANCE
 from .bounds import first_bounds, next_bounds
@@ -37,6 +39,7 @@ METHODS: dict[str, tuple[type[Sweep | Direct], ...]] = {
     "sweep": (Sweep,),
     "direct": (Direct,),
 }
+_BRIEF = 20_000  # values of the state on the grid: too few for a sweep to repay optimised code
 _REFINEMENTS = 2
 _WIDENINGS = 9
 _TIGHTENINGS = 3
@@ -68,7 +71,12 @@ def _methods(given: Methods, problem: ControlProblem) -> Sequence[ControlMethod]
 
 def _run(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[Outcome]:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *cases)
-    found = jax.device_get(outcomes(method, grid, stacked))
+    size = len(cases) * len(grid.times) * len(grid.problem.model.compartments)
+    is_brief = (
+        isinstance(method, Sweep) and size <= _BRIEF and not grid.problem.terminal_constraints
+    )
+    solve = outcomes.at(Effort.LOW_IN_A_COMMAND) if is_brief else outcomes
+    found = jax.device_get(solve(method, grid, stacked))
     return [item(found, index) for index in range(len(cases))]
 
 
@@ -168,6 +176,7 @@ def solve_tasks(
     return solutions
 
 
+@with_bar("Optimising")
 def optimal_control(
     problem: ControlProblem | Model,
     method: Methods = "auto",

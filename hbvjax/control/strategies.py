@@ -10,6 +10,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, Verdict, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.runtime.progress import with_bar
 
 from .problem import ControlProblem, as_problem
 from .result import ControlSolution
@@ -108,6 +109,7 @@ def labelled_warnings(solutions: Mapping[str, ControlSolution]) -> list[Notice]:
     ]
 
 
+@with_bar("Optimising")
 def compare_strategies(
     problem: ControlProblem | Model,
     method: Methods = "auto",
