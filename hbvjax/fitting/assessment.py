@@ -13,6 +13,8 @@ from hbvjax.common.arrays import AnyArray, item
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import prepare, program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .identifiability import Identifiability, Source, identifiability, on_bounds
@@ -45,7 +47,7 @@ class _AtPoint(NamedTuple):
     ok: Bool[Array, ""]
 
 
-@jax.jit
+@program(Effort.LOW)
 def _inspect(objective: FitObjective, point: Array) -> _AtPoint:
     # In the tiles that Levenberg-Marquardt uses, so that the Jacobian is traced once for both.
     size = shared_tile_size(LANES, TILE)
@@ -65,6 +67,10 @@ def _inspect(objective: FitObjective, point: Array) -> _AtPoint:
         objective.misfit(fitted, None),
         linear.measured.ok,
     )
+
+
+def prepare_assessment(objective: FitObjective) -> None:
+    prepare(_inspect, objective, objective.lower)
 
 
 def with_best_noise(objective: FitObjective, search: Search) -> Search:

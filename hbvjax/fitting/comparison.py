@@ -13,6 +13,7 @@ from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.solver import Scheme
 
 from .optimisers.catalogue import as_method
@@ -134,6 +135,7 @@ def rank_tests(scores: Mapping[str, np.ndarray]) -> tuple[RankTest, ...]:
     )
 
 
+@with_bar("Comparing")
 def compare(
     problem: FitProblem | Model | PlainProblem,
     methods: Iterable[Method | str] | Mapping[str, Method | str] = (

@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import derivative
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tile import Solved
 
 from .settings import Free
@@ -18,7 +20,7 @@ from .settings import Free
 FIRST_MARGIN = 1e-3
 
 
-@jax.jit
+@program(Effort.LOW)
 def _rates(model: Model, values: dict[str, Array], times: Array, states: Array) -> Array:
     def one(own: dict[str, Array], t: Array, y: Array) -> Array:
         return derivative(with_values(model, own), t, y)

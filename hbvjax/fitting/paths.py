@@ -4,7 +4,6 @@ import functools
 import warnings
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
 from hbvjax.common.errors import ComputationError
@@ -12,6 +11,8 @@ from hbvjax.common.notices import ModelWarning
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.simulate import Trajectory, proves_stiff, simulate
 from hbvjax.solve.solver import Scheme
 
@@ -22,7 +23,7 @@ _PROBES = 16
 _MOST_STEPS = 100_000
 ONLY = ""  # the name of the one condition of a plain fit
 
-_model_values = jax.jit(FitObjective.model_values)
+_model_values = program(Effort.LOW_IN_A_COMMAND)(FitObjective.model_values)
 
 
 def values_by_condition(

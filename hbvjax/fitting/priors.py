@@ -16,6 +16,8 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError, choose, listing
 from hbvjax.common.notices import Code, Notice
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 _TINY = 1e-100  # keeps a density finite on a bound at the end of its support
 _FAR = 3
@@ -163,7 +165,7 @@ def require_support(name: str, text: str, lower: float, upper: float) -> None:
         )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program(Effort.LOW, static=(0,))
 def pulls_at(priors: Sequence[Prior], values: Float[Array, " priors"]) -> Float[Array, "2 priors"]:
     """The slope of each negative log-density, and the root of its curvature, when straightened."""
 

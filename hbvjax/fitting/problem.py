@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -20,6 +19,8 @@ from hbvjax.data.table import Table
 from hbvjax.model.base import with_named
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.solver import Scheme, checked_solver, solve_as_needed
 from hbvjax.solve.tile import undefined_unless
 
@@ -298,7 +299,7 @@ class _Loss(NamedTuple):
     stiff: Bool[Array, ""]
 
 
-@jax.jit
+@program(Effort.LOW_IN_A_COMMAND)
 def _loss(objective: FitObjective, values: dict[str, Array]) -> _Loss:
     solved = objective.solve(objective.as_array(as_only_item(values)), False)
     ok = solved.ok.all()

@@ -8,16 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, having, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.program import prepare
+from hbvjax.runtime.progress import with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.solver import Scheme
 
-from .assessment import assess, negatives, with_best_noise
+from .assessment import assess, negatives, prepare_assessment, with_best_noise
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
-from .optimisers.method import Method, Search, as_key
+from .optimisers.method import Method, Search, as_key, prepare_search
 from .paths import is_stiff_at, with_solver_settled
 from .problem import FitProblem, objective_of, with_objective
 from .result import Fit
@@ -71,12 +74,27 @@ def _search(objective: FitObjective, method: Method, key: PRNGKeyArray | int) ->
     return search, run_of(objective, method, key, search, watch)
 
 
+def prepared(problem: FitProblem, methods: Iterable[Method]) -> FitProblem:
+    """With its solver settled, and the programs of these fits compiling side by side."""
+    objective = objective_of(problem)
+    prepare(is_stiff_at, objective, objective.stated_point())
+    prepare(r0, objective.model_at(objective.stated_point()))
+    objective = with_solver_settled(objective)
+    for method in sorted(methods, key=lambda method: not method.is_local):  # the slowest first
+        prepare_search(method, objective.for_search())
+    prepare_assessment(objective)
+    return with_objective(problem, objective)
+
+
 def fit_quietly(problem: FitProblem, method: Method, key: PRNGKeyArray | int) -> Fit:
-    objective = with_solver_settled(objective_of(problem))
-    search, run = _search(objective, method, key)
-    return _finish(with_objective(problem, objective), method, key, search, run)
+    with Stopwatch() as watch:
+        problem = prepared(problem, [method])
+    search, run = _search(objective_of(problem), method, key)
+    run = dataclasses.replace(run, compile_seconds=run.compile_seconds + watch.compile_seconds)
+    return _finish(problem, method, key, search, run)
 
 
+@with_bar("Fitting")
 def fit(
     problem: FitProblem | Model, method: Method | str = "hybrid", *, key: PRNGKeyArray | int = 0
 ) -> Fit:
@@ -97,6 +115,7 @@ def fit(
     return result
 
 
+@with_bar("Fitting")
 def fit_seeds(
     problem: FitProblem | Model, method: Method | str, seeds: Iterable[int]
 ) -> tuple[Fit, ...]:

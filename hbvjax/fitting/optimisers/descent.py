@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, PyTree
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_count
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import prepare, program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
-from .method import Key, LocalMethod, Search, ranked
+from .method import Key, LocalMethod, Search, as_key, prepare_search, ranked
 from .objective import GRADIENT_COST, Objective, Points, Scores, scores_and_gradients
 
 if TYPE_CHECKING:
@@ -98,53 +101,61 @@ class Optax(LocalMethod):
         starts = min(self.starts, max(1, gradients // 1000))
         return dataclasses.replace(self, starts=starts, steps=gradients // starts)
 
-    @eqx.filter_jit
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search:
-        import optax  # slow to import
+        return _descend(self, objective, key, points)
 
-        schedule = optax.cosine_decay_schedule(0.1, self.steps, 1e-4)
-        adam = optax.chain(optax.clip_by_global_norm(1e3), optax.adam(schedule, 0.97, 0.99))
-        optimiser = optax.with_extra_args_support(self.optimiser or adam)
 
-        size = shared_tile_size(len(points))
-        score = _tiled_score(size)
+@program(Effort.FULL, static=(0,))
+def _descend(method: Optax, objective: Objective, key: Key, points: Points) -> Search:
+    import optax  # slow to import
 
-        def value_of(angles: Array) -> Array:
-            return score(objective, _inside(objective, angles))
+    schedule = optax.cosine_decay_schedule(0.1, method.steps, 1e-4)
+    adam = optax.chain(optax.clip_by_global_norm(1e3), optax.adam(schedule, 0.97, 0.99))
+    optimiser = optax.with_extra_args_support(method.optimiser or adam)
 
-        def step(old: _Walk, fresh: Array) -> tuple[_Walk, tuple[Array, Array]]:
-            value, gradient = jax.value_and_grad(value_of)(old.angles)
-            update, state = optimiser.update(
-                gradient,
-                old.optimiser_state,
-                old.angles,
-                value=value,
-                grad=gradient,
-                value_fn=value_of,
-            )
-            # After a failed solve, go halfway back to the best point, or anywhere if there is none.
-            anywhere = jnp.arcsin(jax.random.uniform(fresh, old.angles.shape, minval=-1))
-            retreat = jnp.where(
-                old.best_score < jnp.inf, (old.angles + old.best_angles) / 2, anywhere
-            )
-            usable = jnp.isfinite(value) & jnp.isfinite(update).all()
-            new = _Walk(
-                angles=jnp.where(usable, old.angles + update, retreat),
-                optimiser_state=state,
-                best_angles=jnp.where(value < old.best_score, old.angles, old.best_angles),
-                best_score=jnp.minimum(value, old.best_score),
-            )
-            searched = optax.tree_utils.tree_get(state, "num_linesearch_steps", default=0)
-            return new, (new.best_score, 1.0 + searched)
+    size = shared_tile_size(len(points))
+    score = _tiled_score(size)
 
-        def descend(point: AnyArray, own_key: Key) -> tuple[Array, Array, Array]:
-            unit = (point - objective.lower) / (objective.upper - objective.lower)
-            angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
-            first = _Walk(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
-            last, course = jax.lax.scan(step, first, jax.random.split(own_key, self.steps))
-            history, gradients = course
-            return _inside(objective, last.best_angles), history, gradients
+    def value_of(angles: Array) -> Array:
+        return score(objective, _inside(objective, angles))
 
-        starts = (points, jax.random.split(key, len(points)))
-        ends, history, gradients = spread(lambda tile: jax.vmap(descend)(*tile), starts, size)
-        return ranked(ends, history[:, -1], history.min(0), gradients.sum(0) * GRADIENT_COST)
+    def step(old: _Walk, fresh: Array) -> tuple[_Walk, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(value_of)(old.angles)
+        update, state = optimiser.update(
+            gradient,
+            old.optimiser_state,
+            old.angles,
+            value=value,
+            grad=gradient,
+            value_fn=value_of,
+        )
+        # After a failed solve, go halfway back to the best point, or anywhere if there is none.
+        anywhere = jnp.arcsin(jax.random.uniform(fresh, old.angles.shape, minval=-1))
+        retreat = jnp.where(old.best_score < jnp.inf, (old.angles + old.best_angles) / 2, anywhere)
+        usable = jnp.isfinite(value) & jnp.isfinite(update).all()
+        new = _Walk(
+            angles=jnp.where(usable, old.angles + update, retreat),
+            optimiser_state=state,
+            best_angles=jnp.where(value < old.best_score, old.angles, old.best_angles),
+            best_score=jnp.minimum(value, old.best_score),
+        )
+        searched = optax.tree_utils.tree_get(state, "num_linesearch_steps", default=0)
+        return new, (new.best_score, 1.0 + searched)
+
+    def descend(point: AnyArray, own_key: Key) -> tuple[Array, Array, Array]:
+        unit = (point - objective.lower) / (objective.upper - objective.lower)
+        angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
+        first = _Walk(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
+        last, course = jax.lax.scan(step, first, jax.random.split(own_key, method.steps))
+        history, gradients = course
+        return _inside(objective, last.best_angles), history, gradients
+
+    starts = (points, jax.random.split(key, len(points)))
+    ends, history, gradients = spread(lambda tile: jax.vmap(descend)(*tile), starts, size)
+    return ranked(ends, history[:, -1], history.min(0), gradients.sum(0) * GRADIENT_COST)
+
+
+@prepare_search.register
+def _(method: Optax, objective: Objective) -> None:
+    points = np.tile(objective.lower, (method.starts, 1))
+    prepare(_descend, method, objective, as_key(0), points)

@@ -3,18 +3,20 @@
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.errors import require_count
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import prepare, program
 
-from .method import Key, Method, Search, random_points, ranked
+from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
 from .objective import Objective, Points, Scores, scores
 
 _CROSSOVER = 0.9
+_BRIEF = 500  # evaluations: too few to repay optimised code
 _ELITE = 0.25
 
 
@@ -66,18 +68,28 @@ class DifferentialEvolution(Method):
     def within(self, evaluations: int, free: int) -> Self:
         return dataclasses.replace(self, iterations=max(1, evaluations // self.population))
 
-    @eqx.filter_jit
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
-        def breed(old: _Generation, count: Array) -> tuple[_Generation, Array]:
-            tried = scores(objective, old.trials)
-            points = jnp.where((tried <= old.scores)[:, None], old.trials, old.points)
-            values = jnp.minimum(tried, old.scores)
-            trials = _trials(objective, jax.random.fold_in(key, count + 1), points, values)
-            return _Generation(points, values, trials), values.min()
+        is_brief = self.population * self.iterations <= _BRIEF
+        return (_evolve.at(Effort.LOW_IN_A_COMMAND) if is_brief else _evolve)(self, objective, key)
 
-        points = random_points(objective, jax.random.fold_in(key, 0), self.population)
-        counts = jnp.arange(self.iterations)
-        first = _Generation(points, jnp.full(self.population, jnp.inf, float), points)
-        last, history = jax.lax.scan(breed, first, counts)
-        spent = jnp.full_like(counts, self.population)
-        return ranked(last.points, last.scores, history, spent)
+
+@program(Effort.FULL, static=(0,))
+def _evolve(method: DifferentialEvolution, objective: Objective, key: Key) -> Search:
+    def breed(old: _Generation, count: Array) -> tuple[_Generation, Array]:
+        tried = scores(objective, old.trials)
+        points = jnp.where((tried <= old.scores)[:, None], old.trials, old.points)
+        values = jnp.minimum(tried, old.scores)
+        trials = _trials(objective, jax.random.fold_in(key, count + 1), points, values)
+        return _Generation(points, values, trials), values.min()
+
+    points = random_points(objective, jax.random.fold_in(key, 0), method.population)
+    counts = jnp.arange(method.iterations)
+    first = _Generation(points, jnp.full(method.population, jnp.inf, float), points)
+    last, history = jax.lax.scan(breed, first, counts)
+    spent = jnp.full_like(counts, method.population)
+    return ranked(last.points, last.scores, history, spent)
+
+
+@prepare_search.register
+def _(method: DifferentialEvolution, objective: Objective) -> None:
+    prepare(DifferentialEvolution.optimise, method, objective, as_key(0), None)

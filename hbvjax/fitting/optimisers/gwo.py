@@ -3,15 +3,16 @@
 import dataclasses
 from typing import ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import choose, require_count
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import prepare, program
 
-from .method import Key, Method, Search, random_points, ranked
+from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
 from .objective import Objective, Points, Scores, scores
 
 LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}
@@ -71,24 +72,31 @@ class GWO(Method):
     def within(self, evaluations: int, free: int) -> Self:
         return dataclasses.replace(self, iterations=max(1, evaluations // self.wolves))
 
-    @eqx.filter_jit
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
-        def hunt(
-            carry: tuple[Points, Leaders], iteration: Array
-        ) -> tuple[tuple[Points, Leaders], Array]:
-            pack, leaders = carry
-            leaders = promote(leaders, pack, scores(objective, pack))
-            shape = (self.wolves, 2, *leaders.positions.shape)
-            random = jax.random.uniform(jax.random.fold_in(key, iteration + 1), shape)
-            a = 2 - 2 * iteration / self.iterations
-            weights = LEADER_WEIGHTS[self.weights]
-            pack = jax.vmap(lambda wolf, r: move(wolf, r, leaders.positions, a, weights))(
-                pack, random
-            )
-            return (jnp.clip(pack, objective.lower, objective.upper), leaders), leaders.scores[0]
+        return _hunt(self, objective, key)
 
-        pack = random_points(objective, jax.random.fold_in(key, 0), self.wolves)
-        counts = jnp.arange(self.iterations)
-        start = (pack, Leaders(jnp.asarray(pack[:3]), jnp.full(3, jnp.inf, float)))
-        (_, leaders), history = jax.lax.scan(hunt, start, counts)
-        return ranked(*leaders, history, jnp.full_like(counts, self.wolves))
+
+@program(Effort.FULL, static=(0,))
+def _hunt(method: GWO, objective: Objective, key: Key) -> Search:
+    def iterate(
+        carry: tuple[Points, Leaders], iteration: Array
+    ) -> tuple[tuple[Points, Leaders], Array]:
+        pack, leaders = carry
+        leaders = promote(leaders, pack, scores(objective, pack))
+        shape = (method.wolves, 2, *leaders.positions.shape)
+        random = jax.random.uniform(jax.random.fold_in(key, iteration + 1), shape)
+        a = 2 - 2 * iteration / method.iterations
+        weights = LEADER_WEIGHTS[method.weights]
+        pack = jax.vmap(lambda wolf, r: move(wolf, r, leaders.positions, a, weights))(pack, random)
+        return (jnp.clip(pack, objective.lower, objective.upper), leaders), leaders.scores[0]
+
+    pack = random_points(objective, jax.random.fold_in(key, 0), method.wolves)
+    counts = jnp.arange(method.iterations)
+    start = (pack, Leaders(jnp.asarray(pack[:3]), jnp.full(3, jnp.inf, float)))
+    (_, leaders), history = jax.lax.scan(iterate, start, counts)
+    return ranked(*leaders, history, jnp.full_like(counts, method.wolves))
+
+
+@prepare_search.register
+def _(method: GWO, objective: Objective) -> None:
+    prepare(_hunt, method, objective, as_key(0))

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 
 from hbvjax.common.errors import InputError
+from hbvjax.runtime.progress import advance
 
 from .evolution import DifferentialEvolution
 from .marquardt import LevenbergMarquardt
-from .method import Key, LocalMethod, Method, Search, joined
+from .method import Key, LocalMethod, Method, Search, joined, prepare_search
 from .multistart import Tally, multistart
 from .objective import Objective, near_best
 
@@ -46,17 +47,15 @@ def _scattered(objective: Objective, key: Key, count: int) -> Iterator[np.ndarra
         yield from objective.lower + unit * (objective.upper - objective.lower)
 
 
-def _has_enough(objective: Objective, tally: Tally, round_size: int) -> bool:
-    """Soon if many starts agree on the best score, and much later if few do."""
-    ended = len(tally.scores)
-    if ended >= _MOST_ROUNDS * round_size or sum(tally.spent) > _EVALUATIONS_A_START * round_size:
-        return True
+def _starts_needed(objective: Objective, tally: Tally, round_size: int) -> int:
+    """Few more if many starts agree on the best score, and many more if few do."""
+    most = _MOST_ROUNDS * round_size
     if not np.isfinite(tally.scores).any():
-        return False
+        return most
     ends = (objective, np.array(tally.scores), np.array(tally.fitted))
-    since_best = ended - near_best(*ends).argmax()
     agreed = near_best(*ends, _NEAR).mean() >= _AGREEMENT
-    return bool(since_best >= (_ROUNDS_IF_AGREED if agreed else _ROUNDS_IF_NOT) * round_size)
+    rounds = _ROUNDS_IF_AGREED if agreed else _ROUNDS_IF_NOT
+    return min(most, int(near_best(*ends).argmax()) + rounds * round_size)
 
 
 class Hybrid(Method):
@@ -110,6 +109,15 @@ class Hybrid(Method):
             return joined(wide, jax.device_get(polish.descend_from(objective, key, points)))
 
         def supply(tally: Tally) -> np.ndarray | None:
-            return None if _has_enough(objective, tally, count) else next(waiting)
+            ended = len(tally.scores) / _starts_needed(objective, tally, count)
+            spent = sum(tally.spent) / (_EVALUATIONS_A_START * count)
+            advance(min(max(ended, spent), 0.95))  # the last starts have yet to end
+            return None if ended >= 1 or spent > 1 else next(waiting)
 
         return joined(wide, multistart(objective, supply, polish.iterations, polish.evaluations))
+
+
+@prepare_search.register
+def _(method: Hybrid, objective: Objective) -> None:
+    prepare_search(method.polish, objective)
+    prepare_search(method.search, objective)

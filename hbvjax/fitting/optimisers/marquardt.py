@@ -6,9 +6,10 @@ from typing import ClassVar, Self
 import numpy as np
 
 from hbvjax.common.errors import require_count
+from hbvjax.runtime.programs.program import prepare
 
-from .marquardt_steps import LANES
-from .method import Key, LocalMethod, Search
+from .marquardt_steps import LANES, run_stretch, starts_at
+from .method import Key, LocalMethod, Search, prepare_search
 from .multistart import multistart
 from .objective import Objective, Points
 
@@ -51,3 +52,8 @@ class LevenbergMarquardt(LocalMethod):
         return multistart(
             objective, lambda _: next(waiting, None), self.iterations, self.evaluations
         )
+
+
+@prepare_search.register
+def _(method: LevenbergMarquardt, objective: Objective) -> None:
+    prepare(run_stretch, objective, starts_at(objective, objective.lower[None]))

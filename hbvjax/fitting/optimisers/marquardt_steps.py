@@ -14,6 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.common.arrays import AnyArray, item, select, zeros_shaped_as
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .bounded_step import LocalModel, bounded_step
@@ -167,7 +169,7 @@ def _stretch_of_tile(
     return best.points, best.scores, best.fitted, last.damping, stopped, *records
 
 
-@jax.jit
+@program(Effort.FULL)
 def _stretch(objective: Objective, starts: Starts, iterations: Array) -> tuple[AnyArray, ...]:
     size = shared_tile_size(len(starts.points), TILE)
     return spread(lambda tile: _stretch_of_tile(objective, tile, iterations), starts, size)

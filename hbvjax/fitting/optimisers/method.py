@@ -11,13 +11,15 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import require_count
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .objective import Objective, Points
 
 Key: TypeAlias = UInt32[AnyArray, "2"]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program(Effort.LOW, static=(2,))
 def random_points(objective: Objective, key: Key, count: int) -> Points:
     unit = jax.random.uniform(key, (count, len(objective.lower)))
     return objective.lower + unit * (objective.upper - objective.lower)
@@ -85,3 +87,8 @@ def as_key(key: PRNGKeyArray | int) -> np.ndarray:
         require_count("The seed", key, 0)
         return np.array([(int(key) >> 32) % 2**32, int(key) % 2**32], np.uint32)
     return np.asarray(jax.random.key_data(key))
+
+
+@functools.singledispatch
+def prepare_search(method: Method, objective: Objective) -> None:
+    """Set its programs compiling. Not for a user's method, whose code must run only when asked."""
