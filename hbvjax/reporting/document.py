@@ -15,6 +15,7 @@ from hbvjax.files.results.writing import require_folder, staged
 from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.plot.labels import symbols
+from hbvjax.runtime.progress import with_bar
 
 from .chapters import control, estimation, statement, thresholds
 from .exhibit import Exhibit
@@ -106,6 +107,7 @@ def write_report(
     return folder / "report.html"
 
 
+@with_bar("Report")
 def report(
     model: Model,
     folder: str | Path,

@@ -11,6 +11,8 @@ from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.objective import Measured
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, observed_in, rows_in
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import spread, tile_size
 
 from .bands import Band, widened
@@ -21,7 +23,7 @@ from .resampling import fitted_grid
 LEVEL = 0.95
 
 
-@jax.jit
+@program(Effort.LOW)
 def _measured(objective: FitObjective, sets: Float[Array, "sets free"]) -> Measured:
     return spread(
         lambda own: objective.measured(objective.solve(own, True)), sets, tile_size(len(sets))

@@ -18,6 +18,7 @@ from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
+from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.tiling import spread_singly
 
 from .draws import Draws, with_r0
@@ -150,6 +151,7 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
     return np.log(unit / (1 - unit))
 
 
+@with_bar("Sampling")
 def nuts(
     fit: Fit,
     *,

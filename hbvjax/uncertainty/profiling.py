@@ -27,6 +27,7 @@ from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
+from hbvjax.runtime.progress import with_bar
 
 from .walker import Limit, Walker
 from .walking import Derived, Function, summits_of, walk, walkers_of
@@ -178,6 +179,7 @@ def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
     return tuple(notes)
 
 
+@with_bar("Profiling")
 def profile(
     fit: Fit,
     of: Sequence[str] | Mapping[str, Function] | str | None = None,

@@ -17,6 +17,7 @@ from hbvjax.fitting.result import (
     optimal_points,
     spare_points,
 )
+from hbvjax.runtime.progress import with_bar
 
 from .draws import Draws, with_r0
 
@@ -55,6 +56,7 @@ def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
     return np.hstack([data, random.normal(slopes, spreads, (count, len(priors)))])
 
 
+@with_bar("Resampling")
 def bootstrap(
     fit: Fit,
     replicates: int = 200,

@@ -1,6 +1,5 @@
 """Running draws on from one time, with some of their parameters changed."""
 
-import functools
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
 
@@ -19,6 +18,8 @@ from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, quantity, value_at
 from hbvjax.model.series import Series, Varying
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, SolvedSets, as_sets, solve_sets
 from hbvjax.solve.solver import Solver, solve_as_needed
 from hbvjax.solve.tile import solve_tile
@@ -47,7 +48,7 @@ class _Changes(NamedTuple):
     varying: tuple[tuple[str, Quantity], ...]
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program(Effort.LOW, static=(3,))
 def _evaluated(
     model: Model, sets: dict[str, Array], times: Array, change: Quantity
 ) -> Float[Array, "sets times"]:
@@ -84,7 +85,7 @@ class _Run(NamedTuple):
     solver: Solver
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@program(Effort.FULL, static=(4, 5))
 def _solve_varying(
     run: _Run,
     sets: dict[str, Array],
@@ -129,7 +130,7 @@ def with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
 
     def solve(one: Solver) -> SolvedSets:
         outputs = tuple(map(Named, names))
-        return solve_sets(model, sets, np.array([t]), one, outputs, forward_only=True)
+        return solve_sets(model, sets, np.array([t]), one, outputs, True)
 
     states = solve_as_needed(solve, solver)[0].outputs
     return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
@@ -163,7 +164,7 @@ def run_scenario(
             return _solve_varying(run, sets, fixed, earlier, varying, outputs)
         changed = {**sets, **fixed}
         return solve_sets(
-            model, changed, times, one, outputs, times[0], earlier, forward_only=True, since=since
+            model, changed, times, one, outputs, True, origin=times[0], earlier=earlier, since=since
         )
 
     return jax.device_get(solve_as_needed(solve, solver)[0])
