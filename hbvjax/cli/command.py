@@ -9,7 +9,7 @@ import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, ClassVar
+from typing import Annotated
 
 from typer import Argument, Option
 from typer.models import OptionInfo
@@ -19,7 +19,7 @@ from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import ModelWarning, notices_among
 from hbvjax.expressions.spelling import respelled
 from hbvjax.expressions.tokens import canonical
-from hbvjax.runtime import cache
+from hbvjax.runtime.programs.store import open_store
 
 from .invocation import Invocation
 from .options import Infected, panel_option
@@ -65,7 +65,6 @@ class Command(abc.ABC):
                 if not isinstance(error, JaxRuntimeError):
                     raise
                 call.fail(error)  # out of memory, or another process was lost
-        cache.heal([str(one.message) for one in caught])
         call.finish(notices_among(caught))
         return call.status
 
@@ -92,17 +91,21 @@ class Computing(Command):
     process: Annotated[int | None, _hardware("This process's number, from 0.", "PROCESS")] = None
     timeout: Annotated[int, _hardware("Seconds to wait for a silent process.", "TIMEOUT")] = 60
 
-    has_hot_loops: ClassVar[bool] = True  # without any, optimising takes longer than it saves
-
     def prepare(self, call: Invocation) -> None:
         import jax
 
         from hbvjax.runtime.devices import has_started
+        from hbvjax.runtime.programs.effort import expect_few_calls
+        from hbvjax.runtime.programs.program import import_while_waiting
 
         if not has_started():
-            cache.enable()
-            if not self.has_hot_loops:
-                jax.config.update("jax_disable_most_optimizations", True)
+            open_store()
+            expect_few_calls()
+            if getattr(self, "out", None):
+                import_while_waiting("hbvjax.reporting.export")
+            elif not self.json:
+                import_while_waiting("pandas")
+            jax.config.update("jax_traceback_in_locations_limit", 0)  # they slow the tracing
             hbvjax.use_devices(
                 self.device,
                 cores=self.cores,

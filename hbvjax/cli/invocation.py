@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, warning_keys
 from hbvjax.common.results import Frame, Tabular
 from hbvjax.files.results.writing import require_folder
+from hbvjax.runtime.progress import Update, bar
 
 from .screen import print_table
 
@@ -95,23 +96,9 @@ class Invocation:
                 write_results(bundles, self._out, self.inputs)
             self.say(f"Saved in {self._out}.")
 
-    @contextlib.contextmanager
-    def working(self, title: str) -> Iterator[Callable[[str, float], None]]:
+    def working(self, title: str) -> contextlib.AbstractContextManager[Update]:
         """A progress bar on standard error, where that is a terminal."""
-        from rich import progress
-
-        with progress.Progress(
-            progress.SpinnerColumn(),
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TimeElapsedColumn(),
-            console=self._errors,
-            transient=True,
-            disable=not (self._errors.is_terminal and self._is_writer),
-            redirect_stdout=False,
-        ) as bar:
-            task = bar.add_task(title, total=None)
-            yield lambda text, done: bar.update(task, description=text, total=1, completed=done)
+        return bar(title, self._errors, self._is_writer)
 
     def fail_if(self, failed: bool) -> None:
         """There is a result to show, but it must not be taken for a success."""

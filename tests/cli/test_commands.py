@@ -288,9 +288,9 @@ def test_a_damaged_unwritable_or_shared_cache_is_harmless(tmp_path):
         return {(*one.communicate(), one.returncode) for one in runs}
 
     ((output, errors, status),) = expected = simulate(tmp_path, tmp_path)
-    entries = list(tmp_path.glob("*/*-cache"))
+    entries = list(tmp_path.glob("programs-*/*"))
     assert entries and status == 0 and errors == b"" and json.loads(output)["t"]
     for entry in entries:
         entry.write_bytes(b"damaged")
     assert simulate(tmp_path, SCHOOL / "not a folder") == expected
-    assert not any(entry.exists() for entry in entries)
+    assert all(entry.read_bytes() != b"damaged" for entry in entries)

@@ -85,7 +85,9 @@ class Analyse(OnModel):
 
     def run(self, call: Invocation) -> None:
         from hbvjax.analysis.summary import is_trustworthy
+        from hbvjax.runtime.programs.program import import_while_waiting
 
+        import_while_waiting("scipy.integrate")
         model = self.load(call, self.at)
         with call.working("Analysing"):
             result = hbvjax.analyse(model)

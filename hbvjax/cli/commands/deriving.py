@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 class Derive(OnModel):
     """R0, the equilibria, the indices and the costates as formulae, each one checked."""
 
-    has_hot_loops = False
     latex: Annotated[bool, Option("--latex", help="Print LaTeX in place of text.")] = False
     check: Annotated[Path | None, Option(help="Check your own formulae.", metavar="FILE")] = None
     seconds: Annotated[float, Option(help="The time limit for each formula.")] = 5.0

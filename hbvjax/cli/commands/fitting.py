@@ -153,21 +153,25 @@ class Fit(OnFitProblem):
     )
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.fitting.running import fit_quietly
+        from hbvjax.fitting.running import fit_quietly, prepared
 
         methods = [self._tuned(name) for name in names(self.method) or [""]]
         problem = self.problem(call)
         fits: list[result.Fit] = []
         try:
-            with call.working("Fitting") as update:
-                for done, method in enumerate(methods):
-                    update(f"Fitting by {method.name}", done / len(methods))
-                    try:
+            with call.working("Preparing"):
+                problem = prepared(problem, methods)
+            for place, method in enumerate(methods, start=1):
+                try:
+                    with call.working(f"Fitting by {method.name} ({place} of {len(methods)})"):
                         fits.append(fit_quietly(problem, method, self.seed))
-                    except ComputationError as error:
-                        if not fits and method is methods[-1]:
-                            raise
-                        warn([Notice(Code.METHOD_FAILED, str(error))])
+                except ComputationError as error:
+                    if not fits and method is methods[-1]:
+                        raise
+                    warn([Notice(Code.METHOD_FAILED, str(error))])
+                else:
+                    if len(methods) > 1:
+                        call.say(_outcome(fits[-1]))
         finally:  # an interrupted run keeps the methods that finished
             if fits:
                 _show(call, fits)
@@ -189,6 +193,13 @@ class Fit(OnFitProblem):
         }
         fields = [field.name for field in dataclasses.fields(kind)]
         return kind(**{name: settings[name] for name in fields if settings.get(name) is not None})
+
+
+def _outcome(fit: "result.Fit") -> str:
+    from hbvjax.fitting.problem import objective_of
+
+    loss = f"loss {fit.loss:.6g}, " if objective_of(fit.problem).family.is_likelihood else ""
+    return f"{fit.method} has finished: {loss}RMSE {fit.rmse:.6g}."
 
 
 def _show(call: Invocation, fits: "list[result.Fit]") -> None:
