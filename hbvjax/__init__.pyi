@@ -60,6 +60,7 @@ from .model.series import Steps as Steps
 from .reporting.document import report as report
 from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
+from .runtime.setting_up import setup as setup
 from .solve.batch import simulate_batch as simulate_batch
 from .solve.simulate import simulate as simulate
 from .structure.stated import Structure as Structure

@@ -19,6 +19,7 @@ class Code(Verdict):
     # The process
     PRECISION_OVERRIDDEN = enum.auto()
     INTERRUPTED = enum.auto()
+    CORES_ALREADY_SET = enum.auto()
     # Reading files
     ENCODING_ASSUMED = enum.auto()
     DECIMAL_MARK_ASSUMED = enum.auto()
