@@ -7,6 +7,7 @@ own. A peer that is not installed is reported as such. With --write, docs/perfor
 """
 
 import argparse
+import contextlib
 import importlib
 import json
 import os
@@ -33,6 +34,15 @@ CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
     "Numba RK4 in SIMD tiles, all cores": ("peers.numba_batch", {"tiled": True, "parallel": True}),
 }
 SIZES = (1, 32, 1024, 4096, 100_000)
+COMMANDS = (
+    "fit examples/boarding_school.toml",
+    "fit examples/boarding_school.toml --method lm",
+    "analyse kiemtore2024",
+    "control peter2020",
+    "fit kiemtore2024 --out results",
+    "report kiemtore2024",
+)
+ROOT = DOCS.parent
 
 
 def launch(command: list[str], **environment: str) -> tuple[str, dict[str, float]]:
@@ -72,12 +82,12 @@ class Bench:
         known = {"setting": self.batch(name).get("setting")} if count > 4096 else {}
         return self.measure(case, count=count, **arguments, **known)
 
-    def command(self, line: str, warm: bool) -> dict[str, float]:
-        """With the compilation cache empty, or as the best of three runs with it warm."""
-        cache = str(self.folder / line.replace(" ", "_"))
-        command = ["-m", "hbvjax", *line.split()]
-        runs = [launch(command, HBVJAX_CACHE=cache)[1] for _ in range(3 if warm else 1)]
-        return min(runs, key=lambda run: run["process"])
+    def command(self, line: str) -> tuple[dict[str, float], dict[str, float]]:
+        """With the cache empty, and then the better of two runs with it warm."""
+        words = [str(ROOT / one) if one.startswith("examples/") else one for one in line.split()]
+        with tempfile.TemporaryDirectory() as cache, contextlib.chdir(self.folder):
+            runs = [launch(["-m", "hbvjax", *words], HBVJAX_CACHE=cache)[1] for _ in range(3)]
+        return runs[0], min(runs[1:], key=lambda run: run["process"])
 
 
 def _row(name: str, found: dict[str, Any], ours: dict[str, Any], *rest: str) -> list[str]:
@@ -221,35 +231,27 @@ def tasks(bench: Bench) -> str:
     return markdown_table(["Task", *_COLUMNS, "Note"], rows)
 
 
+def _quickest(*command: str) -> dict[str, float]:
+    return min((launch(list(command))[1] for _ in range(3)), key=lambda run: run["process"])
+
+
 def commands(bench: Bench) -> str:
-    rows = []
-    for line in (
-        "--help",
-        "analyse kiemtore2024",
-        "fit kiemtore2024",
-        "fit kiemtore2024 --method gwo",
-    ):
-        cold, warm = bench.command(line, False), bench.command(line, True)
-        rows.append(
-            [
-                f"`hbvjax {line}`",
-                f"{cold['process']:.1f}",
-                f"{warm['process']:.1f}",
-                f"{cold['memory']:.0f}",
-            ]
-        )
-    mealpy = bench.measure("peers.mealpy_gwo", rtol=bench.batch(SCIPY)["setting"])
-    if mealpy:
-        rows.append(
-            [
-                "mealpy's GWO over odeint",
-                *[f"{mealpy['process']:.1f}"] * 2,
-                f"{mealpy['memory']:.0f}",
-            ]
-        )
-    floor = min(launch(["-c", "import jax"])[1]["process"] for _ in range(3))
-    rows.append(['`python -c "import jax"`', "", f"{floor:.1f}", ""])
-    return markdown_table(["Whole process", "Cache empty, s", "Cache warm, s", "Peak MB"], rows)
+    floor = _quickest("-c", "import jax")
+
+    def row(name: str, cold: dict[str, float], warm: dict[str, float]) -> list[str]:
+        times = [cold["process"], warm["process"]]
+        figures = [*times, *(one / floor["process"] for one in times)]
+        return [name, *(f"{one:.1f}" for one in figures), f"{cold['memory']:.0f}"]
+
+    script = ROOT / "experiments" / "benchmarks" / "plain_scipy.py"
+    plain = _quickest(str(script), str(ROOT / "examples" / "boarding_school.csv"))
+    rows = [
+        row('`python -c "import jax"`', floor, floor),
+        row("The boarding school's fit in plain SciPy", plain, plain),
+        *(row(f"`hbvjax {line}`", *bench.command(line)) for line in COMMANDS),
+    ]
+    header = ["Whole process", "Cold, s", "Warm, s", "Cold, in imports", "Warm, in imports"]
+    return markdown_table([*header, "Peak MB"], rows)
 
 
 PARTS = {
