@@ -6,6 +6,9 @@ threshold. These are such sets, sought where that range is likely to end: along 
 open parameters, around the ends of those that are flat, and from the corners of the box.
 """
 
+import functools
+from dataclasses import dataclass
+
 import numpy as np
 from jaxtyping import Float
 
@@ -63,7 +66,27 @@ def _around(fit: Fit, walker: Walker, random: np.random.Generator) -> _Points:
     return np.vstack([refits, end + moves, end - moves]).clip(objective.lower, objective.upper)
 
 
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """Equal only for the very same fit, which cannot itself be hashed."""
+
+    fit: Fit
+
+    def __hash__(self) -> int:
+        return id(self.fit)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.fit is self.fit
+
+
 def edge_sets(fit: Fit, level: float) -> dict[str, np.ndarray]:
+    """The last are kept, since a fit's band and its projections ask for the same ones."""
+    return dict(_edge_sets(_Same(fit), level))
+
+
+@functools.lru_cache(maxsize=1)
+def _edge_sets(same: _Same, level: float) -> dict[str, np.ndarray]:
+    fit = same.fit
     objective, random = objective_of(fit.problem), np.random.default_rng(0)
     summits = summits_of(fit, threshold_of(fit, level))
     names = open_parameters(fit)

@@ -22,10 +22,10 @@ PROBLEM = hbvjax.FitProblem(
 )
 
 
-def t_interval(contrast):
+def t_interval(contrast, level=0.95):
     contrast = np.array(contrast)
     return stats.t.interval(
-        0.95, 10, contrast @ ESTIMATE, np.sqrt(contrast @ COVARIANCE @ contrast)
+        level, 10, contrast @ ESTIMATE, np.sqrt(contrast @ COVARIANCE @ contrast)
     )
 
 
@@ -100,6 +100,11 @@ def test_only_a_product_matters(typed):
     expected = np.divide(t_interval([0, 1]), (4, 0.5))
     assert (band.lower[1], band.upper[1]) == pytest.approx(expected, rel=0.02)
     assert [note.code for note in result.warnings] == ["band_widened"]
+
+    # The sets that were found for one level must not serve another.
+    narrower = hbvjax.project(hbvjax.bootstrap(fit, 64), [12, 20], outputs=["q"], level=0.5)
+    upper = narrower.bands["baseline"]["q"].upper[1]
+    assert upper == pytest.approx(t_interval([0, 1], 0.5)[1] / 0.5, rel=0.02)
 
 
 def test_the_bootstrap_has_the_covariance_of_regression(draws):
