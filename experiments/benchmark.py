@@ -11,6 +11,7 @@ import contextlib
 import importlib
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -59,6 +60,10 @@ def launch(command: list[str], **environment: str) -> tuple[str, dict[str, float
     return output, {"process": time.perf_counter() - started, "memory": megabytes}
 
 
+def _import_seconds() -> float:
+    return launch(["-c", "import jax"])[1]["process"]
+
+
 class Bench:
     def __init__(self, folder: Path, write: bool):
         self.write = write
@@ -82,12 +87,14 @@ class Bench:
         known = {"setting": self.batch(name).get("setting")} if count > 4096 else {}
         return self.measure(case, count=count, **arguments, **known)
 
-    def command(self, line: str) -> tuple[dict[str, float], dict[str, float]]:
-        """With the cache empty, and then the better of two runs with it warm."""
-        words = [str(ROOT / one) if one.startswith("examples/") else one for one in line.split()]
+    def command(self, words: list[str]) -> tuple[dict[str, float], dict[str, float], float]:
+        """With the cache empty, then with it warm, and the time of an import of JAX around them."""
+        runs, imports = [], [_import_seconds()]
         with tempfile.TemporaryDirectory() as cache, contextlib.chdir(self.folder):
-            runs = [launch(["-m", "hbvjax", *words], HBVJAX_CACHE=cache)[1] for _ in range(3)]
-        return runs[0], min(runs[1:], key=lambda run: run["process"])
+            for _ in range(2):
+                runs.append(launch(words, HBVJAX_CACHE=cache)[1])
+                imports.append(_import_seconds())
+        return runs[0], runs[1], statistics.median(imports)
 
 
 def _row(name: str, found: dict[str, Any], ours: dict[str, Any], *rest: str) -> list[str]:
@@ -231,25 +238,17 @@ def tasks(bench: Bench) -> str:
     return markdown_table(["Task", *_COLUMNS, "Note"], rows)
 
 
-def _quickest(*command: str) -> dict[str, float]:
-    return min((launch(list(command))[1] for _ in range(3)), key=lambda run: run["process"])
-
-
 def commands(bench: Bench) -> str:
-    floor = _quickest("-c", "import jax")
-
-    def row(name: str, cold: dict[str, float], warm: dict[str, float]) -> list[str]:
+    def row(name: str, line: str) -> list[str]:
+        words = [str(ROOT / one) if "/" in one else one for one in line.split()]
+        cold, warm, unit = bench.command(words)
         times = [cold["process"], warm["process"]]
-        figures = [*times, *(one / floor["process"] for one in times)]
+        figures = [*times, *(one / unit for one in times)]
         return [name, *(f"{one:.1f}" for one in figures), f"{cold['memory']:.0f}"]
 
-    script = ROOT / "experiments" / "benchmarks" / "plain_scipy.py"
-    plain = _quickest(str(script), str(ROOT / "examples" / "boarding_school.csv"))
-    rows = [
-        row('`python -c "import jax"`', floor, floor),
-        row("The boarding school's fit in plain SciPy", plain, plain),
-        *(row(f"`hbvjax {line}`", *bench.command(line)) for line in COMMANDS),
-    ]
+    script = "experiments/benchmarks/plain_scipy.py examples/boarding_school.csv"
+    rows = [row("The boarding school's fit in plain SciPy", script)]
+    rows += [row(f"`hbvjax {line}`", f"-m hbvjax {line}") for line in COMMANDS]
     header = ["Whole process", "Cold, s", "Warm, s", "Cold, in imports", "Warm, in imports"]
     return markdown_table([*header, "Peak MB"], rows)
 
