@@ -6,7 +6,7 @@ import pytest
 from support import SIR, compilations
 
 import hbvjax
-from hbvjax.runtime.programs import effort
+from hbvjax.runtime.programs import effort, store
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.fingerprint import fingerprint
 from hbvjax.runtime.programs.program import prepare, program
@@ -50,6 +50,30 @@ def test_a_program_follows_the_configuration_of_jax():
 def test_an_option_that_jaxlib_does_not_know_costs_time_only(monkeypatch):
     monkeypatch.setattr(effort, "_UNOPTIMISED", {"xla_no_such_option": 1})
     assert power()(3.0, 2)["y"] == 9
+
+
+@pytest.fixture
+def kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "_folder", None)
+    store.open_store(tmp_path)
+    return program(Effort.LOW)
+
+
+def test_kept_programs_that_differ_in_the_arguments_they_read_are_told_apart(kept):
+    assert kept(lambda a, b: 2 * a)(1.0, 5.0) == 2
+    assert kept(lambda a, b: 2 * b)(1.0, 5.0) == 10
+    assert kept(lambda a, b, c: 2 * c)(1.0, 5.0, 7.0) == 14
+
+
+def test_kept_programs_that_differ_in_one_entry_of_a_long_constant_are_told_apart(kept):
+    for last in (1.0, 2.0):
+        table = np.append(np.arange(100_000.0), last)
+        assert kept(lambda at, table=table: jax.numpy.asarray(table)[at])(-1) == last
+
+
+def test_kept_programs_that_differ_in_the_types_of_their_results_are_told_apart(kept):
+    assert kept(lambda x: -x)(1.0).weak_type
+    assert not kept(lambda x: -x)(np.float64(1)).weak_type
 
 
 def described(model):

@@ -39,14 +39,14 @@ def deciding_parts(value: object) -> object:
     raise NoFingerprint(type(value))
 
 
-def _is_ours(thing: object) -> bool:
+def is_ours(thing: object) -> bool:
     return str(getattr(thing, "__module__", "")).partition(".")[0] == _PACKAGE
 
 
 def _name(thing: type | types.FunctionType) -> str:
     """It must be the very thing that has this name: no closure, and no class made like it."""
     home = sys.modules.get(thing.__module__)
-    if not _is_ours(thing) or getattr(home, thing.__qualname__, None) is not thing:
+    if not is_ours(thing) or getattr(home, thing.__qualname__, None) is not thing:
         raise NoFingerprint(thing)
     return f"{thing.__module__}.{thing.__qualname__}"
 
@@ -54,13 +54,13 @@ def _name(thing: type | types.FunctionType) -> str:
 def _class(kind: type) -> str:
     """With its attributes, since a script may assign to a built-in model's `span` or `flows`."""
     attributes = []
-    for base in filter(_is_ours, kind.__mro__):
+    for base in filter(is_ours, kind.__mro__):
         for name, value in vars(base).items():
             if name.startswith("_"):
                 continue
             if type(value) in (*_ATOMS, *_CONTAINERS) or isinstance(value, np.generic | np.ndarray):
                 attributes.append((name, value))
-            elif callable(value) and not _is_ours(getattr(value, "method", value)):
+            elif callable(value) and not is_ours(getattr(value, "method", value)):
                 raise NoFingerprint(value)
     return _name(kind) + _text(attributes)
 

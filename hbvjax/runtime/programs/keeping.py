@@ -9,6 +9,7 @@ import functools
 import hashlib
 import pickle
 import zlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from jax.tree_util import PyTreeDef
 
 from . import store
 from .circumstances import source_digest, source_is_as_imported, surroundings
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, is_ours
 
 
 class Binary(NamedTuple):
@@ -44,10 +45,13 @@ def _digest(*parts: str) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()
 
 
-def shortcut_key(call: object) -> str | None:
+def shortcut_key(function: Callable[..., object], call: object) -> str | None:
+    name = f"{function.__module__}.{function.__qualname__}"
+    if not is_ours(function) or "<" in name:  # a lambda or a closure is not decided by its name
+        return None
     with contextlib.suppress(OSError, ImportError):
         if store.is_open() and source_is_as_imported() and (described := fingerprint(call)):
-            return _digest("shortcut", described, source_digest(), surroundings())
+            return _digest("shortcut", name, described, source_digest(), surroundings())
     return None
 
 
@@ -55,7 +59,9 @@ def binary_of(lowered: jax.stages.Lowered, options: object) -> Binary | None:
     """None for a program that calls back into Python, since its text does not say what it calls."""
     with contextlib.suppress(OSError, ImportError):
         if store.is_open() and "callback" not in (text := lowered.as_text()):
-            return Binary(_digest("binary", text, repr(options), surroundings()), "lapack" in text)
+            types = repr((lowered.in_avals, lowered.out_info))  # the text has no weak types
+            key = _digest("binary", text, types, repr(options), surroundings())
+            return Binary(key, "lapack" in text)
     return None
 
 

@@ -131,8 +131,7 @@ class Program(Generic[Result]):
         _is_preparing.set(False)  # the programs within this one are only traced
         options = options_for(self._effort)
         types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
-        name = f"{call.function.__module__}.{call.function.__qualname__}"
-        key = keeping.shortcut_key((name, call.fixed, call.tree, types, options))
+        key = keeping.shortcut_key(call.function, (call.fixed, call.tree, types, options))
         shortcut = keeping.find_shortcut(key) if key else None
         if shortcut and (code := keeping.find_binary(shortcut.binary)):
             return _Made(_at_hand(code), shortcut.results)
@@ -169,7 +168,8 @@ class Program(Generic[Result]):
             jax.ShapeDtypeStruct(one.shape, one.dtype, weak_type=one.weak_type)
             for one in call.types
         ]
-        return jax.jit(flat).lower(*shapes), trees[0]
+        # Without its unused arguments, the text would not say which of them the code reads.
+        return jax.jit(flat, keep_unused=True).lower(*shapes), trees[0]
 
 
 def program(
