@@ -11,8 +11,7 @@ from .loading import is_standard, load
 from .model_file.document import Document
 from .model_file.file_model import FileModel, statement_of
 from .results.writing import staged
-from .standards.libraries import library
-from .standards.sbml.opening import SUFFIXES
+from .standards.libraries import SBML_SUFFIXES, library
 
 _FIRST = ("name", "time_unit", "end", "infected")
 _NOT_IN_SBML = ("fit", "control", "scenarios", "disease_free", "structure")
@@ -58,7 +57,7 @@ def convert(
         overwrite: Replace the target if it exists.
     """
     target = Path(target)
-    if target.suffix.lower() not in (".toml", *SUFFIXES):
+    if target.suffix.lower() not in (".toml", *SBML_SUFFIXES):
         raise InputError(f"Name the file to write with .toml, .xml or .sbml, not '{target.name}'.")
     if target.exists() and not overwrite:
         raise InputError(f"{target} exists. Choose another name, or replace it with --overwrite.")

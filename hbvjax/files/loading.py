@@ -1,4 +1,7 @@
-"""`load`: a model from its name, its file or a saved fit."""
+"""`load`: a model from its name, its file or a saved fit.
+
+Each reader is imported only for its own kind of source, since together they take long to import.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,19 +10,11 @@ import numpy as np
 
 from hbvjax.common.errors import ComputationError, InputError, choose, listing, suggestion
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.fitting.paths import models_at
-from hbvjax.fitting.problem import objective_of
 from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
-from .model_file.building import build_model
 from .model_file.document import Document, Entry, parse_toml
-from .model_file.infections import with_infections
-from .results.saved_fit import load_fitted_model
-from .standards.petab.reading import read_petab
-from .standards.petab.tables import SUFFIXES as PETAB_SUFFIXES
-from .standards.sbml.opening import SUFFIXES as SBML_SUFFIXES
-from .standards.sbml.reading import read_sbml
+from .standards.libraries import PETAB_SUFFIXES, SBML_SUFFIXES
 from .text import decode, naming, read_bytes
 
 MAX_MEGABYTES = 2
@@ -45,6 +40,9 @@ def read_toml(path: Path) -> tuple[Document, list[Notice]]:
 
 
 def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> Model:
+    from hbvjax.fitting.paths import models_at
+    from hbvjax.fitting.problem import objective_of
+
     problem = model.fit_problem()
     if problem is None or not problem.data.labels:
         raise InputError(f"{model.name} has no conditions. They come from `by` in a [fit] table.")
@@ -90,6 +88,9 @@ def is_standard(path: Path) -> bool:
 def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
     if not is_standard(path):
         return read_toml(path)
+    from .standards.petab.reading import read_petab
+    from .standards.sbml.reading import read_sbml
+
     read = read_sbml if path.suffix.lower() in SBML_SUFFIXES else read_petab
     with naming(path):
         return read(path, infected)
@@ -105,11 +106,20 @@ def _load(source: str | Path, infected: Sequence[str]) -> tuple[Model, dict[str,
     if len(str(path)) > 4000 or len(path.name) > 250:
         raise InputError("Give the name of a built-in model or the path of a file, not its text.")
     if saved := saved_fit_at(path):
+        from .results.saved_fit import load_fitted_model
+
         return load_fitted_model(saved)
     if not path.exists() and not path.suffix:
         raise InputError(
             f"There is no model or file '{source}'. {suggestion(str(source), BUILT_IN)}"
         )
+    return _from_file(path, infected), {}
+
+
+def _from_file(path: Path, infected: Sequence[str]) -> Model:
+    from .model_file.building import build_model
+    from .model_file.infections import with_infections
+
     document, notes = _read(path, infected)
     with naming(path):
         if infected:
@@ -118,7 +128,7 @@ def _load(source: str | Path, infected: Sequence[str]) -> tuple[Model, dict[str,
             notes += proposed
         model, assumed = build_model(document, path)
     warn(notes + assumed)
-    return model, {}
+    return model
 
 
 def read_claims(path: Path) -> Document:

@@ -1,13 +1,17 @@
 """Kiemtore et al. (2024): hepatitis B in Burkina Faso, systems 2.1 and 2.4."""
 
+from typing import TYPE_CHECKING
+
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.fitting.problem import FitProblem
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import parameter
 from hbvjax.model.state import State
 
 from .burkina_faso import CAVEAT, reconstructed_series
+
+if TYPE_CHECKING:
+    from hbvjax.fitting.problem import FitProblem
 
 _FIXED, _FITTED = "Table 3", "Table 4"
 
@@ -105,7 +109,9 @@ class Kiemtore2024(_Kiemtore):
     def flows(self, t: Number, x: State) -> list[Flow]:
         return self._flows(x, x.total)
 
-    def fit_problem(self) -> FitProblem:
+    def fit_problem(self) -> "FitProblem":
+        from hbvjax.fitting.problem import FitProblem  # slow to import
+
         observe = {"infected": "infected"}
         return FitProblem(self, reconstructed_series(), observe=observe, free=_BOUNDS, note=CAVEAT)
 

@@ -1,24 +1,25 @@
 """Results as JSON: the objects that `--json` prints and `save` writes."""
 
 import dataclasses
-import functools
 import importlib.metadata
 import math
 import platform
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from hbvjax.analysis.equilibria.states import Equilibrium
 from hbvjax.common.notices import warning_keys
-from hbvjax.control.result import ControlSolution
-from hbvjax.control.strategies import Strategies, Strategy
 from hbvjax.data.table import Table, table_keys
-from hbvjax.fitting.result import ConditionFit, Fit
-from hbvjax.solve.simulate import Trajectory
-from hbvjax.uncertainty.draws import Draws
-from hbvjax.uncertainty.holdout import Holdout
+
+if TYPE_CHECKING:
+    from hbvjax.analysis.equilibria.states import Equilibrium
+    from hbvjax.control.result import ControlSolution
+    from hbvjax.control.strategies import Strategies, Strategy
+    from hbvjax.fitting.result import ConditionFit, Fit
+    from hbvjax.solve.simulate import Trajectory
+    from hbvjax.uncertainty.draws import Draws
+    from hbvjax.uncertainty.holdout import Holdout
 
 Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
 Record: TypeAlias = dict[str, Json]
@@ -55,60 +56,65 @@ def _fields(value: object, *skipped: str) -> Record:
     return content | warning_keys(fields["warnings"]) if "warnings" in content else content
 
 
-@functools.singledispatch
 def record(value: object) -> Record:
     """A result or a dictionary as a JSON object."""
     if isinstance(value, dict):
         return {str(key): as_json(item) for key, item in value.items()}
-    return _fields(value)
+    special = (_SPECIAL.get(f"{one.__module__}.{one.__name__}") for one in type(value).__mro__)
+    return next(filter(None, special), _fields)(value)
 
 
-@record.register
-def _(path: Trajectory) -> Record:
+def _trajectory(path: "Trajectory") -> Record:
     content = record({"t": path.t, "values": path.values, **warning_keys(path.warnings)})
     return content | {"solver": path.solver.value}
 
 
-@record.register
-def _(table: Table) -> Record:
+def _table(table: Table) -> Record:
     return record(table_keys(table) | warning_keys(table.warnings))
 
 
-@record.register
-def _(state: Equilibrium) -> Record:
+def _equilibrium(state: "Equilibrium") -> Record:
     return _fields(state) | {"routh_hurwitz": as_json(state.routh_hurwitz)}
 
 
-@record.register
-def _(fit: Fit) -> Record:
+def _fit(fit: "Fit") -> Record:
     return _fields(fit, "problem", "model")
 
 
-@record.register
-def _(condition: ConditionFit) -> Record:
+def _condition_fit(condition: "ConditionFit") -> Record:
     return _fields(condition, "model")
 
 
-@record.register
-def _(draws: Draws) -> Record:
+def _draws(draws: "Draws") -> Record:
     return _fields(draws, "fit") | {"intervals": as_json(draws.to_frame().to_dict("records"))}
 
 
-@record.register
-def _(holdout: Holdout) -> Record:
+def _holdout(holdout: "Holdout") -> Record:
     return _fields(holdout, "fit") | {"parameters": holdout.fit.parameters}
 
 
-@record.register
-def _(solution: ControlSolution) -> Record:
+def _control_solution(solution: "ControlSolution") -> Record:
     return _fields(solution, "problem") | {"feasible": solution.feasible}
 
 
-@record.register
-def _(strategy: Strategy) -> Record:
+def _strategy(strategy: "Strategy") -> Record:
     return record(strategy.solution) | _fields(strategy, "solution")
 
 
-@record.register
-def _(table: Strategies) -> Record:
+def _strategies(table: "Strategies") -> Record:
     return record(table[table.best].solution) | _fields(table) | {"best": table.best}
+
+
+# By the name of the class, so that a command imports no kind of result but its own.
+_SPECIAL: dict[str, Callable[[Any], Record]] = {
+    "hbvjax.solve.simulate.Trajectory": _trajectory,
+    "hbvjax.data.table.Table": _table,
+    "hbvjax.analysis.equilibria.states.Equilibrium": _equilibrium,
+    "hbvjax.fitting.result.Fit": _fit,
+    "hbvjax.fitting.result.ConditionFit": _condition_fit,
+    "hbvjax.uncertainty.draws.Draws": _draws,
+    "hbvjax.uncertainty.holdout.Holdout": _holdout,
+    "hbvjax.control.result.ControlSolution": _control_solution,
+    "hbvjax.control.strategies.Strategy": _strategy,
+    "hbvjax.control.strategies.Strategies": _strategies,
+}

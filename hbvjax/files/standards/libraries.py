@@ -1,4 +1,4 @@
-"""The libraries of the `sbml` extra, imported when they are first needed."""
+"""Which files need the libraries of the `sbml` extra, and those, imported at the first need."""
 
 import importlib
 from types import ModuleType
@@ -7,6 +7,9 @@ from typing import Any, TypeAlias
 from hbvjax.common.errors import InputError
 
 Element: TypeAlias = Any  # an object of libSBML's, which has no type annotations
+
+SBML_SUFFIXES = (".xml", ".sbml")
+PETAB_SUFFIXES = (".yaml", ".yml")
 
 
 def library(name: str) -> ModuleType:

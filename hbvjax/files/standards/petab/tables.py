@@ -13,8 +13,6 @@ from hbvjax.files.model_file.document import Entry
 from hbvjax.files.standards.libraries import library
 from hbvjax.files.text import decode, read_bytes
 
-SUFFIXES = (".yaml", ".yml")
-
 _MAX_MEGABYTES = 50
 _BLANKS = ("", "nan", "NaN", "NA")
 

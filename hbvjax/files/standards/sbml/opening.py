@@ -10,8 +10,6 @@ from hbvjax.common.notices import Notice
 from hbvjax.files.standards.libraries import Element, library
 from hbvjax.files.text import decode, read_bytes
 
-SUFFIXES = (".xml", ".sbml")
-
 _MAX_MEGABYTES = 20
 _DEEPEST = 250
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d/(\w+)/version\d")
