@@ -55,8 +55,9 @@ class Command(abc.ABC):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             try:
-                self.prepare(call)
-                self.run(call)
+                with call.until_done:
+                    self.prepare(call)
+                    self.run(call)
             except (InputError, ComputationError, KeyboardInterrupt) as error:
                 call.fail(error)
             except RuntimeError as error:
@@ -96,6 +97,7 @@ class Computing(Command):
 
         from hbvjax.runtime.devices import has_started
         from hbvjax.runtime.programs.effort import expect_few_calls
+        from hbvjax.runtime.programs.habits import loading_ahead
         from hbvjax.runtime.programs.program import import_while_waiting
 
         if not has_started():
@@ -114,6 +116,9 @@ class Computing(Command):
                 process=self.process,
                 timeout=self.timeout,
             )
+            if jax.process_count() == 1:
+                command = (type(self).__name__, getattr(self, "model", ""))
+                call.until_done.enter_context(loading_ahead(repr(command)))
         if jax.process_count() > 1:
             call.share_with_other_processes(is_writer=jax.process_index() == 0)
 

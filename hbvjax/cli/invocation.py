@@ -42,6 +42,7 @@ class Invocation:
         self.content: Record = {}  # what --json prints
         self.inputs: list[Path] = []  # results must not replace these
         self.model: Model | None = None  # whose symbols the figures use
+        self.until_done = contextlib.ExitStack()  # closed once the command has run
         self._as_json = as_json
         self._out: Path | None = None
         self._is_writer = True

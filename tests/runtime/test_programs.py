@@ -1,12 +1,14 @@
 """Compiling a program, and what decides whether it may be used again."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
 from support import SIR, compilations
 
 import hbvjax
-from hbvjax.runtime.programs import effort, store
+from hbvjax.runtime.programs import effort, habits, keeping, store
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.fingerprint import fingerprint
 from hbvjax.runtime.programs.program import prepare, program
@@ -74,6 +76,37 @@ def test_kept_programs_that_differ_in_one_entry_of_a_long_constant_are_told_apar
 def test_kept_programs_that_differ_in_the_types_of_their_results_are_told_apart(kept):
     assert kept(lambda x: -x)(1.0).weak_type
     assert not kept(lambda x: -x)(np.float64(1)).weak_type
+
+
+def run_as_a_command(kept, monkeypatch, factor):
+    """The result, and the threads that loaded a binary."""
+    threads, find, has_looked = [], keeping.find_binary, threading.Event()
+
+    def watched(binary):
+        if found := find(binary):
+            threads.append(threading.current_thread().name)
+        has_looked.set()
+        return found
+
+    with monkeypatch.context() as patch:
+        patch.setattr(keeping, "find_binary", watched)
+        with habits.loading_ahead("scale"):
+            if habits._ahead:
+                assert has_looked.wait(60)
+            return kept(lambda x: factor * x)(3.0), threads
+
+
+def test_a_command_loads_ahead_what_it_used_last_and_runs_only_what_it_needs(kept, monkeypatch):
+    assert run_as_a_command(kept, monkeypatch, 2) == (6, [])
+    assert run_as_a_command(kept, monkeypatch, 2) == (6, ["load_0"])
+    assert run_as_a_command(kept, monkeypatch, 5) == (15, ["load_0"])
+
+
+def test_a_habit_whose_binary_is_gone_costs_time_only(kept, monkeypatch):
+    run_as_a_command(kept, monkeypatch, 2)
+    (binary,) = habits._used
+    (store._folder / binary.key).write_bytes(b"damaged")
+    assert run_as_a_command(kept, monkeypatch, 2) == (6, [])
 
 
 def described(model):

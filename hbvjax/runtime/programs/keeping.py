@@ -41,7 +41,7 @@ class _Serialised(NamedTuple):
     devices: list[int]
 
 
-def _digest(*parts: str) -> str:
+def digest(*parts: str) -> str:
     return hashlib.sha256("\0".join(parts).encode()).hexdigest()
 
 
@@ -51,7 +51,7 @@ def shortcut_key(function: Callable[..., object], call: object) -> str | None:
         return None
     with contextlib.suppress(OSError, ImportError):
         if store.is_open() and source_is_as_imported() and (described := fingerprint(call)):
-            return _digest("shortcut", name, described, source_digest(), surroundings())
+            return digest("shortcut", name, described, source_digest(), surroundings())
     return None
 
 
@@ -60,7 +60,7 @@ def binary_of(lowered: jax.stages.Lowered, options: object) -> Binary | None:
     with contextlib.suppress(OSError, ImportError):
         if store.is_open() and "callback" not in (text := lowered.as_text()):
             types = repr((lowered.in_avals, lowered.out_info))  # the text has no weak types
-            key = _digest("binary", text, types, repr(options), surroundings())
+            key = digest("binary", text, types, repr(options), surroundings())
             return Binary(key, "lapack" in text)
     return None
 
@@ -91,7 +91,7 @@ def keep_binary(binary: Binary, compiled: Compiled) -> None:
 
 
 @functools.cache
-def _link_lapack() -> None:
+def link_lapack() -> None:
     """jaxlib finds its routines when it first lowers one. Code that is only loaded would crash."""
     jax.jit(jnp.linalg.cholesky).lower(np.eye(2))
 
@@ -100,7 +100,7 @@ def find_binary(binary: Binary) -> Compiled | None:
     if not (content := store.read(binary.key)):
         return None
     if binary.uses_lapack:
-        _link_lapack()
+        link_lapack()
     with contextlib.suppress(ValueError, RuntimeError):
         found = _Serialised(*pickle.loads(zlib.decompress(content)))
         by_id = {one.id: one for one in jax.devices()}

@@ -25,7 +25,7 @@ from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.runtime.devices import available_cores
 from hbvjax.runtime.stopwatch import WAITED
 
-from . import keeping
+from . import habits, keeping
 from .effort import Effort, compile_with, options_for
 
 Result = TypeVar("Result")
@@ -87,6 +87,17 @@ def _at_hand(code: Compiled) -> Future[Compiled]:
     return future
 
 
+def _awaited(future: Future[Result]) -> Result:
+    while _wanted_modules and not future.done():
+        importlib.import_module(_wanted_modules.pop(0))
+    return future.result()
+
+
+def _kept(binary: keeping.Binary) -> Compiled | None:
+    loading = habits.claim(binary)
+    return _awaited(loading) if loading else keeping.find_binary(binary)
+
+
 class Program(Generic[Result]):
     def __init__(self, function: Callable[..., Result], effort: Effort, static: tuple[int, ...]):
         functools.update_wrapper(self, function)
@@ -116,10 +127,8 @@ class Program(Generic[Result]):
             made = _made[call] = contextvars.copy_context().run(self._make, call)
         if _is_preparing.get():
             raise _Begun
-        while _wanted_modules and not made.code.done():
-            importlib.import_module(_wanted_modules.pop(0))
         try:
-            code = made.code.result()
+            code = _awaited(made.code)
         except Exception:
             _made.pop(call, None)
             raise
@@ -133,14 +142,14 @@ class Program(Generic[Result]):
         types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
         key = keeping.shortcut_key(call.function, (call.fixed, call.tree, types, options))
         shortcut = keeping.find_shortcut(key) if key else None
-        if shortcut and (code := keeping.find_binary(shortcut.binary)):
+        if shortcut and (code := _kept(shortcut.binary)):
             return _Made(_at_hand(code), shortcut.results)
 
         lowered, results = self._lowered(call)
         binary = keeping.binary_of(lowered, options)
         if key and binary:
             keeping.keep_shortcut(key, keeping.Shortcut(binary, results))
-        if binary and (code := keeping.find_binary(binary)):
+        if binary and (code := _kept(binary)):
             return _Made(_at_hand(code), results)
 
         def compile_and_keep() -> Compiled:
@@ -180,7 +189,7 @@ def program(
 
 
 def import_while_waiting(*modules: str) -> None:
-    """Slow imports that will be needed later anyway, to fill the wait for a compilation."""
+    """Slow imports that will be needed later anyway, to fill the wait for a program."""
     _wanted_modules.extend(modules)
 
 
