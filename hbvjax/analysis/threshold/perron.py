@@ -60,7 +60,7 @@ def _projector(matrix: Square) -> Square:
         # Each entry against itself, unless it is dying away, since no two need have one unit.
         steady = jnp.abs(squared - old.power) <= 1e-12 * jnp.abs(old.power)
         settled = (steady | (jnp.abs(squared) <= 1e-8 * jnp.abs(old.power))).all()
-        return _Squaring(squared, settled, old.squarings + 1)
+        return _Squaring(squared, settled | jnp.isnan(squared).all(), old.squarings + 1)
 
     first = _Squaring(shifted / jnp.trace(shifted), jnp.array(False), jnp.array(0))
     power = jax.lax.while_loop(

@@ -86,7 +86,8 @@ def settle(field: Field, system: System, start: Vector, precision: float) -> tup
             state=jnp.where(allowed & restless.any(), state, old.state),
             step_length=jnp.minimum(old.step_length * jnp.where(allowed, 8, 1 / 3), _LONGEST),
             at_rest=~restless.any(),
-            steps=old.steps + 1,
+            # No step mends a rate that is NaN, and in a batch all the others would wait for it.
+            steps=jnp.where(jnp.isnan(change).any(), _MOST_STEPS, old.steps + 1),
         )
 
     first = _Settling(start, jnp.array(0.25), jnp.array(False), jnp.array(0))
