@@ -51,7 +51,7 @@ class Roots:
     warnings: list[Notice]
 
 
-@program(Effort.LOW)
+@program(Effort.FULL)
 def _linearised(
     system: System, conserved: Array, free: Array, states: Array
 ) -> tuple[Array, Array]:

@@ -67,11 +67,13 @@ class Region:
         """Rescale each state until it has the conserved totals of the model."""
         totals = self.setting.conserved
         totals = (totals / (np.abs(totals) @ self.scales)[:, None]).T
+        states, moving = states.copy(), np.arange(len(states))
         for _ in range(40 if totals.size else 0):
-            gap = (counts_of(self.states[-1]) - states) @ totals
-            metric = np.einsum("ia,si,ib->sab", totals, states, totals)
+            gap = (counts_of(self.states[-1]) - states[moving]) @ totals
+            metric = np.einsum("ia,si,ib->sab", totals, states[moving], totals)
             move = np.einsum("ia,sab,sb->si", totals, np.linalg.pinv(metric), gap)
-            states = states * (1 + move.clip(-0.9, 10))
+            states[moving] *= 1 + move.clip(-0.9, 10)
+            moving = moving[np.abs(move).max(1) > 1e-14]
         return states
 
     def named(self, y: np.ndarray) -> dict[str, float]:
