@@ -34,6 +34,11 @@ def library_for(tree: PyTree) -> ModuleType:
     return jnp if is_traced(tree) else np
 
 
+def on_host(tree: Arrays) -> Arrays:
+    """In NumPy unless it is traced, so that small steps with it compile nothing."""
+    return tree if is_traced(tree) else jax.device_get(tree)
+
+
 def select(condition: AnyArray, if_true: Arrays, if_false: Arrays) -> Arrays:
     """`jnp.where` on every leaf of two trees of one shape."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import derivative
@@ -52,9 +52,15 @@ class Guard(eqx.Module):
     compartments: tuple[int, ...] = eqx.field(static=True)
     margin: float
 
-    def slack(self, solved: Solved) -> Float[Array, "members constraints"]:
-        """The height above that floor, in margins of the compartment's largest value."""
+    def slack(
+        self, solved: Solved, is_new: Bool[Array, "members times"]
+    ) -> Float[Array, "members constraints"]:
+        """The height above that floor, in margins of the compartment's largest value.
+
+        A time that stands more than once counts only where it `is_new`.
+        """
         paths = solved.states[:, np.array(self.compartments, int)]
         floor = self.margin * jnp.maximum(paths[..., :1], 0)
         scale = jnp.abs(paths).max(2, keepdims=True) + solved.noise[:, None, None]
-        return ((paths - floor) / scale / self.margin).reshape(len(paths), -1)
+        heights = jnp.where(is_new[:, None], (paths - floor) / scale / self.margin, 1.0)
+        return heights.reshape(len(paths), -1)

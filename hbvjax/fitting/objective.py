@@ -25,6 +25,7 @@ from .losses import Loss, Noise, Observed, SeriesGrid
 from .noise_levels import NoiseLevels, noise_levels
 from .observations import Layout
 from .optimisers.objective import Context, Measured, Objective, Points, Sparsity
+from .padding import padded_times
 from .priors import Prior
 from .schedule import Schedule, schedule_of, side_by_side
 from .settings import FitSettings, Free
@@ -52,7 +53,7 @@ class FitObjective(Objective):
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
     observed: Observed
-    is_data: Bool[np.ndarray, "series times"]  # the integral loss has nodes between the data too
+    is_data: Bool[np.ndarray, "series times"]  # not padding, nor the integral loss's own nodes
     fixed_noise: Noise  # NaN where it is estimated
     row_times: Float[np.ndarray, " times"]
     schedule: Schedule
@@ -86,6 +87,10 @@ class FitObjective(Objective):
     @property
     def sparsity(self) -> Sparsity | None:
         return self.pattern
+
+    @property
+    def usual_context(self) -> Context:
+        return None if self.settings.priors else np.ravel(self.observed.values)
 
     def using(self, scheme: Scheme) -> "FitObjective":
         return dataclasses.replace(self, solver=self.solver.using(scheme))
@@ -170,7 +175,8 @@ class FitObjective(Objective):
             sigmas = outputs[:, owners, rows[-1] + has_formula.cumsum(0), schedule.closing]
             grids.append(jnp.where(has_formula, sigmas, 1.0))
         fitted = [jnp.where(self.observed.weights > 0, one, 1.0).reshape(sets, -1) for one in grids]
-        slack = self.guard.slack(solved).reshape(sets, -1)
+        is_new = jnp.diff(jnp.atleast_2d(schedule.times.T), prepend=-np.inf) > 0
+        slack = self.guard.slack(solved, jnp.tile(is_new, (sets, 1))).reshape(sets, -1)
         return Measured(jnp.hstack(fitted), slack, solved.ok.reshape(sets, -1).all(1))
 
     def measure(self, points: Points, forward_only: bool) -> Measured:
@@ -259,7 +265,7 @@ def fit_objective(
 
     owners = conditions.owners if conditions else np.zeros(0, int)
     each = [schedule_for(owners == one) for one in np.unique(owners)]
-    schedule = side_by_side(each) if each else schedule_for(slice(None))
+    schedule = padded_times(side_by_side(each) if each else schedule_for(slice(None)))
     levels = noise_levels(model, settings, conditions, layout.is_data)
     constraints = len(guarded) * len(schedule.times)
     return FitObjective(

@@ -28,6 +28,7 @@ from .assignment import stem_of
 from .conditions import Given, checked_conditions, conditions_of
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
+from .padding import padded_rows
 from .settings import (
     SHARED,
     FitSettings,
@@ -167,7 +168,7 @@ class FitProblem(eqx.Module):
             raise InputError(
                 "The integral loss is no likelihood, so a prior cannot be weighed by it."
             )
-        layout = lay_out(self.data, settings, model)
+        layout = padded_rows(lay_out(self.data, settings, model))
         self._periods = tuple(layout.periods.items())
         joint = (
             conditions_of(model, settings, layout.labels, stated, steady_state) if labels else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from hbvjax.common.errors import ComputationError, require_count
@@ -47,8 +48,11 @@ def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
     Priors that stayed would pull each replicate a second time, and make the spread too small.
     """
     objective, (mean, noise) = objective_of(fit.problem), fitted_grid(fit)
-    draws = (objective.family.draw(random, mean, observed_in(fit), noise) for _ in range(count))
-    data = np.array([one.ravel() for one in draws], float)
+    rows = objective.is_data.any(0)  # so that padding uses up no random numbers
+    mean, observed = jax.tree.map(lambda grid: grid[:, rows], (mean, observed_in(fit)))
+    grids = np.ones((count, *objective.is_data.shape))
+    grids[..., rows] = [objective.family.draw(random, mean, observed, noise) for _ in range(count)]
+    data = grids.reshape(count, -1)
     if not (priors := objective.settings.priors):
         return data
     estimates = np.array([fit.parameters[name] for name in priors])

@@ -186,7 +186,8 @@ def test_slopes_of_separate_parameters_are_found_together():
     slopes = np.asarray(jacobians(objective, point).fitted_slopes[0])
     of_a = np.kron(np.diag([1, 1, 1, 0]), np.ones((3, 1)))
     of_b = 2 * np.arange(12) * np.repeat([1, 1, 3, 1], 3)
-    assert slopes == pytest.approx(np.vstack([np.column_stack([of_a, of_b]), [0, 0, 0, 0, 2]]))
+    rows = [np.column_stack([of_a, of_b]), np.zeros((4, 5)), [0, 0, 0, 0, 2]]  # padding; the prior
+    assert slopes == pytest.approx(np.vstack(rows))
 
 
 def test_the_program_does_not_grow_with_the_regions():

@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, PyTree
 
-from hbvjax.common.arrays import AnyArray
+from hbvjax.common.arrays import AnyArray, on_host
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import prepare, program
@@ -102,11 +102,24 @@ class Optax(LocalMethod):
         return dataclasses.replace(self, starts=starts, steps=gradients // starts)
 
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search:
-        return _descend(self, objective, key, points)
+        count = len(points)
+        padded = points[np.arange(_rounded_up(count)).clip(max=count - 1)]
+        found = _descend(dataclasses.replace(self, starts=len(padded)), objective, key, padded)
+        ends, history, gradients = (on_host(part)[:count] for part in found)
+        return ranked(ends, history[:, -1], history.min(0), gradients.sum(0) * GRADIENT_COST)
+
+
+def _rounded_up(starts: int) -> int:
+    """To whole tiles, so that nearby numbers share a program. Very few run faster as they are."""
+    step = 8 * min(jax.device_count(), 2)
+    return starts if starts < 4 else -(-starts // step) * step
 
 
 @program(Effort.FULL, static=(0,))
-def _descend(method: Optax, objective: Objective, key: Key, points: Points) -> Search:
+def _descend(
+    method: Optax, objective: Objective, key: Key, points: Points
+) -> tuple[Array, Array, Array]:
+    """Each start's best point, and at each step its best score and its number of gradients."""
     import optax  # slow to import
 
     schedule = optax.cosine_decay_schedule(0.1, method.steps, 1e-4)
@@ -151,11 +164,10 @@ def _descend(method: Optax, objective: Objective, key: Key, points: Points) -> S
         return _inside(objective, last.best_angles), history, gradients
 
     starts = (points, jax.random.split(key, len(points)))
-    ends, history, gradients = spread(lambda tile: jax.vmap(descend)(*tile), starts, size)
-    return ranked(ends, history[:, -1], history.min(0), gradients.sum(0) * GRADIENT_COST)
+    return spread(lambda tile: jax.vmap(descend)(*tile), starts, size)
 
 
 @prepare_search.register
 def _(method: Optax, objective: Objective) -> None:
     points = np.tile(objective.lower, (method.starts, 1))
-    prepare(_descend, method, objective, as_key(0), points)
+    prepare(Optax.descend_from, method, objective, as_key(0), points)

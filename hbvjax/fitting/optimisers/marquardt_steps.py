@@ -178,6 +178,8 @@ def _stretch(objective: Objective, starts: Starts, iterations: Array) -> tuple[A
 def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH) -> Stretch:
     """In blocks of `LANES` starts, so that one program serves any number of them."""
     count = len(starts.points)
+    if starts.context is None and (usual := objective.usual_context) is not None:
+        starts = starts._replace(context=np.broadcast_to(usual, (count, len(usual))))
     lanes = max(LANES, jax.device_count()) if jax.default_backend() == "cpu" else max(LANES, count)
     blocks = []
     for first in range(0, count, lanes):

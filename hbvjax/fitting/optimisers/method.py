@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
-from hbvjax.common.arrays import AnyArray
+from hbvjax.common.arrays import AnyArray, on_host
 from hbvjax.common.errors import require_count
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -17,6 +17,8 @@ from hbvjax.runtime.programs.program import program
 from .objective import Objective, Points
 
 Key: TypeAlias = UInt32[AnyArray, "2"]
+
+_DRAWN = 256  # starts at a time, so that another number of them compiles nothing
 
 
 @program(Effort.LOW, static=(2,))
@@ -78,7 +80,8 @@ class LocalMethod(Method):
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search: ...
 
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
-        return self.descend_from(objective, key, random_points(objective, key, self.starts))
+        drawn = random_points(objective, key, -(-self.starts // _DRAWN) * _DRAWN)
+        return self.descend_from(objective, key, on_host(drawn)[: self.starts])
 
 
 def as_key(key: PRNGKeyArray | int) -> np.ndarray:

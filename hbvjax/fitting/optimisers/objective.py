@@ -56,6 +56,11 @@ class Objective(eqx.Module):
         """None if any coordinate may move any value."""
         return None
 
+    @property
+    def usual_context(self) -> Context:
+        """One that scores as None does. With it, a fit and its bootstrap share their program."""
+        return None
+
     @abc.abstractmethod
     def measure(self, points: Points, forward_only: bool) -> Measured:
         """One tile of points. `forward_only` promises that no reverse-mode derivative follows."""
