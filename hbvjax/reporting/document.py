@@ -19,10 +19,10 @@ from hbvjax.runtime.progress import with_bar
 
 from .chapters import control, estimation, statement, thresholds
 from .exhibit import Exhibit
-from .export import write_exhibit, write_record
+from .export import write_exhibit, write_figure, write_record
 from .formats.html import page
 from .formats.latex import write_latex
-from .formats.word import can_write_word, write_word
+from .formats.word import writing_word
 from .section import Document, Section
 from .study import Study
 
@@ -71,12 +71,16 @@ def _closing_section(settings: Mapping[str, Json], sections: list[Section]) -> S
 
 
 def _write_formats(document: Document, folder: Path) -> list[Notice]:
-    for block in (block for section in document.sections for block in section.blocks):
-        if isinstance(block, Exhibit):
-            write_exhibit(block, folder / block.name)
-    write_latex(document, folder)
-    (folder / "report.html").write_text(page(document, folder), "utf-8")
-    return write_word(document, folder) if can_write_word() else []
+    blocks = (block for section in document.sections for block in section.blocks)
+    stems = [(one, folder / one.name) for one in blocks if isinstance(one, Exhibit)]
+    figures = {stem: write_exhibit(one, stem, ["png"]) for one, stem in stems}
+    with writing_word(document, folder) as failures:  # another process, which needs the PNGs
+        for stem, figure in figures.items():
+            if figure:
+                write_figure(figure, stem.with_suffix(".pdf"))
+        write_latex(document, folder)
+        (folder / "report.html").write_text(page(document, folder), "utf-8")
+    return failures
 
 
 def write_report(

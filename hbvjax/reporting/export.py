@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import matplotlib
+from matplotlib.figure import Figure
 
 from hbvjax.analysis.checks import Checks
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation
@@ -88,18 +89,26 @@ def write_record(kind: str, content: Record, folder: Path) -> None:
     (folder / f"{kind}.json").write_text(text + "\n", encoding="utf-8")
 
 
-def write_exhibit(exhibit: Exhibit, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> None:
+def write_figure(figure: Figure, path: Path) -> None:
+    logging.getLogger("fontTools.ttLib.tables._h_e_a_d").disabled = True  # on old fonts' dates
+    # Journals refuse the Type 3 fonts that matplotlib would embed.
+    with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(path, dpi=150)
+    figure.set_layout_engine("none")  # laying out again for the next format is slow
+
+
+def write_exhibit(
+    exhibit: Exhibit, stem: Path, formats: Sequence[str] = ("png", "pdf")
+) -> Figure | None:
     if exhibit.table is not None:
         write_csv(exhibit.table, stem.with_suffix(".csv"))
-    if exhibit.panels:
-        figure = exhibit.figure()
-        logging.getLogger("fontTools.ttLib.tables._h_e_a_d").disabled = True  # on old fonts' dates
-        # Journals refuse the Type 3 fonts that matplotlib would embed.
-        with warnings.catch_warnings(), matplotlib.rc_context({"pdf.fonttype": 42}):
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            for suffix in formats:
-                figure.savefig(stem.with_suffix(f".{suffix}"), dpi=150)
-                figure.set_layout_engine("none")  # laying out again for the next format is slow
+    if not exhibit.panels:
+        return None
+    figure = exhibit.figure()
+    for suffix in formats:
+        write_figure(figure, stem.with_suffix(f".{suffix}"))
+    return figure
 
 
 def write_results(

@@ -1,8 +1,11 @@
 """The report as a Word file whose equations can be edited. Pandoc makes it from the web page."""
 
+import contextlib
 import importlib.util
 import re
 import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from hbvjax.common.notices import Code, Notice
@@ -27,15 +30,29 @@ def _restyle(path: Path) -> None:
             file.writestr(name, content)
 
 
-def write_word(document: Document, folder: Path) -> list[Notice]:
-    """A failure here must not cost the other formats, so it is only a warning."""
+@contextlib.contextmanager
+def writing_word(document: Document, folder: Path) -> Iterator[list[Notice]]:
+    """Pandoc, if it is installed, works while the body runs.
+
+    Its failure must not cost the other formats, so that is only a warning in the list.
+    """
+    failures: list[Notice] = []
+    if not can_write_word():
+        yield failures
+        return
     import pypandoc
 
     source, target = page(document, folder, for_word=True), folder / "report.docx"
+    with ThreadPoolExecutor(1) as worker:
+        converting = worker.submit(
+            pypandoc.convert_text, source, "docx", "html", outputfile=target, sandbox=True
+        )
+        yield failures
     try:
-        pypandoc.convert_text(source, "docx", "html", outputfile=target, sandbox=True)
+        converting.result()
     except (OSError, RuntimeError) as error:
         target.unlink(missing_ok=True)
-        return [Notice(Code.METHOD_FAILED, f"No Word file was written, as pandoc failed: {error}")]
-    _restyle(target)
-    return []
+        text = f"No Word file was written, as pandoc failed: {error}"
+        failures.append(Notice(Code.METHOD_FAILED, text))
+    else:
+        _restyle(target)
