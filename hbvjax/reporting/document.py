@@ -95,6 +95,7 @@ def write_report(
     stated = study.model
     if settings["estimates"]:
         study.move_to_estimates()
+    study.prepare_fit()
     sections = _sections(study, progress)
     said = [notice for section in sections for notice in section.cautions]
     settings = {**settings, "device": f"{jax.device_count()} x {jax.default_backend()}"}

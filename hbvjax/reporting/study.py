@@ -1,24 +1,29 @@
 """What the chapters of a report share: the model at its values, and what is worked out once."""
 
+import contextlib
 import functools
 import math
+import warnings
 
 from hbvjax.analysis.summary import Analysis, analyse
 from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.notices import ModelWarning, Notice, notices_among, warn
 from hbvjax.derivation.display import blocks_of
 from hbvjax.derivation.result import Derivation, derive, names_of, parts_of
 from hbvjax.expressions.latex import Typesetter
 from hbvjax.expressions.parser import parse
 from hbvjax.expressions.prose import Math
 from hbvjax.fitting.optimisers.catalogue import as_method
+from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.result import Fit
-from hbvjax.fitting.running import fit_quietly
+from hbvjax.fitting.running import fit_quietly, prepared
 from hbvjax.model.base import symbols_of
 from hbvjax.model.groups import groups_of, indexed
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.uncertainty.walking import prepare_profile_of_r0
 
 from .exhibit import Exhibit
 from .exhibits import exhibits
@@ -50,10 +55,26 @@ class Study:
         self.groups, self._has_said_why = groups_of(model), False
         self.is_fit_reused = fitted is not None
         self.names = symbols_of(model, vocabulary(model).definitions)
+        self._problem: FitProblem | None = None
+        self._early_notices: list[Notice] = []
+
+    def prepare_fit(self) -> None:
+        """Leave the programs of the fit and of R0's profile to compile behind other chapters."""
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            contextlib.suppress(InputError, ComputationError),  # the fit's chapter will say so
+        ):
+            warnings.simplefilter("always", ModelWarning)
+            if self.fitted is None and (problem := self.model.fit_problem()):
+                self._problem = prepared(problem, [as_method("hybrid")])
+            if problem := self.fitted.problem if self.fitted else self._problem:
+                prepare_profile_of_r0(problem)
+        self._early_notices = notices_among(caught)
 
     def fit(self) -> Fit:
+        warn(self._early_notices)
         if self.fitted is None:
-            if (problem := self.model.fit_problem()) is None:
+            if (problem := self._problem or self.model.fit_problem()) is None:
                 raise InputError("The model has no data to fit. A [fit] table would give it some.")
             self.fitted = fit_quietly(problem, as_method("hybrid"), self.seed)
         return self.fitted

@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.arrays import SomeArray
 from hbvjax.common.errors import ComputationError
 from hbvjax.fitting.identifiability import on_bounds
 from hbvjax.fitting.objective import FitObjective
-from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
+from hbvjax.fitting.optimisers.marquardt_steps import descend, run_stretch, starts_at
 from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
 from hbvjax.fitting.paths import models_at
-from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit, optimal_points
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.program import prepare
 
 from .walker import Limit, Summit, Walker
 
@@ -70,6 +72,21 @@ class _Tethered(Objective):
         return score
 
 
+def _tethered(objective: FitObjective, derived: Derived) -> Objective:
+    return _Tethered(
+        fit=objective,
+        function=derived.function,
+        place=np.array(derived.place),
+        lower=objective.lower,
+        upper=objective.upper,
+    )
+
+
+def prepare_profile_of_r0(problem: FitProblem) -> None:
+    tethered = _tethered(objective_of(problem), Derived(r0, 0))
+    prepare(run_stretch, tethered, starts_at(tethered, tethered.lower[None], np.ones((1, 2))))
+
+
 def _spring(value: SomeArray, spring: SomeArray) -> SomeArray:
     target, give = spring
     return 0.5 * ((value - target) / give) ** 2
@@ -93,15 +110,7 @@ def _round(
             low[row, :, walker.index] = high[row, :, walker.index] = walker.target
     springs = np.repeat([(w.target, 0.05 * w.step) for w in walkers], _STARTS, axis=0)
     points, low, high = (array.reshape(-1, len(lower)) for array in (points, low, high))
-    searched: Objective = objective
-    if derived:
-        searched = _Tethered(
-            fit=objective,
-            function=derived.function,
-            place=np.array(derived.place),
-            lower=lower,
-            upper=upper,
-        )
+    searched = _tethered(objective, derived) if derived else objective
     starts = starts_at(searched, points, springs if derived else None)._replace(
         lower=low, upper=high
     )

@@ -58,7 +58,8 @@ _tracings = itertools.count()
 _setting_probe = jax.jit(lambda: jnp.empty((0, next(_tracings))))
 _wanted_modules: list[str] = []
 _is_preparing = contextvars.ContextVar("is_preparing", default=False)
-_compilers = ThreadPoolExecutor(available_cores(), thread_name_prefix="compile")
+_for_later = ThreadPoolExecutor(available_cores(), thread_name_prefix="prepare")
+_for_now = ThreadPoolExecutor(available_cores(), thread_name_prefix="compile")  # no queue to join
 
 
 def _setting() -> int | None:
@@ -137,6 +138,7 @@ class Program(Generic[Result]):
         return jax.tree.unflatten(made.results, code(*leaves))
 
     def _make(self, call: _Call) -> _Made:
+        compilers = _for_later if _is_preparing.get() else _for_now
         _is_preparing.set(False)  # the programs within this one are only traced
         options = options_for(self._effort)
         types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
@@ -158,7 +160,7 @@ class Program(Generic[Result]):
                 keeping.keep_binary(binary, code)
             return code
 
-        return _Made(_compilers.submit(compile_and_keep), results)
+        return _Made(compilers.submit(compile_and_keep), results)
 
     def _lowered(self, call: _Call) -> tuple[jax.stages.Lowered, PyTreeDef]:
         """From leaves to leaves, so that the code holds nothing of the trees."""
