@@ -1,11 +1,12 @@
 """The compiled part: optimise each case, and measure what came out by other means."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from hbvjax.common.arrays import AnyArray, item
 from hbvjax.model.base import with_values
@@ -16,7 +17,7 @@ from hbvjax.model.series import Interpolated
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.programs.program import prepare, program
 from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread_singly
@@ -28,8 +29,10 @@ from .method import ControlMethod
 from .multipliers import Priced, first_prices, needed_share, optimise_within, with_prices
 from .pontryagin import minimise_pointwise
 from .prices import Prices
+from .sweep import Sweep
 
 _LOOKS = 4  # at the limits in each interval
+_BRIEF = 20_000  # values of the state on the grid: too few to repay optimised code
 
 
 class Case(NamedTuple):
@@ -53,8 +56,8 @@ class Outcome(NamedTuple):
     needed_share: Array  # of its multipliers
     residual: Array
     adjoint_error: Array
-    grid_error: Array
-    switch_error: Array  # in the gradient, from switches on the state that the grid does not see
+    grid_error: AnyArray
+    switch_error: AnyArray  # in the gradient, from switches on the state that the grid does not see
     objective: Array
     integrals: Integrals
     costates: Array
@@ -128,30 +131,56 @@ def _excess_along(grid: Grid, controls: Controls, path: Array, looks: int) -> Ar
     return jnp.maximum(inside.max(1), excess[looks::looks])
 
 
-def _outcome(method: ControlMethod, grid: Grid, case: Case) -> Outcome:
-    problem, size, prices = grid.problem, len(grid.initial), case.prices
+def _optimise(method: ControlMethod, grid: Grid, case: Case) -> Priced:
+    problem, prices = grid.problem, case.prices
     if problem.constraints or problem.terminal_constraints:
         fresh = first_prices(with_prices(grid, prices), case.guess)
         prices = jax.tree.map(lambda a, b: jnp.where(prices.weight > 0, a, b), prices, fresh)
-    priced = optimise_within(method, with_prices(grid, prices), case.box, case.guess)
-    grid, controls = with_prices(grid, priced.prices), priced.controls
+    return optimise_within(method, with_prices(grid, prices), case.box, case.guess)
+
+
+class _OnGrid(NamedTuple):
+    cost: Array
+    size: Array
+    needed_share: Array
+    residual: Array
+    adjoint_error: Array
+    costates: Array
+
+
+def _judge_on_grid(grid: Grid, case: Case) -> _OnGrid:
+    grid, controls = with_prices(grid, case.prices), case.guess
     forward, backward, *errors = compare_with_autodiff(grid, controls)
     _, gap = minimise_pointwise(grid, case.box, controls, forward.states, backward, jnp.zeros(()))
-
-    looks = _LOOKS if problem.constraints else 1
-    solved = _resolve(grid, controls, looks)
-    objective, path = _objective(grid, solved), solved.states[:size].T
-    left, right = grid.sides_at_end(path[-1])
-    return Outcome(
-        priced=priced,
+    return _OnGrid(
+        cost=forward.cost,
+        size=forward.size,
         needed_share=needed_share(grid, case.box, controls, backward.slope),
         residual=gap / forward.size,
         adjoint_error=jnp.max(jnp.array(errors)),
-        grid_error=jnp.abs(objective - forward.cost) / forward.size,
-        switch_error=_switch_error(grid, controls, case.box) / forward.size,
-        objective=objective,
-        integrals=Integrals(*solved.states[size:, -1]),
         costates=backward.costates,
+    )
+
+
+class _BySolver(NamedTuple):
+    objective: Array
+    switch_gap: Array
+    integrals: Integrals
+    solved: Solved
+    excess_along: Array
+    excess_at_end: Array
+
+
+def _judge_by_solver(grid: Grid, case: Case) -> _BySolver:
+    controls, size = case.guess, len(grid.initial)
+    looks = _LOOKS if grid.problem.constraints else 1
+    solved = _resolve(grid, controls, looks)
+    path = solved.states[:size].T
+    left, right = grid.sides_at_end(path[-1])
+    return _BySolver(
+        objective=_objective(grid, solved),
+        switch_gap=_switch_error(grid, controls, case.box),
+        integrals=Integrals(*solved.states[size:, -1]),
         solved=solved._replace(
             outputs=solved.outputs[:, ::looks], states=solved.states[:, ::looks]
         ),
@@ -161,9 +190,48 @@ def _outcome(method: ControlMethod, grid: Grid, case: Case) -> Outcome:
 
 
 @program(Effort.FULL, static=(0,))
-def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
+def _optimise_each(method: ControlMethod, grid: Grid, cases: Case) -> Priced:
     # Cases differ too much in their number of iterations to share a loop.
-    return spread_singly(lambda case: _outcome(method, grid, case), cases)
+    return spread_singly(lambda case: _optimise(method, grid, case), cases)
+
+
+@program(Effort.FULL, static=(0,))
+def _judge_each(judge: Callable[[Grid, Case], PyTree], grid: Grid, cases: Case) -> PyTree:
+    """Each case's `guess` is the answer to be judged."""
+    return spread_singly(lambda case: judge(grid, case), cases)
+
+
+def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
+    """Three programs, which compile side by side. All methods share the two that judge."""
+    is_brief = cases.guess[..., 0].size * len(grid.problem.model.compartments) <= _BRIEF
+    is_quick = is_brief and isinstance(method, Sweep) and not grid.problem.terminal_constraints
+    optimise = _optimise_each.at(Effort.LOW_IN_A_COMMAND) if is_quick else _optimise_each
+    judge = _judge_each.at(Effort.LOW_IN_A_COMMAND) if is_brief else _judge_each
+    prepare(optimise, method, grid, cases)
+    for means in (_judge_on_grid, _judge_by_solver):
+        prepare(judge, means, grid, cases)
+
+    priced = jax.device_get(optimise(method, grid, cases))
+    answers = Case(cases.box, priced.controls, priced.prices)
+    on_grid: _OnGrid = jax.device_get(judge(_judge_on_grid, grid, answers))
+    by_solver: _BySolver = jax.device_get(judge(_judge_by_solver, grid, answers))
+    with np.errstate(all="ignore"):  # what is not finite is reported as not converged
+        grid_error = np.abs(by_solver.objective - on_grid.cost) / on_grid.size
+        switch_error = by_solver.switch_gap / on_grid.size
+    return Outcome(
+        priced=priced,
+        needed_share=on_grid.needed_share,
+        residual=on_grid.residual,
+        adjoint_error=on_grid.adjoint_error,
+        grid_error=grid_error,
+        switch_error=switch_error,
+        objective=by_solver.objective,
+        integrals=by_solver.integrals,
+        costates=on_grid.costates,
+        solved=by_solver.solved,
+        excess_along=by_solver.excess_along,
+        excess_at_end=by_solver.excess_at_end,
+    )
 
 
 def first_case(grid: Grid, box: np.ndarray, slack: np.ndarray | float) -> Case:

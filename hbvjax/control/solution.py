@@ -11,7 +11,6 @@ from hbvjax.common.arrays import item
 from hbvjax.common.errors import choose
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
-from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.progress import with_bar
 
 from .adjoint import ADJOINT_TOLERANCE
@@ -39,7 +38,6 @@ METHODS: dict[str, tuple[type[Sweep | Direct], ...]] = {
     "sweep": (Sweep,),
     "direct": (Direct,),
 }
-_BRIEF = 20_000  # values of the state on the grid: too few for a sweep to repay optimised code
 _REFINEMENTS = 2
 _WIDENINGS = 9
 _TIGHTENINGS = 3
@@ -71,12 +69,7 @@ def _methods(given: Methods, problem: ControlProblem) -> Sequence[ControlMethod]
 
 def _run(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[Outcome]:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *cases)
-    size = len(cases) * len(grid.times) * len(grid.problem.model.compartments)
-    is_brief = (
-        isinstance(method, Sweep) and size <= _BRIEF and not grid.problem.terminal_constraints
-    )
-    solve = outcomes.at(Effort.LOW_IN_A_COMMAND) if is_brief else outcomes
-    found = jax.device_get(solve(method, grid, stacked))
+    found = outcomes(method, grid, stacked)
     return [item(found, index) for index in range(len(cases))]
 
 

@@ -30,6 +30,12 @@ class _State(NamedTuple):
     residual: Array
 
 
+@jax.jit
+def _evaluate(grid: Grid, controls: Controls) -> _Point:
+    forward = run_forward(grid, controls)
+    return _Point(controls, forward, run_backward(grid, controls, forward, derived_rate(grid)))
+
+
 def _unseen_curvature(grid: Grid, old: _Point, new: _Point) -> Array:
     """The objective's curvature along the last move, less the part that H already shows."""
     move = new.controls - old.controls
@@ -63,13 +69,8 @@ class Sweep(ControlMethod):
     tolerance: float = 1e-6
 
     def optimise(self, grid: Grid, box: Array, guess: Controls) -> Attempt:
-        def evaluate(controls: Controls) -> _Point:
-            forward = run_forward(grid, controls)
-            backward = run_backward(grid, controls, forward, derived_rate(grid))
-            return _Point(controls, forward, backward)
-
         def sweep(old: _State) -> _State:
-            new = evaluate(old.trial)
+            new = _evaluate(grid, old.trial)
             first = old.iteration == 0
             value, size = new.forward.objective, new.forward.size
             accept = first | (value <= old.recent.max() + 1e-9 * size)
@@ -89,7 +90,7 @@ class Sweep(ControlMethod):
             )
 
         zero = jnp.zeros(())
-        blank = zeros_shaped_as(evaluate, guess)
+        blank = zeros_shaped_as(_evaluate, grid, guess)
         start = _State(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)
         end = jax.lax.while_loop(
             lambda s: (s.iteration < self.iterations) & (s.residual > self.tolerance / 200),
