@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, having, warn
@@ -84,6 +85,12 @@ def prepared(problem: FitProblem, methods: Iterable[Method]) -> FitProblem:
         prepare_search(method, objective.for_search())
     prepare_assessment(objective)
     return with_objective(problem, objective)
+
+
+def prepare_indices(problem: FitProblem) -> None:
+    """A saved fit has a figure of R0's sensitivity at the estimates."""
+    objective = objective_of(problem)
+    prepare(sensitivity, objective.model_at(objective.stated_point()))
 
 
 def fit_quietly(problem: FitProblem, method: Method, key: PRNGKeyArray | int) -> Fit:

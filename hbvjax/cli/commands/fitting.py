@@ -153,7 +153,7 @@ class Fit(OnFitProblem):
     )
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.fitting.running import fit_quietly, prepared
+        from hbvjax.fitting.running import fit_quietly, prepare_indices, prepared
 
         methods = [self._tuned(name) for name in names(self.method) or [""]]
         problem = self.problem(call)
@@ -161,6 +161,8 @@ class Fit(OnFitProblem):
         try:
             with call.working("Preparing"):
                 problem = prepared(problem, methods)
+                if self.out:
+                    prepare_indices(problem)
             for place, method in enumerate(methods, start=1):
                 try:
                     with call.working(f"Fitting by {method.name} ({place} of {len(methods)})"):
