@@ -5,68 +5,49 @@ import logging
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from hbvjax.analysis.checks import Checks
-from hbvjax.analysis.equilibria.bifurcation import Bifurcation
-from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
-from hbvjax.analysis.stability.evidence import Evidence
-from hbvjax.analysis.stability.global_stability import GlobalStability
-from hbvjax.analysis.summary import Analysis
-from hbvjax.analysis.threshold.effective import EffectiveReproduction
-from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Tabular
-from hbvjax.control.adjoint import AdjointCheck
-from hbvjax.control.budgets import Frontier
-from hbvjax.control.result import ControlSolution
-from hbvjax.control.strategies import Strategies
-from hbvjax.data.table import Table
-from hbvjax.derivation.claims.verdicts import ClaimCheck
-from hbvjax.derivation.result import Derivation
-from hbvjax.files.results.records import Record, record, versions
+from hbvjax.files.results.records import Record, full_name, record, versions
 from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.results.writing import staged
-from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
-from hbvjax.solve.batch import Batch
-from hbvjax.solve.simulate import Trajectory
-from hbvjax.uncertainty.draws import Draws
-from hbvjax.uncertainty.holdout import Holdout
-from hbvjax.uncertainty.profiling import Profiles
-from hbvjax.uncertainty.projection import Projection
 
 from .exhibit import Exhibit
 from .exhibits import exhibits, fit_exhibits
 from .tables import write_csv
 
-# The stem of each result's files.
-_KINDS: dict[type, str] = {
-    Trajectory: "simulation",
-    Batch: "batch",
-    Table: "data",
-    Analysis: "analysis",
-    Bifurcation: "bifurcation",
-    R0Grid: "contours",
-    EffectiveReproduction: "rt",
-    GlobalSensitivity: "global",
-    GlobalStability: "stability",
-    Evidence: "lyapunov",
-    Checks: "checks",
-    Comparison: "comparison",
-    Profiles: "profile",
-    Draws: "draws",
-    Projection: "projection",
-    Holdout: "holdout",
-    ControlSolution: "control",
-    Strategies: "strategies",
-    Frontier: "frontier",
-    AdjointCheck: "adjoint",
-    Derivation: "derivation",
-    ClaimCheck: "claims",
+if TYPE_CHECKING:
+    from hbvjax.derivation.result import Derivation
+
+# The stem of each result's files, by the name of its class: some are slow to import.
+_KINDS: dict[str, str] = {
+    "hbvjax.solve.simulate.Trajectory": "simulation",
+    "hbvjax.solve.batch.Batch": "batch",
+    "hbvjax.data.table.Table": "data",
+    "hbvjax.analysis.summary.Analysis": "analysis",
+    "hbvjax.analysis.equilibria.bifurcation.Bifurcation": "bifurcation",
+    "hbvjax.analysis.threshold.grid.R0Grid": "contours",
+    "hbvjax.analysis.threshold.effective.EffectiveReproduction": "rt",
+    "hbvjax.analysis.sensitivity.sampled.GlobalSensitivity": "global",
+    "hbvjax.analysis.stability.global_stability.GlobalStability": "stability",
+    "hbvjax.analysis.stability.evidence.Evidence": "lyapunov",
+    "hbvjax.analysis.checks.Checks": "checks",
+    "hbvjax.fitting.comparison.Comparison": "comparison",
+    "hbvjax.uncertainty.profiling.Profiles": "profile",
+    "hbvjax.uncertainty.draws.Draws": "draws",
+    "hbvjax.uncertainty.projection.Projection": "projection",
+    "hbvjax.uncertainty.holdout.Holdout": "holdout",
+    "hbvjax.control.result.ControlSolution": "control",
+    "hbvjax.control.strategies.Strategies": "strategies",
+    "hbvjax.control.budgets.Frontier": "frontier",
+    "hbvjax.control.adjoint.AdjointCheck": "adjoint",
+    "hbvjax.derivation.result.Derivation": "derivation",
+    "hbvjax.derivation.claims.verdicts.ClaimCheck": "claims",
 }
 
 
@@ -129,10 +110,11 @@ def bundled(result: Tabular | Sequence[Fit]) -> Bundle:
     fits = [result] if isinstance(result, Fit) else result
     if isinstance(fits, list | tuple) and fits and all(isinstance(one, Fit) for one in fits):
         return Bundle("fit", fits_record(fits), fit_exhibits(fits))
-    if not isinstance(result, Tabular) or type(result) not in _KINDS:
+    kind = _KINDS.get(full_name(type(result)))
+    if not isinstance(result, Tabular) or kind is None:
         raise InputError(f"A {type(result).__name__} is not a result that can be saved.")
-    latex = result.latex() if isinstance(result, Derivation) else ""
-    return Bundle(_KINDS[type(result)], record(result), exhibits(result), latex)
+    latex = cast("Derivation", result).latex() if kind == "derivation" else ""
+    return Bundle(kind, record(result), exhibits(result), latex)
 
 
 def save(result: Tabular | Sequence[Fit], folder: str | Path) -> None:

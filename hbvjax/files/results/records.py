@@ -56,11 +56,15 @@ def _fields(value: object, *skipped: str) -> Record:
     return content | warning_keys(fields["warnings"]) if "warnings" in content else content
 
 
+def full_name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__name__}"
+
+
 def record(value: object) -> Record:
     """A result or a dictionary as a JSON object."""
     if isinstance(value, dict):
         return {str(key): as_json(item) for key, item in value.items()}
-    special = (_SPECIAL.get(f"{one.__module__}.{one.__name__}") for one in type(value).__mro__)
+    special = (_SPECIAL.get(full_name(one)) for one in type(value).__mro__)
     return next(filter(None, special), _fields)(value)
 
 
