@@ -135,7 +135,7 @@ class OnModel(Saving, Computing):
     ] = None
 
     def load(self, call: Invocation, at: float | None = None) -> "hbvjax.Model":
-        from hbvjax.model.base import with_named
+        from hbvjax.model.base import with_initial_values_as_leaves, with_named
         from hbvjax.model.vocabulary import vocabulary
 
         call.inputs += [Path(self.model), Path(self.model) / "fit.json"]
@@ -145,7 +145,7 @@ class OnModel(Saving, Computing):
         model = with_named(model, (one for one in self._named() if one not in ranks))
         settings = pairs(self.set, "--set")
         values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
-        call.model = model = model.replace(**values)
+        call.model = model = with_initial_values_as_leaves(model).replace(**values)
         return model if at is None else model.at(at)
 
     def _named(self) -> list[str]:

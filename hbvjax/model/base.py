@@ -151,6 +151,12 @@ def with_named(model: SomeModel, names: Iterable[str]) -> SomeModel:
 
 
 @functools.singledispatch
+def with_initial_values_as_leaves(model: SomeModel) -> SomeModel:
+    """The same model, for a command. In Python, an optimiser over its leaves would move them."""
+    return model
+
+
+@functools.singledispatch
 def may_read(model: AbstractModel, name: str) -> bool:
     """False only for a parameter that is known to play no part in the model itself."""
     return True

@@ -104,3 +104,16 @@ def test_a_program_that_calls_lapack_runs_in_a_process_that_only_loads_it(anew):
     code = 'answer = float(hbvjax.r0(hbvjax.load("peter2020")))'
     expected = near(float(hbvjax.r0(hbvjax.load("peter2020"))))
     assert [anew(code)[0], anew(code)[0]] == [expected, expected]
+
+
+def test_a_command_reuses_its_program_for_a_new_initial_value(anew, tmp_path):
+    simulate = """
+    import contextlib, io
+    from hbvjax.cli.app import run
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        run(["simulate", folder + "/model.toml", "--json"])
+    answer = json.loads(printed.getvalue())["values"]["y"][-1]
+    """
+    for start, size, is_traced in (("1", 1, True), ("3.5", 3.5, False), ('"4*k"', 2, True)):
+        write_model(tmp_path, DECAY.replace("y = 1", f"y = {start}"))
+        assert anew(simulate) == (near(size * math.exp(-2.5)), is_traced)

@@ -22,7 +22,7 @@ from hbvjax.models import BUILT_IN
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.stated import Structure, require_consistent, stated_period
 
-from . import grouped_model  # noqa: F401 (it registers what a file's groups provide)
+from . import grouped_model, initial_values  # noqa: F401 (they register what a file provides)
 from .document import Document, Entry, Mistakes
 from .dynamics import Reader, compartment_in, doubts_about_groups, pi_as_a_rate, require_one_form
 from .events import check_events, read_event

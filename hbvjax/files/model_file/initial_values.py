@@ -1,0 +1,23 @@
+"""A file's initial values as arguments of its programs, so that editing one compiles nothing."""
+
+import dataclasses
+
+from hbvjax.expressions.tree import Constant
+from hbvjax.model.base import with_initial_values_as_leaves
+
+from .file_model import FileModel, restated, statement_of
+
+
+@with_initial_values_as_leaves.register
+def _(model: FileModel) -> FileModel:  # type: ignore[misc]
+    """Plain numbers leave the statement, and come back as `replace` would set them."""
+    stated, start = statement_of(model), model.initial_state
+    if stated.outline.groups:
+        return model
+    numbers = [name for name, one in stated.initial.items() if isinstance(one.tree, Constant)]
+    statement = dataclasses.replace(
+        stated,
+        identity=f"{stated.identity} without {numbers}",
+        initial={name: one for name, one in stated.initial.items() if name not in numbers},
+    )
+    return restated(model, statement, ()).replace(**{name: float(start[name]) for name in numbers})
