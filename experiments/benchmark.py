@@ -34,6 +34,7 @@ CONTENDERS: dict[str, tuple[str, dict[str, Any]]] = {
     "Numba RK4 in SIMD tiles, one core": ("peers.numba_batch", {"tiled": True, "parallel": False}),
     "Numba RK4 in SIMD tiles, all cores": ("peers.numba_batch", {"tiled": True, "parallel": True}),
 }
+TURNS = 3  # of the batches and the commands, since a shared machine's speed drifts
 SIZES = (1, 32, 1024, 4096, 100_000)
 COMMANDS = (
     "fit examples/boarding_school.toml",
@@ -74,18 +75,18 @@ class Bench:
         )
         self.device = self.measure("ours.prepare")["device"]
 
-    def measure(self, case: str, **arguments: Any) -> dict[str, Any]:
-        key = json.dumps([case, self.shared, arguments], sort_keys=True)
+    def measure(self, case: str, turn: int = 0, **arguments: Any) -> dict[str, Any]:
+        key = json.dumps([case, self.shared, arguments, turn], sort_keys=True)
         if key not in self.results:
             output, whole = launch([__file__, "--case", key])
             found = json.loads(output.splitlines()[-1])
             self.results[key] = found and found | whole
         return self.results[key]
 
-    def batch(self, name: str, count: int = 4096) -> dict[str, Any]:
+    def batch(self, name: str, count: int = 4096, turn: int = 0) -> dict[str, Any]:
         case, arguments = CONTENDERS[name]
         known = {"setting": self.batch(name).get("setting")} if count > 4096 else {}
-        return self.measure(case, count=count, **arguments, **known)
+        return self.measure(case, turn, count=count, **arguments, **known)
 
     def command(self, words: list[str]) -> tuple[dict[str, float], dict[str, float], float]:
         """With the cache empty, then with it warm, and the time of an import of JAX around them."""
@@ -108,7 +109,11 @@ _COLUMNS = ["First call, s", "Warm, s", "Times hbvjax's", "Peak MB"]
 
 
 def batch(bench: Bench) -> str:
-    results = {name: bench.batch(name) for name in CONTENDERS}
+    turns = [{name: bench.batch(name, turn=turn) for name in CONTENDERS} for turn in range(TURNS)]
+    results = {
+        name: min((turn[name] for turn in turns), key=lambda found: found.get("warm", 0.0))
+        for name in CONTENDERS
+    }
     rows = [
         _row(name, found, results[OURS], f"{found['error']:.1e}" if found else "")
         for name, found in results.items()
@@ -241,10 +246,12 @@ def tasks(bench: Bench) -> str:
 def commands(bench: Bench) -> str:
     def row(name: str, line: str) -> list[str]:
         words = [str(ROOT / one) if "/" in one else one for one in line.split()]
-        cold, warm, unit = bench.command(words)
-        times = [cold["process"], warm["process"]]
-        figures = [*times, *(one / unit for one in times)]
-        return [name, *(f"{one:.1f}" for one in figures), f"{cold['memory']:.0f}"]
+        turns = []
+        for cold, warm, unit in (bench.command(words) for _ in range(TURNS)):
+            times = [cold["process"], warm["process"]]
+            turns.append([*times, *(one / unit for one in times), cold["memory"]])
+        *figures, memory = map(statistics.median, zip(*turns, strict=True))
+        return [name, *(f"{one:.1f}" for one in figures), f"{memory:.0f}"]
 
     script = "experiments/benchmarks/plain_scipy.py examples/boarding_school.csv"
     rows = [row("The boarding school's fit in plain SciPy", script)]
@@ -260,7 +267,7 @@ PARTS = {
 
 
 def run_case(key: str) -> None:
-    case, shared, arguments = json.loads(key)
+    case, shared, arguments, _ = json.loads(key)
     module, name = case.split(".")
     if arguments.get("cores") == 1 and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
