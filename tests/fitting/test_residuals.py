@@ -42,9 +42,11 @@ def correlated(random):
 def test_how_often_the_alarm_is_raised(loss, mean, draw, code, least, most):
     random, alarms = np.random.default_rng(0), []
     objective = objective_of(line(np.round(mean), loss=loss))
+    means = np.ones(objective.is_data.shape)
+    means[objective.is_data] = mean
     for _ in range(300):
-        objective.observed.values[0] = draw(random)
-        checks = residual_checks(objective, mean[None], 1.0, np.array([[3.0]]), 0)
+        objective.observed.values[objective.is_data] = draw(random)
+        checks = residual_checks(objective, means, 1.0, np.array([[3.0]]), 0)
         alarms.append(code in [note.code for note in residual_warnings(objective, checks)])
     assert least <= np.mean(alarms) <= most
 
