@@ -5,6 +5,7 @@ import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import run_python, write_model
 
@@ -117,3 +118,17 @@ def test_a_command_reuses_its_program_for_a_new_initial_value(anew, tmp_path):
     for start, size, is_traced in (("1", 1, True), ("3.5", 3.5, False), ('"4*k"', 2, True)):
         write_model(tmp_path, DECAY.replace("y = 1", f"y = {start}"))
         assert anew(simulate) == (near(size * math.exp(-2.5)), is_traced)
+
+
+def test_one_entry_of_a_large_matrix_decides_a_program(anew, tmp_path):
+    solve = SOLVE.format(rtol=1e-9).replace('"y"', '"y_g0"')
+    for rate, is_traced in ((0.5, True), (0.5, False), (0.25, True)):
+        matrix = np.diag([rate, *[1.0] * 15]).tolist()
+        text = f"""
+            groups = {[f"g{i}" for i in range(16)]}
+            compartments = {{ y = {[1] * 16} }}
+            parameters = {{ C = {matrix} }}
+            equations = {{ y = "-(C @ y)" }}
+        """
+        write_model(tmp_path, text)
+        assert anew(solve) == (near(math.exp(-2 * rate)), is_traced)

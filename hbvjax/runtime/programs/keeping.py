@@ -8,8 +8,9 @@ import contextlib
 import functools
 import hashlib
 import pickle
+import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -55,13 +56,26 @@ def shortcut_key(function: Callable[..., object], call: object) -> str | None:
     return None
 
 
-def binary_of(lowered: jax.stages.Lowered, options: object) -> Binary | None:
-    """None for a program that calls back into Python, since its text does not say what it calls."""
+def _hides_constants(text: str, arguments: int) -> bool:
+    """Newer versions of JAX pass a large constant as a further argument, not in the text."""
+    signature = re.search(r"@main\(.*", text)
+    return signature is None or len(re.findall(r"%arg\d+:", signature[0])) != arguments
+
+
+def binary_of(
+    lowered: jax.stages.Lowered, types: Sequence[object], options: object, shortcut: str | None
+) -> Binary | None:
+    """None where the text does not decide the program, as when that calls back into Python.
+
+    Constants that the text hides are decided by the key of the call's shortcut, if it has one.
+    """
     with contextlib.suppress(OSError, ImportError):
         if store.is_open() and "callback" not in (text := lowered.as_text()):
-            types = repr((lowered.in_avals, lowered.out_info))  # the text has no weak types
-            key = digest("binary", text, types, repr(options), surroundings())
-            return Binary(key, "lapack" in text)
+            constants = shortcut if _hides_constants(text, len(types)) else ""
+            details = repr((types, lowered.out_info, options))  # the text has no weak types
+            if constants is not None:
+                key = digest("binary", text, constants, details, surroundings())
+                return Binary(key, "lapack" in text)
     return None
 
 

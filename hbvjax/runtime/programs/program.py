@@ -148,7 +148,7 @@ class Program(Generic[Result]):
             return _Made(_at_hand(code), shortcut.results)
 
         lowered, results = self._lowered(call)
-        binary = keeping.binary_of(lowered, options)
+        binary = keeping.binary_of(lowered, types, options, key)
         if key and binary:
             keeping.keep_shortcut(key, keeping.Shortcut(binary, results))
         if binary and (code := _kept(binary)):
