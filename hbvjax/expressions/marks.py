@@ -20,6 +20,11 @@ def is_guard(equation: JaxprEqn) -> bool:
     return _GUARD in str(equation.source_info.name_stack)
 
 
+def is_interpolation(equation: JaxprEqn) -> bool:
+    """A call of `jnp.interp`. Newer versions test for equality and NaN inside it, to be safe."""
+    return equation.params.get("name") == "_interp"
+
+
 def as_written(text: str) -> contextlib.AbstractContextManager[None]:
     """For what an error may have to quote. In hexadecimal, no text can be taken for a mark."""
     shown = text if len(text) <= _LONGEST else f"{text[:_LONGEST]}..."

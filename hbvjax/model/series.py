@@ -65,4 +65,9 @@ class Interpolated(Series):
     """
 
     def __call__(self, t: ScalarLike) -> Float[Array, ""]:
-        return jnp.interp(t, self.times, self.values)
+        # Not jnp.interp, whose newer versions hold switches that would have to be searched for.
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        passed = jnp.searchsorted(times, t, side="right")
+        before, after = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(times) - 1)
+        length = jnp.where(after > before, times[after] - times[before], 1.0)
+        return values[before] + (t - times[before]) / length * (values[after] - values[before])

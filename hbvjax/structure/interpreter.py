@@ -19,6 +19,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from hbvjax.expressions.arithmetic import Number, power
+from hbvjax.expressions.marks import is_interpolation
 
 from .terms import Elementwise, Terms, applied, constant, symbol, total
 
@@ -201,7 +202,7 @@ class Interpreter:
 
     def _outputs(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
         name, settings = equation.primitive.name, equation.params
-        if name in _CALLS:
+        if name in _CALLS and not is_interpolation(equation):
             inner = settings.get("jaxpr") or settings["call_jaxpr"]
             return self.read(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
         if name in _MOVING:

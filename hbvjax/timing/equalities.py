@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.marks import is_guard
+from hbvjax.expressions.marks import is_guard, is_interpolation
 
 from .program import Operation
 from .switches import label_of
@@ -25,7 +25,9 @@ def _avoids_a_pole(test: Operation, operations: Sequence[Operation]) -> bool:
 def refuse_equalities(in_rates: Sequence[Operation], in_conditions: Sequence[Operation]) -> None:
     for operations, are_rates in ((in_rates, True), (in_conditions, False)):
         for test in operations:
-            if test.name != "eq" or not test.reads.moves or is_guard(test.written):
+            if test.name != "eq" or not test.reads.moves:
+                continue
+            if is_guard(test.written) or is_interpolation(test.written):
                 continue
             # In a rate, a test of the state for equality guards against an empty compartment.
             if (are_rates and test.reads.state) or _avoids_a_pole(test, operations):

@@ -14,6 +14,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
 from jaxtyping import Array, PyTree
 
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.marks import is_interpolation
 
 SEARCH = "searchsorted"
 
@@ -123,7 +124,8 @@ class Program:
 
         for equation in jaxpr.eqns:
             given = [place(one) for one in equation.invars]
-            found = self._outputs(jaxpr, equation, given, within or equation)
+            written = equation if is_interpolation(equation) else within or equation
+            found = self._outputs(jaxpr, equation, given, written)
             places.update(zip(equation.outvars, found, strict=True))
         return [place(one) for one in jaxpr.outvars]
 

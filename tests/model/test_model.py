@@ -55,3 +55,12 @@ def test_series_hold_their_ends_and_must_be_ordered():
 def test_notebooks_show_equations():
     shown = SIR()._repr_latex_()
     assert r"\frac{d R}{dt} &= \gamma  I" in shown and "N &= S + I + R" in shown
+
+
+@pytest.mark.parametrize("points", [1, 2, 7])
+def test_a_line_through_points_matches_numpy(points):
+    random = np.random.default_rng(points)
+    times, values = np.sort(random.uniform(0, 9, points)), random.normal(size=points)
+    at = np.append(times, random.uniform(-3, 12, 50))
+    found = hbvjax.Interpolated(times, values)(at)
+    np.testing.assert_allclose(found, np.interp(at, times, values), rtol=1e-12)
