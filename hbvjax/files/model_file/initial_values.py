@@ -2,8 +2,10 @@
 
 import dataclasses
 
+import numpy as np
+
 from hbvjax.expressions.tree import Constant
-from hbvjax.model.base import with_initial_values_as_leaves
+from hbvjax.model.base import with_initial_values_as_leaves, with_values
 
 from .file_model import FileModel, restated, statement_of
 
@@ -11,7 +13,7 @@ from .file_model import FileModel, restated, statement_of
 @with_initial_values_as_leaves.register
 def _(model: FileModel) -> FileModel:  # type: ignore[misc]
     """Plain numbers leave the statement, and come back as `replace` would set them."""
-    stated, start = statement_of(model), model.initial_state
+    stated = statement_of(model)
     if stated.outline.groups:
         return model
     numbers = [name for name, one in stated.initial.items() if isinstance(one.tree, Constant)]
@@ -20,4 +22,5 @@ def _(model: FileModel) -> FileModel:  # type: ignore[misc]
         identity=f"{stated.identity} without {numbers}",
         initial={name: one for name, one in stated.initial.items() if name not in numbers},
     )
-    return restated(model, statement, ()).replace(**{name: float(start[name]) for name in numbers})
+    start = model.initial_state
+    return with_values(restated(model, statement, ()), {n: np.float64(start[n]) for n in numbers})
