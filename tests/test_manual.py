@@ -52,7 +52,7 @@ def test_the_notebook_runs_and_draws(path, monkeypatch):
     import nbformat
 
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=600)
+    notebook = nbclient.execute(nbformat.read(path, as_version=4), timeout=240)
     shown = {
         kind
         for cell in notebook.cells
