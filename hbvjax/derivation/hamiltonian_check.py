@@ -11,7 +11,7 @@ from jaxtyping import Array
 from hbvjax.control.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
 from hbvjax.expressions.tree import Tree
-from hbvjax.model.series import Series
+from hbvjax.model.base import numbers_in
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -89,9 +89,7 @@ class HamiltonianCheck:
 
     def _any_point(self, random: np.random.Generator) -> _Point:
         problem, model = self._problem, self._problem.model
-        numbers = [
-            name for name, value in model.parameters.items() if not isinstance(value, Series)
-        ]
+        numbers = numbers_in(model)
         model = moved(model, {name: any_value(model, name, 0.3, random) for name in numbers})
         initial = np.array([*model.initial_state.values()], float)
         y = initial + (initial.mean() or 1.0) * random.uniform(0.05, 0.5, len(initial))

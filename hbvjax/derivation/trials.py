@@ -11,9 +11,8 @@ from hbvjax.analysis.equilibria.setting import Setting, setting_of
 from hbvjax.analysis.system import is_periodic, system_of
 from hbvjax.analysis.threshold.faults import Fault
 from hbvjax.analysis.threshold.reproduction import threshold, threshold_with_indices
-from hbvjax.model.base import with_values
+from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.model import Model
-from hbvjax.model.series import Series
 from hbvjax.structure.conserved import conserved_totals
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.table import Coefficients
@@ -90,8 +89,7 @@ class Sampler:
 
     def __init__(self, stated: Trial, seed: int, fixed: Collection[str] = ()):
         self.stated, self._random = stated, np.random.default_rng(seed)
-        numbers = [n for n, p in stated.model.parameters.items() if not isinstance(p, Series)]
-        self._free = [name for name in numbers if name not in fixed]
+        self._free = [name for name in numbers_in(stated.model) if name not in fixed]
         self.pinned: list[str] = []
         if not self._is_alike(self._trial(self._free, 1e-3)):
             self.pinned = [n for n in self._free if not self._is_alike(self._trial([n], 1e-3))]

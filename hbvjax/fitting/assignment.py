@@ -12,9 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tree import Name
-from hbvjax.model.base import with_values
+from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.model import Model
-from hbvjax.model.series import Varying
 
 Stated: TypeAlias = Mapping[str, float | Expression]  # what one condition sets
 Values: TypeAlias = dict[str, Float[Array, "sets conditions"]]
@@ -27,10 +26,6 @@ def in_condition(name: str, condition: str) -> str:
 def stem_of(name: str) -> str:
     """beta[north] is beta."""
     return name.partition("[")[0] if name.endswith("]") else name
-
-
-def numbers_in(model: Model) -> dict[str, float]:
-    return {name: one for name, one in model.parameters.items() if not isinstance(one, Varying)}
 
 
 class Assignment(eqx.Module):

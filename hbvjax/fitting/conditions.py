@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.data.table import numbered
 from hbvjax.expressions.expression import Expression
-from hbvjax.model.base import info_of, may_read
+from hbvjax.model.base import info_of, may_read, numbers_in
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked
@@ -21,7 +21,7 @@ from hbvjax.model.series import Varying
 from hbvjax.solve.solver import Solver
 from hbvjax.solve.steady import steady_states
 
-from .assignment import Assignment, Stated, Values, assignment_of, numbers_in, reach_of
+from .assignment import Assignment, Stated, Values, assignment_of, reach_of
 from .settings import FitSettings
 
 Given: TypeAlias = Mapping[str, Mapping[str, float | str]]

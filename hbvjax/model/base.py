@@ -188,6 +188,11 @@ def with_series_at(model: SomeModel, t: Number) -> SomeModel:
     return with_values(model, now) if now else model
 
 
+def numbers_in(model: AbstractModel) -> dict[str, Number]:
+    """The parameters that do not change in time."""
+    return {name: one for name, one in model.parameters.items() if not isinstance(one, Varying)}
+
+
 def held_time(model: AbstractModel) -> float | None:
     """The time given to `Model.at`, if any."""
     return model._held_time

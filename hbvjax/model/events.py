@@ -15,7 +15,7 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
-from .base import held_time
+from .base import held_time, numbers_in
 from .dynamics import scope
 from .model import Model
 from .quantities import Quantity, quantity, text_of, value_at
@@ -135,7 +135,7 @@ class Events:
     def _time(self, given: Number, default: float = np.nan) -> Number:
         if not isinstance(given, str):
             return default if given is None else given
-        known = {n: p for n, p in self._model.parameters.items() if not isinstance(p, Varying)}
+        known = numbers_in(self._model)
         expression = Expression(given)
         expression.require_names(known)
         return expression(self._model.span[0], known)

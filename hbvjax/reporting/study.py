@@ -17,11 +17,10 @@ from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly, prepared
-from hbvjax.model.base import symbols_of
+from hbvjax.model.base import numbers_in, symbols_of
 from hbvjax.model.groups import groups_of, indexed
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
-from hbvjax.model.series import Series
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.uncertainty.walking import prepare_profile_of_r0
 
@@ -33,8 +32,7 @@ _MOST_DERIVED = 3
 
 
 def numbers_of(model: Model) -> dict[str, float]:
-    values = {**model.parameters, **model.initial_state}
-    return {name: float(one) for name, one in values.items() if not isinstance(one, Series)}
+    return {name: float(one) for name, one in (numbers_in(model) | model.initial_state).items()}
 
 
 def differences(model: Model, other: Model) -> dict[str, float]:

@@ -15,11 +15,10 @@ from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import with_values
+from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
-from hbvjax.model.series import Series
 from hbvjax.model.state import time_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.simulate import simulate
@@ -46,7 +45,7 @@ def sensitivity(
     if isinstance(at, str) and at != "endemic":
         raise InputError(f"`at` must be a time or 'endemic', not '{at}'.")
     measure = _at_endemic(model, of) if isinstance(at, str) else _at_time(model, of, at)
-    numbers = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
+    numbers = numbers_in(model)
     value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(with_values(model, p))))(numbers)
     size = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
     indices = {name: p * slopes[name] / size + 0.0 for name, p in numbers.items()}

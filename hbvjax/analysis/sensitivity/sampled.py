@@ -11,11 +11,10 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import info_of
+from hbvjax.model.base import info_of, numbers_in
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity
-from hbvjax.model.series import Series
 from hbvjax.solve.batch import simulate_batch
 
 from .local import means_r0
@@ -46,8 +45,8 @@ class GlobalSensitivity(Tabular):
 def _checked_ranges(model: Model, ranges: Ranges | None) -> dict[str, tuple[float, float]]:
     if ranges is None:
         ranges = {}
-        for name, value in model.parameters.items():
-            if not isinstance(value, Series) and value != 0:
+        for name, value in numbers_in(model).items():
+            if value != 0:
                 low, high = model.parameter_info[name].range
                 spread = 0.25 * abs(value)
                 ranges[name] = (max(value - spread, low), min(value + spread, high))

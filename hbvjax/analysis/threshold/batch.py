@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import with_values
+from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.model import Model
-from hbvjax.model.series import Series
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, checked_sets
@@ -66,8 +65,7 @@ def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = Fal
         # Every parameter, in blocks of one size: all batches of a model share one compilation.
         count = len(next(iter(given.values())))
         block = 4 * _tile(model) * jax.device_count()
-        fixed = {n: p for n, p in model.parameters.items() if not isinstance(p, Series)}
-        whole = {name: np.broadcast_to(p, count) for name, p in (fixed | given).items()}
+        whole = {name: np.broadcast_to(p, count) for name, p in (numbers_in(model) | given).items()}
         places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
         parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
         values, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 from hbvjax.analysis.system import Vector, is_periodic, require_infected, require_steady, system_of
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import with_values
+from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.model import Model
-from hbvjax.model.series import Series
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.search.marks import Landmarks
@@ -110,7 +109,7 @@ def _with_indices(model: Model, among: Array) -> tuple[Threshold, dict[str, Arra
         found = threshold(with_values(model, parameters), among)
         return found.r0, found
 
-    numbers = {name: p for name, p in model.parameters.items() if not isinstance(p, Series)}
+    numbers = numbers_in(model)
     slopes, found = jax.grad(value, has_aux=True)(numbers)
     # A parameter that is zero has the index 0, even where its slope is infinite.
     return found, {n: jnp.where(p == 0, 0.0, p * slopes[n]) / found.r0 for n, p in numbers.items()}

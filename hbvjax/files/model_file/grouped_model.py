@@ -12,6 +12,7 @@ from hbvjax.expressions.arithmetic import patched
 from hbvjax.model.base import (
     AbstractModel,
     initial_vector,
+    numbers_in,
     replaced_initial_values,
     stated_symbols,
     with_named,
@@ -25,7 +26,6 @@ from hbvjax.model.groups import (
     indexed,
 )
 from hbvjax.model.parameters import ParameterInfo
-from hbvjax.model.series import Series
 
 from .file_model import FileModel, initial_blocks, restated, statement_of
 from .grouping import named_values
@@ -39,7 +39,7 @@ def _(model: FileModel) -> Groups:
 
 @grouped_parameters.register
 def _(model: FileModel) -> dict[str, GroupedParameter]:
-    numbers = {n: value for n, value in model.parameters.items() if not isinstance(value, Series)}
+    numbers = numbers_in(model)
 
     def present(one: GroupedParameter) -> GroupedParameter:
         own = {place: numbers[name] for name, place in one.places.items() if name in numbers}
