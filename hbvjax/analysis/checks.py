@@ -11,7 +11,7 @@ from jaxtyping import Array
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Verdict
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import infected_mask
+from hbvjax.model.base import infected_mask, initial_numbers
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model
@@ -97,7 +97,7 @@ def check_model(model: Model) -> Checks:
 def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
     structure, names = structure_of(model), model.compartments
     flows, size = list(structure.flows), len(names)
-    initial = np.array(list(model.initial_state.values()), float)
+    initial = initial_numbers(model)
     typical = initial if resting is None else np.where(structure.live, resting, initial)
     random = np.random.default_rng(0)
     weights = np.vstack([random.gamma(0.3, size=(_SAMPLES, size)), np.eye(size)]) + 1e-9

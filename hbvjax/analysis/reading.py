@@ -7,6 +7,7 @@ import numpy as np
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.base import initial_numbers
 from hbvjax.model.model import Model
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.populations import Population, linked
@@ -60,7 +61,7 @@ class Reading(Tabular):
 
 
 def reading_of(model: Model) -> Reading:
-    structure, initial = structure_of(model), np.array([*model.initial_state.values()], float)
+    structure, initial = structure_of(model), initial_numbers(model)
     periodic = is_periodic(model)
     times = (
         [model.span[0] + share * float(period_of(model)) for share in (0.37, 0.81)]
@@ -90,7 +91,7 @@ def reading_of(model: Model) -> Reading:
 
 def doubts(model: Model) -> list[Notice]:
     """Where an uncertain transfer decides how many are susceptible at the disease-free state."""
-    structure, initial = structure_of(model), np.array([*model.initial_state.values()], float)
+    structure, initial = structure_of(model), initial_numbers(model)
     sure = (
         (t.source, t.target) for t in structure.transfers if t.certain and t.source and t.target
     )

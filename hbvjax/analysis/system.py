@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import held_time, infected_mask, initial_vector
+from hbvjax.model.base import held_time, infected_mask, initial_numbers, initial_vector
 from hbvjax.model.dynamics import derivative, net_rates, scope
 from hbvjax.model.events import Events
 from hbvjax.model.flows import Infection
@@ -204,11 +204,7 @@ def system_of(model: Model, library: ModuleType = jnp) -> System:
         require_repeating_pulses(model)
     else:
         require_steady(model)
-    initial = (
-        initial_vector(model)
-        if library is jnp
-        else np.array([*model.initial_state.values()], float)
-    )
+    initial = initial_vector(model) if library is jnp else initial_numbers(model)
     system = System(model, initial, np.zeros(0, bool), structure_of(model))
     still = jax.lax.stop_gradient(system) if library is jnp else system
     # At the very start of a cycle, a seasonal term may happen to be zero.

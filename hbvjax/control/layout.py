@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.errors import InputError, require_count
+from hbvjax.model.base import initial_numbers
 from hbvjax.model.events import Events
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
@@ -151,7 +152,7 @@ def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1)
             "Optimal control does not take a model with events. Write a campaign as a rate over a "
             "short time, as in (abs(t - 45) < 0.5), or leave the events out."
         )
-    initial = np.array(list(model.initial_state.values()), float)
+    initial = initial_numbers(model)
     if start > model.span[0]:
         initial = np.ravel(
             list(simulate(model, [start], outputs=model.compartments).values.values())

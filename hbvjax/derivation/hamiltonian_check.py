@@ -11,7 +11,7 @@ from jaxtyping import Array
 from hbvjax.control.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
 from hbvjax.expressions.tree import Tree
-from hbvjax.model.base import numbers_in
+from hbvjax.model.base import initial_numbers, numbers_in
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -91,7 +91,7 @@ class HamiltonianCheck:
         problem, model = self._problem, self._problem.model
         numbers = numbers_in(model)
         model = moved(model, {name: any_value(model, name, 0.3, random) for name in numbers})
-        initial = np.array([*model.initial_state.values()], float)
+        initial = initial_numbers(model)
         y = initial + (initial.mean() or 1.0) * random.uniform(0.05, 0.5, len(initial))
         y = np.append(y, np.ones(len(integrals_of(problem))))
         low = np.where(np.isfinite(problem.lower), problem.lower, np.minimum(problem.upper, 1) - 1)

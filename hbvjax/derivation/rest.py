@@ -6,6 +6,7 @@ import sympy
 from hbvjax.analysis.system import is_periodic
 from hbvjax.expressions.symbols import exact
 from hbvjax.expressions.tree import Constant, Tree
+from hbvjax.model.base import initial_numbers
 from hbvjax.model.symbolic import NOT_ARITHMETIC, on_symbols
 
 from .elimination import Elimination, Step
@@ -117,7 +118,7 @@ class Rest:
     def totals_without_infection(self) -> list[Total]:
         """The infected count as members of the classes that they came from."""
         rates, start = self._rates, dict(self._rates.initial)
-        initial = np.array([*self._work.model.initial_state.values()], float)
+        initial = initial_numbers(self._work.model)
         for x, origins in zip(rates.everyone, rates.structure.origins, strict=True):
             shares = origins * (initial + 1e-14 * initial.max())
             for origin, share in rates.weights(shares / (shares.sum() or 1)).items():

@@ -217,5 +217,10 @@ def initial_vector(model: AbstractModel) -> Float[Array, " state"]:
     return jnp.stack([jnp.asarray(value, float) for value in model.initial_state.values()])
 
 
+def initial_numbers(model: AbstractModel) -> Float[np.ndarray, " state"]:
+    """`initial_vector` in NumPy, which compiles nothing but cannot be traced."""
+    return np.array([*model.initial_state.values()], float)
+
+
 def infected_mask(model: AbstractModel) -> np.ndarray:
     return np.isin(model.compartments, model.infected)

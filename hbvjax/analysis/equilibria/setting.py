@@ -10,7 +10,7 @@ from hbvjax.analysis.threshold.disease_free import with_infected_put_back
 from hbvjax.analysis.threshold.faults import Fault
 from hbvjax.analysis.threshold.reproduction import Threshold
 from hbvjax.common.arrays import AnyArray, library_for
-from hbvjax.model.base import with_values
+from hbvjax.model.base import initial_numbers, with_values
 from hbvjax.model.model import Model
 from hbvjax.structure.derived import ModelStructure
 from hbvjax.structure.tracing import symbol_values
@@ -58,7 +58,7 @@ class Setting:
     def moved(self, values: dict[str, float], found: Threshold | None = None) -> "Setting":
         """At other parameter values, with the same totals and the same sets scaled."""
         model = with_values(self.system.model, {n: np.float64(v) for n, v in values.items()})
-        initial = np.array([*model.initial_state.values()], float)
+        initial = initial_numbers(model)
         system = replace(self.system, model=model, initial=initial)
         return Setting(system, self.conserved, _reference(system, found))
 
