@@ -4,14 +4,13 @@ import itertools
 from collections.abc import Iterable, Mapping
 
 from hbvjax.common.errors import listing
-from hbvjax.expressions.tree import Name, Tree, walk
+from hbvjax.expressions.tree import Name, Tree, names_in
 
 from .working import Formula, Part, Rows
 
 
-def names_in(right: Tree | Rows) -> list[str]:
-    trees = [one for row in right for one in row] if isinstance(right, list) else [right]
-    return [node.name for tree in trees for node in walk(tree) if isinstance(node, Name)]
+def _trees_of(right: Tree | Rows) -> list[Tree]:
+    return [one for row in right for one in row] if isinstance(right, list) else [right]
 
 
 def with_all_inside(names: Iterable[str], abbreviations: Mapping[str, Tree]) -> set[str]:
@@ -24,10 +23,8 @@ def with_all_inside(names: Iterable[str], abbreviations: Mapping[str, Tree]) -> 
 
 
 def _read_by(lines: Iterable[str | Formula], abbreviations: Mapping[str, Tree]) -> set[str]:
-    formulae = (one for one in lines if isinstance(one, Formula))
-    return with_all_inside(
-        (name for one in formulae for name in names_in(one.right)), abbreviations
-    )
+    trees = (tree for one in lines if isinstance(one, Formula) for tree in _trees_of(one.right))
+    return with_all_inside(names_in(*trees), abbreviations)
 
 
 def add_exit_rates(

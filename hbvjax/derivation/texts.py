@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
 from hbvjax.expressions.tokens import NAME
-from hbvjax.expressions.tree import Name, Tree
+from hbvjax.expressions.tree import Name, Tree, names_in
 from hbvjax.expressions.writing import substituted, tree_text
 
 from .centre_manifold import CentreManifold
 from .endemic import Endemic
-from .glossary import names_in, with_all_inside
+from .glossary import with_all_inside
 from .numbers import Infection
 from .steps import Steps
 from .working import Rows

@@ -12,7 +12,7 @@ from .evaluation import evaluate
 from .parser import parse
 from .ranks import Ranks, rank_of
 from .tokens import pointing
-from .tree import EULER, Call, Incidence, Name, Tree, walk
+from .tree import EULER, Call, Incidence, Name, Tree, names_in, walk
 
 CONSTANTS = {"pi": math.pi, EULER: math.e}
 ALWAYS_KNOWN = ("t", *CONSTANTS)
@@ -47,7 +47,7 @@ class Expression:
     @property
     def names(self) -> list[str]:
         """The names that it has, each once."""
-        return list(dict.fromkeys(node.name for node in walk(self.tree) if isinstance(node, Name)))
+        return names_in(self.tree)
 
     def meanings(self, known: Collection[str]) -> list[str]:
         """What its names stand for in a model that has these."""

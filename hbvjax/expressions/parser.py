@@ -19,6 +19,7 @@ from .tree import (
     Link,
     Name,
     Tree,
+    negated,
     walk,
 )
 
@@ -105,7 +106,7 @@ class _Parser:
             sign = self.take().text
             tree = self.signed()
             if sign == "-":
-                tree = Constant(-tree.value) if isinstance(tree, Constant) else Call("-", (tree,))
+                tree = negated(tree)
         else:
             tree = self.power()
         self.depth -= 1

@@ -88,3 +88,13 @@ def walk(tree: Tree) -> list[Tree]:
     for node in nodes:
         nodes.extend(children(node))
     return nodes
+
+
+def names_in(*trees: Tree) -> list[str]:
+    """Each once, in the order of `walk`."""
+    nodes = (node for tree in trees for node in walk(tree))
+    return list(dict.fromkeys(node.name for node in nodes if isinstance(node, Name)))
+
+
+def negated(tree: Tree) -> Tree:
+    return Constant(-tree.value) if isinstance(tree, Constant) else Call("-", (tree,))

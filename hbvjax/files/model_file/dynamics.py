@@ -8,7 +8,7 @@ from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.expression import ALWAYS_KNOWN, Expression
 from hbvjax.expressions.ranks import Rank, Ranks, rank_of, require_number
 from hbvjax.expressions.tokens import canonical
-from hbvjax.expressions.tree import Call, Name, walk
+from hbvjax.expressions.tree import Call, walk
 from hbvjax.model.flows import Flow, Infection
 
 from .document import Entry, Mistakes
@@ -184,8 +184,8 @@ def pi_as_a_rate(expressions: Iterable[Expression], known: Collection[str]) -> l
     using = [one for one in expressions if "pi" in one.meanings(known) and "pi" not in known]
     for expression in using:
         nodes = walk(expression.tree)
-        in_time = any(isinstance(node, Name) and node.name == "t" for node in nodes)
-        if in_time or any(isinstance(node, Call) and node.function != "-" for node in nodes):
+        has_a_function = any(isinstance(node, Call) and node.function != "-" for node in nodes)
+        if has_a_function or "t" in expression.names:
             continue
         text = f"In {expression.text[:60]}, pi is 3.14159. If it is a parameter, give it a value."
         return [Notice(Code.CONSTANT_ASSUMED, text)]

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.tokens import canonical
-from hbvjax.expressions.tree import Call, Chain, Constant, Link, Name, Tree, walk
+from hbvjax.expressions.tree import Call, Chain, Constant, Link, Name, Tree, names_in
 from hbvjax.expressions.writing import Binding, binding, signed_terms, sum_of, tree_text
 
 from .document import Document, Entry
@@ -43,10 +43,9 @@ class _Classes:
 
     def read_by(self, tree: Tree) -> set[str]:
         """Also through definitions."""
-        found = [node.name for node in walk(tree) if isinstance(node, Name)]
+        found = names_in(tree)
         for name in (name for name in found if name in self._definitions):
-            nodes = walk(self._definitions[name])
-            found += {one.name for one in nodes if isinstance(one, Name)}.difference(found)
+            found += [one for one in names_in(self._definitions[name]) if one not in found]
         is_total = "total" in found and "total" not in self._definitions
         return self.every if is_total else self.every.intersection(found)
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.parser import parse
-from hbvjax.expressions.tree import Constant, Name, Tree
+from hbvjax.expressions.tree import Constant, Name, Tree, names_in
 from hbvjax.expressions.writing import with_names
-from hbvjax.files.standards.sbml.mathematics import TIME, named, names_in, value_of
+from hbvjax.files.standards.sbml.mathematics import TIME, named, value_of
 
 from .tables import Row, Tables
 
@@ -81,12 +81,7 @@ class _Observable:
             for kind, column in _KINDS.items()
             for place, value in enumerate(row.listed(column), start=1)
         }
-        wanted = {
-            n
-            for tree in (self.formula, self.noise)
-            for n in names_in(tree)
-            if self._is_placeholder(n)
-        }
+        wanted = set(filter(self._is_placeholder, names_in(self.formula, self.noise)))
         for name in sorted(wanted ^ set(found)):
             fault = "has no value" if name in wanted else "is given, but is in no formula"
             raise row.error(f"{name} {fault}. Check {' and '.join(_KINDS.values())}.")

@@ -6,13 +6,13 @@ from pathlib import Path
 
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.expressions.tree import Tree
+from hbvjax.expressions.tree import Tree, names_in
 from hbvjax.expressions.writing import with_names
 from hbvjax.files.model_file.document import Document
 from hbvjax.files.standards.names import Namer
 from hbvjax.files.standards.sbml.contents import Contents, Variable
 from hbvjax.files.standards.sbml.importing import Importer
-from hbvjax.files.standards.sbml.mathematics import named, names_in
+from hbvjax.files.standards.sbml.mathematics import named
 from hbvjax.files.standards.sbml.reading import read_contents
 from hbvjax.files.text import naming
 
@@ -129,7 +129,7 @@ def read_petab(path: Path, infected: Sequence[str] = ()) -> tuple[Document, list
     )
     used = {name: tables.conditions[name] for run in labels for name in run if name}
     formulae = [tree for one in series.values() for tree in (one.formula, one.noise) if tree]
-    read = {name for tree in formulae for name in names_in(tree)}
+    read = names_in(*formulae)
     handles = add_targets(contents, tables, list(used.values()), read)
     own = {run: settings_of(used[run.condition], tables) for run in labels}
     for one in series.values():

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
 
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.tree import Call, Constant, Tree
+from hbvjax.expressions.tree import Call, Constant, Tree, names_in
 
 from .contents import Trigger
-from .mathematics import TIME, named, names_in, over, times
+from .mathematics import TIME, named, over, times
 from .roles import Roles, Store
 
 
@@ -35,7 +35,7 @@ def _in_order(events: list[Trigger]) -> list[Trigger]:
 
 
 def _reads(roles: Roles, trees: Iterable[Tree]) -> set[str]:
-    found = [name for tree in trees for name in names_in(tree)]
+    found = names_in(*trees)
     for name in found:
         variable, formula = roles.contents.variables.get(name), roles.formula(name)
         further = names_in(formula) if formula else [variable.volume] if variable else []

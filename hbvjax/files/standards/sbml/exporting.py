@@ -13,7 +13,7 @@ from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.symbols import exact
-from hbvjax.expressions.tree import Call, Chain, Constant, Link, Tree
+from hbvjax.expressions.tree import Call, Chain, Constant, Link, Tree, names_in
 from hbvjax.expressions.typeset import greek_name
 from hbvjax.expressions.writing import tree_text, with_names
 from hbvjax.files.standards.libraries import Element, library
@@ -31,7 +31,7 @@ from hbvjax.structure.as_symbols import in_symbols
 from hbvjax.structure.stated import stated_period
 
 from .annotation import Extras, annotation_of
-from .mathematics import ONE, PI, TIME, ZERO, chained, named, names_in, times, truth
+from .mathematics import ONE, PI, TIME, ZERO, chained, named, times, truth
 from .nodes import node_of
 from .opening import errors_in
 

@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterable
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
-from hbvjax.expressions.tree import Constant, Name, Tree, walk
+from hbvjax.expressions.tree import Constant, Name, Tree, names_in, walk
 from hbvjax.expressions.writing import tree_text, with_names
 from hbvjax.files.model_file.document import Document
 
 from .contents import Contents
 from .events import Change, changes_of
-from .mathematics import PI, RATE_OF, TIME, ZERO, named, names_in
+from .mathematics import PI, RATE_OF, TIME, ZERO, named
 from .reactions import Arrow, arrows_of_reaction, arrows_of_rule
 from .roles import Roles
 

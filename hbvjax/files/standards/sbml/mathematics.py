@@ -55,10 +55,6 @@ def named(name: str) -> Name:
     return Name(name, 0)
 
 
-def names_in(tree: Tree) -> list[str]:
-    return list(dict.fromkeys(node.name for node in walk(tree) if isinstance(node, Name)))
-
-
 def value_of(tree: Tree, values: Mapping[str, Number]) -> float:
     return float(evaluate(tree, lambda name, _: values[name]))
 

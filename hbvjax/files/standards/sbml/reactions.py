@@ -3,12 +3,12 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
-from hbvjax.expressions.tree import Constant, Tree
+from hbvjax.expressions.tree import Constant, Tree, negated
 from hbvjax.expressions.writing import signed_terms
 
 from .contents import Reaction
 from .mathematics import ZERO, times
-from .roles import Roles, Store, negated
+from .roles import Roles, Store
 
 
 class Arrow(NamedTuple):

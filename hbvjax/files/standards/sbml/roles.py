@@ -10,11 +10,11 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.tree import Call, Constant, Tree
+from hbvjax.expressions.tree import Constant, Tree, names_in, negated
 from hbvjax.expressions.writing import sum_of
 
 from .contents import Contents, Reaction
-from .mathematics import PI, RATE_OF, TIME, ZERO, chained, named, names_in, over, times, value_of
+from .mathematics import PI, RATE_OF, TIME, ZERO, chained, named, over, times, value_of
 
 
 class Store(NamedTuple):
@@ -35,10 +35,6 @@ class Store(NamedTuple):
     def symbol(self) -> Tree:
         amount = negated(named(self.name)) if self.is_negated else named(self.name)
         return over(amount, named(self.volume)) if self.volume else amount
-
-
-def negated(tree: Tree) -> Tree:
-    return Constant(-tree.value) if isinstance(tree, Constant) else Call("-", (tree,))
 
 
 class Roles:
