@@ -134,7 +134,7 @@ def _from_file(path: Path, infected: Sequence[str]) -> Model:
 def read_claims(path: Path) -> Document:
     """An author's own formulae, as arguments of `check_claims`."""
     document = read_toml(path)[0]
-    with Entry(None, str(path)).blamed():
+    with naming(path):
         root = Entry(document).only(("r0", "abbreviations", *_CLAIM_TABLES))
         claims: Document = {
             table: {name: entry.expression().text for name, entry in root[table].named().items()}

@@ -29,7 +29,7 @@ def naming(path: Path) -> Iterator[None]:
     except UnreadableFile:
         raise
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise type(error)(f"{path}: {error}") from None
 
 
 def read_bytes(path: Path, megabytes: int) -> bytes:

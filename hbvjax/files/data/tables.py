@@ -6,11 +6,11 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.errors import require_known
 from hbvjax.common.results import Frame
 from hbvjax.data.calendar import Clock, Origin
 from hbvjax.data.table import Table
-from hbvjax.files.text import UnreadableFile
+from hbvjax.files.text import naming
 
 from .cells import Cell
 from .labels import fill_labels, filtered
@@ -115,12 +115,7 @@ def read_table(
     source = Path(source) if isinstance(source, str | os.PathLike) else source
     values, where = [values] if isinstance(values, str) else list(values), where or {}
     choices = Choices(values, decimal, dates, repeats, dash, Clock(time_unit, origin, start), by)
-    try:
-        with _collector_paused():
-            wanted = [*values, *where, *filter(None, [by]), *(time or "").split(",")]
-            whole = read_sheet(source, sheet, encoding, wanted)
-            return _read(whole, time, where, choices)
-    except InputError as error:
-        if isinstance(source, Path) and not isinstance(error, UnreadableFile):
-            raise type(error)(f"{source}: {error}") from None
-        raise
+    wanted = [*values, *where, *filter(None, [by]), *(time or "").split(",")]
+    named = naming(source) if isinstance(source, Path) else contextlib.nullcontext()
+    with named, _collector_paused():
+        return _read(read_sheet(source, sheet, encoding, wanted), time, where, choices)

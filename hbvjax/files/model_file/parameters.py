@@ -10,6 +10,7 @@ from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.files.data.by_group import GroupTable
 from hbvjax.files.data.tables import read_table
+from hbvjax.files.text import naming
 from hbvjax.model.groups import GroupedParameter
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo, checked
@@ -69,7 +70,7 @@ def _listed(entry: Entry, may_nest: bool = True) -> np.ndarray:
 def _by_group(entry: Entry, table: GroupTable, path: Path, notes: list[Notice]) -> np.ndarray:
     entry.only((*_ABOUT, "data", "column", "factor", "sheet", "decimal", "encoding"))
     column, decimal = (entry[key].text() if entry[key] else None for key in ("column", "decimal"))
-    with entry.blamed(), Entry(None, str(path)).blamed():
+    with entry.blamed(), naming(path):
         require_known(decimal or ".", (".", ","), "value for decimal:")
         values = table.values(column, decimal)
     notes += [Notice(note.code, f"{path}: {note}") for note in table.notes]
