@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple
@@ -107,7 +107,7 @@ def rows_of(table: Table, rows: np.ndarray) -> Table:
     return Table(table.t[rows], values, table.warnings, periods, labels)
 
 
-def numbered(labels: Sequence[str]) -> np.ndarray:
+def numbered(labels: Sequence[Hashable]) -> np.ndarray:
     """Each label's place among the distinct ones, in the order in which they first come."""
     places = dict(zip(dict.fromkeys(labels), itertools.count()))
     return np.array([places[label] for label in labels], int)

@@ -7,6 +7,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
+from hbvjax.data.table import numbered
 from hbvjax.data.words import plain
 
 from .cells import Cell, label
@@ -29,16 +30,11 @@ def _sums(groups: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarra
     return np.bincount(groups, np.where(rows, np.nan_to_num(values), 0.0))
 
 
-def _groups(*columns: Sequence[Cell]) -> np.ndarray:
-    known: dict[tuple[Cell, ...], int] = {}
-    return np.array([known.setdefault(key, len(known)) for key in zip(*columns, strict=True)])
-
-
 def _sum_of_the_others(
     sheet: Sheet, place: int, times: np.ndarray, kept: np.ndarray, values: np.ndarray
 ) -> np.ndarray | None:
     """The rows of a label, such as the country's, that is the sum of the others at every time."""
-    labels = _groups(sheet.column(place))
+    labels = numbered(sheet.column(place))
     whole = labels == _sums(labels, kept, values).argmax()
     parts = kept & ~whole
     own, others = _sums(times, kept & whole, values), _sums(times, parts, values)
@@ -71,7 +67,8 @@ def without_totals(
         names = {cell for cell in set(cells) if names_a_total(cell)}
         is_total = np.array([cell in names for cell in cells])
         # The total of one region, whose districts are not there, is itself a part of the whole.
-        groups = _groups(times.tolist(), *(sheet.column(p) for p in labels if p < place))
+        wider = (sheet.column(p) for p in labels if p < place)
+        groups = numbered(list(zip(times.tolist(), *wider, strict=True)))
         beside_parts = is_total & kept & (_sums(groups, kept & ~is_total, kept)[groups] > 0)
         if beside_parts.any():
             own = _sums(groups, beside_parts, values)[groups][beside_parts]
