@@ -101,15 +101,12 @@ class Reader:
             ):
                 infected = listing(self.groups.collapsed(outline.infected))
                 raise entry.error(f"An infection must lead to one of: {infected}.")
-        try:
+        with self._mistakes.noted():
             if "" not in (source, target):
                 self._check_groups(entry, has_groups, rate, ages and not infection)
                 return StatedFlow(
                     Infection if infection else Flow, source, target, rate, name, ages
                 )
-        except InputError as error:
-            with self._mistakes.noted():
-                raise error
         # Kept, so that its name is known to incidence().
         kind = Infection if infection else Flow
         return StatedFlow(kind, None, outline.compartments[0], _STAND_IN, name, False)
