@@ -15,7 +15,6 @@ from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.model import Model
 from hbvjax.structure.conserved import conserved_totals
 from hbvjax.structure.derived import structure_of
-from hbvjax.structure.table import Coefficients
 from hbvjax.structure.tracing import TIME, symbol_values
 
 _TRIES = 4  # each with a quarter of the spread of the last
@@ -33,12 +32,8 @@ def moved(model: Model, values: Mapping[str, float]) -> Model:
 
 def conserved_without_infection(model: Model) -> Float[np.ndarray, "totals state"]:
     structure = structure_of(model)
-    rows = np.flatnonzero(structure.live & ~structure.sick)
-    net, gross = structure.table_without_infection.coefficients(symbol_values(model))
-    found = conserved_totals(Coefficients(net[rows], gross[rows]))
-    weights = np.zeros((len(found), len(model.compartments)))
-    weights[:, rows] = found
-    return weights
+    table = structure.table_without_infection.coefficients(symbol_values(model))
+    return conserved_totals(structure.live & ~structure.sick, table)
 
 
 class Trial:

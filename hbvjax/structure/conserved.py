@@ -1,7 +1,7 @@
 """Conserved totals: the sums of compartments whose terms all cancel."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .table import Coefficients
 
@@ -9,16 +9,19 @@ _CANCELLED = 1e-13  # of the terms that cancel, and never of another rate
 _BALANCING_ROUNDS = 30
 
 
-def conserved_totals(*tables: Coefficients) -> Float[np.ndarray, "totals rows"]:
+def conserved_totals(
+    among: Bool[np.ndarray, " state"], *tables: Coefficients
+) -> Float[np.ndarray, "totals state"]:
     """The weights of each total that all the tables conserve, as simple as they can be made."""
-    net, gross = (np.nan_to_num(np.hstack(parts)) for parts in zip(*tables, strict=True))
+    places = np.flatnonzero(among)
+    net, gross = (np.nan_to_num(np.hstack(parts))[places] for parts in zip(*tables, strict=True))
     rows = _unless_leaking(net != 0)
-    weights = np.zeros((0, len(net)))
+    weights = np.zeros((0, len(among)))
     if rows.any():
         used = (net[rows] != 0).any(0)
         found = _null_rows(net[rows][:, used], gross[rows][:, used])
-        weights = np.zeros((len(found), len(net)))
-        weights[:, rows] = found
+        weights = np.zeros((len(found), len(among)))
+        weights[:, places[rows]] = found
     return weights
 
 

@@ -17,7 +17,7 @@ from hbvjax.runtime.programs.fingerprint import deciding_parts
 from .conserved import conserved_totals
 from .populations import Population, counters_among, populations_of
 from .stated import require_consistent, stated_structure, stated_values
-from .table import Coefficients, Evaluator, Table
+from .table import Evaluator, Table
 from .terms import Terms, constant, in_lowest_terms, substituted, total
 from .tracing import events_as_terms, flows_as_terms, symbol_values
 from .transfers import Transfer, transfers_in
@@ -120,12 +120,8 @@ class ModelStructure:
         self, *values: dict[str, float], among: Bool[np.ndarray, " state"] | None = None
     ) -> Float[np.ndarray, "totals state"]:
         """The totals conserved at all these values. By default, those without counters."""
-        rows = self.live if among is None else among
         tables = (self._lowest_terms.coefficients(one) for one in values)
-        found = conserved_totals(*(Coefficients(net[rows], gross[rows]) for net, gross in tables))
-        weights = np.zeros((len(found), len(rows)))
-        weights[:, rows] = found
-        return weights
+        return conserved_totals(self.live if among is None else among, *tables)
 
     @functools.cached_property
     def origins(self) -> Bool[np.ndarray, "state state"]:
