@@ -121,6 +121,10 @@ def rows_in(labels: Sequence[str], condition: str) -> np.ndarray | bool:
     return np.array(labels) == condition if labels else True
 
 
+def rows_with_data(fit: Fit, column: str, condition: str) -> np.ndarray:
+    return ~np.isnan(fit.observed[column]) & rows_in(fit.labels, condition)
+
+
 def noise_assumption(fit: Fit) -> str:
     """What an interval from this fit takes the noise to be, and any priors."""
     settings = objective_of(fit.problem).settings

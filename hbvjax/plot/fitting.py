@@ -10,8 +10,9 @@ from hbvjax.common.notices import Code, having
 from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.residuals import ResidualCheck, correlation_at
-from hbvjax.fitting.result import Fit, best_of, models_of, rows_in
+from hbvjax.fitting.result import Fit, best_of, models_of, rows_with_data
 from hbvjax.fitting.run import Run
+from hbvjax.fitting.settings import ObservedSeries
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands, noise_band
@@ -26,12 +27,12 @@ def _of(what: str, column: str) -> str:
     return f"{what} of{gap}{plain(column)}"
 
 
-def rows_shown(fit: Fit, column: str, condition: str) -> np.ndarray:
-    return ~np.isnan(fit.observed[column]) & rows_in(fit.labels, condition)
+def _series(fit: Fit, column: str) -> ObservedSeries:
+    return next(one for one in objective_of(fit.problem).settings.series if one.column == column)
 
 
 def conditions_with(fit: Fit, column: str) -> list[str]:
-    return [name for name in models_of(fit) if rows_shown(fit, column, name).any()]
+    return [name for name in models_of(fit) if rows_with_data(fit, column, name).any()]
 
 
 def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> str:
@@ -51,9 +52,9 @@ def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> s
 
 
 def _curve(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarray]:
-    series = next(s for s in objective_of(fit.problem).settings.series if s.column == column)
+    series = _series(fit, column)
     if series.has_period or series.trials is not None:  # these exist only at the times of the data
-        known = rows_shown(fit, column, condition)
+        known = rows_with_data(fit, column, condition)
         return fit.t[known], fit.fitted[column][known]
     path = fitted_path(fit.problem, models_of(fit)[condition], condition)
     return np.asarray(path.t), np.asarray(path.values[f"observed {column}"])
@@ -67,7 +68,7 @@ def _bands(ax: Axes, fit: Fit, column: str, condition: str, of_curve: Band | Non
     noise = ax.fill_between(t, low, high, color=GREY, alpha=0.15, linewidth=0)
     if of_curve is None:
         return [(noise, "95% range of the noise")]
-    known = rows_shown(fit, column, condition)
+    known = rows_with_data(fit, column, condition)
     # The band is known at the times of the data, and follows the curve between them.
     gaps = (side[known] - fit.fitted[column][known] for side in (of_curve.lower, of_curve.upper))
     low, high = (curve + np.interp(t, fit.t[known], gap, left=np.nan) for gap in gaps)
@@ -80,8 +81,8 @@ def draw_fit(
 ) -> Axes:
     best = best_of(fits)
     condition = condition_shown(best, column, condition or None, ax)
-    series = next(s for s in objective_of(best.problem).settings.series if s.column == column)
-    known = rows_shown(best, column, condition)
+    series = _series(best, column)
+    known = rows_with_data(best, column, condition)
     seen = best.observed[column][known]
     origin = "reconstructed data" if having(Code.RECONSTRUCTED_DATA, best.warnings) else "data"
     legend = [(data_points(ax, best.t[known], seen, zorder=3), origin)]
@@ -141,7 +142,7 @@ def residuals(
     (column, check), ax = _check_of(fit, column), axes(ax)
     known = ~np.isnan(check.standardised)
     if condition:
-        known = rows_shown(fit, column, condition_shown(fit, column, condition, ax))
+        known = rows_with_data(fit, column, condition_shown(fit, column, condition, ax))
     band = ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
     ax.vlines(fit.t[known], 0, check.standardised[known], color=GREY, linewidth=0.8)
     data_points(ax, fit.t[known], check.standardised[known], zorder=3)

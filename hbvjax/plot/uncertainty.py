@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hbvjax.fitting.result import rows_in
+from hbvjax.fitting.result import rows_in, rows_with_data
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Projection
 
-from .fitting import condition_shown, rows_shown
+from .fitting import condition_shown
 from .labels import plain, symbol, typeset
 from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, time_label
 
@@ -112,7 +112,7 @@ def holdout(
     ax, earlier = axes(ax), result.fit
     column = column or next(iter(result.observed))
     condition = condition_shown(earlier, column, condition or None, ax)
-    fitted = rows_shown(earlier, column, condition)
+    fitted = rows_with_data(earlier, column, condition)
     held = ~np.isnan(result.observed[column]) & rows_in(result.labels, condition)
     t, band = result.t[held], Band(*(part[held] for part in result.bands[column]))
     ax.plot(earlier.t[fitted], earlier.fitted[column][fitted], color=GREY, linewidth=1)

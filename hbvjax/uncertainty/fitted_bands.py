@@ -10,7 +10,7 @@ from hbvjax.fitting.losses import LOSSES, Observed
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.objective import Measured
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, observed_in, rows_in
+from hbvjax.fitting.result import Fit, observed_in, rows_with_data
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import spread, tile_size
@@ -63,7 +63,7 @@ def noise_band(
 ) -> np.ndarray:
     """The lower and upper end of the data that the fit's noise would give around `curve`."""
     objective, row = objective_of(fit.problem), list(fit.observed).index(column)
-    known = ~np.isnan(fit.observed[column]) & rows_in(fit.labels, condition)
+    known = rows_with_data(fit, column, condition)
     parts = (part[row, objective.is_data.any(0)][known] for part in observed_in(fit))
     along = (np.interp(t, fit.t[known], part) for part in parts)
     family = LOSSES[objective.settings.loss_of(objective.settings.series[row])]
