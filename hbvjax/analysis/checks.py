@@ -58,8 +58,12 @@ class Checks(Tabular):
     bounds: dict[str, float | None]
 
     def to_frame(self) -> Frame:
-        rows = [(one.check, one.passed, one.message) for one in self.findings]
-        return frame(rows, columns=["check", "passed", "finding"])
+        return findings_table(self.findings)
+
+
+def findings_table(findings: Iterable[Finding]) -> Frame:
+    rows = [(one.check, one.passed, one.message) for one in findings]
+    return frame(rows, columns=["check", "passed", "finding"])
 
 
 @program(Effort.LOW)

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hbvjax import plot
+from hbvjax.analysis.checks import findings_table
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation
 from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
@@ -90,7 +91,9 @@ def _(result: Analysis) -> list[Exhibit]:
             tables.spectrum_table(result),
         ),
         Exhibit(
-            "verification", "Independent checks of the analysis.", tables.verification_table(result)
+            "verification",
+            "Independent checks of the analysis.",
+            findings_table(result.verification),
         ),
     ]
     if result.r0 is not None:

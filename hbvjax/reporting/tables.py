@@ -88,11 +88,6 @@ def invasion_table(analysis: Analysis) -> Frame:
     return frame(rows, columns=["state", "invader", "invasion number"])
 
 
-def verification_table(analysis: Analysis) -> Frame:
-    rows = [(one.check, one.passed, one.message) for one in analysis.verification]
-    return frame(rows, columns=["check", "passed", "finding"])
-
-
 def stability_table(analysis: Analysis) -> Frame:
     rows = [
         {
