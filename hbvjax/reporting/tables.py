@@ -137,21 +137,23 @@ def rank_table(result: Comparison) -> Frame:
     return frame(rows, columns=["first", "second", "first_wins", "p"])
 
 
+def times_in_words(events: Events, index: int) -> str:
+    """Of an event that has no condition."""
+    event, table, own = events.all[index], events.timetable(), np.flatnonzero(events.timed == index)
+    text = f"at time {listing(f'{time:g}' for time in table.first[own])}"
+    text += "" if event.every is None else f", and then at intervals of {table.every[own[0]]:g}"
+    return text + ("" if event.until is None else f" until time {table.until[own[0]]:g}")
+
+
 def event_table(model: Model) -> Frame:
-    events = Events(model)
-    table, rows = events.timetable(), []
+    events, rows = Events(model), []
 
     def written(given: object) -> str:
         return (text_of(given) or "a function") if callable(given) else str(given)
 
     for index, event in enumerate(events.all):
-        own = np.flatnonzero(events.timed == index)
-        if event.when is not None:
-            when = f"when {written(event.when)}"
-        else:
-            when = f"at {listing(f'{time:g}' for time in table.first[own])}"
-            when += "" if event.every is None else f", and every {table.every[own[0]]:g}"
-            when += "" if event.until is None else f" until {table.until[own[0]]:g}"
+        is_timed = event.when is None
+        when = times_in_words(events, index) if is_timed else f"when {written(event.when)}"
         changes = "; ".join(f"{name} = {written(value)}" for name, value in event.set.items())
         rows.append((event.name or str(index + 1), when, changes))
     return frame(rows, columns=["event", "fires", "sets"])

@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 
-import numpy as np
-
 from hbvjax.analysis.checks import check_model
 from hbvjax.analysis.cycles import period_of
 from hbvjax.common.errors import InputError, listing
@@ -57,18 +55,11 @@ def _in_group(study: Study, name: str) -> str:
 
 def _events(study: Study, section: Section) -> None:
     events = Events(study.model)
-    table = events.timetable()
     for index, event in enumerate(events.all):
-        own = np.flatnonzero(events.timed == index)
-        when: list[str] = ["each time that ", study.formula(event.when)] if event.when else []
         if event.when is None:
-            when = [f"at time {listing(f'{time:g}' for time in table.first[own])}"]
-            when += (
-                []
-                if event.every is None
-                else [f", and then at intervals of {table.every[own[0]]:g}"]
-            )
-            when += [] if event.until is None else [f" until time {table.until[own[0]]:g}"]
+            when = [tables.times_in_words(events, index)]
+        else:
+            when = ["each time that ", study.formula(event.when)]
         name = f"The event \u201c{event.name}\u201d" if event.name else f"Event {index + 1}"
         section.say(Verbatim(name), " happens ", *when, ". The values just after it are")
         changes = [
