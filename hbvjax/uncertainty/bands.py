@@ -5,11 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hbvjax.common.errors import InputError
+
 
 class Band(NamedTuple):
     median: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+def require_level(level: float) -> None:
+    if not 0 <= level <= 1:
+        raise InputError(f"A band's level is a share from 0 to 1, as 0.95 is; not {level:g}.")
 
 
 def band_of(paths: np.ndarray, level: float) -> Band:

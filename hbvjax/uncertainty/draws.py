@@ -13,7 +13,7 @@ from hbvjax.fitting.paths import values_by_condition
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, r0_names, spare_points
 
-from .bands import Band, band_of, widened
+from .bands import Band, band_of, require_level, widened
 
 if TYPE_CHECKING:
     import arviz
@@ -49,6 +49,7 @@ class Draws(Tabular):
         describe the optimiser. For such a parameter the interval is its whole range.
         """
         require_known(name, self.values, "quantity")
+        require_level(level)
         if self.method == "bootstrap" and self._is_open(name):
             return self.fit.problem.free[name].lower, self.fit.problem.free[name].upper
         values = self.values[name].ravel()

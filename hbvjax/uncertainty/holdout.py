@@ -15,7 +15,7 @@ from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly
 
-from .bands import Band, band_of, widened
+from .bands import Band, band_of, require_level, widened
 from .edges import edge_sets, is_open
 from .fitted_bands import predictions
 from .resampling import bootstrap, fitted_grid
@@ -66,6 +66,7 @@ def holdout(
         The earlier `fit`, the `bands` of its prediction, and their `rmse` and `coverage`.
     """
     require_count("last", last)
+    require_level(level)
     objective = objective_of(problem)
     is_data, data = objective.is_data, problem.data
     times = np.unique(objective.row_times[is_data.any(0)])

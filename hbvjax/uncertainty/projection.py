@@ -22,7 +22,7 @@ from hbvjax.solve.batch import SolvedSets
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 from hbvjax.solve.solver import checked_solver
 
-from .bands import Band, widened
+from .bands import Band, require_level, widened
 from .draws import Draws, band_over
 from .edges import edge_sets, is_open, open_parameters
 from .scenarios import Scenario, run_scenario, with_states
@@ -165,6 +165,7 @@ def project(
     Returns:
         `bands[scenario][output]`, and in `changes` the differences from the baseline.
     """
+    require_level(level)
     scenarios = scenarios or {}
     if BASELINE in scenarios:
         raise InputError(f"'{BASELINE}' is the run with no change. Name the scenario otherwise.")

@@ -119,6 +119,17 @@ def test_projections_pair_each_draw_with_its_baseline(draws):
     assert (band.lower[1], band.upper[1]) == pytest.approx(t_interval([1, 20]), abs=1)
 
 
+@pytest.mark.parametrize("level", [-0.5, 95, np.nan])
+def test_a_level_that_is_no_share_is_refused(draws, level):
+    for ask in (
+        lambda: draws.interval("a", level),
+        lambda: hbvjax.project(draws, [12, 20], level=level),
+        lambda: hbvjax.holdout(PROBLEM, 3, level=level),
+    ):
+        with pytest.raises(hbvjax.InputError, match="a share from 0 to 1"):
+            ask()
+
+
 @pytest.mark.long
 def test_holdout_predicts_from_the_earlier_rows_alone():
     result = hbvjax.holdout(PROBLEM, 3, "lm")
