@@ -20,6 +20,7 @@ class Code(Verdict):
     PRECISION_OVERRIDDEN = enum.auto()
     INTERRUPTED = enum.auto()
     CORES_ALREADY_SET = enum.auto()
+    OPTION_IGNORED = enum.auto()
     # Reading files
     ENCODING_ASSUMED = enum.auto()
     DECIMAL_MARK_ASSUMED = enum.auto()

@@ -11,7 +11,7 @@ import hbvjax
 from hbvjax.cli.invocation import Invocation
 from hbvjax.cli.options import Until
 from hbvjax.cli.values import Texts, pairs
-from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Tabular
 from hbvjax.expressions.tokens import canonical
@@ -167,10 +167,20 @@ class Project(_Sampling):
         return result
 
     def _predict(self, call: Invocation, last: int) -> Tabular:
+        unused = {
+            "--method nuts": self.method == "nuts",
+            "--until": self.until is not None,
+            "--scenario": self.scenario,
+            "--output": self.output,
+        }
+        if given := listing(option for option, is_given in unused.items() if is_given):
+            text = f"--holdout predicts the data's own last rows by a bootstrap. Not used: {given}."
+            warn([Notice(Code.OPTION_IGNORED, text)])
         replicates = self.draws or _REPLICATES
         with call.working("Fitting the earlier rows"):
             result = hbvjax.holdout(self.problem(call), last, replicates=replicates, seed=self.seed)
         warn(result.fit.warnings)
+        call.fail_if(result.fit.converged is False)
         call.tabulate(result.to_frame())
         call.say(
             f"Held-out RMSE {result.rmse:.6g}; {result.coverage:.0%} of values are in the 95% band."
