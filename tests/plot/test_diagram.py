@@ -34,11 +34,13 @@ HOSTILE = r"""
 
 def overlaps(scene):
     """As drawn: by the extent of each text, and points all along each arrow."""
-    ax = draw_scene(scene, Figure(figsize=size_of(scene), layout="constrained").add_subplot())
-    ax.figure.draw_without_rendering()
+    # Finely, since an older matplotlib counts a few blank pixels as part of a formula.
+    figure = Figure(figsize=size_of(scene), dpi=500, layout="constrained")
+    ax = draw_scene(scene, figure.add_subplot())
+    figure.draw_without_rendering()
     shapes = [p for p in ax.patches if isinstance(p, FancyBboxPatch) and p.get_fill()]
-    boxes = [shape.get_window_extent().padded(-1.5) for shape in shapes]
-    texts = [text.get_window_extent().padded(-0.3) for text in ax.texts]
+    boxes = [shape.get_window_extent().padded(-7.5) for shape in shapes]
+    texts = [text.get_window_extent().padded(-1.5) for text in ax.texts]
     solid = boxes + texts[len(boxes) :]
     found = [pair for pair in itertools.combinations(solid, 2) if pair[0].overlaps(pair[1])]
     for arrow in (p for p in ax.patches if isinstance(p, FancyArrowPatch)):
