@@ -128,8 +128,7 @@ class Paper:
             program.variable(len(names), INTERVALS),
         )
         start = np.append(self.initial, 0)
-        begins = path[:, 0] == start
-        program.subject_to(begins)
+        program.subject_to(path[:, 0] == start)  # first, so its multipliers are too
         program.subject_to(path[:, 1:] == step.map(INTERVALS)(path[:, :-1], controls))
         guess = np.array([[0.5 if n in use else self.parameters[n]] * INTERVALS for n in names])
         for row, name in enumerate(names):
@@ -145,7 +144,8 @@ class Paper:
         return {
             "objective": float(found.value(program.f)),
             "final_state": self.named(found.value(path[:size, -1])),
-            "initial_costate": self.named(-found.value(program.dual(begins))[:size]),
+            # Not `program.dual`, which loses the sign in CasADi 3.7.
+            "initial_costate": self.named(-found.value(program.lam_g)[:size]),
         }
 
 
