@@ -1,6 +1,7 @@
 """From the best point of a search to a Fit: its errors, its verdicts and its warnings."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,29 +10,34 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.analysis.threshold.reproduction import r0
-from hbvjax.common.arrays import AnyArray, item
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import prepare, program
-from hbvjax.solve.tiling import shared_tile_size, spread
+from hbvjax.runtime.programs.program import program
 
 from .identifiability import Identifiability, Source, identifiability, on_bounds
 from .losses import SeriesGrid
 from .objective import FitObjective
 from .optima import Optimum, other_optima
 from .optimisers.catalogue import METHODS
-from .optimisers.marquardt_steps import LANES, TILE
 from .optimisers.method import Search
 from .optimisers.multistart import ABOUT_AS_GOOD
-from .optimisers.objective import jacobians
+from .optimisers.objective import Inspection, jacobians
 from .paths import ONLY, fitted_path, models_at
 from .priors import conflicts
 from .problem import FitProblem, objective_of
 from .residuals import impossible_rows, residual_checks, residual_warnings
 from .result import ConditionFit, Fit
 from .run import Run
+
+Inspector: TypeAlias = Callable[[FitObjective, np.ndarray], Inspection]
+
+
+@program(Effort.LOW)
+def inspect_alone(objective: FitObjective, point: Array) -> Inspection:
+    return jacobians(objective, point[None]).first
 
 
 class _AtPoint(NamedTuple):
@@ -44,42 +50,38 @@ class _AtPoint(NamedTuple):
     loss: Float[Array, ""]
     misfit: Float[Array, ""]
     with_priors: Float[Array, ""]
-    ok: Bool[Array, ""]
+    ok: Bool[AnyArray, ""]
 
 
 @program(Effort.LOW)
-def _inspect(objective: FitObjective, point: Array) -> _AtPoint:
-    # In the tiles that Levenberg-Marquardt uses, so that the Jacobian is traced once for both.
-    size = shared_tile_size(LANES, TILE)
-    copies = jnp.broadcast_to(point, (size * jax.device_count(), len(point)))
-    linear = item(spread(lambda points: jacobians(objective, points), copies, size), 0)
-    fitted = linear.measured.fitted
+def _at_point(objective: FitObjective, found: Inspection) -> _AtPoint:
+    fitted = jnp.asarray(found.fitted)
     compared, levels = objective.loss_arguments(fitted), objective.levels
     return _AtPoint(
         compared.mean,
         compared.noise,
         compared.data.sigmas,
         levels.best(objective.family, compared.mean, objective.observed) if levels else None,
-        linear.fitted_slopes,
+        found.slopes,
         objective.curvature(fitted, None),
         objective.loss_of(fitted),
         objective.data_misfit(fitted),
         objective.misfit(fitted, None),
-        linear.measured.ok,
+        found.ok,
     )
 
 
-def prepare_assessment(objective: FitObjective) -> None:
-    prepare(_inspect, objective, objective.lower)
+def _looked_at(objective: FitObjective, point: np.ndarray, inspect: Inspector) -> _AtPoint:
+    return jax.device_get(_at_point(objective, jax.device_get(inspect(objective, point))))
 
 
-def with_best_noise(objective: FitObjective, search: Search) -> Search:
+def with_best_noise(objective: FitObjective, search: Search, inspect: Inspector) -> Search:
     """The points that matter, with the levels of noise that the search had worked out for them."""
     if objective.levels is None:
         return search
     points = np.array(search.points)
     for point in points[: np.sum(search.scores < search.scores[0] + ABOUT_AS_GOOD)]:
-        levels = np.asarray(_inspect(objective, point).levels)
+        levels = np.asarray(_looked_at(objective, point, inspect).levels)
         best = objective.point_of(dict(zip(objective.free, levels, strict=True)))
         point[:] = np.where(np.isnan(levels), point, best)
     return search._replace(points=points)
@@ -100,10 +102,12 @@ def negatives(problem: FitProblem, point: np.ndarray) -> list[Notice]:
     return notes
 
 
-def _solver_error(objective: FitObjective, point: np.ndarray, found: _AtPoint) -> list[Notice]:
+def _solver_error(
+    objective: FitObjective, point: np.ndarray, found: _AtPoint, inspect: Inspector
+) -> list[Notice]:
     """A search will gladly fit the solver's own error, where that is large."""
     rtol = np.float64(max(objective.accuracy / 100, 1e-14))
-    finer = jax.device_get(_inspect(eqx.tree_at(lambda o: o.solver.rtol, objective, rtol), point))
+    finer = _looked_at(eqx.tree_at(lambda o: o.solver.rtol, objective, rtol), point, inspect)
     shift = abs(finer.misfit - found.misfit)
     if not finer.ok or shift < 0.1 or np.allclose(finer.mean, found.mean, rtol=1e-3, atol=0):
         return []
@@ -195,19 +199,25 @@ def _aic_and_bic(objective: FitObjective, misfit: float) -> tuple[float, float]:
 
 
 def assess(
-    problem: FitProblem, point: np.ndarray, run: Run, rivals: Search | tuple[Optimum, ...] = ()
+    problem: FitProblem,
+    point: np.ndarray,
+    run: Run,
+    rivals: Search | tuple[Optimum, ...],
+    inspect: Inspector,
 ) -> Fit:
     """`rivals` are the other optima, or the local search among whose ends to look for them."""
     objective = objective_of(problem)
-    found = jax.device_get(_inspect(objective, point))
+    found = _looked_at(objective, point, inspect)
     if not (found.ok and np.isfinite(found.loss)):
         raise ComputationError(
             f"{run.method} ended where the model is on the edge of failing, and its loss is not a "
             "number when solved again. Narrow the bounds to where the solution stays finite."
         )
-    verdict = identifiability(objective, point, found.slopes, found.curvature)
+    verdict = identifiability(
+        objective, point, np.asarray(found.slopes), np.asarray(found.curvature)
+    )
     bounds = on_bounds(objective, point)
-    on_the_solve = [*negatives(problem, point), *_solver_error(objective, point, found)]
+    on_the_solve = [*negatives(problem, point), *_solver_error(objective, point, found, inspect)]
     if isinstance(rivals, Search):
         rivals = other_optima(objective, rivals, verdict, found.curvature)
     advice = METHODS[run.method].advice if run.method in METHODS else ""

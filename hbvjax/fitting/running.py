@@ -1,7 +1,7 @@
 """One verb, `fit`, with the method as an argument."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax
@@ -18,9 +18,10 @@ from hbvjax.runtime.progress import with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.solver import Scheme
 
-from .assessment import assess, negatives, prepare_assessment, with_best_noise
+from .assessment import Inspector, assess, inspect_alone, negatives, with_best_noise
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
+from .optimisers.marquardt_steps import inspect_by_stretch
 from .optimisers.method import Method, Search, as_key, prepare_search
 from .paths import is_stiff_at, with_solver_settled
 from .problem import FitProblem, objective_of, with_objective
@@ -52,8 +53,18 @@ def _on_firmer_ground(problem: FitProblem, point: np.ndarray) -> FitObjective | 
     return None
 
 
+def _inspector(methods: Iterable[Method]) -> Inspector:
+    """Every local method compiles a stretch of Levenberg-Marquardt, for its test of convergence."""
+    return inspect_by_stretch if any(one.is_local for one in methods) else inspect_alone
+
+
 def _finish(
-    problem: FitProblem, method: Method, key: PRNGKeyArray | int, search: Search, run: Run
+    problem: FitProblem,
+    method: Method,
+    key: PRNGKeyArray | int,
+    search: Search,
+    run: Run,
+    beside: Sequence[Method] = (),
 ) -> Fit:
     while objective := _on_firmer_ground(problem, np.asarray(search.points[0])):
         problem = with_objective(problem, objective)
@@ -64,8 +75,10 @@ def _finish(
             seconds=run.seconds + again.seconds,
             compile_seconds=run.compile_seconds + again.compile_seconds,
         )
-    search = with_best_noise(objective_of(problem), search)
-    return assess(problem, np.asarray(search.points[0]), run, search if method.is_local else ())
+    inspect = _inspector([method, *beside])
+    search = with_best_noise(objective_of(problem), search, inspect)
+    rivals = search if method.is_local else ()
+    return assess(problem, np.asarray(search.points[0]), run, rivals, inspect)
 
 
 def _search(objective: FitObjective, method: Method, key: PRNGKeyArray | int) -> tuple[Search, Run]:
@@ -75,7 +88,7 @@ def _search(objective: FitObjective, method: Method, key: PRNGKeyArray | int) ->
     return search, run_of(objective, method, key, search, watch)
 
 
-def prepared(problem: FitProblem, methods: Iterable[Method]) -> FitProblem:
+def prepared(problem: FitProblem, methods: Sequence[Method]) -> FitProblem:
     """With its solver settled, and the programs of these fits compiling side by side."""
     objective = objective_of(problem)
     prepare(is_stiff_at, objective, objective.stated_point())
@@ -83,7 +96,7 @@ def prepared(problem: FitProblem, methods: Iterable[Method]) -> FitProblem:
     objective = with_solver_settled(objective)
     for method in sorted(methods, key=lambda method: not method.is_local):  # the slowest first
         prepare_search(method, objective.for_search())
-    prepare_assessment(objective)
+    prepare(_inspector(methods), objective, objective.lower)
     return with_objective(problem, objective)
 
 
@@ -93,12 +106,15 @@ def prepare_indices(problem: FitProblem) -> None:
     prepare(sensitivity, objective.model_at(objective.stated_point()))
 
 
-def fit_quietly(problem: FitProblem, method: Method, key: PRNGKeyArray | int) -> Fit:
+def fit_quietly(
+    problem: FitProblem, method: Method, key: PRNGKeyArray | int, beside: Sequence[Method] = ()
+) -> Fit:
+    """`beside` are the methods that the same command runs, whose programs this may share."""
     with Stopwatch() as watch:
-        problem = prepared(problem, [method])
+        problem = prepared(problem, [method, *beside])
     search, run = _search(objective_of(problem), method, key)
     run = dataclasses.replace(run, compile_seconds=run.compile_seconds + watch.compile_seconds)
-    return _finish(problem, method, key, search, run)
+    return _finish(problem, method, key, search, run, beside)
 
 
 @with_bar("Fitting")

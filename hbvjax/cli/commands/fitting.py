@@ -166,7 +166,7 @@ class Fit(OnFitProblem):
             for place, method in enumerate(methods, start=1):
                 try:
                     with call.working(f"Fitting by {method.name} ({place} of {len(methods)})"):
-                        fits.append(fit_quietly(problem, method, self.seed))
+                        fits.append(fit_quietly(problem, method, self.seed, methods))
                 except ComputationError as error:
                     if not fits and method is methods[-1]:
                         raise

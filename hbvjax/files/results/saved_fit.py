@@ -17,7 +17,7 @@ from hbvjax.files.model_file.document import Document, Entry
 from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
-from hbvjax.fitting.assessment import assess
+from hbvjax.fitting.assessment import assess, inspect_alone
 from hbvjax.fitting.assignment import stem_of
 from hbvjax.fitting.optima import Optimum
 from hbvjax.fitting.paths import is_stiff_at
@@ -172,7 +172,7 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     if objective.solver.scheme is Scheme.AUTO:
         stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)
         objective = objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)
-    fit = assess(with_objective(problem, objective), point, Run(**run), others)
+    fit = assess(with_objective(problem, objective), point, Run(**run), others, inspect_alone)
     return fit if "periods" in saved else _as_first_saved(fit, saved)
 
 

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import AnyArray, item, select, zeros_shaped_as
+from hbvjax.common.arrays import item, select, zeros_shaped_as
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .bounded_step import LocalModel, bounded_step
-from .objective import Context, Objective, Points, Scores, jacobians, score
+from .objective import Context, Inspection, Objective, Points, Scores, jacobians, score
 
 LANES = 16  # starts that run side by side
 TILE = 8
@@ -88,6 +88,7 @@ class _Visit(NamedTuple):
 class _State(NamedTuple):
     iteration: Int[Array, ""]
     best: _Visit
+    latest: Inspection  # of the first member alone, since slopes can be large
     trial: Points
     promise: Scores  # the fall in score that the local model predicts for the trial
     damping: Float[Array, " members"]
@@ -97,7 +98,7 @@ class _State(NamedTuple):
     active: Bool[Array, "iterations members"]
 
 
-def _visit(objective: Objective, points: Points, context: Context) -> _Visit:
+def _visit(objective: Objective, points: Points, context: Context) -> tuple[_Visit, Inspection]:
     width = objective.upper - objective.lower
     linear = jacobians(objective, points)
     measured, slopes = linear.measured, linear.fitted_slopes * width
@@ -107,13 +108,14 @@ def _visit(objective: Objective, points: Points, context: Context) -> _Visit:
     hessian = jnp.einsum("mvp,mvq->mpq", slopes * weights[..., None], slopes)
     values = jnp.where(jnp.isfinite(gradient).all(1), score(objective, measured, context), jnp.inf)
     model = LocalModel(gradient, hessian, measured.slack, linear.slack_slopes * width)
-    return _Visit(points, values, measured.fitted, model)
+    return _Visit(points, values, measured.fitted, model), linear.first
 
 
 def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
     """Judge the last trial, and propose the next."""
     running = old.quiet < _QUIET_STEPS
-    tried = _visit(objective, jnp.where(running[:, None], old.trial, jnp.nan), starts.context)
+    points = jnp.where(running[:, None], old.trial, jnp.nan)
+    tried, latest = _visit(objective, points, starts.context)
     gain = jnp.where(old.iteration == 0, jnp.inf, old.best.scores - tried.scores)
     better = (old.iteration == 0) | (gain > 0)
     best = jax.vmap(select)(better, tried, old.best)
@@ -133,6 +135,7 @@ def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
     return _State(
         iteration=old.iteration + 1,
         best=best,
+        latest=latest,
         trial=trial,
         promise=promise,
         damping=damping,
@@ -143,13 +146,20 @@ def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
     )
 
 
-def _stretch_of_tile(
-    objective: Objective, starts: Starts, iterations: Array
-) -> tuple[AnyArray, ...]:
+class _Ended(NamedTuple):
+    """Everything has a row for each member, so `latest` is laid out flat over those rows."""
+
+    stretch: Stretch
+    latest: Inspection
+
+
+def _stretch_of_tile(objective: Objective, starts: Starts, iterations: Array) -> _Ended:
     members = len(starts.points)
+    best, latest = zeros_shaped_as(_visit, objective, starts.points, starts.context)
     first = _State(
         iteration=jnp.array(0),
-        best=zeros_shaped_as(_visit, objective, starts.points, starts.context),
+        best=best,
+        latest=latest,
         trial=jnp.clip(starts.points, starts.lower, starts.upper),
         promise=jnp.zeros(members),
         damping=jnp.asarray(starts.damping),
@@ -166,16 +176,19 @@ def _stretch_of_tile(
     last = jax.lax.while_loop(running, functools.partial(_iterate, objective, starts), first)
     best, stopped = last.best, last.quiet >= _QUIET_STEPS
     records = (last.tried.T, last.promised.T, last.active.T)
-    return best.points, best.scores, best.fitted, last.damping, stopped, *records
+    return _Ended(
+        Stretch._make([best.points, best.scores, best.fitted, last.damping, stopped, *records]),
+        jax.tree.map(lambda one: jnp.resize(one, (members, -(-one.size // members))), last.latest),
+    )
 
 
 @program(Effort.FULL)
-def _stretch(objective: Objective, starts: Starts, iterations: Array) -> tuple[AnyArray, ...]:
+def _stretch(objective: Objective, starts: Starts, iterations: Array) -> _Ended:
     size = shared_tile_size(len(starts.points), TILE)
     return spread(lambda tile: _stretch_of_tile(objective, tile, iterations), starts, size)
 
 
-def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH) -> Stretch:
+def _in_blocks(objective: Objective, starts: Starts, iterations: int) -> list[_Ended]:
     """In blocks of `LANES` starts, so that one program serves any number of them."""
     count = len(starts.points)
     if starts.context is None and (usual := objective.usual_context) is not None:
@@ -187,7 +200,21 @@ def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH)
         block = jax.tree.map(lambda array, at=places: array.take(at, axis=0, mode="clip"), starts)
         block.points[places >= count] = np.nan
         blocks.append(_stretch(objective, block, min(iterations, STRETCH)))
-    return Stretch(*(np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)))
+    return blocks
+
+
+def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH) -> Stretch:
+    blocks = (one.stretch for one in _in_blocks(objective, starts, iterations))
+    whole = map(np.concatenate, zip(*blocks, strict=True))
+    return Stretch(*(part[: len(starts.points)] for part in whole))
+
+
+def inspect_by_stretch(objective: Objective, point: np.ndarray) -> Inspection:
+    """Where a search needs this program anyway, that saves compiling the solver once more."""
+    ((stretch, latest),) = _in_blocks(objective, starts_at(objective, point[None]), 1)
+    values = stretch.fitted.shape[1]
+    shapes = (values,), (values, len(point)), ()
+    return Inspection(*map(np.resize, jax.device_get(latest), shapes))
 
 
 class Descent(NamedTuple):

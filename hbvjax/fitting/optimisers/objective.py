@@ -118,10 +118,22 @@ def scores_and_gradients(objective: Objective, points: Points) -> tuple[Scores, 
     return jnp.where(usable, values, jnp.inf), jnp.where(usable[:, None], gradients, 0.0)
 
 
+class Inspection(NamedTuple):
+    """What a solve gave at one point."""
+
+    fitted: Float[AnyArray, " values"]
+    slopes: Float[AnyArray, "values free"]
+    ok: Bool[AnyArray, ""]
+
+
 class Linearisation(NamedTuple):
     measured: Measured
     fitted_slopes: Float[Array, "members values free"]
     slack_slopes: Float[Array, "members constraints free"]
+
+    @property
+    def first(self) -> Inspection:
+        return Inspection(self.measured.fitted[0], self.fitted_slopes[0], self.measured.ok[0])
 
 
 @jax.jit
