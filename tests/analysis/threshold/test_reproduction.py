@@ -178,3 +178,25 @@ def test_the_closed_form_is_the_textbooks():
     S, beta, sigma, mu = sympy.symbols("S beta sigma mu")
     expected = beta * S * sigma / ((sigma + mu) * (sympy.Rational(1, 10) + mu))
     assert sympy.simplify(hbvjax.r0_formula(SEIR()) - expected) == 0
+
+
+def test_no_loop_runs_to_its_limit_for_a_value_that_is_not_a_number(monkeypatch):
+    """An idle member of a batch is NaN, and all the others would wait for it."""
+    rounds, plain_loop = [], jax.lax.while_loop
+
+    def counting_loop(goes_on, step, first):
+        count, last = plain_loop(
+            lambda now: goes_on(now[1]), lambda now: (now[0] + 1, step(now[1])), (0, first)
+        )
+        jax.debug.callback(lambda count: rounds.append(int(count)), count)
+        return last
+
+    class Fresh(SEIR):  # so that it is traced with this loop
+        pass
+
+    monkeypatch.setattr(jax.lax, "while_loop", counting_loop)
+    value = jax.jit(lambda mu: hbvjax.r0(Fresh(mu=mu)))(np.nan)
+    radius = jax.jit(jax.grad(spectral_radius))(np.full((7, 7), np.nan))
+    jax.effects_barrier()
+    assert np.isnan(value) and np.isnan(radius).all()
+    assert len(rounds) >= 2 and max(rounds) <= 1
