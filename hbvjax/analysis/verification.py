@@ -1,7 +1,7 @@
 """Each answer checked by other means than found it: SciPy integrates the model's own rates."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -84,9 +84,9 @@ class _Integrator:
         """One period, afresh from each switch or pulse. Only the two ends are given."""
         period, first = float(period_of(self._system.model)), offset[self._moving]
         hair, now, offset = HAIR * period, 0.0, offset.copy()
-        stops = [
-            *zip(marks.times, marks.fired, strict=True),
-            *((t, ()) for t in marks.narrow.ravel()),
+        stops: list[tuple[float, Iterable[object]]] = [
+            *zip(marks.times.tolist(), marks.fired, strict=True),
+            *((t, ()) for t in marks.narrow.ravel().tolist()),
         ]
         for time, fired in sorted([*stops, (self._start + period, ())], key=lambda one: one[0]):
             if (end := time - self._start - hair) > now:
@@ -97,7 +97,7 @@ class _Integrator:
             if any(fired):
                 y = self._centre.copy()
                 y[self._moving] += self._units * offset[self._moving]
-                after = np.asarray(_after_pulse(self._system, time, y, fired))
+                after = np.asarray(_after_pulse(self._system, np.float64(time), y, fired))
                 offset[self._moving] = (after - self._centre)[self._moving] / self._units
         return _Path(np.array([0.0, period]), np.array([first, offset[self._moving]]), True)
 

@@ -58,8 +58,8 @@ def in_units(matrix: np.ndarray, scales: np.ndarray) -> Expected:
 
 
 def require_agreement(found: ArrayLike, expected: Expected, tolerance: float = TOLERANCE) -> None:
-    values = np.asarray(expected.values)
-    if not (np.abs(found - values) <= tolerance * np.abs(values) + expected.floor).all():
+    values, floor = map(np.asarray, expected)
+    if not (np.abs(found - values) <= tolerance * np.abs(values) + floor).all():
         raise NoFormula("The formula that was found did not agree with the numbers.")
 
 

@@ -275,8 +275,8 @@ class NegativeBinomial(Loss):
         def halve(step: Array, log_size: Noise) -> Noise:
             size = jnp.exp(log_size)
             slope = digamma(count + size) - digamma(size) - jnp.log1p(mean / size)
-            slope = (data.weights * (slope + (mean - count) / (size + mean))).sum(1, keepdims=True)
-            return log_size + jnp.sign(slope) * 5 * 0.5**step
+            total = (data.weights * (slope + (mean - count) / (size + mean))).sum(1, keepdims=True)
+            return log_size + jnp.sign(total) * 5 * 0.5**step
 
         return jnp.exp(jax.lax.fori_loop(0, 24, halve, jnp.full((len(mean), 1), 4.0)))
 

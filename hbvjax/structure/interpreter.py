@@ -124,7 +124,7 @@ def _moved(equation: JaxprEqn, inputs: list[np.ndarray], moving: int) -> list[np
         new = [
             i for i in range(len(settings["shape"])) if i not in settings["broadcast_dimensions"]
         ]
-        ends = [np.broadcast_to(np.expand_dims(numbers[0], new), settings["shape"])]
+        ends = [np.broadcast_to(np.expand_dims(numbers[0], tuple(new)), settings["shape"])]
     else:
         indices = [_numbers(array).astype(int) for array in inputs[moving:]]
         with jax.ensure_compile_time_eval():

@@ -42,7 +42,7 @@ def predictions(objective: FitObjective, sets: dict[str, np.ndarray]) -> Predict
     measured = jax.device_get(_measured(objective, objective.as_array(sets)))
     grids = np.reshape(measured.fitted, (len(measured.ok), -1, *objective.is_data.shape))
     sigmas = objective.observed.sigmas * grids[:, 1:].prod(1)
-    return Predictions(grids[:, 0], sigmas, np.asarray(measured.ok))
+    return Predictions(grids[:, 0], np.asarray(sigmas), np.asarray(measured.ok))
 
 
 def curve_bands(draws: Draws) -> dict[str, Band]:
