@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import item, select, zeros_shaped_as
+from hbvjax.common.arrays import AnyArray, item, select, zeros_shaped_as
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import shared_tile_size, spread
@@ -149,7 +149,7 @@ def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
 class _Ended(NamedTuple):
     """Everything has a row for each member, so `latest` is laid out flat over those rows."""
 
-    stretch: Stretch
+    stretch: tuple[AnyArray, ...]  # the fields of a Stretch
     latest: Inspection
 
 
@@ -177,7 +177,7 @@ def _stretch_of_tile(objective: Objective, starts: Starts, iterations: Array) ->
     best, stopped = last.best, last.quiet >= _QUIET_STEPS
     records = (last.tried.T, last.promised.T, last.active.T)
     return _Ended(
-        Stretch._make([best.points, best.scores, best.fitted, last.damping, stopped, *records]),
+        (best.points, best.scores, best.fitted, last.damping, stopped, *records),
         jax.tree.map(lambda one: jnp.resize(one, (members, -(-one.size // members))), last.latest),
     )
 
@@ -211,10 +211,10 @@ def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH)
 
 def inspect_by_stretch(objective: Objective, point: np.ndarray) -> Inspection:
     """Where a search needs this program anyway, that saves compiling the solver once more."""
-    ((stretch, latest),) = _in_blocks(objective, starts_at(objective, point[None]), 1)
-    values = stretch.fitted.shape[1]
+    (ended,) = jax.device_get(_in_blocks(objective, starts_at(objective, point[None]), 1))
+    values = Stretch(*ended.stretch).fitted.shape[1]
     shapes = (values,), (values, len(point)), ()
-    return Inspection(*map(np.resize, jax.device_get(latest), shapes))
+    return Inspection(*map(np.resize, ended.latest, shapes))
 
 
 class Descent(NamedTuple):
