@@ -14,7 +14,7 @@ from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
-from hbvjax.model.events import Events
+from hbvjax.model.events import Events, Timetable
 from hbvjax.model.groups import Groups, grouped_parameters
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
@@ -137,23 +137,24 @@ def rank_table(result: Comparison) -> Frame:
     return frame(rows, columns=["first", "second", "first_wins", "p"])
 
 
-def times_in_words(events: Events, index: int) -> str:
+def times_in_words(events: Events, table: Timetable, index: int) -> str:
     """Of an event that has no condition."""
-    event, table, own = events.all[index], events.timetable(), np.flatnonzero(events.timed == index)
+    event, own = events.all[index], np.flatnonzero(events.timed == index)
     text = f"at time {listing(f'{time:g}' for time in table.first[own])}"
     text += "" if event.every is None else f", and then at intervals of {table.every[own[0]]:g}"
     return text + ("" if event.until is None else f" until time {table.until[own[0]]:g}")
 
 
 def event_table(model: Model) -> Frame:
-    events, rows = Events(model), []
+    events = Events(model)
+    table, rows = events.timetable(), []
 
     def written(given: object) -> str:
         return (text_of(given) or "a function") if callable(given) else str(given)
 
     for index, event in enumerate(events.all):
         is_timed = event.when is None
-        when = times_in_words(events, index) if is_timed else f"when {written(event.when)}"
+        when = times_in_words(events, table, index) if is_timed else f"when {written(event.when)}"
         changes = "; ".join(f"{name} = {written(value)}" for name, value in event.set.items())
         rows.append((event.name or str(index + 1), when, changes))
     return frame(rows, columns=["event", "fires", "sets"])

@@ -55,9 +55,10 @@ def _in_group(study: Study, name: str) -> str:
 
 def _events(study: Study, section: Section) -> None:
     events = Events(study.model)
+    table = events.timetable()
     for index, event in enumerate(events.all):
         if event.when is None:
-            when = [tables.times_in_words(events, index)]
+            when = [tables.times_in_words(events, table, index)]
         else:
             when = ["each time that ", study.formula(event.when)]
         name = f"The event \u201c{event.name}\u201d" if event.name else f"Event {index + 1}"
