@@ -11,12 +11,13 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
+from hbvjax.runtime.programs.program import prepare
 
 from . import verification
 from .checks import Check, Checks, Finding, checks_around
 from .equilibria.search import find_roots
 from .equilibria.setting import setting_of
-from .equilibria.states import Equilibrium, describe, start_of_cycle
+from .equilibria.states import Equilibrium, describe, linearised, start_of_cycle
 from .reading import Reading, doubts, reading_of
 from .sensitivity.local import undefined_indices
 from .system import is_periodic, system_of
@@ -70,6 +71,14 @@ def is_trustworthy(analysis: Analysis) -> bool:
     """No answer failed its check, and none is missing through a mistake in the model."""
     failed = any(finding.passed is False for finding in analysis.verification)
     return not failed and not analysis._fault.is_a_mistake
+
+
+def _prepare_steady_states(model: Model) -> None:
+    """Their programs depend on the shape of the disease-free state, and not on its values."""
+    setting = setting_of(model, None)
+    prepare(find_roots, setting)
+    prepare(linearised, setting.system, setting.reference)
+    prepare(verification.rate_at_start, setting.system, setting.reference)
 
 
 def _steady_states(model: Model, found: Threshold) -> tuple[_States, list[Finding], list[Notice]]:
@@ -138,6 +147,10 @@ def analyse(model: Model) -> Analysis:
         `r0`, `sensitivity`, `reproduction_numbers` for each separate infection, `disease_free`,
         `endemic`, the `structure` that was read, `checks` and `verification`.
     """
+    if prepare(threshold_with_indices, model):
+        if not is_periodic(model):
+            _prepare_steady_states(model)
+        prepare(checks_around, model, None)
     # One compiled function gives R0, the indices and the disease-free state.
     found, slopes = jax.device_get(threshold_with_indices(model))
     fault = Fault(int(found.fault))

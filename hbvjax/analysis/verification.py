@@ -111,12 +111,16 @@ class _Integrator:
         return (np.array(moved) - self._slope(t, offset)).T / steps
 
 
+def rate_at_start(system: System, y: np.ndarray) -> np.ndarray:
+    return np.asarray(_rate(system, y, np.float64(system.model.span[0])))
+
+
 def at_rest(setting: Setting, states: Mapping[str, Equilibrium]) -> Finding:
     structure, faults = setting.structure, []
     for name, state in states.items():
         y = counts_of(state)
         inside = y + 1e-60 * (y == 0) * setting.scales
-        rate = np.asarray(_rate(setting.system, inside, np.float64(setting.system.model.span[0])))
+        rate = rate_at_start(setting.system, inside)
         slopes = np.nan_to_num(np.abs(np.asarray(linearised(setting.system, y).jacobian)))
         gross, is_stated = setting.balance(y).gross, setting.system.model.disease_free() is not None
         precision = 1e-5 if is_stated and not y[structure.sick].any() else 1e-9

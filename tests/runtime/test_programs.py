@@ -42,6 +42,38 @@ def test_a_prepared_program_is_compiled_once_for_any_numbers():
     assert len(compiled) == 1
 
 
+def test_preparing_says_whether_the_call_would_have_to_wait(monkeypatch):
+    may_compile = threading.Event()
+
+    def compile_later(lowered, options):
+        may_compile.wait(60)
+        return lowered.compile()
+
+    monkeypatch.setattr("hbvjax.runtime.programs.program.compile_with", compile_later)
+    raised = power()
+    assert prepare(raised, 2.0, 2)
+    may_compile.set()
+    assert raised(3.0, 2)["y"] == 9
+    assert not prepare(raised, 2.0, 2)
+    assert not prepare(hbvjax.load, "no such model")
+
+
+def test_an_analysis_prepares_the_very_programs_that_it_then_runs(typed):
+    model = typed("""
+        infected = ["prepared"]
+        compartments = { S = 90, prepared = 10 }
+        flows = [
+            { from = "S", to = "prepared", rate = "0.004 * S * prepared", infection = true },
+            { from = "prepared", to = "S", rate = "0.1 * prepared" },
+        ]
+    """)
+    with compilations() as compiled:
+        found = hbvjax.analyse(model)
+    assert found.endemic[0].state["S"] == pytest.approx(25)
+    for name in ("_with_indices", "_linearised", "linearised", "rate", "_flow_rates"):
+        assert compiled.count(f"jit({name})") == 1
+
+
 def test_a_program_follows_the_configuration_of_jax():
     ones = program(Effort.LOW)(lambda: jax.numpy.ones(1))
     assert ones().dtype == np.float64

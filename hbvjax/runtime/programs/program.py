@@ -50,6 +50,9 @@ class _Made(NamedTuple):
 class _Begun(BaseException):
     """Ends a call of `prepare`."""
 
+    def __init__(self, is_compiling: bool):
+        self.is_compiling = is_compiling
+
 
 _made: dict[_Call, _Made] = {}
 _settings: set[int] = set()
@@ -118,7 +121,7 @@ class Program(Generic[Result]):
         leaves, tree = jax.tree.flatten((others, named))
         if setting is None or not all(map(_is_free, leaves)):
             if _is_preparing.get():
-                raise _Begun
+                raise _Begun(is_compiling=False)
             return self._jitted(*arguments, **named)
         types = tuple(map(jax.typeof, leaves))
         call = _Call(self._function, fixed, tree, types, setting, self._effort)
@@ -127,7 +130,7 @@ class Program(Generic[Result]):
         if made is None:
             made = _made[call] = contextvars.copy_context().run(self._make, call)
         if _is_preparing.get():
-            raise _Begun
+            raise _Begun(is_compiling=not made.code.done())
         try:
             code = _awaited(made.code)
         except Exception:
@@ -195,15 +198,18 @@ def import_while_waiting(*modules: str) -> None:
     _wanted_modules.extend(modules)
 
 
-def prepare(function: Callable[..., Any], *arguments: object) -> None:
+def prepare(function: Callable[..., Any], *arguments: object) -> bool:
     """Run the function up to the first program that it calls, and leave that to compile.
 
     XLA works without Python's lock, so the next program can be traced meanwhile. An error is left
-    for the real call to raise.
+    for the real call to raise. Returns whether the real call would have to wait for XLA.
     """
     token = _is_preparing.set(True)
     try:
-        with contextlib.suppress(_Begun, InputError, ComputationError):
+        with contextlib.suppress(InputError, ComputationError):
             function(*arguments)
+    except _Begun as begun:
+        return begun.is_compiling
     finally:
         _is_preparing.reset(token)
+    return False
