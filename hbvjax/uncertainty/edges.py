@@ -53,17 +53,23 @@ def _from_corners(
     return descend(objective, starts, _ITERATIONS).points
 
 
-def _around(fit: Fit, walker: Walker, random: np.random.Generator) -> _Points:
-    """Refits with the walker's parameter held at its end, each moved out or in to the threshold."""
-    objective, summit, end = objective_of(fit.problem), walker.summit, walker.points[-1]
-    data = replicated(fit, random, _REPLICATES)
-    starts = starts_at(objective, np.tile(end, (_REPLICATES, 1)), data)
-    starts.lower[:, walker.index] = starts.upper[:, walker.index] = end[walker.index]
+def _around(fit: Fit, walkers: list[Walker], random: np.random.Generator) -> _Points:
+    """Refits with each walker's parameter held at its end, moved out or in to the threshold.
+
+    They make one descent, so that the few which go on for long share their tiles.
+    """
+    objective, summit = objective_of(fit.problem), walkers[0].summit
+    each = [walker for walker in walkers for _ in range(_REPLICATES)]
+    ends = np.array([walker.points[-1] for walker in each])
+    data = np.vstack([replicated(fit, random, _REPLICATES) for _ in walkers])
+    starts = starts_at(objective, ends, data)
+    held = np.arange(len(each)), [walker.index for walker in each]
+    starts.lower[held] = starts.upper[held] = ends[held]
     refits = descend(objective, starts, _ITERATIONS).points
-    base = walker.path[-1][1]
-    climbs = np.maximum(_rises(objective, refits, summit) - base, 1e-6)
-    moves = (refits - end) * np.sqrt((summit.threshold - base) / climbs)[:, None]
-    return np.vstack([refits, end + moves, end - moves]).clip(objective.lower, objective.upper)
+    bases = np.array([walker.path[-1][1] for walker in each])
+    climbs = np.maximum(_rises(objective, refits, summit) - bases, 1e-6)
+    moves = (refits - ends) * np.sqrt((summit.threshold - bases) / climbs)[:, None]
+    return np.vstack([refits, ends + moves, ends - moves]).clip(objective.lower, objective.upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +101,8 @@ def _edge_sets(same: _Same, level: float) -> dict[str, np.ndarray]:
     for _ in walk(objective, None, walkers, random):
         pass
     found = [np.array(walker.points) for walker in walkers]
-    found += [_around(fit, w, random) for w in walkers if w.path[-1][1] < 0.8 * w.summit.threshold]
+    if flat := [one for one in walkers if one.path[-1][1] < 0.8 * one.summit.threshold]:
+        found.append(_around(fit, flat, random))
     found += [_from_corners(objective, names, summits[0].point, random)] if len(names) > 1 else []
     points = np.vstack(found)
     points = points[_rises(objective, points, summits[0]) <= 1.1 * summits[0].threshold]
