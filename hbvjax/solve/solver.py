@@ -15,6 +15,7 @@ from hbvjax.common.errors import InputError, require_count, require_known
 from hbvjax.common.notices import Verdict
 
 MAX_STEPS = 10_000
+RELATIVE_ONLY = 1e-280  # an absolute tolerance that follows a compartment however far it decays
 
 
 class Scheme(Verdict):

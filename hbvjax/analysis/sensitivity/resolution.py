@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hbvjax.common.errors import ComputationError
-
-_RELATIVE_ONLY = 1e-280  # an absolute tolerance that follows a compartment however far it decays
+from hbvjax.solve.solver import RELATIVE_ONLY
 
 
 def resolved(
@@ -18,7 +17,7 @@ def resolved(
     The usual absolute tolerance is tried first. Noise below it does not shrink with `rtol` in any
     regular way, so two solves that agree are not both noise.
     """
-    for atol in (None, _RELATIVE_ONLY):
+    for atol in (None, RELATIVE_ONLY):
         rough, fine = solve(1e-6, atol), solve(1e-8, atol)
         both = np.isfinite(rough) & np.isfinite(fine)
         if atol is None and not both.any():

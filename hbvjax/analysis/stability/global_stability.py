@@ -13,15 +13,13 @@ from hbvjax.common.results import Frame, Tabular
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.batch import simulate_batch
 
 from . import hypotheses
 from .compound import li_muldowney
 from .evidence import Criterion, Evidence, Hypothesis, evidence_table, given, inapplicable, unmet
 from .lyapunov import lyapunov_in
 from .region import Region, region_of
-
-_TIMES = 200
+from .trajectories import ARRIVED, Paths, distances, follow, follow_through_troughs
 
 
 @dataclass(frozen=True)
@@ -34,39 +32,17 @@ class GlobalStability(Tabular):
         return evidence_table(self.evidence)
 
 
-def _paths(region: Region, starts: np.ndarray, rates: np.ndarray, growth: float) -> np.ndarray:
-    """Trajectories long enough for the slowest of `rates` to die away; NaN where one failed."""
-    system, speeds = region.system, np.abs(rates.real)
-    model = system.model
-    horizon = 30 / speeds[speeds > 1e-12 * speeds.max(initial=0.0)].min(initial=np.inf) or 1.0
-    horizon = min(horizon, 300 / abs(growth)) if growth else horizon
-    batch = simulate_batch(
-        model,
-        dict(zip(model.compartments, starts.T, strict=True)),
-        model.span[0] + np.linspace(0, horizon, _TIMES),
-        outputs=model.compartments,
-        rtol=1e-8,
-        atol=1e-150 if growth < 0 else 1e-20 * region.scales.min(),
-        max_steps=200_000,
-    )
-    paths = np.stack(list(batch.values.values()), axis=-1)
-    grown = np.where(
-        system.scaled, paths @ system.measures.T / (system.measures @ system.initial), 1
-    )
-    return paths / np.where(system.structure.scalings.members, grown[..., None], 1.0).prod(-2)
-
-
 def _convergence(
-    test: Criterion, region: Region, starts: np.ndarray, paths: np.ndarray, target: Equilibrium
+    test: Criterion, region: Region, starts: np.ndarray, paths: Paths, target: Equilibrium
 ) -> Evidence:
-    live = region.setting.structure.live
-    scales = np.asarray(region.system.scales(counts_of(target), np))
-    gaps = (np.abs(paths[:, -1] - counts_of(target)) / scales)[:, live].max(1)
+    gaps = distances(region, paths, target)
     name = "disease-free" if target is region.resting else "endemic"
-    message = f"{(gaps < 1e-4).sum()} of {len(gaps)} random starts reach the {name} state."
+    message = f"{(gaps < ARRIVED).sum()} of {len(gaps)} random starts reach the {name} state."
     if np.isnan(gaps).any():
         message += f" {np.isnan(gaps).sum()} could not be solved."
-    if (gaps >= 1e-4).any():
+    if lost := (np.isnan(gaps) & paths.sank.any(1)).sum():
+        message += f" In {lost} of those, a class falls too near zero for a number to hold it."
+    if (gaps >= ARRIVED).any():
         worst = np.nanargmax(gaps)
         return Evidence(test, False, message, float(gaps[worst]), region.named(starts[worst]))
     return Evidence(test, None if np.isnan(gaps).any() else True, message, float(gaps.max()))
@@ -82,7 +58,7 @@ def _returns_without_infection(
     jacobian = np.asarray(linearised(system, counts_of(resting)).jacobian)
     clean = region.conserving(region.sample(count, seed, near=False) * ~system.structure.sick)
     rates = np.linalg.eigvals(jacobian[np.ix_(healthy, healthy)])
-    return _convergence(test, region, clean, _paths(region, clean, rates, resting.growth), resting)
+    return _convergence(test, region, clean, follow(region, clean, rates, resting.growth), resting)
 
 
 @program(Effort.LOW)
@@ -143,7 +119,7 @@ def global_stability(
     region = region_of(model)
     target = region.attractor
     origins = region.sample(starts, seed, near=False)
-    paths = _paths(region, origins, target.eigenvalues, target.growth)
+    paths = follow_through_troughs(region, origins, target)
     many_starts = _convergence(Criterion.MANY_STARTS, region, origins, paths, target)
 
     unique = [hypotheses.no_rival_state(region), hypotheses.bounded(region)]
@@ -153,7 +129,7 @@ def global_stability(
         # Its conclusion is that every trajectory arrives, so one that does not refutes the sample.
         fault = "some sampled starts never reach the equilibrium"
         arrives = Hypothesis("no sampled start stays away", many_starts.holds is not False, fault)
-        compound = given([*unique, arrives], li_muldowney(region, paths))
+        compound = given([*unique, arrives], li_muldowney(region, paths.states))
     return GlobalStability((
         lyapunov_in(region, "linear", samples, seed),
         lyapunov_in(region, "volterra", samples, seed),

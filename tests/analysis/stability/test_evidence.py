@@ -46,6 +46,25 @@ def test_evidence_holds_where_stability_is_global_and_fails_where_it_is_not():
     assert verdicts(hbvjax.load("peter2020"))["Li-Muldowney"]
 
 
+def test_a_deep_trough_between_epidemics_is_no_counterexample(typed):
+    """With births, SIR's endemic state is globally stable at any turnover."""
+    model = typed("""
+        infected = ["I"]
+        compartments = { S = 990, I = 10 }
+        parameters = { beta = 1.5, gamma = 1, mu = 0.001 }
+        equations = { S = "mu*(1000 - S) - beta*S*I/1000", I = "beta*S*I/1000 - (gamma + mu)*I" }
+        new_infections = { I = "beta*S*I/1000" }
+    """)
+
+    def many_starts(mu):
+        return hbvjax.global_stability(model.replace(mu=mu), starts=16, samples=200).evidence[-1]
+
+    # From S = 0, I falls by a factor of about exp(0.45/mu) before it grows again.
+    assert many_starts(1e-3).holds is True
+    beyond_floats = many_starts(1e-4)
+    assert beyond_floats.holds is None and "too near zero" in beyond_floats.message
+
+
 def test_li_muldowney_fails_on_a_limit_cycle(typed):
     """The condition rules out periodic orbits. These cells and virions are past a Hopf point."""
     model = typed("""
