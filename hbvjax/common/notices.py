@@ -48,6 +48,7 @@ class Code(Verdict):
     RENAMED = enum.auto()
     # Solving
     NEGATIVE_COMPARTMENT = enum.auto()
+    LOST_IN_NOISE = enum.auto()
     NOT_A_NUMBER = enum.auto()
     SWITCH_NOT_DIFFERENTIATED = enum.auto()
     TRUE_FROM_THE_START = enum.auto()

@@ -1,6 +1,7 @@
 """One trajectory."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TypeAlias
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, item
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.base import initial_numbers
 from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
@@ -21,12 +23,20 @@ from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
+from .course import Course, course_of, has_sunk, lost_in_noise, negatives
 from .failures import failure, idle_triggers
 from .observing import Flux
-from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
+from .solver import (
+    MAX_STEPS,
+    RELATIVE_ONLY,
+    Scheme,
+    Solver,
+    checked_solver,
+    solve_as_needed,
+    usual_atol,
+)
 from .tile import Solved, solve_tile, undefined_unless
 
-_PROBES = 128
 MAX_TIMES = 2_000_000
 
 Outputs: TypeAlias = str | Iterable[str] | Mapping[str, str | Quantity]
@@ -95,6 +105,33 @@ def _solve_one(model: Model, times: Array, solver: Solver, outputs: tuple[Quanti
     return item(solve_tile(model, {}, times, solver, outputs), 0)
 
 
+def _followed(
+    model: Model, times: AnyArray, solver: Solver, outputs: tuple[Quantity, ...]
+) -> tuple[Course, Scheme]:
+    """Solved again to a relative tolerance alone, if a compartment sinks to the usual `atol`.
+
+    Between epidemics the infected can fall far below it. Noise would then decide when they return,
+    or turn them negative and make the solve fail.
+    """
+
+    def solve(times: AnyArray, solver: Solver) -> Solved:
+        return jax.device_get(_solve_one(model, times, solver, outputs))
+
+    is_usual = solver.atol is None
+    if is_usual:  # as a number, so that both solves share their program
+        solver = replace(solver, atol=usual_atol(solver.rtol, initial_numbers(model)))
+    solved, scheme = solve_as_needed(lambda method: solve(times, method), solver)
+    if solver.scheme is Scheme.AUTO:  # whichever has just been compiled
+        solver = solver.using(Scheme.TRIAL if scheme is Scheme.EXPLICIT else scheme)
+    course = course_of(solved, times, model.span[0], solve, solver)
+    if is_usual and (not course.is_whole or has_sunk(course)):
+        finer = replace(solver, atol=np.float64(RELATIVE_ONLY))
+        if (again := solve(times, finer)).ok:
+            again = again._replace(noise=solved.noise)  # rounding in the totals remains
+            course = course_of(again, times, model.span[0], solve, finer)
+    return course, scheme
+
+
 def simulate(
     model: Model,
     times: ArrayLike | None = None,
@@ -119,7 +156,8 @@ def simulate(
         solver: "explicit", "implicit" for a stiff model, or "auto", which finds out. Under `jit`
             or `grad`, "auto" compiles both, so naming one saves time there.
         rtol: The relative tolerance of each step.
-        atol: The absolute tolerance. By default it follows the smallest initial compartment.
+        atol: The absolute tolerance. By default it follows the smallest initial compartment,
+            and outside `jit` a compartment that sinks to it is solved to `rtol` alone.
         max_steps: Give up after this many steps, besides those that end on an output time.
         max_step: The longest step, in the model's unit of time. By default, the model's own.
 
@@ -135,15 +173,16 @@ def simulate(
         rows = jnp.where(solved.ok, solved.outputs, jnp.nan) + undefined_unless(solved.ok, model)
         return Trajectory(times, tuple(wanted), rows, solved.ok, model.time_unit, (), method.scheme)
 
-    solved, scheme = solve_as_needed(
-        lambda method: jax.device_get(_solve_one(model, times, method, quantities)), method
-    )
+    course, scheme = _followed(model, times, method, quantities)
+    solved = course.solved
     if not solved.ok:
         fluxes = tuple(map(Flux, counted_flows(quantities)))
         raise failure(
             model, float(solved.reached), scheme, bool(solved.stiff), solved.trouble, fluxes
         )
-    notes = _negatives(model, times, solved, method, scheme, quantities) + idle_triggers(model)
+    notes = negatives(model, course) + idle_triggers(model)
+    if atol is None:
+        notes += lost_in_noise(model, course)
     undefined = [n for n, row in zip(wanted, solved.outputs, strict=True) if np.isnan(row).any()]
     if undefined:
         notes.append(
@@ -166,33 +205,3 @@ def proves_stiff(model: Model, times: np.ndarray, outputs: Outputs, solver: Solv
     """Whether "auto" would turn to the implicit solver, found without compiling that."""
     quantities = tuple(checked_outputs(model, outputs).values())
     return bool(_solve_one(model, times, solver.using(Scheme.TRIAL), quantities).stiff)
-
-
-def _negatives(
-    model: Model,
-    times: AnyArray,
-    solved: Solved,
-    solver: Solver,
-    scheme: Scheme,
-    outputs: tuple[Quantity, ...],
-) -> list[Notice]:
-    """Look for negative compartments, between the outputs too when those are far apart."""
-    start = model.span[0]
-    if np.diff(times, prepend=start).max() > (times[-1] - start) / (_PROBES / 2):
-        times = np.linspace(start, times[-1], _PROBES)
-        if solver.scheme is Scheme.AUTO:  # whichever has just been compiled
-            solver = solver.using(Scheme.TRIAL if scheme is Scheme.EXPLICIT else scheme)
-        finer = jax.device_get(_solve_one(model, times, solver, outputs))
-        solved = finer._replace(states=np.where(finer.ok, finer.states, 0.0))
-    notes = []
-    for name, path in zip(model.compartments, solved.states, strict=False):
-        below = np.flatnonzero(path < -solved.noise)
-        if below.size:
-            after, before = below[0], max(below[0] - 1, 0)
-            when = np.interp(0.0, path[[after, before]], times[[after, before]])
-            text = (
-                f"{name} turns negative at t = {when:.6g} and falls to {path.min():.6g}: "
-                "more flows out of it than it holds."
-            )
-            notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
-    return notes

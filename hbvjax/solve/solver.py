@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from types import ModuleType
 from typing import Protocol, TypeVar
 
 import equinox as eqx
@@ -42,10 +43,15 @@ class Solver(eqx.Module):
     ) -> Float[Array, " members"]:
         if self.atol is not None:
             return jnp.broadcast_to(jnp.asarray(self.atol, float), initial.shape[1:])
-        sizes = jnp.abs(initial)
-        smallest = jnp.where(sizes > 1e-30 * sizes.max(0), sizes, jnp.inf).min(0)
-        scale = jnp.where(jnp.isfinite(smallest), smallest, 1.0)
-        return jax.lax.stop_gradient(1e-3 * jnp.asarray(self.rtol) * scale)
+        return jax.lax.stop_gradient(usual_atol(self.rtol, initial, jnp))
+
+
+def usual_atol(
+    rtol: ScalarLike, initial: Float[AnyArray, "state *members"], library: ModuleType = np
+) -> Float[Array, " *members"]:
+    sizes = library.abs(initial)
+    smallest = library.where(sizes > 1e-30 * sizes.max(0), sizes, np.inf).min(0)
+    return 1e-3 * library.asarray(rtol) * library.where(library.isfinite(smallest), smallest, 1.0)
 
 
 def checked_solver(

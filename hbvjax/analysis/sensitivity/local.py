@@ -15,13 +15,14 @@ from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import numbers_in, with_values
+from hbvjax.model.base import initial_numbers, numbers_in, with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.state import time_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.simulate import simulate
+from hbvjax.solve.solver import usual_atol
 
 from .resolution import resolved
 
@@ -78,10 +79,14 @@ def _at_time(model: Model, of: str | Quantity, time: float | None) -> Callable[[
         solved = simulate(model, times, outputs=outputs, solver=solver, rtol=rtol, atol=atol)
         return solved.values["value"][0]
 
+    def as_traced(rtol: float) -> float:
+        """Left to itself, `simulate` would refine a solve that the derivative's does not."""
+        return float(usual_atol(rtol, initial_numbers(model)))
+
     atol = None
     if not is_traced(model):
         _, atol = resolved(
-            lambda rtol, atol: np.atleast_1d(value(model, rtol, atol)),
+            lambda rtol, atol: np.atleast_1d(value(model, rtol, atol or as_traced(rtol))),
             lambda rough, fine: np.allclose(rough, fine, rtol=1e-3, atol=0),
         )
     return lambda model: value(model, 1e-8, atol)
