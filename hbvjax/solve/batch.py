@@ -192,7 +192,8 @@ def simulate_batch(
         outputs: As for `simulate`. Memory grows with their number.
         solver: As for `simulate`.
         rtol: As for `simulate`.
-        atol: As for `simulate`.
+        atol: The absolute tolerance. By default it follows each set's smallest initial
+            compartment. Give 1e-280 if one falls by many orders of magnitude and grows again.
         max_steps: A set that forces more steps than this fails.
         max_step: As for `simulate`.
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.model.base import with_values
+from hbvjax.model.base import initial_numbers, with_values
 from hbvjax.model.dynamics import derivative
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
@@ -32,21 +32,23 @@ class Course(NamedTuple):
 
 
 def course_of(
+    model: Model,
     solved: Solved,
     times: AnyArray,
-    start: float,
     solve: Callable[[AnyArray, Solver], Solved],
     solver: Solver,
 ) -> Course:
     """Where the outputs are far apart, it takes another solve to look between them."""
-    looked, is_whole = solved, bool(solved.ok)
+    start, looked, is_whole = model.span[0], solved, bool(solved.ok)
     if is_whole and np.diff(times, prepend=start).max() > (times[-1] - start) / (_PROBES / 2):
         probes = np.linspace(start, times[-1], _PROBES)
         probed = solve(probes, solver)
         if is_whole := bool(probed.ok):
             looked, times = probed, probes
-    atol = float(np.asarray(solver.atol))
-    return Course(solved, times, np.asarray(looked.states), atol, is_whole)
+    states = np.asarray(looked.states)[: len(model.compartments)]
+    if times[0] > start:
+        times, states = np.append(start, times), np.column_stack([initial_numbers(model), states])
+    return Course(solved, times, states, float(np.asarray(solver.atol)), is_whole)
 
 
 def _sunk(course: Course, level: float) -> Bool[np.ndarray, "state looks"]:
@@ -67,7 +69,7 @@ def _jacobian(model: Model, t: Array, y: Array) -> Float[Array, "state state"]:
 
 def _would_grow(model: Model, course: Course, which: Bool[np.ndarray, " state"]) -> bool:
     """At the end. Noise need not do so: it may be zero, or damped by long implicit steps."""
-    y = np.where(which, 0.0, course.states[: len(which), -1])
+    y = np.where(which, 0.0, course.states[:, -1])
     there = with_values(model, {name: path[-1] for name, path in course.solved.held.items()})
     jacobian = np.asarray(_jacobian(there, np.float64(course.times[-1]), y))
     block = np.nan_to_num(jacobian[np.ix_(which, which)], posinf=0.0, neginf=0.0)
@@ -76,13 +78,12 @@ def _would_grow(model: Model, course: Course, which: Bool[np.ndarray, " state"])
 
 def lost_in_noise(model: Model, course: Course) -> list[Notice]:
     """Compartments that fell below the tolerance and then rose again, or should have."""
-    count = len(model.compartments)
-    sunk = _sunk(course, course.atol)[:count]
-    is_clear = course.states[:count] > _CLEAR * course.atol
+    sunk = _sunk(course, course.atol)
+    is_clear = course.states > _CLEAR * course.atol
     lost = (sunk & is_clear).any(1)
     still_sunk = sunk[:, -1] & ~is_clear[:, -1]
     # A brief stage may never have been seen above the tolerance, but an absent strain is all zero.
-    faint = ~is_clear[:, -1] & course.states[:count].any(1)
+    faint = ~is_clear[:, -1] & course.states.any(1)
     if not lost.any() and still_sunk.any() and _would_grow(model, course, faint):
         lost = still_sunk
     if not lost.any():
@@ -100,7 +101,7 @@ def lost_in_noise(model: Model, course: Course) -> list[Notice]:
 
 def negatives(model: Model, course: Course) -> list[Notice]:
     notes = []
-    for name, path in zip(model.compartments, course.states, strict=False):
+    for name, path in zip(model.compartments, course.states, strict=True):
         below = np.flatnonzero(path < -course.solved.noise)
         if below.size:
             after, before = below[0], max(below[0] - 1, 0)

@@ -123,12 +123,12 @@ def _followed(
     solved, scheme = solve_as_needed(lambda method: solve(times, method), solver)
     if solver.scheme is Scheme.AUTO:  # whichever has just been compiled
         solver = solver.using(Scheme.TRIAL if scheme is Scheme.EXPLICIT else scheme)
-    course = course_of(solved, times, model.span[0], solve, solver)
+    course = course_of(model, solved, times, solve, solver)
     if is_usual and (not course.is_whole or has_sunk(course)):
         finer = replace(solver, atol=np.float64(RELATIVE_ONLY))
         if (again := solve(times, finer)).ok:
             again = again._replace(noise=solved.noise)  # rounding in the totals remains
-            course = course_of(again, times, model.span[0], solve, finer)
+            course = course_of(model, again, times, solve, finer)
     return course, scheme
 
 

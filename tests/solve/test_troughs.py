@@ -45,6 +45,12 @@ def test_a_trough_too_deep_for_a_float_is_reported(typed, solver):
     assert [note.code for note in found.warnings] == ["lost_in_noise"]
 
 
+def test_a_fall_before_the_first_output_is_seen(typed):
+    model = typed(SLOW_BIRTHS).replace(mu=2e-5)
+    found = hbvjax.simulate(model, np.linspace(1000, 75_000, 128), solver="implicit")
+    assert [note.code for note in found.warnings] == ["lost_in_noise"]
+
+
 def test_a_chain_of_stages_is_followed_once_none_starts_empty(typed):
     stages = [f"E{i}" for i in range(1, 9)]
     rates = ["1.5*S*I/1000", *(f"20*{name}" for name in stages)]
