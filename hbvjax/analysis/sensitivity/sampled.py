@@ -128,7 +128,7 @@ def prcc(
         seed: For the samples.
 
     Returns:
-        `indices["prcc"][parameter]`: the estimate, and the ends of its 95% interval.
+        In `indices["prcc"][parameter]`, the estimate and the ends of its 95% interval.
     """
     from scipy import stats  # slow to import
 
