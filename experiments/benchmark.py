@@ -195,9 +195,9 @@ def regions(bench: Bench) -> str:
 
 
 def reading(bench: Bench) -> str:
-    from benchmarks.reading import timings
-
-    rows = [[name, f"{seconds:.2f}", outcome] for name, seconds, outcome in timings()]
+    # Not in this process: on Linux, each later child's peak memory would start from ours.
+    timings = bench.measure("reading.ours")["timings"]
+    rows = [[name, f"{seconds:.2f}", outcome] for name, seconds, outcome in timings]
     return markdown_table(["File", "Seconds", "Outcome"], rows)
 
 

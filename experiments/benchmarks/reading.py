@@ -4,6 +4,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -54,3 +55,7 @@ def timings() -> Iterator[tuple[str, float, str]]:
                     outcome = "refused"
                 seconds.append(time.perf_counter() - began)
             yield name, min(seconds), outcome
+
+
+def ours(_: Any) -> dict[str, Any]:
+    return {"timings": list(timings())}
