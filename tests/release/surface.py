@@ -4,6 +4,8 @@ python tests/release/surface.py > tests/release/COMMIT.json
 """
 
 import contextlib
+import enum
+import functools
 import inspect
 import io
 import json
@@ -38,6 +40,11 @@ COMMANDS = [
     "control MODEL --strategies --out FOLDER/out",
     "control MODEL --check FOLDER/derivation.toml --out FOLDER/out",
     "report MODEL --fit FOLDER/out/fit.json --out FOLDER/report",
+    "derive MODEL --out FOLDER/out",
+    "derive MODEL --check FOLDER/claims.toml",
+    "simulate MODEL --rt",
+    "compare MODEL --method lm --seeds 2 --budget 200 --out FOLDER/out",
+    "convert MODEL FOLDER/model.xml",
     "devices",
     "analyse FOLDER/missing.toml",
 ]
@@ -63,6 +70,9 @@ def functions():
     named |= {f"plot.{name}": getattr(hbvjax.plot, name) for name in hbvjax.plot.__all__}
     found = {}
     for name, thing in named.items():
+        if isinstance(thing, enum.EnumType):
+            found |= {f"{name}.{one.name} = {one.value}": [] for one in thing}
+            continue
         is_error = inspect.isclass(thing) and issubclass(thing, Exception)
         found[name] = [] if is_error else arguments(thing)
         if inspect.isclass(thing) and not is_error:
@@ -108,6 +118,7 @@ def attribute_paths(value, prefix=""):
     return paths
 
 
+@functools.cache
 def results():
     model = hbvjax.load(MODEL)
     problem = model.fit_problem()
@@ -137,6 +148,13 @@ def results():
         "holdout": hbvjax.holdout(problem, 2, replicates=8),
         "compare_strategies": hbvjax.compare_strategies(model),
         "check_adjoint": hbvjax.check_adjoint(model, laws={"u": "0"}),
+        "check_claims": hbvjax.check_claims(model, r0="beta/gamma"),
+        "check_model": hbvjax.check_model(model),
+        "compare": hbvjax.compare(problem, ["lm"], seeds=range(2), budget=200),
+        "derive": hbvjax.derive(model),
+        "effective_reproduction": hbvjax.effective_reproduction(model),
+        "lyapunov": hbvjax.lyapunov(model),
+        "read_table": problem.data,
     }
     return {name: sorted(attribute_paths(result)) for name, result in made.items()}
 
@@ -159,12 +177,14 @@ def printed(line, folder):
     return [f"exit {status}", *sorted(key_paths(json.loads(output.getvalue())))]
 
 
+@functools.cache
 def outputs():
     """The exit status and JSON keys of each command, then the files that they save."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "data.csv").write_text("t,y\n1,2\n3,4\n")
         (folder / "derivation.toml").write_text('laws = { u = "0" }')
+        (folder / "claims.toml").write_text('r0 = "beta/gamma"')
         found = {line: printed(line, folder) for line in COMMANDS}
         for saved in ("out", "report"):
             found[f"files in {saved}"] = sorted(path.name for path in (folder / saved).iterdir())
