@@ -53,6 +53,7 @@ def test_hosts_and_vectors_at_any_death_rate():
         assert analysed(model.replace(mu=mu)).r0 == pytest.approx((0.45 / mu) ** 0.5, rel=1e-9)
 
 
+@pytest.mark.warns("no_r0")
 def test_imported_cases_have_equilibria_but_no_r0():
     found = analysed(case("imported_cases"))
     assert found.r0 is None and found.disease_free is None and is_trustworthy(found)
@@ -105,6 +106,7 @@ def test_an_invasion_number_does_not_depend_on_what_is_marked():
 
 
 @long
+@pytest.mark.warns("not_isolated")
 def test_equally_fit_strains_rest_along_a_line(typed):
     found = hbvjax.analyse(typed("""
         infected = ["A", "B"]
@@ -118,6 +120,7 @@ def test_equally_fit_strains_rest_along_a_line(typed):
 
 
 @long
+@pytest.mark.warns("no_r0", "not_differentiable")
 def test_a_rate_without_a_derivative_has_an_endemic_state(typed):
     found = analysed(typed("""
         infected = ["I"]
@@ -158,6 +161,7 @@ def test_the_dead_in_the_total_leave_no_endemic_state(typed):
     assert found.r0 == pytest.approx(2) and not found.endemic and not found.other_disease_free
 
 
+@pytest.mark.warns("index_undefined")
 def test_an_index_that_does_not_exist_is_named():
     found = hbvjax.analyse(case("virus_and_cells").replace(beta=0))
     assert found.r0 == 0 and np.isnan(found.sensitivity["p"])
@@ -177,6 +181,7 @@ def test_each_check_fails_on_a_wrong_answer():
 
 
 @long
+@pytest.mark.warns("check_failed")
 def test_a_disease_free_state_that_is_never_reached_is_reported(typed):
     """The hosts cycle with their predator, around the state that R0 is taken at."""
     found = hbvjax.analyse(typed("""

@@ -27,6 +27,7 @@ def codes(result):
 
 
 @pytest.mark.long
+@pytest.mark.warns("infeasible")
 def test_a_frontier_has_the_closed_form_and_its_slope_is_the_multiplier(tmp_path):
     budgets = np.array([-0.5, 0, 0.5, 0.9, 1.5])
     found = hbvjax.budget_frontier(filling(terminal_constraints="integral(u) <= 7"), budgets)
@@ -122,6 +123,7 @@ def test_beds_a_daily_supply_and_a_stock_together(typed):
 
 
 @pytest.mark.long
+@pytest.mark.warns("negative_compartment")
 def test_the_problem_of_bryson_and_denham_with_no_bounds(typed):
     """Turn a mass round within a distance l. The cost is 4/(9 l), and u begins at -2/(3 l)."""
     model = typed("""
@@ -143,6 +145,7 @@ def test_the_problem_of_bryson_and_denham_with_no_bounds(typed):
 
 
 @pytest.mark.long
+@pytest.mark.warns("infeasible", "unbounded")
 def test_limits_that_cannot_be_kept_and_costs_without_a_floor_are_reported():
     found = hbvjax.optimal_control(filling(bounds={"u": (0.5, 2)}, constraints=["y <= 1.2"]))
     assert not found.converged and not found.feasible and codes(found) == ["infeasible"]
@@ -167,6 +170,7 @@ def test_a_stiff_regulator_has_the_optimum_of_its_slow_part(typed, method):
 
 
 @pytest.mark.long
+@pytest.mark.warns("method_changed")
 def test_the_direct_method_takes_over_from_a_sweep_that_fails():
     problem = filling(cost="(u - 1)^2 + 30*(y - 1)^2")
     found = hbvjax.optimal_control(problem, [hbvjax.Sweep(iterations=2), hbvjax.Direct()])
@@ -175,6 +179,7 @@ def test_the_direct_method_takes_over_from_a_sweep_that_fails():
 
 
 @pytest.mark.long
+@pytest.mark.warns("switch_not_differentiated")
 def test_the_grid_sees_narrow_pulses_and_owns_up_to_a_switch_on_the_state(typed):
     model = typed("""
         compartments = { y = 1 }

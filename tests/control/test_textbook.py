@@ -73,6 +73,8 @@ def test_a_stepwise_input_keeps_full_order():
     ids=["tiny weight", "long horizon", "singular arc"],
 )
 @pytest.mark.long
+@pytest.mark.warns("grid_too_coarse", "method_changed", "negative_compartment", "not_converged")
+@pytest.mark.optimised
 def test_hard_problems_converge_or_say_that_they_did_not(cost, horizon, optimum):
     problem = regulator(cost=cost, horizon=horizon, bounds={"u": (-200, 200)})
     solution = hbvjax.optimal_control(problem, intervals=1000)

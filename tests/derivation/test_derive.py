@@ -66,6 +66,7 @@ def test_a_textbook_model_is_written_as_an_author_would(typed):
     "name",
     [*hbvjax.model_names(), "hbv_equations", "hbv_within_host", "coinfection", "boarding_school"],
 )
+@pytest.mark.warns("check_failed", "in_proportions")
 def test_every_built_in_and_example_has_a_checked_r0(name):
     model = hbvjax.load(name if name in hbvjax.model_names() else EXAMPLES / f"{name}.toml")
     derived = hbvjax.derive(model, seconds=60)

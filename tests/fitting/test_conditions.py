@@ -21,6 +21,8 @@ from hbvjax.fitting.problem import objective_of
 from hbvjax.reporting.exhibits import fit_exhibits
 from hbvjax.reporting.export import write_record
 
+pytestmark = pytest.mark.warns("repeats_kept")  # from a fixture that the tests share
+
 REGIONS = {  # beta, S at the start, and times
     "north": (0.5, 5000.0, np.arange(2.0, 50, 4)),
     "south <b>": (0.8, 990.0, np.repeat(np.arange(1.5, 25, 3), 2)),

@@ -177,6 +177,7 @@ def test_what_cannot_hold_is_refused(problem, options, message):
 
 
 @pytest.mark.long
+@pytest.mark.warns("origin_assumed", "period_assumed")
 def test_a_saved_fit_keeps_its_periods_and_a_projection_goes_on_from_them(problem, tmp_path):
     table = monthly(time_unit="month")
     fit = hbvjax.fit(problem(table, "month", loss="poisson"), "lm")

@@ -102,6 +102,7 @@ def test_more_parameters_than_points_is_said():
     assert "more free parameters (2) than data points (1)" in line(Y[:1], T[:1]).warnings[0]
 
 
+@pytest.mark.warns("period_assumed")
 def test_incidence_reporting_fraction_initial_value_and_two_series(typed):
     model = typed("""
         compartments = { S = "1000 - I0", I = "I0", R = 0 }
@@ -131,6 +132,7 @@ def test_incidence_reporting_fraction_initial_value_and_two_series(typed):
 
 
 @pytest.mark.long
+@pytest.mark.warns("negative_compartment")
 def test_compartments_stay_non_negative_unless_told_otherwise():
     problem = line(6 - T, free={"b": (-5, 5)})
     guarded, free = (hbvjax.fit(problem.replace(non_negative=rule), "lm") for rule in (True, False))

@@ -51,6 +51,7 @@ def test_how_often_the_alarm_is_raised(loss, mean, draw, code, least, most):
     assert least <= np.mean(alarms) <= most
 
 
+@pytest.mark.warns("overdispersed")
 def test_a_fit_reports_pearsons_statistic_and_draws_it():
     counts = np.random.default_rng(1).negative_binomial(10, 10 / (10 + MEAN))
     fit = hbvjax.fit(line(counts, loss="poisson"), "lm")

@@ -130,6 +130,7 @@ def test_a_loss_can_be_jitted():
 
 
 @pytest.mark.long
+@pytest.mark.warns("inaccurate_solve", "negative_compartment")
 def test_a_tolerance_that_spoils_the_fit_is_reported(typed):
     model = typed("""
         compartments = { x = 1, y = 0 }

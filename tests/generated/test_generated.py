@@ -14,6 +14,7 @@ long = pytest.mark.long
     "seed",
     [23, *(pytest.param(s, marks=long) for s in [4, *range(24, 44), 49, 267, 1017, 1021, 1036])],
 )
+@pytest.mark.warns("in_proportions")
 def test_the_analysis_agrees_with_scipy(seed, tmp_path):
     verdict, detail = outcome(seed, tmp_path)
     assert verdict == "right", detail

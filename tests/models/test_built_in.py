@@ -18,6 +18,7 @@ def draw(model, random, count):
 
 
 @each_model
+@pytest.mark.warns("check_failed", "in_proportions", "negative_compartment")
 def test_matches_the_reference(name):
     model, expected = hbvjax.load(name), REFERENCE[name]
     assert model.parameters == expected["parameters"]
@@ -53,6 +54,7 @@ def test_typed_as_a_file_it_is_the_same_model(name):
 
 @pytest.mark.parametrize("name", [name for name in REFERENCE if "normalised" not in name])
 @pytest.mark.long
+@pytest.mark.warns("check_failed", "in_proportions")
 def test_the_disease_free_state_is_stable_exactly_when_r0_is_below_one(name):
     model, sides = hbvjax.load(name), []
     sets = draw(model, np.random.default_rng(1), 40)
@@ -99,6 +101,7 @@ def test_the_reconstructed_series_and_its_problem():
         ("peter2020", set()),
     ],
 )
+@pytest.mark.warns("check_failed", "in_proportions")
 def test_model_checks_find_the_papers_faults(name, failed):
     checks = hbvjax.analyse(hbvjax.load(name)).checks
     assert {one.check for one in checks.findings if not one.passed} == failed

@@ -173,6 +173,7 @@ def test_each_strain_has_its_number_among_the_findings():
 
 
 @pytest.mark.long
+@pytest.mark.warns("infeasible")
 def test_constraints_are_stated_with_how_they_came_out(typed):
     limits = 'constraints = ["I <= 200"], terminal_constraints = ["integral(u) <= 9"], horizon'
     section, text = written(

@@ -14,7 +14,7 @@ from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.optimisers.objective import scores_and_gradients
 from hbvjax.fitting.problem import objective_of
 from hbvjax.runtime.cluster import join
-from hbvjax.solve.solver import Scheme
+from hbvjax.solve.options import Scheme
 
 FIT = ["-m", "hbvjax", "fit", str(EXAMPLES / "boarding_school.toml"), "--method", "lm", "--json"]
 

@@ -34,6 +34,7 @@ def test_a_program_is_called_traced_and_differentiated_like_its_function(how_har
 
 
 def test_a_prepared_program_is_compiled_once_for_any_numbers():
+    store.open_store("0")
     raised = power()
     raised(1.0, 1)
     with compilations() as compiled:
@@ -43,6 +44,7 @@ def test_a_prepared_program_is_compiled_once_for_any_numbers():
 
 
 def test_preparing_says_whether_the_call_would_have_to_wait(monkeypatch):
+    store.open_store("0")
     may_compile = threading.Event()
 
     def compile_later(lowered, options):

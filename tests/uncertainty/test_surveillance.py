@@ -7,6 +7,8 @@ import pytest
 
 import hbvjax
 
+pytestmark = pytest.mark.warns("other_optima")  # from a fixture that the tests share
+
 CASES = Path(__file__).parent / "cases"
 long = pytest.mark.long
 
@@ -31,6 +33,7 @@ def test_weekly_deaths_beside_daily_cases():
         ("staggered_weeks", {"gamma": 0.25139}, 1e-5),
     ],
 )
+@pytest.mark.warns("period_assumed")
 def test_absent_rows_and_staggered_weeks(name, expected, within):
     found = hbvjax.fit(problem(name), "lm").parameters
     assert {key: found[key] for key in expected} == pytest.approx(expected, abs=within)
@@ -50,6 +53,8 @@ def test_the_increases_of_a_total_give_the_fit_of_the_daily_counts():
     assert not differenced.warnings
 
 
+@pytest.mark.long
+@pytest.mark.warns("model_is_zero", "running_total", "undetermined")
 def test_a_logarithm_of_zero_names_its_row():
     fit = hbvjax.fit(problem("model_is_zero"), "lm")
     assert "model_is_zero" in [note.code for note in fit.warnings]

@@ -25,6 +25,7 @@ class Effort(enum.Enum):
 
 
 _is_a_command = False
+_is_always_low = False
 
 
 def expect_few_calls() -> None:
@@ -32,11 +33,17 @@ def expect_few_calls() -> None:
     _is_a_command = True
 
 
+def never_optimise(choice: bool) -> None:
+    """Compile every program at low effort, as the tests do."""
+    global _is_always_low
+    _is_always_low = choice
+
+
 def options_for(effort: Effort) -> Options:
     is_low = effort is Effort.LOW or (effort is Effort.LOW_IN_A_COMMAND and _is_a_command)
     if jax.default_backend() != "cpu":
         return {}
-    return _UNOPTIMISED if is_low else _OPTIMISED
+    return _UNOPTIMISED if is_low or _is_always_low else _OPTIMISED
 
 
 def compile_with(lowered: Lowered, options: Options) -> Compiled:

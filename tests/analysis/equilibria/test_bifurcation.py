@@ -44,6 +44,7 @@ def test_branches_on_the_boundary_are_followed_too():
 
 
 @pytest.mark.long
+@pytest.mark.warns("no_r0")
 def test_with_imported_cases_there_is_a_branch_but_no_crossing():
     result = hbvjax.bifurcation(case("imported_cases"), "beta", (0, 0.001))
     assert not result.crossings and len(result.endemic) == 1 and result.endemic[0].stable.all()

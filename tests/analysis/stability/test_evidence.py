@@ -46,6 +46,7 @@ def test_evidence_holds_where_stability_is_global_and_fails_where_it_is_not():
     assert verdicts(hbvjax.load("peter2020"))["Li-Muldowney"]
 
 
+@pytest.mark.long
 def test_a_deep_trough_between_epidemics_is_no_counterexample(typed):
     """With births, SIR's endemic state is globally stable at any turnover."""
     model = typed("""

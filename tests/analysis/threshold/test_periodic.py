@@ -30,6 +30,7 @@ def seasonal_seir(a):
     return by_scipy(new, np.array([[8.02, 0], [-8, 10.02]]), 1)
 
 
+@pytest.mark.warns("periodic")
 def test_r0_and_its_indices_match_scipy():
     found = hbvjax.analyse(case("seasonal"))
     assert found.r0 == pytest.approx(seasonal_seir(0.8), rel=1e-8)
@@ -41,6 +42,7 @@ def test_r0_and_its_indices_match_scipy():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_it_works_under_vmap_and_hessian():
     model = case("seasonal")
     batch = hbvjax.r0_batch(model, {"a": [0, 0.5]})
@@ -51,6 +53,7 @@ def test_it_works_under_vmap_and_hessian():
 
 
 @pytest.mark.long
+@pytest.mark.warns("periodic")
 def test_seasonal_births_make_the_disease_free_state_a_cycle(typed):
     model = typed("""
         period = "T"
@@ -80,6 +83,7 @@ def test_seasonal_births_make_the_disease_free_state_a_cycle(typed):
 
 
 @pytest.mark.long
+@pytest.mark.warns("periodic")
 def test_school_terms(typed):
     """With one infected class, R0 is the mean of the transmission rate over that of recovery."""
     model = typed("""

@@ -37,6 +37,7 @@ def closed_form(beta, gamma, mu, p, cure, gap, T):
 
 
 @pytest.mark.long
+@pytest.mark.warns("periodic")
 def test_pulses_of_vaccination_and_treatment(typed):
     model = typed(SIR + PULSES)
     values = model.parameters
@@ -56,6 +57,7 @@ def test_pulses_of_vaccination_and_treatment(typed):
 @pytest.mark.parametrize(
     "pulse", ["(abs(mod(t, 1) - T) < w/2)/w", "exp(-(sin(pi*(t - T))/pi/w)^2)/w/sqrt(pi)"]
 )
+@pytest.mark.warns("periodic")
 def test_a_narrow_season_of_transmission_is_not_missed(typed, pulse):
     text = SIR.replace("beta*S", f"beta*{pulse}*S").replace("T = 0.6", "T = 0.6123, w = 1e-5")
     found = hbvjax.analyse(typed("period = 1" + text))

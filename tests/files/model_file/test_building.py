@@ -140,6 +140,7 @@ def test_starting_from_a_built_in(typed):
     )
 
 
+@pytest.mark.warns("negative_compartment")
 def test_series_from_a_table_and_seasonal_forcing(typed, tmp_path):
     (tmp_path / "coverage.csv").write_text("iso3,2007,2006,2005\nAAA,80,50,\nBBB,1,1,1\n")
     model = typed("""

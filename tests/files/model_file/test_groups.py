@@ -76,6 +76,7 @@ def test_equations_give_the_same_rates_as_flows(typed):
 
 
 @pytest.mark.long
+@pytest.mark.warns("holds_at_these_values")
 def test_r0_is_the_spectral_radius_in_numbers_and_as_a_formula(typed):
     expected = np.linalg.eigvals(CONTACTS).max() / 0.2
     control = 'control = { cost = "sum(I) + g^2", horizon = 5, bounds = { g = [0, 1] } }'

@@ -25,6 +25,7 @@ def ours(model, times, names):
     return np.column_stack(list(path.values.values()))
 
 
+@pytest.mark.warns("negative_compartment")
 def test_stoichiometry_volumes_rules_and_functions(sbml, roadrunner, tmp_path):
     path = sbml(
         {"A": 3, "B": 1, "D": 0.5, "M": 2},
@@ -70,6 +71,7 @@ def test_mathematics(sbml, formula, expected):
 
 
 @pytest.mark.long
+@pytest.mark.warns("true_from_the_start")
 def test_events_at_the_start_at_once_and_on_a_volume(sbml):
     events = [
         ("time >= 1", {"x": "y"}),
@@ -111,6 +113,7 @@ def test_the_command_proposes_and_prints_the_new_infections(sbml, tmp_path, caps
     ],
     ids=["reversible", "rate rules"],
 )
+@pytest.mark.warns("infections_proposed")
 def test_recovery_is_not_counted_with_an_infection_that_shares_its_bracket(sbml, changes):
     assert hbvjax.r0(hbvjax.load(sir(sbml, **changes), infected="I")) == pytest.approx(2.5)
 
@@ -206,6 +209,7 @@ def test_a_class_goes_out_and_comes_back_with_its_r0(tmp_path, roadrunner):
 
 
 @pytest.mark.long
+@pytest.mark.warns("origin_assumed", "series_extended", "true_from_the_start")
 def test_series_events_greek_names_and_a_calendar_go_out(typed, tmp_path, roadrunner):
     model = typed("""
         name = "<script> & co"
@@ -240,6 +244,7 @@ def test_series_events_greek_names_and_a_calendar_go_out(typed, tmp_path, roadru
 @pytest.mark.parametrize(
     "source", ["kiemtore2024", EXAMPLES / "hbv_equations.toml"], ids=["a", "b"]
 )
+@pytest.mark.warns("origin_assumed", "renamed")
 def test_models_give_the_same_path_in_roadrunner(source, tmp_path, roadrunner):
     model = hbvjax.load(source)
     found = roadrunner(exported(model, tmp_path), TIMES, model.compartments)

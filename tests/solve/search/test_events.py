@@ -154,6 +154,7 @@ def test_a_failed_member_does_not_spoil_the_gradient_of_the_others(typed):
     assert jax.grad(total)(0.3) == pytest.approx(-10 * 1000 * 0.7**9)
 
 
+@pytest.mark.warns("true_from_the_start")
 def test_a_trigger_that_holds_from_the_start_is_pointed_out(typed):
     def codes(model):
         found = hbvjax.simulate(

@@ -45,6 +45,7 @@ def vaccinating(typed, forms):
     [SHARP, *(pytest.param(one, marks=pytest.mark.long) for one in (SMOOTH, [SHARP[0], *SMOOTH]))],
     ids=["sharp", "smooth", "both"],
 )
+@pytest.mark.long
 def test_random_pulses_are_right_with_one_output_and_with_a_thousand(typed, forms):
     random = np.random.default_rng(1)
     sets = {f"T{i}": random.uniform(10, 90, 8) for i in range(len(forms))}

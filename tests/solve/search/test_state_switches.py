@@ -44,6 +44,7 @@ def by_scipy(beta=0.5, gamma=0.2, cut=0.3, level=500):
     return piece(1, t + held, y + gamma * level * held * np.array([-1, 0, 1]), 0)[1]
 
 
+@pytest.mark.long
 def test_crossing_sliding_and_leaving_a_switch(typed):
     sets = {"cut": [0.3, 0.8, 0.55, 0.8, 0.3], "level": [500, 500, 300, 50, 2300]}
     for times in ([120.0], np.linspace(0, 120, 50)):
