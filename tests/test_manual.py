@@ -2,11 +2,11 @@
 
 import re
 import shlex
-import subprocess
-import sys
 
 import pytest
 from support import ROOT
+
+from hbvjax.cli.app import run
 
 pytestmark = pytest.mark.manual
 
@@ -14,28 +14,48 @@ BLOCK = re.compile(r"(?:<!-- (file|append): (\S+) -->\n)?```(\w+)\n(.*?)```", re
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def python(arguments, folder):
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, f"{arguments}\n{done.stderr}"
+LONG_FITS = ("command-line.md", "uncertainty.md")
+# What a page states in words, and the command whose output must round to it.
+FIGURES = {
+    "tutorial.md": {"analyse": ["1.4994"]},
+    "uncertainty.md": {"intervals": ["1.14", "0.72", "1.98"]},
+}
+
+
+def is_among(figure, output):
+    digits = len(figure.partition(".")[2])
+    numbers = re.findall(r"\d+\.\d+", output)
+    return any(f"{float(number):.{digits}f}" == figure for number in numbers)
 
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if re.search("```(sh|python)", p.read_text("utf-8"))],
+    [
+        pytest.param(page, marks=[pytest.mark.optimised] * (page.name in LONG_FITS))
+        for page in PAGES
+        if re.search("```(sh|python)", page.read_text("utf-8"))
+    ],
     ids=lambda p: p.name,
 )
-def test_the_examples_run(page, tmp_path):
-    script = ""
-    for action, name, language, text in BLOCK.findall(page.read_text("utf-8")):
+@pytest.mark.warns("reconstructed_data")
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    content, names, outputs = page.read_text("utf-8"), {"__name__": "__main__"}, {"python": ""}
+    for action, name, language, text in BLOCK.findall(content):
         if action:
             with (tmp_path / name).open("a", encoding="utf-8") as file:
                 file.write(text)
         elif language == "sh":
-            for line in text.splitlines():
-                python(["-m", *shlex.split(line)], tmp_path)
+            for program, *arguments in map(shlex.split, text.splitlines()):
+                status, printed = run(arguments), capsys.readouterr()
+                assert (program, status) == ("hbvjax", 0), printed.err
+                outputs[arguments[0]] = printed.out
         elif language == "python":
-            script += text
-    python(["-c", script], tmp_path)
+            exec(compile(text, page.name, "exec"), names)
+            outputs["python"] += capsys.readouterr().out
+    for command, figures in FIGURES.get(page.name, {}).items():
+        for figure in figures:
+            assert figure in content and is_among(figure, outputs[command]), outputs[command]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
