@@ -51,6 +51,7 @@ class Code(Verdict):
     LOST_IN_NOISE = enum.auto()
     NOT_A_NUMBER = enum.auto()
     SWITCH_NOT_DIFFERENTIATED = enum.auto()
+    TIMING_UNKNOWN = enum.auto()
     TRUE_FROM_THE_START = enum.auto()
     SAMPLES_FAILED = enum.auto()
     # Analysis

@@ -15,12 +15,13 @@ from typing import cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from hbvjax.expressions.arithmetic import Number, power
 from hbvjax.expressions.marks import is_interpolation
 
+from .jaxprs import Walker
 from .terms import Elementwise, Terms, applied, constant, symbol, total
 
 _ARITHMETIC: dict[str, Callable[..., Terms]] = {
@@ -35,7 +36,6 @@ _IN_NUMPY |= {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_
 _IN_NUMPY |= {"and": "logical_and", "or": "logical_or", "not": "logical_not"}
 _MOVING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "copy"}
 _MOVING |= {"concatenate", "stack", "unstack", "pad", "tile"}
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint"}
 
 
 class _Power:
@@ -179,32 +179,26 @@ def _chosen(test: Terms, if_false: Terms, if_true: Terms) -> Terms:
     return test * if_true + applied(Elementwise("logical_not"), [test]) * if_false
 
 
-class Interpreter:
+class Interpreter(Walker[np.ndarray]):
     def __init__(self, compartments: Sequence[str], literals: dict[str, float] | None):
         self._compartments = frozenset(compartments)
         self._literals = literals
         self._guards: set[str] = set()
 
-    def read(
-        self, jaxpr: Jaxpr, constants: Sequence[Number], inputs: Sequence[np.ndarray]
+    def constant(self, value: Number, variable: Var | Literal) -> np.ndarray:
+        return _constants(value)
+
+    def enters(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> bool:
+        return not is_interpolation(equation)
+
+    def apply(
+        self, equation: JaxprEqn, inputs: list[np.ndarray], written: JaxprEqn
     ) -> list[np.ndarray]:
-        known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known |= dict(zip(jaxpr.constvars, map(_constants, constants), strict=True))
+        pairs = zip(equation.outvars, self._terms(equation, inputs), strict=True)
+        return [np.broadcast_to(np.asarray(terms, object), _shape(one)) for one, terms in pairs]
 
-        def value(variable: Var | Literal) -> np.ndarray:
-            return _constants(variable.val) if isinstance(variable, Literal) else known[variable]
-
-        for equation in jaxpr.eqns:
-            outputs = self._outputs(equation, [value(one) for one in equation.invars])
-            for variable, output in zip(equation.outvars, outputs, strict=True):
-                known[variable] = np.broadcast_to(np.asarray(output, object), _shape(variable))
-        return [value(one) for one in jaxpr.outvars]
-
-    def _outputs(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
-        name, settings = equation.primitive.name, equation.params
-        if name in _CALLS and not is_interpolation(equation):
-            inner = settings.get("jaxpr") or settings["call_jaxpr"]
-            return self.read(getattr(inner, "jaxpr", inner), getattr(inner, "consts", ()), inputs)
+    def _terms(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
+        name = equation.primitive.name
         if name in _MOVING:
             return _moved(equation, inputs, len(inputs))
         is_fixed = [not np.isnan(_numbers(array)).any() for array in inputs]

@@ -122,5 +122,5 @@ def _as_terms(
         array_of([symbol(name) for name in own], shape)
         for own, shape in zip(names, [(), (size,), *shapes], strict=True)
     ]
-    read = Interpreter(model.compartments, literals).read(traced.jaxpr, traced.consts, inputs)
+    read = Interpreter(model.compartments, literals).walk(traced, inputs)
     return [one for flow, rate in zip(flows, read, strict=True) for one in each_group(flow, rate)]

@@ -14,12 +14,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .program import Operation, Program
+from .program import RULE, SEARCH, Operation, Program
 
 Values = TypeVar("Values")
 
 _OFF_CENTRE = 0.41421356  # where a round number is unlikely to be
 _TURNING_AT_ZERO = {"abs", "square", "integer_pow", "pow", "cosh"}
+# The operations that have bounds here, or that are switches. Any other gives a warning.
+BOUNDED = {
+    *_TURNING_AT_ZERO,
+    *("sin", "cos", "dot_general", "add", "add_any", "sub", "neg", "mul", "div", "min", "max"),
+    *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "rsqrt", "cbrt", "logistic", "tanh", "sinh"),
+    *("asin", "acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "igamma"),
+    *("igammac", "reduce_sum", "cumsum", "select_n", "convert_element_type", "stop_gradient"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "copy"),
+    *("concatenate", "stack", "unstack", "pad", "tile", "gather", "dynamic_slice", "scatter"),
+    *("scatter-add", "scatter_add", "dynamic_update_slice", "name", "optimization_barrier"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "is_finite", "floor", "ceil", "round", "sign", "rem"),
+    *(SEARCH, RULE),
+}
 
 
 class _Bounds(NamedTuple):

@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, Var
+from jax.extend.core import JaxprEqn, Literal, Primitive, Var
 from jaxtyping import Array, PyTree
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.marks import is_interpolation
+from hbvjax.structure.jaxprs import OWN_DERIVATIVE, Walker
 
 SEARCH = "searchsorted"
+RULE = "own_derivative"  # its inputs are the results of a call, and then that call's arguments
 
-_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat"}
-_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
 _STAIRS = {"floor", "ceil", "round", "sign"}
-_LINEAR = {"add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "copy"}
+_LINEAR = {"add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "copy", "select_n"}
 
 
 class Origin(NamedTuple):
@@ -62,24 +61,45 @@ def _bound(primitive: Primitive, settings: dict[str, Any]) -> Callable[..., Sequ
     return apply
 
 
-def _whole(jaxpr: Jaxpr, equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
+def _whole(equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
     """An operation with its own derivative cannot be bound from its settings alone."""
     names = [Var(one.aval) for one in equation.invars]
-    alone = jaxpr.replace(
+    body = equation.params["call_jaxpr"].jaxpr
+    alone = body.replace(
         constvars=[],
         invars=names,
         outvars=equation.outvars,
         eqns=[equation.replace(invars=[*names])],
-        debug_info=jaxpr.debug_info.with_unknown_names(),
+        debug_info=body.debug_info.with_unknown_names(),
     )
     return lambda *inputs: jax.core.eval_jaxpr(alone, [], *inputs)
+
+
+@jax.custom_jvp
+def moving_as(value: PyTree, guide: PyTree) -> PyTree:
+    """The value, with the derivatives of the guide. Without derivatives the guide costs nothing."""
+    return value
+
+
+@moving_as.defjvp
+def _(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+    return moving_as(*primals), tangents[1]
+
+
+def _with_rule(equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
+    count, call = len(equation.outvars), _whole(equation)
+    return lambda *inputs: moving_as(list(map(jnp.asarray, inputs[:count])), call(*inputs[count:]))
+
+
+def _is_search(equation: JaxprEqn) -> bool:
+    return equation.params.get("name") == SEARCH and len(equation.invars) == 2
 
 
 def is_float(kind: jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.floating)
 
 
-class Program:
+class Program(Walker[int]):
     """The time is value 0, and the state is value 1. What the function closes over is constant."""
 
     def __init__(self, function: Callable[[Array, Array], PyTree], rows: int):
@@ -89,7 +109,7 @@ class Program:
         self.kinds = list(traced.in_avals)
         self.constants: dict[int, Number] = {}
         self._all: list[Operation] = []
-        results = self._read(traced.jaxpr, traced.consts, [0, 1], None)
+        results = self.walk(traced, [0, 1])
         self.results = jax.tree.unflatten(jax.tree.structure(shaped), results)
 
     def leading_to(self, places: Iterable[int]) -> list[Operation]:
@@ -106,55 +126,44 @@ class Program:
         self.origins.append(origin)
         return len(self.origins) - 1
 
-    def _constant(self, value: Number, variable: Var | Literal) -> int:
+    def constant(self, value: Number, variable: Var | Literal) -> int:
         place = self._value(variable.aval, Origin())
         self.constants[place] = value
         return place
 
-    def _read(
-        self, jaxpr: Jaxpr, constants: Sequence[Number], inputs: list[int], within: JaxprEqn | None
-    ) -> list[int]:
-        places = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, constants, strict=True):
-            places[variable] = self._constant(value, variable)
+    def enters(self, equation: JaxprEqn, inputs: list[int]) -> bool:
+        return bool(inputs) and self._together(inputs).moves and not _is_search(equation)
 
-        def place(variable: Var | Literal) -> int:
-            is_literal = isinstance(variable, Literal)
-            return self._constant(variable.val, variable) if is_literal else places[variable]  # type: ignore[union-attr, index]
-
-        for equation in jaxpr.eqns:
-            given = [place(one) for one in equation.invars]
-            written = equation if is_interpolation(equation) else within or equation
-            found = self._outputs(jaxpr, equation, given, written)
-            places.update(zip(equation.outvars, found, strict=True))
-        return [place(one) for one in jaxpr.outvars]
-
-    def _outputs(
-        self, jaxpr: Jaxpr, equation: JaxprEqn, inputs: list[int], written: JaxprEqn
-    ) -> list[int]:
-        name, settings = equation.primitive.name, equation.params
+    def outputs(self, equation: JaxprEqn, inputs: list[int], written: JaxprEqn) -> Sequence[int]:
+        """A call with its own derivative is entered like any other, and can keep that rule."""
+        before = len(self._all)
+        found, name = super().outputs(equation, inputs, written), equation.primitive.name
         reads = self._together(inputs)
+        # Jumps are located by forward mode in the time, which a custom_vjp would refuse.
+        if name not in OWN_DERIVATIVE or not (reads.moves if "jvp" in name else reads.state):
+            return found
+        parts = {"parts": self._all[before:]}
+        ruled = [self._value(self.kinds[place], self.origins[place]) for place in found]
+        self._all.append(
+            Operation(
+                RULE, parts, (*found, *inputs), (*ruled,), _with_rule(equation), reads, written
+            )
+        )
+        return ruled
+
+    def apply(self, equation: JaxprEqn, inputs: list[int], written: JaxprEqn) -> list[int]:
+        name, settings = equation.primitive.name, equation.params
         kinds = [variable.aval for variable in equation.outvars]
-        is_call = name in _CALLS or (name in _OWN_DERIVATIVE and not reads.state)
-        if name in _CALLS and settings.get("name") == SEARCH and len(inputs) == 2:
-            name = SEARCH
-        elif is_call and reads.moves:
-            inner = settings.get("jaxpr") or settings["call_jaxpr"]
-            constants = getattr(inner, "consts", ())
-            return self._read(getattr(inner, "jaxpr", inner), constants, inputs, written)
-        elif name == "cond" and reads.moves:
+        if name == "cond" and self._together(inputs).moves:
             # Members of a tile may differ, so every branch is taken in any case.
-            branches = [
-                self._read(one.jaxpr, one.consts, inputs[1:], written)
-                for one in settings["branches"]
-            ]
+            branches = [self.walk(one, inputs[1:], written) for one in settings["branches"]]
             choose = _bound(jax.lax.select_n_p, {})
             return [
                 self._add("select_n", {}, [inputs[0], *cases], [kind], choose, written)[0]
                 for kind, *cases in zip(kinds, *branches, strict=True)
             ]
-        own = name in _OWN_DERIVATIVE
-        apply = _whole(jaxpr, equation) if own else _bound(equation.primitive, settings)
+        apply = _whole(equation) if name in OWN_DERIVATIVE else _bound(equation.primitive, settings)
+        name = SEARCH if _is_search(equation) else name
         return self._add(name, settings, inputs, kinds, apply, written)
 
     def _together(self, places: Sequence[int]) -> Origin:

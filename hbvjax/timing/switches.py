@@ -20,7 +20,7 @@ from hbvjax.expressions.marks import is_guard, written_text
 from .program import SEARCH, Operation, Program, is_float
 
 COMPARISONS = ("lt", "le", "gt", "ge")
-_BENDS = ("abs", "min", "max")
+BENDS = ("abs", "min", "max")
 _ROUNDING = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
 
 
@@ -43,12 +43,15 @@ class Reading(NamedTuple):
 
 
 def is_switch(program: Program, operation: Operation) -> bool:
-    """A bend in the state is not one: the rates are continuous there, and so is the gradient."""
+    """A bend in the state is not one, since the rates and the gradient are continuous there.
+
+    It is if its argument also curves in time, which could hide a pulse as in max(0, peak(t)*S).
+    """
     name, reads = operation.name, operation.reads
     if not reads.moves:
         return False
-    if name in _BENDS:
-        return not reads.state
+    if name in BENDS:
+        return not reads.state or (reads.curved and not is_guard(operation.written))
     if name == "convert_element_type":
         return jnp.issubdtype(program.kinds[operation.outputs[0]].dtype, jnp.integer)
     if name == SEARCH:
@@ -60,7 +63,7 @@ def is_switch(program: Program, operation: Operation) -> bool:
 
 
 def has_one_edge(operation: Operation) -> bool:
-    return operation.name in (*COMPARISONS, *_BENDS, "sign")
+    return operation.name in (*COMPARISONS, *BENDS, "sign")
 
 
 def argument_of(operation: Operation, inputs: Sequence[Array]) -> Array:
@@ -75,7 +78,7 @@ def argument_of(operation: Operation, inputs: Sequence[Array]) -> Array:
 
 
 def _natural(operation: Operation, inputs: Sequence[Array]) -> Array:
-    if operation.name in _BENDS:
+    if operation.name in BENDS:
         return argument_of(operation, inputs) > 0
     (result,) = operation.apply(*inputs)
     return jnp.round((inputs[0] - result) / inputs[1]) if operation.name == "rem" else result
@@ -101,7 +104,7 @@ def switched(
     """The operation's result in the mode that is held, or else in its natural one."""
     natural = jax.lax.stop_gradient(jnp.asarray(_natural(operation, inputs), float))
     mode = natural if held is None else held.reshape(kind.shape)
-    if held is None or operation.name in _BENDS:
+    if held is None or operation.name in BENDS:
         (result,) = operation.apply(*inputs)
     elif operation.name == "rem":
         result = inputs[0] - inputs[1] * mode

@@ -16,11 +16,11 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, value_at
 from hbvjax.model.state import State, flows_at
 
-from .enclosures import enclosure
+from .enclosures import BOUNDED, enclosure
 from .equalities import refuse_equalities
-from .program import SEARCH, Operation, Program
+from .program import RULE, SEARCH, Operation, Program
 from .pulses import Seen, roughness, watched_value
-from .switches import Reading, has_one_edge, is_switch, label_of, switched
+from .switches import BENDS, Reading, has_one_edge, is_switch, label_of, switched
 
 _NOT_LOOKED_INTO = ("scan", "while", "argmax", "argmin")
 
@@ -58,6 +58,8 @@ class Timing:
         self._sizes = [math.prod(program.kinds[one.outputs[0]].shape) for one in self._switches]
         watched = {one: watched_value(program, one) for one in self._in_rates}
         self._steep = {one: place for one, place in watched.items() if place is not None}
+        waves = (one for one in self._in_rates if one.name in ("sin", "cos") and one.reads.time)
+        self._phases = [one.inputs[0] for one in waves]
         self.on_state = self._each([one.reads.state for one in self._switches])
         self.on_time = self._each([one.reads.time for one in self._switches])
 
@@ -78,6 +80,10 @@ class Timing:
         return bool(self._steep)
 
     @property
+    def has_waves(self) -> bool:
+        return bool(self._phases)
+
+    @property
     def needs_search(self) -> bool:
         """Otherwise every switch is at a time that `jumps` gives before the solve."""
         known = (
@@ -88,7 +94,8 @@ class Timing:
 
     @property
     def may_slide(self) -> bool:
-        return any(one.reads.state and one in self._in_rates for one in self._switches)
+        jumps = (one for one in self._switches if one.name not in BENDS)
+        return any(one.reads.state and one in self._in_rates for one in jumps)
 
     @property
     def has_hidden_switch(self) -> bool:
@@ -100,17 +107,28 @@ class Timing:
             for one in self._in_rates
         )
 
+    @property
+    def unknown(self) -> list[str]:
+        """The operations on the time's path in which a pulse or a jump could hide."""
+        timed = (one.name for one in self._live if one.reads.time)
+        return sorted({name for name in timed if name not in BOUNDED})
+
     def label(self, switch: int) -> str:
         return label_of(self._switches[np.searchsorted(np.cumsum(self._sizes), switch, "right")])
 
     def _run(
-        self, wanted: Sequence[int], t: Array, y: Array, modes: Array | None
+        self, wanted: Sequence[int], t: Array, y: Array, modes: Array | None, ruled: bool = False
     ) -> tuple[Mapping[int, Array], dict[Operation, Reading]]:
+        """Only if `ruled` do the user's own derivatives apply: a switch needs the true ones.
+
+        Nor do they around a jump, since they would not know which side of it is being held.
+        """
         ends = np.cumsum(self._sizes)
         held = {
             one: None if modes is None else modes[end - size : end]
             for one, size, end in zip(self._switches, self._sizes, ends, strict=True)
         }
+        jumps = {one for one in held if one.name not in BENDS}
         values, readings = {0: t, 1: y, **self._program.constants}, {}
         for operation in self._program.leading_to(wanted):
             inputs = [values[place] for place in operation.inputs]
@@ -120,12 +138,16 @@ class Timing:
                 values[place], readings[operation] = switched(
                     operation, kind, inputs, held[operation]
                 )
+            elif operation.name == RULE and not (
+                ruled and jumps.isdisjoint(operation.settings["parts"])
+            ):
+                values.update(zip(operation.outputs, inputs, strict=False))
             else:
                 values.update(zip(operation.outputs, operation.apply(*inputs), strict=True))
         return values, readings
 
     def rates(self, t: Array, y: Array, modes: Array) -> Float[Array, " rows"]:
-        return self._run([self._rates], t, y, modes)[0][self._rates]
+        return self._run([self._rates], t, y, modes, ruled=True)[0][self._rates]
 
     def conditions(self, t: Array, y: Array, modes: Array | None) -> Array:
         """Which events' conditions hold."""
@@ -166,6 +188,16 @@ class Timing:
         found = roughness(list(self._steep), [Seen(*one) for one in zip(*views, strict=True)])
         # At a pole, no step would be short enough.
         return jnp.where(last - first > 1e-11 * jnp.maximum(jnp.abs(last), 1e-3), found, 0.0)
+
+    def angular_frequency(self, t: Array, y: Array, modes: Array | None) -> Float[Array, ""]:
+        """That of the fastest sine or cosine of the time."""
+
+        def phases(t: Array) -> Array:
+            values, _ = self._run(self._phases, t, y, modes)
+            return jnp.concatenate([jnp.ravel(values[place]) for place in self._phases])
+
+        slopes = jax.jvp(phases, (t,), (jnp.ones(()),))[1]
+        return jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0.0).max()
 
     def outlook(self, first: Array, last: Array, y: Array, modes: Array) -> Outlook:
         rough = self.roughness(first, last, y, modes)
