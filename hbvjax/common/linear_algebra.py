@@ -12,8 +12,9 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 
 Square: TypeAlias = Float[Array, "n n"]
 
@@ -72,3 +73,46 @@ def _(primals: tuple[Square, Array], tangents: tuple[Square, Array]) -> tuple[Ar
     (matrix, right), (in_matrix, in_right) = primals, tangents
     solution = solve_linear(matrix, right)
     return solution, inverse(matrix) @ (in_right - in_matrix @ solution)
+
+
+def _squared(matrix: Square) -> Square:
+    """On a CPU, a product by `@` would keep XLA from compiling any loop around it whole."""
+    if len(matrix) > 128:
+        return matrix @ matrix
+
+    def add(k: Array, total: Square) -> Square:
+        column, row = (jax.lax.dynamic_slice_in_dim(matrix, k, 1, axis) for axis in (1, 0))
+        return total + column * row
+
+    return jax.lax.fori_loop(0, len(matrix), add, jnp.zeros_like(matrix))
+
+
+def abscissa_bound(matrix: Square, among: Bool[Array, " n"]) -> Float[Array, ""]:
+    """Gershgorin's upper bound on the spectral abscissa of the block `among`, or 0 if less."""
+    entries = jnp.where(np.eye(len(matrix), dtype=bool), matrix, jnp.abs(matrix))
+    block = jnp.where(among[:, None] & among, entries, 0.0)
+    return jnp.maximum(jnp.minimum(block.sum(0).max(), block.sum(1).max()), 0.0)
+
+
+def spectral_abscissa(
+    matrix: Square, among: Bool[Array, " n"], is_wanted: ScalarLike = True
+) -> Float[Array, ""]:
+    """The largest real part of an eigenvalue of the block `among`, to 1e-11 of the block's norm.
+
+    It is the rate at which exp(matrix t) grows, found by squaring. That needs no LAPACK, and so
+    can be part of a solver's loop. Unless it `is_wanted`, the work is skipped and the result is 0.
+    """
+    block = jnp.where(among[:, None] & among, matrix, 0.0)
+    identity = jnp.where(np.eye(len(block), dtype=bool) & among, 1.0, 0.0)
+    step = 1e-4 / (len(block) * jnp.abs(block).max() + 1e-100)
+
+    def square(count: Array, carry: tuple[Square, Array, Array]) -> tuple[Square, Array, Array]:
+        power, rate, weight = carry
+        # The first round turns I + X into I + X + X^2/2.
+        power = _squared(power)
+        power = jnp.where(count == 0, (power + identity) / 2, power)
+        norm = jnp.abs(power).max() + 1e-300
+        return power / norm, rate + weight * jnp.log(norm), weight / 2
+
+    first = (identity + step * block, jnp.zeros(()), 1 / step)
+    return jax.lax.fori_loop(0, jnp.where(is_wanted, 56, 0), square, first)[1]

@@ -7,7 +7,13 @@ import numpy as np
 import pytest
 
 import hbvjax
-from hbvjax.common.linear_algebra import MOST_CUBED, inverse, solve_linear
+from hbvjax.common.linear_algebra import (
+    MOST_CUBED,
+    abscissa_bound,
+    inverse,
+    solve_linear,
+    spectral_abscissa,
+)
 from hbvjax.fitting.optimisers.bounded_step import LocalModel, bounded_step
 
 
@@ -47,3 +53,26 @@ def test_no_lapack_call_is_large_enough_to_wait_for_other_threads():
         return hbvjax.r0_batch(hbvjax.load("kiemtore2024"), {"beta1": betas}, indices=True)
 
     assert largest_batched_call(indices, np.ones(1000)) <= MOST_CUBED
+
+
+@pytest.mark.parametrize("size", [1, 6, 130])
+def test_the_spectral_abscissa_of_a_block_matches_numpy(size):
+    random = np.random.default_rng(size)
+    matrix, among = random.normal(size=(size, size)) - np.eye(size), np.arange(size) != 3
+    expected = np.linalg.eigvals(matrix[np.ix_(among, among)]).real.max()
+    assert spectral_abscissa(matrix, among) == pytest.approx(expected, abs=1e-7)
+
+
+def test_an_abscissa_that_is_not_wanted_is_skipped():
+    assert spectral_abscissa(np.eye(2), np.ones(2, bool), False) == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gershgorin_bounds_the_abscissa(seed):
+    matrix, among = np.random.default_rng(seed).normal(size=(5, 5)), np.arange(5) != 3
+    exact = np.linalg.eigvals(matrix[np.ix_(among, among)]).real.max()
+    assert exact <= abscissa_bound(matrix, among) < np.abs(matrix).sum()
+
+
+def test_a_chain_is_seen_not_to_grow():
+    assert abscissa_bound(np.array([[-3.0, 0], [3, -2]]), np.ones(2, bool)) == 0
