@@ -17,6 +17,14 @@ class Knots(NamedTuple):
     # Where each output time stands among them. None if there are no jumps in between.
     outputs: Int[Array, "outputs members"] | None
 
+    @property
+    def are_outputs(self) -> Float[Array, "knots #members"]:
+        """1 at an output time, and 0 at a jump."""
+        if self.outputs is None:
+            return jnp.ones((len(self.times), 1))
+        members = jnp.arange(self.outputs.shape[1])
+        return jnp.zeros(self.times.shape).at[self.outputs, members].set(1.0)
+
     def at_outputs(
         self, states: Float[Array, "knots rows members"]
     ) -> Float[Array, "outputs rows members"]:

@@ -1,5 +1,6 @@
 """Step-size control for a tile: shared steps, but a verdict for each member."""
 
+import functools
 from typing import NamedTuple
 
 import diffrax
@@ -8,10 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
+from hbvjax.solve.tolerances import Tolerances
+
 from .clock import interval, last_clock
-from .field import Tile, step_roughness, width
-from .layout import Rows, flat, put, sum_of_rows
-from .stepper import SUCCESSFUL, Estimate
+from .field import Start, Tile, step_roughness, width
+from .layout import Rows, flat, least_and_greatest, put
+from .monitor import Monitor, after_step, first_monitor, judge_step
+from .stepper import SUCCESSFUL, Estimate, Step, Stepper
 
 _DOUBTS_TO_GIVE_UP = 30
 
@@ -23,21 +27,28 @@ class Tape(NamedTuple):
     steps_before: Int[Array, " knots"]  # how many were taken before each knot
 
 
-class Progress(eqx.Module):
-    """The controller's state."""
+class Control(NamedTuple):
+    """What decides the steps. None of it has a derivative."""
 
-    states: Float[Array, "knots rows*members"]  # flat, which XLA copies with vectors
     alive: Bool[Array, " members"]
     charged: Float[Array, " members"]  # the steps that each member has forced
     reached: Float[Array, " members"]  # the clock at each member's last good step
     wanted: Float[Array, ""]  # the length of the next step, in real time
     taken: Int[Array, ""]
     doubts: Int[Array, ""]  # the evidence of stiffness, which other steps wear away
+    monitor: Monitor
     tape: Tape | None
 
     @property
     def is_stiff(self) -> Bool[Array, ""]:
         return self.doubts >= _DOUBTS_TO_GIVE_UP
+
+
+class Progress(NamedTuple):
+    """The controller's state."""
+
+    states: Float[Array, "knots rows*members"]  # flat, which XLA copies with vectors
+    control: Control
 
 
 class TileController(diffrax.AbstractStepSizeController):
@@ -48,10 +59,9 @@ class TileController(diffrax.AbstractStepSizeController):
     never has any. The solve ends early once the whole tile has failed, or has proved stiff.
     """
 
-    rtol: Float[Array, ""]
-    atol: Float[Array, " members"]
-    max_steps: int = eqx.field(static=True)
-    taped: bool = eqx.field(static=True)
+    tolerances: Tolerances
+    stepper: Stepper = eqx.field(static=True)
+    is_taped: bool = eqx.field(static=True)
 
     def wrap(self, direction: ScalarLike) -> "TileController":
         return self
@@ -67,18 +77,22 @@ class TileController(diffrax.AbstractStepSizeController):
         *_: object,
     ) -> tuple[Array, Progress]:
         knots, members = len(args.knots), y0.shape[-1]
-        tape = Tape(jnp.zeros(knots + 2 * self.max_steps), jnp.zeros(knots, jnp.int32))
-        progress = Progress(
-            states=jnp.broadcast_to(y0.ravel(), (knots, y0.size)),
+        tape = None
+        if self.is_taped:
+            clocks = jnp.zeros(knots + self.stepper.recorded_steps)
+            tape = Tape(clocks, jnp.zeros(knots, jnp.int32))
+        control = Control(
             alive=jnp.isfinite(y0).all(0),
             charged=jnp.zeros(members),
             reached=jnp.zeros(members),
             wanted=_first_step(args),
             taken=jnp.zeros((), jnp.int32),
             doubts=jnp.zeros((), jnp.int32),
-            tape=tape if self.taped else None,
+            monitor=first_monitor(self.stepper, Start(args, y0, self.tolerances)),
+            tape=tape,
         )
-        return _step_end(args, t0, progress.wanted), progress
+        states = jnp.broadcast_to(y0.ravel(), (knots, y0.size))
+        return _step_end(args, t0, control.wanted), Progress(states, control)
 
     def adapt_step_size(  # type: ignore[override]
         self,
@@ -91,60 +105,84 @@ class TileController(diffrax.AbstractStepSizeController):
         error_order: float,
         old: Progress,
     ) -> tuple[Array, Array, Array, Array, Progress, diffrax.RESULTS]:
-        k = interval(t0)
-        scale = self.atol + self.rtol * jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-        squares = jax.lax.stop_gradient(jnp.square(y_error.error / scale))
-        errors = sum_of_rows(squares) / len(squares)
-        if args.has_pulses:  # as an error, by which the step shrinks in proportion
-            errors = jnp.maximum(errors, step_roughness(t0, t1, y0, args) ** (2 * error_order))
-        errors = jnp.where(old.alive, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.0)
-        worst = errors.max()
-        keep = worst <= 1
-        arrived = keep & (t1 == 2 * k + 1)
+        step = Step(args, (t0, t1), y0, y1, y_error)
+        inputs = jax.lax.stop_gradient((self, step, old.control))
+        keep, start, end, arrived, control = _decided(*inputs, error_order)
+        # The last write for an interval is that of the step which arrives.
+        states = put(old.states, interval(t0) + 1, flat(y1))
+        return keep, start, end, arrived, Progress(states, control), SUCCESSFUL
 
-        # The errors are squared, so this charges members within a hundredth of the worst.
-        charged = old.charged + jnp.where(old.alive & (errors >= 1e-4 * worst) & ~arrived, 1.0, 0.0)
-        smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)
-        alive = old.alive & (charged <= self.max_steps) & ~(smallest & (errors > 1))
 
-        factor = jnp.clip(0.9 * jnp.exp(jnp.log(worst) * (-0.5 / error_order)), 0.2, 10.0)
-        wanted = (t1 - t0) * _width(args, k) * factor
-        # A step cut short by a knot says nothing against the longer one that was wanted.
-        wanted = jnp.where(factor >= 1, jnp.maximum(wanted, old.wanted), wanted)
-        wanted = jnp.where((alive != old.alive).any(), _first_step(args), wanted)
+# `diffeqsolve` traces its loop three times, and a derivative once more. This is traced once.
+@functools.partial(jax.jit, static_argnums=3)
+def _decided(
+    controller: TileController, step: Step, old: Control, error_order: float
+) -> tuple[Array, Array, Array, Array, Control]:
+    """Whether to keep the step, the ends of the next, whether it is at a knot, and the state."""
+    args, (t0, t1), y0, *_ = step
+    k, stepper = interval(t0), controller.stepper
+    monitor, errors = judge_step(old.monitor, controller.tolerances, step, _span(args), old.alive)
+    if args.has_pulses:  # as an error, by which the step shrinks in proportion
+        errors = jnp.maximum(errors, step_roughness(t0, t1, y0, args) ** (2 * error_order))
+    errors = jnp.where(old.alive, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.0)
+    _, worst = least_and_greatest(errors)
+    keep = worst <= 1
+    arrived = keep & (t1 == 2 * k + 1)
 
-        doubts = old.doubts
-        if y_error.looks_stiff is not None:
-            evidence = jnp.where((old.alive & (y_error.looks_stiff > 0)).any(), 2, -1)
-            doubts = jnp.maximum(doubts + (keep * evidence).astype(jnp.int32), 0)
+    # The errors are squared, so this charges members within a hundredth of the worst. One that
+    # limits the step's length counts as if its error did.
+    length = (t1 - t0) * _width(args, k)
+    is_limiting = old.alive & (length > 0.4 * monitor.longest(args))
+    is_near_worst = errors >= 1e-4 * jnp.maximum(worst, is_limiting.any())
+    is_charged = old.alive & (is_limiting | is_near_worst) & ~arrived
+    charged = old.charged + jnp.where(is_charged, 1.0, 0.0)
+    smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)
+    alive = old.alive & (charged <= stepper.max_steps) & ~(smallest & (errors > 1))
 
-        taken = old.taken + keep
-        tape = old.tape
-        if tape is not None:
-            tape = Tape(put(tape.clocks, old.taken, t0), put(tape.steps_before, k + 1, taken))
-        progress = Progress(
-            # The last write for an interval is that of the step which arrives.
-            states=put(old.states, k + 1, flat(y1)),
-            alive=alive,
-            charged=charged,
-            reached=jnp.where(alive & keep, t1, old.reached),
-            wanted=wanted,
-            taken=taken,
-            doubts=doubts,
-            tape=tape,
-        )
-        start = jnp.where(arrived, t1 + 1, jnp.where(keep, t1, t0))
-        start = jnp.where(alive.any() & ~progress.is_stiff, start, last_clock(args.knots))
-        end = _step_end(args, start, wanted)
-        return keep, start, end, arrived, progress, SUCCESSFUL
+    factor = jnp.clip(0.9 * jnp.exp(jnp.log(worst) * (-0.5 / error_order)), 0.2, 10.0)
+    wanted = length * factor
+    # A step cut short by a knot says nothing against the longer one that was wanted.
+    wanted = jnp.where(factor >= 1, jnp.maximum(wanted, old.wanted), wanted)
+    wanted = jnp.where((alive != old.alive).any(), _first_step(args), wanted)
+
+    evidence = jnp.where((old.alive & monitor.looks_stiff(stepper, step)).any(), 2, -1)
+    doubts = jnp.maximum(old.doubts + (keep * evidence).astype(jnp.int32), 0)
+
+    is_costly = charged > stepper.max_steps / 2
+    monitor = after_step(
+        monitor, controller.tolerances, step, _span(args), old.alive, keep, is_costly
+    )
+    taken = old.taken + keep
+    tape = old.tape
+    if tape is not None:
+        tape = Tape(put(tape.clocks, old.taken, t0), put(tape.steps_before, k + 1, taken))
+    new = Control(
+        alive=alive,
+        charged=charged,
+        reached=jnp.where(alive & keep, t1, old.reached),
+        wanted=wanted,
+        taken=taken,
+        doubts=doubts,
+        monitor=monitor,
+        tape=tape,
+    )
+    start = jnp.where(arrived, t1 + 1, jnp.where(keep, t1, t0))
+    start = jnp.where(alive.any() & ~new.is_stiff, start, last_clock(args.knots))
+    longest, _ = least_and_greatest(jnp.where(alive, monitor.longest(args), jnp.inf))
+    end = _step_end(args, start, jnp.minimum(wanted, longest))
+    return keep, start, end, arrived, new
 
 
 def _width(tile: Tile, k: Array) -> Array:
     return jax.lax.stop_gradient(width(tile, k)).max()
 
 
+def _span(tile: Tile) -> Array:
+    return jax.lax.stop_gradient(tile.knots[-1] - tile.knots[0]).max() + 1e-290
+
+
 def _first_step(tile: Tile) -> Array:
-    return jax.lax.stop_gradient(tile.knots[-1] - tile.knots[0]).max() / 32 + 1e-300
+    return _span(tile) / 32
 
 
 def _step_end(tile: Tile, start: Array, wanted: Array) -> Array:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.solve.tolerances import Tolerances
 from hbvjax.timing.sliding import Modes, rates_in_modes
 from hbvjax.timing.timing import Timing, rates_of
 
@@ -29,11 +31,16 @@ class Tile(eqx.Module):
     integrands: tuple[Quantity, ...] = eqx.field(static=True)
     has_jumps: bool = eqx.field(static=True)
     has_pulses: bool = eqx.field(static=True, default=False)
-    needs_search: bool = eqx.field(static=True, default=False)
+    has_waves: bool = eqx.field(static=True, default=False)
     max_step: Float[Array, ""] | None = None
     # Where a solve carries on with new values, the old ones: a trigger may turn true by the change.
     earlier: dict[str, Float[Array, " members"]] = eqx.field(default_factory=dict)
     modes: Modes | None = None  # held through a step, where switches are searched for
+    # The last `counted` rows start from zero again at each knot where `restarts` is 1.
+    counted: int = eqx.field(static=True, default=0)
+    restarts: Float[Array, "knots #members"] | None = None
+    jumps: Float[Array, "knots #members"] | None = None  # 1 at each knot where the rates may jump
+    is_differentiated: Bool[Array, ""] | bool = False
 
 
 class Start(NamedTuple):
@@ -41,8 +48,7 @@ class Start(NamedTuple):
 
     tile: Tile
     y0: Rows
-    rtol: Float[Array, ""]
-    atol: Float[Array, " members"]
+    tolerances: Tolerances
 
     def only(self, wanted: Bool[Array, " members"]) -> "Start":
         """The other members start as NaN, and so cost no steps."""
@@ -50,15 +56,35 @@ class Start(NamedTuple):
 
     def map_members(self, function: Callable[[Array], Array]) -> "Start":
         """Apply a function to each array that has the members on its last axis."""
-        own = (self.tile.values, self.tile.earlier, self.tile.knots, self.y0, self.atol)
-        values, earlier, knots, y0, atol = jax.tree.map(function, own)
-        tile = dataclasses.replace(self.tile, values=values, earlier=earlier, knots=knots)
-        return Start(tile, y0, self.rtol, atol)
+        names = ("values", "earlier", "knots", "restarts", "jumps")
+        own = jax.tree.map(function, {name: getattr(self.tile, name) for name in names})
+        y0, tolerances = jax.tree.map(function, (self.y0, self.tolerances))
+        return Start(dataclasses.replace(self.tile, **own), y0, tolerances)
 
 
 def width(tile: Tile, k: Int[Array, ""]) -> Float[Array, " #members"]:
     """The real time that passes in interval k."""
     return row(tile.knots, k + 1) - row(tile.knots, k)
+
+
+def restarted(tile: Tile, clock: ScalarLike, y: Rows) -> Rows:
+    """The state from which a step sets out at this reading of the clock. The map is linear."""
+    if tile.restarts is None:
+        return y
+    k, is_counted = interval(clock), np.arange(len(y))[:, None] >= len(y) - tile.counted
+    return jnp.where(is_counted & (clock == 2 * k) & (row(tile.restarts, k) > 0), 0.0, y)
+
+
+def is_at_jump(tile: Tile, clock: Array) -> Bool[Array, " #members"]:
+    """Whether a step from this reading of the clock is the first after a jump."""
+    if tile.jumps is None:
+        return jnp.array([False])
+    return (clock == 2 * interval(clock)) & (row(tile.jumps, interval(clock)) > 0)
+
+
+def real_times_at(tile: Tile, clock: Array) -> Float[Array, " #members"]:
+    k = interval(clock)
+    return row(tile.knots, k) + (clock - 2 * k) * width(tile, k)
 
 
 def vector_field(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
@@ -96,3 +122,14 @@ def step_roughness(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " 
     t0, t1, y, tile = jax.lax.stop_gradient((t0, t1, y, tile))
     ends = [_times(tile, interval(t0), clock, y) for clock in (t0, t1)]
     return over_members(one, y.shape[-1], tile.values, *ends, y)
+
+
+def forcing_frequency(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " members"]:
+    """The angular frequency of the fastest periodic term, at the end of a step."""
+
+    def one(values: dict[str, Array], t: Array, state: Array, modes: Modes | None) -> Array:
+        timing = Timing(with_values(tile.model, values), tile.integrands)
+        return timing.angular_frequency(t, state, modes and modes.now)
+
+    times = _times(tile, interval(t0), t1, y)
+    return over_members(one, y.shape[-1], tile.values, times, y, tile.modes)

@@ -10,40 +10,44 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.common.arrays import zeros_shaped_as
+from hbvjax.common.arrays import select, zeros_shaped_as
+from hbvjax.solve.status import Findings, Status, Switching
 
 from .clock import last_clock, real_times
-from .controller import Progress, Tape, TileController
+from .controller import Control, Progress, Tape, TileController
 from .field import Start, vector_field
 from .layout import with_stand_ins
 from .linear import linear_map
 from .reverse import ForwardPass, pull_back
 from .stepper import Stepper, Varied
-from .trouble import Trouble
 
 
 class Integration(NamedTuple):
-    """Flags are 1 or 0, since a custom derivative wants floats."""
+    """All in floats, which a custom derivative wants."""
 
     states: Float[Array, "knots rows members"]
-    alive: Float[Array, " members"]
-    needs_more_steps: Float[Array, " members"]  # it proved stiff, or spent its budget
+    status: Float[Array, " members"]
     reached: Float[Array, " members"]  # the time up to which each member was solved
-    trouble: Trouble | None = None
+    findings: Findings
+    switching: Switching | None = None
+
+    @property
+    def alive(self) -> Bool[Array, " members"]:
+        return self.status == Status.SOLVED
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _solve(stepper: Stepper, start: Start, taped: bool) -> Progress:
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(vector_field),
-        stepper.solver(start),
+        stepper.solver(),
         t0=0.0,
         t1=last_clock(start.tile.knots),
         dt0=None,
         y0=start.y0,
         args=start.tile,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=TileController(start.rtol, start.atol, stepper.max_steps, taped),
+        stepsize_controller=TileController(start.tolerances, stepper, taped),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,  # the controller's budget for each member bounds the loop
         throw=False,
@@ -52,12 +56,16 @@ def _solve(stepper: Stepper, start: Start, taped: bool) -> Progress:
 
 
 def _outcome(stepper: Stepper, start: Start, progress: Progress) -> Integration:
-    unfinished = (progress.alive & progress.is_stiff) | (progress.charged > stepper.max_steps)
+    control = progress.control
+    failure = jnp.where(
+        control.charged > stepper.max_steps, Status.OUT_OF_STEPS, Status.STEP_TOO_SMALL
+    )
+    unless_failed = jnp.where(control.is_stiff, Status.STIFF, Status.SOLVED)
     return Integration(
         states=progress.states.reshape(-1, *start.y0.shape),
-        alive=(progress.alive & ~progress.is_stiff).astype(float),
-        needs_more_steps=unfinished.astype(float),
-        reached=jax.lax.stop_gradient(real_times(start.tile.knots, progress.reached)),
+        status=jnp.where(control.alive, unless_failed, failure).astype(float),
+        reached=jax.lax.stop_gradient(real_times(start.tile.knots, control.reached)),
+        findings=control.monitor.findings,
     )
 
 
@@ -77,32 +85,28 @@ def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
     If it overflows though none failed, the costliest member is left out, as a failure.
     """
 
-    def overflowed(progress: Progress) -> Array:
-        return progress.taken > len(cast(Tape, progress.tape).clocks)
+    def overflowed(control: Control) -> Array:
+        return control.taken > len(cast(Tape, control.tape).clocks)
 
     def attempt(last: _Attempt) -> _Attempt:
         progress = _solve(stepper, start.only(last.wanted), True)
-        found = _outcome(stepper, start, progress)
-        none_failed = (progress.alive == last.wanted).all()
-        costliest = jnp.arange(len(last.wanted)) == jnp.argmax(progress.charged)
-        dropped = overflowed(progress) & none_failed & costliest
-        unfinished = jnp.where(dropped, 1.0, found.needs_more_steps)
-        found = found._replace(
-            needs_more_steps=jnp.maximum(unfinished, last.found.needs_more_steps),
-            reached=jnp.where(last.wanted, found.reached, last.found.reached),
-        )
-        tape = cast(Tape, progress.tape)
+        found, control = _outcome(stepper, start, progress), progress.control
+        none_failed = (control.alive == last.wanted).all()
+        costliest = jnp.arange(len(last.wanted)) == jnp.argmax(control.charged)
+        dropped = overflowed(control) & none_failed & costliest
+        found = found._replace(status=jnp.where(dropped, float(Status.OUT_OF_STEPS), found.status))
+        found = select(last.wanted, found, last.found)._replace(states=found.states)
+        tape = cast(Tape, control.tape)
         wasted = (
-            jnp.where(last.wanted & ~progress.alive, progress.charged, 0.0).sum()
-            > progress.taken / 3
+            jnp.where(last.wanted & ~control.alive, control.charged, 0.0).sum() > control.taken / 3
         )
-        again = (overflowed(progress) | wasted) & progress.alive.any() & ~progress.is_stiff
-        return _Attempt(found, tape, progress.alive & ~dropped, again)
+        again = (overflowed(control) | wasted) & control.alive.any() & ~control.is_stiff
+        return _Attempt(found, tape, control.alive & ~dropped, again)
 
     blank = zeros_shaped_as(lambda: _solve(stepper, start, True))
     first = _Attempt(
         found=_outcome(stepper, start, blank),
-        tape=cast(Tape, blank.tape),
+        tape=cast(Tape, blank.control.tape),
         wanted=jnp.isfinite(start.y0).all(0),
         again=jnp.array(True),
     )
@@ -158,12 +162,11 @@ def _integrate_jvp(
     in_states = linear_map(
         functools.partial(_push_forward, stepper),
         functools.partial(_pull_back, stepper),
-        _Linearised(varied, fixed, ForwardPass(result.states, tape), result.alive > 0),
+        _Linearised(varied, fixed, ForwardPass(result.states, tape), result.alive),
         eqx.filter(change, moves),
         result.states.shape,
     )
-    zeros = jnp.zeros_like(result.reached)
-    return result, Integration(in_states, zeros, zeros, zeros)
+    return result, jax.tree.map(jnp.zeros_like, result)._replace(states=in_states)
 
 
 integrate.defjvp(_integrate_jvp, symbolic_zeros=True)

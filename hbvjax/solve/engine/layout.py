@@ -53,6 +53,35 @@ def sum_of_rows(array: Array) -> Array:
     return functools.reduce(operator.add, array) if len(array) <= 16 else array.sum(0)
 
 
+def least_of_rows(array: Array) -> Array:
+    """As `sum_of_rows`. `jnp.minimum` is slower, since it looks out for NaN."""
+    if len(array) > 16:
+        return array.min(0)
+    return functools.reduce(lambda a, b: jax.lax.select(a < b, a, b), array)
+
+
+def least_and_greatest(values: Float[Array, " members"]) -> tuple[Array, Array]:
+    """Of numbers that are neither negative nor NaN.
+
+    Their bits, read as integers, have the same order, and XLA vectorises a reduction of those.
+    """
+    bits = values.view(f"int{8 * values.itemsize}")
+    return bits.min().view(values.dtype), bits.max().view(values.dtype)
+
+
+def updated_if(needed: Bool[Array, ""], update: Callable[[Result], Result], old: Result) -> Result:
+    """`update(old)` or else `old`, by a loop of one turn or none.
+
+    A `cond` alone would copy `old`, and under `vmap` would always run. Out of a loop alone, XLA
+    would hoist whatever does not depend on `old`, and so always run that.
+    """
+
+    def turn(carry: tuple[Array, Result]) -> tuple[Array, Result]:
+        return jnp.array(False), jax.lax.cond(carry[0], update, lambda same: same, carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (needed, old))[1]
+
+
 def combined(weights: AnyArray, stages: Array, which: range) -> Array:
     return functools.reduce(operator.add, (weights[i] * stages[i] for i in which))
 

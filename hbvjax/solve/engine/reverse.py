@@ -29,6 +29,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .controller import Tape
+from .field import restarted
 from .layout import put, row
 from .stepper import Cotangents, StartOf, Stepper, Varied
 
@@ -78,7 +79,7 @@ def _through_interval(
     at_end: _Pass,
 ) -> _Pass:
     """From knot k + 1 back to knot k."""
-    clocks, size = forward.tape.clocks, stepper.ring_length
+    clocks, size, tile = forward.tape.clocks, stepper.ring_length, start_of(varied).tile
     first = row(forward.tape.steps_before, k)
     last = row(forward.tape.steps_before, k + 1) - 1
 
@@ -92,7 +93,9 @@ def _through_interval(
     def holding(n: Array, ring: Array) -> Array:
         """The ring with y_n in it. This is a loop of no steps unless the ring has run out."""
         run_out = (last - n) % size == 0
-        y = jnp.where(run_out, row(forward.states, k), row(ring, first % size))
+        y = jnp.where(
+            run_out, restarted(tile, 2 * k, row(forward.states, k)), row(ring, first % size)
+        )
         ring = put(ring, first % size, y)
         return jax.lax.fori_loop(first, jnp.where(run_out, n, first), replay, ring)
 
@@ -107,5 +110,5 @@ def _through_interval(
         n, _ = carry
         return n >= first
 
-    _, at_start = jax.lax.while_loop(steps_remain, step_back, (last, at_end))
-    return at_start
+    _, ((state, total), ring) = jax.lax.while_loop(steps_remain, step_back, (last, at_end))
+    return _Pass(Cotangents(restarted(tile, 2 * k, state), total), ring)

@@ -22,10 +22,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .field import Start, Tile, vector_field
+from .field import Start, Tile, restarted, vector_field
 from .inverse import inverted, weighted_sum
 from .layout import Rows, combined, put, row, sum_of_rows
-from .stepper import SUCCESSFUL, Cotangents, Estimate, StartOf, Stepper, TileSolver, Varied
+from .stepper import (
+    SUCCESSFUL,
+    Cotangents,
+    Estimate,
+    StartOf,
+    Stepper,
+    TileSolver,
+    Varied,
+    with_dips,
+)
 
 _STAGES = 8
 _GAMMA = 0.21193756319429014
@@ -156,8 +165,11 @@ class TileRodas(TileSolver):
         solver_state: None,
         made_jump: Array,
     ) -> tuple[Rows, Estimate, dict[str, Rows], None, diffrax.RESULTS]:
-        y1, error, *_ = _step(t0, t1, y0, args)
-        return y1, Estimate(error), {"y0": y0, "y1": y1}, None, SUCCESSFUL
+        y0 = restarted(args, t0, y0)
+        y1, error, increments, _ = _step(t0, t1, y0, args)
+        tangent = increments[0] / _GAMMA
+        estimate = Estimate(with_dips(error, y0, y1, tangent), tangent)
+        return y1, estimate, {"y0": y0, "y1": y1}, None, SUCCESSFUL
 
 
 class _StagesBack(NamedTuple):
@@ -173,7 +185,7 @@ class _StagesBack(NamedTuple):
 class Rodas5P(Stepper):
     ring_length: ClassVar[int] = 512
 
-    def solver(self, start: Start) -> TileRodas:
+    def solver(self) -> TileRodas:
         return TileRodas()
 
     def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import diffrax
+import jax.numpy as jnp
 from jaxtyping import Array, Float, ScalarLike
 
-from .field import Start, Tile, vector_field
+from .clock import interval
+from .field import Start, Tile, vector_field, width
 from .layout import Rows
 
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
@@ -22,8 +24,35 @@ class Estimate(NamedTuple):
     """What a step tells the controller."""
 
     error: Rows
-    # 1 for a member whose step was held back by stability. None if the method does not look.
-    looks_stiff: Float[Array, " members"] | None = None
+    tangent: Rows  # the change that the slope at its start would give, damped if that is stiff
+
+
+class Step(NamedTuple):
+    """A step that has been tried between two readings of the tile's clock, without derivatives."""
+
+    tile: Tile
+    clocks: tuple[Array, Array]
+    y0: Rows
+    y1: Rows
+    estimate: Estimate
+
+    @property
+    def length(self) -> Float[Array, " #members"]:
+        """In real time."""
+        start, end = self.clocks
+        return (end - start) * width(self.tile, interval(start))
+
+
+def with_dips(
+    error: Array, y0: Array, y1: Array, tangent: Array, ends_rising: Array | bool = True
+) -> Array:
+    """The error, made gross where the step could hide a dip below zero between its ends.
+
+    A parabola is solved exactly, so nothing else would shorten a step over one. A method that
+    has the last slope gives `ends_rising`, which spares the steps of a plain decay.
+    """
+    may_dip = (y0 > 0) & (y1 > 0) & (y0 + tangent < 0) & ends_rising
+    return jnp.where(may_dip, jnp.abs(error) + y0, error)
 
 
 class TileSolver(diffrax.AbstractAdaptiveSolver):
@@ -49,11 +78,17 @@ class Cotangents(NamedTuple):
 @dataclass(frozen=True)
 class Stepper(abc.ABC):
     max_steps: int
+    recorded_steps: int  # for the reverse pass
     # How many states the reverse pass keeps. More saves replaying steps, but costs time to set up.
     ring_length: ClassVar[int] = 64
+    is_explicit: ClassVar[bool] = False
+
+    def affordable_steps(self, rows: int) -> int | None:
+        """The number of steps beyond which a stiff solve is given up, or None for never."""
+        return None
 
     @abc.abstractmethod
-    def solver(self, start: Start) -> TileSolver:
+    def solver(self) -> TileSolver:
         """The method, for `diffeqsolve`."""
 
     @abc.abstractmethod

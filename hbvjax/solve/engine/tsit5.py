@@ -1,23 +1,31 @@
 """Tsitouras' 5(4) pair as a diffrax solver, cut down to what a tile needs."""
 
+import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
 from .clock import interval
-from .field import Start, Tile, real_rates, vector_field, width
-from .layout import Rows, combined, flat, like, put, row, sum_of_rows
-from .stepper import SUCCESSFUL, Cotangents, Estimate, StartOf, Stepper, TileSolver, Varied
+from .field import Start, Tile, real_rates, restarted, vector_field, width
+from .layout import Rows, combined, flat, like, put, row
+from .stepper import (
+    SUCCESSFUL,
+    Cotangents,
+    Estimate,
+    StartOf,
+    Stepper,
+    TileSolver,
+    Varied,
+    with_dips,
+)
 
 _TABLEAU = diffrax.Tsit5.tableau
 _STAGES = 7
-_NEAR_UNSTABLE = 2.0
 _NODES = np.concatenate([[0.0], _TABLEAU.c])
 _WEIGHTS = np.zeros((_STAGES, _STAGES))
 for _stage, _row in enumerate(_TABLEAU.a_lower, start=1):
@@ -34,6 +42,7 @@ def _length(t0: Array, t1: Array, y0: Array, tile: Tile) -> Array:
     return each[0] if len(each) == 1 else jnp.tile(each, len(y0))
 
 
+@functools.partial(jax.jit, static_argnums=4, inline=True)
 def _stages(
     t0: Array, t1: Array, y0: Array, tile: Tile, count: int, known: Array, first: Array | int = 0
 ) -> tuple[Array, Array]:
@@ -55,38 +64,8 @@ def _stages(
     return slopes, like(y0, y)
 
 
-class Watch(eqx.Module):
-    """The test for stiffness of Hairer and Wanner (Solving ODEs II, section IV.2).
-
-    The last two stages are taken at the same time, so the difference of their slopes over that of
-    their states estimates the fastest rate. The method is unstable once the step times that rate
-    passes 3.5, and a step that stays near there is set by stability and not by accuracy.
-    """
-
-    floor: Float[Array, " members"]  # the size below which a compartment does not matter
-    affordable: int = eqx.field(static=True)  # so many steps cost less than the implicit method
-
-    def looks_stiff(
-        self, t0: Array, t1: Array, y0: Rows, tile: Tile, slopes: Array
-    ) -> Float[Array, " members"]:
-        k = interval(t0)
-        remaining = (tile.knots[-1] - row(tile.knots, k)).max()
-        slow = remaining > self.affordable * (t1 - t0) * width(tile, k).max()
-
-        def test(y0: Rows, slopes: Array, floor: Array) -> Array:
-            scale = floor + jnp.abs(y0)
-            in_slopes = like(y0, slopes[-1] - slopes[-2]) / scale
-            in_states = like(y0, combined(_WEIGHTS[-1] - _WEIGHTS[-2], slopes, range(6))) / scale
-            return (sum_of_rows(in_slopes**2 - (_NEAR_UNSTABLE * in_states) ** 2) > 0).astype(float)
-
-        still = jax.lax.stop_gradient((y0, slopes, self.floor))
-        return jax.lax.cond(slow, test, lambda *_: jnp.zeros(y0.shape[-1]), *still)
-
-
 class TileTsit5(TileSolver):
-    """`diffrax.Tsit5`, which looks for stiffness if it is given a `watch`."""
-
-    watch: Watch | None
+    """`diffrax.Tsit5`, with its stages in a loop."""
 
     def init(
         self, terms: diffrax.ODETerm, t0: ScalarLike, t1: ScalarLike, y0: Rows, args: Tile
@@ -103,15 +82,16 @@ class TileTsit5(TileSolver):
         solver_state: Array,
         made_jump: Array,
     ) -> tuple[Rows, Estimate, dict[str, Rows], Array, diffrax.RESULTS]:
+        y0 = restarted(args, t0, y0)
         # The slope at the end of one step begins the next. In real time it holds across a knot
         # too, unless the model may jump there.
         stale = (t0 == 0) | (args.has_jumps & made_jump)
         slopes, y1 = _stages(t0, t1, y0, args, _STAGES, solver_state, jnp.where(stale, 0, 1))
-        error = like(
-            y0, _length(t0, t1, y0, args) * combined(_TABLEAU.b_error, slopes, range(_STAGES))
-        )
-        looks_stiff = self.watch.looks_stiff(t0, t1, y0, args, slopes) if self.watch else None
-        return y1, Estimate(error, looks_stiff), {"y0": y0, "y1": y1}, slopes[-1], SUCCESSFUL
+        length = _length(t0, t1, y0, args)
+        error = length * combined(_TABLEAU.b_error, slopes, range(_STAGES))
+        error = like(y0, with_dips(error, flat(y0), flat(y1), length * slopes[0], slopes[-1] > 0))
+        estimate = Estimate(error, (length * slopes[0]).reshape(y0.shape))
+        return y1, estimate, {"y0": y0, "y1": y1}, slopes[-1], SUCCESSFUL
 
 
 class _StagesBack(NamedTuple):
@@ -123,14 +103,15 @@ class _StagesBack(NamedTuple):
 @dataclass(frozen=True)
 class Tsit5(Stepper):
     gives_up_if_stiff: bool = False
+    is_explicit: ClassVar[bool] = True
 
-    def solver(self, start: Start) -> TileTsit5:
-        if not self.gives_up_if_stiff:
-            return TileTsit5(None)
-        # About a hundred implicit steps, whose cost grows with the cube of the rows.
-        rows = len(start.y0)
-        affordable = min(600 + 50 * rows + 3 * rows**2, self.max_steps)
-        return TileTsit5(Watch(start.atol / start.rtol, affordable))
+    def affordable_steps(self, rows: int) -> int | None:
+        """About a hundred implicit steps, whose cost grows with the cube of the rows."""
+        worth = min(600 + 50 * rows + 3 * rows**2, self.max_steps)
+        return worth if self.gives_up_if_stiff else None
+
+    def solver(self) -> TileTsit5:
+        return TileTsit5()
 
     def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
         return _stages(t0, t1, y0, start.tile, _STAGES, jnp.zeros(y0.size))[1]

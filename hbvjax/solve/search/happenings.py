@@ -13,11 +13,12 @@ the sensitivities. A midpoint rule and a second correction make second derivativ
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from hbvjax.common.arrays import select
 from hbvjax.model.events import Events
-from hbvjax.solve.engine.trouble import MOST_SWITCHES, Cause
+from hbvjax.solve.status import MOST_SWITCHES, Status
+from hbvjax.timing.program import moving_as
 from hbvjax.timing.sliding import Modes, plain_modes, rates_in_modes
 from hbvjax.timing.timing import Timing
 
@@ -25,17 +26,6 @@ from .survey import STATE_GRAINS
 from .walk import Happening, Member, Memory, Point, Walk
 
 _LONGEST_BURST = 200
-
-
-@jax.custom_jvp
-def moving_as(value: PyTree, guide: PyTree) -> PyTree:
-    """The value, with the derivatives of the guide. Without derivatives the guide costs nothing."""
-    return value
-
-
-@moving_as.defjvp
-def _(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-    return moving_as(*primals), tangents[1]
 
 
 def gap_of(timing: Timing, t: Array, y: Array, modes: Array, happening: Happening) -> Array:
@@ -112,9 +102,9 @@ def recorded(timing: Timing, member: Member, walk: Walk) -> Walk:
         overshoot=jnp.fmax(tally.overshoot, passed),
     )
     again = happening.triggers & (t - memory.last_triggered <= member.instant(t))
-    tally = tally.failing(again.any(), Cause.ENDLESS_EVENT)
-    tally = tally.failing(tally.burst > _LONGEST_BURST + 4 * len(marks), Cause.CHATTER)
-    tally = tally.failing(tally.switches > MOST_SWITCHES, Cause.TOO_MANY_SWITCHES)
+    tally = tally.failing(again.any(), Status.ENDLESS_EVENT)
+    tally = tally.failing(tally.burst > _LONGEST_BURST + 4 * len(marks), Status.CHATTER)
+    tally = tally.failing(tally.switches > MOST_SWITCHES, Status.TOO_MANY_SWITCHES)
     memory = Memory(
         were_true=memory.were_true | happening.triggers,
         last_triggered=jnp.where(happening.triggers, t, memory.last_triggered),

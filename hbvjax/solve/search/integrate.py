@@ -6,7 +6,7 @@ interval again from there while a ring holds its latest turns, and then goes bac
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -16,12 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.common.arrays import select
 from hbvjax.model.events import Events
-from hbvjax.solve.engine.field import Start
+from hbvjax.solve.engine.field import Start, restarted
 from hbvjax.solve.engine.integrate import Integration
 from hbvjax.solve.engine.layout import put, row, with_stand_ins
 from hbvjax.solve.engine.linear import linear_map
+from hbvjax.solve.engine.monitor import Monitor, first_monitor
 from hbvjax.solve.engine.stepper import Cotangents, StartOf, Stepper, Varied
-from hbvjax.solve.engine.trouble import Cause, Trouble
+from hbvjax.solve.status import Switching
 
 from .happenings import happen
 from .loop import Turn, begin, blank_turn, end_of, first_point, step_start, to_output
@@ -39,6 +40,11 @@ def _rows(point: Point) -> Float[Array, "rows members"]:
     return jnp.concatenate([point.y, *(point.held[name][None] for name in sorted(point.held))])
 
 
+def _restarted(start: Start, point: Point) -> Point:
+    """Every knot here is an output time, so the first stands for all."""
+    return point._replace(y=restarted(start.tile, 0, point.y))
+
+
 class _Interval(NamedTuple):
     before: Walk
     rows_after: Float[Array, "rows members"]
@@ -49,20 +55,19 @@ def _solve(stepper: Stepper, start: Start) -> tuple[Integration, Walk]:
     """Also the walk as it was when it set out for each output."""
 
     def interval(walk: Walk, output: Array) -> tuple[Walk, _Interval]:
+        walk = walk._replace(point=_restarted(start, walk.point))
         after, _ = to_output(stepper, start, walk, output, lambda *_: None, None)
         return after, _Interval(walk, _rows(after.point))
 
-    first = begin(start, _held(start))
+    first = begin(start, _held(start))._replace(monitor=first_monitor(stepper, start))
     last, intervals = jax.lax.scan(interval, first, start.tile.knots[1:])
     tally = last.tally
-    needs_more = (tally.cause == Cause.STIFF) | (tally.cause == Cause.OUT_OF_STEPS)
-    trouble = Trouble(tally.cause, tally.culprit, tally.switches, tally.overshoot)
     found = Integration(
         states=jnp.concatenate([_rows(first.point)[None], intervals.rows_after]),
-        alive=last.alive,
-        needs_more_steps=needs_more,
+        status=tally.cause,
         reached=jax.lax.stop_gradient(last.point.t),
-        trouble=trouble,
+        findings=cast(Monitor, last.monitor).findings,
+        switching=Switching(tally.culprit, tally.switches, tally.overshoot),
     )
     return jax.tree.map(lambda part: part.astype(float), found), intervals.before
 
@@ -173,7 +178,9 @@ def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
     def interval_back(carry: tuple[_Back, Turn], k: Array) -> tuple[tuple[_Back, Turn], None]:
         later, turns = carry
         at_end = later._replace(point=with_output(k + 1, later.point))
-        return _through_interval(stepper, at, k, at_end, turns), None
+        earlier, turns = _through_interval(stepper, at, k, at_end, turns)
+        point = _restarted(at.start_of(at.varied), earlier.point)
+        return (earlier._replace(point=point), turns), None
 
     nothing = jax.tree.map(jnp.zeros_like, _Back(origin, at.varied))
     blank = blank_turn(jax.tree.map(lambda part: part[0], at.before))
@@ -201,7 +208,7 @@ def _search_jvp(
     in_states = linear_map(
         functools.partial(_push_forward, stepper),
         functools.partial(_pull_back, stepper),
-        _Linearised(*eqx.partition(start, moves), before, result.alive > 0),
+        _Linearised(*eqx.partition(start, moves), before, result.alive),
         eqx.filter(change, moves),
         result.states.shape,
     )

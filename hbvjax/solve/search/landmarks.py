@@ -17,7 +17,8 @@ from hbvjax.solve.engine.field import Start, Tile
 from hbvjax.solve.engine.layout import Rows, put
 from hbvjax.solve.engine.stepper import SUCCESSFUL, Estimate, TileSolver
 from hbvjax.solve.engine.tsit5 import Tsit5
-from hbvjax.solve.solver import MAX_STEPS
+from hbvjax.solve.options import MAX_STEPS
+from hbvjax.solve.tolerances import Tolerances
 from hbvjax.timing.timing import Timing
 
 from .happenings import fired_events, gap_of
@@ -33,11 +34,11 @@ class _Still(TileSolver):
     def step(  # type: ignore[override]
         self, terms: diffrax.ODETerm, t0: Array, t1: Array, y0: Rows, *_: object
     ) -> tuple[Rows, Estimate, dict[str, Rows], None, diffrax.RESULTS]:
-        return y0, Estimate(jnp.zeros_like(y0)), {"y0": y0, "y1": y0}, None, SUCCESSFUL
+        return y0, Estimate(0 * y0, 0 * y0), {"y0": y0, "y1": y0}, None, SUCCESSFUL
 
 
 class _Standing(Tsit5):
-    def solver(self, start: Start) -> _Still:  # type: ignore[override]
+    def solver(self) -> _Still:  # type: ignore[override]
         return _Still()
 
 
@@ -60,7 +61,7 @@ def _logs(
 ) -> tuple[_Log, _Log, Bool[Array, ""]]:
     timing = Timing(model, integrands)
     tile = Tile(model, {}, ends[:, None], integrands, has_jumps=False)
-    start = Start(tile, jnp.ones((timing.rows, 1)), jnp.ones(()), jnp.ones(1))
+    start = Start(tile, jnp.ones((timing.rows, 1)), Tolerances(*jnp.ones((4, 1))))
     walk = begin(start, tuple(sorted(timing.events.parameters)))
 
     def note(logs: tuple[_Log, _Log], turn: Turn) -> tuple[_Log, _Log]:
@@ -77,7 +78,7 @@ def _logs(
     blank = jax.tree.map(lambda a: jnp.zeros((capacity + 1, *a.shape), a.dtype), blank_turn(walk))
     empty = _Log(blank, jnp.array(0))
     walk, logs = to_output(
-        _Standing(MAX_STEPS), start, walk, ends[1], note, (empty, empty), has_room
+        _Standing(MAX_STEPS, 0), start, walk, ends[1], note, (empty, empty), has_room
     )
     return *logs, has_room(logs) & walk.alive[0]
 

@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.common.arrays import select
 from hbvjax.model.base import with_values
 from hbvjax.solve.engine.field import Start, vector_field
-from hbvjax.solve.engine.layout import sum_of_rows
-from hbvjax.solve.engine.stepper import Estimate, Stepper
-from hbvjax.solve.engine.trouble import MOST_SWITCHES, Cause
+from hbvjax.solve.engine.monitor import after_event, after_step, judge_step
+from hbvjax.solve.engine.stepper import Estimate, Step, Stepper
+from hbvjax.solve.status import MOST_SWITCHES, Status
 from hbvjax.timing.sliding import Modes, plain_modes
 
 from .happenings import happen, recorded
-from .pacing import Stride, Trial, judged, propose
+from .pacing import Stride, Trial, allowed_steps, judged, propose
 from .survey import survey, with_next
 from .walk import (
     Happening,
@@ -33,6 +33,8 @@ from .walk import (
 )
 
 Notes = TypeVar("Notes")
+
+_ONE_STEP = cast(tuple[Array, Array], (np.zeros(()), np.ones(())))  # on the clock of `step_start`
 
 
 class Turn(NamedTuple):
@@ -66,12 +68,12 @@ def _begun(member: Member, point: Point, earlier: dict[str, Array]) -> Walk:
     )
     zero, never, no = jnp.array(0), jnp.array(np.inf), jnp.array(False)
     tally = Tally(zero, zero, zero, -never, zero, zero, zero, jnp.zeros(()))
-    tally = tally.failing(~jnp.isfinite(y).all(), Cause.NO_STEP_IS_SHORT_ENOUGH)
+    tally = tally.failing(~jnp.isfinite(y).all(), Status.STEP_TOO_SMALL)
 
     stretch = jnp.minimum(table.until, member.tile.knots[-1].max()) - jnp.maximum(table.first, t)
     for faulty, cause in (
-        (jnp.isnan(stretch) | (events.repeats & ~(table.every > 0)), Cause.BAD_TIMETABLE),
-        (events.repeats & (stretch > MOST_SWITCHES * table.every), Cause.TOO_MANY_REPEATS),
+        (jnp.isnan(stretch) | (events.repeats & ~(table.every > 0)), Status.BAD_TIMETABLE),
+        (events.repeats & (stretch > MOST_SWITCHES * table.every), Status.TOO_MANY_REPEATS),
     ):
         culprit = len(modes.now) + jnp.where(faulty, events.timed, 0).max(initial=0)
         tally = tally._replace(culprit=jnp.where(tally.cause == 0, culprit, tally.culprit))
@@ -94,7 +96,9 @@ def step_start(start: Start, point: Point, modes: Modes, end: Array) -> Start:
     """One step of each member's own, as the first interval of a tile's clock."""
     tile = start.tile
     knots = jnp.stack([point.t, end, jnp.broadcast_to(tile.knots[-1], end.shape)])
-    tile = dataclasses.replace(tile, values=tile.values | point.held, knots=knots, modes=modes)
+    tile = dataclasses.replace(
+        tile, values=tile.values | point.held, knots=knots, modes=modes, restarts=None
+    )
     return start._replace(tile=tile)
 
 
@@ -103,45 +107,49 @@ def end_of(stride: Stride, t: Array, output: Array) -> Float[Array, " members"]:
     return jnp.where(stride.is_taken, jnp.where(stride.to_output, output, stride.end), t)
 
 
-def _tried(
-    stepper: Stepper, start: Start, walk: Walk, stride: Stride, output: Array
-) -> tuple[Point, Trial]:
-    point = walk.point
-    end = end_of(stride, point.t, output)
-    own = step_start(start, point, walk.modes, end)
-    solver, term = stepper.solver(own), diffrax.ODETerm(vector_field)
-    t0, t1 = jnp.zeros(()), jnp.ones(())
-    state = solver.init(term, t0, t1, point.y, own.tile)
-    y, found, *_ = solver.step(term, t0, t1, point.y, own.tile, state, jnp.array(True))
-    estimate = cast(Estimate, found)
-    scale = start.atol + start.rtol * jnp.maximum(jnp.abs(point.y), jnp.abs(y))
-    error = sum_of_rows(jax.lax.stop_gradient(jnp.square(estimate.error / scale))) / len(y)
-    error = jnp.where(jnp.isnan(error), np.inf, error)
-    looks_stiff = jnp.zeros_like(error) if estimate.looks_stiff is None else estimate.looks_stiff
-    y = jnp.where(jnp.isfinite(y).all(0), y, point.y)
-    return Point(end, y, point.held), Trial(stride, error, looks_stiff > 0)
+def _stepped(stepper: Stepper, own: Start, y0: Array) -> tuple[Array, Estimate]:
+    solver, term = stepper.solver(), diffrax.ODETerm(vector_field)
+    state = solver.init(term, *_ONE_STEP, y0, own.tile)
+    y1, estimate, *_ = solver.step(term, *_ONE_STEP, y0, own.tile, state, jnp.array(True))
+    return y1, cast(Estimate, estimate)
 
 
 def _turn(stepper: Stepper, start: Start, walk: Walk, output: Array) -> tuple[Walk, Turn]:
-    tile, still, fixed_output = jax.lax.stop_gradient((start.tile, walk, output))
+    alone = walk._replace(monitor=None)
+    tile, still, fixed_output = jax.lax.stop_gradient((start.tile, alone, output))
     occurs = walk.next.occurs
     is_step = ~occurs.any()
-    stride = for_each(
-        tile, propose, still.point, still, jnp.broadcast_to(fixed_output, occurs.shape)
-    )
+    longest = walk.monitor.longest(tile) if walk.monitor else jnp.full(occurs.shape, np.inf)
+    outputs = jnp.broadcast_to(fixed_output, occurs.shape)
+    stride = for_each(tile, propose, still.point, still, outputs, longest)
+    y0, end = walk.point.y, end_of(stride, walk.point.t, output)
+    own = step_start(start, walk.point, walk.modes, end)
 
-    def stepping() -> tuple[Point, Trial, Walk]:
-        return *_tried(stepper, start, walk, stride, output), still
+    def stepping() -> tuple[Point, Estimate, Walk]:
+        y1, estimate = _stepped(stepper, own, y0)
+        is_finite = jnp.isfinite(y1).all(0)
+        estimate = estimate._replace(error=jnp.where(is_finite, estimate.error, np.inf))
+        point = Point(end, jnp.where(is_finite, y1, y0), walk.point.held)
+        return point, jax.lax.stop_gradient(estimate), still
 
-    def happening() -> tuple[Point, Trial, Walk]:
+    def happening() -> tuple[Point, Estimate, Walk]:
         after = for_each(
             tile, lambda member, _, own: recorded(member.timing(), member, own), still.point, still
         )
         point = for_each(start.tile, happen, walk.point, still.modes, still.next)
-        unused = Trial(stride, jnp.zeros(len(occurs)), jnp.zeros_like(occurs))
+        unused = Estimate(jnp.zeros(y0.shape), jnp.zeros(y0.shape))
         return point, unused, select(occurs, after, still)
 
-    point, trial, changed = jax.lax.cond(is_step, stepping, happening)
+    point, estimate, changed = jax.lax.cond(is_step, stepping, happening)
+    step = jax.lax.stop_gradient(Step(own.tile, _ONE_STEP, y0, point.y, estimate))
+    error, is_stiff = jnp.zeros(occurs.shape), jnp.zeros(occurs.shape, bool)
+    tolerances = jax.lax.stop_gradient(start.tolerances)
+    span, tried = Member(tile.model, tile).span, is_step & stride.is_taken
+    monitor = walk.monitor
+    if monitor:
+        monitor, error = judge_step(monitor, tolerances, step, span, tried)
+        is_stiff = monitor.looks_stiff(stepper, step)
+    trial = Trial(stride, error, is_stiff)
 
     def concluded(member: Member, point: Point, own: Walk, trial: Trial) -> tuple[Walk, Array]:
         timing, seen = member.timing(), survey(member, point, own.modes, own.memory)
@@ -153,6 +161,10 @@ def _turn(stepper: Stepper, start: Start, walk: Walk, output: Array) -> tuple[Wa
         return with_next(timing, member, after), moved
 
     after, moved = for_each(tile, concluded, jax.lax.stop_gradient(point), changed, trial)
+    if monitor:
+        is_costly = after.tally.steps > allowed_steps(after.tally, stepper.max_steps) / 2
+        monitor = after_step(monitor, tolerances, step, span, tried, moved, is_costly)
+        after = after._replace(monitor=after_event(monitor, step.y1, ~is_step & occurs))
     turn = Turn(walk.point, still.modes, is_step, still.next, stride._replace(is_taken=moved))
     return after._replace(point=select(moved, point, walk.point)), turn
 

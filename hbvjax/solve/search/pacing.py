@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import select
-from hbvjax.solve.engine.trouble import Cause
+from hbvjax.solve.status import Status
 from hbvjax.timing.timing import Timing
 
 from .survey import has_left
-from .walk import Member, Pace, Point, Survey, Walk
+from .walk import Member, Pace, Point, Survey, Tally, Walk
 
 _NEWTON_TRIES = 8
 _STEPS_PER_SWITCH = 400  # beyond `max_steps`, since each may set off a fast transient
@@ -36,10 +36,10 @@ class Trial(NamedTuple):
     looks_stiff: Bool[Array, "*members"]
 
 
-def propose(member: Member, point: Point, walk: Walk, output: Array) -> Stride:
+def propose(member: Member, point: Point, walk: Walk, output: Array, longest: Array) -> Stride:
     t, pace = point.t, walk.pace
     stop = jnp.minimum(output, walk.survey.upcoming.min(initial=np.inf))
-    wanted = pace.wanted
+    wanted = jnp.minimum(pace.wanted, longest)
     if member.tile.max_step is not None:
         wanted = jnp.minimum(wanted, member.tile.max_step)
     steps = jnp.ceil((stop - t) / wanted)
@@ -48,6 +48,10 @@ def propose(member: Member, point: Point, walk: Walk, output: Array) -> Stride:
     end = jnp.minimum(jnp.maximum(end, t + member.grain(t) / 2), stop)
     is_taken = walk.alive & ~pace.arrived
     return Stride(end, is_taken, is_taken & (end >= output), end >= stop)
+
+
+def allowed_steps(tally: Tally, max_steps: int) -> Array:
+    return max_steps + _STEPS_PER_SWITCH * tally.switches
 
 
 def is_tiny(member: Member, t: Array, end: Array) -> Array:
@@ -135,9 +139,8 @@ def judged(
     tally = tally._replace(
         steps=tally.steps + ~is_free, doubts=jnp.maximum(tally.doubts + evidence, 0)
     )
-    tally = tally.failing(tiny & ~keep, Cause.NO_STEP_IS_SHORT_ENOUGH)
-    allowed = max_steps + _STEPS_PER_SWITCH * tally.switches
-    tally = tally.failing(tally.steps > allowed, Cause.OUT_OF_STEPS)
-    tally = tally.failing(tally.doubts >= _DOUBTS_TO_GIVE_UP, Cause.STIFF)
+    tally = tally.failing(tiny & ~keep, Status.STEP_TOO_SMALL)
+    tally = tally.failing(tally.steps > allowed_steps(tally, max_steps), Status.OUT_OF_STEPS)
+    tally = tally.failing(tally.doubts >= _DOUBTS_TO_GIVE_UP, Status.STIFF)
     after = walk._replace(survey=select(keep, seen, walk.survey), pace=pace, tally=tally)
     return select(stride.is_taken, after, walk), keep & stride.is_taken

@@ -16,7 +16,8 @@ from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.solve.engine.field import Tile
 from hbvjax.solve.engine.layout import over_members
-from hbvjax.solve.engine.trouble import Cause
+from hbvjax.solve.engine.monitor import Monitor
+from hbvjax.solve.status import Status
 from hbvjax.timing.sliding import Modes
 from hbvjax.timing.switches import Reading
 from hbvjax.timing.timing import Timing
@@ -93,7 +94,7 @@ class Tally(NamedTuple):
     culprit: Int[Array, "*members"]  # the latest switch, or after the switches an event
     overshoot: Float[Array, "*members"]
 
-    def failing(self, fails: Array, cause: Cause) -> "Tally":
+    def failing(self, fails: Array, cause: Status) -> "Tally":
         return self._replace(cause=jnp.where(fails & (self.cause == 0), cause, self.cause))
 
 
@@ -105,6 +106,7 @@ class Walk(NamedTuple):
     memory: Memory
     pace: Pace
     tally: Tally
+    monitor: Monitor | None = None  # None for one member alone, or if the state stands still
 
     @property
     def alive(self) -> Bool[Array, "*members"]:

@@ -9,6 +9,7 @@ from hbvjax import Flow
 from hbvjax.solve.engine.field import Start, Tile
 from hbvjax.solve.engine.inverse import inverted
 from hbvjax.solve.engine.rodas import Rodas5P
+from hbvjax.solve.tolerances import Tolerances
 
 
 class Robertson(hbvjax.Model):
@@ -51,8 +52,8 @@ def test_the_inverse_matches_numpy():
 
 def test_the_order_is_five():
     tile = Tile(Forced(), {}, jnp.array([[0.0], [2.0]]), (), False)
-    start = Start(tile, jnp.array([[0.5]]), jnp.array(1e-6), jnp.ones(1))
-    advance = jax.jit(lambda t0, t1, y: Rodas5P(1).advance(t0, t1, y, start))
+    start = Start(tile, jnp.array([[0.5]]), Tolerances(*jnp.ones((4, 1))))
+    advance = jax.jit(lambda t0, t1, y: Rodas5P(1, 1).advance(t0, t1, y, start))
 
     def error(steps):
         y = start.y0
@@ -95,6 +96,7 @@ def test_first_and_second_derivatives_of_a_model_that_changes_in_time():
     )
 
 
+@pytest.mark.warns("samples_failed")
 def test_a_pole_is_not_stepped_over_and_harms_no_other_member():
     a = np.array([1.0, 3.0, np.nan, 1.9])
     batch = hbvjax.simulate_batch(Forced(), {"a": a}, [3.0], solver="implicit", rtol=1e-8)
@@ -102,6 +104,7 @@ def test_a_pole_is_not_stepped_over_and_harms_no_other_member():
     np.testing.assert_allclose(batch.values["y"][::3, 0], 1 / (2 - a[::3] * np.sin(3)), rtol=1e-6)
 
 
+@pytest.mark.warns("negative_compartment")
 def test_a_zero_pivot_costs_a_step_and_not_the_answer(typed):
     """The first step is 1/32 of the span, at which 1 - gamma h J[0, 0] is all but zero."""
     model = typed("""

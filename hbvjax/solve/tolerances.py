@@ -1,0 +1,34 @@
+"""The tolerances of each member, from the options and its initial state."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .options import SolverOptions
+
+SMALLEST = 1e-290  # the least error that a step can still estimate in 64-bit floats
+
+
+class Tolerances(NamedTuple):
+    """If the user gives an `atol`, both `fine` and `coarse` are that."""
+
+    rtol: Float[Array, " members"]
+    fine: Float[Array, " members"]  # the absolute tolerance of a compartment that is followed
+    coarse: Float[Array, " members"]  # that of one which cannot be, and of an integral
+    noise: Float[Array, " members"]  # a compartment within this of zero is not called negative
+
+
+def tolerances_of(options: SolverOptions, initial: Float[Array, "state members"]) -> Tolerances:
+    """The coarse one follows the smallest initial compartment, so one case in a billion counts."""
+    options, sizes = jax.lax.stop_gradient((options, jnp.abs(initial)))
+    rtol = jnp.full(initial.shape[1], options.rtol, float)
+    if options.atol is None:
+        smallest = jnp.where(sizes > 1e-30 * sizes.max(0), sizes, np.inf).min(0)
+        fine = jnp.full_like(rtol, SMALLEST)
+        coarse = jnp.maximum(1e-3 * rtol * jnp.where(smallest < np.inf, smallest, 1.0), fine)
+    else:
+        fine = coarse = jnp.full_like(rtol, options.atol)
+    return Tolerances(rtol, fine, coarse, 100 * coarse + 1e-13 * sizes.sum(0))
