@@ -1,15 +1,20 @@
 """The states at which a tile of models comes to rest, found by solving them for long enough."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.linear_algebra import spectral_abscissa
+from hbvjax.model.base import initial_vector
+from hbvjax.model.dynamics import derivative
 from hbvjax.model.model import Model
 
-from .solver import Scheme, Solver
+from .members import Members
+from .options import STEPS_TO_STEADY_STATE, Scheme, SolverOptions
 from .tile import solve_tile
 
 # Implicit steps grow tenfold near rest, so a long time costs few of them.
@@ -17,12 +22,33 @@ _WAITS = np.array([1e7, 1e8])
 
 
 def steady_states(
-    model: Model, values: Mapping[str, Float[Array, " members"]], solver: Solver
+    model: Model, values: Mapping[str, Float[Array, " members"]], options: SolverOptions
 ) -> Float[Array, "state members"]:
-    """NaN for a member that is still moving at the end. Conserved totals keep their values."""
-    solved = solve_tile(model, values, model.span[0] + _WAITS, solver.using(Scheme.IMPLICIT))
+    """NaN for a member that reaches no stable state. Conserved totals keep their values."""
+    steps = options.max_steps or STEPS_TO_STEADY_STATE
+    options = dataclasses.replace(options, method=Scheme.IMPLICIT, max_steps=steps, max_step=None)
+    solved = solve_tile(model, values, model.span[0] + _WAITS, options, to_steady_state=True)
     late, last = solved.states.T
-    is_still = jnp.abs(last - late) <= 100 * solver.rtol * jnp.abs(last) + solved.noise
+    change, allowed = jnp.abs(last - late), 100 * options.rtol * jnp.abs(last)
+    is_still = change <= allowed + solved.noise
     # What has died out would otherwise set the next solve's tolerance, or be slightly negative.
-    last = jnp.where(jnp.abs(last) < solved.noise / 100, last - jax.lax.stop_gradient(last), last)
-    return jnp.where(solved.ok & is_still.all(0), last, jnp.nan)
+    has_died = (change > allowed) | (np.inf > solved.findings.sunk_at.T)
+    has_died &= jnp.abs(last) < solved.noise / 100
+    last = jnp.where(has_died, last - jax.lax.stop_gradient(last), last)
+    members, end = jax.lax.stop_gradient((Members(model, dict(values)), last))
+    is_stable = members.map(_is_stable, end)
+    return jnp.where(solved.ok & is_still.all(0) & is_stable, last, jnp.nan)
+
+
+def _is_stable(model: Model, y: Float[Array, " state"]) -> Bool[Array, ""]:
+    """Long implicit steps damp what should grow, and so can come to rest at an unstable state.
+
+    A compartment that is empty throughout cannot be disturbed, and does not count: a population
+    may come to rest before its infection is introduced.
+    """
+    sizes = jnp.maximum(jnp.abs(y), jnp.abs(initial_vector(model)))
+    among, sizes = sizes > 0, jnp.where(sizes > 0, sizes, 1.0)
+    jacobian = jax.jacfwd(lambda y: derivative(model, model.span[0] + _WAITS[-1], y))(y)
+    jacobian = jnp.nan_to_num(jacobian, posinf=0.0, neginf=0.0) * sizes / sizes[:, None]
+    rounding = 1e-9 * jnp.where(among[:, None] & among, jnp.abs(jacobian), 0.0).max()
+    return spectral_abscissa(jacobian, among) <= rounding + 1 / _WAITS[0]
