@@ -62,7 +62,9 @@ from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
 from .runtime.setting_up import setup as setup
 from .solve.batch import simulate_batch as simulate_batch
+from .solve.options import SolverOptions as SolverOptions
 from .solve.simulate import simulate as simulate
+from .solve.status import Status as Status
 from .structure.stated import Structure as Structure
 from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts

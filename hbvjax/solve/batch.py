@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for
 from hbvjax.common.errors import InputError
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
@@ -20,9 +21,10 @@ from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
+from .failures import causes, inaccurate
+from .options import RTOL_FOR_MANY, Scheme, Solver, SolverOptions, solve_as_needed, solver_options
 from .simulate import Outputs, checked_outputs, checked_times
-from .solver import MAX_STEPS, Scheme, Solver, checked_solver, solve_as_needed
-from .tile import Solved, solve_tile
+from .tile import Cautions, Solved, solve_tile
 from .tiling import spread, tile_size
 
 CHUNK = 2**14
@@ -30,10 +32,10 @@ _GPU_CHUNK = 2**18
 
 
 class Batch(eqx.Module, Tabular):
-    """A failed member has `ok` False and NaN values. `negative` looks at the output times.
+    """Each set has its `status`, a `Status`. One that failed has `ok` False and NaN values.
 
-    `solver` is the one that ran. It stays "auto" under `jit`, and where only some members proved
-    stiff. `implicit` marks the members that the implicit solver took.
+    `solver` is the one that ran. It stays "auto" under `jit`, and where only some sets proved
+    stiff. `implicit` marks the sets that the implicit solver took.
     """
 
     t: Float[AnyArray, " times"]
@@ -42,6 +44,8 @@ class Batch(eqx.Module, Tabular):
     negative: Bool[Array, " sets"]
     solver: Scheme = eqx.field(static=True)
     implicit: Bool[AnyArray, " sets"]
+    status: Int[Array, " sets"]
+    warnings: tuple[Notice, ...] = eqx.field(static=True)
 
     def to_frame(self) -> Frame:
         sets, times = len(self.ok), len(self.t)
@@ -58,6 +62,8 @@ class SolvedSets(NamedTuple):
     ok: Bool[Array, " sets"]
     negative: Bool[Array, " sets"]
     stiff: Bool[Array, " sets"]
+    status: Int[Array, " sets"]
+    cautions: Cautions | None
 
 
 class _Shared(NamedTuple):
@@ -65,7 +71,7 @@ class _Shared(NamedTuple):
 
     model: Model
     times: AnyArray
-    solver: Solver
+    solver: SolverOptions
 
 
 def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, AnyArray]:
@@ -101,10 +107,10 @@ def _in_chunks(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> So
     return results
 
 
-def as_sets(solved: Solved, compartments: int) -> SolvedSets:
-    rows = jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan)
-    negative = solved.ok & (-solved.noise > solved.states[:, :compartments].T).any((0, 1))
-    return SolvedSets(list(jnp.unstack(rows, axis=1)), solved.ok, negative, solved.stiff)
+def as_sets(solved: Solved) -> SolvedSets:
+    rows = jnp.unstack(jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan), axis=1)
+    negative = solved.ok & solved.negative
+    return SolvedSets(list(rows), solved.ok, negative, solved.stiff, solved.status, solved.cautions)
 
 
 @program(Effort.FULL, static=(4, 5))
@@ -112,7 +118,7 @@ def solve_sets(
     model: Model,
     sets: dict[str, Array],
     times: Array,
-    solver: Solver,
+    solver: SolverOptions,
     outputs: tuple[Quantity, ...],
     forward_only: bool,
     *,
@@ -135,7 +141,7 @@ def solve_sets(
             since=since,
             forward_only=forward_only,
         )
-        return as_sets(solved, size)
+        return as_sets(solved)
 
     members = len(next(iter(sets.values())))
     return spread(one_tile, (sets, earlier), tile_size(members, size * len(times)))
@@ -174,10 +180,10 @@ def simulate_batch(
     times: ArrayLike | None = None,
     *,
     outputs: Outputs | None = None,
-    solver: str = "auto",
-    rtol: float = 1e-6,
+    solver: Solver = "auto",
+    rtol: float | None = None,
     atol: float | None = None,
-    max_steps: int = MAX_STEPS,
+    max_steps: int | None = None,
     max_step: float | None = None,
 ) -> Batch:
     """Solve the model for each of many sets of parameters or initial values.
@@ -191,27 +197,59 @@ def simulate_batch(
         times: As for `simulate`.
         outputs: As for `simulate`. Memory grows with their number.
         solver: As for `simulate`.
-        rtol: As for `simulate`.
-        atol: The absolute tolerance. By default it follows each set's smallest initial
-            compartment. Give 1e-280 if one falls by many orders of magnitude and grows again.
+        rtol: As for `simulate`, but 1e-6 unless `solver` is a `SolverOptions`.
+        atol: As for `simulate`.
         max_steps: A set that forces more steps than this fails.
         max_step: As for `simulate`.
 
     Returns:
-        `values` by name, of shape (sets, times), with `ok` and `negative` for each set.
+        `values` by name, of shape (sets, times), with `ok`, `status` and `negative` for each set.
     """
+    options = solver_options(
+        solver, RTOL_FOR_MANY, rtol=rtol, atol=atol, max_steps=max_steps, max_step=max_step
+    )
+    batch = solve_batch(model, sets, times, outputs, options)
+    warn(batch.warnings)
+    return batch
+
+
+def solve_batch(
+    model: Model,
+    sets: Mapping[str, ArrayLike],
+    times: ArrayLike | None,
+    outputs: Outputs | None,
+    options: SolverOptions,
+) -> Batch:
+    """`simulate_batch`, for a caller that words its own warnings."""
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
     quantities = tuple(wanted.values())
-    method = checked_solver(solver, rtol, atol, max_steps, max_step)
     given = checked_sets(model, sets)
-    if is_traced((model, times, method, given)) or is_tracing():
-        solved, scheme = solve_sets(model, given, times, method, quantities, False), method.scheme
+    notes: list[Notice] = []
+    if is_traced((model, times, options, given)) or is_tracing():
+        solved, scheme = solve_sets(model, given, times, options, quantities, False), options.method
     else:
         solved, scheme = solve_as_needed(
-            lambda method: _in_chunks(_Shared(model, times, method), quantities, given), method
+            lambda one: _in_chunks(_Shared(model, times, one), quantities, given), options
         )
+        notes = _notices(solved)
     everywhere = np.full(len(solved.ok), scheme is Scheme.IMPLICIT)
     implicit = solved.stiff if scheme is Scheme.AUTO else everywhere
     values = dict(zip(wanted, solved.outputs, strict=True))
-    return Batch(times, values, solved.ok, solved.negative, scheme, implicit)
+    return Batch(
+        times, values, solved.ok, solved.negative, scheme, implicit, solved.status, tuple(notes)
+    )
+
+
+def _notices(solved: SolvedSets) -> list[Notice]:
+    notes = list(solved.cautions.notices if solved.cautions else ())
+    if not (status := np.asarray(solved.status)).any():
+        return notes
+    ok, negative = np.asarray(solved.ok), np.count_nonzero(solved.negative)
+    if not ok.all():
+        text = f"{(~ok).sum()} of {len(ok)} sets failed, and are NaN. {causes(status[~ok])}"
+        notes.append(Notice(Code.SAMPLES_FAILED, text))
+    if negative:
+        text = f"A compartment turns negative in {negative} of {len(ok)} sets."
+        notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
+    return notes + inaccurate(status, "sets")

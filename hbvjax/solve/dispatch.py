@@ -1,32 +1,33 @@
-"""Running a tile by the scheme that was chosen."""
+"""Handing a tile to its back end, and choosing between the explicit and the implicit method."""
 
 import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from hbvjax.common.arrays import select
 
-from .engine.field import Start
-from .engine.integrate import Integration, integrate, integrate_forward
-from .engine.rodas import Rodas5P
-from .engine.tsit5 import Tsit5
-from .search.integrate import search, search_forward
-from .solver import Scheme, Solver
+from .backend import Backend, Problem, Solution
+from .ode import LocatedEvents, SharedSteps
+from .options import Scheme, SolverOptions, with_method
+from .status import Status
+
+BACKENDS: tuple[Backend, ...] = (LocatedEvents(), SharedSteps())  # the first that handles it
 
 
-def run_tile(start: Start, solver: Solver, forward_only: bool) -> Integration:
-    """Under `Scheme.AUTO`, `needs_more_steps` marks the members that were solved implicitly."""
-    if start.tile.needs_search:
-        run = search_forward if forward_only else search
-    else:
-        run = integrate_forward if forward_only else integrate
-    if solver.scheme is Scheme.IMPLICIT:
-        return run(Rodas5P(solver.max_steps), start)
-    first = run(Tsit5(solver.max_steps, solver.scheme is not Scheme.EXPLICIT), start)
-    if solver.scheme is not Scheme.AUTO:
-        return first
-    stiff = first.needs_more_steps > 0
+def run_tile(
+    problem: Problem, options: SolverOptions, forward_only: bool
+) -> tuple[Solution, Bool[Array, " members"]]:
+    """The solution, and the members that the first method found stiff or could not finish."""
+    backend = next(one for one in BACKENDS if one.handles(problem, options))
+    is_auto = options.method is Scheme.AUTO
+    tried = with_method(options, Scheme.TRIAL) if is_auto else options
+    first = backend.solve(problem, tried, forward_only)
+    stiff = (first.status == Status.STIFF) | (first.status == Status.OUT_OF_STEPS)
+    if not is_auto:
+        return first, stiff
 
-    def again() -> Integration:
-        second = run(Rodas5P(solver.max_steps), start.only(stiff))
-        return select(stiff, second, first)._replace(needs_more_steps=first.needs_more_steps)
+    def again() -> Solution:
+        implicit = with_method(options, Scheme.IMPLICIT)
+        return select(stiff, backend.solve(problem.only(stiff), implicit, forward_only), first)
 
-    return jax.lax.cond(stiff.any(), again, lambda: first)
+    return jax.lax.cond(jnp.any(stiff), again, lambda: first), stiff

@@ -1,10 +1,11 @@
-"""What to tell the user of a solve that failed, or whose events may not do what was meant."""
+"""What to tell the user about a solve: why it failed, or why to read it with care."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
-from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.arrays import AnyArray
+from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
@@ -15,72 +16,148 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.timing.timing import Timing
 
-from .engine.trouble import MOST_SWITCHES, Cause, Trouble
-from .solver import Scheme
+from .options import Scheme
+from .status import MOST_SWITCHES, Status, Switching
+from .tile import Solved
 
+MOST_LEFT_OUT = 0.02  # of the draws or samples. Any more could make up a band's whole tail
 _MANY_SWITCHES = 200
+_CAUSES = {
+    Status.ACCURACY_LOST: "a compartment fell too near zero to be followed, and grew again",
+    Status.BAD_INPUT: "a value is not a number, or an initial value is negative",
+    Status.STEP_TOO_SMALL: "a rate is not a number, or grows without limit",
+    Status.OUT_OF_STEPS: "it ran out of steps",
+    Status.STIFF: "it is too stiff for the explicit solver",
+    Status.TOO_MANY_SWITCHES: "it switches too often",
+    Status.CHATTER: "a switch flips back and forth while no time passes",
+    Status.TOO_MANY_REPEATS: "an event repeats too often",
+    Status.ENDLESS_EVENT: "an event fires again and again while no time passes",
+    Status.BAD_TIMETABLE: "an event's times are not numbers",
+}
 
 
-def _blame(timing: Timing, trouble: Trouble) -> str | None:
-    index, switches = int(trouble.culprit), len(timing.on_state)
-    if not trouble.switches and trouble.cause < Cause.TOO_MANY_SWITCHES:
+def _blame(timing: Timing, status: Status, switching: Switching) -> str | None:
+    index, switches = int(switching.culprit), len(timing.on_state)
+    if not switching.switches and status < Status.TOO_MANY_SWITCHES:
         return None
     is_event = index >= switches
     name = (
         timing.events.label(index - switches) if is_event else f"the switch {timing.label(index)}"
     )
     name = name[0].upper() + name[1:]
-    match Cause(int(trouble.cause)):
-        case Cause.BAD_TIMETABLE:
+    match status:
+        case Status.BAD_TIMETABLE:
             return f"{name} needs times that are numbers, and an `every` above 0."
-        case Cause.TOO_MANY_REPEATS | Cause.TOO_MANY_SWITCHES:
+        case Status.TOO_MANY_REPEATS | Status.TOO_MANY_SWITCHES:
             return (
                 f"{name} takes the solve past its limit of {MOST_SWITCHES:,} switches and events. "
                 "Check the unit of time, or put a steady rate in place of what repeats so often."
             )
-        case Cause.ENDLESS_EVENT | Cause.CHATTER if is_event:
+        case Status.ENDLESS_EVENT | Status.CHATTER if is_event:
             return (
                 f"{name} fires again and again while no time passes. What it sets must take the "
                 "state away from its condition, or leave that true; a lockdown needs one level "
                 "to begin and a lower one to end."
             )
-        case Cause.CHATTER:
+        case Status.CHATTER:
             return (
                 f"{name} flips back and forth while no time passes. The state can slide along one "
                 "switch, but not along two at once. Smooth this one, as with tanh."
             )
-        case Cause.OUT_OF_STEPS if trouble.switches > _MANY_SWITCHES:
+        case Status.OUT_OF_STEPS if switching.switches > _MANY_SWITCHES:
             return (
-                f"It ran out of steps after {int(trouble.switches):,} switches and events. {name} "
-                "was the last. Raise max_steps (--max-steps), or make it switch less often."
+                f"It ran out of steps after {int(switching.switches):,} switches and events. "
+                f"{name} was the last. Raise max_steps (--max-steps), or make it switch less often."
             )
     return None
 
 
 def failure(
-    model: Model,
-    reached: float,
-    scheme: Scheme,
-    out_of_steps: bool,
-    trouble: Trouble | None = None,
-    integrands: tuple[Quantity, ...] = (),
+    model: Model, solved: Solved, method: Scheme, integrands: tuple[Quantity, ...] = ()
 ) -> Exception:
+    """The error for one member whose values cannot be used."""
     for name, value in model.initial_state.items():
         if not 0 <= value < np.inf:
             return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
-    blame = None if trouble is None else _blame(Timing(model, integrands), trouble)
-    if blame:
+    status, switching = Status(int(solved.status)), solved.switching
+    if blame := switching and _blame(Timing(model, integrands), status, switching):
         advice = blame
-    elif not out_of_steps:
+    elif solved.findings.regrew:
+        advice = _lost(model, solved)
+    elif status not in (Status.OUT_OF_STEPS, Status.STIFF):
         advice = "Look for a rate that is not a number, or grows without limit, there."
-    elif scheme is Scheme.EXPLICIT:
+    elif method is Scheme.EXPLICIT:
         advice = (
             "It ran out of steps. If some rates are far faster than others, choose the implicit "
             'solver (solver="implicit", or --solver implicit). Otherwise raise max_steps.'
         )
     else:
         advice = "It ran out of steps. Raise max_steps (--max-steps)."
-    return ComputationError(f"The solve failed at t = {reached:.6g}. {advice}")
+    return ComputationError(f"The solve failed at t = {float(solved.reached):.6g}. {advice}")
+
+
+def _lost(model: Model, solved: Solved) -> str:
+    sunk_at = np.asarray(solved.findings.sunk_at)
+    if not solved.findings.regrew:
+        return (
+            "Following the smallest compartments took half of the steps allowed, so their later "
+            f"values below {float(solved.noise):.0e} are noise. Raise max_steps (--max-steps), or "
+            "give an atol if they do not matter."
+        )
+    return (
+        f"{listing(np.array(model.compartments)[sunk_at < np.inf])} came too near zero to be "
+        f"followed by t = {sunk_at.min():.6g}, and can grow. Any later growth from what was there "
+        "comes at the wrong time, or not at all. If you gave an atol, leave it out; otherwise give "
+        "the model a small inflow of cases, or its empty stages small initial values."
+    )
+
+
+def solve_notices(model: Model, solved: Solved) -> list[Notice]:
+    """The warnings for one member that reached its last time."""
+    notes, findings = list(solved.cautions.notices if solved.cautions else ()), solved.findings
+    for place in np.flatnonzero(solved.negative & (findings.lowest < -solved.noise)):
+        text = (
+            f"{model.compartments[place]} turns negative at t = {findings.negative_at[place]:.6g} "
+            f"and falls to {findings.lowest[place]:.6g}: more flows out of it than it holds."
+        )
+        notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
+    if solved.status == Status.ACCURACY_LOST:
+        notes.append(Notice(Code.LOST_IN_NOISE, _lost(model, solved)))
+    return notes
+
+
+def causes(statuses: Int[AnyArray, " failed"]) -> str:
+    """A sentence that says why these members failed."""
+    kinds, counts = np.unique(statuses, return_counts=True)
+    parts = [f"in {n}, {_CAUSES[Status(kind)]}" for kind, n in zip(kinds, counts, strict=True)]
+    return "I" + "; ".join(parts)[1:] + "."
+
+
+def inaccurate(status: Int[AnyArray, " members"], what: str) -> list[Notice]:
+    """The warning for those among many solves that have lost accuracy."""
+    count = np.count_nonzero(np.asarray(status) == Status.ACCURACY_LOST)
+    text = (
+        f"In {count} of {len(status)} {what}, a compartment fell too near zero to be followed. "
+        "Simulate one of them to see which, and the cure."
+    )
+    return [Notice(Code.LOST_IN_NOISE, text)] if count else []
+
+
+def left_out(
+    solved: Bool[AnyArray, " members"], what: str, why: str = "", among: int = 0
+) -> list[Notice]:
+    """The warning for failures among draws or samples. Too many would bias the rest, and raise.
+
+    `among` is their whole number, if more are still to come.
+    """
+    failed = len(solved) - np.count_nonzero(solved)
+    if failed > MOST_LEFT_OUT * max(among, len(solved)) or failed == len(solved):
+        raise ComputationError(
+            f"{failed} of {len(solved)} {what} failed, and leaving out more than "
+            f"{MOST_LEFT_OUT:.0%} would bias the result. {why}".strip()
+        )
+    text = f"{failed} of {len(solved)} {what} failed and are left out. {why}".strip()
+    return [Notice(Code.SAMPLES_FAILED, text)] if failed else []
 
 
 @program(Effort.LOW)

@@ -20,7 +20,7 @@ from .members import Members
 
 @dataclass(frozen=True)
 class Flux:
-    """The rate of the flows of one name. An incidence is a difference of its running integral."""
+    """The rate of the flows of one name. An incidence is its integral over a period."""
 
     name: str
 
@@ -29,13 +29,26 @@ class Flux:
 
 
 def incidences(
-    integrals: Float[Array, "times flows members"], since: Int[AnyArray, "times *members"] | None
+    pieces: Float[Array, "times flows members"], since: Int[AnyArray, "times *members"] | None
 ) -> Float[Array, "times flows members"]:
-    """What has flowed since the time before, or since the place `since` in (start, *times)."""
-    from_start = jnp.pad(integrals, ((1, 0), (0, 0), (0, 0)))
-    if since is not None and since.ndim > 1:
-        return from_start[1:] - jnp.take_along_axis(from_start, since[:, None], 0)
-    return from_start[1:] - (from_start[:-1] if since is None else from_start[since])
+    """What has flowed since the place `since` in (start, *times), from each interval's own flow.
+
+    A difference of running totals would lose a trough to rounding. So each period is summed from
+    blocks of 1, 2, 4, ... intervals, by the binary digits of its length.
+    """
+    if since is None or not pieces.size:
+        return pieces
+    first = jnp.reshape(since, (len(pieces), 1, -1))
+    lengths = jnp.maximum(1 + jnp.arange(len(pieces))[:, None, None] - first, 0)
+
+    def add_block(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], None]:
+        total, blocks = carry
+        block = jnp.take_along_axis(blocks, first + lengths % size, 0, mode="clip")
+        total += jnp.where(lengths & size, block, 0.0)
+        return (total, blocks + jnp.roll(blocks, -size, 0)), None
+
+    sizes = 2 ** jnp.arange(len(pieces).bit_length())
+    return jax.lax.scan(add_block, (jnp.zeros_like(pieces), pieces), sizes)[0][0]
 
 
 def observe(

@@ -1,6 +1,7 @@
 """From a model and a tile of parameter sets to its states and outputs at the times asked for."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
+from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.base import initial_vector
 from hbvjax.model.events import stated_max_step
@@ -16,26 +18,38 @@ from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.timing.timing import Timing
 
-from .engine.field import Start, Tile
+from .backend import Problem, Solution
 from .engine.layout import with_stand_ins
-from .engine.trouble import Trouble
-from .knots import knots_of
 from .members import Members
 from .observing import Flux, incidences, observe
-from .solver import Solver
+from .options import SolverOptions
+from .status import Findings, Status, Switching
+from .tolerances import tolerances_of
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Cautions:
+    """Warnings about the model itself. They arise as it is traced, and stay with its program."""
+
+    notices: tuple[Notice, ...]
 
 
 class Solved(NamedTuple):
-    """Members come first on every axis. Where `ok` is False the values mean nothing."""
+    """Members come first on every axis. Where `ok` is False the values must not be used."""
 
     outputs: Float[Array, "members outputs times"]
     states: Float[Array, "members rows times"]  # the compartments, then the integrals
     ok: Bool[Array, " members"]
+    status: Int[Array, " members"]
+    negative: Bool[Array, " members"]
     stiff: Bool[Array, " members"]  # the first method tried needed too many steps
     reached: Float[Array, " members"]  # the time up to which each member was solved
     noise: Float[Array, " members"]  # a compartment within this of zero is not called negative
     held: dict[str, Float[Array, "members times"]]  # the parameters that events set
-    trouble: Trouble | None
+    findings: Findings
+    switching: Switching | None
+    cautions: Cautions | None
 
 
 @jax.custom_jvp
@@ -53,11 +67,20 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return primals[0], tangents[0]
 
 
+@jax.custom_jvp
+def _is_differentiated(inputs: PyTree) -> Float[Array, ""]:
+    """1 if a derivative in any of the inputs is being taken, in either mode, and otherwise 0."""
+    return jnp.zeros(())
+
+
+_is_differentiated.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())), symbolic_zeros=True)
+
+
 def solve_tile(
     model: Model,
     values: Mapping[str, Float[Array, " members"]],
     times: Float[AnyArray, "times *members"],
-    solver: Solver,
+    solver: SolverOptions,
     outputs: tuple[Quantity, ...] = (),
     *,
     integrands: tuple[Quantity, ...] = (),
@@ -65,6 +88,7 @@ def solve_tile(
     earlier: Mapping[str, Float[Array, " members"]] = {},
     since: Int[AnyArray, "times *members"] | None = None,
     forward_only: bool = False,
+    to_steady_state: bool = False,
 ) -> Solved:
     """Solve a tile of members together.
 
@@ -80,68 +104,108 @@ def solve_tile(
         since: For each time, the place in (start, *times) from which its incidences count. By
             default, the time before.
         forward_only: No reverse-mode derivative will be taken.
+        to_steady_state: Derivatives matter only where the model comes to rest, not on the way.
     """
     from .dispatch import run_tile  # diffrax is slow to import
 
     require_double_precision()
     members, finite = _finite_members(model, values)
-    integrands_and_fluxes = integrands + tuple(map(Flux, counted_flows(outputs)))
-    timing = Timing(members.first, integrands_and_fluxes)
+    fluxes = tuple(map(Flux, counted_flows(outputs)))
+    timing = Timing(members.first, integrands + fluxes)
     timing.require_solvable()
     columns = jnp.reshape(times, (len(times), -1))
     begin = jnp.full((1, columns.shape[1]), model.span[0] if origin is None else origin, float)
     from_start = jnp.concatenate([begin, columns])
-    has_jumps = timing.has_jumps and not timing.needs_search
-    knots = knots_of(members, from_start, integrands_and_fluxes, has_jumps)
-
-    longest = stated_max_step(model) if solver.max_step is None else solver.max_step
-    tile = Tile(
-        model=model,
-        values=members.values,
-        knots=knots.times,
-        integrands=integrands_and_fluxes,
-        has_jumps=has_jumps,
-        has_pulses=timing.has_pulses,
-        needs_search=timing.needs_search,
-        max_step=None if longest is None else jnp.asarray(longest, float),
-        earlier=dict(earlier),
-    )
     initial = members.map(initial_vector)
-    start = _start(tile, initial, solver)
-    valid = finite & (jnp.diff(from_start, axis=0) >= 0).all(0)
+    valid = finite & (jnp.diff(from_start, axis=0) >= 0).all(0) & jnp.isfinite(initial).all(0)
     if origin is None:  # where an earlier solve ended, a compartment may well be negative
         valid &= (initial >= 0).all(0)
-    integration = run_tile(start.only(valid), solver, forward_only)
+    inputs = () if to_steady_state else jax.tree.leaves((members, from_start, initial))
+    problem = Problem(
+        members=members,
+        times=from_start,
+        initial=initial,
+        integrands=integrands + fluxes,
+        counted=len(fluxes),
+        earlier=dict(earlier),
+        timing=timing,
+        is_differentiated=jax.lax.stop_gradient(_is_differentiated(inputs)) > 0,
+    )
+    solution, stiff = run_tile(problem.only(valid), solver, forward_only)
 
-    states = knots.at_outputs(integration.states)
-    ok = (integration.alive > 0) & jnp.isfinite(states[-1]).all(0)
-    if not forward_only:
-        states = with_stand_ins(states, ok)
+    noise = tolerances_of(solver, initial).noise
+    noise += solution.switching.overshoot if solution.switching else 0.0
+    findings = _findings(problem, solution, noise)
+    negative = findings.least < -noise
+    status = _status(solution, valid, negative, findings)
+    # One who gives an `atol` has accepted what lies below it, and is only warned.
+    is_whole = (solution.status == Status.SOLVED) & (status <= Status.ACCURACY_LOST)
+    ok = is_whole & ((findings.regrew == 0) | (solver.atol is not None))
+
+    states = solution.states if forward_only else with_stand_ins(solution.states, ok)
     if timing.has_hidden_switch:
         states = _warn_if_differentiated(states)
-
-    names = sorted(timing.events.parameters)
-    held = {name: states[:, timing.rows + place] for place, name in enumerate(names)}
-    states = states[:, : timing.rows]
     counts = incidences(states[:, len(initial) + len(integrands) :], since)
-    observed = observe(members, outputs, times, states[:, : len(initial)], counts, held)
-    noise = 100 * start.atol + 1e-13 * jnp.abs(initial).sum(0)
-    return Solved(
-        outputs=observed.transpose(2, 1, 0),
-        states=states.transpose(2, 1, 0),
+    observed = observe(members, outputs, times, states[:, : len(initial)], counts, solution.held)
+    solved = Solved(
+        outputs=observed,
+        states=states,
         ok=ok,
-        stiff=integration.needs_more_steps > 0,
-        reached=integration.reached,
-        noise=noise if integration.trouble is None else noise + integration.trouble.overshoot,
-        held={name: path.T for name, path in held.items()},
-        trouble=integration.trouble,
+        status=status,
+        negative=negative & is_whole,
+        stiff=stiff,
+        reached=solution.reached,
+        noise=noise,
+        held=solution.held,
+        findings=findings,
+        switching=solution.switching,
+        cautions=_cautions(model, timing, solver),
+    )
+    return jax.tree.map(jnp.transpose, solved)
+
+
+def _findings(problem: Problem, solution: Solution, noise: Float[Array, " members"]) -> Findings:
+    """The back end's own, with what the outputs show: an event may act after the last step."""
+    paths = jax.lax.stop_gradient(solution.states[:, : len(problem.initial)])
+    never, no = jnp.full(paths.shape[1:], jnp.inf), jnp.zeros_like(noise)
+    own = solution.findings or Findings(no, paths[-1], never, never, no, no)
+    # Error control has seen the start of every step, and so every output but the last.
+    first = len(paths) - 1 if solution.findings else 0
+    paths, times = paths[first:], jax.lax.stop_gradient(problem.times[first + 1 :, None])
+    negative_at = jnp.where(paths < -noise, times, jnp.inf).min(0)
+    return own._replace(
+        least=jnp.minimum(own.least, paths.min((0, 1))),
+        lowest=jnp.minimum(own.lowest, paths.min(0)),
+        negative_at=jnp.minimum(own.negative_at, negative_at),
     )
 
 
-def _start(tile: Tile, initial: Float[Array, "state members"], solver: Solver) -> Start:
-    integrals = jnp.zeros((len(tile.integrands), initial.shape[1]))
-    y0 = jnp.concatenate([initial, integrals])
-    return Start(tile, y0, jnp.asarray(solver.rtol), solver.absolute_tolerance(initial))
+def _status(
+    solution: Solution, valid: Array, negative: Array, findings: Findings
+) -> Int[Array, " members"]:
+    """The worst that applies. A failure after a loss of accuracy is put down to that loss."""
+    conditions = {
+        Status.BAD_INPUT: ~valid,
+        Status.STEP_TOO_SMALL: ~jnp.isfinite(solution.states[-1]).all(0),
+        Status.ACCURACY_LOST: findings.regrew + findings.coarsened > 0,
+        Status.NEGATIVE: negative,
+    }
+    status = jnp.select(list(conditions.values()), [int(one) for one in conditions])
+    status = jnp.where(valid & (solution.status > 0), solution.status, status)
+    return jnp.where(findings.regrew > 0, Status.ACCURACY_LOST, status).astype(jnp.int8)
+
+
+def _cautions(model: Model, timing: Timing, solver: SolverOptions) -> Cautions | None:
+    if not timing.unknown or solver.max_step is not None or stated_max_step(model) is not None:
+        return None
+    text = (
+        f"The time passes through {listing(timing.unknown)}, in which no pulse or jump can be "
+        "found, so a short one may be stepped over. Write it with jnp.where and plain arithmetic, "
+        "or give a max_step that is shorter than any pulse."
+    )
+    notices = (Notice(Code.TIMING_UNKNOWN, text),)
+    warn(notices)
+    return Cautions(notices)
 
 
 def _finite_members(

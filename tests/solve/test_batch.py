@@ -22,19 +22,21 @@ def test_a_batch_of_any_size_matches_scipy(count):
     np.testing.assert_allclose(values, [sir_by_scipy(TIMES, b)[1] for b in betas], rtol=1e-5)
 
 
+@pytest.mark.warns("samples_failed")
 def test_bad_members_harm_no_other():
     betas = np.linspace(0.3, 1, 32)
     clean, _ = infected(betas)
     betas[[3, 17]] = 1e12, np.nan
-    values, ok = infected(betas, solver="explicit")
+    limited = hbvjax.SolverOptions("explicit", 1e-6, max_steps=10_000)
+    values, ok = infected(betas, solver=limited)
     assert list(np.flatnonzero(~ok)) == [3, 17] and np.isnan(values[~ok]).all()
     np.testing.assert_allclose(values[ok], clean[ok], rtol=1e-4)
     with pytest.raises(hbvjax.ComputationError):
-        hbvjax.simulate(SIR(beta=1e12), TIMES, solver="explicit")
+        hbvjax.simulate(SIR(beta=1e12), TIMES, solver=limited)
 
     def total(betas):
         return (
-            hbvjax.simulate_batch(SIR(), {"beta": betas}, TIMES, solver="explicit")
+            hbvjax.simulate_batch(SIR(), {"beta": betas}, TIMES, solver=limited)
             .values["R"][ok, -1]
             .sum()
         )
@@ -52,6 +54,7 @@ def test_the_implicit_solver_takes_a_batch():
     np.testing.assert_allclose(values[1, 1:], 1000 * np.exp(-0.25 * TIMES[1:]), rtol=1e-3)
 
 
+@pytest.mark.warns("negative_compartment")
 def test_chunks_join_up_and_negatives_are_flagged(monkeypatch):
     monkeypatch.setattr(batch_module, "CHUNK", 64)
     slopes = np.linspace(-10, 10, 151)

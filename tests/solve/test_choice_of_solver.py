@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from support import SIR
 
 import hbvjax
@@ -32,6 +33,7 @@ def test_auto_says_which_solver_ran(fast, solver):
     np.testing.assert_allclose(result.values["B"], exactly(fast)[0], rtol=1e-5)
 
 
+@pytest.mark.warns("negative_compartment")
 def test_many_steps_alone_are_not_stiffness():
     class Spring(Chain):
         def flows(self, t, x):
@@ -60,6 +62,60 @@ def test_auto_works_under_jit_and_grad():
         assert slope(0.3, fast) == pytest.approx(float(expected), rel=1e-6)
 
 
+CLEARED_QUICKLY = """
+    compartments = {{ I = 1, V = 1 }}
+    parameters = {{ loss = 0.1, c = 50, w = 0.1, s = 0.1 }}
+    equations = {{ I = "s*(1 + cos(w*t))*V{extra} - loss*I", V = "c*(I - V)" }}
+"""
+
+
+def last_log(loss, c, w, s):
+    def rates(t, y):
+        return [s * (1 + np.cos(w * t)) * np.exp(y[1] - y[0]) - loss, c * np.expm1(y[0] - y[1])]
+
+    return solve_ivp(rates, (0, 600), [0, 0], "LSODA", rtol=1e-11, atol=1e-11).y[1, -1]
+
+
+@pytest.mark.parametrize(
+    ("mode", "extra"),
+    [
+        (jax.jacfwd, ""),
+        (jax.grad, ""),
+        pytest.param(jax.jacfwd, "*(1 + (I > 1e200))", marks=pytest.mark.long),
+    ],
+    ids=["forward", "reverse", "with a switch"],
+)
+def test_a_derivative_stays_stable_where_stability_sets_the_steps(typed, mode, extra):
+    """Steps that error control alone allows would spoil about one in six."""
+    model, random = typed(CLEARED_QUICKLY.format(extra=extra)), np.random.default_rng(0)
+
+    def ours(loss, others, rtol):
+        own = model.replace(loss=loss, **others)
+        return jnp.log(hbvjax.simulate(own, [600.0], solver="explicit", rtol=rtol).values["V"][0])
+
+    slope = jax.jit(mode(ours))
+    for c, w, s, loss in [(39.3, 0.06, 0.029, 0.26), (52.8, 0.03, 0.21, 0.057)]:
+        exact = (last_log(loss + 1e-4, c, w, s) - last_log(loss - 1e-4, c, w, s)) / 2e-4
+        rtols = 10 ** random.uniform(-9, -5, 12)
+        found = [slope(loss, {"c": c, "w": w, "s": s}, rtol) for rtol in rtols]
+        np.testing.assert_allclose(found, exact, rtol=2e-4)
+
+
+@pytest.mark.parametrize("rtol", [1e-5, 1e-8])
+def test_mild_stiffness_over_a_long_span_is_found(typed, rtol):
+    found = hbvjax.simulate(typed(CLEARED_QUICKLY.format(extra="")), [600.0], rtol=rtol)
+    assert found.solver == "implicit"
+
+
+def test_a_member_that_limits_the_steps_pays_for_them_alone():
+    with pytest.warns(hbvjax.ModelWarning, match="1 of 4"):
+        batch = hbvjax.simulate_batch(
+            Chain(), {"fast": [1, 2, 3, 1e4]}, TIMES, solver="explicit", max_steps=1000
+        )
+    assert batch.ok.tolist() == [True, True, True, False]
+    np.testing.assert_allclose(batch.values["B"][:3], exactly([1, 2, 3]), rtol=1e-5)
+
+
 def test_failed_members_spoil_no_gradient():
     """Between them, the failures take more steps than the reverse pass has room for."""
     betas = np.array([0.5, 1e5, 1e7, 1e9, 1e11, np.nan, 1e13, 0.6])
@@ -80,6 +136,7 @@ def test_failed_members_spoil_no_gradient():
 
 def test_the_gradient_of_a_failed_solve_is_not_a_silent_zero():
     def end(fast):
-        return hbvjax.simulate(Chain(fast=fast), TIMES, solver="explicit").values["B"][-1]
+        path = hbvjax.simulate(Chain(fast=fast), TIMES, solver="explicit", max_steps=1000)
+        return path.values["B"][-1]
 
     assert np.isnan(jax.grad(end)(1e9))

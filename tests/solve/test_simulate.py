@@ -48,6 +48,7 @@ def test_bad_times(times, message):
         hbvjax.simulate(Line(), times)
 
 
+@pytest.mark.warns("negative_compartment")
 def test_only_a_real_negative_is_reported():
     assert hbvjax.simulate(SIR(), np.linspace(0, 1000, 7)).warnings == ()
     with pytest.warns(hbvjax.ModelWarning, match="y turns negative at t = 2.5 "):
@@ -66,7 +67,7 @@ def test_new_numbers_never_recompile():
 def test_a_stiff_model_fails_with_advice_and_the_implicit_solver_solves_it():
     stiff, times = Relaxing(k=1e6), [1e-6, 10]
     with pytest.raises(hbvjax.ComputationError, match=r"failed at t = 0\.0.*implicit"):
-        hbvjax.simulate(stiff, times, solver="explicit")
+        hbvjax.simulate(stiff, times, solver="explicit", max_steps=10_000)
     solved = hbvjax.simulate(stiff, times, solver="implicit").values["y"]
     np.testing.assert_allclose(solved, [1 - math.exp(-1), 1], rtol=1e-6)
 
@@ -77,7 +78,9 @@ def test_a_stiff_model_fails_with_advice_and_the_implicit_solver_solves_it():
 
 
 def test_under_jit_a_failure_is_nan():
-    result = jax.jit(lambda m: hbvjax.simulate(m, [10.0], solver="explicit"))(Relaxing(k=1e6))
+    result = jax.jit(lambda m: hbvjax.simulate(m, [10.0], solver="explicit", max_steps=100))(
+        Relaxing(k=1e6)
+    )
     assert not result.ok and np.isnan(result.values["y"]).all()
 
 
