@@ -13,6 +13,7 @@ from hbvjax.model.flows import Infection
 from hbvjax.model.groups import groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
+from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import Trajectory, simulate
 from hbvjax.structure.derived import ModelStructure, structure_of
 from hbvjax.structure.terms import multipliers
@@ -36,7 +37,7 @@ class Orbits(NamedTuple):
     proportions: bool
 
 
-def _solved(model: Model, times: np.ndarray | None, solver: str) -> Trajectory:
+def _solved(model: Model, times: np.ndarray | None, solver: Solver) -> Trajectory:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
         return simulate(model, times, solver=solver)
@@ -52,7 +53,7 @@ def _values_around(model: Model, name: str) -> list[float]:
 
 
 def sweep(
-    model: Model, name: str, values: Sequence[float] | None = None, solver: str = "auto"
+    model: Model, name: str, values: Sequence[float] | None = None, solver: Solver = "auto"
 ) -> dict[float, Trajectory]:
     """By default from half the present value to half as much again, within the valid range."""
     require_known(name, model.parameters, "parameter")
@@ -60,10 +61,12 @@ def sweep(
     if not len(values):
         raise InputError(f"Give at least one value of {name}.")
     paths = {float(one): _solved(model.replace(**{name: one}), None, solver) for one in values}
-    negative = [f"{v:g}" for v, p in paths.items() if having(Code.NEGATIVE_COMPARTMENT, p.warnings)]
-    if negative:
-        text = f"A compartment turns negative at {name} = {listing(negative)}."
-        warn([Notice(Code.NEGATIVE_COMPARTMENT, text)])
+    for code, what in (
+        (Code.NEGATIVE_COMPARTMENT, "turns negative"),
+        (Code.LOST_IN_NOISE, "falls too near zero to be followed"),
+    ):
+        if found := [f"{value:g}" for value, path in paths.items() if having(code, path.warnings)]:
+            warn([Notice(code, f"A compartment {what} at {name} = {listing(found)}.")])
     return paths
 
 
@@ -132,7 +135,7 @@ def orbits(
     model: Model,
     equilibria: Sequence[Equilibrium],
     names: Sequence[str] | None = None,
-    solver: str = "auto",
+    solver: Solver = "auto",
 ) -> Orbits:
     """The first path is the model's own."""
     structure, own = structure_of(model), _solved(model, None, solver)
@@ -160,7 +163,7 @@ def orbits(
             parts = [_solved(start, times, solver) for times in _stretches(model, equilibria)]
         except ComputationError:
             continue
-        if not any(having(Code.NEGATIVE_COMPARTMENT, part.warnings) for part in parts):
+        if all(part.ok and not having(Code.NEGATIVE_COMPARTMENT, part.warnings) for part in parts):
             paths.append(np.hstack([projected(part.values) for part in parts]))
     if not paths:
         raise ComputationError("Every path failed, or turned negative, on its way to rest.")

@@ -1,6 +1,7 @@
 """Local sensitivity indices, by autodiff."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +14,32 @@ from hbvjax.analysis.threshold.faults import raise_fault
 from hbvjax.analysis.threshold.reproduction import threshold_with_indices
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing
-from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import initial_numbers, numbers_in, with_values
+from hbvjax.model.base import numbers_in, with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.state import time_of
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.solve.options import (
+    Solver,
+    SolverOptions,
+    solver_options,
+    with_error_times,
+    with_method,
+)
 from hbvjax.solve.simulate import simulate
-from hbvjax.solve.solver import usual_atol
 
-from .resolution import resolved
+from .resolution import require_resolved
 
 
 def sensitivity(
-    model: Model, of: str | Quantity | None = None, *, at: float | str | None = None
+    model: Model,
+    of: str | Quantity | None = None,
+    *,
+    at: float | str | None = None,
+    solver: Solver = "auto",
 ) -> dict[str, Float[Array, ""]]:
     """The index (p / Q) dQ/dp of every parameter p.
 
@@ -37,6 +48,7 @@ def sensitivity(
         of: Q, as an expression or a function of (t, x). By default it is R0, differentiated
             through the disease-free state too.
         at: The time at which to take `of`, or "endemic". By default, the end of the span.
+        solver: As for `simulate`, if `of` is taken at a time.
     """
     if of is None or means_r0(model, of):
         found, indices = threshold_with_indices(model)
@@ -45,7 +57,11 @@ def sensitivity(
         return indices
     if isinstance(at, str) and at != "endemic":
         raise InputError(f"`at` must be a time or 'endemic', not '{at}'.")
-    measure = _at_endemic(model, of) if isinstance(at, str) else _at_time(model, of, at)
+    measure = (
+        _at_endemic(model, of)
+        if isinstance(at, str)
+        else _at_time(model, of, at, solver_options(solver))
+    )
     numbers = numbers_in(model)
     value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(with_values(model, p))))(numbers)
     size = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
@@ -70,26 +86,25 @@ def means_r0(model: Model, of: str | Quantity | None) -> bool:
     return of not in (*model.compartments, *model.parameters, *vocabulary(model).definitions)
 
 
-def _at_time(model: Model, of: str | Quantity, time: float | None) -> Callable[[Model], Array]:
+def _at_time(
+    model: Model, of: str | Quantity, time: float | None, options: SolverOptions
+) -> Callable[[Model], Array]:
     times, outputs = [model.span[1] if time is None else time], {"value": of}
     # A failure is explained here, not left as NaN, and only the solver that is needed is compiled.
-    solver = simulate(model, times, outputs=outputs).solver
+    solved = simulate(model, times, outputs=outputs, solver=options)
+    options = with_method(options, solved.solver)
 
-    def value(model: Model, rtol: float, atol: float | None) -> Array:
-        solved = simulate(model, times, outputs=outputs, solver=solver, rtol=rtol, atol=atol)
-        return solved.values["value"][0]
+    def value(model: Model, options: SolverOptions) -> Array:
+        return simulate(model, times, outputs=outputs, solver=options).values["value"]
 
-    def as_traced(rtol: float) -> float:
-        """Left to itself, `simulate` would refine a solve that the derivative's does not."""
-        return float(usual_atol(rtol, initial_numbers(model)))
-
-    atol = None
-    if not is_traced(model):
-        _, atol = resolved(
-            lambda rtol, atol: np.atleast_1d(value(model, rtol, atol or as_traced(rtol))),
-            lambda rough, fine: np.allclose(rough, fine, rtol=1e-3, atol=0),
+    if not is_traced(solved):
+        if not solved.ok:
+            raise ComputationError(having(Code.LOST_IN_NOISE, solved.warnings)[0])
+        rough, fine = value(model, with_error_times(options, 100)), solved.values["value"]
+        require_resolved(
+            np.asarray(rough), np.asarray(fine), partial(np.allclose, rtol=1e-3, atol=0)
         )
-    return lambda model: value(model, 1e-8, atol)
+    return lambda model: value(model, options)[0]
 
 
 def _at_endemic(model: Model, of: str | Quantity) -> Callable[[Model], Array]:

@@ -9,19 +9,22 @@ import numpy as np
 from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, require_count
-from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import info_of, numbers_in
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity
-from hbvjax.solve.batch import simulate_batch
+from hbvjax.solve.batch import solve_batch
+from hbvjax.solve.failures import causes, inaccurate, left_out
+from hbvjax.solve.options import Solver, solver_options, with_error_times
 
 from .local import means_r0
-from .resolution import resolved
+from .resolution import require_resolved
 
 Ranges = Mapping[str, tuple[float, float]]
 _RESAMPLES = 200
+_NARROW = "Narrow the ranges."
 
 
 @dataclass(frozen=True)
@@ -75,8 +78,10 @@ def _evaluated(
     at: float | None,
     unit: np.ndarray,
     agree: Callable[[np.ndarray, np.ndarray], bool],
-) -> tuple[np.ndarray, np.ndarray]:
-    """The inputs at these points of the unit cube, and their outputs."""
+    solver: Solver,
+) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
+    """The inputs at these points of the unit cube, their outputs, and warnings about the solves."""
+    options, notes = solver_options(solver), []
     lower, upper = np.array(list(ranges.values())).T
     inputs = lower + unit * (upper - lower)
     sets = dict(zip(ranges, inputs.T, strict=True))
@@ -86,17 +91,16 @@ def _evaluated(
             r0(model)  # says why, if the model itself has none
     else:
         times, wanted = [model.span[1] if at is None else at], {"value": of}
-
-        def solve(rtol: float, atol: float | None) -> np.ndarray:
-            batch = simulate_batch(
-                model, sets, times, outputs=wanted, rtol=rtol, atol=atol, max_steps=50_000
-            )
-            return np.asarray(batch.values["value"])[:, 0]
-
-        outputs, _ = resolved(solve, lambda *both: _is_constant(both[1]) or agree(*both))
+        fine = solve_batch(model, sets, times, wanted, options)
+        ok, status = np.asarray(fine.ok), np.asarray(fine.status)
+        notes = left_out(ok, "samples", "" if ok.all() else f"{causes(status[~ok])} {_NARROW}")
+        notes += inaccurate(status[ok], "samples") + having(Code.TIMING_UNKNOWN, fine.warnings)
+        rough = solve_batch(model, sets, times, wanted, with_error_times(options, 100))
+        roughly, outputs = (np.asarray(one.values["value"])[:, 0] for one in (rough, fine))
+        require_resolved(roughly, outputs, lambda *both: _is_constant(both[1]) or agree(*both))
     if _is_constant(outputs[np.isfinite(outputs)]):
         raise ComputationError("The output is undefined or constant over these ranges.")
-    return inputs, outputs
+    return inputs, outputs, notes
 
 
 def _is_constant(values: np.ndarray) -> bool:
@@ -115,6 +119,7 @@ def prcc(
     at: float | None = None,
     samples: int = 2048,
     seed: int = 0,
+    solver: Solver = "auto",
 ) -> GlobalSensitivity:
     """Partial rank correlations, on a Latin hypercube.
 
@@ -126,6 +131,7 @@ def prcc(
         at: The time at which to take `of`. By default, the end of the span.
         samples: How many sets of parameters to draw.
         seed: For the samples.
+        solver: As for `simulate`. More than 2% of failed solves raise `ComputationError`.
 
     Returns:
         In `indices["prcc"][parameter]`, the estimate and the ends of its 95% interval.
@@ -135,13 +141,12 @@ def prcc(
     ranges = _checked_ranges(model, ranges)
     require_count("samples", samples, len(ranges) + 5)
     unit = stats.qmc.LatinHypercube(len(ranges), rng=seed).random(samples)
-    inputs, outputs = _evaluated(model, ranges, of, at, unit, _same_ranks)
+    inputs, outputs, notes = _evaluated(model, ranges, of, at, unit, _same_ranks, solver)
     kept = np.isfinite(outputs)
     if kept.sum() < len(ranges) + 5:
         raise ComputationError("Nearly every sample failed. Narrow the ranges.")
-    notes = []
-    if not kept.all():
-        text = f"{(~kept).sum()} of {samples} samples failed and are left out."
+    if not kept.all() and not having(Code.SAMPLES_FAILED, notes):
+        text = f"{(~kept).sum()} of {samples} samples have no value, and are left out."
         notes.append(Notice(Code.SAMPLES_FAILED, text))
     warn(notes)
     ranks = stats.rankdata(np.column_stack([inputs, outputs])[kept], axis=0)
@@ -162,6 +167,7 @@ def sobol(
     at: float | None = None,
     samples: int = 2048,
     seed: int = 0,
+    solver: Solver = "auto",
 ) -> GlobalSensitivity:
     """First-order and total Sobol indices, with bootstrap intervals.
 
@@ -172,6 +178,7 @@ def sobol(
         at: As for `prcc`.
         samples: A power of two. The model is evaluated `samples * (parameters + 2)` times.
         seed: For the samples and the bootstrap.
+        solver: As for `simulate`.
 
     Returns:
         `indices["first_order"]` and `indices["total"]`, as `prcc` gives its own.
@@ -186,7 +193,7 @@ def sobol(
     first, second = np.hsplit(stats.qmc.Sobol(2 * count, rng=seed).random(samples), 2)
     mixed = [np.where(np.arange(count) == i, second, first) for i in range(count)]
     unit = np.vstack([first, second, *mixed])
-    inputs, outputs = _evaluated(model, ranges, of, at, unit, _same_spread)
+    inputs, outputs, notes = _evaluated(model, ranges, of, at, unit, _same_spread, solver)
     if not np.isfinite(outputs).all():
         raise ComputationError(
             f"{(~np.isfinite(outputs)).sum()} of {len(outputs)} samples failed, and Sobol indices "
@@ -204,4 +211,5 @@ def sobol(
     lower, upper = np.percentile([estimate(draw) for draw in draws], [2.5, 97.5], axis=0)
     kinds = zip(("first_order", "total"), estimate(np.arange(samples)), lower, upper, strict=True)
     indices = {kind: _rows(ranges, *columns) for kind, *columns in kinds}
-    return GlobalSensitivity(indices, ranges, inputs, outputs, ())
+    warn(notes)
+    return GlobalSensitivity(indices, ranges, inputs, outputs, tuple(notes))

@@ -13,13 +13,14 @@ from hbvjax.common.results import Frame, Tabular
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.solve.options import Solver, SolverOptions, solver_options
 
 from . import hypotheses
 from .compound import li_muldowney
 from .evidence import Criterion, Evidence, Hypothesis, evidence_table, given, inapplicable, unmet
 from .lyapunov import lyapunov_in
 from .region import Region, region_of
-from .trajectories import ARRIVED, Paths, distances, follow, follow_through_troughs
+from .trajectories import ARRIVED, Paths, distances, follow
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ def _convergence(
     message = f"{(gaps < ARRIVED).sum()} of {len(gaps)} random starts reach the {name} state."
     if np.isnan(gaps).any():
         message += f" {np.isnan(gaps).sum()} could not be solved."
-    if lost := (np.isnan(gaps) & paths.sank.any(1)).sum():
+    if lost := (np.isnan(gaps) & paths.lost).sum():
         message += f" In {lost} of those, a class falls too near zero for a number to hold it."
     if (gaps >= ARRIVED).any():
         worst = np.nanargmax(gaps)
@@ -49,7 +50,7 @@ def _convergence(
 
 
 def _returns_without_infection(
-    region: Region, resting: Equilibrium, count: int, seed: int
+    region: Region, resting: Equilibrium, count: int, seed: int, options: SolverOptions
 ) -> Evidence:
     system, test = region.system, Criterion.CASTILLO_CHAVEZ_H1
     healthy = system.uninfected
@@ -58,7 +59,8 @@ def _returns_without_infection(
     jacobian = np.asarray(linearised(system, counts_of(resting)).jacobian)
     clean = region.conserving(region.sample(count, seed, near=False) * ~system.structure.sick)
     rates = np.linalg.eigvals(jacobian[np.ix_(healthy, healthy)])
-    return _convergence(test, region, clean, follow(region, clean, rates, resting.growth), resting)
+    paths = follow(region, clean, rates, resting.growth, options)
+    return _convergence(test, region, clean, paths, resting)
 
 
 @program(Effort.LOW)
@@ -84,7 +86,9 @@ def _grows_at_most_linearly(region: Region, samples: int, seed: int) -> Evidence
     return Evidence(test, False, message, least, region.named(states[worst]))
 
 
-def _castillo_chavez(region: Region, starts: int, samples: int, seed: int) -> list[Evidence]:
+def _castillo_chavez(
+    region: Region, starts: int, samples: int, seed: int, options: SolverOptions
+) -> list[Evidence]:
     """H1 and H2 are facts about the model whatever R0 is, and papers report them as such."""
     assumed = (hypotheses.has_r0(region), hypotheses.r0_below_one(region))
     if region.r0 is None or region.resting is None:
@@ -94,14 +98,14 @@ def _castillo_chavez(region: Region, starts: int, samples: int, seed: int) -> li
     return [
         replace(one, message=one.message + caveat, hypotheses=assumed)
         for one in (
-            _returns_without_infection(region, region.resting, starts, seed),
+            _returns_without_infection(region, region.resting, starts, seed, options),
             _grows_at_most_linearly(region, samples, seed),
         )
     ]
 
 
 def global_stability(
-    model: Model, *, starts: int = 64, samples: int = 20_000, seed: int = 0
+    model: Model, *, starts: int = 64, samples: int = 20_000, seed: int = 0, solver: Solver = "auto"
 ) -> GlobalStability:
     """Test the usual sufficient conditions, and their theorems' hypotheses, on samples.
 
@@ -110,16 +114,17 @@ def global_stability(
         starts: How many trajectories to follow.
         samples: How many states to try each condition at.
         seed: For both.
+        solver: As for `simulate`, for the trajectories.
 
     Returns:
         The `evidence` from each test.
     """
     require_count("starts", starts)
     require_count("samples", samples)
-    region = region_of(model)
+    options, region = solver_options(solver), region_of(model)
     target = region.attractor
     origins = region.sample(starts, seed, near=False)
-    paths = follow_through_troughs(region, origins, target)
+    paths = follow(region, origins, target.eigenvalues, target.growth, options)
     many_starts = _convergence(Criterion.MANY_STARTS, region, origins, paths, target)
 
     unique = [hypotheses.no_rival_state(region), hypotheses.bounded(region)]
@@ -133,7 +138,7 @@ def global_stability(
     return GlobalStability((
         lyapunov_in(region, "linear", samples, seed),
         lyapunov_in(region, "volterra", samples, seed),
-        *_castillo_chavez(region, starts, samples, seed),
+        *_castillo_chavez(region, starts, samples, seed, options),
         compound,
         given([hypotheses.one_stable_state(region)], many_starts),
     ))  # fmt: skip

@@ -10,6 +10,7 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import simulate
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
@@ -53,7 +54,7 @@ def _carriers(held: Model) -> list[np.ndarray]:
 
 
 def effective_reproduction(
-    model: Model, times: ArrayLike | None = None, *, solver: str = "auto"
+    model: Model, times: ArrayLike | None = None, *, solver: Solver = "auto"
 ) -> EffectiveReproduction:
     """The cases that one case would cause if the state and the rates of each time lasted.
 

@@ -23,8 +23,8 @@ from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import derivative
 from hbvjax.model.events import Events
 from hbvjax.model.series import Series
+from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.search.marks import Landmarks
-from hbvjax.solve.solver import checked_solver
 from hbvjax.solve.tile import solve_tile
 from hbvjax.structure.tracing import TIME, symbol_values
 
@@ -126,7 +126,7 @@ def _path(system: System, start: Vector, times: Array) -> Float[Array, "times st
     """The infection-free solution, with growth divided out. NaN if the solve fails."""
     model = with_values(system.model, dict(zip(system.model.compartments, start, strict=True)))
     origin = cycle_start(model)
-    solver = checked_solver("implicit", 1e-10)
+    solver = SolverOptions("implicit", 1e-10)
     solved = solve_tile(model, {}, jnp.maximum(times, origin), solver, origin=origin)
     path = jnp.where(solved.ok[0], solved.states[0].T, jnp.nan)
     path = jnp.where((times < origin)[:, None], start, path)  # before a pulse at the very start
