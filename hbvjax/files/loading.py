@@ -6,9 +6,7 @@ Each reader is imported only for its own kind of source, since together they tak
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
-from hbvjax.common.errors import ComputationError, InputError, choose, listing, suggestion
+from hbvjax.common.errors import InputError, choose, listing, suggestion
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
@@ -40,7 +38,7 @@ def read_toml(path: Path) -> tuple[Document, list[Notice]]:
 
 
 def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> Model:
-    from hbvjax.fitting.paths import models_at
+    from hbvjax.fitting.paths import models_at, require_steady_state
     from hbvjax.fitting.problem import objective_of
 
     problem = model.fit_problem()
@@ -50,8 +48,7 @@ def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> 
     chosen = choose(
         condition, models_at(objective, objective.stated_values() | estimates), "condition"
     )
-    if not np.isfinite(list(chosen.initial_state.values())).all():
-        raise ComputationError(f"'{condition}' has no initial state: no steady state is reached.")
+    require_steady_state(objective, chosen, condition)
     return chosen
 
 

@@ -1,9 +1,9 @@
 """From the best point of a search to a Fit: its errors, its verdicts and its warnings."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from hbvjax.common.notices import Code, Notice, having
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.solve.options import with_error_times
 
 from .identifiability import Identifiability, Source, identifiability, on_bounds
 from .losses import SeriesGrid
@@ -31,6 +32,8 @@ from .problem import FitProblem, objective_of
 from .residuals import impossible_rows, residual_checks, residual_warnings
 from .result import ConditionFit, Fit
 from .run import Run
+
+_PASSED_ON = (Code.NEGATIVE_COMPARTMENT, Code.LOST_IN_NOISE, Code.TIMING_UNKNOWN)
 
 Inspector: TypeAlias = Callable[[FitObjective, np.ndarray], Inspection]
 
@@ -87,14 +90,14 @@ def with_best_noise(objective: FitObjective, search: Search, inspect: Inspector)
     return search._replace(points=points)
 
 
-def negatives(problem: FitProblem, point: np.ndarray) -> list[Notice]:
+def solve_warnings(problem: FitProblem, point: np.ndarray) -> list[Notice]:
     """From a solve that is finer than the search's. If that fails, the warning says so instead."""
     objective = objective_of(problem)
     notes = []
     for condition, model in models_at(objective, objective.values_at(point)).items():
         try:
             path = fitted_path(problem, model, condition)
-            own = having(Code.NEGATIVE_COMPARTMENT, path.warnings)
+            own = [note for note in path.warnings if note.code in _PASSED_ON]
         except ComputationError as error:
             text = "The fitted model is on the edge of failing, and a finer solve does fail."
             own = [Notice(Code.INACCURATE_SOLVE, f"{text} {error}")]
@@ -106,8 +109,8 @@ def _solver_error(
     objective: FitObjective, point: np.ndarray, found: _AtPoint, inspect: Inspector
 ) -> list[Notice]:
     """A search will gladly fit the solver's own error, where that is large."""
-    rtol = np.float64(max(objective.accuracy / 100, 1e-14))
-    finer = _looked_at(eqx.tree_at(lambda o: o.solver.rtol, objective, rtol), point, inspect)
+    options = with_error_times(objective.solver, 0.01)
+    finer = _looked_at(dataclasses.replace(objective, solver=options), point, inspect)
     shift = abs(finer.misfit - found.misfit)
     if not finer.ok or shift < 0.1 or np.allclose(finer.mean, found.mean, rtol=1e-3, atol=0):
         return []
@@ -217,7 +220,10 @@ def assess(
         objective, point, np.asarray(found.slopes), np.asarray(found.curvature)
     )
     bounds = on_bounds(objective, point)
-    on_the_solve = [*negatives(problem, point), *_solver_error(objective, point, found, inspect)]
+    on_the_solve = [
+        *solve_warnings(problem, point),
+        *_solver_error(objective, point, found, inspect),
+    ]
     if isinstance(rivals, Search):
         rivals = other_optima(objective, rivals, verdict, found.curvature)
     advice = METHODS[run.method].advice if run.method in METHODS else ""
@@ -252,7 +258,7 @@ def assess(
         observed=by_column(objective.observed.values),
         fitted=by_column(found.mean),
         negative=bool(having(Code.NEGATIVE_COMPARTMENT, on_the_solve)),
-        solver=objective.solver.scheme,
+        solver=objective.solver.method,
         other_optima=rivals,
         warnings=(
             *problem.warnings,

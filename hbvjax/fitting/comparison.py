@@ -14,7 +14,7 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.runtime.progress import with_bar
-from hbvjax.solve.solver import Scheme
+from hbvjax.solve.options import Scheme
 
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method
@@ -185,7 +185,7 @@ def compare(
     else:
         problem = as_fit_problem(problem)
         objective = settled = with_solver_settled(objective_of(problem)).for_search()
-        solver, notes = settled.solver.scheme, list(problem.warnings)
+        solver, notes = settled.solver.method, list(problem.warnings)
 
     checkpoints = np.unique(np.geomspace(1, budget, _CHECKPOINTS).round().astype(int))
     budgeted = {name: method.within(budget, len(objective.lower)) for name, method in named.items()}

@@ -18,7 +18,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked
 from hbvjax.model.quantities import names_read
 from hbvjax.model.series import Varying
-from hbvjax.solve.solver import Solver
+from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.steady import steady_states
 
 from .assignment import Assignment, Stated, Values, assignment_of, reach_of
@@ -38,8 +38,10 @@ class Conditions(eqx.Module):
     is_restated: dict[str, Bool[np.ndarray, " conditions"]]  # set again after the steady state
     reach: Bool[np.ndarray, "free conditions"]
 
-    def values(self, model: Model, free: Float[Array, "sets free"], solver: Solver) -> Values:
-        """What each runs with. Where no steady state is reached, the initial values are NaN."""
+    def values(
+        self, model: Model, free: Float[Array, "sets free"], solver: SolverOptions
+    ) -> Values:
+        """What each runs with. Without a stable steady state, the initial values are NaN."""
         values = self.assignment(model, free)
         if self.before is None:
             return values

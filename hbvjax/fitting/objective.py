@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.common.arrays import AnyArray, SomeArray, library_for
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
-from hbvjax.solve.solver import Scheme, Solver
+from hbvjax.solve.options import Scheme, SolverOptions, with_method
 from hbvjax.solve.tile import Solved, solve_tile
 
 from .assignment import Values, stem_of
@@ -57,7 +57,7 @@ class FitObjective(Objective):
     fixed_noise: Noise  # NaN where it is estimated
     row_times: Float[np.ndarray, " times"]
     schedule: Schedule
-    solver: Solver
+    solver: SolverOptions
     guard: Guard
     conditions: Conditions | None
     levels: NoiseLevels | None
@@ -93,7 +93,7 @@ class FitObjective(Objective):
         return None if self.settings.priors else np.ravel(self.observed.values)
 
     def using(self, scheme: Scheme) -> "FitObjective":
-        return dataclasses.replace(self, solver=self.solver.using(scheme))
+        return dataclasses.replace(self, solver=with_method(self.solver, scheme))
 
     def for_search(self) -> "FitObjective":
         """Blind to the coordinates that are levels of noise, which are always at their best."""
@@ -250,7 +250,7 @@ def fit_objective(
     model: Model,
     settings: FitSettings,
     layout: Layout,
-    solver: Solver,
+    solver: SolverOptions,
     conditions: Conditions | None,
 ) -> FitObjective:
     free = dict(settings.free)

@@ -1,26 +1,25 @@
 """Single solves over a fit's whole period, apart from the solves of its search."""
 
-import functools
+import dataclasses
 import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from hbvjax.common.errors import ComputationError
-from hbvjax.common.notices import ModelWarning
-from hbvjax.model.base import with_values
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.notices import Code, ModelWarning, having
+from hbvjax.model.base import initial_numbers, with_values
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.solve.options import RTOL, Scheme
 from hbvjax.solve.simulate import Trajectory, proves_stiff, simulate
-from hbvjax.solve.solver import Scheme
 
 from .objective import FitObjective
-from .problem import FitProblem, objective_of
+from .problem import FitProblem, objective_of, options_of
 
 _PROBES = 16
-_MOST_STEPS = 100_000
 ONLY = ""  # the name of the one condition of a plain fit
 
 _model_values = program(Effort.LOW_IN_A_COMMAND)(FitObjective.model_values)
@@ -65,20 +64,38 @@ def _times(objective: FitObjective, condition: str) -> np.ndarray:
 
 def fitted_path(problem: FitProblem, model: Model, condition: str = ONLY) -> Trajectory:
     """A fine solve: the compartments, and "observed <column>" for each series."""
-    objective = objective_of(problem)
-    solve = functools.partial(
-        simulate,
-        model,
-        _times(objective, condition),
-        outputs=_outputs(objective),
-        solver=problem.settings["solver"],
-    )
+    objective, options = objective_of(problem), options_of(problem)
+    options = dataclasses.replace(options, rtol=min(objective.accuracy, RTOL))
+    times, outputs = _times(objective, condition), _outputs(objective)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)
-        try:
-            return solve(max_steps=objective.solver.max_steps)  # compiled already, by the probes
-        except ComputationError:
-            return solve(max_steps=_MOST_STEPS)
+        return simulate(model, times, outputs=outputs, solver=options)
+
+
+def require_steady_state(objective: FitObjective, model: Model, condition: str) -> None:
+    """Raise if the condition's model should start from a steady state, and has none."""
+    joint = objective.conditions
+    rests = joint is not None and joint.rest[joint.names.index(condition)]
+    if rests and np.isnan(initial_numbers(model)).any():
+        raise ComputationError(
+            f"'{condition}' starts from a steady state, but at these values the model reaches "
+            "none that is stable: it keeps moving, or cycles around an unstable one. Change the "
+            "values or their bounds, or give the initial values instead."
+        )
+
+
+def why_it_fails(problem: FitProblem) -> str:
+    """What goes wrong at the model's own values, if anything does."""
+    objective = objective_of(problem)
+    try:
+        stated = objective.values_at(objective.stated_point())
+        for condition, model in models_at(objective, stated).items():
+            require_steady_state(objective, model, condition)
+            if not (path := fitted_path(problem, model, condition)).ok:
+                return having(Code.LOST_IN_NOISE, path.warnings)[0]
+    except (ComputationError, InputError) as error:
+        return str(error)
+    return ""
 
 
 def is_stiff_at(objective: FitObjective, point: np.ndarray, turn: int | None = None) -> bool:
@@ -95,7 +112,7 @@ def with_solver_settled(objective: FitObjective) -> FitObjective:
 
     Rates are fastest at the corners of the box, so those are probed as well as its inside.
     """
-    if objective.solver.scheme is not Scheme.AUTO:
+    if objective.solver.method is not Scheme.AUTO:
         return objective
     free = len(objective.lower)
     inside = np.random.default_rng(0).uniform(size=(2 * _PROBES, free))

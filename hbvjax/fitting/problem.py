@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import as_only_item, is_traced, is_tracing
 from hbvjax.common.errors import InputError, listing, require_known
-from hbvjax.common.notices import Code, Notice, as_notice
+from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
 from hbvjax.model.base import with_named
@@ -21,7 +21,17 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.solver import Scheme, checked_solver, solve_as_needed
+from hbvjax.solve.failures import inaccurate
+from hbvjax.solve.options import (
+    RTOL_FOR_MANY,
+    Scheme,
+    Solver,
+    SolverOptions,
+    as_arguments,
+    solve_as_needed,
+    solver_options,
+    with_method,
+)
 from hbvjax.solve.tile import undefined_unless
 
 from .assignment import stem_of
@@ -43,9 +53,6 @@ from .settings import (
     with_periods,
 )
 from .windows import Period
-
-_MAX_STEPS = 4000
-
 
 _LossMethod: TypeAlias = Callable[..., Float[Array, ""]]
 
@@ -83,9 +90,9 @@ class FitProblem(eqx.Module):
         interval: The period that an incidence covers, for all columns or by column: a number, or
             "previous" for the time since the last count. By default, each series' own schedule.
         non_negative: Keep the search away from values that make a compartment negative.
-        solver: "explicit", "implicit" for a stiff model, or "auto", which searches with the
-            implicit one if the model is stiff in any part of the box that it samples.
-        rtol: The solver's relative tolerance.
+        solver: A `SolverOptions`, or just its method. Here "auto" searches with the implicit
+            solver if the model is stiff in any part of the box that it samples.
+        rtol: As for `simulate`, but 1e-6 unless `solver` is a `SolverOptions`.
         note: A caution that is repeated with every result.
         cumulative: The columns that are running totals. Their increases are fitted.
         dated: Whether a count's time is the "start" or the "end" of its period. By default the
@@ -99,6 +106,9 @@ class FitProblem(eqx.Module):
         noise_formula: By column, its sigma as an expression, such as "a + b*V". Its parameters
             may be free. It multiplies a column of sigmas, if `noise` names one.
         lognormal: Under the gaussian loss, the columns that take the lognormal one instead.
+        atol: As for `simulate`.
+        max_steps: As for `simulate`.
+        max_step: As for `simulate`.
     """
 
     data: Table
@@ -125,8 +135,8 @@ class FitProblem(eqx.Module):
         trials: Mapping[str, str] | None = None,
         interval: Interval | Mapping[str, Interval] | None = None,
         non_negative: bool = True,
-        solver: str = "auto",
-        rtol: float = 1e-6,
+        solver: Solver = "auto",
+        rtol: float | None = None,
         note: str = "",
         cumulative: Sequence[str] | str = (),
         dated: str | None = None,
@@ -135,6 +145,9 @@ class FitProblem(eqx.Module):
         steady_state: Mapping[str, str] | None = None,
         noise_formula: Mapping[str, str | Quantity] | None = None,
         lognormal: Sequence[str] = (),
+        atol: float | None = None,
+        max_steps: int | None = None,
+        max_step: float | None = None,
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
@@ -173,13 +186,14 @@ class FitProblem(eqx.Module):
         joint = (
             conditions_of(model, settings, layout.labels, stated, steady_state) if labels else None
         )
-        self._objective = fit_objective(
-            model, settings, layout, checked_solver(solver, rtol, None, _MAX_STEPS), joint
+        options = solver_options(
+            solver, RTOL_FOR_MANY, rtol=rtol, atol=atol, max_steps=max_steps, max_step=max_step
         )
+        self._objective = fit_objective(model, settings, layout, options, joint)
         self._stated = tuple((name, tuple(own.items())) for name, own in conditions.items())
         self._steady_state = tuple(steady_state.items())
         self._note = note
-        self._scheme = self._objective.solver.scheme
+        self._scheme = self._objective.solver.method
         self.warnings = _cautions(layout, note, settings)
 
     @property
@@ -210,7 +224,7 @@ class FitProblem(eqx.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """The keyword arguments that built this problem, apart from those that read the data."""
-        settings, solver = self._objective.settings, self._objective.solver
+        settings = self._objective.settings
         intervals = {s.column: s.interval for s in settings.series if s.interval is not None}
         return {
             "observe": settings.observe,
@@ -224,8 +238,7 @@ class FitProblem(eqx.Module):
             "dated": settings.dated and settings.dated.value,
             "non_negative": settings.non_negative,
             "note": self._note,
-            "solver": self._scheme.value,
-            "rtol": solver.rtol if is_traced(solver) else float(np.asarray(solver.rtol)),
+            **as_arguments(options_of(self)),
             "conditions": {name: dict(own) for name, own in self._stated},
             "steady_state": dict(self._steady_state),
             "noise_formula": settings.noise_formulae,
@@ -240,7 +253,11 @@ class FitProblem(eqx.Module):
         Args:
             changes: Any arguments of `FitProblem`, such as `model`, `data` or `loss`.
         """
-        return FitProblem(**{"model": self.model, "data": self.data, **self.settings, **changes})
+        arguments: dict[str, Any] = {"model": self.model, "data": self.data, **self.settings}
+        if isinstance(changes.get("solver"), SolverOptions):  # which replace all the old ones
+            arguments |= dict.fromkeys(as_arguments(options_of(self)))
+        arguments.update(changes)
+        return FitProblem(**arguments)
 
     @_PlainMethod
     def loss(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, ""]:
@@ -259,8 +276,9 @@ class FitProblem(eqx.Module):
         if is_traced((objective, free)) or is_tracing():
             return _loss(objective, free).value
         found, _ = solve_as_needed(
-            lambda one: _loss(objective.using(one.scheme), free), objective.solver
+            lambda one: _loss(objective.using(one.method), free), objective.solver
         )
+        warn(inaccurate(found.status, "solves"))
         return found.value
 
 
@@ -271,6 +289,11 @@ def with_objective(problem: FitProblem, objective: FitObjective) -> FitProblem:
 def objective_of(problem: FitProblem) -> FitObjective:
     """The problem's workings, which are not part of its public face."""
     return problem._objective
+
+
+def options_of(problem: FitProblem) -> SolverOptions:
+    """The solver's options as the user chose them, before a search settled the method."""
+    return with_method(problem._objective.solver, problem._scheme)
 
 
 def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice, ...]:
@@ -298,6 +321,7 @@ def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice,
 class _Loss(NamedTuple):
     value: Float[Array, ""]
     stiff: Bool[Array, ""]
+    status: Int[Array, " conditions"]
 
 
 @program(Effort.LOW_IN_A_COMMAND)
@@ -305,4 +329,4 @@ def _loss(objective: FitObjective, values: dict[str, Array]) -> _Loss:
     solved = objective.solve(objective.as_array(as_only_item(values)), False)
     ok = solved.ok.all()
     loss = jnp.where(ok, objective.loss_of(objective.measured(solved).fitted[0]), jnp.inf)
-    return _Loss(loss + undefined_unless(ok, values), solved.stiff.any())
+    return _Loss(loss + undefined_unless(ok, values), solved.stiff.any(), solved.status)

@@ -11,7 +11,7 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import labelled
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
-from hbvjax.solve.solver import Scheme
+from hbvjax.solve.options import Scheme
 
 from .assignment import in_condition
 from .identifiability import Identifiability

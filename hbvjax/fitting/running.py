@@ -10,20 +10,20 @@ from jaxtyping import PRNGKeyArray
 
 from hbvjax.analysis.sensitivity.local import sensitivity
 from hbvjax.analysis.threshold.reproduction import r0
-from hbvjax.common.errors import InputError
+from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Code, having, warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.program import prepare
 from hbvjax.runtime.progress import with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
-from hbvjax.solve.solver import Scheme
+from hbvjax.solve.options import Scheme
 
-from .assessment import Inspector, assess, inspect_alone, negatives, with_best_noise
+from .assessment import Inspector, assess, inspect_alone, solve_warnings, with_best_noise
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
 from .optimisers.marquardt_steps import inspect_by_stretch
 from .optimisers.method import Method, Search, as_key, prepare_search
-from .paths import is_stiff_at, with_solver_settled
+from .paths import is_stiff_at, why_it_fails, with_solver_settled
 from .problem import FitProblem, objective_of, with_objective
 from .result import Fit
 from .run import Run, run_of, search_each
@@ -42,13 +42,13 @@ def _on_firmer_ground(problem: FitProblem, point: np.ndarray) -> FitObjective | 
     """An objective to search again, if the last search ended where it should not be trusted."""
     objective = objective_of(problem)
     guessed_explicit = (
-        problem.settings["solver"] == Scheme.AUTO and objective.solver.scheme is Scheme.EXPLICIT
+        problem.settings["solver"] == Scheme.AUTO and objective.solver.method is Scheme.EXPLICIT
     )
     if guessed_explicit and is_stiff_at(objective, point):
         return objective.using(Scheme.IMPLICIT)
     guard = objective.guard
     can_widen = guard.compartments and guard.margin < _WIDEST_MARGIN / 2
-    if can_widen and having(Code.NEGATIVE_COMPARTMENT, negatives(problem, point)):
+    if can_widen and having(Code.NEGATIVE_COMPARTMENT, solve_warnings(problem, point)):
         return eqx.tree_at(lambda o: o.guard.margin, objective, 10 * guard.margin)
     return None
 
@@ -112,7 +112,12 @@ def fit_quietly(
     """`beside` are the methods that the same command runs, whose programs this may share."""
     with Stopwatch() as watch:
         problem = prepared(problem, [method, *beside])
-    search, run = _search(objective_of(problem), method, key)
+    try:
+        search, run = _search(objective_of(problem), method, key)
+    except ComputationError as error:
+        if cause := why_it_fails(problem):
+            raise ComputationError(f"{error} At the stated values: {cause}") from None
+        raise
     run = dataclasses.replace(run, compile_seconds=run.compile_seconds + watch.compile_seconds)
     return _finish(problem, method, key, search, run, beside)
 

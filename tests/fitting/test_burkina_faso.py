@@ -4,6 +4,13 @@ from support import numbers
 
 import hbvjax
 
+pytestmark = [
+    pytest.mark.optimised,
+    pytest.mark.long,
+    pytest.mark.warns("reconstructed_data", "on_bound", "undetermined"),
+    pytest.mark.warns("autocorrelated", "not_converged", "other_optima", "best_reached_once"),
+]
+
 MODEL = hbvjax.load("kiemtore2024")
 
 
@@ -12,7 +19,7 @@ def fits():
     return [hbvjax.fit(MODEL, key=seed) for seed in range(2)]
 
 
-@pytest.mark.parametrize("more_seeds", [(), pytest.param(range(2, 10), marks=pytest.mark.long)])
+@pytest.mark.parametrize("more_seeds", [(), range(2, 10)])
 def test_the_default_fit_reaches_the_best_known_error(fits, more_seeds):
     fits = [*fits, *(hbvjax.fit(MODEL, key=seed) for seed in more_seeds)]
     assert all(fit.rmse <= 10_926 and fit.converged for fit in fits)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.errors import InputError, listing, require_count, require_known
 from hbvjax.data.table import Periods, Table
 from hbvjax.data.words import role_of
 from hbvjax.expressions.tokens import canonical
@@ -45,6 +45,9 @@ _FITTING = (
     "non_negative",
     "solver",
     "rtol",
+    "atol",
+    "max_steps",
+    "max_step",
     "note",
     "by",
     "conditions",
@@ -118,8 +121,11 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     settings: Arguments = {
         k: section[k].text() for k in ("loss", "solver", "note", "dated", "by") if section[k]
     }
-    if section["rtol"]:
-        settings["rtol"] = section["rtol"].number()
+    settings |= {key: section[key].number() for key in ("rtol", "atol", "max_step") if section[key]}
+    if section["max_steps"]:
+        settings["max_steps"] = section["max_steps"].value
+        with section["max_steps"].blamed():
+            require_count("max_steps", settings["max_steps"])
     settings |= {key: texts_in(section[key]) for key in _LISTS_OF_COLUMNS if section[key]}
     if section["conditions"]:
         conditions = section["conditions"].entries()

@@ -31,7 +31,7 @@ from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.quantities import text_of
 from hbvjax.model.series import Series
 from hbvjax.models import BUILT_IN
-from hbvjax.solve.solver import Scheme
+from hbvjax.solve.options import Scheme
 
 from .records import Record, record
 
@@ -169,7 +169,7 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
             f"{path}: the saved fit is damaged or of another problem: {error}."
         ) from None
     objective = objective_of(problem)
-    if objective.solver.scheme is Scheme.AUTO:
+    if objective.solver.method is Scheme.AUTO:
         stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)
         objective = objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)
     fit = assess(with_objective(problem, objective), point, Run(**run), others, inspect_alone)
