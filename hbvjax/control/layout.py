@@ -4,11 +4,13 @@ import itertools
 import math
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.model.base import initial_numbers
 from hbvjax.model.events import Events
@@ -16,10 +18,10 @@ from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.failures import failure
+from hbvjax.solve.options import Scheme, SolverOptions, solve_as_needed, with_method
 from hbvjax.solve.search.marks import Landmarks
 from hbvjax.solve.simulate import simulate
-from hbvjax.solve.solver import Scheme, Solver
-from hbvjax.solve.tile import solve_tile
+from hbvjax.solve.tile import Solved, solve_tile
 
 from .grid import Grid
 from .prices import free_prices
@@ -34,16 +36,18 @@ _PIECES = 8  # into which a narrow stretch is cut
 
 
 class _Survey(NamedTuple):
-    ok: Bool[Array, " paths"]
-    stiff: Bool[Array, " paths"]
-    reached: Float[Array, " paths"]
+    solved: Solved
     jacobians: Float[Array, "paths nodes corners state state"]
     costs: Float[Array, "paths nodes corners"]
     terminal_costs: Float[Array, " paths"]
 
+    @property
+    def stiff(self) -> Bool[Array, " paths"]:
+        return self.solved.stiff
 
-@program(Effort.LOW, static=(2,))
-def _survey(grid: Grid, corners: Array, scheme: Scheme) -> _Survey:
+
+@program(Effort.LOW)
+def _survey(grid: Grid, corners: Array, options: SolverOptions) -> _Survey:
     """Solve with each corner's controls held, and linearise there under every corner's."""
     problem, count = grid.problem, len(corners)
     values = dict(zip(problem.controls, corners.T, strict=True))
@@ -53,7 +57,7 @@ def _survey(grid: Grid, corners: Array, scheme: Scheme) -> _Survey:
         problem.model,
         values,
         grid.times,
-        Solver(scheme, 1e-5),
+        options,
         integrands=grid.integrands,
         origin=problem.start,
         forward_only=True,
@@ -67,19 +71,19 @@ def _survey(grid: Grid, corners: Array, scheme: Scheme) -> _Survey:
     states = solved.states.transpose(0, 2, 1)
     jacobians, costs = jax.vmap(jax.vmap(at), (None, 0))(jnp.asarray(grid.times), states)
     final = jax.vmap(grid.terminal)(states[:, -1])
-    return _Survey(solved.ok, solved.stiff, solved.reached, jacobians, costs, final)
+    return _Survey(solved, jacobians, costs, final)
 
 
-def _fastest_rate(grid: Grid) -> float:
-    problem, scheme = grid.problem, Scheme.EXPLICIT
+def _fastest_rate(grid: Grid) -> tuple[float, Scheme]:
+    """The fastest rate along the paths under constant controls, and the method that they need."""
+    problem = grid.problem
     corners = np.array([problem.lower, (problem.lower + problem.upper) / 2, problem.upper])
-    found = jax.device_get(_survey(grid, corners, scheme))
-    if found.stiff.any():
-        scheme = Scheme.IMPLICIT
-        found = jax.device_get(_survey(grid, corners, scheme))
-    ok, stiff, reached, jacobians, costs, final = found
+    (solved, jacobians, costs, final), method = solve_as_needed(
+        lambda options: jax.device_get(_survey(grid, corners, options)), problem.solver
+    )
+    method, ok = Scheme.IMPLICIT if method is Scheme.AUTO else method, solved.ok
     if not ok.any():
-        raise failure(problem.model, float(reached.min()), scheme, bool(stiff.any()))
+        raise failure(problem.model, item(solved, 0), method, grid.integrands)
     if not np.isfinite(costs[ok]).all():
         _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]
         held = ", ".join(
@@ -91,7 +95,7 @@ def _fastest_rate(grid: Grid) -> float:
         )
     if not np.isfinite(final[ok]).all():
         raise InputError("The terminal cost is not finite. Look for a division by zero in it.")
-    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians[ok]))).max())
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians[ok]))).max()), method
 
 
 @program(Effort.LOW)
@@ -154,12 +158,12 @@ def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1)
         )
     initial = initial_numbers(model)
     if start > model.span[0]:
-        initial = np.ravel(
-            list(simulate(model, [start], outputs=model.compartments).values.values())
-        )
+        before = simulate(model, [start], outputs=model.compartments, solver=problem.solver)
+        initial = np.ravel(list(before.values.values()))
     initial = np.append(initial, np.zeros(len(integrals_of(problem))))
     rough = _grid_at(problem, np.linspace(start, end, 17), initial, False)
-    rate = _fastest_rate(rough)
+    rate, method = _fastest_rate(rough)
+    problem = eqx.tree_at(lambda one: one.solver, problem, with_method(problem.solver, method))
     needed = 100 * math.ceil(problem.horizon * rate * _STEPS_PER_RATE / 100)
     is_stiff = needed > MOST_INTERVALS
     if intervals is None:

@@ -18,7 +18,6 @@ from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import prepare, program
-from hbvjax.solve.solver import Scheme, Solver
 from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread_singly
 from hbvjax.timing.timing import Timing
@@ -85,13 +84,12 @@ def _resolve(grid: Grid, controls: Controls, looks: int = 1) -> Solved:
     varying = grid.controlled([Interpolated(grid.times, path) for path in controls.T])
     varying = with_values(varying, dict(zip(model.compartments, grid.initial, strict=False)))
     outputs = tuple(map(Named, model.compartments + vocabulary(model).definitions))
-    solver = Solver(Scheme.IMPLICIT if grid.is_stiff else Scheme.EXPLICIT, 1e-8)
     return item(
         solve_tile(
             varying,
             {},
             _between(grid.times, looks),
-            solver,
+            problem.solver,
             outputs,
             integrands=integrands,
             origin=problem.start,

@@ -13,6 +13,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.series import Series
+from hbvjax.solve.options import Solver, SolverOptions, solver_options
 
 from .constraints import Constraint, checked_constraints
 
@@ -32,6 +33,7 @@ class ControlProblem(eqx.Module):
         constraints: Limits that hold at all times, such as "I <= 0.05" or "u*S <= 1000".
         terminal_constraints: Limits at the horizon, such as "V <= 0.2", or on an integral over
             it, such as "integral(u*S) <= 0.2". An integral is not discounted.
+        solver: As for `simulate`, for the solves that lay out the grid and check the result.
     """
 
     model: Model
@@ -43,6 +45,7 @@ class ControlProblem(eqx.Module):
     horizon: float
     start: float
     discount: float
+    solver: SolverOptions
     note: str = eqx.field(static=True)
     _along: tuple[Constraint, ...] = eqx.field(static=True)
     _at_end: tuple[Constraint, ...] = eqx.field(static=True)
@@ -60,6 +63,7 @@ class ControlProblem(eqx.Module):
         note: str = "",
         constraints: Iterable[str] = (),
         terminal_constraints: Iterable[str] = (),
+        solver: Solver = "auto",
     ):
         if not bounds:
             raise InputError("A control problem needs bounds for at least one control.")
@@ -76,6 +80,7 @@ class ControlProblem(eqx.Module):
         if not 0 <= discount < math.inf:
             raise InputError(f"The discount rate must be 0 or more, not {discount:g}.")
         self.model, self.controls, self.note = model, tuple(bounds), note
+        self.solver = solver_options(solver)
         self.cost, self.terminal_cost = quantity(model, cost), quantity(model, terminal_cost)
         info = model.parameter_info
         ends = [checked_bounds(name, bounds[name], info[name], finite=False) for name in bounds]
@@ -107,7 +112,8 @@ class ControlProblem(eqx.Module):
             changes: Any arguments of `ControlProblem`, such as `model`, `cost` or `horizon`.
         """
         names = ("model", "cost", "bounds", "horizon", "terminal_cost", "start", "discount", "note")
-        arguments = {n: getattr(self, n) for n in (*names, "constraints", "terminal_constraints")}
+        others = ("constraints", "terminal_constraints", "solver")
+        arguments = {name: getattr(self, name) for name in names + others}
         arguments.update(changes)
         return ControlProblem(**arguments)
 

@@ -8,6 +8,8 @@ from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice, as_notice
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.solve.failures import failure, solve_notices
+from hbvjax.solve.status import Status
 
 from .adjoint import ADJOINT_TOLERANCE
 from .bounds import pressed
@@ -155,12 +157,10 @@ def _cautions(grid: Grid, found: Outcome, is_accurate: bool) -> list[Notice]:
             f"adjoint error is {found.adjoint_error:.1e}. Use more intervals."
         )
         notes.append(Notice(Code.GRID_TOO_COARSE, text))
-    for name, path in zip(grid.problem.model.compartments, solved.states, strict=False):
-        if path.min() < -solved.noise:
-            when = grid.times[np.argmax(path < -solved.noise)]
-            notes.append(
-                Notice(Code.NEGATIVE_COMPARTMENT, f"{name} is negative at t = {when:.6g}.")
-            )
+    if solved.status <= Status.ACCURACY_LOST:
+        return notes + solve_notices(grid.problem.model, solved)
+    error = failure(grid.problem.model, solved, grid.problem.solver.method)
+    notes.append(Notice(Code.INACCURATE_SOLVE, f"These controls could not be checked. {error}"))
     return notes
 
 
