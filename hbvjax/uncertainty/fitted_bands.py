@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.notices import warn
 from hbvjax.fitting.losses import LOSSES, Observed
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.objective import Measured
@@ -13,6 +14,7 @@ from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, observed_in, rows_with_data
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.solve.failures import left_out
 from hbvjax.solve.tiling import spread, tile_size
 
 from .bands import Band, widened
@@ -52,6 +54,7 @@ def curve_bands(draws: Draws) -> dict[str, Band]:
     if draws.method == "bootstrap" and is_open(fit):
         sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, LEVEL).items()}
     means, _, solved = predictions(objective.using(fit.solver), sets)
+    warn(left_out(solved[:drawn], "draws"))
     means = means[..., objective.is_data.any(0)]
     band = band_over(draws, means[:drawn], solved[:drawn], LEVEL)
     band = widened(band, means[drawn:][solved[drawn:]])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hbvjax.common.errors import InputError, listing, require_count
-from hbvjax.common.notices import ModelWarning
+from hbvjax.common.notices import ModelWarning, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import labelled, rows_of
 from hbvjax.fitting.optimisers.catalogue import as_method
@@ -14,6 +14,7 @@ from hbvjax.fitting.optimisers.method import Method
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly
+from hbvjax.solve.failures import left_out
 
 from .bands import Band, band_of, require_level, widened
 from .edges import edge_sets, is_open
@@ -81,11 +82,10 @@ def holdout(
         fit = fit_quietly(problem.replace(data=earlier), as_method(method), seed)
         draws = bootstrap(fit, replicates, seed=seed)
 
-    def predicted(sets: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        means, sigmas, solved = predictions(objective.using(fit.solver), sets)
-        return means[solved], sigmas[solved]
-
-    means, sigmas = predicted(draws.parameters)
+    objective = objective.using(fit.solver)
+    means, sigmas, solved = predictions(objective, draws.parameters)
+    warn(left_out(solved, "draws", "They cannot be solved as far as the rows that are held out."))
+    means, sigmas = means[solved], sigmas[solved]
     random = np.random.default_rng(seed)
     _, noise = fitted_grid(fit)
     noisy = np.array(
@@ -96,7 +96,8 @@ def holdout(
     )
     band = band_of(noisy[..., held], level)._replace(median=np.median(means[..., held], axis=0))
     if is_open(fit):
-        band = widened(band, predicted(edge_sets(fit, level))[0][..., held])
+        edges = predictions(objective, edge_sets(fit, level))
+        band = widened(band, edges.means[edges.solved][..., held])
     known, seen = is_data[:, held], objective.observed.values[:, held]
     return Holdout(
         fit=fit,

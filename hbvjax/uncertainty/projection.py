@@ -7,20 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.assignment import in_condition
 from hbvjax.fitting.paths import values_by_condition
-from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.problem import objective_of, options_of
 from hbvjax.fitting.result import Fit, models_of, named_for
 from hbvjax.fitting.rhythm import TOLERANCE
 from hbvjax.fitting.schedule import schedule_of
 from hbvjax.fitting.windows import Period
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.solve.batch import SolvedSets
+from hbvjax.solve.failures import causes, inaccurate, left_out
+from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
-from hbvjax.solve.solver import checked_solver
 
 from .bands import Band, require_level, widened
 from .draws import Draws, band_over
@@ -129,12 +130,23 @@ def _on_open_parameters(fit: Fit) -> Notice:
     return Notice(Code.BAND_WIDENED, text)
 
 
-def _cautions(runs: Mapping[str, SolvedSets], solved: np.ndarray) -> list[Notice]:
-    notes = []
-    if not solved.all():
-        notes.append(
-            Notice(Code.SAMPLES_FAILED, f"{(~solved).sum()} draws failed and are left out.")
-        )
+def _cautions(
+    lead_in: SolvedSets, runs: Mapping[str, SolvedSets], solved: np.ndarray, drawn: int
+) -> list[Notice]:
+    """`lead_in` is the solve up to the first time. The sets after the `drawn` widen the bands."""
+    # A run that starts from a failure says nothing new.
+    later = (np.where(lead_in.ok, run.status, 0) for run in runs.values())
+    status = np.reshape([lead_in.status, *later], (-1, len(solved))).max(0)
+
+    def why(part: slice) -> str:
+        return "" if solved[part].all() else causes(status[part][~solved[part]])
+
+    notes = list(lead_in.cautions.notices if lead_in.cautions else ())
+    notes += left_out(solved[:drawn], "draws", why(slice(drawn)))
+    if cause := why(slice(drawn, None)):
+        text = f"Some sets of values that would widen the bands failed, and are left out. {cause}"
+        notes.append(Notice(Code.SAMPLES_FAILED, text))
+    notes += inaccurate(status[solved], "draws")
     for name, run in runs.items():
         if (negative := np.reshape(run.negative, (-1, len(solved))).any(0)).any():
             count = f"{negative.sum()} of {len(solved)} draws"
@@ -150,8 +162,11 @@ def project(
     *,
     outputs: Outputs | None = None,
     level: float = 0.95,
+    solver: Solver | None = None,
 ) -> Projection:
     """Run every draw on under each scenario. The bands leave out observation noise.
+
+    If more than 2% of the draws cannot be solved, it raises `ComputationError`.
 
     Args:
         draws: From `bootstrap` or `nuts`.
@@ -161,6 +176,7 @@ def project(
         outputs: As for `simulate`. By default the observed series, each count with the period
             that it has in the data. Any other incidence covers the time since the one before.
         level: How often a band should hold the truth.
+        solver: A `SolverOptions`, or just a method, in place of the fit's own.
 
     Returns:
         `bands[scenario][output]`, and in `changes` the differences from the baseline.
@@ -184,18 +200,18 @@ def project(
     if draws.method == "bootstrap" and is_open(fit):
         sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, level).items()}
         inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
-    solver = checked_solver(fit.problem.settings["solver"], 1e-6)
+    if not isinstance(solver, SolverOptions):
+        solver = solver_options(options_of(fit.problem), method=solver)
     each = list(values_by_condition(objective_of(fit.problem), sets).values())
     members = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
-    started = with_states(model, members, times[0], solver)
+    started, lead_in = with_states(model, members, times[0], solver)
     runs = {
         name: run_scenario(model, started, changes, schedule, solver, tuple(wanted.values()))
         for name, changes in {BASELINE: {}, **scenarios}.items()
     }
     solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)
-    if not solved[:drawn].any():
-        raise ComputationError("No draw could be solved under every scenario.")
-    notes = _cautions(runs, solved) + ([_on_open_parameters(fit)] if len(solved) > drawn else [])
+    notes = _cautions(lead_in, runs, solved, drawn)
+    notes += [_on_open_parameters(fit)] if len(solved) > drawn else []
     warn(notes)
 
     def band(row: int, paths: np.ndarray) -> Band:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from hbvjax.common.errors import ComputationError, require_count
+from hbvjax.common.errors import require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
 from hbvjax.fitting.priors import pulls_at
@@ -19,6 +19,7 @@ from hbvjax.fitting.result import (
     spare_points,
 )
 from hbvjax.runtime.progress import with_bar
+from hbvjax.solve.failures import left_out
 
 from .draws import Draws, with_r0
 
@@ -98,12 +99,8 @@ def bootstrap_quietly(
     def so_far() -> Draws:
         values = {n: np.hstack([block[n] for block in blocks])[:replicates] for n in blocks[0]}
         solved = np.isfinite(next(iter(values.values())))
-        if not solved.any():
-            raise ComputationError("No bootstrap replicate could be fitted.")
-        notes = doubts_about_noise(fit)
-        if not solved.all():
-            text = f"{(~solved).sum()} replicates failed and are left out."
-            notes.append(Notice(Code.SAMPLES_FAILED, text))
+        advice = "The model cannot be solved near some of their optima: narrow the bounds."
+        notes = doubts_about_noise(fit) + left_out(solved, "replicates", advice, among=replicates)
         if unconverged:
             notes.append(Notice(Code.NOT_CONVERGED, f"{unconverged} replicates did not converge."))
         if fit.identifiability.undetermined or fit.on_bounds:

@@ -5,6 +5,7 @@ from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
@@ -21,9 +22,10 @@ from hbvjax.model.series import Series, Varying
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, SolvedSets, as_sets, solve_sets
-from hbvjax.solve.solver import Solver, solve_as_needed
+from hbvjax.solve.options import SolverOptions, solve_as_needed
 from hbvjax.solve.tile import solve_tile
-from hbvjax.solve.tiling import spread_singly
+from hbvjax.solve.tiling import spread, spread_singly, tile_size
+from hbvjax.solve.tolerances import SMALLEST
 
 Scenario: TypeAlias = Mapping[str, float | str]
 
@@ -82,7 +84,7 @@ class _Run(NamedTuple):
     model: Model
     times: AnyArray
     since: AnyArray
-    solver: Solver
+    solver: SolverOptions
 
 
 @program(Effort.FULL, static=(4, 5))
@@ -112,15 +114,35 @@ def _solve_varying(
             since=run.since,
             forward_only=True,
         )
-        return item(as_sets(solved, len(model.compartments)), 0)
+        return item(as_sets(solved), 0)
 
     return spread_singly(solve, (sets, fixed, earlier))
 
 
-def with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
+@program(Effort.FULL, static=(4,))
+def _solve_to(
+    model: Model, sets: dict[str, Array], t: Array, solver: SolverOptions, names: tuple[str, ...]
+) -> SolvedSets:
+    """`names` are the compartments, and then the parameters that events set."""
+
+    def one_tile(values: dict[str, Array]) -> SolvedSets:
+        outputs = tuple(map(Named, names))
+        solved = solve_tile(model, values, t[None], solver, outputs, forward_only=True)
+        # An exact zero would tell the next solve that what has underflowed can never return.
+        has_sunk = solved.findings.sunk_at[..., None] < np.inf
+        states = solved.outputs[:, : has_sunk.shape[1]]
+        states = jnp.where(has_sunk & (jnp.abs(states) < SMALLEST), SMALLEST, states)
+        return as_sets(solved._replace(outputs=solved.outputs.at[:, : states.shape[1]].set(states)))
+
+    return spread(one_tile, sets, tile_size(len(next(iter(sets.values())))))
+
+
+def with_states(
+    model: Model, sets: Sets, t: float, solver: SolverOptions
+) -> tuple[Sets, SolvedSets]:
     """Each set, with its state at time `t` as its initial values, and what its events have set.
 
-    An event at that very time is left for the scenarios to change.
+    An event at that very time is left for the scenarios to change. Also returns that solve.
     """
     events, start = Events(model), model.span[0]
     names = (*model.compartments, *events.parameters)
@@ -128,12 +150,11 @@ def with_states(model: Model, sets: Sets, t: float, solver: Solver) -> Sets:
         t = t - 1e-11 * (abs(t) + t - start)
         model, t = (model, t) if t > start else (model.at(start), start)
 
-    def solve(one: Solver) -> SolvedSets:
-        outputs = tuple(map(Named, names))
-        return solve_sets(model, sets, np.array([t]), one, outputs, True)
+    def solve(one: SolverOptions) -> SolvedSets:
+        return jax.device_get(_solve_to(model, sets, np.float64(t), one, names))
 
-    states = solve_as_needed(solve, solver)[0].outputs
-    return {**sets, **{name: np.asarray(y)[:, 0] for name, y in zip(names, states, strict=True)}}
+    solved, _ = solve_as_needed(solve, solver)
+    return {**sets, **{n: y[:, 0] for n, y in zip(names, solved.outputs, strict=True)}}, solved
 
 
 def _before(model: Model, sets: Sets, changed: Sets) -> dict[str, AnyArray]:
@@ -150,7 +171,7 @@ def run_scenario(
     sets: Sets,
     scenario: Scenario,
     schedule: Schedule,
-    solver: Solver,
+    solver: SolverOptions,
     outputs: tuple[Quantity, ...],
 ) -> SolvedSets:
     """From the first of the schedule's times, at which `sets` hold the state."""
@@ -158,7 +179,7 @@ def run_scenario(
     fixed, varying = _changes(model, sets, times, scenario)
     earlier = _before(model, sets, fixed)
 
-    def solve(one: Solver) -> SolvedSets:  # a scenario may be stiff where the fit was not
+    def solve(one: SolverOptions) -> SolvedSets:  # a scenario may be stiff where the fit was not
         if varying:
             run = _Run(model, times, since, one)
             return _solve_varying(run, sets, fixed, earlier, varying, outputs)

@@ -71,6 +71,7 @@ def test_a_slope_near_zero_costs_a_degree_of_freedom_like_any_other():
     assert fit.identifiability.standard_errors["b"] == pytest.approx(COVARIANCE[1, 1] ** 0.5, 1e-4)
 
 
+@pytest.mark.warns("autocorrelated", "interval_set_by_bounds", "on_bound")
 def test_a_bound_never_gives_a_tight_interval():
     fit = hbvjax.fit(PROBLEM.replace(free={"a": (0, 19), "b": (0, 9)}), "lm")
     assert fit.on_bounds == {"a": "upper"} and fit.identifiability.standard_errors["a"] is None
@@ -78,6 +79,9 @@ def test_a_bound_never_gives_a_tight_interval():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
+# Rounding decides where on the ridge of equal optima the fit stops, which may be at a bound.
+@pytest.mark.warns("band_widened", "interval_set_by_bounds", "on_bound", "undetermined")
 def test_only_a_product_matters(typed):
     model = typed("""
         compartments = { y = 20 }
