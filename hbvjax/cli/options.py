@@ -11,10 +11,10 @@ from .values import Texts, pairs
 
 if TYPE_CHECKING:
     from hbvjax.files.model_file.fit_table import Arguments
+    from hbvjax.solve.options import SolverOptions
 
 Seed = Annotated[int, Option(help="The same seed gives the same result.", min=0)]
 Held = Annotated[float | None, Option(help="Hold a model that changes in time at this time.")]
-SolverName = Annotated[str, Option(help="auto, explicit, or implicit for a stiff model.")]
 Infected = Annotated[
     str, Option(help="The infected classes of an SBML model.", metavar="A,B", show_default=False)
 ]
@@ -38,6 +38,29 @@ def panel_option(
 
 def _reading(text: str, metavar: str | None = None) -> OptionInfo:
     return panel_option(text, "Reading the data", metavar=metavar)
+
+
+def _solving(text: str) -> OptionInfo:
+    return panel_option(text, "Solving")
+
+
+@dataclass(kw_only=True)
+class Solving:
+    solver: Annotated[str | None, _solving("auto (the default), explicit or implicit.")] = None
+    rtol: Annotated[float | None, _solving("The relative tolerance (1e-8; a fit's, 1e-6).")] = None
+    atol: Annotated[float | None, _solving("An absolute tolerance; by default, none.")] = None
+    max_steps: Annotated[int | None, _solving("Give up after this many steps (100,000).")] = None
+    max_step: Annotated[float | None, _solving("The longest step, in time.")] = None
+
+    def solver_arguments(self) -> "Arguments":
+        """Those that were given, as `FitProblem` takes them."""
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(Solving)}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def solver_options(self) -> "SolverOptions":
+        from hbvjax.solve.options import solver_options
+
+        return solver_options(**{"solver": "auto", **self.solver_arguments()})
 
 
 @dataclass(kw_only=True)

@@ -16,6 +16,7 @@ from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.plot.labels import symbols
 from hbvjax.runtime.progress import with_bar
+from hbvjax.solve.options import Solver, SolverOptions, as_arguments
 
 from .chapters import control, estimation, statement, thresholds
 from .exhibit import Exhibit
@@ -121,7 +122,7 @@ def report(
     estimates: bool = False,
     at: float | None = None,
     seed: int = 0,
-    solver: str = "auto",
+    solver: Solver = "auto",
     progress: Callable[[str, float], None] | None = None,
 ) -> Path:
     """Write `report.html` and the files behind it, and return its path.
@@ -138,5 +139,6 @@ def report(
         solver: That of the simulation, as for `simulate`.
         progress: Called with each section's title and the share done.
     """
-    settings: dict[str, Json] = {"seed": seed, "at": at, "solver": solver, "estimates": estimates}
+    chosen = as_arguments(solver) if isinstance(solver, SolverOptions) else {"solver": solver}
+    settings = record({"seed": seed, "at": at, **chosen, "estimates": estimates})
     return write_report(Study(model, at, fit, seed, solver), Path(folder), settings, progress)

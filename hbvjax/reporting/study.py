@@ -22,6 +22,7 @@ from hbvjax.model.groups import groups_of, indexed
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.solve.options import Solver
 from hbvjax.uncertainty.walking import prepare_profile_of_r0
 
 from .exhibit import Exhibit
@@ -48,7 +49,9 @@ def differences(model: Model, other: Model) -> dict[str, float]:
 class Study:
     """`steady` is the model whose equilibria are analysed: `model`, or that held at one time."""
 
-    def __init__(self, model: Model, at: float | None, fitted: Fit | None, seed: int, solver: str):
+    def __init__(
+        self, model: Model, at: float | None, fitted: Fit | None, seed: int, solver: Solver
+    ):
         self.model, self.at, self.fitted, self.seed, self.solver = model, at, fitted, seed, solver
         self.groups, self._has_said_why = groups_of(model), False
         self.is_fit_reused = fitted is not None

@@ -9,7 +9,7 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, Seed, SolverName, Until
+from hbvjax.cli.options import Held, Seed, Solving, Until
 from hbvjax.cli.values import Texts, full_ranges, number, ranges
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Tabular, frame
@@ -42,33 +42,23 @@ def _times(start: float, until: float, step: float | None) -> "np.ndarray":
 
 
 @dataclass(kw_only=True)
-class Simulate(OnModel):
+class Simulate(Solving, OnModel):
     """Solve the model."""
 
     until: Until = None
     step: Annotated[float | None, Option(help="The time between outputs.")] = None
-    solver: SolverName = "auto"
-    rtol: Annotated[float, Option(help="The relative tolerance.")] = 1e-8
-    max_steps: Annotated[int, Option(help="Give up after this many steps.")] = 100_000
-    max_step: Annotated[float | None, Option(help="The longest step, in time.")] = None
     rt: Annotated[bool, Option("--rt", help="Add the effective reproduction number.")] = False
 
     def run(self, call: Invocation) -> None:
         model = self.load(call)
         start, end = model.span
         times = _times(start, end if self.until is None else self.until, self.step)
-        result = hbvjax.simulate(
-            model,
-            times,
-            solver=self.solver,
-            rtol=self.rtol,
-            max_steps=self.max_steps,
-            max_step=self.max_step,
-        )
+        options = self.solver_options()
+        result = hbvjax.simulate(model, times, solver=options)
         call.publish(result)
         table, extras = result.to_frame(), []
         if self.rt:
-            effective = hbvjax.effective_reproduction(model, times, solver=result.solver)
+            effective = hbvjax.effective_reproduction(model, times, solver=options)
             call.publish({"rt": effective.rt, "infections": effective.infections})
             table = table.join(effective.to_frame().drop(columns="t"), rsuffix=" (effective)")
             extras.append(effective)
@@ -147,7 +137,7 @@ def _show_checks(call: Invocation, result: "Analysis") -> None:
 
 
 @dataclass(kw_only=True)
-class Sensitivity(OnModel):
+class Sensitivity(Solving, OnModel):
     """Local or global sensitivity of R0, of an output or of the endemic state."""
 
     of: Annotated[str | None, Option(help="An output or expression; by default, R0.")] = None
@@ -176,7 +166,7 @@ class Sensitivity(OnModel):
         from hbvjax.reporting.export import Bundle
 
         with call.working("Sensitivity"):
-            indices = hbvjax.sensitivity(model, self.of, at=at)
+            indices = hbvjax.sensitivity(model, self.of, at=at, solver=self.solver_options())
         exhibit = index_exhibit(indices, self.of)
         call.publish({"sensitivity": indices})
         call.tabulate(exhibit.table)
@@ -186,7 +176,15 @@ class Sensitivity(OnModel):
         sampler = hbvjax.prcc if self.method == "prcc" else hbvjax.sobol
         box = full_ranges(self.range, "--range") or None
         with call.working("Sensitivity"):
-            result = sampler(model, box, self.of, at=at, samples=self.samples, seed=self.seed)
+            result = sampler(
+                model,
+                box,
+                self.of,
+                at=at,
+                samples=self.samples,
+                seed=self.seed,
+                solver=self.solver_options(),
+            )
         call.publish({"indices": result.indices, "ranges": result.ranges})
         call.tabulate(result.to_frame())
         call.keep(result)
@@ -224,7 +222,7 @@ class Bifurcation(OnModel):
 
 
 @dataclass(kw_only=True)
-class Stability(OnModel):
+class Stability(Solving, OnModel):
     """Eigenvalues, Routh-Hurwitz conditions, and evidence (not proof) on global stability."""
 
     lyapunov: Annotated[str | None, Option(help="Test your own candidate.", metavar="EXPR")] = None
@@ -243,7 +241,9 @@ class Stability(OnModel):
                 result = hbvjax.lyapunov(model, self.lyapunov, seed=self.seed)
                 evidence = [result]
             else:
-                result = hbvjax.global_stability(model, seed=self.seed)
+                result = hbvjax.global_stability(
+                    model, seed=self.seed, solver=self.solver_options()
+                )
                 evidence = list(result.evidence)
         call.publish(
             {"disease_free": local.disease_free, "endemic": local.endemic, "evidence": evidence}

@@ -9,6 +9,7 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
+from hbvjax.cli.options import Solving
 from hbvjax.cli.values import Texts, full_ranges, names, numbers
 from hbvjax.common.errors import InputError, choose
 from hbvjax.common.notices import Code, having
@@ -26,7 +27,7 @@ _MULTIPLIERS = "A multiplier is the fall in the objective for one more unit of r
 
 
 @dataclass(kw_only=True)
-class Control(OnModel):
+class Control(Solving, OnModel):
     """Optimal controls, with their costates checked against jax.grad."""
 
     use: Annotated[str | None, Option(help="The controls to optimise, or none.", metavar="U,V")] = (
@@ -88,6 +89,7 @@ class Control(OnModel):
             "horizon": self.horizon,
             "start": self.start,
             "discount": self.discount,
+            "solver": self.solver_options() if self.solver_arguments() else None,
         }
         given = {name: value for name, value in changes.items() if value is not None}
         default = model.control_problem()

@@ -12,7 +12,7 @@ from typer.models import OptionInfo
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Reading, Seed, panel_option
+from hbvjax.cli.options import Reading, Seed, Solving, panel_option
 from hbvjax.cli.values import Texts, names, number, pairs, span
 from hbvjax.common.errors import ComputationError, InputError, choose
 from hbvjax.common.notices import Code, Notice, having, warn
@@ -54,7 +54,7 @@ def _level(text: str) -> float | str:
 
 
 @dataclass(kw_only=True)
-class OnFitProblem(Reading, OnModel):
+class OnFitProblem(Solving, Reading, OnModel):
     data: Annotated[Path | None, _fitting("Fit to this file.", metavar="FILE")] = None
     observe: Annotated[Texts, _fitting("What a column measures.", metavar="COL=EXPR")] = None
     free: Annotated[Texts, _fitting("Free only these.", metavar="NAME=LOW:HIGH[:log][:each]")] = (
@@ -78,8 +78,6 @@ class OnFitProblem(Reading, OnModel):
         None
     )
     dated: Annotated[str | None, _fitting("A count's time is its period's start, or end.")] = None
-    solver: Annotated[str | None, _fitting("auto (the default), explicit or implicit.")] = None
-    rtol: Annotated[float | None, _fitting("The solver's relative tolerance (1e-6).")] = None
     allow_negative: Annotated[
         bool, _fitting("Allow negative compartments.", "--allow-negative")
     ] = False
@@ -106,12 +104,10 @@ class OnFitProblem(Reading, OnModel):
             "interval": _for_all_or_each(self.interval, "--interval", _length),
             "cumulative": self.cumulative or None,
             "dated": self.dated,
-            "solver": self.solver,
-            "rtol": self.rtol,
             "non_negative": False if self.allow_negative else None,
         }
         given = {name: value for name, value in stated.items() if value is not None}
-        return given | self.reading_arguments()
+        return given | self.solver_arguments() | self.reading_arguments()
 
     def problem(self, call: Invocation) -> "hbvjax.FitProblem":
         from hbvjax.files.model_file.file_model import changed_fit_problem

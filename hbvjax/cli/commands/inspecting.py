@@ -10,7 +10,7 @@ from typer import Argument, Option
 import hbvjax
 from hbvjax.cli.command import Command, Computing, OnModel, Saving
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, Infected, Reading, Seed, SolverName
+from hbvjax.cli.options import Held, Infected, Reading, Seed, Solving
 from hbvjax.cli.values import names
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import frame
@@ -91,7 +91,7 @@ class Data(Reading, Saving):
 
 
 @dataclass(kw_only=True)
-class Report(OnModel):
+class Report(Solving, OnModel):
     """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
 
     fit: Annotated[Path | None, Option(help="Reuse this saved fit.", metavar="FILE")] = None
@@ -100,7 +100,6 @@ class Report(OnModel):
     ] = False
     at: Held = None
     seed: Seed = 0
-    solver: SolverName = "auto"
 
     def run(self, call: Invocation) -> None:
         from hbvjax.files.loading import saved_fit_at
@@ -115,7 +114,7 @@ class Report(OnModel):
         reused = hbvjax.load_fit(saved) if saved else None
         if reused and reused.model.compartments != model.compartments:
             raise InputError(f"{saved} is a fit of another model, {reused.model.name}.")
-        study = Study(model, self.at, reused, self.seed, self.solver)
+        study = Study(model, self.at, reused, self.seed, self.solver_options())
         folder = self.out or Path(f"report-{Path(self.model).stem}")
         with call.working("Report") as update:
             settings = {
@@ -127,7 +126,8 @@ class Report(OnModel):
                 "estimates": self.estimates,
                 "seed": self.seed,
                 "at": self.at,
-                "solver": self.solver,
+                "solver": "auto",
+                **self.solver_arguments(),
             }
             page = write_report(study, folder, settings, update, call.inputs)
         call.content["report"] = str(page)
