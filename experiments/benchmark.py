@@ -1,19 +1,22 @@
 """hbvjax against its peers, at the same achieved error.
 
-    python experiments/benchmark.py [--write] [batch scaling stiff pulses groups regions ...]
+    python experiments/benchmark.py [--write] [--against COMMIT] [batch scaling stiff ...]
 
 Each contender runs in a process of its own, so that its first call and its peak memory are its
 own. A peer that is not installed is reported as such. With --write, docs/performance.md is updated.
+The part `before` times this tree beside an earlier commit, and runs only with --against.
 """
 
 import argparse
 import contextlib
 import importlib
+import io
 import json
 import os
 import statistics
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from pathlib import Path
@@ -66,8 +69,8 @@ def _import_seconds() -> float:
 
 
 class Bench:
-    def __init__(self, folder: Path, write: bool):
-        self.write = write
+    def __init__(self, folder: Path, write: bool, against: str | None):
+        self.write, self.against = write, against
         self.folder, self.shared, self.results = (
             folder,
             str(folder / "shared.npz"),
@@ -88,12 +91,14 @@ class Bench:
         known = {"setting": self.batch(name).get("setting")} if count > 4096 else {}
         return self.measure(case, turn, count=count, **arguments, **known)
 
-    def command(self, words: list[str]) -> tuple[dict[str, float], dict[str, float], float]:
+    def command(
+        self, words: list[str], **environment: str
+    ) -> tuple[dict[str, float], dict[str, float], float]:
         """With the cache empty, then with it warm, and the time of an import of JAX around them."""
         runs, imports = [], [_import_seconds()]
         with tempfile.TemporaryDirectory() as cache, contextlib.chdir(self.folder):
             for _ in range(2):
-                runs.append(launch(words, HBVJAX_CACHE=cache)[1])
+                runs.append(launch(words, HBVJAX_CACHE=cache, **environment)[1])
                 imports.append(_import_seconds())
         return runs[0], runs[1], statistics.median(imports)
 
@@ -184,6 +189,7 @@ def pulses(bench: Bench) -> str:
 def groups(bench: Bench) -> str:
     names = {None: "16, as a Python class", 16: "16, as a file", 160: "160, as a file"}
     found = {name: bench.measure("groups.ours", count=count) for count, name in names.items()}
+    found["160, dying out below an `atol`"] = bench.measure("groups.ours", count=160, dies_out=True)
     rows = [_row(name, one, found[names[None]]) for name, one in found.items()]
     return markdown_table(["256 sets, by the number of groups", *_COLUMNS], rows)
 
@@ -260,9 +266,33 @@ def commands(bench: Bench) -> str:
     return markdown_table([*header, "Peak MB"], rows)
 
 
+def before(bench: Bench) -> str:
+    """The plain batch and the README's fit, in turns with an earlier commit's package."""
+    earlier = bench.folder / "earlier"
+    archive = subprocess.check_output(["git", "archive", str(bench.against), "hbvjax"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(earlier, filter="data")
+    key = json.dumps(["ours.batch", bench.shared, {"count": 4096}, 0])
+
+    def turn(tree: Path) -> list[float]:
+        batch = json.loads(launch([__file__, "--case", key], PYTHONPATH=str(tree))[0])
+        words = ["-m", "hbvjax", "fit", "kiemtore2024", "--out", "results"]
+        cold, warm, _ = bench.command(words, PYTHONPATH=str(tree))
+        return [1e3 * batch["warm"], cold["process"], warm["process"]]
+
+    turns = [(turn(earlier), turn(ROOT)) for _ in range(TURNS)]
+    old, new = ([min(one) for one in zip(*side, strict=True)] for side in zip(*turns, strict=True))
+    names = ("4,096 sets, ms", "The README's fit, cold, s", "The README's fit, warm, s")
+    rows = [
+        [name, f"{then:.3g}", f"{now:.3g}", f"{now / then:.2f}"]
+        for name, then, now in zip(names, old, new, strict=True)
+    ]
+    return markdown_table([f"Best of {TURNS} turns", str(bench.against), "Now", "Ratio"], rows)
+
+
 PARTS = {
     part.__name__: part
-    for part in (batch, scaling, stiff, pulses, groups, regions, reading, tasks, commands)
+    for part in (batch, scaling, stiff, pulses, groups, regions, reading, tasks, commands, before)
 }
 
 
@@ -281,20 +311,25 @@ def run_case(key: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument("parts", nargs="*", help=", ".join(PARTS))
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
     parser.add_argument("--block", default="", help="a suffix for the names of the page's blocks")
+    parser.add_argument("--against", metavar="COMMIT", help="for the part `before`")
     parser.add_argument("--case", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.case:
         return run_case(options.case)
     if set(options.parts) - PARTS.keys():
         parser.error(f"the parts are {', '.join(PARTS)}")
+    if "before" in options.parts and not options.against:
+        parser.error("the part `before` needs --against")
+    every = [part for part in PARTS if part != "before" or options.against]
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), options.write)
-        for part in options.parts:
+        bench = Bench(Path(folder), options.write, options.against)
+        for part in options.parts or every:
             text = f"{PARTS[part](bench)}\n\nMeasured on {machine()}; device: {bench.device}."
-            publish("performance.md", part + options.block, text, options.write)
+            is_kept = options.write and part != "before"  # the page has only current figures
+            publish("performance.md", part + options.block, text, is_kept)
 
 
 if __name__ == "__main__":

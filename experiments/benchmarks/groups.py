@@ -110,17 +110,19 @@ def as_file(folder: Path, count: int = len(AGES)) -> hbvjax.Model:
     return hbvjax.load(folder / "ages.toml")
 
 
-def ours(_: Any, count: int | None) -> dict[str, Any]:
+def ours(_: Any, count: int | None, dies_out: bool = False) -> dict[str, Any]:
     """256 solves. Without a count of groups, by the class."""
     from hbvjax.solve import dispatch  # noqa: F401 (importing diffrax is no part of compiling)
 
     hbvjax.use_devices()
     with tempfile.TemporaryDirectory() as folder:
         model = AgeStructured() if count is None else as_file(Path(folder), count)
-    seconds = []
+    sets, atol = {"beta": np.linspace(2, 6, 256)}, None
+    if dies_out:  # below the tolerance, where the solver must watch for its return
+        sets, atol = {"beta": np.linspace(0.1, 0.5, 256), "clearance": np.full(256, 2.0)}, 1e-6
+    times, seconds = np.arange(1.0, 31), []
     for _ in range(6):
         started = time.perf_counter()
-        sets = {"beta": np.linspace(2, 6, 256)}
-        np.asarray(hbvjax.simulate_batch(model, sets, np.arange(1.0, 31), outputs="prevalence").ok)
+        np.asarray(hbvjax.simulate_batch(model, sets, times, outputs="prevalence", atol=atol).ok)
         seconds.append(time.perf_counter() - started)
     return {"first": seconds[0], "warm": min(seconds[1:])}
