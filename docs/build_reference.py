@@ -1,6 +1,7 @@
 """Write reference.md from the docstrings: python docs/build_reference.py"""
 
 import dataclasses
+import enum
 import functools
 import inspect
 import re
@@ -28,7 +29,7 @@ class Undocumented(Exception):
 
 
 def _arguments(thing: Callable[..., object]) -> list[inspect.Parameter]:
-    if inspect.isclass(thing) and issubclass(thing, Exception):
+    if inspect.isclass(thing) and issubclass(thing, Exception | enum.Enum):
         return []
     found = inspect.signature(thing).parameters.values()
     return [one for one in found if one.name != "self" and not one.name.startswith("_")]
