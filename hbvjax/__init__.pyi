@@ -57,6 +57,7 @@ from .model.model import Model as Model
 from .model.parameters import parameter as parameter
 from .model.series import Interpolated as Interpolated
 from .model.series import Steps as Steps
+from .model.stated import Structure as Structure
 from .reporting.document import report as report
 from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
@@ -65,7 +66,6 @@ from .solve.batch import simulate_batch as simulate_batch
 from .solve.options import SolverOptions as SolverOptions
 from .solve.simulate import simulate as simulate
 from .solve.status import Status as Status
-from .structure.stated import Structure as Structure
 from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts
 from .uncertainty.profiling import profile as profile

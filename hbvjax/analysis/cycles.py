@@ -8,7 +8,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.structure.stated import stated_period
+from hbvjax.model.stated import stated_period
 
 
 def period_of(model: Model) -> Number:

@@ -6,8 +6,8 @@ from hbvjax.analysis.cycles import period_of
 from hbvjax.expressions.symbols import exact
 from hbvjax.model.model import Model
 from hbvjax.model.series import Series
+from hbvjax.model.stated import stated_period
 from hbvjax.model.symbolic import TIME, on_symbols
-from hbvjax.structure.stated import stated_period
 
 from .working import NoFormula
 

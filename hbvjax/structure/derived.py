@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 from hbvjax.common.graphs import reachable
 from hbvjax.model.base import AbstractModel, with_values
 from hbvjax.model.flows import Balance, Flow
+from hbvjax.model.stated import require_consistent, stated_structure, stated_values
 from hbvjax.runtime.programs.fingerprint import deciding_parts
 
 from .conserved import conserved_totals
 from .populations import Population, counters_among, populations_of
-from .stated import require_consistent, stated_structure, stated_values
 from .table import Evaluator, Table
 from .terms import Terms, constant, in_lowest_terms, substituted, total
 from .tracing import events_as_terms, flows_as_terms, symbol_values

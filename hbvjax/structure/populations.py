@@ -8,8 +8,8 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.graphs import reachable
+from hbvjax.model.stated import Structure
 
-from .stated import Structure
 from .terms import Terms, names_in, substituted, symbol, total
 from .transfers import Transfer
 

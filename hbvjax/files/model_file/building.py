@@ -17,10 +17,10 @@ from hbvjax.expressions.tokens import canonical
 from hbvjax.model.groups import Groups
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import INITIAL_VALUE, checked
+from hbvjax.model.stated import Structure, require_consistent, stated_period
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.models import BUILT_IN
 from hbvjax.structure.derived import structure_of
-from hbvjax.structure.stated import Structure, require_consistent, stated_period
 
 from . import grouped_model, initial_values  # noqa: F401 (they register what a file provides)
 from .document import Document, Entry, Mistakes

@@ -30,9 +30,9 @@ from hbvjax.model.groups import GroupedParameter, Groups
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import ParameterInfo
 from hbvjax.model.state import State, known_so_far, total_of
+from hbvjax.model.stated import Structure, stated_period, stated_structure, stated_values
 from hbvjax.runtime.programs.fingerprint import deciding_parts
 from hbvjax.structure.derived import structure_of
-from hbvjax.structure.stated import Structure, stated_period, stated_structure, stated_values
 
 from .document import Document, Entry
 from .fit_table import Arguments, fit_problem_of

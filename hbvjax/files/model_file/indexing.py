@@ -18,7 +18,7 @@ from hbvjax.expressions.typeset import name_latex, text_latex
 from hbvjax.expressions.writing import Binding, binding, product_of, substituted, tree_text
 from hbvjax.model.groups import Groups, Indexed
 from hbvjax.model.parameters import ParameterInfo
-from hbvjax.structure.stated import Structure
+from hbvjax.model.stated import Structure
 
 from .file_model import FileModel, StatedFlow, Statement
 

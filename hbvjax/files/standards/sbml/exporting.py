@@ -25,10 +25,10 @@ from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity
 from hbvjax.model.series import Series, Steps
+from hbvjax.model.stated import stated_period
 from hbvjax.model.symbolic import NOT_ARITHMETIC, on_symbols, symbolic_state
 from hbvjax.model.symbolic import TIME as SYMBOLIC_TIME
 from hbvjax.structure.as_symbols import in_symbols
-from hbvjax.structure.stated import stated_period
 
 from .annotation import Extras, annotation_of
 from .mathematics import ONE, PI, TIME, ZERO, chained, named, times, truth
