@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import held_time, infected_mask, initial_numbers, initial_vector
+from hbvjax.model.base import held_time, infected_mask, initial_numbers, initial_vector, varying_in
+from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import derivative, net_rates, scope
 from hbvjax.model.events import Events
 from hbvjax.model.flows import Infection
@@ -94,7 +95,7 @@ class System(eqx.Module):
 
     def _unscaled(self, y: Vector, t: ScalarLike | None) -> Float[Array, " state"]:
         return _derivative(
-            self.model, jnp.asarray(self.model.span[0] if t is None else t, float), y
+            traced_model(self.model), jnp.asarray(self.model.span[0] if t is None else t, float), y
         )
 
     def new_infections(self, y: Vector, t: ScalarLike | None = None) -> Float[Array, " infected"]:
@@ -119,7 +120,7 @@ def changes_in_time(model: Model) -> bool:
         return False
     if Events(model).all:
         return True
-    has_series = any(isinstance(value, Series) for value in model.parameters.values())
+    has_series = any(isinstance(value, Series) for value in varying_in(model).values())
     return has_series or any(
         TIME in terms.reads for terms in structure_of(model).equations.values()
     )

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.closures import traced_quantity
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
@@ -210,7 +211,8 @@ def check_adjoint(
             require_known(name, names, what)
         extra = _costate_names(model)
         return tuple(
-            (names.index(n), quantity(model, q, extra=extra)) for n, q in (given or {}).items()
+            (names.index(n), traced_quantity(model, quantity(model, q, extra=extra), extra))
+            for n, q in (given or {}).items()
         )
 
     equations = compiled(costates, model.compartments, "compartment")

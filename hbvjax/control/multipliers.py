@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
+
 from .grid import Controls, Forward, Grid, run_forward
 from .method import ControlMethod
 from .prices import Price, Prices
@@ -44,7 +47,7 @@ def _sides(grid: Grid, controls: Controls, forward: Forward) -> tuple[Array, Arr
     return along, grid.sides_at_end(forward.states[-1])
 
 
-@jax.jit
+@program(Effort.LOW)
 def first_prices(grid: Grid, controls: Controls) -> Prices:
     """Each limit's size, and a weight at which breaking them costs about ten times the rest."""
     forward = run_forward(grid, controls)

@@ -9,10 +9,12 @@ from jaxtyping import Float
 
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.model.base import with_named
+from hbvjax.model.closures import with_quantities
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, quantity
 from hbvjax.model.series import Series
+from hbvjax.runtime.closures import closure_converted, with_fields
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
 
 from .constraints import Constraint, checked_constraints
@@ -116,6 +118,12 @@ class ControlProblem(eqx.Module):
         arguments = {name: getattr(self, name) for name in names + others}
         arguments.update(changes)
         return ControlProblem(**arguments)
+
+
+@closure_converted.register
+def _(problem: ControlProblem) -> ControlProblem:
+    model, (cost, final) = with_quantities(problem.model, (problem.cost, problem.terminal_cost))
+    return with_fields(problem, model=model, cost=cost, terminal_cost=final)
 
 
 def limits_along(problem: ControlProblem) -> tuple[Constraint, ...]:

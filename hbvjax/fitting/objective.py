@@ -14,7 +14,9 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import AnyArray, SomeArray, library_for
 from hbvjax.model.base import with_values
+from hbvjax.model.closures import with_quantities
 from hbvjax.model.model import Model
+from hbvjax.runtime.closures import closure_converted, with_fields
 from hbvjax.solve.options import Scheme, SolverOptions, with_method
 from hbvjax.solve.tile import Solved, solve_tile
 
@@ -152,7 +154,7 @@ class FitObjective(Objective):
             jax.tree.map(jnp.ravel, self.model_values(free)),
             times,
             self.solver,
-            (*self.settings.observe.values(), *self.settings.noise_formulae.values()),
+            self.settings.outputs,
             since=since,
             forward_only=forward_only,
         )
@@ -244,6 +246,15 @@ class FitObjective(Objective):
             return self.data_misfit(fitted)
         errors = fitted[: self.is_data.size] - self.observed.values.ravel()
         return jnp.sum(self.observed.weights.ravel() * errors**2)
+
+
+@closure_converted.register
+def _(objective: FitObjective) -> FitObjective:
+    settings = objective.settings
+    model, outputs = with_quantities(objective.model, settings.outputs)
+    if outputs != settings.outputs:
+        settings = settings.with_outputs(outputs)
+    return with_fields(objective, model=model, settings=settings)
 
 
 def fit_objective(

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.runtime.closures import fixed
 from hbvjax.runtime.stopwatch import Stopwatch
 
 from .optimisers.catalogue import as_method
@@ -49,7 +50,7 @@ def sum_of_squares(
     )
     if low.ndim != 1 or not (np.isfinite([low, high]).all() and (low < high).all()):
         raise InputError("The bounds must be finite vectors, with each lower below its upper.")
-    return SumOfSquares(residuals=residuals, lower=low, upper=high)
+    return SumOfSquares(residuals=fixed(residuals, low), lower=low, upper=high)
 
 
 @dataclass(frozen=True)

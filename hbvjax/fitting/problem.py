@@ -19,6 +19,7 @@ from hbvjax.data.table import Table
 from hbvjax.model.base import with_named
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.closures import closure_converted
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.failures import inaccurate
@@ -272,7 +273,7 @@ class FitProblem(eqx.Module):
             require_known(name, self.free, "free parameter")
         given = {**self._objective.stated_values(), **(values or {})}
         free = {name: jnp.asarray(given[name], float) for name in self.free}
-        objective = self._objective.using(self._scheme)
+        objective = closure_converted(self._objective.using(self._scheme))
         if is_traced((objective, free)) or is_tracing():
             return _loss(objective, free).value
         found, _ = solve_as_needed(
@@ -329,4 +330,6 @@ def _loss(objective: FitObjective, values: dict[str, Array]) -> _Loss:
     solved = objective.solve(objective.as_array(as_only_item(values)), False)
     ok = solved.ok.all()
     loss = jnp.where(ok, objective.loss_of(objective.measured(solved).fitted[0]), jnp.inf)
-    return _Loss(loss + undefined_unless(ok, values), solved.stiff.any(), solved.status)
+    return _Loss(
+        loss + undefined_unless(ok, (values, objective.model)), solved.stiff.any(), solved.status
+    )

@@ -109,6 +109,19 @@ class FitSettings:
         return {one.column: one.output for one in self.series}
 
     @property
+    def outputs(self) -> tuple[Quantity, ...]:
+        """What a solve works out: each observed series, and then each formula for the noise."""
+        return (*self.observe.values(), *self.noise_formulae.values())
+
+    def with_outputs(self, outputs: Sequence[Quantity]) -> "FitSettings":
+        formulae = dict(zip(self.noise_formulae, outputs[len(self.series) :], strict=True))
+        series = (
+            replace(one, output=output, noise_formula=formulae.get(one.column))
+            for one, output in zip(self.series, outputs, strict=False)
+        )
+        return replace(self, series=tuple(series))
+
+    @property
     def fixed_noise(self) -> dict[str, float]:
         return {one.column: one.noise for one in self.series if one.noise is not None}
 

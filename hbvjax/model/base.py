@@ -14,19 +14,35 @@ from typing import Any, ClassVar, Self, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from hbvjax.common.errors import InputError, require_known, suggestion
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.typeset import name_latex, text_latex
+from hbvjax.runtime.closures import with_fields
 
+from .fields import (
+    arrays_in,
+    by_entry,
+    declared_fields,
+    entries_of,
+    entry_names,
+    field_values,
+    is_one_number,
+    is_part,
+    shape_of,
+    updated,
+    value_in,
+)
 from .flows import Flow
-from .parameters import INITIAL_VALUE, ParameterInfo, checked
+from .parameters import INITIAL_VALUE, ParameterInfo, checked, checked_array, checked_tree
 from .series import Series, Varying
 from .state import State
 
 SomeModel = TypeVar("SomeModel", bound="AbstractModel")
+
+_NO_INFO = ParameterInfo()
 
 
 class AbstractModel(eqx.Module):
@@ -42,6 +58,8 @@ class AbstractModel(eqx.Module):
 
     _initial: dict[str, Number] = eqx.field(default_factory=dict, kw_only=True, repr=False)
     _held_time: float | None = eqx.field(default=None, kw_only=True, repr=False)
+    _varying: dict[str, Varying] = eqx.field(default_factory=dict, kw_only=True, repr=False)
+    _constants: tuple[Number, ...] = eqx.field(default=(), kw_only=True, repr=False)
 
     @abc.abstractmethod
     def flows(self, t: Number, x: State) -> Sequence[Flow]:
@@ -67,14 +85,27 @@ class AbstractModel(eqx.Module):
 
     @property
     def parameters(self) -> dict[str, Number]:
-        """Each parameter's value: a number, or a series."""
-        values = vars(self)
-        return {field.name: values[field.name] for field in parameter_fields(self)}
+        """Each parameter's value: a number, or a series.
+
+        Each entry of an array is a parameter, named as in `contacts[0,1]`.
+        """
+        values, found = vars(self), {}
+        for field in parameter_fields(self):
+            own = {field.name: values[field.name]}
+            found |= own if is_one_number(field) else entries_of(arrays_in(own))
+        return by_entry(found | self._varying)
 
     @property
     def parameter_info(self) -> dict[str, ParameterInfo]:
         """Each parameter's meaning, source, symbol and valid range."""
-        return {f.name: f.metadata.get("hbvjax", ParameterInfo()) for f in parameter_fields(self)}
+        found = {}
+        for field in parameter_fields(self):
+            info, name = declared_info(field), field.name
+            arrays = {name: 0.0} if is_one_number(field) else arrays_in({name: vars(self)[name]})
+            for entry in (e for n, one in arrays.items() for e in entry_names(n, shape_of(one))):
+                symbol = info.symbol and info.symbol + entry.removeprefix(name)
+                found[entry] = dataclasses.replace(info, symbol=symbol) if symbol else info
+        return found
 
     @property
     def initial_state(self) -> dict[str, Number]:
@@ -95,16 +126,16 @@ class AbstractModel(eqx.Module):
 
         Args:
             values: Numbers, by the name of a parameter or compartment. A parameter may also
-                become `Steps` or `Interpolated`.
+                become `Steps` or `Interpolated`. An array or a network is replaced whole, or one
+                entry of it by that entry's name.
         """
         for name, value in values.items():
             if name in self.compartments and isinstance(value, Series):
                 raise InputError(f"The initial value of '{name}' must be a number, not a series.")
         model = with_named(self, values)
-        info = info_of(model, values)
-        return with_values(
-            model, {name: checked(name, values[name], info[name]) for name in values}
-        )
+        new = {name: _checked_value(model, name, value) for name, value in values.items()}
+        kept = {n: one for n, one in model._varying.items() if not any(is_part(n, w) for w in new)}
+        return with_values(with_fields(model, _varying=kept), new)
 
     def at(self, time: float) -> Self:
         """The model with everything that changes in time held still, so that it has an R0.
@@ -118,8 +149,75 @@ class AbstractModel(eqx.Module):
 
 
 def parameter_fields(model: AbstractModel) -> list[dataclasses.Field]:
-    fields = dataclasses.fields(model)
-    return [f for f in fields if not f.name.startswith("_") and not f.metadata.get("static")]
+    return [one for name, one in declared_fields(type(model)).items() if name[0] != "_"]
+
+
+def declared_info(field: dataclasses.Field) -> ParameterInfo:
+    return field.metadata.get("hbvjax", _NO_INFO)
+
+
+def checked_field(field: dataclasses.Field, value: PyTree) -> PyTree:
+    """A field that is annotated as a float must hold one number. Any other may hold any pytree."""
+    check = checked if is_one_number(field) else checked_tree
+    return check(field.name, value, declared_info(field))
+
+
+def _checked_value(model: AbstractModel, name: str, value: PyTree) -> PyTree:
+    field = next((one for one in parameter_fields(model) if one.name == name), None)
+    old = value_in(field_values(model), name)
+    if eqx.is_array(old) and old.ndim and not (field and is_one_number(field)):
+        value = checked_array(name, value, old)
+        if not field:
+            return checked_tree(name, value, model.parameter_info[names_under(model, name)[0]])
+    if field:
+        return checked_field(field, value)
+    return checked(name, value, info_of(model, [name])[name])
+
+
+def names_under(model: AbstractModel, name: str) -> list[str]:
+    """The parameters in an array or a module of this name. Any other name stands for itself."""
+    known = model.parameter_info
+    return [name] if name in known else [one for one in known if is_part(one, name)] or [name]
+
+
+def arrays_of(model: AbstractModel) -> dict[str, Number]:
+    """Every number, series and whole array in the model's fields, private ones too."""
+    return arrays_in(field_values(model))
+
+
+def whole_numbers(model: AbstractModel) -> dict[str, Number]:
+    """As `numbers_in`, but with each array in one piece."""
+    return {
+        name: one
+        for name, one in arrays_of(model).items()
+        if not (isinstance(one, Varying) or name in model._varying or is_private(model, name))
+    }
+
+
+def is_private(model: AbstractModel, name: str) -> bool:
+    """Whether it is in a class's field that begins with an underscore, and so no parameter."""
+    return name[0] == "_" and name not in model.parameter_info
+
+
+def varying_entries(model: AbstractModel) -> dict[str, Varying]:
+    """The series that stand in for single entries of arrays."""
+    return model._varying
+
+
+def varying_in(model: AbstractModel) -> dict[str, Varying]:
+    """The parameters that change in time."""
+    fields = field_values(model).items()
+    return {name: one for name, one in fields if isinstance(one, Varying)} | model._varying
+
+
+def constants_of(model: AbstractModel) -> tuple[Number, ...]:
+    """The tracers that the user's code closed over, once that has been traced."""
+    return model._constants
+
+
+def without_values(model: SomeModel) -> SomeModel:
+    """The model without what `replace` and `at` have set beside its fields."""
+    return with_fields(model, _initial={}, _held_time=None, _varying={})
 
 
 def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
@@ -127,14 +225,23 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
     changed = copy.copy(model)
     initial = {name: value for name, value in values.items() if name in model.compartments}
     object.__setattr__(changed, "_initial", {**model._initial, **initial})
-    store_parameters(changed, {name: values[name] for name in values if name not in initial})
+    rest = {name: values[name] for name in values if name not in initial}
+    if model._varying or any(isinstance(one, Varying) for one in rest.values()):
+        fields = field_values(model)
+        entries = {
+            n: one for n, one in rest.items() if isinstance(one, Varying) and n not in fields
+        }
+        kept = {name: one for name, one in model._varying.items() if name not in rest}
+        object.__setattr__(changed, "_varying", kept | entries)
+        rest = {name: one for name, one in rest.items() if name not in entries}
+    store_parameters(changed, rest)
     return changed
 
 
 @functools.singledispatch
 def store_parameters(model: AbstractModel, parameters: Mapping[str, Number]) -> None:
     """Write into a fresh copy. A model whose parameters are not fields registers its own way."""
-    for name, value in parameters.items():
+    for name, value in updated(field_values(model), parameters).items():
         object.__setattr__(model, name, value)
 
 
@@ -184,7 +291,7 @@ def symbols_of(model: AbstractModel, definitions: Iterable[str] = ()) -> dict[st
 
 def with_series_at(model: SomeModel, t: Number) -> SomeModel:
     """Each series replaced by its value at time `t`."""
-    now = {name: value(t) for name, value in model.parameters.items() if isinstance(value, Varying)}
+    now = {name: value(t) for name, value in varying_in(model).items()}
     return with_values(model, now) if now else model
 
 
@@ -207,6 +314,10 @@ def info_of(model: AbstractModel, names: Iterable[str]) -> dict[str, ParameterIn
     """Information on parameters or initial values. Any other name is refused."""
     info = {**model.parameter_info, **dict.fromkeys(model.compartments, INITIAL_VALUE)}
     for name in names:
+        if name not in info and (own := [one for one in info if is_part(one, name)]):
+            raise InputError(
+                f"'{name}' has {len(own)} entries. Name one of them, such as {own[0]}."
+            )
         if name not in info:
             raise InputError(f"Unknown parameter or compartment '{name}'. {suggestion(name, info)}")
     return info

@@ -15,11 +15,11 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
-from .base import held_time, numbers_in
+from .base import held_time, numbers_in, varying_in
 from .dynamics import scope
+from .fields import field_values
 from .model import Model
 from .quantities import Quantity, quantity, text_of, value_at
-from .series import Varying
 from .state import State
 
 
@@ -90,7 +90,7 @@ def stated_events(model: Model) -> Sequence[Event]:
 @functools.singledispatch
 def stated_max_step(model: Model) -> float | None:
     stated = getattr(type(model), "max_step", None)
-    is_stated = isinstance(stated, int | float) and "max_step" not in model.parameters
+    is_stated = isinstance(stated, int | float) and "max_step" not in field_values(model)
     return stated if is_stated else None
 
 
@@ -161,9 +161,9 @@ class Events:
         self, t: Array, y: Float[Array, " rows"], fired: Array
     ) -> tuple[Float[Array, " rows"], dict[str, Array]]:
         """The state and the parameters that events set, after the one that is marked, if any."""
-        names, values = self._model.compartments, self._model.parameters
+        names = self._model.compartments
         x, rows = scope(self._model, t, y[: len(names)]), jnp.unstack(y)
-        now = dict(zip(names, rows, strict=False)) | {n: values[n] for n in self.parameters}
+        now = dict(zip(names, rows, strict=False)) | {n: x[n] for n in self.parameters}
         for index in range(len(self.all)):
             for name, value in self.new_values(index, x).items():
                 now[name] = jnp.where(fired[index], value, now[name])
@@ -172,6 +172,6 @@ class Events:
 
 
 def require_settable(model: Model, name: str) -> None:
-    require_known(name, [*model.compartments, *model.parameters], "compartment or parameter")
-    if isinstance(model.parameters.get(name), Varying):
+    require_known(name, [*model.compartments, *model.parameter_info], "compartment or parameter")
+    if name in varying_in(model):
         raise InputError(f"An event cannot set '{name}', which is a series. Give it one value.")

@@ -5,14 +5,14 @@ from typing import Any
 
 from hbvjax.common.errors import InputError, require_known
 
-from .base import AbstractModel, parameter_fields
-from .parameters import checked
+from .base import AbstractModel, checked_field, parameter_fields
 
 
 class Model(AbstractModel):
     """A compartment model. Its annotated fields are its parameters, and the leaves of its tree.
 
-    A subclass sets `compartments`, `infected` and `initial`, and writes `flows`.
+    A subclass sets `compartments`, `infected` and `initial`, and writes `flows`. A field that is
+    not annotated as a float may hold any pytree: an array, an equinox module or a function.
 
     Attributes:
         compartments: Their names, in the order of the state.
@@ -42,8 +42,7 @@ class Model(AbstractModel):
         for field in parameter_fields(self):
             if field.name in self.compartments or hasattr(Model, field.name):
                 raise InputError(f"The parameter name '{field.name}' is taken. Choose another.")
-            value = checked(field.name, getattr(self, field.name), self.parameter_info[field.name])
-            object.__setattr__(self, field.name, value)
+            object.__setattr__(self, field.name, checked_field(field, getattr(self, field.name)))
 
     # The two kinds of problem are built on models, so their types cannot be named here.
     def fit_problem(self) -> Any:

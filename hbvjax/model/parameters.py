@@ -5,13 +5,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import AnyArray, is_traced, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
 
+from .fields import arrays_in
 from .series import Series
 
 
@@ -27,7 +30,7 @@ INITIAL_VALUE = ParameterInfo("initial value", range=(0.0, math.inf))
 
 
 def parameter(
-    default: float,
+    default: PyTree,
     meaning: str = "",
     source: str = "",
     *,
@@ -37,14 +40,16 @@ def parameter(
     """A field of a model class, with what a reader of the report should know about it.
 
     Args:
-        default: Its value.
+        default: Its value: a number, or an array.
         meaning: What it stands for.
         source: Where the value comes from, or "assumed".
         symbol: A plain name to typeset in its place, such as `lambda_1`.
         range: The lowest and highest valid values.
     """
     info = ParameterInfo(meaning, source, symbol, range)
-    return eqx.field(default=default, metadata={"hbvjax": info})
+    if isinstance(default, int | float | Series):
+        return eqx.field(default=default, metadata={"hbvjax": info})
+    return eqx.field(default_factory=lambda: default, metadata={"hbvjax": info})
 
 
 def checked(name: str, value: Number, info: ParameterInfo) -> Number:
@@ -58,17 +63,47 @@ def checked(name: str, value: Number, info: ParameterInfo) -> Number:
     if numbers.ndim and not isinstance(value, Series):
         raise InputError(
             f"'{name}' must be one number, not an array of shape {numbers.shape}. Use "
-            "simulate_batch for many values, or Steps for values that change in time."
+            "simulate_batch for many values, or Steps for values that change in time. In a class, "
+            "a field that is annotated as jax.Array may hold an array."
         )
+    _require_valid(name, numbers, info)
+    return value if isinstance(value, Series) else np.float64(numbers)
+
+
+def checked_tree(name: str, value: PyTree, info: ParameterInfo) -> PyTree:
+    """One number as `checked` gives it, or any other pytree as it is."""
+    is_scalar = eqx.is_array(value) and not value.ndim and jnp.issubdtype(value.dtype, jnp.number)
+    if is_scalar or isinstance(value, int | float | Series):
+        return checked(name, value, info)
+    for own, array in arrays_in({name: value}).items():
+        if not is_traced(array):
+            _require_valid(own, np.asarray(array), info)
+    return value
+
+
+def checked_array(name: str, value: PyTree, old: AnyArray) -> AnyArray:
+    """The new value of an array, as an array of the same kind."""
+    kind = float if jnp.issubdtype(old.dtype, jnp.floating) else None
+    is_ready = isinstance(value, jax.Array) and (kind is None or value.dtype == kind)
+    try:
+        array = value if is_ready else library_for(value).asarray(value, kind)
+    except (TypeError, ValueError):
+        raise InputError(f"'{name}' must be an array of numbers, not {value!r}.") from None
+    if array.shape != old.shape:
+        raise InputError(f"'{name}' must have the shape {old.shape}, not {array.shape}.")
+    return array
+
+
+def _require_valid(name: str, numbers: np.ndarray, info: ParameterInfo) -> None:
     if not np.isfinite(numbers).all():
-        raise InputError(f"'{name}' must be a finite number, not {value}.")
+        wrong = numbers[~np.isfinite(numbers)][0]
+        raise InputError(f"'{name}' must be a finite number, not {wrong}.")
     low, high = info.range
     outside = numbers[(numbers < low) | (numbers > high)]
     if outside.size:
         raise InputError(
             f"'{name}' is {outside[0]:g}, outside its valid range of {low:g} to {high:g}."
         )
-    return value if isinstance(value, Series) else np.float64(numbers)
 
 
 def checked_bounds(

@@ -5,7 +5,7 @@ public, and the rest of the package reads it through the functions below.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.arithmetic import Number, is_symbolic
 
+from .fields import field_values, value_in
 from .flows import Flow, Names
 
 _MOST_ADDED_SINGLY = 16
@@ -28,9 +29,6 @@ class Rules(Protocol):
 
     @property
     def compartments(self) -> tuple[str, ...]: ...
-
-    @property
-    def parameters(self) -> Mapping[str, Number]: ...
 
     def flows(self, t: Number, x: "State") -> Sequence[Flow]: ...
 
@@ -50,7 +48,7 @@ class State:
         # One split, whose gradient is one concatenation; indexing would pad once for each row.
         rows = list(y) if is_symbolic(y) else jnp.unstack(y)
         self._rows = dict(zip(model.compartments, rows, strict=True))
-        self._known = {**model.parameters, **self._rows, **extra}
+        self._known = {**field_values(model), **self._rows, **extra}
         self._defined = False
 
     def __getitem__(self, name: Names) -> Number:
@@ -63,6 +61,8 @@ class State:
             return self._known[name]
         if name == "total":
             return total_of(self)
+        if (entry := value_in(field_values(self._model), name)) is not None:
+            return entry
         raise UnknownName(f"The model has no '{name}'. {suggestion(name, self._known)}")
 
     def __getattr__(self, name: str) -> Number:
@@ -73,6 +73,10 @@ class State:
 
 def time_of(x: State) -> Number:
     return x._t
+
+
+def model_of(x: State) -> Any:  # a Model, whose module imports this one
+    return x._model
 
 
 def vector_of(x: State) -> AnyArray:

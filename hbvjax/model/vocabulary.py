@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hbvjax.expressions.ranks import Rank
+from hbvjax.runtime.closures import closure_converted
 
 from .base import AbstractModel
 from .dynamics import scope
+from .fields import field_values, shape_of
 from .flows import ALL_INFECTIONS, Infection
 from .state import definitions_at, flows_at
 
@@ -25,9 +27,9 @@ class Vocabulary:
 
 
 def vocabulary(model: AbstractModel) -> Vocabulary:
-    """The names of a model's definitions and flows."""
-    leaves, structure = jax.tree.flatten(model)
-    return _vocabulary(structure, tuple(jnp.shape(leaf) for leaf in leaves))
+    """The names of a model's definitions, flows and arrays."""
+    leaves, structure = jax.tree.flatten(closure_converted(model))
+    return _vocabulary(structure, tuple(map(shape_of, leaves)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -45,6 +47,7 @@ def _vocabulary(
             names.append(ALL_INFECTIONS)
         axes = {name: jnp.ndim(value) for name, value in definitions_at(x).items()}
         numbers = tuple(name for name in axes if not axes[name])
+        axes |= {name: len(shape_of(value)) for name, value in field_values(model).items()}
         ranks = {name: Rank(min(count, Rank.MATRIX)) for name, count in axes.items() if count}
         found.append(Vocabulary(numbers, tuple(dict.fromkeys(names)), ranks))
 

@@ -15,7 +15,9 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import info_of
+from hbvjax.model.base import info_of, whole_numbers
+from hbvjax.model.closures import with_quantities
+from hbvjax.model.fields import arrays_in, is_part, located, shape_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
@@ -54,7 +56,7 @@ class Batch(eqx.Module, Tabular):
         return frame(columns | {"ok": np.repeat(self.ok, times)})
 
 
-Sets: TypeAlias = Mapping[str, Float[AnyArray, " sets"]]
+Sets: TypeAlias = Mapping[str, Float[AnyArray, "sets ..."]]
 
 
 class SolvedSets(NamedTuple):
@@ -75,16 +77,28 @@ class _Shared(NamedTuple):
 
 
 def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, AnyArray]:
-    info_of(model, sets)
-    library = library_for(sets)
+    """The sets as arrays with the sets on their first axis. A module is taken apart into its own."""
+    known, given = whole_numbers(model), dict[str, ArrayLike]()
+    for name, values in sets.items():
+        is_module = name not in known and any(is_part(one, name) for one in known)
+        given |= arrays_in({name: values}) if is_module else {name: values}
+    info_of(model, (name for name in given if name not in known))
+    library = library_for(given)
     try:
-        arrays = {name: library.asarray(values, float) for name, values in sets.items()}
+        arrays = {name: library.asarray(values, float) for name, values in given.items()}
     except (TypeError, ValueError):
         raise InputError("Each name in a batch needs a list of numbers.") from None
-    shapes = {array.shape for array in arrays.values()}
+    for name, array in arrays.items():
+        if (shape := shape_of(known.get(name))) and array.shape[1:] != shape:
+            raise InputError(f"Give '{name}' one array of shape {shape} for each set.")
+        if (found := located(known, name)) and found[0] in arrays:
+            raise InputError(f"Give either '{found[0]}' or its entry '{name}', and not both.")
+    shapes = {one.shape[: one.ndim - len(shape_of(known.get(n)))] for n, one in arrays.items()}
     if len(shapes) != 1 or len(shape := shapes.pop()) != 1 or shape == (0,):
-        found = {name: array.shape for name, array in arrays.items()}
-        raise InputError(f"Give each name one list of values, all of the same length; got {found}.")
+        lengths = {name: array.shape for name, array in arrays.items()}
+        raise InputError(
+            f"Give each name one list of values, all of the same length; got {lengths}."
+        )
     return arrays
 
 
@@ -153,25 +167,37 @@ class _Packing(NamedTuple):
     structure: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     names: tuple[str, ...]
+    shapes_in_sets: tuple[tuple[int, ...], ...]
+
+
+def _pieces(packed: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
+    """The first axis cut up and put into these shapes. Any other axis comes before them."""
+    pieces = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    pairs = zip(pieces, shapes, strict=True)
+    return [piece.T.reshape((*packed.shape[1:], *shape)) for piece, shape in pairs]
 
 
 @program(Effort.FULL, static=(2, 3))
 def _solve_packed(
     flat: Array, rows: Array, packing: _Packing, outputs: tuple[Quantity, ...]
 ) -> SolvedSets:
-    pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in packing.shapes])[:-1])
-    leaves = [piece.reshape(shape) for piece, shape in zip(pieces, packing.shapes, strict=True)]
-    model, times, solver = jax.tree.unflatten(packing.structure, leaves)
-    sets = dict(zip(packing.names, rows, strict=True))
+    model, times, solver = jax.tree.unflatten(packing.structure, _pieces(flat, packing.shapes))
+    sets = dict(zip(packing.names, _pieces(rows, packing.shapes_in_sets), strict=True))
     return solve_sets(model, sets, times, solver, outputs, True)
 
 
 def _packed_and_solved(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
     """Sending fifty small arrays to each device takes as long as a thousand solves. Two do not."""
     leaves, structure = jax.tree.flatten(shared)
-    packing = _Packing(structure, tuple(map(np.shape, leaves)), tuple(sets))
+    packing = _Packing(
+        structure,
+        tuple(map(np.shape, leaves)),
+        tuple(sets),
+        tuple(one.shape[1:] for one in sets.values()),
+    )
+    rows = np.concatenate([np.reshape(one, (len(one), -1)).T for one in sets.values()])
     flat = np.concatenate(leaves, axis=None)
-    return _solve_packed(flat, np.array(list(sets.values())), packing, outputs)
+    return _solve_packed(flat, rows, packing, outputs)
 
 
 def simulate_batch(
@@ -193,7 +219,8 @@ def simulate_batch(
 
     Args:
         model: The model, which gives whatever `sets` does not.
-        sets: Lists of equal length, by the name of a parameter or compartment.
+        sets: Lists of equal length, by the name of a parameter or compartment. An array or a
+            module takes one of its kind whose arrays have the sets as a further first axis.
         times: As for `simulate`.
         outputs: As for `simulate`. Memory grows with their number.
         solver: As for `simulate`.
@@ -223,8 +250,8 @@ def solve_batch(
     """`simulate_batch`, for a caller that words its own warnings."""
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
-    quantities = tuple(wanted.values())
     given = checked_sets(model, sets)
+    model, quantities = with_quantities(model, tuple(wanted.values()))
     notes: list[Notice] = []
     if is_traced((model, times, options, given)) or is_tracing():
         solved, scheme = solve_sets(model, given, times, options, quantities, False), options.method

@@ -17,16 +17,16 @@ class Members(NamedTuple):
     """With no `values`, the model itself is the only member."""
 
     model: Model
-    values: dict[str, Float[Array, " members"]]
+    values: dict[str, Float[Array, "... members"]]
 
     @property
     def size(self) -> int:
-        return len(next(iter(self.values.values()))) if self.values else 1
+        return next(iter(self.values.values())).shape[-1] if self.values else 1
 
     @property
     def first(self) -> Model:
         """Members share their structure, so any one of them shows it."""
-        return with_values(self.model, {name: value[0] for name, value in self.values.items()})
+        return with_values(self.model, {name: value[..., 0] for name, value in self.values.items()})
 
     def map(self, function: Callable[..., Result], *arrays: PyTree) -> Result:
         """`function(model, *arrays)` for each member. Members are on the last axis throughout."""

@@ -14,6 +14,7 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, item
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.closures import with_quantities
 from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
@@ -133,16 +134,16 @@ def simulate(
     """
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
-    quantities = tuple(wanted.values())
+    traced, quantities = with_quantities(model, tuple(wanted.values()))
     options = solver_options(solver, rtol=rtol, atol=atol, max_steps=max_steps, max_step=max_step)
-    if is_traced((model, times, options)) or is_tracing():
-        solved = _solve_one(model, times, options, quantities)
+    if is_traced((traced, times, options)) or is_tracing():
+        solved = _solve_one(traced, times, options, quantities)
         ok, status, unit = solved.ok, solved.status, model.time_unit
-        rows = jnp.where(ok, solved.outputs, jnp.nan) + undefined_unless(ok, model)
+        rows = jnp.where(ok, solved.outputs, jnp.nan) + undefined_unless(ok, traced)
         return Trajectory(times, tuple(wanted), rows, ok, status, unit, (), options.method)
 
     solved, scheme = solve_as_needed(
-        lambda one: jax.device_get(_solve_one(model, times, one, quantities)), options
+        lambda one: jax.device_get(_solve_one(traced, times, one, quantities)), options
     )
     if solved.status > Status.ACCURACY_LOST:
         raise failure(model, solved, scheme, tuple(map(Flux, counted_flows(quantities))))
@@ -172,5 +173,5 @@ def simulate(
 
 def proves_stiff(model: Model, times: np.ndarray, outputs: Outputs, solver: SolverOptions) -> bool:
     """Whether "auto" would turn to the implicit solver, found without compiling that."""
-    quantities = tuple(checked_outputs(model, outputs).values())
+    model, quantities = with_quantities(model, tuple(checked_outputs(model, outputs).values()))
     return bool(_solve_one(model, times, with_method(solver, Scheme.TRIAL), quantities).stiff)

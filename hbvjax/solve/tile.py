@@ -11,8 +11,9 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.model.base import initial_vector
+from hbvjax.model.base import arrays_of, initial_vector, varying_in, with_values
 from hbvjax.model.events import stated_max_step
+from hbvjax.model.fields import gathered
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.precision import require_double_precision
@@ -78,7 +79,7 @@ _is_differentiated.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())), symbolic_zer
 
 def solve_tile(
     model: Model,
-    values: Mapping[str, Float[Array, " members"]],
+    values: Mapping[str, Float[Array, "members ..."]],
     times: Float[AnyArray, "times *members"],
     solver: SolverOptions,
     outputs: tuple[Quantity, ...] = (),
@@ -94,7 +95,7 @@ def solve_tile(
 
     Args:
         model: What the members share.
-        values: The parameters and initial values in which they differ.
+        values: The parameters, whole arrays and initial values in which they differ.
         times: The output times, in order: for all members, or for each.
         solver: The method and its tolerances.
         outputs: What to work out at each time.
@@ -214,9 +215,20 @@ def _finite_members(
     """Under `jit`, NaN cannot be refused. It is flagged, and kept out of what members share."""
     if not values:
         return Members(model, {}), jnp.array(True)
+    numbers = {name: value for name, value in values.items() if value.ndim == 1}
+    arrays = {name: value for name, value in values.items() if value.ndim > 1}
     # One reduction, and each value on its own: XLA would repeat a chain of tests in every use.
-    finite = jnp.isfinite(jnp.stack(list(values.values()))).all(0)
-    harmless = {name: jnp.where(jnp.isfinite(value), value, 1.0) for name, value in values.items()}
+    rows = [*numbers.values(), *(one.reshape(len(one), -1).sum(1) for one in arrays.values())]
+    finite = jnp.isfinite(jnp.stack(rows)).all(0)
+    # Entries are put together here, or each evaluation of the rates would do so.
+    if entries := [name for name in numbers if name.endswith("]")]:
+        model = with_values(model, {name: 0.0 for name in entries if name in varying_in(model)})
+        columns = jnp.stack([numbers.pop(name) for name in entries], axis=1)
+        arrays |= gathered(arrays_of(model), entries, columns)
+    harmless = {
+        name: jnp.moveaxis(jnp.where(jnp.isfinite(value), value, 1.0), 0, -1)
+        for name, value in (numbers | arrays).items()
+    }
     return Members(model, harmless), finite
 
 

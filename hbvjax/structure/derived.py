@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hbvjax.common.graphs import reachable
-from hbvjax.model.base import AbstractModel, with_values
+from hbvjax.model.base import AbstractModel, varying_in, with_values
+from hbvjax.model.closures import traced_model
 from hbvjax.model.flows import Balance, Flow
 from hbvjax.model.stated import require_consistent, stated_structure, stated_values
 from hbvjax.runtime.programs.fingerprint import deciding_parts
@@ -183,7 +184,8 @@ def _transfers(
 
 def structure_of(model: AbstractModel) -> ModelStructure:
     """Derived once for all the models that differ only in their values."""
-    leaves, tree = jax.tree.flatten(with_values(model, dict.fromkeys(model.parameters, 0.0)))
+    steady = with_values(model, dict.fromkeys(varying_in(model), 0.0))
+    leaves, tree = jax.tree.flatten(traced_model(steady))
     return _derived(tree, tuple(np.shape(leaf) for leaf in leaves))
 
 

@@ -71,21 +71,6 @@ class _Opaque:
             return np.asarray(jnp.vectorize(self._one, signature="(n)->()")(flat))
 
 
-@dataclass(frozen=True, eq=False)
-class _Captured:
-    """A number that the model's code took from a surrounding trace."""
-
-    array: Array
-    place: int
-
-    @property
-    def name(self) -> str:
-        return f"{id(self.array)} {self.place}"
-
-    def __call__(self, library: ModuleType, arguments: Sequence[Number]) -> Number:
-        return jnp.ravel(self.array)[self.place]
-
-
 def _run(equation: JaxprEqn, inputs: Sequence[Number]) -> list[Array]:
     outputs = equation.primitive.bind(*inputs, **equation.params)
     return outputs if equation.primitive.multiple_results else [outputs]
@@ -98,10 +83,6 @@ def array_of(items: Sequence[Terms], shape: Sequence[int]) -> np.ndarray:
 
 
 def _constants(values: Number) -> np.ndarray:
-    if isinstance(values, jax.core.Tracer):
-        return array_of(
-            [applied(_Captured(values, i), []) for i in range(values.size)], values.shape
-        )
     return array_of([constant(value) for value in np.ravel(values)], np.shape(values))
 
 

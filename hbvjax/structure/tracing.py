@@ -1,7 +1,7 @@
 """A model's flows as terms. They are traced by JAX, so files and classes are read alike."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,22 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import AbstractModel, held_time, with_series_at, with_values
+from hbvjax.model.base import (
+    AbstractModel,
+    arrays_of,
+    constants_of,
+    held_time,
+    is_private,
+    varying_in,
+    with_values,
+)
 from hbvjax.model.dynamics import net_rates
 from hbvjax.model.events import Events
+from hbvjax.model.fields import entries_of, entry_names, shape_of
 from hbvjax.model.flows import Balance, Flow, each_group
 from hbvjax.model.model import Model
 from hbvjax.model.state import State, flows_at
+from hbvjax.runtime.closures import with_fields
 
 from .interpreter import Interpreter, array_of
 from .terms import symbol
@@ -22,24 +32,10 @@ from .terms import symbol
 TIME = " t"  # no name of a user's has a space
 
 
-class _Marker(NamedTuple):
-    name: str
-
-
-def _is_marker(leaf: object) -> bool:
-    return isinstance(leaf, _Marker)
-
-
-def _leaves(model: AbstractModel) -> tuple[list[Number], jax.tree_util.PyTreeDef]:
-    """A marker for each parameter, and the model's other leaves as they are."""
-    marked = with_values(model, {name: _Marker(name) for name in model.parameters})
-    return jax.tree.flatten(marked, is_leaf=_is_marker)
-
-
-def _leaf_names(place: int, leaf: Number) -> list[str]:
-    if isinstance(leaf, _Marker):
-        return [leaf.name]
-    return [f" leaf {place} {i}" for i in range(np.size(leaf))]
+def _named_arrays(model: AbstractModel) -> dict[str, Number]:
+    """Every array that the rates may read. A space marks those that are not parameters."""
+    arrays = {f" {n}" if is_private(model, n) else n: one for n, one in arrays_of(model).items()}
+    return arrays | {f" constant {place}": one for place, one in enumerate(constants_of(model))}
 
 
 def _event_name(index: int) -> str:
@@ -58,13 +54,9 @@ def symbol_values(model: AbstractModel, t: Number = None, events: float = 0.0) -
     """
     held = held_time(model)
     now = held if held is not None else model.span[0] if t is None else t
-    values = {TIME: now, **with_series_at(model, now).parameters}
-    values |= dict.fromkeys(event_names(model), events)
-    for place, leaf in enumerate(_leaves(model)[0]):
-        if not isinstance(leaf, _Marker):
-            numbers = leaf.ravel() if np.ndim(leaf) else [leaf]
-            values |= dict(zip(_leaf_names(place, leaf), numbers, strict=True))
-    return values
+    values = {TIME: now, **entries_of(_named_arrays(model))}
+    values |= {name: series(now) for name, series in varying_in(model).items()}
+    return values | dict.fromkeys(event_names(model), events)
 
 
 def flows_as_terms(model: AbstractModel, literals: dict[str, float] | None = None) -> list[Flow]:
@@ -105,19 +97,20 @@ def _as_terms(
     stated: Callable[[Model, State], Sequence[Flow]],
     literals: dict[str, float] | None,
 ) -> list[Flow]:
-    leaves, tree = _leaves(model)
-    shapes = [() if _is_marker(leaf) else np.shape(leaf) for leaf in leaves]
+    arrays, fields = _named_arrays(model), list(arrays_of(model))
+    shapes = list(map(shape_of, arrays.values()))
     flows: list[Flow] = []
 
     def rates(t: Array, y: Array, *values: Array) -> list[Array]:
-        own = jax.tree.unflatten(tree, values)
+        own = with_values(model, dict(zip(fields, values, strict=False)))
+        own = with_fields(own, _constants=values[len(fields) :])
         flows.extend(stated(own, State(own, t, y)))
         jax.eval_shape(lambda: net_rates(model.compartments, flows))  # refuses a faulty flow
         return [jnp.asarray(flow.rate, float) for flow in flows]
 
     size = len(model.compartments)
     traced = jax.make_jaxpr(rates)(*(np.zeros(shape) for shape in [(), (size,), *shapes]))
-    names = [[TIME], model.compartments, *map(_leaf_names, range(len(leaves)), leaves)]
+    names = [[TIME], model.compartments, *map(entry_names, arrays, shapes)]
     inputs = [
         array_of([symbol(name) for name in own], shape)
         for own, shape in zip(names, [(), (size,), *shapes], strict=True)

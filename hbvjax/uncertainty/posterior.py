@@ -18,6 +18,7 @@ from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
+from hbvjax.runtime.closures import closure_converted
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.tiling import spread_singly
 
@@ -200,7 +201,7 @@ def nuts(
     centre = np.log([fit.noise[column] for column in noisy])
     logits = _starting_logits(fit, further)
     chains = max(chains, len(logits))
-    density = functools.partial(_log_density, objective, every, centre)
+    density = functools.partial(_log_density, closure_converted(objective), every, centre)
 
     def adapt(key: Array, position: Array) -> _Chain:
         adaptation = blackjax.window_adaptation(

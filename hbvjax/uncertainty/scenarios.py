@@ -14,6 +14,7 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.schedule import Schedule
 from hbvjax.model.base import initial_vector, with_values
+from hbvjax.model.closures import traced_quantity, with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
@@ -65,7 +66,7 @@ def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) ->
     fixed, varying = {}, []
     for name, given in scenario.items():
         require_known(name, model.parameters, "parameter")
-        change = quantity(model, given if callable(given) else str(given))
+        change = traced_quantity(model, quantity(model, given if callable(given) else str(given)))
         values = np.asarray(_evaluated(model, sets, np.unique(looks), change))
         low, high = model.parameter_info[name].range
         if ((values < low) | (values > high)).any():
@@ -178,6 +179,7 @@ def run_scenario(
     times, since = schedule.times, schedule.since
     fixed, varying = _changes(model, sets, times, scenario)
     earlier = _before(model, sets, fixed)
+    model, outputs = with_quantities(model, outputs)
 
     def solve(one: SolverOptions) -> SolvedSets:  # a scenario may be stiff where the fit was not
         if varying:

@@ -22,6 +22,8 @@ from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit, optimal_points
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
+from hbvjax.runtime.closures import Fixed, fixed
+from hbvjax.runtime.programs.fingerprint import is_ours
 from hbvjax.runtime.programs.program import prepare
 
 from .walker import Limit, Summit, Walker
@@ -49,7 +51,7 @@ class _Tethered(Objective):
     """
 
     fit: FitObjective
-    function: Function = eqx.field(static=True)
+    function: Function | Fixed = eqx.field(static=True)
     place: Int[np.ndarray, ""]  # a leaf, so that all conditions share one program
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
@@ -58,8 +60,13 @@ class _Tethered(Objective):
         measured = self.fit.measure(points, forward_only)
         values = self.fit.model_values(self.fit.natural(points))
         values = {name: value[:, self.place] for name, value in values.items()}
-        reached = jax.vmap(lambda own: self.function(with_values(self.fit.model, own)))(values)
+        reached = jax.vmap(self._reached)(values)
         return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
+
+    def _reached(self, values: dict[str, Array]) -> Array:
+        if isinstance(self.function, Fixed):
+            return self.function(values)
+        return self.function(with_values(self.fit.model, values))
 
     def misfit(self, fitted: Array, context: Context) -> Array:
         return self.fit.misfit(fitted[:-1], None) + _spring(fitted[-1], jnp.asarray(context))
@@ -73,9 +80,14 @@ class _Tethered(Objective):
 
 
 def _tethered(objective: FitObjective, derived: Derived) -> Objective:
+    function: Function | Fixed = derived.function
+    if not is_ours(function):  # it expects the user's own class, which compiled code does not hold
+        names = objective.conditions.assignment.names if objective.conditions else objective.free
+        values = dict.fromkeys(names, 0.0)
+        function = fixed(lambda own: derived.function(with_values(objective.model, own)), values)
     return _Tethered(
         fit=objective,
-        function=derived.function,
+        function=function,
         place=np.array(derived.place),
         lower=objective.lower,
         upper=objective.upper,

@@ -16,9 +16,10 @@ from hbvjax.analysis.system import (
     system_of,
     value_and_jacobian,
 )
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import AnyArray, is_traced
 from hbvjax.common.errors import ComputationError, require_known
 from hbvjax.common.linear_algebra import inverse, solve_linear
+from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -33,7 +34,7 @@ def _rows(system: System, y: Vector) -> Balance:
     return Balance(*system.structure.table.net_and_gross(symbol_values(system.model), y, jnp))
 
 
-def _conserved(system: System, known: Array) -> Float[Array, "totals state"]:
+def _conserved(system: System, known: AnyArray) -> Float[Array, "totals state"]:
     """Those known, and each population's size if its terms cancel at these values."""
     structure = system.structure
     net = structure.table.coefficients(symbol_values(system.model), jnp).net
@@ -42,7 +43,8 @@ def _conserved(system: System, known: Array) -> Float[Array, "totals state"]:
 
 
 @program(Effort.LOW)
-def _polish(model: Model, near: Vector, known: Array) -> tuple[Vector, Array]:
+def polished(model: Model, near: Vector, known: AnyArray) -> tuple[Vector, Array]:
+    """The equilibrium near a state that keeps the `known` totals, and whether there is one."""
     system = system_of(model)
     totals = _conserved(jax.lax.stop_gradient(system), known)
     system = unless_held(system, totals)
@@ -92,6 +94,7 @@ def equilibrium(model: Model, near: Equilibrium | Mapping[str, float]) -> dict[s
         model: A model that does not change in time.
         near: Where to begin: a result of `endemic`, or values by compartment.
     """
+    model = traced_model(model)
     require_steady(model)
     structure = structure_of(model)
     guess = near.state if isinstance(near, Equilibrium) else near
@@ -104,7 +107,7 @@ def equilibrium(model: Model, near: Equilibrium | Mapping[str, float]) -> dict[s
         start, known = jnp.asarray(counts_of(near)), totals_of(near)
     else:
         known = structure.conserved(structure.generic)
-    y, found = _polish(model, start, np.asarray(known))
+    y, found = polished(model, start, np.asarray(known))
     if not is_traced(found) and not found:
         raise ComputationError("No equilibrium was found near that state. Use endemic to search.")
     return dict(zip(model.compartments, y, strict=True))

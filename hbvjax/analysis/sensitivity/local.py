@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.analysis.equilibria.refinement import equilibrium
+from hbvjax.analysis.equilibria.refinement import polished
 from hbvjax.analysis.equilibria.search import endemic
+from hbvjax.analysis.equilibria.states import counts_of, totals_of
 from hbvjax.analysis.threshold.faults import raise_fault
-from hbvjax.analysis.threshold.reproduction import threshold_with_indices
-from hbvjax.common.arrays import is_traced
+from hbvjax.analysis.threshold.reproduction import in_order_of, threshold_with_indices
+from hbvjax.common.arrays import AnyArray, is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import numbers_in, with_values
+from hbvjax.model.base import whole_numbers, with_values
+from hbvjax.model.closures import with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, quantity
-from hbvjax.model.state import time_of
+from hbvjax.model.quantities import Quantity, quantity, value_at
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.options import (
     Solver,
     SolverOptions,
@@ -29,7 +32,7 @@ from hbvjax.solve.options import (
     with_error_times,
     with_method,
 )
-from hbvjax.solve.simulate import simulate
+from hbvjax.solve.simulate import checked_times, simulate
 
 from .resolution import require_resolved
 
@@ -41,7 +44,7 @@ def sensitivity(
     at: float | str | None = None,
     solver: Solver = "auto",
 ) -> dict[str, Float[Array, ""]]:
-    """The index (p / Q) dQ/dp of every parameter p.
+    """The index (p / Q) dQ/dp of every parameter p, and so of each entry of an array.
 
     Args:
         model: The model.
@@ -57,15 +60,14 @@ def sensitivity(
         return indices
     if isinstance(at, str) and at != "endemic":
         raise InputError(f"`at` must be a time or 'endemic', not '{at}'.")
-    measure = (
-        _at_endemic(model, of)
-        if isinstance(at, str)
-        else _at_time(model, of, at, solver_options(solver))
-    )
-    numbers = numbers_in(model)
-    value, slopes = jax.jit(jax.value_and_grad(lambda p: measure(with_values(model, p))))(numbers)
-    size = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
-    indices = {name: p * slopes[name] / size + 0.0 for name, p in numbers.items()}
+    traced, (output,) = with_quantities(model, [quantity(model, of, incidence=at != "endemic")])
+    if isinstance(at, str):
+        arrays = _at_endemic(traced, output, *_stable_endemic(model))
+    else:
+        times = checked_times(model, [model.span[1] if at is None else at])
+        options = _settled(model, of, times, solver_options(solver))
+        arrays = _at_time(traced, output, times, options)
+    indices = in_order_of(model, arrays)
     warn(undefined_indices(indices, "The output"))
     return indices
 
@@ -83,38 +85,52 @@ def means_r0(model: Model, of: str | Quantity | None) -> bool:
     """The model's own names win, as with an initial value called R0."""
     if of not in ("r0", "R0"):
         return of is None
-    return of not in (*model.compartments, *model.parameters, *vocabulary(model).definitions)
+    return of not in (*model.compartments, *model.parameter_info, *vocabulary(model).definitions)
 
 
-def _at_time(
-    model: Model, of: str | Quantity, time: float | None, options: SolverOptions
-) -> Callable[[Model], Array]:
-    times, outputs = [model.span[1] if time is None else time], {"value": of}
-    # A failure is explained here, not left as NaN, and only the solver that is needed is compiled.
-    solved = simulate(model, times, outputs=outputs, solver=options)
+def _indices(measure: Callable[[Model], Array], model: Model) -> dict[str, Array]:
+    numbers = whole_numbers(model)
+    value, slopes = jax.value_and_grad(lambda p: measure(with_values(model, p)))(numbers)
+    size = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
+    return {name: p * slopes[name] / size + 0.0 for name, p in numbers.items()}
+
+
+def _settled(
+    model: Model, of: str | Quantity, times: AnyArray, options: SolverOptions
+) -> SolverOptions:
+    """The options with the method that the model needs. A failure is explained, not left as NaN."""
+    solved = simulate(model, times, outputs={"value": of}, solver=options)
     options = with_method(options, solved.solver)
-
-    def value(model: Model, options: SolverOptions) -> Array:
-        return simulate(model, times, outputs=outputs, solver=options).values["value"]
-
     if not is_traced(solved):
         if not solved.ok:
             raise ComputationError(having(Code.LOST_IN_NOISE, solved.warnings)[0])
-        rough, fine = value(model, with_error_times(options, 100)), solved.values["value"]
-        require_resolved(
-            np.asarray(rough), np.asarray(fine), partial(np.allclose, rtol=1e-3, atol=0)
-        )
-    return lambda model: value(model, options)[0]
+        rough = simulate(model, times, outputs={"value": of}, solver=with_error_times(options, 100))
+        both = (np.asarray(one.values["value"]) for one in (rough, solved))
+        require_resolved(*both, agree=partial(np.allclose, rtol=1e-3, atol=0))
+    return options
 
 
-def _at_endemic(model: Model, of: str | Quantity) -> Callable[[Model], Array]:
-    states, output = endemic(model), quantity(model, of)
-    if not states:
+@program(Effort.LOW_IN_A_COMMAND, static=(1,))
+def _at_time(
+    model: Model, output: Quantity, times: Array, options: SolverOptions
+) -> dict[str, Array]:
+    def measure(model: Model) -> Array:
+        return simulate(model, times, outputs={"value": output}, solver=options).values["value"][0]
+
+    return _indices(measure, model)
+
+
+def _stable_endemic(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The state, and the totals that are conserved around it."""
+    if not (states := endemic(model)):
         raise ComputationError("No endemic state was found, so there is none to take indices of.")
     chosen = max(states, key=lambda state: bool(state.stable))
+    return counts_of(chosen), totals_of(chosen)
 
+
+@program(Effort.LOW_IN_A_COMMAND, static=(1,))
+def _at_endemic(model: Model, output: Quantity, near: Array, totals: Array) -> dict[str, Array]:
     def measure(model: Model) -> Array:
-        x = scope(model, model.span[0], jnp.stack(list(equilibrium(model, chosen).values())))
-        return output(time_of(x), x)
+        return value_at(scope(model, model.span[0], polished(model, near, totals)[0]), output)
 
-    return measure
+    return _indices(measure, model)

@@ -12,6 +12,7 @@ from hbvjax.analysis.equilibria.states import counts_of
 from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.analysis.threshold.infections import blocks
 from hbvjax.common.errors import ComputationError, require_count
+from hbvjax.model.closures import traced_quantity
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
@@ -96,7 +97,7 @@ def _chosen(region: Region, candidate: str | Quantity) -> tuple[Criterion, _Func
         centre = next((state for state in region.endemic if state.stable), region.states[0])
         rest = np.where(region.setting.structure.live, counts_of(centre), np.nan)
         return Criterion.LYAPUNOV_VOLTERRA, _volterra, rest
-    own = quantity(model, candidate)
+    own = traced_quantity(model, quantity(model, candidate))
 
     def function(unit: Array, model: Model, y: Array) -> Array:
         return value_at(scope(model, model.span[0], y / unit), own)

@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import is_traced, is_tracing
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import numbers_in, with_values
+from hbvjax.model.base import whole_numbers, with_values
+from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, checked_sets
 from hbvjax.solve.tiling import spread
 
-from .reproduction import threshold, threshold_with_indices
+from .reproduction import in_order_of, indices_by_array, threshold
 
 
 class R0Batch(eqx.Module, Tabular):
@@ -34,9 +35,11 @@ class R0Batch(eqx.Module, Tabular):
 
 @program(Effort.FULL, static=(2,))
 def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str, Array]]:
+    everyone = np.ones(len(set(model.infected)), bool)
+
     def one(values: Sets) -> tuple[Array, dict[str, Array]]:
         own = with_values(model, values)
-        found, slopes = threshold_with_indices(own) if indices else (threshold(own), {})
+        found, slopes = indices_by_array(own, everyone) if indices else (threshold(own), {})
         return found.r0, slopes
 
     return spread(jax.vmap(one), sets, _tile(model))
@@ -59,15 +62,17 @@ def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = Fal
         `r0`, `sensitivity` by parameter, and `ok`, which is False where R0 is undefined.
     """
     given = checked_sets(model, sets)
-    if is_traced((model, given)):
+    model = traced_model(model)
+    if is_traced((model, given)) or is_tracing():
         values, slopes = _r0_batch(model, given, indices)
     else:
         # Every parameter, in blocks of one size: all batches of a model share one compilation.
         count = len(next(iter(given.values())))
         block = 4 * _tile(model) * jax.device_count()
-        whole = {name: np.broadcast_to(p, count) for name, p in (numbers_in(model) | given).items()}
+        numbers = {name: p for name, p in whole_numbers(model).items() if not np.ndim(p)}
+        whole = {name: np.broadcast_to(p, count) for name, p in numbers.items()} | given
         places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
         parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
         values, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-    ordered = {name: slopes[name] for name in model.parameters if name in slopes}
+    ordered = in_order_of(model, slopes, 1) if indices else {}
     return R0Batch(values, ordered, abs(values) < np.inf)

@@ -1,5 +1,6 @@
 """R0 and its sensitivity indices."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from hbvjax.analysis.system import Vector, is_periodic, require_infected, require_steady, system_of
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import numbers_in, with_values
+from hbvjax.model.base import varying_in, whole_numbers, with_values
+from hbvjax.model.fields import by_entry, entries_of
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -99,17 +101,26 @@ def threshold_with_indices(
 ) -> tuple[Threshold, dict[str, Array]]:
     """The indices are in the order of the parameters, and NaN where R0 is zero or undefined."""
     everyone = np.ones(len(set(model.infected)), bool)
-    found, indices = _with_indices(model, everyone if among is None else among)
-    return found, {name: indices[name] for name in model.parameters if name in indices}
+    found, indices = indices_by_array(model, everyone if among is None else among)
+    return found, in_order_of(model, indices)
+
+
+def in_order_of(model: Model, arrays: Mapping[str, Array], leading: int = 0) -> dict[str, Array]:
+    """A value for each entry of these arrays that is a number, in the order of the parameters."""
+    entries, varying = entries_of(arrays, leading), varying_in(model)
+    kept = (name for name in model.parameter_info if name in entries and name not in varying)
+    return by_entry({name: entries[name] for name in kept})
 
 
 @program(Effort.LOW_IN_A_COMMAND)
-def _with_indices(model: Model, among: Array) -> tuple[Threshold, dict[str, Array]]:
+def indices_by_array(model: Model, among: AnyArray) -> tuple[Threshold, dict[str, Array]]:
+    """R0 and its indices, with an array of them for each array of parameters."""
+
     def value(parameters: dict[str, Array]) -> tuple[Array, Threshold]:
         found = threshold(with_values(model, parameters), among)
         return found.r0, found
 
-    numbers = numbers_in(model)
+    numbers = whole_numbers(model)
     slopes, found = jax.grad(value, has_aux=True)(numbers)
     # A parameter that is zero has the index 0, even where its slope is infinite.
     return found, {n: jnp.where(p == 0, 0.0, p * slopes[n]) / found.r0 for n, p in numbers.items()}

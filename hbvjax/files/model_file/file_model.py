@@ -25,6 +25,7 @@ from hbvjax.model.base import (
     with_values,
 )
 from hbvjax.model.events import Event, stated_events, stated_max_step
+from hbvjax.model.fields import field_values
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.groups import GroupedParameter, Groups
 from hbvjax.model.model import Model
@@ -278,6 +279,11 @@ def _(statement: Statement) -> object:
         with contextlib.suppress(InputError):
             return parts, structure_of(FileModel(statement, tuple(statement.values.values())))
     return parts, statement.identity
+
+
+@field_values.register
+def _(model: FileModel) -> dict[str, Number]:
+    return model.parameters
 
 
 @store_parameters.register

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from hbvjax.common.errors import InputError, require_count
+from hbvjax.runtime.closures import closure_converted
 
 from .method import Key, Method, Search, ranked
 from .objective import Objective, Scores, scores
@@ -78,8 +79,11 @@ class PopulationMethod(Method):
     def within(self, evaluations: int, free: int) -> Self:
         return dataclasses.replace(self, iterations=max(1, evaluations // self.population))
 
-    @eqx.filter_jit
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
+        return self._iterated(closure_converted(objective), key)
+
+    @eqx.filter_jit
+    def _iterated(self, objective: Objective, key: Key) -> Search:
         def in_box(points: Array) -> Array:
             return points * (objective.upper - objective.lower) + objective.lower
 

@@ -1,7 +1,8 @@
 """`program`: like `jax.jit`, for the functions that Python calls to compute something.
 
 Inside another trace it is just `jax.jit`. Called with numbers, it takes over the compilation, so
-that the effort can be chosen, the work be done on another thread, and the result be kept.
+that the effort can be chosen, the work be done on another thread, and the result be kept. Either
+way, any code of the user's in its arguments is closure-converted first.
 """
 
 import contextlib
@@ -22,6 +23,7 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
 from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.runtime.closures import all_converted
 from hbvjax.runtime.devices import available_cores
 from hbvjax.runtime.stopwatch import WAITED
 
@@ -118,11 +120,13 @@ class Program(Generic[Result]):
         setting = _setting()
         fixed = tuple((place, arguments[place]) for place in self._static)
         others = [None if i in self._static else one for i, one in enumerate(arguments)]
+        others, named = all_converted((others, named))
         leaves, tree = jax.tree.flatten((others, named))
         if setting is None or not all(map(_is_free, leaves)):
             if _is_preparing.get():
                 raise _Begun(is_compiling=False)
-            return self._jitted(*arguments, **named)
+            given = (arguments[i] if i in self._static else one for i, one in enumerate(others))
+            return self._jitted(*given, **named)
         types = tuple(map(jax.typeof, leaves))
         call = _Call(self._function, fixed, tree, types, setting, self._effort)
         made, started = _made.get(call), time.perf_counter()

@@ -26,7 +26,7 @@ class Tile(eqx.Module):
     """One model, the values in which its members differ, and their knots."""
 
     model: Model
-    values: dict[str, Float[Array, " members"]]
+    values: dict[str, Float[Array, "... members"]]
     knots: Float[Array, "knots #members"]
     integrands: tuple[Quantity, ...] = eqx.field(static=True)
     has_jumps: bool = eqx.field(static=True)

@@ -12,7 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import select
 from hbvjax.model.base import with_values
+from hbvjax.model.fields import field_values, value_in
 from hbvjax.solve.engine.field import Start, vector_field
+from hbvjax.solve.engine.layout import over_members
 from hbvjax.solve.engine.monitor import after_event, after_step, judge_step
 from hbvjax.solve.engine.stepper import Estimate, Step, Stepper
 from hbvjax.solve.status import MOST_SWITCHES, Status
@@ -49,8 +51,12 @@ class Turn(NamedTuple):
 
 def first_point(start: Start, held: tuple[str, ...]) -> Point:
     tile, members = start.tile, start.y0.shape[-1:]
-    values = tile.model.parameters | tile.values
-    own = {name: jnp.broadcast_to(jnp.asarray(values[name], float), members) for name in held}
+
+    def values(changed: dict[str, Array]) -> dict[str, Array]:
+        fields = field_values(with_values(tile.model, changed))
+        return {name: jnp.asarray(value_in(fields, name), float) for name in held}
+
+    own = over_members(values, members[0], tile.values) if held else {}
     return Point(jnp.broadcast_to(tile.knots[0], members), start.y0, own)
 
 

@@ -1,0 +1,343 @@
+"""A model written in Python, as compiled code sees it: traced functions of its arrays.
+
+Whatever the user's code reads besides its arguments is then either fixed in a jaxpr or, if JAX is
+tracing it, a leaf of the model. `runtime/closures.py` says why.
+"""
+
+import functools
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from hbvjax.common.arrays import is_traced
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.evaluation import incidence_key
+from hbvjax.expressions.expression import Expression
+from hbvjax.runtime.closures import Code, closure_converted, traced, traced_once, with_fields
+from hbvjax.runtime.programs.fingerprint import is_ours
+from hbvjax.runtime.snapshot import snapshot
+
+from .base import (
+    AbstractModel,
+    SomeModel,
+    arrays_of,
+    constants_of,
+    store_parameters,
+    varying_entries,
+    with_series_at,
+    with_values,
+    without_values,
+)
+from .events import Event, listed_times, stated_events, stated_max_step
+from .fields import by_entry, entries_of, field_values, shape_of, updated
+from .flows import Flow
+from .model import Model
+from .parameters import ParameterInfo
+from .quantities import Quantity, counted_flows, text_of
+from .state import State, definitions_at, flows_at, model_of, vector_of
+from .stated import Structure, stated_period, stated_structure, stated_values
+
+_NEVER_TRACED = ("fit_problem", "control_problem", "scenarios")
+
+
+@dataclass(frozen=True)
+class TracedFunction:
+    """A function of a model's arrays. `first` to `last` are its own among the model's constants."""
+
+    code: Code
+    first: int
+    last: int
+
+    def __call__(self, model: AbstractModel, *arguments: PyTree) -> PyTree:
+        arrays = list(arrays_of(with_series_at(model, model.span[0])).values())
+        return self.code(constants_of(model)[self.first : self.last], arrays, *arguments)
+
+
+@dataclass(frozen=True)
+class _Untraceable:
+    """A method that failed to trace. That matters only if it is used, so it raises then."""
+
+    error: Exception
+
+    def __call__(self, model: AbstractModel, *arguments: PyTree) -> PyTree:
+        raise self.error.with_traceback(self.error.__traceback__)
+
+
+@dataclass(frozen=True)
+class TracedQuantity:
+    """A user's function of (t, x). `extra` are the further names that it may read from x."""
+
+    function: TracedFunction
+    extra: tuple[str, ...] = ()
+
+    def __call__(self, t: Number, x: State) -> Number:
+        return self.function(model_of(x), t, vector_of(x), [x[name] for name in self.extra])
+
+
+class _Tracing:
+    """Traces functions of one model, and gathers what they close over."""
+
+    def __init__(self, model: AbstractModel):
+        self.model, self.constants = model, constants_of(model)
+
+    def function(self, function: Callable[..., PyTree], *arguments: PyTree) -> TracedFunction:
+        shapes = {name: np.zeros(shape_of(one)) for name, one in arrays_of(self.model).items()}
+        bare = without_values(self.model)
+
+        def of_arrays(arrays: list[Array], *own: PyTree) -> PyTree:
+            return function(with_values(bare, dict(zip(shapes, arrays, strict=True))), *own)
+
+        code, found = traced(of_arrays, list(shapes.values()), *arguments)
+        self.constants += found
+        return TracedFunction(code, len(self.constants) - len(found), len(self.constants))
+
+    def method(self, function: Callable[[Model], PyTree]) -> TracedFunction | _Untraceable:
+        try:
+            return self.function(function)
+        except Exception as error:
+            return _Untraceable(error)
+
+    def quantity(self, function: Quantity, extra: Sequence[str] = ()) -> TracedQuantity:
+        def at(model: Model, t: Array, y: Array, values: list[Array]) -> PyTree:
+            return function(t, State(model, t, y, dict(zip(extra, values, strict=True))))
+
+        state = np.zeros(len(self.model.compartments))
+        return TracedQuantity(self.function(at, 0.0, state, [0.0] * len(extra)), tuple(extra))
+
+
+class _TracedEvent(NamedTuple):
+    set: dict[str, str | Quantity]
+    when: str | Quantity | None
+    name: str
+    together: bool
+
+
+@dataclass(frozen=True)
+class _TracedClass:
+    """All that a model class states. Two classes that trace alike share their compiled code."""
+
+    name: str
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    span: tuple[float, float]
+    time_unit: str
+    max_step: float | None
+    structure: Structure
+    arrays: tuple[str, ...]
+    info: dict[str, ParameterInfo]
+    values: dict[str, float]
+    flows: TracedQuantity
+    definitions: TracedQuantity
+    initial: TracedFunction | _Untraceable
+    disease_free: TracedFunction | _Untraceable
+    period: TracedFunction | _Untraceable
+    event_times: TracedFunction
+    events: tuple[_TracedEvent, ...]
+
+    def __hash__(self) -> int:
+        return hash(self.flows)
+
+
+def _stated(name: str) -> Any:  # it stands in for class attributes of several types
+    return property(lambda model: getattr(model._class, name))
+
+
+def _as_dict(items: Sequence[tuple[str, Number]] | None) -> dict[str, Number] | None:
+    return None if items is None else dict(items)
+
+
+def _as_items(values: Mapping[str, Number] | None) -> list[tuple[str, Number]] | None:
+    """JAX would sort a dictionary."""
+    return None if values is None else list(values.items())
+
+
+class TracedModel(Model):
+    """Stands in for a user's model. Its only leaves are floats."""
+
+    _class: _TracedClass = eqx.field(static=True)
+    _values: tuple[Number, ...]
+
+    name = _stated("name")
+    compartments = _stated("compartments")
+    infected = _stated("infected")
+    span = _stated("span")
+    time_unit = _stated("time_unit")
+
+    @property
+    def parameters(self) -> dict[str, Number]:
+        public = {name: one for name, one in field_values(self).items() if name[0] != "_"}
+        return by_entry(entries_of(public) | varying_entries(self))
+
+    @property
+    def parameter_info(self) -> dict[str, ParameterInfo]:
+        return dict(self._class.info)
+
+    def initial(self) -> dict[str, Number] | None:
+        return _as_dict(self._class.initial(self))
+
+    def disease_free(self) -> dict[str, Number] | None:
+        return _as_dict(self._class.disease_free(self))
+
+    def definitions(self, t: Number, x: State) -> dict[str, Number]:
+        return dict(self._class.definitions(t, x))
+
+    def flows(self, t: Number, x: State) -> list[Flow]:
+        return [kind(*parts) for kind, *parts in self._class.flows(t, x)]
+
+
+@field_values.register
+def _(model: TracedModel) -> dict[str, Number]:
+    return dict(zip(model._class.arrays, model._values, strict=True))
+
+
+@store_parameters.register
+def _(model: TracedModel, parameters: Mapping[str, Number]) -> None:
+    values = field_values(model)
+    object.__setattr__(model, "_values", tuple((values | updated(values, parameters)).values()))
+
+
+@stated_events.register
+def _(model: TracedModel) -> list[Event]:
+    if not model._class.events:
+        return []
+    times = model._class.event_times(model)
+    return [
+        Event(**one._asdict(), **own) for one, own in zip(model._class.events, times, strict=True)
+    ]
+
+
+stated_max_step.register(TracedModel, lambda model: model._class.max_step)
+stated_structure.register(TracedModel, lambda model: model._class.structure)
+stated_values.register(TracedModel, lambda model: model._class.values)
+stated_period.register(TracedModel, lambda model: model._class.period(model))
+
+
+def _is_text(given: object) -> bool:
+    return isinstance(given, str | Expression)
+
+
+def _traced_events(tracing: _Tracing) -> tuple[TracedFunction, tuple[_TracedEvent, ...]]:
+    """Their times, and the rest of each. The method `events` may work out any part of them."""
+    found: list[Event] = []
+
+    def times(model: Model) -> list[dict[str, Number]]:
+        found.extend(stated_events(model))
+        return [
+            {"at": None if one.at is None else listed_times(one.at)}
+            | {"every": one.every, "until": one.until}
+            for one in found
+        ]
+
+    def part(index: int, name: str | None) -> Any:
+        """The new value of that name, or else the condition."""
+
+        def of(event: Event) -> Any:
+            return event.when if name is None else event.set[name]
+
+        def value(t: Number, x: State) -> Number:
+            given = of(stated_events(model_of(x))[index])
+            return given(t, x) if callable(given) else given
+
+        given = of(found[index])
+        return given if given is None or _is_text(given) else tracing.quantity(value)
+
+    return tracing.function(times), tuple(
+        _TracedEvent({n: part(i, n) for n in one.set}, part(i, None), one.name, one.together)
+        for i, one in enumerate(found)
+    )
+
+
+def _traced_class(model: Model) -> tuple[_TracedClass, tuple[Array, ...]]:
+    def flows(t: Number, x: State) -> list[tuple]:
+        return [(type(one), one.source, one.target, one.rate, one.name) for one in flows_at(x)]
+
+    def initial(own: Model) -> list[tuple[str, Number]] | None:
+        return _as_items(own.initial() if callable(own.initial) else own.initial)
+
+    tracing = _Tracing(model)
+    event_times, events = _traced_events(tracing)
+    stated = _TracedClass(
+        name=model.name,
+        compartments=tuple(model.compartments),
+        infected=tuple(model.infected),
+        span=(model.span[0], model.span[1]),
+        time_unit=model.time_unit,
+        max_step=stated_max_step(model),
+        structure=stated_structure(model),
+        arrays=tuple(arrays_of(model)),
+        info=model.parameter_info,
+        values=stated_values(model),
+        flows=tracing.quantity(flows),
+        definitions=tracing.quantity(lambda t, x: _as_items(definitions_at(x))),
+        initial=tracing.method(initial),
+        disease_free=tracing.method(lambda own: _as_items(own.disease_free())),
+        period=tracing.method(stated_period),
+        event_times=event_times,
+        events=events,
+    )
+    return stated, tracing.constants
+
+
+def _key_of(model: Model) -> Hashable | None:
+    """What decides the model's traces: all that its code can read, but the values of its arrays."""
+    arrays = arrays_of(model)
+    bare = with_values(without_values(model), dict.fromkeys(arrays, 0.0))
+    code = jax.tree.structure(bare) if is_ours(type(model)) else snapshot(bare, _NEVER_TRACED)
+    return code and (code, tuple(map(shape_of, arrays.values())))
+
+
+@closure_converted.register(AbstractModel)
+def traced_model(model: SomeModel) -> SomeModel | Model:
+    """The model as compiled code takes it. Model files and the built-ins close over nothing."""
+    if is_ours(type(model)) or not isinstance(model, Model):
+        return model
+    stated, constants = traced_once(_key_of(model), functools.partial(_traced_class, model))
+    values = tuple(_as_float64(one) for one in arrays_of(model).values())
+    shared = {
+        one: getattr(model, one) for one in AbstractModel.__dataclass_fields__ if one[0] == "_"
+    }
+    own = {"_class": stated, "_values": values, "_constants": constants}
+    return with_fields(object.__new__(TracedModel), **shared | own)
+
+
+def _as_float64(value: Number) -> Number:
+    if isinstance(value, int | float):
+        return np.float64(value)
+    return value if getattr(value, "dtype", np.float64) == np.float64 else value.astype(float)
+
+
+def with_quantities(
+    model: Model, quantities: Sequence[Quantity], extra: Collection[str] = ()
+) -> tuple[Model, tuple[Quantity, ...]]:
+    """`traced_model`, and these outputs or costs with every function among them traced too."""
+    converted, found = traced_model(model), list(quantities)
+    names = (*extra, *map(incidence_key, counted_flows(quantities)))
+
+    def trace(function: Quantity) -> tuple[TracedQuantity, tuple[Array, ...]]:
+        tracing = _Tracing(model)
+        return tracing.quantity(function, names), tracing.constants[len(constants_of(model)) :]
+
+    for place, given in enumerate(quantities):
+        if text_of(given) is None and not isinstance(given, TracedQuantity):
+            keys = (_key_of(model), snapshot(given), names)
+            one, own = traced_once(None if None in keys else keys, functools.partial(trace, given))
+            before = constants_of(converted)
+            function = TracedFunction(one.function.code, len(before), len(before) + len(own))
+            found[place] = TracedQuantity(function, names)
+            converted = with_fields(converted, _constants=before + own)
+    return converted, tuple(found)
+
+
+def traced_quantity(model: Model, given: Quantity, extra: Collection[str] = ()) -> Quantity:
+    """One of `with_quantities`, for a caller that JAX is not tracing."""
+    return with_quantities(model, [given], extra)[1][0]
+
+
+def is_being_traced(model: Model) -> bool:
+    """Whether JAX is tracing any of the model's fields, or anything that it closes over."""
+    return is_traced(model) or is_traced(traced_model(model))

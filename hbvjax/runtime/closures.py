@@ -1,0 +1,202 @@
+"""Closure conversion: a user's function as a fixed jaxpr, and the tracers that it closed over.
+
+A compilation cache knows a Python function only by its identity, and a custom derivative sees only
+its arguments. Both go wrong if the function reads anything else. So a user's code is traced once,
+on the way in. Its jaxpr is compared by its contents, and those tracers become arguments.
+"""
+
+import copy
+import functools
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jaxtyping import Array, PyTree
+
+Value = TypeVar("Value")
+
+_MOST_KEPT = 256
+_JAX_FOLDER = jax.__path__[0]
+
+
+class Code:
+    """A traced function. It is called with the constants that `traced` gave, and its arguments."""
+
+    def __init__(self, jaxpr: ClosedJaxpr, results: PyTree):
+        self._jaxpr = jaxpr.jaxpr
+        self._consts = [None if _is_tracer(one) else _frozen(one) for one in jaxpr.consts]
+        self._results, self._tree = jax.tree.flatten(results)
+        consts = tuple(None if one is None else _number_key(one) for one in self._consts)
+        self._key = (_jaxpr_key(self._jaxpr), consts, tuple(self._results), self._tree)
+        self._hash = hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __call__(self, constants: Sequence[Array], *arguments: PyTree) -> PyTree:
+        given = iter(constants)
+        consts = [
+            _from_floats(next(given), variable.aval) if known is None else known
+            for variable, known in zip(self._jaxpr.constvars, self._consts, strict=True)
+        ]
+        inputs = [jnp.asarray(one, float) for one in jax.tree.leaves(arguments)]
+        outputs = iter(jax.core.eval_jaxpr(self._jaxpr, consts, *inputs))
+        leaves = [next(outputs) if one is _ARRAY else one for one in self._results]
+        return jax.tree.unflatten(self._tree, leaves)
+
+
+class Traced(NamedTuple):
+    code: Code
+    constants: tuple[Array, ...]
+
+
+_ARRAY = object()  # the place of an array among the results
+
+
+def traced(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+    """Trace a function of floats shaped as `arguments`. Results that are no arrays stay fixed."""
+    outlines = []
+
+    def arrays(*inputs: PyTree) -> list[Array]:
+        results = function(*inputs)
+        outlines.append(jax.tree.map(lambda one: _ARRAY if eqx.is_array(one) else one, results))
+        return [one for one in jax.tree.leaves(results) if eqx.is_array(one)]
+
+    shapes = jax.tree.map(lambda one: jax.ShapeDtypeStruct(np.shape(one), float), arguments)
+    jaxpr = jax.make_jaxpr(arrays)(*shapes)
+    constants = tuple(_as_floats(one) for one in jaxpr.consts if _is_tracer(one))
+    return Traced(Code(jaxpr, outlines[0]), constants)
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A function as it was when `fixed` traced it."""
+
+    code: Code
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.code((), *arguments)
+
+
+def fixed(function: Callable[..., PyTree], *arguments: PyTree) -> Fixed:
+    """`traced`, for a function that closes over no tracer. It can be a static argument."""
+    return Fixed(traced(function, *arguments).code)
+
+
+def _is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _is_key(value: Any) -> bool:
+    return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
+def _as_floats(constant: Array) -> Array:
+    """Every leaf of a model is a float, so integers and random keys travel as floats too."""
+    return (jax.random.key_data(constant) if _is_key(constant) else constant).astype(float)
+
+
+def _from_floats(constant: Array, kind: Any) -> Array:
+    if _is_key(kind):
+        return jax.random.wrap_key_data(jnp.asarray(constant, jnp.uint32))
+    return jnp.asarray(constant, kind.dtype)
+
+
+def _frozen(constant: Any) -> Any:
+    """A NumPy array may be changed in place later."""
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def _number_key(value: Any) -> Hashable:
+    with jax.ensure_compile_time_eval():
+        array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)
+    return array.dtype, array.shape, array.tobytes()
+
+
+def _setting_key(value: Any) -> Hashable:
+    if isinstance(value, ClosedJaxpr):
+        return _jaxpr_key(value.jaxpr), tuple(map(_number_key, value.consts))
+    if isinstance(value, Jaxpr):
+        return _jaxpr_key(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_setting_key, value))
+    # A custom derivative is a new object in every trace. Only JAX's own are known to be the same.
+    source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
+    if _JAX_FOLDER in source:
+        return source
+    return value if isinstance(value, Hashable) else object()
+
+
+def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
+    places: dict[Var, int] = {}
+
+    def keys(variables: Sequence[Var | Literal]) -> Hashable:
+        return tuple(
+            (
+                _number_key(one.val)
+                if isinstance(one, Literal)
+                else places.setdefault(one, len(places)),
+                one.aval,
+            )
+            for one in variables
+        )
+
+    inputs = keys([*jaxpr.constvars, *jaxpr.invars])
+    equations = tuple(
+        (
+            one.primitive,
+            keys([*one.invars, *one.outvars]),
+            _setting_key(list(one.params.items())),
+            str(one.source_info.name_stack),  # which holds our marks
+        )
+        for one in jaxpr.eqns
+    )
+    return inputs, equations, keys(jaxpr.outvars)
+
+
+_kept: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+def traced_once(key: Hashable | None, trace: Callable[[], Value]) -> Value:
+    """The result of `trace`, kept for as long as `key`, a snapshot of its code, stays the same."""
+    if key is None:
+        return trace()
+    if (found := _kept.get(key)) is None:
+        found = trace()
+        if not any(map(_is_tracer, jax.tree.leaves(found))):
+            _kept[key] = found
+        if len(_kept) > _MOST_KEPT:
+            _kept.popitem(last=False)
+    return found
+
+
+@functools.singledispatch
+def closure_converted(value: Value) -> Value:
+    """The value with the user's code in it traced. Each class that can hold some registers."""
+    return value
+
+
+def _may_hold_code(value: object) -> bool:
+    return closure_converted.dispatch(type(value)) is not closure_converted.registry[object]
+
+
+def all_converted(tree: Value) -> Value:
+    """`closure_converted`, wherever it applies in a tree."""
+    return jax.tree.map(closure_converted, tree, is_leaf=_may_hold_code)
+
+
+def with_fields(module: Value, **fields: object) -> Value:
+    """A copy of a frozen object with these fields set, without running its constructor."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
