@@ -66,6 +66,7 @@ from .solve.batch import simulate_batch as simulate_batch
 from .solve.options import SolverOptions as SolverOptions
 from .solve.simulate import simulate as simulate
 from .solve.status import Status as Status
+from .solve.term import ode_term as ode_term
 from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts
 from .uncertainty.profiling import profile as profile

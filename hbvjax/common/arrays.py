@@ -1,8 +1,9 @@
 """Arrays that may be JAX's or NumPy's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TypeAlias, TypeVar
+from typing import Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,28 @@ Arrays = TypeVar("Arrays")  # a tree of them
 
 
 _probe = jax.jit(lambda: 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Partitioned(Generic[Arrays]):
+    """Any pytree as one that `jit` takes: its arrays are the leaves, and the rest is static."""
+
+    arrays: list[AnyArray | None]
+    rest: tuple[Hashable, ...] = field(metadata={"static": True})
+    structure: jax.tree_util.PyTreeDef = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Arrays) -> "Partitioned[Arrays]":
+        leaves, structure = jax.tree.flatten(tree)
+        arrays = [one if isinstance(one, AnyArray | np.generic) else None for one in leaves]
+        rest = (one if array is None else None for one, array in zip(leaves, arrays, strict=True))
+        return cls(arrays, tuple(rest), structure)  # type: ignore[arg-type]
+
+    @property
+    def value(self) -> Arrays:
+        pairs = zip(self.arrays, self.rest, strict=True)
+        return jax.tree.unflatten(self.structure, [b if a is None else a for a, b in pairs])
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -1,6 +1,5 @@
 """Single solves over a fit's whole period, apart from the solves of its search."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 
@@ -13,7 +12,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.options import RTOL, Scheme
+from hbvjax.solve.options import RTOL, Scheme, replaced
 from hbvjax.solve.simulate import Trajectory, proves_stiff, simulate
 
 from .objective import FitObjective
@@ -65,7 +64,7 @@ def _times(objective: FitObjective, condition: str) -> np.ndarray:
 def fitted_path(problem: FitProblem, model: Model, condition: str = ONLY) -> Trajectory:
     """A fine solve: the compartments, and "observed <column>" for each series."""
     objective, options = objective_of(problem), options_of(problem)
-    options = dataclasses.replace(options, rtol=min(objective.accuracy, RTOL))
+    options = replaced(options, rtol=min(objective.accuracy, RTOL))
     times, outputs = _times(objective, condition), _outputs(objective)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModelWarning)

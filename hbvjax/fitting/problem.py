@@ -255,7 +255,7 @@ class FitProblem(eqx.Module):
             changes: Any arguments of `FitProblem`, such as `model`, `data` or `loss`.
         """
         arguments: dict[str, Any] = {"model": self.model, "data": self.data, **self.settings}
-        if isinstance(changes.get("solver"), SolverOptions):  # which replace all the old ones
+        if not isinstance(changes.get("solver", ""), str):  # which replace all the old ones
             arguments |= dict.fromkeys(as_arguments(options_of(self)))
         arguments.update(changes)
         return FitProblem(**arguments)

@@ -1,15 +1,13 @@
 """The record of one search: its method, its cost and how the loss fell."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hbvjax.common.arrays import item
+from hbvjax.common.arrays import Partitioned, item
 from hbvjax.common.errors import ComputationError
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -86,29 +84,13 @@ def search_each(
     keys = np.array([as_key(seed) for seed in seeds])
     with Stopwatch() as watch:
         if method.is_compiled:
-            together = jax.device_get(_side_by_side(*_split(method), objective, keys))
+            together = jax.device_get(_side_by_side(Partitioned.of(method), objective, keys))
             searches = [item(together, index) for index in range(len(keys))]
         else:
             searches = [method.optimise(objective, key, guess) for key in keys]
     return searches, watch
 
 
-class _Settings(NamedTuple):
-    """A method without its arrays, in a form that can be hashed."""
-
-    tree: jax.tree_util.PyTreeDef
-    leaves: tuple[Hashable, ...]
-
-
-def _split(method: Method) -> tuple[_Settings, Method]:
-    arrays, others = eqx.partition(method, eqx.is_array)
-    leaves, tree = jax.tree.flatten(others)
-    return _Settings(tree, tuple(leaves)), arrays
-
-
-@program(Effort.FULL, static=(0,))
-def _side_by_side(
-    settings: _Settings, arrays: Method, objective: Objective, keys: np.ndarray
-) -> Search:
-    method = eqx.combine(arrays, jax.tree.unflatten(*settings))
-    return spread_singly(lambda key: method.optimise(objective, key, None), keys)
+@program(Effort.FULL)
+def _side_by_side(method: Partitioned[Method], objective: Objective, keys: np.ndarray) -> Search:
+    return spread_singly(lambda key: method.value.optimise(objective, key, None), keys)

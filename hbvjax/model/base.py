@@ -59,7 +59,7 @@ class AbstractModel(eqx.Module):
     _initial: dict[str, Number] = eqx.field(default_factory=dict, kw_only=True, repr=False)
     _held_time: float | None = eqx.field(default=None, kw_only=True, repr=False)
     _varying: dict[str, Varying] = eqx.field(default_factory=dict, kw_only=True, repr=False)
-    _constants: tuple[Number, ...] = eqx.field(default=(), kw_only=True, repr=False)
+    _constants: list[Number] = eqx.field(default_factory=list, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def flows(self, t: Number, x: State) -> Sequence[Flow]:
@@ -210,7 +210,7 @@ def varying_in(model: AbstractModel) -> dict[str, Varying]:
     return {name: one for name, one in fields if isinstance(one, Varying)} | model._varying
 
 
-def constants_of(model: AbstractModel) -> tuple[Number, ...]:
+def constants_of(model: AbstractModel) -> list[Number]:
     """The tracers that the user's code closed over, once that has been traced."""
     return model._constants
 

@@ -93,7 +93,7 @@ class _Tracing:
             return function(with_values(bare, dict(zip(shapes, arrays, strict=True))), *own)
 
         code, found = traced(of_arrays, list(shapes.values()), *arguments)
-        self.constants += found
+        self.constants = self.constants + found
         return TracedFunction(code, len(self.constants) - len(found), len(self.constants))
 
     def method(self, function: Callable[[Model], PyTree]) -> TracedFunction | _Untraceable:
@@ -252,7 +252,7 @@ def _traced_events(tracing: _Tracing) -> tuple[TracedFunction, tuple[_TracedEven
     )
 
 
-def _traced_class(model: Model) -> tuple[_TracedClass, tuple[Array, ...]]:
+def _traced_class(model: Model) -> tuple[_TracedClass, list[Array]]:
     def flows(t: Number, x: State) -> list[tuple]:
         return [(type(one), one.source, one.target, one.rate, one.name) for one in flows_at(x)]
 
@@ -318,7 +318,7 @@ def with_quantities(
     converted, found = traced_model(model), list(quantities)
     names = (*extra, *map(incidence_key, counted_flows(quantities)))
 
-    def trace(function: Quantity) -> tuple[TracedQuantity, tuple[Array, ...]]:
+    def trace(function: Quantity) -> tuple[TracedQuantity, list[Array]]:
         tracing = _Tracing(model)
         return tracing.quantity(function, names), tracing.constants[len(constants_of(model)) :]
 

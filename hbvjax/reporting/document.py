@@ -16,7 +16,7 @@ from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.plot.labels import symbols
 from hbvjax.runtime.progress import with_bar
-from hbvjax.solve.options import Solver, SolverOptions, as_arguments
+from hbvjax.solve.options import Solver, as_record
 
 from .chapters import control, estimation, statement, thresholds
 from .exhibit import Exhibit
@@ -139,6 +139,5 @@ def report(
         solver: That of the simulation, as for `simulate`.
         progress: Called with each section's title and the share done.
     """
-    chosen = as_arguments(solver) if isinstance(solver, SolverOptions) else {"solver": solver}
-    settings = record({"seed": seed, "at": at, **chosen, "estimates": estimates})
+    settings = record({"seed": seed, "at": at, **as_record(solver), "estimates": estimates})
     return write_report(Study(model, at, fit, seed, solver), Path(folder), settings, progress)

@@ -56,7 +56,7 @@ class Code:
 
 class Traced(NamedTuple):
     code: Code
-    constants: tuple[Array, ...]
+    constants: list[Array]
 
 
 _ARRAY = object()  # the place of an array among the results
@@ -73,7 +73,7 @@ def traced(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
 
     shapes = jax.tree.map(lambda one: jax.ShapeDtypeStruct(np.shape(one), float), arguments)
     jaxpr = jax.make_jaxpr(arrays)(*shapes)
-    constants = tuple(_as_floats(one) for one in jaxpr.consts if _is_tracer(one))
+    constants = [_as_floats(one) for one in jaxpr.consts if _is_tracer(one)]
     return Traced(Code(jaxpr, outlines[0]), constants)
 
 

@@ -77,7 +77,7 @@ class _Shared(NamedTuple):
 
 
 def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, AnyArray]:
-    """The sets as arrays with the sets on their first axis. A module is taken apart into its own."""
+    """Arrays with the sets on their first axis. A module is taken apart into its own arrays."""
     known, given = whole_numbers(model), dict[str, ArrayLike]()
     for name, values in sets.items():
         is_module = name not in known and any(is_part(one, name) for one in known)

@@ -7,11 +7,13 @@ from jaxtyping import Array, Bool
 from hbvjax.common.arrays import select
 
 from .backend import Backend, Problem, Solution
+from .diffrax_backend import AnyDiffraxSolver
 from .ode import LocatedEvents, SharedSteps
 from .options import Scheme, SolverOptions, with_method
 from .status import Status
 
-BACKENDS: tuple[Backend, ...] = (LocatedEvents(), SharedSteps())  # the first that handles it
+# The first that handles a problem solves it.
+BACKENDS: tuple[Backend, ...] = (AnyDiffraxSolver(), LocatedEvents(), SharedSteps())
 
 
 def run_tile(

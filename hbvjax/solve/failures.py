@@ -91,6 +91,11 @@ def failure(
             "It ran out of steps. If some rates are far faster than others, choose the implicit "
             'solver (solver="implicit", or --solver implicit). Otherwise raise max_steps.'
         )
+    elif method is Scheme.DIFFRAX:
+        advice = (
+            "It ran out of steps. The model may be too stiff for this solver, or have a rate that "
+            'is not a number: solver="auto" can tell. Otherwise raise max_steps.'
+        )
     else:
         advice = "It ran out of steps. Raise max_steps (--max-steps)."
     return ComputationError(f"The solve failed at t = {float(solved.reached):.6g}. {advice}")

@@ -1,17 +1,19 @@
 """The solver's policy: the method, the tolerances and the limits, with their defaults."""
 
-import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar, Union
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import ScalarLike
 
-from hbvjax.common.arrays import AnyArray, is_traced
+from hbvjax.common.arrays import AnyArray, Partitioned, is_traced
 from hbvjax.common.errors import InputError, require_count, require_known
 from hbvjax.common.notices import Verdict
+
+if TYPE_CHECKING:
+    import diffrax
 
 RTOL = 1e-8
 RTOL_FOR_MANY = 1e-6  # of a batch or a fit that is given only the name of its method
@@ -20,12 +22,24 @@ STEPS_TO_STEADY_STATE = 10_000  # a cycle would use up any number, in every solv
 RECORDED_STEPS = 30_000  # for reverse mode, which sets aside room for them in every solve
 MOST_RECORDED_STEPS = 10_000_000  # so that a limit meant as "none" does not use up the memory
 
+_PLAIN = ("method", "rtol", "atol", "max_steps", "max_step")
+
 
 class Scheme(Verdict):
     EXPLICIT = "explicit"
     IMPLICIT = "implicit"
     AUTO = "auto"  # a trial, and then the implicit method for the members that it gave up on
     TRIAL = "trial"  # the explicit method, giving up on a stiff tile. Users do not choose this
+    DIFFRAX = "diffrax"  # a solver of diffrax's, which the user gave as the method
+
+
+class DiffraxParts(NamedTuple):
+    """Arguments of `diffeqsolve`. diffrax is slow to import, so their types are not named here."""
+
+    solver: Any
+    stepsize_controller: Any
+    adjoint: Any
+    dt0: ScalarLike | None
 
 
 class SolverOptions(eqx.Module):
@@ -33,7 +47,8 @@ class SolverOptions(eqx.Module):
 
     Args:
         method: "explicit", "implicit" for a stiff model, or "auto", which finds out. Under `jit`
-            or `grad`, "auto" compiles both, so naming one saves time there.
+            or `grad`, "auto" compiles both, so naming one saves time there. Or any diffrax solver,
+            such as `diffrax.Dopri8()`.
         rtol: The error that one step may make, relative to each compartment's own size.
         atol: An error that is always acceptable. By default there is none, and a compartment is
             followed however far it falls. Give one to save steps where small values do not matter.
@@ -41,6 +56,12 @@ class SolverOptions(eqx.Module):
             default 100,000, of which `grad` can keep 30,000; else it can keep twice this number,
             up to ten million.
         max_step: The longest step, in the model's unit of time. By default, the model's own.
+        stepsize_controller: For a diffrax solver, any of diffrax's controllers, whose tolerances
+            then hold. By default, a `PIDController` with the tolerances above, if the solver is
+            adaptive.
+        adjoint: For a diffrax solver, any of diffrax's adjoints. By default `DirectAdjoint`, which
+            offers both forward and reverse mode.
+        dt0: For a diffrax solver, the length of the first step, and of all if they are constant.
     """
 
     method: Scheme = eqx.field(static=True)
@@ -48,19 +69,29 @@ class SolverOptions(eqx.Module):
     atol: ScalarLike | None
     max_steps: int | None = eqx.field(static=True)
     max_step: ScalarLike | None
+    _diffrax: Partitioned[DiffraxParts] | None = eqx.field(repr=False)
 
     def __init__(
         self,
-        method: str = "auto",
+        method: "str | diffrax.AbstractSolver" = "auto",
         rtol: ScalarLike = RTOL,
         atol: ScalarLike | None = None,
         max_steps: int | None = None,
         max_step: ScalarLike | None = None,
+        *,
+        stepsize_controller: "diffrax.AbstractStepSizeController | None" = None,
+        adjoint: "diffrax.AbstractAdjoint | None" = None,
+        dt0: ScalarLike | None = None,
     ):
+        parts, self._diffrax = DiffraxParts(method, stepsize_controller, adjoint, dt0), None
         if not isinstance(method, str):
-            kind = type(method).__name__
-            raise InputError(f"The solver must be a method's name or a SolverOptions, not {kind}.")
-        if method is not Scheme.TRIAL:
+            method, self._diffrax = Scheme.DIFFRAX, Partitioned.of(_checked_parts(parts))
+        elif any(one is not None for one in parts[1:]):
+            raise InputError(
+                "stepsize_controller, adjoint and dt0 go with a diffrax solver. Give one as the "
+                "method, such as diffrax.Tsit5()."
+            )
+        elif method is not Scheme.TRIAL:
             require_known(method, (Scheme.AUTO, Scheme.EXPLICIT, Scheme.IMPLICIT), "solver")
         if max_steps is not None:
             require_count("max_steps", max_steps)
@@ -73,7 +104,44 @@ class SolverOptions(eqx.Module):
             self.max_step = _number("max_step", max_step, lambda x: x > 0, rule)
 
 
-Solver: TypeAlias = str | SolverOptions
+Solver: TypeAlias = Union[str, SolverOptions, "diffrax.AbstractSolver"]
+
+
+def _checked_parts(parts: DiffraxParts) -> DiffraxParts:
+    import diffrax  # slow to import
+
+    kinds = {
+        "solver": diffrax.AbstractSolver,
+        "stepsize_controller": diffrax.AbstractStepSizeController | None,
+        "adjoint": diffrax.AbstractAdjoint | None,
+    }
+    for name, kind in kinds.items():
+        given = getattr(parts, name)
+        if isinstance(given, type) and issubclass(given, kind):
+            raise InputError(f"Give the {name} as an object: {given.__name__}(), with brackets.")
+        if not isinstance(given, kind):
+            others = "a method's name, a SolverOptions or " if name == "solver" else ""
+            raise InputError(
+                f"The {name} must be {others}one of diffrax's, not {type(given).__name__}."
+            )
+    if parts.dt0 is None:
+        return parts
+    return parts._replace(dt0=_number("dt0", parts.dt0, lambda x: x > 0, "be positive"))
+
+
+def diffrax_parts(options: SolverOptions) -> DiffraxParts:
+    """Those of options whose method is `Scheme.DIFFRAX`."""
+    assert options._diffrax is not None
+    return options._diffrax.value
+
+
+def replaced(options: SolverOptions, **changes: Any) -> SolverOptions:
+    """The options with other arguments. A diffrax solver stays, unless another method is named."""
+    given = {name: getattr(options, name) for name in _PLAIN} | changes
+    if given["method"] is Scheme.DIFFRAX:
+        parts = diffrax_parts(options)._asdict()
+        given |= {"method": parts.pop("solver"), **parts}
+    return SolverOptions(**given)
 
 
 def _number(
@@ -93,28 +161,42 @@ def solver_options(solver: Solver, usual_rtol: float = RTOL, **given: object) ->
     """The options that `solver=` stands for, with any of the `given` that are not None."""
     options = solver if isinstance(solver, SolverOptions) else SolverOptions(solver, usual_rtol)
     changes = {name: value for name, value in given.items() if value is not None}
-    return dataclasses.replace(options, **changes) if changes else options  # type: ignore[arg-type]
+    return replaced(options, **changes) if changes else options
 
 
 def with_method(options: SolverOptions, method: Scheme) -> SolverOptions:
-    return dataclasses.replace(options, method=method)
+    return replaced(options, method=method)
 
 
 def with_error_times(options: SolverOptions, factor: float) -> SolverOptions:
     """The options with both tolerances scaled, by which to check a result."""
     rtol = np.clip(factor * np.asarray(options.rtol), 1e-14, 0.1)
     atol = None if options.atol is None else factor * options.atol
-    return dataclasses.replace(options, rtol=rtol, atol=atol)
+    return replaced(options, rtol=rtol, atol=atol)
 
 
 def as_arguments(options: SolverOptions) -> dict[str, object]:
     """The options as plain keyword arguments, without those that are not set."""
-    values = {field.name: getattr(options, field.name) for field in dataclasses.fields(options)}
+    if options.method is Scheme.DIFFRAX:
+        return {"solver": options}
+    values = {name: getattr(options, name) for name in _PLAIN}
     return {"solver": values.pop("method").value} | {
         name: value.item() if isinstance(value, np.generic) else value
         for name, value in values.items()
         if value is not None
     }
+
+
+def as_record(solver: Solver) -> dict[str, object]:
+    """`solver=` in plain values, for a reader. diffrax's objects are given as they print."""
+    if isinstance(solver, str):
+        return {"solver": solver}
+    options = solver_options(solver)
+    if options.method is not Scheme.DIFFRAX:
+        return as_arguments(options)
+    parts = diffrax_parts(options)._asdict()
+    named = {name: " ".join(str(one).split()) for name, one in parts.items() if one is not None}
+    return as_arguments(with_method(options, Scheme.AUTO)) | named
 
 
 class _MayBeStiff(Protocol):

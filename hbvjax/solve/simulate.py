@@ -123,7 +123,8 @@ def simulate(
         times: Times on the model's clock, in order. By default, 201 across its span.
         outputs: Names or expressions, or a dictionary that gives names to expressions or to
             functions of (t, x). By default, every compartment and definition.
-        solver: A `SolverOptions`, or just its method: "auto", "explicit" or "implicit".
+        solver: A `SolverOptions`, or just its method: "auto", "explicit", "implicit" or any
+            diffrax solver.
         rtol: As for `SolverOptions`, whose own it replaces. By default, 1e-8.
         atol: Likewise.
         max_steps: Likewise.

@@ -1,6 +1,5 @@
 """The states at which a tile of models comes to rest, found by solving them for long enough."""
 
-import dataclasses
 from collections.abc import Mapping
 
 import jax
@@ -14,7 +13,7 @@ from hbvjax.model.dynamics import derivative
 from hbvjax.model.model import Model
 
 from .members import Members
-from .options import STEPS_TO_STEADY_STATE, Scheme, SolverOptions
+from .options import STEPS_TO_STEADY_STATE, Scheme, SolverOptions, replaced
 from .tile import solve_tile
 
 # Implicit steps grow tenfold near rest, so a long time costs few of them.
@@ -26,7 +25,7 @@ def steady_states(
 ) -> Float[Array, "state members"]:
     """NaN for a member that reaches no stable state. Conserved totals keep their values."""
     steps = options.max_steps or STEPS_TO_STEADY_STATE
-    options = dataclasses.replace(options, method=Scheme.IMPLICIT, max_steps=steps, max_step=None)
+    options = replaced(options, method=Scheme.IMPLICIT, max_steps=steps, max_step=None)
     solved = solve_tile(model, values, model.span[0] + _WAITS, options, to_steady_state=True)
     late, last = solved.states.T
     change, allowed = jnp.abs(last - late), 100 * options.rtol * jnp.abs(last)

@@ -23,7 +23,7 @@ from .backend import Problem, Solution
 from .engine.layout import with_stand_ins
 from .members import Members
 from .observing import Flux, incidences, observe
-from .options import SolverOptions
+from .options import Scheme, SolverOptions
 from .status import Findings, Status, Switching
 from .tolerances import tolerances_of
 
@@ -197,13 +197,21 @@ def _status(
 
 
 def _cautions(model: Model, timing: Timing, solver: SolverOptions) -> Cautions | None:
-    if not timing.unknown or solver.max_step is not None or stated_max_step(model) is not None:
+    if solver.max_step is not None or stated_max_step(model) is not None:
         return None
-    text = (
-        f"The time passes through {listing(timing.unknown)}, in which no pulse or jump can be "
-        "found, so a short one may be stepped over. Write it with jnp.where and plain arithmetic, "
-        "or give a max_step that is shorter than any pulse."
-    )
+    if timing.unknown:
+        text = (
+            f"The time passes through {listing(timing.unknown)}, in which no pulse or jump can be "
+            "found, so a short one may be stepped over. Write it with jnp.where and plain "
+            "arithmetic, or give a max_step that is shorter than any pulse."
+        )
+    elif solver.method is Scheme.DIFFRAX and (timing.has_pulses or timing.needs_search):
+        text = (
+            "The rates may have a pulse in time, which a diffrax solver can step over. Give a "
+            'max_step that is shorter than any pulse, or use solver="auto".'
+        )
+    else:
+        return None
     notices = (Notice(Code.TIMING_UNKNOWN, text),)
     warn(notices)
     return Cautions(notices)

@@ -38,6 +38,11 @@ def rates_of(model: Model, integrands: Sequence[Quantity], x: State) -> Float[Ar
     return jnp.concatenate([net, *(value_at(x, each)[None] for each in integrands)])
 
 
+def _is_scheduled(switch: Operation) -> bool:
+    """Whether its times follow from the parameters alone."""
+    return switch.reads.is_straight and (has_one_edge(switch) or switch.name == SEARCH)
+
+
 class Timing:
     """Switches are numbered in the order in which they are worked out, one for each element."""
 
@@ -73,7 +78,8 @@ class Timing:
 
     @property
     def has_jumps(self) -> bool:
-        return bool(self._switches)
+        """Whether there are any that `jumps` gives."""
+        return any(map(_is_scheduled, self._switches))
 
     @property
     def has_pulses(self) -> bool:
@@ -86,11 +92,13 @@ class Timing:
     @property
     def needs_search(self) -> bool:
         """Otherwise every switch is at a time that `jumps` gives before the solve."""
-        known = (
-            one.reads.is_straight and (has_one_edge(one) or one.name == SEARCH)
-            for one in self._switches
-        )
-        return bool(self.events.all) or not all(known)
+        return bool(self.events.all) or not all(map(_is_scheduled, self._switches))
+
+    @property
+    def has_unknown_jumps(self) -> bool:
+        """As `needs_search`, leaving out the switches at which the rates only bend."""
+        jumps = (one for one in self._switches if one.name not in BENDS)
+        return bool(self.events.all) or not all(map(_is_scheduled, jumps))
 
     @property
     def may_slide(self) -> bool:
@@ -163,7 +171,8 @@ class Timing:
         """The times of the switches whose arguments are straight lines in `t`."""
 
         def gaps(t: Array) -> Array:
-            wanted = [place for one in self._switches for place in (*one.inputs, *one.outputs)]
+            scheduled = filter(_is_scheduled, self._switches)
+            wanted = [place for one in scheduled for place in (*one.inputs, *one.outputs)]
             values, readings = self._run(wanted, t, jnp.ones(self.rows), None)
             parts = [
                 jnp.ravel(seen.argument[:, None] - values[one.inputs[0]])

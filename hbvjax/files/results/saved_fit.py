@@ -94,7 +94,7 @@ def _fitted_document(fit: Fit) -> Record | None:
     settings["data"] |= {"periods": data.periods} if data.periods else {}
     settings["data"] |= {"labels": data.labels} if data.labels else {}
     settings = {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
-    document["fit"] = settings if is_all_text else None
+    document["fit"] = settings if is_all_text and isinstance(settings["solver"], str) else None
     return record(document)
 
 
@@ -147,14 +147,17 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
 
     Args:
         path: A `fit.json`, or its folder.
-        problem: The problem that was fitted. It is needed only if the model or an observed series
-            was written in Python, which the file cannot hold.
+        problem: The problem that was fitted. It is needed only if the model, an observed series
+            or the solver was given in Python, which the file cannot hold.
     """
     path = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
     saved = _read(path)
     problem = problem or _model(saved, path).fit_problem()
     if problem is None:
-        raise InputError(f"{path}: a series was observed by a function. Pass the problem too.")
+        raise InputError(
+            f"{path}: a series was observed by a function, or the solver was one of diffrax's. "
+            "Pass the problem too."
+        )
     try:
         saved = _ADDED_LATER | saved
         run = {field.name: saved[field.name] for field in dataclasses.fields(Run)}
