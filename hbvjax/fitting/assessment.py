@@ -179,25 +179,18 @@ def _by_condition(
 
 def _noise(objective: FitObjective, found: _AtPoint) -> dict[str, float]:
     """Where rows have sigmas of their own, their root mean square."""
-    if objective.settings.loss == "integral" or not objective.family.noise_name:
+    if not objective.settings.has_rows:
         return {}
     usual = np.sqrt(np.mean(found.sigmas**2, axis=1, where=objective.is_data))
-    return dict(zip(objective.settings.observe, (found.noise[:, 0] * usual).tolist(), strict=True))
+    levels = zip(objective.settings.series, (found.noise[:, 0] * usual).tolist(), strict=True)
+    return {one.column: level for one, level in levels if one.distribution.noise_name}
 
 
 def _aic_and_bic(objective: FitObjective, misfit: float) -> tuple[float, float]:
-    settings, family = objective.settings, objective.family
-    deviance = 2 * misfit
-    if settings.shares_noise:
-        noise_levels = 1
-    elif not family.is_likelihood:
-        noise_levels = 1
+    settings, deviance = objective.settings, 2 * misfit
+    if not objective.family.is_likelihood:
         deviance -= np.log(objective.observed.weights[objective.is_data]).sum()
-    elif family.noise_name:
-        noise_levels = len(settings.series) - len(settings.fixed_noise)
-    else:
-        noise_levels = 0
-    count = len(settings.free) + noise_levels
+    count = len(settings.free) + len(settings.estimated_noise)
     return float(deviance + 2 * count), float(deviance + count * np.log(objective.data_points))
 
 
@@ -235,7 +228,7 @@ def assess(
     only = next(iter(conditions.values())) if len(conditions) == 1 else None
     columns, is_data, joint = objective.settings.observe, objective.is_data, objective.conditions
     aic = bic = None
-    if objective.settings.loss != "integral":
+    if objective.settings.has_rows:
         aic, bic = _aic_and_bic(objective, float(found.misfit))
 
     def by_column(grid: AnyArray) -> dict[str, np.ndarray]:

@@ -142,8 +142,10 @@ def _judged(
     # The integral loss has more nodes than data, and they bring no more information.
     points = objective.data_points
     whitened *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
-    if objective.family.noise_name == "sigma" and not objective.settings.fixed_noise:
-        whitened *= np.sqrt(max(points - absorbed, 0) / points)
+    if not objective.settings.fixed_noise:
+        has_sigma = [not one.distribution.is_of_counts for one in objective.settings.series]
+        rows = np.repeat(has_sigma, objective.is_data.shape[1])
+        whitened[rows] *= np.sqrt(max(points - absorbed, 0) / points)
     padded = np.vstack([whitened, of_the_rest * relative, np.zeros((len(names), len(names)))])
     _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
     strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)

@@ -1,9 +1,11 @@
-"""Losses and likelihoods. Arrays have a row for each observed series and a column for each time."""
+"""Observation models: how the data of a series come about, given the model's value for it.
+
+Arrays have a row for each observed series and a column for each time.
+"""
 
 import abc
 import math
-from collections.abc import Callable
-from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,14 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy  # it imports its parts when they are first used
 from jax.scipy.special import digamma, gammaln
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from hbvjax.common.arrays import AnyArray, library_for
+from hbvjax.common.arrays import AnyArray, item, library_for
 
 SeriesGrid: TypeAlias = Float[AnyArray, "series times"]
 Noise: TypeAlias = Float[AnyArray, "series 1"]
-
-Result = TypeVar("Result")
 
 FLOOR = 1e-100
 
@@ -33,8 +33,9 @@ class Observed(NamedTuple):
 
 
 class Loss(eqx.Module):
+    """What a fit, its residuals and its draws need of the data's distribution, on whole grids."""
+
     is_likelihood: ClassVar[bool] = True
-    noise_name: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
@@ -55,6 +56,22 @@ class Loss(eqx.Module):
         """Data as they could have come about at these means."""
 
     @abc.abstractmethod
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        """The data less the model, in standard deviations of the noise."""
+
+
+class ObservationModel(Loss):
+    """The distribution of one series. Other code asks these attributes, and never for its name."""
+
+    noise_name: ClassVar[str | None] = None
+    is_of_counts: ClassVar[bool] = False
+    needs_trials: ClassVar[bool] = False
+    takes_sigmas: ClassVar[bool] = False  # a sigma for each row, from a column or a formula
+    is_normal: ClassVar[bool] = False  # so that a model of zero can give any value
+    has_rows: ClassVar[bool] = True  # its terms belong to rows of data, which can be drawn anew
+    if_overdispersed: ClassVar[str] = "Leave `noise` out, so that it is estimated."
+
+    @abc.abstractmethod
     def quantile(
         self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
@@ -64,9 +81,13 @@ class Loss(eqx.Module):
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         """Which values cannot occur, and the remedy."""
 
-    @abc.abstractmethod
-    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        """The data less the model, in standard deviations of the noise."""
+    def kurtosis(self, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The excess kurtosis of the standardised residuals, roughly."""
+        return 1 / mean if self.is_of_counts else np.zeros(1)
+
+    def widened(self, noise: np.ndarray, factor: float) -> np.ndarray:
+        """The noise parameter that accounts for so many times the variance."""
+        return noise * np.sqrt(factor)
 
 
 def _deviation(
@@ -98,8 +119,9 @@ def _not_counts(values: np.ndarray) -> tuple[np.ndarray, str]:
     return (values < 0) | (values != np.round(values)), remedy
 
 
-class _Normal(Loss):
+class _Normal(ObservationModel):
     noise_name = "sigma"
+    is_normal = True
 
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return (noise * data.sigmas) ** -2
@@ -120,6 +142,8 @@ class _Normal(Loss):
 
 
 class Gaussian(_Normal):
+    takes_sigmas = True
+
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _normal(mean - data.values, noise * data.sigmas)
 
@@ -149,10 +173,17 @@ class Squares(_Normal):
         return (np.asarray(data.values) - mean) * np.sqrt(data.weights) / noise
 
 
-class LogNormal(Loss):
+class Integral(Squares):
+    """The integral of the squared error, as a weighted sum over the nodes of a quadrature."""
+
+    has_rows = False
+
+
+class LogNormal(ObservationModel):
     """The model gives the median, and sigma is the standard deviation of the logarithm."""
 
     noise_name = "sigma"
+    takes_sigmas = True
 
     def _residuals(self, mean: SeriesGrid, data: Observed) -> SeriesGrid:
         return jnp.log(jnp.maximum(mean, FLOOR) / data.values)
@@ -185,52 +216,16 @@ class LogNormal(Loss):
         return np.log(np.asarray(data.values) / np.maximum(mean, FLOOR)) / (noise * data.sigmas)
 
 
-class PartlyLogNormal(Loss):
-    """The lognormal loss for the series that are marked, and the Gaussian for the others."""
+class _WithoutNoise(ObservationModel):
+    is_of_counts = True
 
-    marked: tuple[bool, ...] = eqx.field(static=True)
-    noise_name = "sigma"
-
-    def _either(self, of: Callable[[Loss, Observed], Result], data: Observed) -> Result:
-        marked = np.array(self.marked)[:, None]
-        positive = data._replace(values=library_for(data).where(marked, data.values, 1.0))
-        both = of(LogNormal(), positive), of(Gaussian(), data)
-        return library_for(both).where(marked, *both)
-
-    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return self._either(lambda loss, own: loss.terms(mean, own, noise), data)
-
-    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return self._either(lambda loss, own: loss.information(mean, own, noise), data)
-
-    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
-        return self._either(lambda loss, own: loss.estimate_noise(mean, own), data)
-
-    def draw(
-        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
-    ) -> np.ndarray:
-        with np.errstate(over="ignore"):  # in the rows that are not taken
-            return self._either(lambda loss, own: loss.draw(random, mean, own, noise), data)
-
-    def quantile(
-        self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
-    ) -> np.ndarray:
-        return self._either(lambda loss, own: loss.quantile(share, mean, own, noise), data)
-
-    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
-        refused, remedy = LogNormal().refuses(values, trials)
-        return refused & np.array(self.marked)[:, None], remedy
-
-    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return self._either(lambda loss, own: loss.standardised(mean, own, noise), data)
-
-
-class _WithoutNoise(Loss):
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return jnp.ones((len(mean), 1))
 
 
 class Poisson(_WithoutNoise):
+    if_overdispersed = "Use the negative_binomial loss."
+
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _size(mean) - _count_log(data.values, mean) + gammaln(data.values + 1)
 
@@ -254,10 +249,17 @@ class Poisson(_WithoutNoise):
         return _not_counts(values)
 
 
-class NegativeBinomial(Loss):
+class NegativeBinomial(ObservationModel):
     """The variance is mean + mean^2 / size."""
 
     noise_name = "size"
+    is_of_counts = True
+
+    def kurtosis(self, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return 1 / mean + 6 / noise
+
+    def widened(self, noise: np.ndarray, factor: float) -> np.ndarray:
+        return noise * (1 / factor)
 
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         count, size = data.values, noise
@@ -300,6 +302,9 @@ class NegativeBinomial(Loss):
 class Binomial(_WithoutNoise):
     """The mean is the number of trials times the model's probability."""
 
+    needs_trials = True
+    if_overdispersed = "If the samples are clustered, divide counts and trials by that factor."
+
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         hits, misses, chance = data.values, data.trials - data.values, mean / data.trials
         ways = gammaln(data.trials + 1) - gammaln(hits + 1) - gammaln(misses + 1)
@@ -327,9 +332,40 @@ class Binomial(_WithoutNoise):
         return bad, "counts are whole numbers from 0 to a whole number of trials"
 
 
-LOSSES: dict[str, Loss] = {
+class BySeries(Loss):
+    """Each row under its own observation model."""
+
+    models: tuple[ObservationModel, ...]
+
+    def _each(self, method: str, *grids: PyTree) -> SeriesGrid:
+        rows = [
+            getattr(model, method)(*jax.tree.map(lambda grid, r=row: grid[r : r + 1], grids))
+            for row, model in enumerate(self.models)
+        ]
+        return library_for(rows).concatenate(rows)
+
+    def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return self._each("terms", mean, data, noise)
+
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return self._each("information", mean, data, noise)
+
+    def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
+        return self._each("estimate_noise", mean, data)
+
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        return np.asarray(self._each("standardised", mean, data, noise))
+
+    def draw(
+        self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
+    ) -> np.ndarray:
+        rows = enumerate(self.models)
+        return np.array([one.draw(random, *item((mean, data, noise), row)) for row, one in rows])
+
+
+LOSSES: dict[str, ObservationModel] = {
     "squares": Squares(),
-    "integral": Squares(),
+    "integral": Integral(),
     "gaussian": Gaussian(),
     "lognormal": LogNormal(),
     "poisson": Poisson(),

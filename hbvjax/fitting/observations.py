@@ -167,7 +167,7 @@ def _once_each(table: Table, settings: FitSettings) -> tuple[Table, np.ndarray]:
     t, firsts, places = np.unique(table.t, return_index=True, return_inverse=True)
     if len(t) == len(table.t):
         return table, places
-    if settings.loss == "integral" or any(one.cumulative for one in settings.series):
+    if not settings.has_rows or any(one.cumulative for one in settings.series):
         raise InputError(
             "Running totals and the integral loss take one row a time. Combine the repeats."
         )
@@ -211,7 +211,7 @@ def _laid_out(table: Table, settings: FitSettings, model: Model, needs_all: bool
     _require_possible(t, values, sizes, present, settings)
 
     weights = np.array([[one.weight or 1.0] for one in series], float)
-    if settings.loss == "integral":
+    if not settings.has_rows:
         if any(one.has_period for one in series) or (present.sum(1) < 2).any():
             raise InputError(
                 "The integral loss needs two or more values of a state, not incidence."
@@ -288,17 +288,16 @@ def _usable(
 def _require_possible(
     t: np.ndarray, values: np.ndarray, sizes: np.ndarray, present: np.ndarray, settings: FitSettings
 ) -> None:
-    refused, remedy = settings.family.refuses(values, sizes)
-    if (refused & present).any():
-        row, place = np.argwhere(refused & present)[0]
-        series = settings.series[row]
-        if series.cumulative and values[row, place] < 0:
-            remedy = "a running total cannot fall. Empty the cells that were later corrected"
-        raise InputError(
-            f"'{series.column}' {'changes by' if series.cumulative else 'is'} "
-            f"{values[row, place]:g} at time {t[place]:g}, which the {settings.loss_of(series)} "
-            f"loss cannot take: {remedy}."
-        )
+    for row, series in enumerate(settings.series):
+        refused, remedy = series.distribution.refuses(values[row], sizes[row])
+        for place in np.flatnonzero(refused & present[row]):
+            if series.cumulative and values[row, place] < 0:
+                remedy = "a running total cannot fall. Empty the cells that were later corrected"
+            raise InputError(
+                f"'{series.column}' {'changes by' if series.cumulative else 'is'} "
+                f"{values[row, place]:g} at time {t[place]:g}, which the {series.loss} "
+                f"loss cannot take: {remedy}."
+            )
 
 
 def _quadrature(

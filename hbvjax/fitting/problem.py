@@ -48,9 +48,10 @@ from .settings import (
     Noises,
     checked_dated,
     checked_free,
+    checked_losses,
     checked_series,
     data_columns,
-    with_noise_model,
+    with_noise_formulae,
     with_periods,
 )
 from .windows import Period
@@ -83,7 +84,7 @@ class FitProblem(eqx.Module):
         time: The column of times. By default, the first that is not observed.
         origin: The date or number in that column at which the model's clock reads 0.
         loss: "squares", "integral", "gaussian", "lognormal", "poisson", "negative_binomial" or
-            "binomial".
+            "binomial". Any but the first two may be given by column.
         weights: A weight for each column. By default, 1.
         noise: For all columns or by column: a fixed sigma or size, or the name of a column with
             each row's sigma. By default it is estimated for each; "shared" estimates one for all.
@@ -130,7 +131,7 @@ class FitProblem(eqx.Module):
         free: Mapping[str, tuple[float, float] | Free],
         time: str | None = None,
         origin: Origin | None = None,
-        loss: str = "squares",
+        loss: str | Mapping[str, str] = "squares",
         weights: Mapping[str, float] | None = None,
         noise: Noises | None = None,
         trials: Mapping[str, str] | None = None,
@@ -155,9 +156,10 @@ class FitProblem(eqx.Module):
         conditions, steady_state = conditions or {}, steady_state or {}
         changed = (name for own in conditions.values() for name in own)
         model = with_named(model, [*map(stem_of, free), *changed])
-        series = checked_series(model, loss, observe, weights or {}, noise, trials or {})
-        series = with_noise_model(model, series, loss, noise_formula or {}, lognormal)
-        if noise == SHARED and (noise_formula or lognormal):
+        losses = checked_losses(loss, observe, lognormal)
+        series = checked_series(model, losses, observe, weights or {}, noise, trials or {})
+        series = with_noise_formulae(model, series, noise_formula or {})
+        if noise == SHARED and (noise_formula or len(set(losses.values())) > 1):
             raise InputError(
                 "Series that share their noise can have no formula or loss of their own."
             )
@@ -172,13 +174,13 @@ class FitProblem(eqx.Module):
         settings = FitSettings(
             series=with_periods(series, interval, totals),
             free=checked_free(model, free, {name: stated.get(name, ()) for name in labels}),
-            loss=loss,
+            loss=None if isinstance(loss, Mapping) else loss,
             interval=None if isinstance(interval, Mapping) else interval,
             dated=checked_dated(dated),
             non_negative=non_negative,
             shares_noise=noise == SHARED,
         )
-        if settings.priors and loss == "integral":
+        if settings.priors and not settings.has_rows:
             raise InputError(
                 "The integral loss is no likelihood, so a prior cannot be weighed by it."
             )
@@ -233,7 +235,7 @@ class FitProblem(eqx.Module):
             "weights": {s.column: s.weight for s in settings.series if s.weight is not None},
             "noise": settings.stated_noise,
             "trials": {s.column: s.trials for s in settings.series if s.trials is not None},
-            "loss": settings.loss,
+            "loss": settings.stated_loss,
             "interval": settings.interval or intervals or None,
             "cumulative": [s.column for s in settings.series if s.cumulative],
             "dated": settings.dated and settings.dated.value,
@@ -243,9 +245,7 @@ class FitProblem(eqx.Module):
             "conditions": {name: dict(own) for name, own in self._stated},
             "steady_state": dict(self._steady_state),
             "noise_formula": settings.noise_formulae,
-            "lognormal": [
-                s.column for s in settings.series if settings.loss_of(s) != settings.loss
-            ],
+            "lognormal": [s.column for s in settings.series if settings.loss not in (None, s.loss)],
         }
 
     def replace(self, **changes: object) -> "FitProblem":
@@ -257,6 +257,8 @@ class FitProblem(eqx.Module):
         arguments: dict[str, Any] = {"model": self.model, "data": self.data, **self.settings}
         if not isinstance(changes.get("solver", ""), str):  # which replace all the old ones
             arguments |= dict.fromkeys(as_arguments(options_of(self)))
+        if "loss" in changes and changes["loss"] != "gaussian":
+            arguments["lognormal"] = ()
         arguments.update(changes)
         return FitProblem(**arguments)
 

@@ -61,7 +61,7 @@ def residual_checks(
     objective: FitObjective, mean: SeriesGrid, sigmas: SeriesGrid, noise: Noise, rank: int
 ) -> dict[str, ResidualCheck]:
     """`rank` is the number of directions that the fit has absorbed."""
-    if objective.settings.loss == "integral":
+    if not objective.settings.has_rows:
         return {}
     mean, noise, data, is_data = (
         np.asarray(mean),
@@ -77,30 +77,23 @@ def residual_checks(
         )
         found: list[float] = []
         is_exact = np.abs(seen - fitted).max() <= 100 * objective.accuracy * np.abs(seen).max()
-        is_of_counts = objective.family.noise_name != "sigma"
-        informative = (fitted >= _LEAST_MEAN) | (not is_of_counts)
+        informative = (fitted >= _LEAST_MEAN) | (not series.distribution.is_of_counts)
         if informative.sum() >= _FEWEST and not is_exact:
             found += _autocorrelation(own[informative])
             spare = int(informative.sum()) * (1 - rank / objective.data_points)
             is_stated = series.noise and not series.noise_formula
-            if spare >= 1 and (is_stated or not objective.family.noise_name):
-                kurtosis = 1 / fitted[informative] if is_of_counts else np.zeros(1)
-                if objective.family.noise_name == "size":
-                    kurtosis = kurtosis + 6 / noise[row]
+            if spare >= 1 and (is_stated or not series.distribution.noise_name):
+                kurtosis = series.distribution.kurtosis(fitted[informative], noise[row])
                 found += _dispersion(own[informative], kurtosis, spare)
         checks[series.column] = ResidualCheck(standardised[row, is_data.any(0)], *found)
     return checks
 
 
-def _on_dispersion(loss: str, series: ObservedSeries, ratio: float) -> Notice:
-    remedy = {
-        "poisson": "Use the negative_binomial loss.",
-        "binomial": "If the samples are clustered, divide counts and trials by that factor.",
-    }.get(loss, "Leave `noise` out, so that it is estimated.")
+def _on_dispersion(series: ObservedSeries, ratio: float) -> Notice:
     text = (
         f"'{series.column}' is overdispersed: its residuals have {ratio:.3g} times the variance "
-        f"that the {loss} loss assumes, so intervals are about {np.sqrt(ratio):.2g} times too "
-        f"narrow. {remedy}"
+        f"that the {series.loss} loss assumes, so intervals are about {np.sqrt(ratio):.2g} times "
+        f"too narrow. {series.distribution.if_overdispersed}"
     )
     return Notice(Code.OVERDISPERSED, text)
 
@@ -118,7 +111,7 @@ def residual_warnings(objective: FitObjective, checks: dict[str, ResidualCheck])
             notes.append(Notice(Code.AUTOCORRELATED, text))
         is_rare = check.dispersion_p is not None and check.dispersion_p < _RARE
         if is_rare and check.dispersion and check.dispersion > _LEAST_EXCESS:
-            notes.append(_on_dispersion(objective.settings.loss, series, check.dispersion))
+            notes.append(_on_dispersion(series, check.dispersion))
     return notes
 
 
@@ -130,13 +123,12 @@ def impossible_rows(objective: FitObjective, mean: SeriesGrid) -> list[Notice]:
     for series, rows, values in zip(
         objective.settings.series, impossible, data.values, strict=True
     ):
-        loss = objective.settings.loss_of(series)
-        if rows.any() and loss not in ("squares", "integral", "gaussian"):
+        if rows.any() and not series.distribution.is_normal:
             places = listing((f"{t:g}" for t in objective.row_times[rows]), 6)
             text = (
                 f"The model is 0 for '{series.column}' in the row at time {places}, where the data "
-                f"are {listing((f'{v:g}' for v in values[rows]), 6)}. The {loss} loss cannot "
-                "compare these. Leave that row out, or start the model earlier or above 0."
+                f"are {listing((f'{v:g}' for v in values[rows]), 6)}. The {series.loss} loss "
+                "cannot compare these. Leave that row out, or start the model earlier or above 0."
             )
             notes.append(Notice(Code.MODEL_IS_ZERO, text))
     return notes

@@ -15,7 +15,7 @@ from hbvjax.solve.options import Scheme
 
 from .assignment import in_condition
 from .identifiability import Identifiability
-from .losses import Observed
+from .losses import LogNormal, Observed
 from .optima import Optimum
 from .paths import ONLY
 from .problem import FitProblem, objective_of
@@ -128,22 +128,20 @@ def rows_with_data(fit: Fit, column: str, condition: str) -> np.ndarray:
 def noise_assumption(fit: Fit) -> str:
     """What an interval from this fit takes the noise to be, and any priors."""
     settings = objective_of(fit.problem).settings
-    if settings.loss == "integral":
+    if not settings.has_rows:
         raise InputError("The integral loss is not a likelihood. For intervals, fit with another.")
     if is_void(fit):
         raise InputError(having(Code.MODEL_IS_ZERO, fit.warnings)[0])
-    kind, name = (
-        "gaussian" if settings.loss == "squares" else settings.loss,
-        settings.family.noise_name,
-    )
+    kinds = (one.loss if one.distribution.is_likelihood else "gaussian" for one in settings.series)
+    kind = " and ".join(dict.fromkeys(kinds))
     parts = [f"Assumes independent {kind} noise, and parameters within bounds"]
     for one in (one for one in settings.series if one.column in fit.noise):
         origin = "assumed" if one.noise else "estimated from the residuals"
         level = f"from the column {one.sigmas}" if one.sigmas else f"= {fit.noise[one.column]:.3g}"
         if one.noise_formula:
             level, origin = f"= {text_of(one.noise_formula) or 'a function'}", "as stated"
-        own = "" if settings.loss_of(one) == settings.loss else ", lognormal"
-        parts.append(f"{name} {level} for {one.column} ({origin}{own})")
+        own = f", {one.loss}" if " and " in kind else ""
+        parts.append(f"{one.distribution.noise_name} {level} for {one.column} ({origin}{own})")
     parts += [f"the prior {box.prior} for {free}" for free, box in settings.free if box.prior]
     return "; ".join(parts) + "."
 
@@ -156,7 +154,8 @@ def optimal_points(fit: Fit) -> np.ndarray:
 
 def is_void(fit: Fit) -> bool:
     """Whether the logarithm of zero has swamped the estimate of the noise."""
-    is_lognormal = any(one.is_lognormal for one in objective_of(fit.problem).settings.series)
+    series = objective_of(fit.problem).settings.series
+    is_lognormal = any(isinstance(one.distribution, LogNormal) for one in series)
     return is_lognormal and bool(having(Code.MODEL_IS_ZERO, fit.warnings))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from hbvjax.common.errors import InputError, choose, require_known
+from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.common.notices import Verdict
 from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
@@ -14,7 +14,7 @@ from hbvjax.model.quantities import Quantity, counted_flows, quantity
 from hbvjax.model.series import Series
 
 from .assignment import in_condition, stem_of
-from .losses import LOSSES, Loss, PartlyLogNormal
+from .losses import LOSSES, BySeries, Loss, ObservationModel
 from .priors import Prior, prior_of, require_support
 
 SHARED = "shared"  # as the noise: one level is estimated for all the series
@@ -57,6 +57,7 @@ class ObservedSeries:
 
     column: str
     output: Quantity
+    loss: str  # the name of its observation model
     weight: float | None
     noise: float | None  # sigma or size. None means that it is estimated
     trials: str | None  # the column of sample sizes, under the binomial loss
@@ -64,7 +65,10 @@ class ObservedSeries:
     cumulative: bool = False
     sigmas: str | None = None  # the column that has each row's own sigma. Then `noise` is 1
     noise_formula: Quantity | None = None  # the model's own sigma, which multiplies those
-    is_lognormal: bool = False
+
+    @property
+    def distribution(self) -> ObservationModel:
+        return LOSSES[self.loss]
 
     @property
     def has_period(self) -> bool:
@@ -86,7 +90,7 @@ class FitSettings:
 
     series: tuple[ObservedSeries, ...]
     free: tuple[tuple[str, Free], ...]
-    loss: str
+    loss: str | None  # where one was given for all series
     interval: Interval | None  # where one was given for all series
     dated: Dated | None
     non_negative: bool
@@ -94,11 +98,28 @@ class FitSettings:
 
     @property
     def family(self) -> Loss:
-        rows = tuple(one.is_lognormal for one in self.series)
-        return PartlyLogNormal(rows) if self.loss == "gaussian" and any(rows) else LOSSES[self.loss]
+        """The observation models of all the series, as one."""
+        models = tuple(one.distribution for one in self.series)
+        return models[0] if len({one.loss for one in self.series}) == 1 else BySeries(models)
 
-    def loss_of(self, series: ObservedSeries) -> str:
-        return "lognormal" if series.is_lognormal else self.loss
+    @property
+    def has_rows(self) -> bool:
+        """False for the integral loss, which has no residuals or intervals."""
+        return self.series[0].distribution.has_rows
+
+    @property
+    def estimated_noise(self) -> tuple[tuple[int, ...], ...]:
+        """For each level of noise that is estimated, the rows of the series that have it."""
+        rows = [
+            i for i, one in enumerate(self.series) if one.distribution.noise_name and not one.noise
+        ]
+        is_pooled = self.shares_noise or not self.family.is_likelihood
+        return (tuple(rows),) if is_pooled else tuple((row,) for row in rows)
+
+    @property
+    def stated_loss(self) -> str | dict[str, str]:
+        """As `FitProblem` takes it."""
+        return self.loss or {one.column: one.loss for one in self.series}
 
     @property
     def noise_formulae(self) -> dict[str, Quantity]:
@@ -145,36 +166,59 @@ def data_columns(series: Sequence[ObservedSeries]) -> list[str]:
     return list(dict.fromkeys([*(one.column for one in series), *filter(None, beside)]))
 
 
+def checked_losses(
+    loss: str | Mapping[str, str], columns: Collection[str], lognormal: Collection[str]
+) -> dict[str, str]:
+    """The name of each column's observation model."""
+    losses = dict(loss) if isinstance(loss, Mapping) else dict.fromkeys(columns, loss)
+    for column in (*losses, *lognormal):
+        require_known(column, columns, "observed column")
+    if missing := [column for column in columns if column not in losses]:
+        raise InputError(
+            f"Give a loss for every observed column. It lacks for: {listing(missing)}."
+        )
+    models = [choose(name, LOSSES, "loss") for name in losses.values()]
+    if lognormal and loss != "gaussian":
+        raise InputError("`lognormal` lists exceptions to the gaussian loss. Choose that loss.")
+    if len(set(losses.values())) > 1 and not all(one.is_likelihood for one in models):
+        raise InputError(
+            "Only likelihoods can be added up over series. For squares, use the gaussian loss."
+        )
+    return losses | dict.fromkeys(lognormal, "lognormal")
+
+
 def checked_series(
     model: Model,
-    loss: str,
+    losses: Mapping[str, str],
     observe: Mapping[str, str | Quantity],
     weights: Mapping[str, float],
     noise: Noises | None,
     trials: Mapping[str, str],
 ) -> tuple[ObservedSeries, ...]:
-    family = choose(loss, LOSSES, "loss")
+    models = {column: LOSSES[name] for column, name in losses.items()}
+    noisy = [column for column, one in models.items() if one.is_likelihood and one.noise_name]
     for_all = None if noise == SHARED else noise
-    stated = for_all if isinstance(for_all, Mapping) else dict.fromkeys(observe, for_all)
+    stated = for_all if isinstance(for_all, Mapping) else dict.fromkeys(noisy or observe, for_all)
     sigmas = {column: name for column, name in stated.items() if isinstance(name, str)}
     levels = {column: level for column, level in stated.items() if level is not None}
     fixed = {c: 1.0 if isinstance(level, str) else level for c, level in levels.items()}
-    if sigmas and loss not in ("gaussian", "lognormal"):
-        raise InputError("A column of sigmas needs the gaussian or the lognormal loss.")
     for column in (*weights, *fixed, *trials):
         require_known(column, observe, "observed column")
-    if (fixed or noise == SHARED) and not (family.is_likelihood and family.noise_name):
+    if not all(models[column].takes_sigmas for column in sigmas):
+        raise InputError("A column of sigmas needs the gaussian or the lognormal loss.")
+    if not set(observe if noise == SHARED else fixed) <= set(noisy):
         raise InputError("Only the gaussian, lognormal and negative_binomial losses take noise.")
     if not all(0 < level < math.inf for level in fixed.values()):
         raise InputError("The noise must be a positive number.")
     if not all(0 < weight < math.inf for weight in weights.values()):
         raise InputError("Weights must be positive numbers.")
-    if set(trials) != (set(observe) if loss == "binomial" else set()):
+    if set(trials) != {column for column, one in models.items() if one.needs_trials}:
         raise InputError("The binomial loss, and no other, needs `trials` for each series.")
     return tuple(
         ObservedSeries(
             column=column,
             output=quantity(model, given, incidence=True),
+            loss=losses[column],
             weight=weights.get(column),
             noise=fixed.get(column),
             trials=trials.get(column),
@@ -184,29 +228,19 @@ def checked_series(
     )
 
 
-def with_noise_model(
-    model: Model,
-    series: tuple[ObservedSeries, ...],
-    loss: str,
-    formulae: Mapping[str, str | Quantity],
-    lognormal: Collection[str],
+def with_noise_formulae(
+    model: Model, series: tuple[ObservedSeries, ...], formulae: Mapping[str, str | Quantity]
 ) -> tuple[ObservedSeries, ...]:
     by_column = {one.column: one for one in series}
-    for column in (*formulae, *lognormal):
-        require_known(column, by_column, "observed column")
-    if lognormal and loss != "gaussian":
-        raise InputError("`lognormal` lists exceptions to the gaussian loss. Choose that loss.")
-    if formulae and loss not in ("gaussian", "lognormal"):
-        raise InputError("A `noise_formula` needs the gaussian or the lognormal loss.")
     for column, formula in formulae.items():
+        require_known(column, by_column, "observed column")
+        if not by_column[column].distribution.takes_sigmas:
+            raise InputError("A `noise_formula` needs the gaussian or the lognormal loss.")
         if by_column[column].noise and not by_column[column].sigmas:
             raise InputError(f"'{column}' has both `noise` and a `noise_formula`. Remove one.")
         own = quantity(model, formula, incidence=True)
         by_column[column] = replace(by_column[column], noise=1.0, noise_formula=own)
-    return tuple(
-        replace(one, is_lognormal=loss == "lognormal" or column in lognormal)
-        for column, one in by_column.items()
-    )
+    return tuple(by_column.values())
 
 
 def _estimates(

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.common.notices import Code, having
+from hbvjax.fitting.losses import LogNormal
 from hbvjax.fitting.paths import fitted_path
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.residuals import ResidualCheck, correlation_at
@@ -90,7 +91,7 @@ def draw_fit(
         label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
         legend.append((ax.plot(*_curve(one, column, condition), **line_style(i))[0], label))
     bands = _bands(ax, best, column, condition, of_curve)
-    if series.is_lognormal and seen.max() > 100 * seen.min():
+    if isinstance(series.distribution, LogNormal) and seen.max() > 100 * seen.min():
         ax.set(yscale="log", ylim=(seen.min() / 10, seen.max() * 10))
     what = _of("Increase", column) if series.cumulative else plain(column)
     return finish(ax, time_label(best.model.time_unit), what, [*legend, *bands], across=2)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.notices import warn
-from hbvjax.fitting.losses import LOSSES, Observed
+from hbvjax.fitting.losses import Observed
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.objective import Measured
 from hbvjax.fitting.problem import objective_of
@@ -69,7 +69,8 @@ def noise_band(
     known = rows_with_data(fit, column, condition)
     parts = (part[row, objective.is_data.any(0)][known] for part in observed_in(fit))
     along = (np.interp(t, fit.t[known], part) for part in parts)
-    family = LOSSES[objective.settings.loss_of(objective.settings.series[row])]
     shares = np.array([[1 - LEVEL], [1 + LEVEL]]) / 2
     noise = fitted_grid(fit)[1][row]
-    return family.quantile(shares, curve, Observed(*along), noise)
+    return objective.settings.series[row].distribution.quantile(
+        shares, curve, Observed(*along), noise
+    )

@@ -1,5 +1,6 @@
 """The parametric bootstrap."""
 
+import itertools
 from collections.abc import Callable
 
 import jax
@@ -38,8 +39,8 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     if (spare := spare_points(fit)) is not None:
         # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
         excess = objective.data_points / max(spare, 1)
-        factor = np.sqrt(excess) if objective.family.noise_name == "sigma" else 1 / excess
-        noise *= np.where(np.isnan(objective.fixed_noise), factor, 1.0)
+        for row in itertools.chain(*objective.settings.estimated_noise):
+            noise[row] = objective.settings.series[row].distribution.widened(noise[row], excess)
     return mean, noise
 
 

@@ -72,7 +72,7 @@ def test_an_analysis_prepares_the_very_programs_that_it_then_runs(typed):
     with compilations() as compiled:
         found = hbvjax.analyse(model)
     assert found.endemic[0].state["S"] == pytest.approx(25)
-    for name in ("_with_indices", "_linearised", "linearised", "rate", "_flow_rates"):
+    for name in ("indices_by_array", "_linearised", "linearised", "rate", "_flow_rates"):
         assert compiled.count(f"jit({name})") == 1
 
 

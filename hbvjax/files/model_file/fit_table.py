@@ -55,7 +55,7 @@ _FITTING = (
     "noise_formula",
     "lognormal",
 )
-_BY_COLUMN = ("observe", "weights", "noise", "trials", "interval", "noise_formula")
+_BY_COLUMN = ("observe", "loss", "weights", "noise", "trials", "interval", "noise_formula")
 _LISTS_OF_COLUMNS = ("cumulative", "lognormal")
 _OF_THE_FILE = (*READING, "by")
 
@@ -96,6 +96,13 @@ def _values(model: Model, condition: Entry) -> dict[str, float | str]:
     return values
 
 
+def _loss(entry: Entry) -> str:
+    name = entry.text()
+    with entry.blamed():
+        require_known(name, LOSSES, "loss")
+    return name
+
+
 def _noise(entry: Entry) -> float | str:
     """Text that is no number is "shared", or names a column."""
     try:
@@ -119,7 +126,7 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     """The arguments of `FitProblem` that the table gives, checked without reading the data."""
     section.only((*READING, *_FITTING))
     settings: Arguments = {
-        k: section[k].text() for k in ("loss", "solver", "note", "dated", "by") if section[k]
+        k: section[k].text() for k in ("solver", "note", "dated", "by") if section[k]
     }
     settings |= {key: section[key].number() for key in ("rtol", "atol", "max_step") if section[key]}
     if section["max_steps"]:
@@ -130,8 +137,6 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     if section["conditions"]:
         conditions = section["conditions"].entries()
         settings["conditions"] = {name: _values(model, one) for name, one in conditions.items()}
-    with section["loss"].blamed():
-        require_known(settings.get("loss", "squares"), LOSSES, "loss")
     if section["non_negative"]:
         settings["non_negative"] = section["non_negative"].flag(True)
     readers: dict[str, Callable[[Entry], str | float]] = {
@@ -142,6 +147,7 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
         "steady_state": Entry.text,
     }
     for_all_or_each: dict[str, Callable[[Entry], str | float]] = {
+        "loss": _loss,
         "noise": _noise,
         "interval": _interval,
     }

@@ -23,7 +23,9 @@ _REPLICATES = 64
 
 
 def _introduce(study: Study, section: Section, best: Fit) -> None:
-    count, loss = len(best.parameters), best.problem.settings["loss"].replace("_", " ")
+    count, stated = len(best.parameters), best.problem.settings["loss"]
+    losses = [stated] if isinstance(stated, str) else dict.fromkeys(stated.values())
+    loss = " and ".join(losses).replace("_", " ")
     estimated = f"{count} parameter{'s' * (count > 1)} to {len(best.residuals())} data points"
     doubt = "" if best.converged else " The search did not converge."
     reproduction = "" if best.r0 is None else f" At the estimates, R0 = {best.r0:.4g}."
