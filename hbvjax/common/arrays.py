@@ -8,7 +8,7 @@ from typing import Generic, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import ArrayLike, PyTree
 
 # Concrete values stay in NumPy, which costs no compilation and belongs to no device.
 AnyArray: TypeAlias = jax.Array | np.ndarray
@@ -45,6 +45,14 @@ class Partitioned(Generic[Arrays]):
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def value_of(leaf: ArrayLike) -> ArrayLike | None:
+    """The number that a tracer carries, as under `grad`. Under `jit` and `vmap` there is none."""
+    if not isinstance(leaf, jax.core.Tracer):
+        return leaf
+    value = leaf.to_concrete_value()
+    return None if value is None else np.asarray(value)[()]
 
 
 def is_tracing() -> bool:

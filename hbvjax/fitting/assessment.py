@@ -13,6 +13,7 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having
+from hbvjax.model.fields import by_entry
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -223,7 +224,7 @@ def assess(
     checks = residual_checks(objective, found.mean, found.sigmas, found.noise, verdict.rank)
     on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
 
-    estimates = {name: float(value) for name, value in objective.values_at(point).items()}
+    estimates = by_entry({name: float(one) for name, one in objective.values_at(point).items()})
     conditions, why_none = _by_condition(objective, estimates)
     only = next(iter(conditions.values())) if len(conditions) == 1 else None
     columns, is_data, joint = objective.settings.observe, objective.is_data, objective.conditions

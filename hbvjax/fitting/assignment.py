@@ -1,6 +1,7 @@
 """The values that each region or experiment runs with, as functions of the free parameters."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Container, Mapping, Sequence
 from typing import TypeAlias
 
 import equinox as eqx
@@ -9,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvjax.common.arrays import AnyArray, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tree import Name
-from hbvjax.model.base import numbers_in, with_values
+from hbvjax.model.base import arrays_of, info_of, numbers_in, with_values
+from hbvjax.model.fields import located, shape_of
 from hbvjax.model.model import Model
 
 Stated: TypeAlias = Mapping[str, float | Expression]  # what one condition sets
@@ -23,28 +26,48 @@ def in_condition(name: str, condition: str) -> str:
     return f"{name}[{condition}]"
 
 
-def stem_of(name: str) -> str:
-    """beta[north] is beta."""
-    return name.partition("[")[0] if name.endswith("]") else name
+def stem_of(name: str, known: Container[str] = ()) -> str:
+    """beta[north] is beta. Brackets that belong to a `known` name, as in contacts[0,1], stay."""
+    if name in known or not name.endswith("]"):
+        return name
+    stems = [name[:place] for place, character in enumerate(name) if character == "["]
+    return next((stem for stem in stems if stem in known), name.partition("[")[0])
+
+
+def stated_values(model: Model, names: Sequence[str]) -> Float[AnyArray, " names"]:
+    """The model's own parameters and initial values of these names, without taking arrays apart."""
+    arrays = arrays_of(model)
+    if not set(model.compartments).isdisjoint(names):
+        arrays |= model.initial_state
+    places = [(name, 0) if name in arrays else located(arrays, name) or (name, 0) for name in names]
+    used = {owner: arrays[owner] for owner, _ in places}
+    library, sizes = library_for(used), [math.prod(shape_of(one)) for one in used.values()]
+    starts = dict(zip(used, np.cumsum([0, *sizes]), strict=False))
+    pool = library.concatenate(
+        [library.ravel(library.asarray(one, float)) for one in used.values()]
+    )
+    return pool[np.array([starts[owner] + place for owner, place in places])]
 
 
 class Assignment(eqx.Module):
     """Values are gathered from one pool, so the program does not grow with the conditions.
 
-    The pool holds the free parameters and then `numbers`. Formulae come next, and read what was
-    gathered. Last, a compartment that a condition does not set follows the model's own rule.
+    The pool holds the free parameters, the model's own values of the `sources`, and `numbers`.
+    Formulae come next, and read what was gathered. Last, a compartment that a condition does not
+    set follows the model's own rule.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
     places: Int[np.ndarray, "names conditions"]
+    sources: tuple[str, ...] = eqx.field(static=True)
     numbers: Float[np.ndarray, " numbers"]
     formulae: tuple[tuple[str, Expression], ...] = eqx.field(static=True)
     applies: Bool[np.ndarray, "formulae conditions"]
     is_set: dict[str, Bool[np.ndarray, " conditions"]]  # for compartments that some do not set
 
     def __call__(self, model: Model, free: Float[Array, "sets free"]) -> Values:
-        numbers = jnp.broadcast_to(self.numbers, (len(free), len(self.numbers)))
-        pool = jnp.concatenate([free, numbers], axis=1)
+        fixed = jnp.concatenate([stated_values(model, self.sources), self.numbers])
+        pool = jnp.hstack([free, jnp.broadcast_to(fixed, (len(free), len(fixed)))])
         gathered = dict(zip(self.names, jnp.unstack(pool[:, self.places], axis=1), strict=True))
         values = dict(gathered)
         for (name, formula), applies in zip(self.formulae, self.applies, strict=True):
@@ -75,14 +98,18 @@ def assignment_of(
 ) -> Assignment:
     """What a condition states comes before an estimate, and that before the model's value."""
     stated_names = (name for _, stated in conditions for name in stated)
-    names = tuple(dict.fromkeys([*map(stem_of, free), *stated_names, *further]))
+    known = info_of(model, ())
+    names = tuple(dict.fromkeys([*(stem_of(n, known) for n in free), *stated_names, *further]))
+    aliases = (_alias(value, stated) for _, stated in conditions for value in stated.values())
+    sources = {
+        name: place for place, name in enumerate(dict.fromkeys([*names, *filter(None, aliases)]))
+    }
     estimates = {name: place for place, name in enumerate(free)}
     numbers: list[float] = []
-    given = {**numbers_in(model), **model.initial_state}
 
     def pooled(number: float) -> int:
         numbers.append(float(number))
-        return len(free) + len(numbers) - 1
+        return len(free) + len(sources) + len(numbers) - 1
 
     def estimate(name: str, condition: str) -> int | None:
         return estimates.get(in_condition(name, condition), estimates.get(name))
@@ -93,7 +120,7 @@ def assignment_of(
             return pooled(value)
         source = _alias(value, stated) or name
         found = estimate(source, condition)
-        return pooled(given[source]) if found is None else found
+        return len(free) + sources[source] if found is None else found
 
     formulae: dict[tuple[str, Expression], np.ndarray] = {}
     for column, (condition, stated) in enumerate(conditions):
@@ -110,6 +137,7 @@ def assignment_of(
     return Assignment(
         names=names,
         places=places,
+        sources=tuple(sources),
         numbers=np.array(numbers),
         formulae=tuple(formulae),
         applies=np.array(list(formulae.values()), bool).reshape(-1, len(conditions)),

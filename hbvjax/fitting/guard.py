@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.model.base import with_values
+from hbvjax.model.base import arrays_of, with_values
 from hbvjax.model.dynamics import derivative
+from hbvjax.model.fields import gathered
 from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -25,6 +26,8 @@ def _rates(model: Model, values: dict[str, Array], times: Array, states: Array) 
     def one(own: dict[str, Array], t: Array, y: Array) -> Array:
         return derivative(with_values(model, own), t, y)
 
+    if any(name.endswith("]") for name in values):
+        values = gathered(arrays_of(model), list(values), jnp.stack(list(values.values()), axis=1))
     return jax.vmap(one)(values, times, states)
 
 
@@ -36,7 +39,11 @@ def drainable(model: Model, free: Mapping[str, Free]) -> tuple[int, ...]:
     size = len(model.compartments)
     count = 256 * size if size <= 16 else 16 * size
     random = np.random.default_rng(0)
-    values = {name: random.uniform(box.lower, box.upper, count) for name, box in free.items()}
+    values = {
+        name: random.uniform(box.lower, box.upper, count)
+        for name, box in free.items()
+        if box.upper < np.inf
+    }
     total = sum(model.initial_state.values()) or 1.0
     emptied = np.arange(count) % size
     states = random.dirichlet(np.full(size, 0.3), count) + 1e-9

@@ -84,6 +84,8 @@ def on_bounds(objective: FitObjective, point: np.ndarray) -> dict[str, str]:
     found = {}
     rows = zip(objective.free.items(), point, objective.lower, objective.upper, strict=True)
     for (name, box), value, low, high in rows:
+        if np.isinf(box.upper):
+            continue
         near = _NEAR_BOUND * (high - low)
         # In a wide box, a small value may be near its lower bound and yet many times as large.
         near_low = near if box.log else min(near, 0.01 * abs(low) + 1e-5 * near)
@@ -134,7 +136,7 @@ def _judged(
     at_zero = np.abs(point) < 1e-8 * width
     relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(point)))
     # A value that may have either sign is not unknown for being near zero.
-    is_signed = ~logs & (objective.lower < 0) & (objective.upper > 0)
+    is_signed = ~logs & (objective.bounds[0] < 0) & (objective.bounds[1] > 0)
     relative = np.where(is_signed, np.maximum(relative, width / 4), relative)
     weighted = np.nan_to_num(np.sqrt(curvature)[:, None] * slopes)
     weighted, of_the_rest = np.split(weighted, [objective.is_data.size])

@@ -1,8 +1,9 @@
 """A fit problem as its optimisers see it: coordinates, and a score for each point."""
 
-import dataclasses
+import contextlib
+import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -10,17 +11,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import AnyArray, SomeArray, library_for
-from hbvjax.model.base import with_values
-from hbvjax.model.closures import with_quantities
+from hbvjax.common.arrays import AnyArray, SomeArray, is_tracing, library_for
+from hbvjax.model.base import arrays_of, with_values
+from hbvjax.model.closures import untraced, with_quantities
+from hbvjax.model.fields import gathered, located
 from hbvjax.model.model import Model
 from hbvjax.runtime.closures import closure_converted, with_fields
 from hbvjax.solve.options import Scheme, SolverOptions, with_method
 from hbvjax.solve.tile import Solved, solve_tile
 
-from .assignment import Values, stem_of
+from .assignment import Values, stated_values
 from .conditions import Conditions
 from .guard import FIRST_MARGIN, Guard, drainable
 from .losses import Loss, Noise, Observed, SeriesGrid
@@ -74,6 +76,18 @@ class FitObjective(Objective):
         return dict(self.settings.free)
 
     @property
+    def stems(self) -> dict[str, str]:
+        return dict(zip(self.free, self.settings.stems, strict=True))
+
+    @property
+    def is_log(self) -> Bool[np.ndarray, " free"]:
+        return np.array([box.log for _, box in self.settings.free])
+
+    @property
+    def is_unbounded(self) -> Bool[np.ndarray, " free"]:
+        return np.array([math.isinf(box.upper) for _, box in self.settings.free])
+
+    @property
     def data_points(self) -> int:
         return int(np.sum(self.is_data))
 
@@ -95,7 +109,9 @@ class FitObjective(Objective):
         return None if self.settings.priors else np.ravel(self.observed.values)
 
     def using(self, scheme: Scheme) -> "FitObjective":
-        return dataclasses.replace(self, solver=with_method(self.solver, scheme))
+        if scheme is self.solver.method:
+            return self
+        return with_fields(self, solver=with_method(self.solver, scheme))
 
     def for_search(self) -> "FitObjective":
         """Blind to the coordinates that are levels of noise, which are always at their best."""
@@ -106,25 +122,20 @@ class FitObjective(Objective):
     def model_at(self, point: np.ndarray) -> Model:
         """With the values that all conditions share."""
         values = self.values_at(point)
-        return with_values(
-            self.model, {n: np.float64(values[n]) for n in values if n == stem_of(n)}
-        )
+        shared = (name for name, stem in self.stems.items() if name == stem)
+        return with_values(self.model, {name: np.float64(values[name]) for name in shared})
 
-    def stated_values(self) -> dict[str, float]:
-        stated = {**self.model.parameters, **self.model.initial_state}
-        return {name: stated[stem_of(name)] for name in self.free}
+    def stated_values(self) -> Float[AnyArray, " free"]:
+        return stated_values(self.model, self.settings.stems)
 
     def stated_point(self) -> np.ndarray:
         """The model's own values, moved into the box if they lie outside it."""
-        stated = self.stated_values()
-        return self.point_of(
-            {n: np.clip(stated[n], b.lower, b.upper) for n, b in self.free.items()}
-        )
+        boxes = zip(self.free.items(), self.stated_values(), strict=True)
+        return self.point_of({n: np.clip(one, b.lower, b.upper) for (n, b), one in boxes})
 
     def natural(self, points: Points) -> Float[Array, "sets free"]:
         """As `values_at`, in one array."""
-        is_log = np.array([box.log for box in self.free.values()])
-        return jnp.where(is_log, jnp.exp(jnp.where(is_log, points, 0.0)), points)
+        return jnp.where(self.is_log, jnp.exp(jnp.where(self.is_log, points, 0.0)), points)
 
     def as_array(self, values: Mapping[str, AnyArray]) -> Float[AnyArray, "sets free"]:
         return library_for(values).stack([values[name] for name in self.free], axis=-1)
@@ -143,15 +154,23 @@ class FitObjective(Objective):
 
     def point_of(self, values: Mapping[str, float]) -> np.ndarray:
         point = [np.log(values[n]) if box.log else values[n] for n, box in self.free.items()]
-        return np.clip(point, self.lower, self.upper)
+        return np.clip(point, *self.bounds)
 
-    def solve(self, free: Float[AnyArray, "sets free"], forward_only: bool) -> Solved:
-        """The members are the conditions of the first set, then those of the next."""
-        copies = len(free) if self.conditions else 1
+    def solve(self, free: Float[AnyArray, "sets free"] | None, forward_only: bool) -> Solved:
+        """The members are the conditions of the first set, then those of the next.
+
+        Without `free`, the one set is the model's own values.
+        """
+        if self.conditions:
+            free = self.stated_values()[None] if free is None else free
+            values, copies = jax.tree.map(jnp.ravel, self.model_values(free)), len(free)
+        else:
+            arrays, names = arrays_of(self.model), self.settings.stems
+            values, copies = {} if free is None else gathered(arrays, names, jnp.asarray(free)), 1
         times, since = (jnp.tile(one, copies) for one in (self.schedule.times, self.schedule.since))
         return solve_tile(
             self.model,
-            jax.tree.map(jnp.ravel, self.model_values(free)),
+            values,
             times,
             self.solver,
             self.settings.outputs,
@@ -184,9 +203,13 @@ class FitObjective(Objective):
     def measure(self, points: Points, forward_only: bool) -> Measured:
         free = self.natural(points)
         measured = self.measured(self.solve(free, forward_only))
-        if not (known := [list(self.free).index(name) for name in self.settings.priors]):
+        if not len(known := self._has_prior):
             return measured
-        return measured._replace(fitted=jnp.hstack([measured.fitted, free[:, np.array(known)]]))
+        return measured._replace(fitted=jnp.hstack([measured.fitted, free[:, known]]))
+
+    @property
+    def _has_prior(self) -> Int[np.ndarray, " priors"]:
+        return np.flatnonzero([box.prior is not None for _, box in self.settings.free])
 
     def loss_arguments(self, fitted: Array, context: Context = None) -> LossArguments:
         data, shape, size = self.observed, self.is_data.shape, self.is_data.size
@@ -205,20 +228,26 @@ class FitObjective(Objective):
         noise = jnp.where(jnp.isnan(self.fixed_noise), estimate, self.fixed_noise)
         return LossArguments(mean, data, noise)
 
-    def _with_priors(self, measured: AnyArray) -> Iterator[tuple[Prior, Array]]:
-        return zip(self.settings.priors.values(), measured[self.before_priors :], strict=True)
+    def _priors(self) -> Iterator[tuple[Prior, Int[np.ndarray, " own"]]]:
+        """Each distinct prior, with the places of its parameters among those that have one."""
+        groups = self.settings.prior_groups()
+        return ((prior, np.searchsorted(self._has_prior, places)) for prior, places in groups)
 
-    def data_misfit(self, fitted: Array, context: Context = None) -> Float[Array, ""]:
-        """The negative log-likelihood."""
-        terms = self.family.terms(*self.loss_arguments(fitted, context))
-        return jnp.sum(self.observed.weights * terms)
+    def data_misfit(
+        self, fitted: Array, context: Context = None, noise: Noise | None = None
+    ) -> Float[Array, ""]:
+        """The negative log-likelihood. `noise`, where it is not NaN, replaces the estimate."""
+        mean, data, best = self.loss_arguments(fitted, context)
+        levels = best if noise is None else jnp.where(jnp.isnan(noise), best, noise)
+        return jnp.sum(self.observed.weights * self.family.terms(mean, data, levels))
 
     def misfit(self, fitted: Array, context: Context) -> Float[Array, ""]:
         total = self.data_misfit(fitted, context)
-        for place, (prior, value) in enumerate(self._with_priors(fitted), self.is_data.size):
-            total -= prior.log_density(value)
+        for prior, own in self._priors():
+            values = fitted[self.before_priors + own]
+            total -= prior.log_density(values).sum()
             if context is not None:
-                total -= context[place] * prior.straightened(value)
+                total -= context[self.is_data.size + own] @ prior.straightened(values)
         return total
 
     def curvature(self, fitted: Array, context: Context) -> Array:
@@ -229,8 +258,11 @@ class FitObjective(Objective):
             grids.append(
                 jnp.where(self.levels.are_taken(), 0, of_sigmas) if self.levels else of_sigmas
             )
-        of_priors = [prior.information(value) for prior, value in self._with_priors(fitted)]
-        return jnp.hstack([*map(jnp.ravel, grids), *of_priors])
+        if groups := list(self._priors()):
+            each = [prior.information(fitted[self.before_priors + own]) for prior, own in groups]
+            order = np.argsort(np.concatenate([own for _, own in groups]))
+            grids.append(jnp.concatenate(each)[order])
+        return jnp.hstack(list(map(jnp.ravel, grids)))
 
     def as_loss(self, score: np.ndarray) -> np.ndarray:
         if self.family.is_likelihood:
@@ -257,6 +289,15 @@ def _(objective: FitObjective) -> FitObjective:
     return with_fields(objective, model=model, settings=settings)
 
 
+def _around(model: Model, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """A range around each value, as wide as the root mean square of the array that it is in."""
+    arrays, values = arrays_of(model), np.asarray(stated_values(model, names))
+    owners = [(located(arrays, name) or (name,))[0] for name in names]
+    sizes = {one: np.sqrt(np.mean(np.square(np.asarray(arrays[one])))) for one in set(owners)}
+    reach = np.array([sizes[one] or 1.0 for one in owners])
+    return values - reach, values + reach
+
+
 def fit_objective(
     model: Model,
     settings: FitSettings,
@@ -267,8 +308,13 @@ def fit_objective(
     free = dict(settings.free)
     ends = [np.log([b.lower, b.upper]) if b.log else [b.lower, b.upper] for b in free.values()]
     lower, upper = np.array(ends).T
-    by_stem = {stem_of(name): box for name, box in free.items()}
-    guarded = drainable(model, by_stem) if settings.non_negative else ()
+    with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
+        plain = untraced(model)
+        if (is_unbounded := np.isinf(upper)).any():
+            stems = list(itertools.compress(settings.stems, is_unbounded))
+            lower[is_unbounded], upper[is_unbounded] = _around(plain, stems)
+        by_stem = dict(zip(settings.stems, free.values(), strict=True))
+        guarded = drainable(plain, by_stem) if settings.non_negative else ()
 
     def schedule_for(rows: np.ndarray | slice) -> Schedule:
         opens, closes = (side[:, rows] for side in layout.windows)

@@ -116,6 +116,7 @@ def with_solver_settled(objective: FitObjective) -> FitObjective:
     free = len(objective.lower)
     inside = np.random.default_rng(0).uniform(size=(2 * _PROBES, free))
     unit = np.vstack([np.ones(free), np.zeros(free), inside[:_PROBES].round(), inside[_PROBES:]])
+    unit[:, objective.is_unbounded] = 0.5  # these have no corners, and stay at their own values
     points = objective.lower + unit * (objective.upper - objective.lower)
     stiff = is_stiff_at(objective, objective.stated_point()) or any(
         is_stiff_at(objective, point, turn) for turn, point in enumerate(points)

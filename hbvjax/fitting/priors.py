@@ -173,7 +173,13 @@ def pulls_at(priors: Sequence[Prior], values: Float[Array, " priors"]) -> Float[
         pull = [-jax.grad(prior.log_density)(value), jnp.sqrt(prior.information(value))]
         return jnp.stack(pull) / jax.grad(prior.straightened)(value)
 
-    return jnp.nan_to_num(jnp.stack(list(map(one, priors, values)), axis=1), posinf=0, neginf=0)
+    pulls = jnp.zeros((2, len(priors)))
+    for prior in dict.fromkeys(priors):
+        own = np.flatnonzero([other == prior for other in priors])
+        pulls = pulls.at[:, own].set(
+            jax.vmap(functools.partial(one, prior), out_axes=1)(values[own])
+        )
+    return jnp.nan_to_num(pulls, posinf=0, neginf=0)
 
 
 def conflicts(priors: Mapping[str, Prior], estimates: Mapping[str, float]) -> list[Notice]:

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
-from hbvjax.common.arrays import as_only_item, is_traced, is_tracing
+from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for, on_host
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
-from hbvjax.model.base import with_named
+from hbvjax.model.base import info_of, with_named
+from hbvjax.model.fields import by_entry
 from hbvjax.model.model import Model
+from hbvjax.model.parameters import ParameterInfo, checked
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.closures import closure_converted
 from hbvjax.runtime.programs.effort import Effort
@@ -33,15 +35,18 @@ from hbvjax.solve.options import (
     solver_options,
     with_method,
 )
-from hbvjax.solve.tile import undefined_unless
+from hbvjax.solve.tile import Solved, undefined_unless
 
 from .assignment import stem_of
 from .conditions import Given, checked_conditions, conditions_of
+from .density import constrained, log_density, unconstrained
+from .given_values import checked_vector, with_given, with_model
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
 from .padding import padded_rows
 from .settings import (
     SHARED,
+    Bounds,
     FitSettings,
     Free,
     Interval,
@@ -56,16 +61,17 @@ from .settings import (
 )
 from .windows import Period
 
-_LossMethod: TypeAlias = Callable[..., Float[Array, ""]]
+_Method: TypeAlias = Callable[..., Any]
+Values: TypeAlias = Model | Mapping[str, PyTree] | ArrayLike
 
 
 class _PlainMethod:
     """equinox hashes a method by its module's arrays, which `jax.jit(problem.loss)` cannot do."""
 
-    def __init__(self, method: _LossMethod):
+    def __init__(self, method: _Method):
         self.method = method
 
-    def __get__(self, problem: "FitProblem | None", owner: type) -> _LossMethod:
+    def __get__(self, problem: "FitProblem | None", owner: type) -> _Method:
         if problem is None:
             return self.method
         bound = types.MethodType(self.method, problem)
@@ -80,7 +86,8 @@ class FitProblem(eqx.Module):
         data: A DataFrame, a dictionary of columns, or a table from `read_table`.
         observe: For each data column, what it measures: an expression such as `"E + I"` or
             `"rho*incidence(cases)"`, or a function of (t, x).
-        free: For each parameter or initial value to estimate, its two bounds or a `Free`.
+        free: For each parameter or initial value to estimate, its two bounds or a `Free`. The name
+            of an array or a module stands for every entry in it. None means no bounds.
         time: The column of times. By default, the first that is not observed.
         origin: The date or number in that column at which the model's clock reads 0.
         loss: "squares", "integral", "gaussian", "lognormal", "poisson", "negative_binomial" or
@@ -128,7 +135,7 @@ class FitProblem(eqx.Module):
         data: Data,
         *,
         observe: Mapping[str, str | Quantity],
-        free: Mapping[str, tuple[float, float] | Free],
+        free: Mapping[str, Bounds],
         time: str | None = None,
         origin: Origin | None = None,
         loss: str | Mapping[str, str] = "squares",
@@ -171,9 +178,12 @@ class FitProblem(eqx.Module):
             model, conditions, [*dict.fromkeys(labels), *steady_state.values()]
         )
         totals = [cumulative] if isinstance(cumulative, str) else cumulative
+        estimates = checked_free(model, free, {name: stated.get(name, ()) for name in labels})
+        known = info_of(model, ())
         settings = FitSettings(
             series=with_periods(series, interval, totals),
-            free=checked_free(model, free, {name: stated.get(name, ()) for name in labels}),
+            free=estimates,
+            stems=tuple(stem_of(name, known) for name, _ in estimates),
             loss=None if isinstance(loss, Mapping) else loss,
             interval=None if isinstance(interval, Mapping) else interval,
             dated=checked_dated(dated),
@@ -212,12 +222,12 @@ class FitProblem(eqx.Module):
     @property
     def lower(self) -> Float[np.ndarray, " free"]:
         """The lower corner of the box that is searched, in logarithms where the scale is so."""
-        return self._objective.lower
+        return self._objective.bounds[0]
 
     @property
     def upper(self) -> Float[np.ndarray, " free"]:
         """The upper corner of that box."""
-        return self._objective.upper
+        return self._objective.bounds[1]
 
     @property
     def periods(self) -> dict[str, Period]:
@@ -263,23 +273,91 @@ class FitProblem(eqx.Module):
         return FitProblem(**arguments)
 
     @_PlainMethod
-    def loss(self, values: Mapping[str, ArrayLike] | None = None) -> Float[Array, ""]:
+    def loss(self, values: Values | None = None) -> Float[Array, ""]:
         """The loss of the data, without any prior. It is infinite where the solve fails.
 
         Works under `jit`, `vmap`, `grad` and `hessian`.
 
         Args:
-            values: Values of free parameters. The model's own stand for those left out.
+            values: A model to use in place of the problem's own; or a vector of the free
+                parameters, in the order of `free`; or a dictionary of some of them, with the
+                model's own values for the rest.
         """
-        for name in values or {}:
-            require_known(name, self.free, "free parameter")
-        given = {**self._objective.stated_values(), **(values or {})}
-        free = {name: jnp.asarray(given[name], float) for name in self.free}
-        objective = closure_converted(self._objective.using(self._scheme))
-        if is_traced((objective, free)) or is_tracing():
-            return _loss(objective, free).value
+        return self._evaluated(_loss, *self._with_values(values))
+
+    @_PlainMethod
+    def log_density(
+        self, position: ArrayLike, noise: Mapping[str, ArrayLike] | None = None
+    ) -> Float[Array, ""]:
+        """The log posterior density in unconstrained coordinates, up to a constant, for a sampler.
+
+        It has the likelihood, the priors, the Jacobian of the transform, and the penalty that keeps
+        compartments from turning negative. It is minus infinity where the solve fails.
+
+        Args:
+            position: A vector such as `to_unconstrained` gives.
+            noise: The sigma or size of columns whose noise is estimated. By default, that which
+                fits best at the position. For a sigma, this is the same as integrating it out
+                under the prior 1/sigma.
+        """
+        objective, settings = self._objective, self._objective.settings
+        if not settings.has_rows:
+            raise InputError("The integral loss is no likelihood, so it has no density.")
+        columns, given = list(settings.observe), noise or {}
+        groups = {columns[row]: rows for rows in settings.estimated_noise for row in rows}
+        for column in given:
+            require_known(column, groups, "column with estimated noise:")
+        levels = {row: value for column, value in given.items() for row in groups[column]}
+        rows = [[levels.get(row, np.nan)] for row in range(len(columns))]
+        stated = library_for(rows).array(rows, float) if levels else None
+        return self._evaluated(_log_density, objective, checked_vector(objective, position), stated)
+
+    @_PlainMethod
+    def to_unconstrained(self, values: Values | None = None) -> Float[Array, " free"]:
+        """The free parameters as a vector in which every value is allowed.
+
+        One that has bounds becomes the logit of its place between them, on its own scale.
+
+        Args:
+            values: As for `loss`. They must lie within their bounds.
+        """
+        objective, free = self._with_values(values)
+        free = objective.stated_values() if free is None else free
+        if not is_traced(free):
+            for (name, box), value in zip(self.free.items(), np.asarray(free), strict=True):
+                checked(name, value, ParameterInfo(range=(box.lower, box.upper)))
+        is_log = objective.is_log
+        point = jnp.where(is_log, jnp.log(jnp.where(is_log, free, 1.0)), free)
+        return jnp.asarray(unconstrained(objective, point))
+
+    @_PlainMethod
+    def from_unconstrained(self, position: ArrayLike) -> dict[str, Array]:
+        """The free parameters by name. This is the inverse of `to_unconstrained`.
+
+        Args:
+            position: A vector, or many of them, such as a sampler's draws, along its first axes.
+        """
+        objective = self._objective
+        point = constrained(objective, checked_vector(objective, position, may_be_many=True))
+        return by_entry(objective.values_at(on_host(point)))
+
+    def _with_values(self, values: Values | None) -> tuple[FitObjective, AnyArray | None]:
+        """The objective, and the free parameters unless they are those of its model."""
+        objective = self._objective
+        if isinstance(values, Model):
+            return with_model(objective, values), None
+        if values is None or isinstance(values, Mapping):
+            return objective, with_given(objective, values or {})
+        return objective, checked_vector(objective, values)
+
+    def _evaluated(
+        self, function: Callable[..., "_Value"], objective: FitObjective, *arguments: PyTree
+    ) -> Float[Array, ""]:
+        objective = closure_converted(objective.using(self._scheme))
+        if is_traced((objective, arguments)) or is_tracing():
+            return function(objective, *arguments).value
         found, _ = solve_as_needed(
-            lambda one: _loss(objective.using(one.method), free), objective.solver
+            lambda one: function(objective.using(one.method), *arguments), objective.solver
         )
         warn(inaccurate(found.status, "solves"))
         return found.value
@@ -321,17 +399,27 @@ def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice,
     return tuple(notes)
 
 
-class _Loss(NamedTuple):
+class _Value(NamedTuple):
     value: Float[Array, ""]
     stiff: Bool[Array, ""]
     status: Int[Array, " conditions"]
 
 
-@program(Effort.LOW_IN_A_COMMAND)
-def _loss(objective: FitObjective, values: dict[str, Array]) -> _Loss:
-    solved = objective.solve(objective.as_array(as_only_item(values)), False)
-    ok = solved.ok.all()
-    loss = jnp.where(ok, objective.loss_of(objective.measured(solved).fitted[0]), jnp.inf)
-    return _Loss(
-        loss + undefined_unless(ok, (values, objective.model)), solved.stiff.any(), solved.status
+def _with_status(value: Array, solved: Solved, inputs: PyTree) -> _Value:
+    return _Value(
+        value + undefined_unless(solved.ok.all(), inputs), solved.stiff.any(), solved.status
     )
+
+
+@program(Effort.LOW_IN_A_COMMAND)
+def _loss(objective: FitObjective, free: Array | None) -> _Value:
+    solved = objective.solve(None if free is None else free[None], False)
+    loss = objective.loss_of(objective.measured(solved).fitted[0])
+    return _with_status(jnp.where(solved.ok.all(), loss, jnp.inf), solved, (free, objective.model))
+
+
+@program(Effort.LOW_IN_A_COMMAND)
+def _log_density(objective: FitObjective, position: Array, noise: Array | None) -> _Value:
+    solved = objective.solve(objective.natural(constrained(objective, position))[None], False)
+    density = log_density(objective, position, objective.measured(solved), noise)
+    return _with_status(density, solved, (position, objective.model))

@@ -15,7 +15,7 @@ from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.tiling import spread_singly
 
 from .optimisers.convergence import has_converged, starts_at_best
-from .optimisers.method import Method, Search, as_key
+from .optimisers.method import Method, Search, as_key, require_bounds
 from .optimisers.objective import Objective
 
 
@@ -81,6 +81,7 @@ def search_each(
     objective: Objective, method: Method, seeds: Sequence[int], guess: np.ndarray | None
 ) -> tuple[list[Search], Stopwatch]:
     """One search for each seed, side by side on the devices if the method allows."""
+    require_bounds(method, objective)
     keys = np.array([as_key(seed) for seed in seeds])
     with Stopwatch() as watch:
         if method.is_compiled:

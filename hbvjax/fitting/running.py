@@ -22,7 +22,7 @@ from .assessment import Inspector, assess, inspect_alone, solve_warnings, with_b
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
 from .optimisers.marquardt_steps import inspect_by_stretch
-from .optimisers.method import Method, Search, as_key, prepare_search
+from .optimisers.method import Method, Search, as_key, prepare_search, require_bounds
 from .paths import is_stiff_at, why_it_fails, with_solver_settled
 from .problem import FitProblem, objective_of, with_objective
 from .result import Fit
@@ -91,6 +91,8 @@ def _search(objective: FitObjective, method: Method, key: PRNGKeyArray | int) ->
 def prepared(problem: FitProblem, methods: Sequence[Method]) -> FitProblem:
     """With its solver settled, and the programs of these fits compiling side by side."""
     objective = objective_of(problem)
+    for method in methods:
+        require_bounds(method, objective)
     prepare(is_stiff_at, objective, objective.stated_point())
     prepare(r0, objective.model_at(objective.stated_point()))
     objective = with_solver_settled(objective)

@@ -1,17 +1,18 @@
 """The choices that make a fit problem, checked and typed."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
+import numpy as np
+
 from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.common.notices import Verdict
-from hbvjax.model.base import info_of
+from hbvjax.model.base import info_of, names_under, varying_in
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity, counted_flows, quantity
-from hbvjax.model.series import Series
 
 from .assignment import in_condition, stem_of
 from .losses import LOSSES, BySeries, Loss, ObservationModel
@@ -36,7 +37,7 @@ class Free:
     """The bounds of a free parameter.
 
     Args:
-        lower: Its least value.
+        lower: Its least value. Without either bound it is unbounded, as a network's weights are.
         upper: Its greatest value.
         log: Search it on a logarithmic scale, which suits bounds many times apart.
         prior: What is known beforehand: "normal(mean, sd)", "lognormal(median, sd of the
@@ -44,11 +45,14 @@ class Free:
         each: Estimate it apart for each region or experiment, as `beta[north]`.
     """
 
-    lower: float
-    upper: float
+    lower: float = -math.inf
+    upper: float = math.inf
     log: bool = False
     prior: str | None = None
     each: bool = False
+
+
+Bounds: TypeAlias = tuple[float, float] | Free | None
 
 
 @dataclass(frozen=True)
@@ -90,6 +94,7 @@ class FitSettings:
 
     series: tuple[ObservedSeries, ...]
     free: tuple[tuple[str, Free], ...]
+    stems: tuple[str, ...]  # the parameter that each free one stands for: beta for beta[north]
     loss: str | None  # where one was given for all series
     interval: Interval | None  # where one was given for all series
     dated: Dated | None
@@ -159,6 +164,14 @@ class FitSettings:
     @property
     def priors(self) -> dict[str, Prior]:
         return {name: prior_of(box.prior) for name, box in self.free if box.prior}
+
+    def prior_groups(self, without: Collection[str] = ()) -> list[tuple[Prior, np.ndarray]]:
+        """Each distinct prior, with the places of the free parameters that have it."""
+        places: dict[Prior, list[int]] = {}
+        for place, (name, box) in enumerate(self.free):
+            if box.prior and name not in without:
+                places.setdefault(prior_of(box.prior), []).append(place)
+        return [(prior, np.array(own)) for prior, own in places.items()]
 
 
 def data_columns(series: Sequence[ObservedSeries]) -> list[str]:
@@ -244,12 +257,12 @@ def with_noise_formulae(
 
 
 def _estimates(
-    free: Mapping[str, tuple[float, float] | Free], conditions: Mapping[str, Collection[str]]
-) -> dict[str, tuple[float, float] | Free]:
+    free: Mapping[str, Bounds], conditions: Mapping[str, Collection[str]], known: Container[str]
+) -> dict[str, Bounds]:
     """One for each condition that does not set the parameter, unless it is named itself."""
-    found: dict[str, tuple[float, float] | Free] = {}
+    found: dict[str, Bounds] = {}
     for name, given in free.items():
-        stem, is_each = stem_of(name), isinstance(given, Free) and given.each
+        stem, is_each = stem_of(name, known), isinstance(given, Free) and given.each
         if (is_each or stem != name) and not conditions:
             raise InputError(f"To estimate '{stem}' for each region, name their column in `by`.")
         open_in = [
@@ -267,21 +280,32 @@ def _estimates(
     return found
 
 
+def _by_entry(model: Model, free: Mapping[str, Bounds]) -> dict[str, Bounds]:
+    """An array or a module stands for each of its entries. A more specific name has its own say."""
+    known = model.parameter_info
+    under = {name: [name] if name in known else names_under(model, name) for name in free}
+    found = {entry: free[name] for name in sorted(free, key=len) for entry in under[name]}
+    return {entry: found[entry] for name in free for entry in under[name]}
+
+
 def checked_free(
-    model: Model,
-    free: Mapping[str, tuple[float, float] | Free],
-    conditions: Mapping[str, Collection[str]],
+    model: Model, free: Mapping[str, Bounds], conditions: Mapping[str, Collection[str]]
 ) -> tuple[tuple[str, Free], ...]:
     """`conditions` has the names that each one sets."""
-    info = info_of(model, map(stem_of, free))
+    free, known, varying = _by_entry(model, free), info_of(model, ()), varying_in(model)
+    # Without conditions, a name such as contacts[9,9] can only be meant as an entry.
+    is_entry = [name for name in free if not conditions and name.partition("[")[0] not in known]
+    info = info_of(model, [*is_entry, *(stem_of(name, known) for name in free)])
     boxes = {}
-    for name, given in _estimates(free, conditions).items():
-        if isinstance(model.parameters.get(stem_of(name)), Series):
+    for name, given in _estimates(free, conditions, known).items():
+        stem, given = stem_of(name, known), Free() if given is None else given
+        if stem in varying:
             raise InputError(f"'{name}' is a series. Free a factor that multiplies it instead.")
         log = isinstance(given, Free) and given.log
         bounds = (given.lower, given.upper) if isinstance(given, Free) else given
         prior = given.prior if isinstance(given, Free) else None
-        low, high = checked_bounds(name, bounds, info[stem_of(name)])
+        is_unbounded = isinstance(bounds, tuple | list) and [*bounds] == [-math.inf, math.inf]
+        low, high = checked_bounds(name, bounds, info[stem], finite=not is_unbounded)
         boxes[name] = Free(low, high, log, prior)
         if prior is not None:
             require_support(name, str(prior), low, high)

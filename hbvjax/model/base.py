@@ -133,7 +133,13 @@ class AbstractModel(eqx.Module):
             if name in self.compartments and isinstance(value, Series):
                 raise InputError(f"The initial value of '{name}' must be a number, not a series.")
         model = with_named(self, values)
-        new = {name: _checked_value(model, name, value) for name, value in values.items()}
+        info, fields = info_of(model, ()), declared_fields(type(model))
+        new = {
+            name: checked(name, value, info[name])
+            if name in info and name not in fields
+            else _checked_part(model, name, value)
+            for name, value in values.items()
+        }
         kept = {n: one for n, one in model._varying.items() if not any(is_part(n, w) for w in new)}
         return with_values(with_fields(model, _varying=kept), new)
 
@@ -162,7 +168,8 @@ def checked_field(field: dataclasses.Field, value: PyTree) -> PyTree:
     return check(field.name, value, declared_info(field))
 
 
-def _checked_value(model: AbstractModel, name: str, value: PyTree) -> PyTree:
+def _checked_part(model: AbstractModel, name: str, value: PyTree) -> PyTree:
+    """The new value of a whole field, or of an array in one."""
     field = next((one for one in parameter_fields(model) if one.name == name), None)
     old = value_in(field_values(model), name)
     if eqx.is_array(old) and old.ndim and not (field and is_one_number(field)):
@@ -318,6 +325,8 @@ def info_of(model: AbstractModel, names: Iterable[str]) -> dict[str, ParameterIn
             raise InputError(
                 f"'{name}' has {len(own)} entries. Name one of them, such as {own[0]}."
             )
+        if name not in info and name in field_values(model) and name[0] != "_":
+            raise InputError(f"'{name}' holds no floats, so there is no parameter in it.")
         if name not in info:
             raise InputError(f"Unknown parameter or compartment '{name}'. {suggestion(name, info)}")
     return info

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import is_traced, value_of
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.expressions.expression import Expression
@@ -336,6 +336,23 @@ def with_quantities(
 def traced_quantity(model: Model, given: Quantity, extra: Collection[str] = ()) -> Quantity:
     """One of `with_quantities`, for a caller that JAX is not tracing."""
     return with_quantities(model, [given], extra)[1][0]
+
+
+def untraced(model: Model) -> Model:
+    """The model with numbers in place of its tracers, for the choices that are made in Python.
+
+    Under `grad` alone they are its true values. Under `jit` or `vmap` those are not known, and
+    arbitrary positive ones stand in for them.
+    """
+    if not is_traced(traced := traced_model(model)):
+        return model
+    random = np.random.default_rng(0)
+
+    def number(leaf: Number) -> Number:
+        known = value_of(leaf)
+        return random.uniform(0.1, 0.3, leaf.shape)[()] if known is None else known
+
+    return jax.tree.map(number, traced)
 
 
 def is_being_traced(model: Model) -> bool:

@@ -69,7 +69,7 @@ def _around(fit: Fit, walkers: list[Walker], random: np.random.Generator) -> _Po
     bases = np.array([walker.path[-1][1] for walker in each])
     climbs = np.maximum(_rises(objective, refits, summit) - bases, 1e-6)
     moves = (refits - ends) * np.sqrt((summit.threshold - bases) / climbs)[:, None]
-    return np.vstack([refits, ends + moves, ends - moves]).clip(objective.lower, objective.upper)
+    return np.vstack([refits, ends + moves, ends - moves]).clip(*objective.bounds)
 
 
 @dataclass(frozen=True, eq=False)

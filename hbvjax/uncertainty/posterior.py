@@ -1,31 +1,32 @@
 """The posterior, by blackjax's No-U-Turn Sampler."""
 
-import functools
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing, require_count, require_known
 from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.fitting.density import constrained, log_density, unconstrained
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
-from hbvjax.runtime.closures import closure_converted
+from hbvjax.runtime.closures import fixed
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.tiling import spread_singly
 
 from .draws import Draws, with_r0
 
 LogDensity: TypeAlias = Callable[[Array], Array]
-Result = TypeVar("Result")
 
 _BLOCK = 100
 _NOISE_PRIOR_WIDTH = 2.5
@@ -40,32 +41,22 @@ def _blackjax() -> ModuleType:
     return blackjax
 
 
-def _inside(objective: FitObjective, position: AnyArray) -> Array:
-    unit = jax.nn.sigmoid(position[..., : len(objective.lower)])
-    return objective.lower + unit * (objective.upper - objective.lower)
+class _Posterior(eqx.Module):
+    """A position is the problem's own, and then the logarithm of each estimated level of noise."""
 
+    objective: FitObjective
+    priors: tuple[tuple[str, LogDensity], ...] = eqx.field(static=True)
+    centre: Float[np.ndarray, " levels"]  # of the prior of those logarithms
 
-def _log_density(
-    objective: FitObjective, priors: Mapping[str, LogDensity], centre: np.ndarray, position: Array
-) -> Array:
-    """A position is the logits of the parameters, then the logarithms of the estimated noise."""
-    logits, log_noise = jnp.split(position, [len(objective.lower)])
-    point = _inside(objective, position)
-    measured = objective.measure(point[None], False)
-    mean, data, noise = objective.loss_arguments(measured.fitted[0])
-    if len(centre):
-        estimated = np.flatnonzero(np.isnan(objective.fixed_noise[:, 0]))
-        noise = jnp.asarray(noise).at[estimated, 0].set(jnp.exp(log_noise))
-    density = -jnp.sum(data.weights * objective.family.terms(mean, data, noise))
-    density -= jnp.square(jnp.minimum(measured.slack, 0)).sum()
-    density -= 0.5 * jnp.square((log_noise - centre) / _NOISE_PRIOR_WIDTH).sum()
-    density += jnp.sum(jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits))
-    values = objective.values_at(point)
-    for name, prior in priors.items():
-        density += prior(values[name]) + (
-            jnp.log(values[name]) if objective.free[name].log else 0.0
-        )
-    return jnp.where(measured.ok[0], density, -jnp.inf)
+    def __call__(self, position: Array) -> Array:
+        objective = self.objective
+        own, log_noise = jnp.split(position, [len(objective.lower)])
+        noise = jnp.full(objective.fixed_noise.shape, jnp.nan)
+        for rows, level in zip(objective.settings.estimated_noise, log_noise, strict=True):
+            noise = noise.at[np.array(rows)].set(jnp.exp(level))
+        measured = objective.measure(constrained(objective, own)[None], False)
+        density = log_density(objective, own, measured, noise, dict(self.priors))
+        return density - 0.5 * jnp.square((log_noise - self.centre) / _NOISE_PRIOR_WIDTH).sum()
 
 
 class _Chain(NamedTuple):
@@ -74,18 +65,56 @@ class _Chain(NamedTuple):
     inverse_mass: Float[Array, "position position"]
 
 
-def _for_each_chain(function: Callable[..., Result]) -> Callable[..., Result]:
-    return jax.jit(lambda *arguments: spread_singly(lambda own: function(*own), arguments))
+@program(Effort.FULL, static=(1,))
+def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> _Chain:
+    """Each chain, after it has tuned itself."""
+    blackjax = _blackjax()
+
+    def adapt(key: Array, position: Array) -> _Chain:
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts,
+            posterior.__call__,
+            is_mass_matrix_diagonal=False,
+            target_acceptance_rate=0.9,
+        )
+        (state, tuned), _ = adaptation.run(key, position, warmup)
+        return _Chain(state, tuned["step_size"], tuned["inverse_mass_matrix"])
+
+    return spread_singly(lambda own: adapt(*own), (keys, starts))
+
+
+@program(Effort.FULL, static=(1,))
+def _advanced(
+    posterior: _Posterior, draws: int, keys: Array, chains: _Chain
+) -> tuple[_Chain, tuple[Array, Array]]:
+    """One block of draws from each chain: their positions, and whether each diverged."""
+
+    def advance(key: Array, chain: _Chain) -> tuple[_Chain, tuple[Array, Array]]:
+        sampler = _blackjax().nuts(posterior.__call__, chain.step_size, chain.inverse_mass)
+
+        def step(state: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
+            state, info = sampler.step(key, state)
+            return state, (state.position, info.is_divergent)
+
+        state, drawn = jax.lax.scan(step, chain.state, jax.random.split(key, draws))
+        return chain._replace(state=state), drawn
+
+    return spread_singly(lambda own: advance(*own), (keys, chains))
+
+
+@program(Effort.LOW)
+def _r_hat_and_size(draws: Float[Array, "chains draws quantities"]) -> tuple[Array, Array]:
+    diagnostics = _blackjax().diagnostics
+    return diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
 
 
 def _diagnostics(values: Mapping[str, np.ndarray]) -> tuple[dict[str, float], dict[str, float]]:
-    diagnostics = _blackjax().diagnostics
     stacked = np.stack(list(values.values()), axis=-1)
     # Both are rank-normalised over split chains (Vehtari et al., 2021), so heavy tails and chains
     # that differ only in spread do not pass for convergence.
     r_hat, size = (
-        dict(zip(values, np.atleast_1d(jax.jit(measure)(stacked)).tolist(), strict=True))
-        for measure in (diagnostics.rhat, diagnostics.ess_bulk)
+        dict(zip(values, np.atleast_1d(one).tolist(), strict=True))
+        for one in _r_hat_and_size(stacked)
     )
     return r_hat, size
 
@@ -147,9 +176,7 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
         for i in np.argsort(-heights, kind="stable")
         if not heights[i] < heights.max() - _RULED_OUT
     ]
-    points = optimal_points(fit)[kept]
-    unit = np.clip((points - objective.lower) / (objective.upper - objective.lower), 1e-6, 1 - 1e-3)
-    return np.log(unit / (1 - unit))
+    return np.asarray(unconstrained(objective, optimal_points(fit)[kept], 1e-6, 1 - 1e-3))
 
 
 @with_bar("Sampling")
@@ -180,46 +207,33 @@ def nuts(
     Returns:
         The draws, with `r_hat`, `effective_size` and `divergent`.
     """
-    blackjax = _blackjax()
+    _blackjax()
     objective = objective_of(fit.problem)
     further = {
         n: prior_of(p).per_unit if isinstance(p, str) else p for n, p in (priors or {}).items()
     }
-    every = {name: one.per_unit for name, one in objective.settings.priors.items()} | further
     for name, count, least in (("draws", draws, 8), ("warmup", warmup, 20), ("chains", chains, 1)):
         require_count(name, count, least)
     for name in further:
         require_known(name, objective.free, "free parameter")
+    improper = [n for n, box in objective.settings.free if box.upper == np.inf and not box.prior]
+    if names := [
+        name
+        for name in improper
+        if name not in further and name in fit.identifiability.undetermined
+    ]:
+        raise InputError(
+            f"With no bounds and no prior, these have no posterior: {listing(names)}. Give each "
+            'a prior, as in Free(prior="normal(0, 1)").'
+        )
     given = f" Priors given for: {listing(further)}." if further else ""
     note = f"{noise_assumption(fit)}{given} Other priors are uniform on each parameter's scale."
-    noisy = [column for column in fit.noise if column not in objective.settings.fixed_noise]
-    noisy = (
-        noisy
-        if objective.family.is_likelihood and not objective.settings.shares_noise
-        else noisy[:1]
-    )
-    centre = np.log([fit.noise[column] for column in noisy])
+    series = [objective.settings.series[rows[0]] for rows in objective.settings.estimated_noise]
+    centre = np.log([fit.noise[one.column] for one in series])
     logits = _starting_logits(fit, further)
     chains = max(chains, len(logits))
-    density = functools.partial(_log_density, closure_converted(objective), every, centre)
-
-    def adapt(key: Array, position: Array) -> _Chain:
-        adaptation = blackjax.window_adaptation(
-            blackjax.nuts, density, is_mass_matrix_diagonal=False, target_acceptance_rate=0.9
-        )
-        (state, tuned), _ = adaptation.run(key, position, warmup)
-        return _Chain(state, tuned["step_size"], tuned["inverse_mass_matrix"])
-
-    def advance(key: Array, chain: _Chain) -> tuple[_Chain, tuple[Array, Array]]:
-        """One block of draws: their positions, and whether each diverged."""
-        sampler = blackjax.nuts(density, chain.step_size, chain.inverse_mass)
-
-        def step(state: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
-            state, info = sampler.step(key, state)
-            return state, (state.position, info.is_divergent)
-
-        state, drawn = jax.lax.scan(step, chain.state, jax.random.split(key, min(_BLOCK, draws)))
-        return chain._replace(state=state), drawn
+    traced = tuple((name, fixed(prior, 0.0)) for name, prior in further.items())
+    posterior = _Posterior(objective, traced, centre)
 
     def keys(block: int) -> np.ndarray:
         return np.asarray(jax.random.split(jax.random.fold_in(as_key(seed), block), chains))
@@ -228,14 +242,15 @@ def nuts(
     optimum = homes if len(logits) > 1 else None
     starts = np.column_stack([logits[homes], np.tile(centre, (chains, 1))])
     starts += 0.1 * np.random.default_rng(seed).normal(size=starts.shape)
-    running = jax.device_get(_for_each_chain(adapt)(keys(0), starts))
-    run = _for_each_chain(advance)
-    blocks = []
+    running = jax.device_get(_adapted(posterior, warmup, keys(0), starts))
+    blocks, length = [], min(_BLOCK, draws)
     for done in range(0, draws, _BLOCK):
-        running, (positions, divergent) = jax.device_get(run(keys(done + 1), running))
-        values = with_r0(fit, objective.values_at(np.asarray(_inside(objective, positions))))
-        for place, column in enumerate(noisy, start=logits.shape[1]):
-            values[f"{objective.family.noise_name}[{column}]"] = np.exp(positions[..., place])
+        advanced = _advanced(posterior, length, keys(done + 1), running)
+        running, (positions, divergent) = jax.device_get(advanced)
+        own, levels = np.split(positions, [logits.shape[1]], axis=-1)
+        values = with_r0(fit, objective.values_at(np.asarray(constrained(objective, own))))
+        for one, level in zip(series, np.unstack(levels, axis=-1), strict=True):
+            values[f"{one.distribution.noise_name}[{one.column}]"] = np.exp(level)
         blocks.append((values, divergent))
         values = {name: np.hstack([v[name] for v, _ in blocks])[:, :draws] for name in values}
         divergent = np.hstack([flags for _, flags in blocks])[:, :draws]

@@ -12,7 +12,7 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.assignment import in_condition, stem_of
+from hbvjax.fitting.assignment import in_condition
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import (
     Fit,
@@ -20,11 +20,13 @@ from hbvjax.fitting.result import (
     models_of,
     named_for,
     noise_assumption,
+    own_parameters,
     r0_names,
     spare_points,
 )
 from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
+from hbvjax.model.fields import is_part
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
 from hbvjax.runtime.progress import with_bar
@@ -109,11 +111,17 @@ def _chosen(
     fit: Fit, of: Sequence[str] | Mapping[str, Function] | str | None
 ) -> dict[str, Derived | None]:
     """A name alone stands for that quantity in every condition."""
-    of = [*fit.parameters, *r0_names(fit)] if of is None else [of] if isinstance(of, str) else of
+    of = (
+        [*own_parameters(fit), *r0_names(fit)]
+        if of is None
+        else [of]
+        if isinstance(of, str)
+        else of
+    )
     conditions = list(models_of(fit))
     chosen: dict[str, Derived | None] = {}
     for name in of:
-        estimates = [one for one in fit.parameters if name in (one, stem_of(one))]
+        estimates = [one for one in fit.parameters if is_part(one, name)]
         if estimates and not isinstance(of, Mapping):
             chosen |= dict.fromkeys(estimates)
             continue

@@ -56,6 +56,10 @@ class _Tethered(Objective):
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
 
+    @property
+    def is_unbounded(self) -> np.ndarray:
+        return self.fit.is_unbounded
+
     def measure(self, points: Points, forward_only: bool) -> Measured:
         measured = self.fit.measure(points, forward_only)
         values = self.fit.model_values(self.fit.natural(points))
@@ -113,8 +117,7 @@ def _round(
     """One step of every walker, each from its last point, an extrapolation and a random point."""
     lower, upper = objective.lower, objective.upper
     points = np.array([[w.point, w.ahead(), random.uniform(lower, upper)] for w in walkers])
-    low = np.broadcast_to(lower, points.shape).copy()
-    high = np.broadcast_to(upper, points.shape).copy()
+    low, high = (np.broadcast_to(bound, points.shape).copy() for bound in objective.bounds)
     for row, walker in enumerate(walkers):
         if walker.limit:
             points[row] = np.nan  # idle
@@ -181,8 +184,8 @@ def _pair(fit: Fit, name: str, derived: Derived | None, summit: Summit) -> list[
     else:
         index = list(objective.free).index(name)
         value = summit.point[index]
-        low, high = objective.lower[index], objective.upper[index]
-        longest = (high - low) / 8
+        low, high = (bound[index] for bound in objective.bounds)
+        longest = (objective.upper[index] - objective.lower[index]) / 8
         error = fit.identifiability.standard_errors[name]
         unit = fit.parameters[name] if objective.free[name].log else 1.0
         step = min(longest, 0.5 * error / unit) if error else longest / 2

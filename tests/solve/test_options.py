@@ -94,7 +94,7 @@ def test_a_new_back_end_needs_only_values_and_statuses(monkeypatch):
 
     class ClosedForm:
         def handles(self, problem, options):
-            return isinstance(problem.members.model, Falling)
+            return problem.members.model.name == "Falling"
 
         def solve(self, problem, options, forward_only):
             states = problem.initial - problem.times[1:, None]

@@ -77,7 +77,8 @@ def _free(entry: Entry) -> Free:
     if prior is not None:
         with entry["prior"].blamed():
             prior_of(prior)
-    return Free(*entry["bounds"].pair(), scale == "log", prior, entry["each"].flag(False))
+    low, high = (-math.inf, math.inf) if entry["bounds"].value == "none" else entry["bounds"].pair()
+    return Free(low, high, scale == "log", prior, entry["each"].flag(False))
 
 
 def _estimate_name(key: str) -> str:

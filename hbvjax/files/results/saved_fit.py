@@ -18,7 +18,6 @@ from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
 from hbvjax.fitting.assessment import assess, inspect_alone
-from hbvjax.fitting.assignment import stem_of
 from hbvjax.fitting.optima import Optimum
 from hbvjax.fitting.paths import is_stiff_at
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
@@ -77,7 +76,7 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> Document | 
 def _fitted_document(fit: Fit) -> Record | None:
     """With the data inline, so that the record needs no other file."""
     objective, settings = objective_of(fit.problem), fit.problem.settings
-    shared = {name: value for name, value in fit.parameters.items() if name == stem_of(name)}
+    shared = {name: fit.parameters[name] for name, stem in objective.stems.items() if name == stem}
     document = model_document(with_values(objective.model, shared), shared)
     if document is None:
         return None
@@ -85,7 +84,10 @@ def _fitted_document(fit: Fit) -> Record | None:
         settings[key] = {column: text_of(output) for column, output in settings[key].items()}
     is_all_text = all([*settings["observe"].values(), *settings["noise_formula"].values()])
     settings["free"] = {
-        name: {"bounds": [box.lower, box.upper], "scale": "log" if box.log else "linear"}
+        name: {
+            "bounds": [box.lower, box.upper] if box.upper < math.inf else "none",
+            "scale": "log" if box.log else "linear",
+        }
         | ({"prior": box.prior} if box.prior else {})
         for name, box in settings["free"].items()
     }

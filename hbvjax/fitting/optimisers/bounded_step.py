@@ -93,7 +93,7 @@ def _round(model: LocalModel, low: Coordinates, high: Coordinates, old: _ActiveS
     # After a whole move, free the held coordinates that m pulls hardest into the box.
     arrived = share == 1
     side = jnp.sign(2 * step - low - high)  # 1 on the upper bound, -1 on the lower
-    inward_pull = gradient * side * old.held
+    inward_pull = jnp.where(old.held, gradient * side, 0.0)
     freed = arrived & (inward_pull > 0) & (inward_pull >= 0.1 * inward_pull.max())
     eased = arrived & old.biting & (slack + slack_change > 0)
     return _ActiveSet(

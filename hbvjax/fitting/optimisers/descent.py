@@ -26,7 +26,15 @@ if TYPE_CHECKING:
 
 def _inside(objective: Objective, angles: Array) -> Array:
     """A sine, unlike a sigmoid, reaches the bounds and can leave them again."""
-    return objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(angles)) / 2
+    inside = objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(angles)) / 2
+    return jnp.where(objective.is_unbounded, angles, inside)
+
+
+def _angles(objective: Objective, point: AnyArray) -> Array:
+    """The inverse of `_inside`. A coordinate without bounds is left as it is."""
+    unit = (point - objective.lower) / (objective.upper - objective.lower)
+    angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
+    return jnp.where(objective.is_unbounded, point, angles)
 
 
 def _tiled_score(size: int) -> Callable[[Objective, Array], Array]:
@@ -72,6 +80,8 @@ class _Walk(NamedTuple):
 class Optax(LocalMethod):
     """Gradient descent, with the gradients taken through the solver.
 
+    It can train a network, whose weights need no bounds. The first start has the model's own.
+
     Args:
         optimiser: Any optax optimiser. By default, Adam with a cosine schedule.
         starts: How many points to descend from.
@@ -79,6 +89,7 @@ class Optax(LocalMethod):
     """
 
     name: ClassVar[str] = "optax"
+    needs_bounds: ClassVar[bool] = False
     advice: ClassVar[str] = "Give it more steps (--iterations), or use --method hybrid."
     optimiser: "optax.GradientTransformation | None" = eqx.field(default=None, static=True)
     starts: int = 16
@@ -123,7 +134,13 @@ def _descend(
     import optax  # slow to import
 
     schedule = optax.cosine_decay_schedule(0.1, method.steps, 1e-4)
-    adam = optax.chain(optax.clip_by_global_norm(1e3), optax.adam(schedule, 0.97, 0.99))
+    # An angle has a natural size, and a coordinate without bounds takes that of its range.
+    sizes = jnp.where(objective.is_unbounded, 0.15 * (objective.upper - objective.lower), 1.0)
+    adam = optax.chain(
+        optax.clip_by_global_norm(1e3),
+        optax.adam(schedule, 0.97, 0.99),
+        optax.stateless(lambda update, _: sizes * update),
+    )
     optimiser = optax.with_extra_args_support(method.optimiser or adam)
 
     size = shared_tile_size(len(points))
@@ -144,6 +161,8 @@ def _descend(
         )
         # After a failed solve, go halfway back to the best point, or anywhere if there is none.
         anywhere = jnp.arcsin(jax.random.uniform(fresh, old.angles.shape, minval=-1))
+        drawn = objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(anywhere)) / 2
+        anywhere = jnp.where(objective.is_unbounded, drawn, anywhere)
         retreat = jnp.where(old.best_score < jnp.inf, (old.angles + old.best_angles) / 2, anywhere)
         usable = jnp.isfinite(value) & jnp.isfinite(update).all()
         new = _Walk(
@@ -156,8 +175,7 @@ def _descend(
         return new, (new.best_score, 1.0 + searched)
 
     def descend(point: AnyArray, own_key: Key) -> tuple[Array, Array, Array]:
-        unit = (point - objective.lower) / (objective.upper - objective.lower)
-        angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
+        angles = _angles(objective, point)
         first = _Walk(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
         last, course = jax.lax.scan(step, first, jax.random.split(own_key, method.steps))
         history, gradients = course

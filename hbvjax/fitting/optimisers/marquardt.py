@@ -27,6 +27,7 @@ class LevenbergMarquardt(LocalMethod):
 
     name: ClassVar[str] = "lm"
     is_compiled: ClassVar[bool] = False
+    needs_bounds: ClassVar[bool] = False
     advice: ClassVar[str] = "Raise --iterations or --starts, or narrow the bounds."
     starts: int = LANES
     iterations: int = 5000

@@ -48,9 +48,7 @@ def starts_at(
     objective: Objective, points: np.ndarray, context: np.ndarray | None = None
 ) -> Starts:
     """With the whole box for each."""
-    lower, upper = (
-        np.tile(bound, (len(points), 1)) for bound in (objective.lower, objective.upper)
-    )
+    lower, upper = (np.tile(bound, (len(points), 1)) for bound in objective.bounds)
     return Starts(np.array(points), lower, upper, np.full(len(points), FIRST_DAMPING), context)
 
 

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray, UInt32
 
-from hbvjax.common.arrays import AnyArray, on_host
-from hbvjax.common.errors import require_count
+from hbvjax.common.arrays import AnyArray, library_for, on_host
+from hbvjax.common.errors import InputError, require_count
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -55,6 +55,8 @@ class Method(eqx.Module):
     is_local: ClassVar[bool] = False
     # `optimise` is one JAX program, so that several seeds can run side by side.
     is_compiled: ClassVar[bool] = True
+    # It searches a box, and so cannot fit a parameter that has none.
+    needs_bounds: ClassVar[bool] = True
     # What to try if it has not converged.
     advice: ClassVar[str] = ""
 
@@ -81,7 +83,21 @@ class LocalMethod(Method):
 
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
         drawn = random_points(objective, key, -(-self.starts // _DRAWN) * _DRAWN)
-        return self.descend_from(objective, key, on_host(drawn)[: self.starts])
+        points = on_host(drawn)[: self.starts]
+        if objective.is_unbounded.any():  # the first start has the model's own values of those
+            is_own = objective.is_unbounded & (np.arange(self.starts) == 0)[:, None]
+            points = library_for(points).where(
+                is_own, (objective.lower + objective.upper) / 2, points
+            )
+        return self.descend_from(objective, key, points)
+
+
+def require_bounds(method: Method, objective: Objective) -> None:
+    if method.needs_bounds and objective.is_unbounded.any():
+        raise InputError(
+            f"The {method.name} method needs bounds for every free parameter. Give them, or fit "
+            "with Optax, as for a network."
+        )
 
 
 def as_key(key: PRNGKeyArray | int) -> np.ndarray:

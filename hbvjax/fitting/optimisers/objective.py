@@ -41,10 +41,24 @@ class Sparsity(NamedTuple):
 
 
 class Objective(eqx.Module):
-    """Scores are on the scale of a negative log-likelihood, whatever the units of the data."""
+    """Scores are on the scale of a negative log-likelihood, whatever the units of the data.
+
+    `lower` and `upper` are finite. For a coordinate without bounds they give only the range from
+    which starts are drawn, and so its scale.
+    """
 
     lower: eqx.AbstractVar[Float[np.ndarray, " free"]]
     upper: eqx.AbstractVar[Float[np.ndarray, " free"]]
+
+    @property
+    def is_unbounded(self) -> Bool[np.ndarray, " free"]:
+        return np.zeros(len(self.lower), bool)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The true ones, which may be infinite."""
+        endless = np.where(self.is_unbounded, np.inf, 0.0)
+        return self.lower - endless, self.upper + endless
 
     @property
     def accuracy(self) -> float:
@@ -93,10 +107,14 @@ def near_best(
     return alike | (values < values[best] + within)
 
 
+def penalty(measured: Measured) -> Scores:
+    return jnp.square(jnp.minimum(measured.slack, 0)).sum(1)
+
+
 def score(objective: Objective, measured: Measured, context: Context = None) -> Scores:
     """NaN and failed solves become the worst score before anything is ranked."""
     misfit = jax.vmap(objective.misfit)(measured.fitted, context)
-    total = misfit + jnp.square(jnp.minimum(measured.slack, 0)).sum(1)
+    total = misfit + penalty(measured)
     return jnp.where(measured.ok & jnp.isfinite(total), total, jnp.inf)
 
 
