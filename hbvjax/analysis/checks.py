@@ -16,6 +16,7 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.structure.derived import structure_of
@@ -83,6 +84,7 @@ def _labels(flows: list[Flow], chosen: Iterable[bool]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(f.label for f, take in zip(flows, chosen, strict=True) if take))
 
 
+@eager()
 def check_model(model: Model) -> Checks:
     """Sample the flows for faults. A model that changes in time is checked at its start.
 

@@ -11,6 +11,7 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.program import prepare
 
 from . import verification
@@ -135,6 +136,7 @@ def _remarks(model: Model, states: _States) -> list[Notice]:
     return notes
 
 
+@eager("Use r0, sensitivity, disease_free or equilibrium there")
 def analyse(model: Model) -> Analysis:
     """R0 and its indices, the equilibria and their stability, and checks on the model and on these.
 

@@ -103,6 +103,17 @@ class System(eqx.Module):
         arrivals = [Infection(None, f.target, f.rate) for f in flows if isinstance(f, Infection)]
         return net_rates(self.model.compartments, arrivals)[self.infected]
 
+    def rows(self, y: Vector) -> Balance:
+        """Those of the structure's table: each compartment's rate, and then each population's."""
+        return Balance(*self.structure.table.net_and_gross(symbol_values(self.model), y, jnp))
+
+    def as_reported(self, y: Vector, rows: Balance) -> Float[Array, " state"]:
+        """With each population that grows or shrinks in proportions."""
+        scalings = self.structure.scalings
+        hosts = len(y) + scalings.hosts
+        growing = self.scaled & (jnp.abs(rows.net[hosts]) > 1e-11 * rows.gross[hosts])
+        return y / (1 + jnp.where(growing, self.measures @ y - 1, 0.0) @ scalings.members)
+
     def balance(self, rows: Balance, y: Vector, library: ModuleType = jnp) -> Balance:
         """`rate` and its precision, from the rows of one of the structure's tables."""
         count, scalings = len(self.initial), self.structure.scalings

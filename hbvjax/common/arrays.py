@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from .errors import InputError
+
 # Concrete values stay in NumPy, which costs no compilation and belongs to no device.
 AnyArray: TypeAlias = jax.Array | np.ndarray
 
@@ -53,6 +55,16 @@ def value_of(leaf: ArrayLike) -> ArrayLike | None:
         return leaf
     value = leaf.to_concrete_value()
     return None if value is None else np.asarray(value)[()]
+
+
+def known_value(leaf: ArrayLike, needed_by: str) -> ArrayLike:
+    """`value_of`, for a caller that cannot go on without it."""
+    if (value := value_of(leaf)) is None:
+        raise InputError(
+            f"{needed_by} makes choices from the numbers themselves, so it works under grad but "
+            "not under jit or vmap. Call it in a Python loop."
+        )
+    return value
 
 
 def is_tracing() -> bool:

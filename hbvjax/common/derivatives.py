@@ -4,7 +4,8 @@ import functools
 from typing import NoReturn
 
 import jax
-from jaxtyping import Array
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .errors import InputError
 
@@ -17,7 +18,7 @@ def once_differentiable(value: Array, why: str) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _one(value: Array, why: str) -> Array:
-    return jax.numpy.ones_like(value)
+    return jnp.ones_like(value)
 
 
 @_one.defjvp
@@ -28,3 +29,16 @@ def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
 @once_differentiable.defjvp
 def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return primals[0], _one(primals[0], why) * tangents[0]
+
+
+@jax.custom_jvp
+def undefined_unless(ok: Bool[Array, ""], inputs: PyTree) -> Float[Array, ""]:
+    """Zero. Added to a result, it makes a failed computation's derivatives NaN, not a silent 0."""
+    return jnp.zeros(())
+
+
+@undefined_unless.defjvp
+def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Array, Array]:
+    (ok, _), (_, changes) = primals, tangents
+    total = sum(jnp.sum(change) for change in jax.tree.leaves(changes))
+    return jnp.zeros(()), jnp.where(ok, 0.0, jnp.nan) * total

@@ -16,6 +16,7 @@ from hbvjax.model.closures import traced_quantity
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -172,6 +173,7 @@ def _check(
     return _Errors(in_gradient, in_costate, *probed, jnp.column_stack(points))
 
 
+@eager()
 def check_adjoint(
     problem: ControlProblem | Model,
     controls: Mapping[str, ArrayLike] | None = None,

@@ -10,6 +10,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 
 from .problem import ControlProblem, as_problem, checked_use, limits_at_end
@@ -79,6 +80,7 @@ def _budgeted(problem: ControlProblem, spending: str | None) -> tuple[str, list[
     ]
 
 
+@eager()
 @with_bar("Optimising")
 def budget_frontier(
     problem: ControlProblem | Model,

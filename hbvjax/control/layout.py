@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError, require_count
@@ -23,6 +23,7 @@ from hbvjax.solve.search.marks import Landmarks
 from hbvjax.solve.simulate import simulate
 from hbvjax.solve.tile import Solved, solve_tile
 
+from .constraints import integrand_of
 from .grid import Grid
 from .prices import free_prices
 from .problem import ControlProblem, integrals_of, limits_along, limits_at_end
@@ -99,15 +100,19 @@ def _fastest_rate(grid: Grid) -> tuple[float, Scheme]:
 
 
 @program(Effort.LOW)
-def _landmarks(grid: Grid, narrowest: Array) -> Landmarks:
+def _landmarks(problem: ControlProblem, narrowest: ScalarLike) -> Landmarks:
     from hbvjax.solve.search.landmarks import landmarks  # diffrax is slow to import
 
-    problem = grid.problem
+    model, end = problem.model, problem.start + problem.horizon
+    integrands = [integrand_of(model, one) for one in integrals_of(problem)]
     sides = [side for one in limits_along(problem) for side in (one.left, one.right)]
-    looked_at: tuple[Quantity, ...] = (problem.cost, *grid.integrands, *sides)
-    return landmarks(
-        problem.model, grid.times[0], grid.times[-1], narrowest, _MOST_MARKS, looked_at
-    )
+    looked_at: tuple[Quantity, ...] = (problem.cost, *integrands, *sides)
+    return landmarks(model, problem.start, end, narrowest, _MOST_MARKS, looked_at)
+
+
+def jump_times(problem: ControlProblem) -> Float[Array, " marks"]:
+    """With their derivatives. Spare places hold the start."""
+    return _landmarks(problem, 0.0).times
 
 
 def _with_landmarks(times: np.ndarray, marks: Landmarks, pieces: int) -> np.ndarray:
@@ -171,7 +176,7 @@ def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1)
         intervals = min(usual * fineness, MOST_INTERVALS)
     require_count("intervals", intervals, 2)
     times = np.linspace(start, end, intervals + 1)
-    marks = jax.device_get(_landmarks(rough, _PIECES * (times[1] - times[0])))
+    marks = jax.device_get(_landmarks(rough.problem, _PIECES * (times[1] - times[0])))
     cut = _with_landmarks(times, marks, _PIECES * fineness)
     if is_stiff:
         cut = np.union1d(cut, _early_times(times, rate, fineness))

@@ -4,9 +4,12 @@ import math
 from collections.abc import Iterable, Mapping
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from hbvjax.common.arrays import AnyArray, is_traced, known_value
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.model.base import with_named
 from hbvjax.model.closures import with_quantities
@@ -42,8 +45,8 @@ class ControlProblem(eqx.Module):
     cost: Quantity = eqx.field(static=True)
     terminal_cost: Quantity = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)
-    lower: Float[np.ndarray, " controls"]
-    upper: Float[np.ndarray, " controls"]
+    lower: Float[AnyArray, " controls"]
+    upper: Float[AnyArray, " controls"]
     horizon: float
     start: float
     discount: float
@@ -75,27 +78,29 @@ class ControlProblem(eqx.Module):
             if isinstance(model.parameters[name], Series):
                 raise InputError(f"The control '{name}' is a series. Give it a single value.")
         start = model.span[0] if start is None else start
-        if not 0 < horizon < math.inf:
-            raise InputError(f"The horizon must be a positive length of time, not {horizon:g}.")
-        if not model.span[0] <= start < math.inf:
-            raise InputError(f"Control cannot start at {start:g}, before the model does.")
-        if not 0 <= discount < math.inf:
-            raise InputError(f"The discount rate must be 0 or more, not {discount:g}.")
+        scalars = (horizon, start, discount)
+        known = jax.tree.map(lambda one: known_value(one, "ControlProblem"), (scalars, {**bounds}))
+        _check_times(model, *known[0])
         self.model, self.controls, self.note = model, tuple(bounds), note
         self.solver = solver_options(solver)
         self.cost, self.terminal_cost = quantity(model, cost), quantity(model, terminal_cost)
         info = model.parameter_info
-        ends = [checked_bounds(name, bounds[name], info[name], finite=False) for name in bounds]
-        self.lower, self.upper = np.array(ends).T
+        ends = [checked_bounds(name, known[1][name], info[name], finite=False) for name in bounds]
+        limits = list(bounds.values())
+        self.lower, self.upper = (
+            jnp.array(limits, float) if is_traced(limits) else np.array(ends)
+        ).T
         self._along = checked_constraints(model, constraints, bounds, at_horizon=False)
         self._at_end = checked_constraints(model, terminal_constraints, bounds, at_horizon=True)
-        self.horizon, self.start, self.discount = np.array([horizon, start, discount], float)
+        self.horizon, self.start, self.discount = (
+            one if is_traced(one) else np.float64(one) for one in scalars
+        )
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of each control."""
-        ends = zip(self.controls, self.lower, self.upper, strict=True)
-        return {name: (float(low), float(high)) for name, low, high in ends}
+        lower, upper = (one if is_traced(one) else one.tolist() for one in (self.lower, self.upper))
+        return dict(zip(self.controls, zip(lower, upper, strict=True), strict=True))
 
     @property
     def constraints(self) -> tuple[str, ...]:
@@ -118,6 +123,15 @@ class ControlProblem(eqx.Module):
         arguments = {name: getattr(self, name) for name in names + others}
         arguments.update(changes)
         return ControlProblem(**arguments)
+
+
+def _check_times(model: Model, horizon: float, start: float, discount: float) -> None:
+    if not 0 < horizon < math.inf:
+        raise InputError(f"The horizon must be a positive length of time, not {horizon:g}.")
+    if not model.span[0] <= start < math.inf:
+        raise InputError(f"Control cannot start at {start:g}, before the model does.")
+    if not 0 <= discount < math.inf:
+        raise InputError(f"The discount rate must be 0 or more, not {discount:g}.")
 
 
 @closure_converted.register

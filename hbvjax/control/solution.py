@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -11,11 +11,14 @@ from hbvjax.common.arrays import item
 from hbvjax.common.errors import choose
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.closures import closure_converted
+from hbvjax.runtime.eager import TracedResult, holds_tracers
 from hbvjax.runtime.progress import with_bar
 
 from .adjoint import ADJOINT_TOLERANCE
 from .bounds import first_bounds, next_bounds
 from .direct import Direct
+from .envelope import objective_change, untraced_problem
 from .grid import Grid
 from .layout import MOST_INTERVALS, make_grid
 from .method import ControlMethod
@@ -141,9 +144,9 @@ def _is_fine(grid: Grid, found: Outcome) -> bool:
     return bool(np.max(errors) <= ADJOINT_TOLERANCE and is_kept)
 
 
-def solve_tasks(
+def _refined(
     problem: ControlProblem, tasks: Sequence[Task], method: Methods, intervals: int | None
-) -> list[ControlSolution]:
+) -> tuple[Grid, list[_Attempt]]:
     """Stand-ins for infinite bounds are widened, and a grid that was not asked for is refined."""
     methods, working = _methods(method, problem), first_bounds(problem)
     widenings = refinements = 0
@@ -161,12 +164,33 @@ def solve_tasks(
         ):
             refinements += 1
         else:
-            break
-    solutions = []
-    for task, (used, found, notes) in zip(tasks, attempts, strict=True):
-        solution = solution_of(grid, task.problem, task.use, used, found)
-        solutions.append(dataclasses.replace(solution, warnings=(*solution.warnings, *notes)))
-    return solutions
+            return grid, attempts
+
+
+def _solution(grid: Grid, task: Task, attempt: _Attempt) -> ControlSolution:
+    solution = solution_of(grid, task.problem, task.use, attempt.method, attempt.found)
+    return dataclasses.replace(solution, warnings=(*solution.warnings, *attempt.notes))
+
+
+def solve_tasks(
+    problem: ControlProblem, tasks: Sequence[Task], method: Methods, intervals: int | None
+) -> list[ControlSolution]:
+    grid, attempts = _refined(problem, tasks, method, intervals)
+    return [_solution(grid, task, one) for task, one in zip(tasks, attempts, strict=True)]
+
+
+def _differentiated(
+    problem: ControlProblem, use: tuple[str, ...], method: Methods, intervals: int | None
+) -> TracedResult:
+    task = Task(untraced_problem(problem), use)
+    with jax.core.eval_context():
+        grid, (attempt,) = _refined(task.problem, [task], method, intervals)
+        solution = _solution(grid, task, attempt)
+    warn(solution.warnings)
+    change = objective_change(problem, use, grid, attempt.found)
+    objective = solution.objective + change * (np.nan if _is_hopeless(attempt.found) else 1.0)
+    parts = {name: getattr(solution, name) for name in ("converged", "feasible", "residual")}
+    return TracedResult({"objective": objective, **parts}, "optimal_control")
 
 
 @with_bar("Optimising")
@@ -178,6 +202,8 @@ def optimal_control(
     intervals: int | None = None,
 ) -> ControlSolution:
     """The optimal controls.
+
+    Under `grad` or `jacfwd`, the `objective` has its derivative by the envelope theorem.
 
     Args:
         problem: A `ControlProblem`, or a model, which stands for its own default problem.
@@ -193,8 +219,11 @@ def optimal_control(
         `converged`, and for each of the `constraints` its `violation` and `multiplier`.
     """
     problem = as_problem(problem)
-    (solution,) = solve_tasks(
-        problem, [Task(problem, checked_use(problem, use))], method, intervals
-    )
+    used = checked_use(problem, use)
+    if holds_tracers(problem):
+        traced = _differentiated(closure_converted(problem), used, method, intervals)
+        return cast(ControlSolution, traced)
+    with jax.core.eval_context():
+        (solution,) = solve_tasks(problem, [Task(problem, used)], method, intervals)
     warn(solution.warnings)
     return solution

@@ -10,6 +10,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, Verdict, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 
 from .problem import ControlProblem, as_problem
@@ -109,6 +110,7 @@ def labelled_warnings(solutions: Mapping[str, ControlSolution]) -> list[Notice]:
     ]
 
 
+@eager()
 @with_bar("Optimising")
 def compare_strategies(
     problem: ControlProblem | Model,

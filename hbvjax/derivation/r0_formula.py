@@ -6,12 +6,14 @@ from hbvjax.analysis.system import is_periodic
 from hbvjax.analysis.threshold.reproduction import checked_threshold
 from hbvjax.common.errors import ComputationError
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 
 from .steps import Steps
 
 _SECONDS = 5.0
 
 
+@eager()
 def r0_formula(model: Model) -> sympy.Expr:
     """R0 as a SymPy expression, in which compartments stand for their disease-free values.
 

@@ -9,6 +9,7 @@ from hbvjax.expressions.latex import aligned
 from hbvjax.expressions.tree import Tree
 from hbvjax.expressions.writing import tree_text
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 
 from .display import blocks_of, part_latex, part_text
 from .endemic import Endemic
@@ -165,6 +166,7 @@ def _result(steps: Steps) -> Derivation:
     )
 
 
+@eager()
 def derive(model: Model, *, seconds: float = 5.0, seed: int = 0) -> Derivation:
     """The algebra of a paper: the disease-free state, F, V, R0 and its indices, the Jacobian, the
     endemic states, the direction of the bifurcation, and Pontryagin's conditions.

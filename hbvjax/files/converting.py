@@ -6,6 +6,7 @@ from pathlib import Path
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 
 from .loading import is_standard, load
 from .model_file.document import Document
@@ -41,6 +42,7 @@ def _left_behind(model: Model) -> list[Notice]:
     return [Notice(Code.NOT_CONVERTED, f"SBML has no place for: {keys}.")] if keys else []
 
 
+@eager()
 def convert(
     source: Model | str | Path,
     target: str | Path,

@@ -13,6 +13,7 @@ from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.options import Scheme
 
@@ -135,6 +136,7 @@ def rank_tests(scores: Mapping[str, np.ndarray]) -> tuple[RankTest, ...]:
     )
 
 
+@eager()
 @with_bar("Comparing")
 def compare(
     problem: FitProblem | Model | PlainProblem,

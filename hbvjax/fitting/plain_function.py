@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.runtime.closures import fixed
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.stopwatch import Stopwatch
 
 from .optimisers.catalogue import as_method
@@ -62,6 +63,7 @@ class Minimum(Run, Tabular):
         return frame({"coordinate": range(len(self.point)), "value": self.point})
 
 
+@eager()
 def minimise(
     residuals: Callable[[Array], Array],
     lower: ArrayLike,

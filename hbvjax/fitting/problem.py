@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for, on_host
+from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
@@ -35,7 +36,7 @@ from hbvjax.solve.options import (
     solver_options,
     with_method,
 )
-from hbvjax.solve.tile import Solved, undefined_unless
+from hbvjax.solve.tile import Solved
 
 from .assignment import stem_of
 from .conditions import Given, checked_conditions, conditions_of

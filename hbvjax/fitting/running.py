@@ -13,6 +13,7 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Code, having, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.program import prepare
 from hbvjax.runtime.progress import with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
@@ -124,6 +125,7 @@ def fit_quietly(
     return _finish(problem, method, key, search, run, beside)
 
 
+@eager("Use problem.loss there")
 @with_bar("Fitting")
 def fit(
     problem: FitProblem | Model, method: Method | str = "hybrid", *, key: PRNGKeyArray | int = 0
@@ -145,6 +147,7 @@ def fit(
     return result
 
 
+@eager("Use problem.loss there")
 @with_bar("Fitting")
 def fit_seeds(
     problem: FitProblem | Model, method: Method | str, seeds: Iterable[int]

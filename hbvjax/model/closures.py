@@ -353,8 +353,3 @@ def untraced(model: Model) -> Model:
         return random.uniform(0.1, 0.3, leaf.shape)[()] if known is None else known
 
     return jax.tree.map(number, traced)
-
-
-def is_being_traced(model: Model) -> bool:
-    """Whether JAX is tracing any of the model's fields, or anything that it closes over."""
-    return is_traced(model) or is_traced(traced_model(model))

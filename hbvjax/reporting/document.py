@@ -15,6 +15,7 @@ from hbvjax.files.results.writing import require_folder, staged
 from hbvjax.fitting.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.plot.labels import symbols
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.options import Solver, as_record
 
@@ -113,6 +114,7 @@ def write_report(
     return folder / "report.html"
 
 
+@eager()
 @with_bar("Report")
 def report(
     model: Model,

@@ -16,6 +16,7 @@ from hbvjax.files.results.records import Record, full_name, record, versions
 from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.results.writing import staged
 from hbvjax.fitting.result import Fit
+from hbvjax.runtime.eager import eager
 
 from .exhibit import Exhibit
 from .exhibits import exhibits, fit_exhibits
@@ -117,6 +118,7 @@ def bundled(result: Tabular | Sequence[Fit]) -> Bundle:
     return Bundle(kind, record(result), exhibits(result), latex)
 
 
+@eager()
 def save(result: Tabular | Sequence[Fit], folder: str | Path) -> None:
     """Write a result as JSON, CSV, PNG and PDF files named after its kind.
 

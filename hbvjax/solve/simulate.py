@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, item
+from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -26,7 +27,7 @@ from .failures import failure, idle_triggers, solve_notices
 from .observing import Flux
 from .options import Scheme, Solver, SolverOptions, solve_as_needed, solver_options, with_method
 from .status import Status
-from .tile import Solved, solve_tile, undefined_unless
+from .tile import Solved, solve_tile
 
 MAX_TIMES = 2_000_000
 

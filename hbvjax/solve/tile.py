@@ -238,16 +238,3 @@ def _finite_members(
         for name, value in (numbers | arrays).items()
     }
     return Members(model, harmless), finite
-
-
-@jax.custom_jvp
-def undefined_unless(ok: Bool[Array, ""], inputs: PyTree) -> Float[Array, ""]:
-    """Zero. Added to a result, it makes a failed solve's derivatives NaN, not a silent 0."""
-    return jnp.zeros(())
-
-
-@undefined_unless.defjvp
-def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Array, Array]:
-    (ok, _), (_, changes) = primals, tangents
-    total = sum(jnp.sum(change) for change in jax.tree.leaves(changes))
-    return jnp.zeros(()), jnp.where(ok, 0.0, jnp.nan) * total

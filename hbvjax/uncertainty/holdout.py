@@ -14,6 +14,7 @@ from hbvjax.fitting.optimisers.method import Method
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly
+from hbvjax.runtime.eager import eager
 from hbvjax.solve.failures import left_out
 
 from .bands import Band, band_of, require_level, widened
@@ -44,6 +45,7 @@ class Holdout(Tabular):
         return labelled(table, self.labels * len(self.bands))
 
 
+@eager()
 def holdout(
     problem: FitProblem,
     last: int,

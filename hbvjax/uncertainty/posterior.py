@@ -19,6 +19,7 @@ from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
 from hbvjax.runtime.closures import fixed
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.runtime.progress import with_bar
@@ -179,6 +180,7 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
     return np.asarray(unconstrained(objective, optimal_points(fit)[kept], 1e-6, 1 - 1e-3))
 
 
+@eager("Use problem.log_density there")
 @with_bar("Sampling")
 def nuts(
     fit: Fit,

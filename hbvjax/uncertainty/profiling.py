@@ -29,6 +29,7 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.fields import is_part
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 
 from .walker import Limit, Walker
@@ -187,6 +188,7 @@ def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
     return tuple(notes)
 
 
+@eager()
 @with_bar("Profiling")
 def profile(
     fit: Fit,

@@ -18,6 +18,7 @@ from hbvjax.fitting.rhythm import TOLERANCE
 from hbvjax.fitting.schedule import schedule_of
 from hbvjax.fitting.windows import Period
 from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.runtime.eager import eager
 from hbvjax.solve.batch import SolvedSets
 from hbvjax.solve.failures import causes, inaccurate, left_out
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
@@ -155,6 +156,7 @@ def _cautions(
     return notes
 
 
+@eager()
 def project(
     draws: Draws,
     times: ArrayLike,

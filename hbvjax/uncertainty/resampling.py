@@ -19,6 +19,7 @@ from hbvjax.fitting.result import (
     optimal_points,
     spare_points,
 )
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.failures import left_out
 
@@ -62,6 +63,7 @@ def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
     return np.hstack([data, random.normal(slopes, spreads, (count, len(priors)))])
 
 
+@eager()
 @with_bar("Resampling")
 def bootstrap(
     fit: Fit,

@@ -15,6 +15,7 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
+from hbvjax.runtime.eager import eager
 
 from .branches import Hopf, endemic_branches
 from .centre_manifold import Direction, direction_at
@@ -71,6 +72,7 @@ class Bifurcation(Tabular):
         return frame(rows, columns=["branch", self.parameter, "stable", *self.disease_free.states])
 
 
+@eager()
 def bifurcation(
     model: Model, parameter: str, bounds: tuple[float, float] | None = None
 ) -> Bifurcation:

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.analysis.system import (
-    Balance,
     System,
     Vector,
     probe,
@@ -28,10 +27,6 @@ from hbvjax.structure.tracing import symbol_values
 
 from .setting import unless_held
 from .states import Equilibrium, counts_of, totals_of
-
-
-def _rows(system: System, y: Vector) -> Balance:
-    return Balance(*system.structure.table.net_and_gross(symbol_values(system.model), y, jnp))
 
 
 def _conserved(system: System, known: AnyArray) -> Float[Array, "totals state"]:
@@ -56,7 +51,7 @@ def polished(model: Model, near: Vector, known: AnyArray) -> tuple[Vector, Array
     factors = jnp.where(system.scaled & (sizes > 0), system.measures @ still.initial / sizes, 1.0)
     near = jnp.where(structure.live, near * (1 + (factors - 1) @ members), still.initial)
     scales = still.scales(near)
-    speed = (still.balance(_rows(still, probe(still)), probe(still)).gross / scales).max()
+    speed = (still.balance(still.rows(probe(still)), probe(still)).gross / scales).max()
     weights = speed * totals * scales / (jnp.abs(totals) @ scales + 1e-300)[:, None]
 
     def pinned(y: Array) -> Array:
@@ -75,15 +70,12 @@ def polished(model: Model, near: Vector, known: AnyArray) -> tuple[Vector, Array
 
     y = jax.lax.custom_root(pinned, near, newton, linear_solve)
     at_rest = jax.lax.stop_gradient(y)
-    rows = _rows(still, at_rest)
+    rows = still.rows(at_rest)
     net, gross = still.balance(rows, at_rest)
     moving = ~(jnp.abs(net) <= 1e-8 * gross + 1e-22 * speed * scales)
     kept = jnp.abs(totals @ (still.initial - at_rest)) <= 1e-9 * jnp.abs(totals) @ scales
     found = ~(moving & structure.live).any() & kept.all()
-
-    hosts = len(y) + structure.scalings.hosts
-    growing = system.scaled & (jnp.abs(rows.net[hosts]) > 1e-11 * rows.gross[hosts])
-    y = y / (1 + jnp.where(growing, system.measures @ y - 1, 0.0) @ members)
+    y = system.as_reported(y, rows)
     return jnp.where(found, jnp.where(moving, jnp.inf, y), jnp.nan), found
 
 

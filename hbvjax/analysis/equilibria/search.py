@@ -20,6 +20,7 @@ from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import InputError, listing, require_count
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -186,6 +187,7 @@ def searchable(model: Model) -> Setting:
     return setting_of(model, threshold(model) if len(entries(system_of(model, np))) else None)
 
 
+@eager("Call it outside them, and follow one of its states with equilibrium(model, near)")
 def endemic(model: Model, *, starts: int | None = None, seed: int = 0) -> tuple[Equilibrium, ...]:
     """The non-negative equilibria with infection, the most infected first.
 

@@ -2,18 +2,24 @@
 
 import functools
 from dataclasses import dataclass, field
+from typing import cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from hbvjax.analysis.cycles import period_of
 from hbvjax.analysis.limits import Limit, limiting_jacobian
 from hbvjax.analysis.system import System, Vector, is_periodic, system_of
+from hbvjax.analysis.threshold.disease_free import with_infected_put_back
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
+from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.fields import Entries
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import TracedResult, holds_tracers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.structure.tracing import symbol_values
@@ -166,8 +172,30 @@ def start_of_cycle(model: Model, found: Threshold) -> Equilibrium:
     )
 
 
+@program(Effort.LOW)
+def _disease_free_state(model: Model, found: Threshold) -> Float[Array, " state"]:
+    """The state that `describe` or `start_of_cycle` reports, with its derivatives."""
+    system, y = system_of(model), found.state
+    live, start = system.structure.live, with_infected_put_back(system)
+    if is_periodic(model):
+        shown = jnp.where(live, y, system.initial)
+    else:
+        still, at_rest = jax.lax.stop_gradient((system, y))
+        rows = still.rows(at_rest)
+        net, gross = still.balance(rows, at_rest)
+        never_stops = ~live & (jnp.abs(net) > 1e-10 * gross)
+        # What a counter gathers on the way to rest depends on the path, which is not kept.
+        is_idle = ~live & (y == start)
+        shown = system.as_reported(jnp.where(is_idle, start, y), rows)
+        shown += undefined_unless((live | is_idle | never_stops).all(), model)
+        shown = jnp.where(never_stops, jnp.copysign(jnp.inf, net), shown)
+    return shown * jnp.where(found.fault > 0, jnp.nan, 1.0)
+
+
 def disease_free(model: Model) -> Equilibrium:
     """Where the infection-free system settles, with the infected put back among the susceptible.
+
+    Under `jit`, `vmap` and `grad` it gives the `state` alone.
 
     Args:
         model: A model that does not change in time. For one with a `period`, this is the state at
@@ -176,7 +204,12 @@ def disease_free(model: Model) -> Equilibrium:
     Returns:
         The `state`, with its `eigenvalues`, `stable` and `routh_hurwitz`.
     """
-    found = checked_threshold(model)
-    if is_periodic(model):
-        return start_of_cycle(model, found)
-    return describe(setting_of(model, found), np.asarray(found.state))
+    if holds_tracers(model):
+        values = _disease_free_state(model, checked_threshold(model))
+        state = Entries(zip(model.compartments, values, strict=True))
+        return cast(Equilibrium, TracedResult({"state": state}, "disease_free"))
+    with jax.core.eval_context():
+        found = checked_threshold(model)
+        if is_periodic(model):
+            return start_of_cycle(model, found)
+        return describe(setting_of(model, found), np.asarray(found.state))

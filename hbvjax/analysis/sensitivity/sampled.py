@@ -15,6 +15,7 @@ from hbvjax.model.base import info_of, numbers_in
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.eager import eager
 from hbvjax.solve.batch import solve_batch
 from hbvjax.solve.failures import causes, inaccurate, left_out
 from hbvjax.solve.options import Solver, solver_options, with_error_times
@@ -111,6 +112,7 @@ def _rows(names: Ranges, *columns: np.ndarray) -> dict[str, tuple[float, float, 
     return dict(zip(names, map(tuple, np.column_stack(columns).tolist()), strict=True))
 
 
+@eager()
 def prcc(
     model: Model,
     ranges: Ranges | None = None,
@@ -159,6 +161,7 @@ def prcc(
     return GlobalSensitivity({"prcc": rows}, ranges, inputs, outputs, tuple(notes))
 
 
+@eager()
 def sobol(
     model: Model,
     ranges: Ranges | None = None,

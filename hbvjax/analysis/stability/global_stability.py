@@ -11,6 +11,7 @@ from hbvjax.analysis.system import System
 from hbvjax.common.errors import require_count
 from hbvjax.common.results import Frame, Tabular
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
@@ -104,6 +105,7 @@ def _castillo_chavez(
     ]
 
 
+@eager()
 def global_stability(
     model: Model, *, starts: int = 64, samples: int = 20_000, seed: int = 0, solver: Solver = "auto"
 ) -> GlobalStability:

@@ -16,6 +16,7 @@ from hbvjax.model.closures import traced_quantity
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -69,6 +70,7 @@ def _linear_weights(region: Region) -> np.ndarray:
     return weights
 
 
+@eager()
 def lyapunov(
     model: Model, candidate: str | Quantity = "linear", *, samples: int = 20_000, seed: int = 0
 ) -> Evidence:

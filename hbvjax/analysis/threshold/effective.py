@@ -1,13 +1,20 @@
 """The effective reproduction number along a trajectory."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hbvjax.analysis.system import changes_in_time, require_infected, system_of
+from hbvjax.common.arrays import AnyArray, is_traced, library_for, value_of
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.base import infected_mask
+from hbvjax.model.closures import traced_model, untraced
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.solve.options import Solver
@@ -22,21 +29,23 @@ from .reproduction import threshold
 _FEW = 1e-12  # of a population; an emptier class is given this many, to have a rate per head
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class InfectionOverTime:
-    infected: tuple[str, ...]
-    rt: np.ndarray
+    infected: tuple[str, ...] = field(metadata={"static": True})
+    rt: AnyArray
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EffectiveReproduction(Tabular):
     """`rt` is the largest over the separate `infections`, and NaN where it is undefined."""
 
-    t: np.ndarray
-    rt: np.ndarray
+    t: AnyArray
+    rt: AnyArray
     infections: tuple[InfectionOverTime, ...]
-    time_unit: str
-    warnings: tuple[Notice, ...]
+    time_unit: str = field(metadata={"static": True})
+    warnings: tuple[Notice, ...] = field(metadata={"static": True})
 
     def to_frame(self) -> Frame:
         each = {f"Rt of {', '.join(one.infected)}": one.rt for one in self.infections}
@@ -44,13 +53,47 @@ class EffectiveReproduction(Tabular):
         return frame(overall | each if len(each) > 1 else overall)
 
 
-def _carriers(held: Model) -> list[np.ndarray]:
-    """The infected compartments of each separate infection, as masks over the infected."""
-    found = threshold(held)
+def _carriers(model: Model, last: float) -> tuple[tuple[str, ...], ...]:
+    """The infected compartments of each separate infection."""
+    found = threshold(model.at(last) if changes_in_time(model) else model)
     separate = [] if found.fault else blocks(np.asarray(found.new), np.asarray(found.transitions))
-    if len(separate) < 2:
-        return [np.ones(len(found.new), bool)]
-    return [block.earlier for block in separate]
+    names = np.array(model.compartments, object)[infected_mask(model)]
+    return tuple(tuple(names[one.earlier]) for one in separate) if separate[1:] else (tuple(names),)
+
+
+def _along(
+    model: Model,
+    t: AnyArray,
+    solved: Mapping[str, AnyArray],
+    carriers: tuple[tuple[str, ...], ...],
+    library: ModuleType,
+) -> list[AnyArray]:
+    """Rt of each infection at these times."""
+    held = model.at(t[-1]) if changes_in_time(model) else model
+    structure, system = structure_of(model), system_of(held, library)
+    path = library.column_stack([solved[name] for name in model.compartments])
+    few = _FEW * system.scales(path, library)
+    path = library.where(structure.sick & (path < few), few, path)
+    values = symbol_values(model, t) | solved | dict(zip(model.compartments, path.T, strict=True))
+    values = {name: library.asarray(value) for name, value in values.items()}
+
+    # As in R0, cases in a population that grows even without infection must outgrow it.
+    table, hosts = structure.table_without_infection, structure.scalings.hosts
+    healthy = library.where(structure.sick, 0.0, path)
+    rows, _ = table.net_and_gross(symbol_values(held), healthy, library)
+    growth = system.per_head(rows[:, len(model.compartments) + hosts], healthy, library)
+    growth = growth @ structure.scalings.members
+
+    numbers = []
+    for names in carriers:
+        places = np.array([model.compartments.index(name) for name in names])
+        new, transitions = rates_per_head(structure, list(names), values, library)
+        transitions = transitions + growth[:, places, None] * np.eye(len(places))
+        numbers.append(generation_radius(new, transitions))
+    return numbers
+
+
+_traced_along = jax.jit(_along, static_argnums=(3, 4))
 
 
 def effective_reproduction(
@@ -59,6 +102,7 @@ def effective_reproduction(
     """The cases that one case would cause if the state and the rates of each time lasted.
 
     It is R0 at the disease-free state, and 1 at an endemic one. For SIR it is R0 S/N.
+    Works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A model with infected compartments. It may change in time.
@@ -71,37 +115,22 @@ def effective_reproduction(
     require_infected(model)
     followed = (*model.compartments, *Events(model).parameters)
     solved = simulate(model, times, outputs=followed, solver=solver)
-    t, path = np.asarray(solved.t), np.column_stack([solved.values[n] for n in model.compartments])
-    held = model.at(float(t[-1])) if changes_in_time(model) else model
-    structure, system = structure_of(model), system_of(held, np)
-    path = np.where(structure.sick, np.maximum(path, _FEW * system.scales(path, np)), path)
-    values = (
-        symbol_values(model, t) | solved.values | dict(zip(model.compartments, path.T, strict=True))
-    )
-    values = {name: np.asarray(value) for name, value in values.items()}
-
-    # As in R0, cases in a population that grows even without infection must outgrow it.
-    table, hosts = structure.table_without_infection, structure.scalings.hosts
-    healthy = np.where(structure.sick, 0.0, path)
-    rows = table.net_and_gross(symbol_values(held), healthy)[0][:, len(model.compartments) + hosts]
-    growth = system.per_head(rows, healthy, np) @ structure.scalings.members
-
-    infections = []
-    for among in _carriers(held):
-        places = system.infected[among]
-        names = [model.compartments[place] for place in places]
-        new, transitions = rates_per_head(structure, names, values)
-        transitions += growth[:, places, None] * np.eye(len(places))
-        infections.append(InfectionOverTime(tuple(names), generation_radius(new, transitions)))
-    rt = np.max([one.rt for one in infections], axis=0)
+    with_numbers, last = untraced(model), value_of(solved.t[-1])
+    with jax.core.eval_context():
+        carriers = _carriers(with_numbers, float(model.span[1] if last is None else last))
+    t = solved.t
+    if is_traced(solved):
+        each = _traced_along(traced_model(model), t, solved.values, carriers, jnp)
+    else:
+        each = _along(model, t, solved.values, carriers, np)
+    rt = library_for(each).stack(each).max(0)
     notes = []
-    if np.isnan(rt).any():
+    if not is_traced(rt) and np.isnan(rt).any():
         text = (
             f"Rt is undefined at {np.isnan(rt).sum()} times, from t = {t[np.isnan(rt)][0]:g}: the "
             "infected would not dwindle there even without new infections."
         )
         notes.append(Notice(Code.NO_R0, text))
     warn(notes)
-    return EffectiveReproduction(
-        t, rt, tuple(infections), model.time_unit, (*solved.warnings, *notes)
-    )
+    infections = tuple(map(InfectionOverTime, carriers, each))
+    return EffectiveReproduction(t, rt, infections, model.time_unit, (*solved.warnings, *notes))

@@ -10,6 +10,7 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
+from hbvjax.runtime.eager import eager
 
 from .batch import r0_batch
 from .crossings import default_bounds
@@ -30,6 +31,7 @@ class R0Grid(Tabular):
         return frame(np.column_stack(columns), columns=[*self.parameters, "r0"])
 
 
+@eager("Use r0_batch there")
 def r0_grid(
     model: Model, ranges: Mapping[str, tuple[float, float] | None], points: int = 61
 ) -> R0Grid:

@@ -5,15 +5,23 @@ of an equation is put down to the infected class that it is a multiple of, and d
 """
 
 from collections.abc import Collection, Mapping
+from types import ModuleType
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from hbvjax.common.arrays import AnyArray, is_traced, select
+from hbvjax.common.linear_algebra import Square
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Infection
 from hbvjax.structure.derived import ModelStructure
 from hbvjax.structure.table import Evaluator
 from hbvjax.structure.terms import Product, Terms, multipliers, substituted, total
+
+from .faults import first_of
+from .generations import radius
 
 
 def _new_cases(structure: ModelStructure, name: str, carriers: Collection[str]) -> Terms:
@@ -38,9 +46,14 @@ def _cause(product: Product, name: str, carriers: list[str], is_new: bool) -> st
 
 
 def _row(
-    terms: Terms, name: str, carriers: list[str], values: Mapping[str, Number], is_new: bool
+    terms: Terms,
+    name: str,
+    carriers: list[str],
+    values: Mapping[str, Number],
+    is_new: bool,
+    library: ModuleType,
 ) -> list[Number]:
-    evaluate = Evaluator(values)
+    evaluate = Evaluator(values, library)
     row = dict.fromkeys(carriers, 0.0)
     for product, number in terms.items():
         if cause := _cause(product, name, carriers, is_new):
@@ -53,29 +66,46 @@ def _row(
             evaluate(substituted(rest, {c: Terms() for c in carriers if c != one}))
             for one in readers
         ]
-        together = np.where(sum(alone) != 0, sum(alone), 1.0)
+        together = library.where(sum(alone) != 0, sum(alone), 1.0)
         for reader, own in zip(readers, alone, strict=True):
             row[reader] += evaluate(rest) * own / together / values[reader]
     return list(row.values())
 
 
 def rates_per_head(
-    structure: ModelStructure, carriers: list[str], values: Mapping[str, Number]
-) -> tuple[Float[np.ndarray, "*batch n n"], Float[np.ndarray, "*batch n n"]]:
+    structure: ModelStructure,
+    carriers: list[str],
+    values: Mapping[str, Number],
+    library: ModuleType = np,
+) -> tuple[Float[AnyArray, "*batch n n"], Float[AnyArray, "*batch n n"]]:
     """F and V over the carriers of one infection, each of which must be above zero in `values`."""
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
-    new, transitions = np.zeros((2, *shape, len(carriers), len(carriers)))
-    for i, name in enumerate(carriers):
+    shape, size = np.broadcast_shapes(*map(np.shape, values.values())), len(carriers)
+    gains, losses = [], []
+    for name in carriers:
         cases = _new_cases(structure, name, carriers)
-        gains = _row(cases, name, carriers, values, is_new=True)
-        losses = _row(cases - structure.equations[name], name, carriers, values, is_new=False)
-        for j, (gain, loss) in enumerate(zip(gains, losses, strict=True)):
-            new[..., i, j], transitions[..., i, j] = gain, loss
-    return new, transitions
+        gains += _row(cases, name, carriers, values, True, library)
+        losses += _row(cases - structure.equations[name], name, carriers, values, False, library)
+
+    def matrices(cells: list[Number]) -> AnyArray:
+        stacked = library.stack([library.broadcast_to(one, shape) for one in cells], axis=-1)
+        return stacked.reshape(*shape, size, size)
+
+    return matrices(gains), matrices(losses)
 
 
-def generation_radius(new: np.ndarray, transitions: np.ndarray) -> np.ndarray:
+def _traced_radius(new: Square, transitions: Square) -> Float[Array, ""]:
+    everyone = np.arange(len(new))
+    is_defined = first_of(radius(*jax.lax.stop_gradient((new, transitions)), everyone)[1]) == 0
+    # Harmless matrices where it is undefined, or NaN would reach the slopes at other times.
+    identity = jnp.eye(len(new))
+    value, _ = radius(*select(is_defined, (new, transitions), (identity, identity)), everyone)
+    return jnp.where(is_defined, value, jnp.nan)
+
+
+def generation_radius(new: AnyArray, transitions: AnyArray) -> AnyArray:
     """The spectral radius of each F V^-1. NaN where the infected would grow without F."""
+    if is_traced((new, transitions)):
+        return jnp.vectorize(_traced_radius, signature="(n,n),(n,n)->()")(new, transitions)
     finite = np.isfinite(new + transitions).all((-2, -1))[..., None, None]
     identity = np.eye(new.shape[-1])
     leaving = np.linalg.eigvals(np.where(finite, transitions, identity)).real.min(-1) > 0

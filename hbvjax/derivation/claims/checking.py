@@ -8,6 +8,7 @@ from hbvjax.control.adjoint import AdjointCheck, check_adjoint
 from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.tokens import canonical
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 
 from .formulae import R0, in_order, model_names, parsed, written_out
 from .referee import Referee
@@ -29,6 +30,7 @@ def _control_claims(check: AdjointCheck) -> list[Claim]:
     ]
 
 
+@eager()
 def check_claims(
     model: Model | ControlProblem,
     *,

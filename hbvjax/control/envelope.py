@@ -1,0 +1,88 @@
+"""The derivative of the optimal objective, by the envelope theorem.
+
+At the optimum, a small change of the controls changes nothing to first order. The derivative is
+then that of the Lagrangian, with the controls and the multipliers held.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbvjax.common.arrays import AnyArray, known_value
+from hbvjax.common.derivatives import once_differentiable
+from hbvjax.model.base import initial_vector
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
+from hbvjax.solve.simulate import simulate
+
+from .grid import Controls, Grid, run_forward
+from .layout import jump_times
+from .outcome import Outcome
+from .problem import ControlProblem
+
+_ONLY_FIRST = (
+    "The envelope theorem gives only the first derivative of the optimal objective. For a second, "
+    "take finite differences of the first."
+)
+
+
+def untraced_problem(problem: ControlProblem) -> ControlProblem:
+    return jax.tree.map(lambda leaf: known_value(leaf, "optimal_control"), problem)
+
+
+def _change(value: AnyArray) -> Array:
+    """Zero, with the derivative of `value`."""
+    value = jnp.where(jnp.isfinite(value), value, 0.0)
+    return value - jax.lax.stop_gradient(value)
+
+
+def _nodes(problem: ControlProblem, times: AnyArray) -> Float[Array, " nodes"]:
+    """The nodes stretch evenly between the start, each jump and the end, as those move."""
+    ends = jnp.array([problem.start, problem.start + problem.horizon])
+    jumps = jump_times(problem)
+    hair = 1e-11 * jnp.abs(ends).sum()
+    is_inside = (jumps > ends[0] + hair) & (jumps < ends[1] - hair)
+    knots = jnp.sort(jnp.concatenate([ends, jnp.where(is_inside, jumps, ends[0])]))
+    return times + jnp.interp(times, jax.lax.stop_gradient(knots), _change(knots))
+
+
+def _controls(problem: ControlProblem, use: tuple[str, ...], grid: Grid, u: Controls) -> Controls:
+    """A control moves with the bound that it rests on, or with its parameter if it is not used."""
+    share = (u - grid.problem.lower) / (grid.problem.upper - grid.problem.lower)
+    bounded = (1 - share) * _change(problem.lower) + share * _change(problem.upper)
+    held = jnp.array([problem.model.parameters[name] for name in problem.controls])
+    return u + jnp.where(np.isin(problem.controls, use), bounded, _change(held))
+
+
+@program(Effort.LOW, static=(1, 2))
+def _lagrangian(
+    problem: ControlProblem, use: tuple[str, ...], is_late: bool, grid: Grid, found: Outcome
+) -> Float[Array, ""]:
+    model = problem.model
+    initial = initial_vector(model)
+    if is_late:
+        start = jnp.atleast_1d(problem.start)
+        before = simulate(model, start, outputs=model.compartments, solver=problem.solver)
+        initial = jnp.concatenate(list(before.values.values()))
+    moving = dataclasses.replace(
+        grid,
+        problem=problem,
+        times=_nodes(problem, grid.times),
+        initial=jnp.asarray(grid.initial).at[: len(initial)].set(initial),
+        prices=found.priced.prices,
+    )
+    forward = run_forward(moving, _controls(problem, use, grid, found.priced.controls))
+    return forward.cost + found.needed_share * (forward.objective - forward.cost)
+
+
+def objective_change(
+    problem: ControlProblem, use: tuple[str, ...], grid: Grid, found: Outcome
+) -> Float[Array, ""]:
+    """Zero, with the derivative of the optimal objective in the traced `problem`."""
+    start, span = grid.problem.start, problem.model.span
+    is_late = bool(start > span[0]) or isinstance(problem.start, jax.core.Tracer)
+    value = once_differentiable(_lagrangian(problem, use, is_late, grid, found), _ONLY_FIRST)
+    return value - jax.lax.stop_gradient(value)
