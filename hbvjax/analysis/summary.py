@@ -10,6 +10,7 @@ from hbvjax.common.errors import ComputationError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import held_time
+from hbvjax.model.fields import by_entry
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.program import prepare
@@ -168,7 +169,9 @@ def analyse(model: Model) -> Analysis:
     indices = (
         {}
         if fault
-        else {name: float(slopes[name]) + 0.0 for name in model.parameters if name in slopes}
+        else by_entry(
+            {name: float(slopes[name]) + 0.0 for name in model.parameters if name in slopes}
+        )
     )
     checks = checks_around(model, np.asarray(found.state) if states.disease_free else None)
     if fault:

@@ -211,6 +211,7 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
 def system_of(model: Model, library: ModuleType = jnp) -> System:
     """With NumPy as the library, nothing is compiled."""
     require_double_precision()
+    model = traced_model(model)
     periodic = is_periodic(model)
     if periodic:
         require_repeating_pulses(model)

@@ -77,6 +77,8 @@ def _word(word: str) -> str:
 
 def name_latex(name: str) -> str:
     """For math mode: `beta1` and `mu_a` get subscripts, and Greek names their letters."""
+    if entry := re.fullmatch(r"(\w+)\[([0-9]+(?:,[0-9]+)*)\]", name):
+        return f"{{{name_latex(entry[1]).strip()}}}_{{{entry[2]}}}"
     parts = re.fullmatch(r"([^\W\d_]+)(?:_?([0-9]+)|_([^\W_]{1,4}))", name)
     is_two_words = parts and parts[3] and len(parts[1]) > 4 and parts[1] not in _GREEK
     if not parts or is_two_words:

@@ -9,7 +9,6 @@ from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import labelled
-from hbvjax.model.fields import field_values, is_part, networks_in
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
 from hbvjax.solve.options import Scheme
@@ -104,12 +103,6 @@ def observed_in(fit: Fit) -> Observed:
 def models_of(fit: Fit) -> dict[str, Model]:
     """That of each condition. A plain fit has one, of no name."""
     return {name: one.model for name, one in fit.conditions.items()} or {ONLY: fit.model}
-
-
-def own_parameters(fit: Fit) -> list[str]:
-    """The free parameters but the weights of networks, which mean nothing one by one."""
-    networks = networks_in(field_values(fit.model))
-    return [name for name in fit.parameters if not any(is_part(name, one) for one in networks)]
 
 
 def named_for(fit: Fit, name: str, condition: str) -> str:

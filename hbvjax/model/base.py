@@ -31,6 +31,7 @@ from .fields import (
     field_values,
     is_one_number,
     is_part,
+    networks_in,
     shape_of,
     updated,
     value_in,
@@ -185,6 +186,16 @@ def names_under(model: AbstractModel, name: str) -> list[str]:
     """The parameters in an array or a module of this name. Any other name stands for itself."""
     known = model.parameter_info
     return [name] if name in known else [one for one in known if is_part(one, name)] or [name]
+
+
+def networks_of(model: AbstractModel) -> list[str]:
+    return networks_in(field_values(model))
+
+
+def without_weights(model: AbstractModel, names: Iterable[str]) -> list[str]:
+    """The names but those of a network's weights, which mean nothing one by one."""
+    networks = networks_of(model)
+    return [name for name in names if not any(is_part(name, one) for one in networks)]
 
 
 def arrays_of(model: AbstractModel) -> dict[str, Number]:

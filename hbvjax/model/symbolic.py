@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.latex import LINE, Display, Piece, Typesetter, aligned, piece
 from hbvjax.expressions.symbols import Order, exact, is_negative
 from hbvjax.expressions.tree import Call, Tree
 from hbvjax.expressions.writing import sum_of
 
-from .base import AbstractModel, SomeModel, stated_equations, symbols_of, with_values
+from .base import AbstractModel, SomeModel, networks_of, stated_equations, symbols_of, with_values
 from .flows import Flow, each_group, members
 from .groups import as_shown
 from .state import State, definitions_at, flows_at
@@ -131,7 +131,13 @@ def order_of(model: AbstractModel) -> Order:
     return order
 
 
+def require_no_network(model: AbstractModel) -> None:
+    if networks := networks_of(model):
+        raise InputError(f"This needs formulae, and cannot read the network {listing(networks)}.")
+
+
 def symbolic(model: AbstractModel) -> Symbolic:
+    require_no_network(model)
     order = order_of(model)
     try:
         stated, defined = _evaluated(symbolic_state(model))

@@ -14,6 +14,7 @@ from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
+from hbvjax.model.base import names_under, networks_of, without_weights
 from hbvjax.model.events import Events, Timetable
 from hbvjax.model.groups import Groups, grouped_parameters
 from hbvjax.model.model import Model
@@ -34,14 +35,18 @@ def write_csv(table: Frame, path: Path) -> None:
 def parameter_table(model: Model, estimated: Collection[str] = ()) -> Frame:
     rows, grouped = [], grouped_parameters(model)
     shared = {member for one in grouped.values() for member in one.places}
-    for name, value in model.parameters.items():
-        if name in shared and name not in estimated and not isinstance(value, Series):
+    values, known = model.parameters, model.parameter_info
+    for name in without_weights(model, values):
+        is_series, info = isinstance(values[name], Series), known[name]
+        if name in shared and name not in estimated and not is_series:
             continue
-        info, number = (
-            model.parameter_info[name],
-            "varies" if isinstance(value, Series) else float(value),
-        )
+        number = "varies" if is_series else float(values[name])
         rows.append((name, number, info.meaning, "estimated" if name in estimated else info.source))
+    for name in (name for name in networks_of(model) if name[0] != "_"):
+        weights = names_under(model, name)
+        info = known[weights[0]]
+        source = "estimated" if set(weights) & set(estimated) else info.source
+        rows.append((name, f"{len(weights):,} weights", info.meaning, source))
     rows += [(n, "by group", one.info.meaning, one.info.source) for n, one in grouped.items()]
     return frame(rows, columns=["parameter", "value", "meaning", "source"])
 

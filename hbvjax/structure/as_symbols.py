@@ -8,7 +8,7 @@ from hbvjax.common.errors import InputError
 from hbvjax.expressions.evaluation import symbolic_call
 from hbvjax.expressions.symbols import exact_number
 from hbvjax.model.base import AbstractModel
-from hbvjax.model.symbolic import Symbolic, order_of, symbolic
+from hbvjax.model.symbolic import Symbolic, order_of, require_no_network, symbolic
 
 from .derived import structure_of
 from .terms import Factor, Terms
@@ -52,6 +52,7 @@ def as_symbols(terms: Terms, numbers: Mapping[str, float]) -> sympy.Expr:
 
 def in_symbols(model: AbstractModel) -> Symbolic:
     """As the user wrote it if possible, and otherwise multiplied out, as JAX traces it."""
+    require_no_network(model)
     try:
         return symbolic(model)
     except InputError:

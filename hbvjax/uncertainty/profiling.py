@@ -20,11 +20,10 @@ from hbvjax.fitting.result import (
     models_of,
     named_for,
     noise_assumption,
-    own_parameters,
     r0_names,
     spare_points,
 )
-from hbvjax.model.base import initial_vector
+from hbvjax.model.base import initial_vector, without_weights
 from hbvjax.model.dynamics import scope
 from hbvjax.model.fields import is_part
 from hbvjax.model.model import Model
@@ -113,7 +112,7 @@ def _chosen(
 ) -> dict[str, Derived | None]:
     """A name alone stands for that quantity in every condition."""
     of = (
-        [*own_parameters(fit), *r0_names(fit)]
+        [*without_weights(fit.model, fit.parameters), *r0_names(fit)]
         if of is None
         else [of]
         if isinstance(of, str)

@@ -47,7 +47,7 @@ def test_a_problem_keeps_its_options_until_they_are_replaced():
     ("arguments", "message"),
     [
         ({"method": "trial"}, "Unknown solver"),
-        ({"method": None}, "name or a SolverOptions"),
+        ({"method": None}, "name, a SolverOptions"),
         ({"rtol": 0}, "between"),
         ({"rtol": "1e-6"}, "one number"),
         ({"atol": np.ones(3)}, "one number"),
@@ -90,7 +90,7 @@ def test_a_dip_below_zero_between_the_outputs_is_seen(typed):
 @pytest.mark.warns("negative_compartment")
 def test_a_new_back_end_needs_only_values_and_statuses(monkeypatch):
     class Falling(Line):
-        pass
+        name = "Falling"
 
     class ClosedForm:
         def handles(self, problem, options):

@@ -11,7 +11,7 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import info_of, numbers_in
+from hbvjax.model.base import info_of, numbers_in, without_weights
 from hbvjax.model.model import Model
 from hbvjax.model.parameters import checked_bounds
 from hbvjax.model.quantities import Quantity
@@ -48,9 +48,9 @@ class GlobalSensitivity(Tabular):
 
 def _checked_ranges(model: Model, ranges: Ranges | None) -> dict[str, tuple[float, float]]:
     if ranges is None:
-        ranges = {}
-        for name, value in numbers_in(model).items():
-            if value != 0:
+        ranges, numbers = {}, numbers_in(model)
+        for name in without_weights(model, numbers):
+            if (value := numbers[name]) != 0:
                 low, high = model.parameter_info[name].range
                 spread = 0.25 * abs(value)
                 ranges[name] = (max(value - spread, low), min(value + spread, high))

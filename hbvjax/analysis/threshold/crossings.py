@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import with_values
+from hbvjax.model.base import with_values, without_weights
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.structure.derived import structure_of
@@ -54,7 +54,10 @@ def default_bounds(model: Model, name: str) -> tuple[float, float]:
 
 def likely_parameters(model: Model, indices: Mapping[str, float]) -> list[str]:
     """Those of transmission that raise R0, then the others that do, then the rest, by effect."""
-    known = {n: round(float(np.nan_to_num(indices.get(n, 0.0))), 9) for n in model.parameters}
+    names = without_weights(model, model.parameters)
+    if not names:
+        raise InputError("The model has no parameter to vary.")
+    known = {n: round(float(np.nan_to_num(indices.get(n, 0.0))), 9) for n in names}
     infections = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
     read = frozenset().union(*(flow.rate.reads for flow in infections))
 
@@ -66,8 +69,6 @@ def likely_parameters(model: Model, indices: Mapping[str, float]) -> list[str]:
 
 def main_parameters(model: Model, indices: dict[str, float]) -> tuple[str, str]:
     """The likeliest parameter that can bring R0 to 1, and the one that lowers R0 most."""
-    if not model.parameters:
-        raise InputError("The model has no parameter to vary.")
     likely = likely_parameters(model, indices)
     reaching = (
         n for n in likely[:_MOST_TRIED] if indices and nearest_crossing(model, n) is not None

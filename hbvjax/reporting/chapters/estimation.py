@@ -5,6 +5,7 @@ from functools import partial
 
 from hbvjax.common.errors import listing
 from hbvjax.fitting.result import Fit, r0_names
+from hbvjax.model.base import without_weights
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibits import fit_exhibits
 from hbvjax.reporting.section import Section, Verbatim
@@ -60,10 +61,11 @@ def _show_fit(section: Section, best: Fit, bands: dict[str, Band]) -> None:
 
 
 def _intervals(study: Study, section: Section, best: Fit) -> None:
-    quantities = list(best.parameters)[:_MOST_PROFILES]
+    names = without_weights(best.model, best.parameters)
+    quantities = names[:_MOST_PROFILES]
     if numbers := list(r0_names(best))[:_MOST_PROFILES]:
-        quantities = [*quantities, *numbers] if len(best.parameters) <= _MOST_PROFILES else numbers
-    if len(quantities) < len(best.parameters):
+        quantities = [*quantities, *numbers] if len(names) <= _MOST_PROFILES else numbers
+    if len(quantities) < len(names):
         section.say("The command hbvjax intervals profiles every parameter.")
     found = profile(best, quantities, seed=study.seed)
     section.show("profile", found)

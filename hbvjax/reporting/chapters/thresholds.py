@@ -14,6 +14,7 @@ from hbvjax.analysis.threshold.crossings import likely_parameters, main_paramete
 from hbvjax.analysis.threshold.grid import r0_grid
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, listing
+from hbvjax.model.base import without_weights
 from hbvjax.model.model import Model
 from hbvjax.plot.dynamics import draw_orbits, draw_sweep
 from hbvjax.reporting import tables
@@ -128,7 +129,8 @@ def sensitivity(study: Study, section: Section) -> None:
         "ones take each parameter as uniform within 25% of its value (an assumed range), on a "
         "Latin hypercube."
     )
-    indices = {n: one for n, one in study.analysis.sensitivity.items() if abs(one) > 1e-9}
+    every = study.analysis.sensitivity
+    indices = {n: every[n] for n in without_weights(study.model, every) if abs(every[n]) > 1e-9}
     sizes = {name: round(abs(index), 9) for name, index in indices.items()}
     ranked = sorted(sizes, key=lambda name: -sizes[name])
     if largest := [name for name in ranked if sizes[name] >= sizes[ranked[:3][-1]]]:
