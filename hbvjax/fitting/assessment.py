@@ -26,7 +26,7 @@ from .optima import Optimum, other_optima
 from .optimisers.catalogue import METHODS
 from .optimisers.method import Search
 from .optimisers.multistart import ABOUT_AS_GOOD
-from .optimisers.objective import Inspection, jacobians
+from .optimisers.objective import Inspection
 from .paths import ONLY, fitted_path, models_at
 from .priors import conflicts
 from .problem import FitProblem, objective_of
@@ -35,13 +35,12 @@ from .result import ConditionFit, Fit
 from .run import Run
 
 _PASSED_ON = (Code.NEGATIVE_COMPARTMENT, Code.LOST_IN_NOISE, Code.TIMING_UNKNOWN)
+_FOR_A_NETWORK = (
+    "A large network can always follow the noise more closely, so take more steps only if the "
+    "residuals show a pattern, and judge it on data that it was not fitted to."
+)
 
 Inspector: TypeAlias = Callable[[FitObjective, np.ndarray], Inspection]
-
-
-@program(Effort.LOW)
-def inspect_alone(objective: FitObjective, point: Array) -> Inspection:
-    return jacobians(objective, point[None]).first
 
 
 class _AtPoint(NamedTuple):
@@ -221,6 +220,7 @@ def assess(
     if isinstance(rivals, Search):
         rivals = other_optima(objective, rivals, verdict, found.curvature)
     advice = METHODS[run.method].advice if run.method in METHODS else ""
+    advice = _FOR_A_NETWORK if objective.has_many_weights else advice
     checks = residual_checks(objective, found.mean, found.sigmas, found.noise, verdict.rank)
     on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
 

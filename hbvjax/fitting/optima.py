@@ -8,8 +8,7 @@ from hbvjax.common.arrays import AnyArray
 
 from .identifiability import Identifiability
 from .objective import FitObjective
-from .optimisers.convergence import has_converged
-from .optimisers.marquardt_steps import run_stretch, starts_at
+from .optimisers.convergence import fitted_values, has_converged
 from .optimisers.method import Search
 from .optimisers.multistart import ABOUT_AS_GOOD
 from .optimisers.objective import same_values
@@ -39,7 +38,7 @@ def other_optima(
     near = np.asarray(search.points)[search.scores < search.scores[0] + ABOUT_AS_GOOD]
     if len(near) < 2:
         return ()
-    measured = run_stretch(objective, starts_at(objective, near), 1)
+    fitted = fitted_values(objective, near)
     values = np.column_stack(list(objective.values_at(near).values()))
     errors = np.array([error or np.inf for error in verdict.standard_errors.values()])
 
@@ -47,7 +46,7 @@ def other_optima(
         least = np.maximum(_ERRORS_APART * errors, _LEAST_CHANGE * np.abs(values[other]))
         if (np.abs(values[one] - values[other]) > least).any():
             return True
-        first, second = measured.fitted[[one, other]]
+        first, second = fitted[[one, other]]
         return curvature @ (first - second) ** 2 > 1 and not same_values(objective, first, second)
 
     found = [0]

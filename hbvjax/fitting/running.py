@@ -19,11 +19,12 @@ from hbvjax.runtime.progress import with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.options import Scheme
 
-from .assessment import Inspector, assess, inspect_alone, solve_warnings, with_best_noise
+from .assessment import Inspector, assess, solve_warnings, with_best_noise
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
 from .optimisers.marquardt_steps import inspect_by_stretch
 from .optimisers.method import Method, Search, as_key, prepare_search, require_bounds
+from .optimisers.objective import inspect_alone
 from .paths import is_stiff_at, why_it_fails, with_solver_settled
 from .problem import FitProblem, objective_of, with_objective
 from .result import Fit
@@ -54,9 +55,10 @@ def _on_firmer_ground(problem: FitProblem, point: np.ndarray) -> FitObjective | 
     return None
 
 
-def _inspector(methods: Iterable[Method]) -> Inspector:
+def _inspector(objective: FitObjective, methods: Iterable[Method]) -> Inspector:
     """Every local method compiles a stretch of Levenberg-Marquardt, for its test of convergence."""
-    return inspect_by_stretch if any(one.is_local for one in methods) else inspect_alone
+    has_stretch = any(one.is_local for one in methods) and not objective.has_many_weights
+    return inspect_by_stretch if has_stretch else inspect_alone
 
 
 def _finish(
@@ -76,7 +78,7 @@ def _finish(
             seconds=run.seconds + again.seconds,
             compile_seconds=run.compile_seconds + again.compile_seconds,
         )
-    inspect = _inspector([method, *beside])
+    inspect = _inspector(objective_of(problem), [method, *beside])
     search = with_best_noise(objective_of(problem), search, inspect)
     rivals = search if method.is_local else ()
     return assess(problem, np.asarray(search.points[0]), run, rivals, inspect)
@@ -99,7 +101,7 @@ def prepared(problem: FitProblem, methods: Sequence[Method]) -> FitProblem:
     objective = with_solver_settled(objective)
     for method in sorted(methods, key=lambda method: not method.is_local):  # the slowest first
         prepare_search(method, objective.for_search())
-    prepare(_inspector(methods), objective, objective.lower)
+    prepare(_inspector(objective, methods), objective, objective.lower)
     return with_objective(problem, objective)
 
 

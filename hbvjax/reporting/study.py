@@ -14,7 +14,7 @@ from hbvjax.expressions.latex import Typesetter
 from hbvjax.expressions.parser import parse
 from hbvjax.expressions.prose import Math
 from hbvjax.fitting.optimisers.catalogue import as_method
-from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly, prepared
 from hbvjax.model.base import numbers_in, symbols_of
@@ -68,7 +68,8 @@ class Study:
             warnings.simplefilter("always", ModelWarning)
             if self.fitted is None and (problem := self.model.fit_problem()):
                 self._problem = prepared(problem, [as_method("hybrid")])
-            if problem := self.fitted.problem if self.fitted else self._problem:
+            problem = self.fitted.problem if self.fitted else self._problem
+            if problem and not objective_of(problem).has_many_weights:
                 prepare_profile_of_r0(problem)
         self._early_notices = notices_among(caught)
 

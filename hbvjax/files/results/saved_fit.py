@@ -17,8 +17,9 @@ from hbvjax.files.model_file.document import Document, Entry
 from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
-from hbvjax.fitting.assessment import assess, inspect_alone
+from hbvjax.fitting.assessment import assess
 from hbvjax.fitting.optima import Optimum
+from hbvjax.fitting.optimisers.objective import inspect_alone
 from hbvjax.fitting.paths import is_stiff_at
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.fitting.result import Fit, best_of

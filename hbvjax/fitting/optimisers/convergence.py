@@ -1,10 +1,24 @@
 """The one test of convergence, for the best point of any local method."""
 
+import jax
 import numpy as np
+from jaxtyping import Array
+
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 
 from .marquardt_steps import LANES, Starts, Stretch, run_stretch, starts_at
 from .method import Search
-from .objective import SAME_SCORE, Objective, near_best, same_values
+from .objective import (
+    SAME_SCORE,
+    Objective,
+    Points,
+    Scores,
+    inspect_alone,
+    near_best,
+    same_values,
+    score,
+)
 
 _DAMPINGS = np.logspace(-12, 3, LANES)
 _STEPS = 3
@@ -18,6 +32,8 @@ def has_converged(objective: Objective, point: np.ndarray) -> bool:
     curved valley a bold step promises gains that are not there, so a promise is tried out, and
     counts only if it comes true or leads to a failed solve.
     """
+    if objective.has_many_weights:
+        return not _gain_from_slopes(objective, point) > SAME_SCORE
     starts = starts_at(objective, np.tile(point, (LANES, 1)))._replace(damping=_DAMPINGS)
     found = run_stretch(objective, starts, 1 + _STEPS)
     if not np.isfinite(found.tried[:, 0]).all():
@@ -36,6 +52,46 @@ def _moved(objective: Objective, starts: Starts, found: Stretch) -> np.ndarray:
     return in_values & (np.abs(found.points - starts.points) > least).any(1)
 
 
+@program(Effort.LOW)
+def _measured(objective: Objective, points: Points) -> tuple[Scores, Array]:
+    measured = objective.measure(points, True)
+    return score(objective, measured), measured.fitted
+
+
+@program(Effort.LOW)
+def _pull_and_curvature(objective: Objective, fitted: Array) -> tuple[Array, Array]:
+    return jax.grad(objective.misfit)(fitted, None), objective.curvature(fitted, None)
+
+
+def _gain_from_slopes(objective: Objective, point: np.ndarray) -> float:
+    """The most that such a step gains. They come from the Jacobian's SVD, with no Hessian."""
+    fitted, slopes, _ = jax.device_get(inspect_alone(objective, point))
+    pull, curvature = jax.device_get(_pull_and_curvature(objective, fitted))
+    (lower, upper), width = objective.bounds, objective.upper - objective.lower
+    gradient = pull @ slopes * width
+    is_held = np.where(gradient > 0, point - lower, upper - point) <= 1e-9 * width
+    weighted = np.sqrt(curvature)[:, None] * slopes * width * ~is_held
+    if not np.isfinite(weighted).all():
+        return np.inf
+    _, sizes, directions = np.linalg.svd(weighted, full_matrices=False)
+    ridges = _DAMPINGS[:, None] * (sizes[0] ** 2 + 1e-12)
+    steps = -(directions @ gradient / (sizes**2 + ridges)) @ directions
+    # A leap gains nothing, and can make the model so stiff that its solve takes minutes.
+    steps /= np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1.0)
+    trials = np.clip([point, *(point + steps * width)], lower, upper)
+    found = np.asarray(_measured(objective, trials)[0])
+    return found[0] - found.min()
+
+
+def fitted_values(objective: Objective, points: np.ndarray) -> np.ndarray:
+    """By a program that the test of convergence has compiled already."""
+    if not objective.has_many_weights:
+        return run_stretch(objective, starts_at(objective, points), 1).fitted
+    size = 1 + len(_DAMPINGS)
+    blocks = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
+    return np.vstack([_measured(objective, block)[1] for block in blocks])[: len(points)]
+
+
 def starts_at_best(objective: Objective, search: Search) -> int:
-    fitted = run_stretch(objective, starts_at(objective, np.asarray(search.points)), 1).fitted
+    fitted = fitted_values(objective, np.asarray(search.points))
     return int(near_best(objective, np.asarray(search.scores), fitted).sum())

@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import AnyArray
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import spread, tile_size
 
 Points: TypeAlias = Float[AnyArray, "members free"]
@@ -22,6 +24,8 @@ SAME_SCORE = 0.01
 
 # What a reverse-mode gradient is charged, in evaluations. A Jacobian is charged 1 + its columns.
 GRADIENT_COST = 6
+
+_MANY_WEIGHTS = 100
 
 
 class Measured(NamedTuple):
@@ -53,6 +57,11 @@ class Objective(eqx.Module):
     @property
     def is_unbounded(self) -> Bool[np.ndarray, " free"]:
         return np.zeros(len(self.lower), bool)
+
+    @property
+    def has_many_weights(self) -> bool:
+        """So many coordinates without bounds, as in a network, that a Hessian is too costly."""
+        return bool(self.is_unbounded.sum() > _MANY_WEIGHTS)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -154,8 +163,26 @@ class Linearisation(NamedTuple):
         return Inspection(self.measured.fitted[0], self.fitted_slopes[0], self.measured.ok[0])
 
 
+def _by_rows(objective: Objective, points: Points) -> Linearisation:
+    """One reverse pass for each value. Members are independent, so it serves them all."""
+
+    def measure(points: Points) -> tuple[Array, Measured]:
+        measured = objective.measure(points, False)
+        return jnp.hstack([measured.fitted, measured.slack]), measured
+
+    values, pull, measured = jax.vjp(measure, points, has_aux=True)
+    slopes = jax.lax.map(
+        lambda row: pull(jnp.broadcast_to(row, values.shape))[0], jnp.eye(values.shape[1])
+    )
+    fitted, slack = jnp.split(slopes.swapaxes(0, 1), [measured.fitted.shape[1]], axis=1)
+    return Linearisation(measured, fitted, slack)
+
+
 @jax.jit
 def jacobians(objective: Objective, points: Points) -> Linearisation:
+    if objective.has_many_weights:
+        return _by_rows(objective, points)
+
     def measure(points: Points) -> tuple[tuple[Array, Array], Measured]:
         measured = objective.measure(points, True)
         return (measured.fitted, measured.slack), measured
@@ -175,3 +202,8 @@ def jacobians(objective: Objective, points: Points) -> Linearisation:
         fitted = jnp.where(sparsity.moves_fitted, fitted[..., own], 0.0)
         slack = jnp.where(sparsity.moves_slack, slack[..., own], 0.0)
     return Linearisation(measured, fitted, slack)
+
+
+@program(Effort.LOW)
+def inspect_alone(objective: Objective, point: Array) -> Inspection:
+    return jacobians(objective, point[None]).first

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from hbvjax.common.errors import listing
+from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, r0_names
 from hbvjax.model.base import without_weights
 from hbvjax.reporting import tables
@@ -85,6 +86,10 @@ def fit(study: Study, section: Section) -> None:
     best = study.fit()
     _introduce(study, section, best)
     section.cautions += best.warnings
+    if objective_of(best.problem).has_many_weights:
+        _show_fit(section, best, {})
+        section.say("No intervals. Each would train the network again, hundreds of times.")
+        return
     drawn: list[Draws] = []
     section.attempt(
         "No bootstrap", lambda: drawn.append(bootstrap_quietly(best, _REPLICATES, study.seed))
