@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Generic, TypeAlias, TypeVar
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +80,23 @@ def library_for(tree: PyTree) -> ModuleType:
 def on_host(tree: Arrays) -> Arrays:
     """In NumPy unless it is traced, so that small steps with it compile nothing."""
     return tree if is_traced(tree) else jax.device_get(tree)
+
+
+def is_key(value: object) -> bool:
+    """Whether an array, or an abstract one, holds random keys."""
+    return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
+def without_key(value: AnyArray) -> AnyArray:
+    """A random key as the integers in it, along one more axis. Anything else stays as it is."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
+def as_type(numbers: ArrayLike, dtype: Any) -> jax.Array:
+    """The inverse of `without_key`, from numbers of any type."""
+    if jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(jnp.asarray(numbers, jnp.uint32), dtype=dtype)
+    return jnp.asarray(numbers, dtype)
 
 
 def select(condition: AnyArray, if_true: Arrays, if_false: Arrays) -> Arrays:

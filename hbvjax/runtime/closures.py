@@ -19,6 +19,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
+from hbvjax.common.arrays import as_type, without_key
+
 Value = TypeVar("Value")
 
 _MOST_KEPT = 256
@@ -45,7 +47,7 @@ class Code:
     def __call__(self, constants: Sequence[Array], *arguments: PyTree) -> PyTree:
         given = iter(constants)
         consts = [
-            _from_floats(next(given), variable.aval) if known is None else known
+            as_type(next(given), variable.aval.dtype) if known is None else known
             for variable, known in zip(self._jaxpr.constvars, self._consts, strict=True)
         ]
         inputs = [jnp.asarray(one, float) for one in jax.tree.leaves(arguments)]
@@ -96,19 +98,9 @@ def _is_tracer(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def _is_key(value: Any) -> bool:
-    return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-
-
 def _as_floats(constant: Array) -> Array:
     """Every leaf of a model is a float, so integers and random keys travel as floats too."""
-    return (jax.random.key_data(constant) if _is_key(constant) else constant).astype(float)
-
-
-def _from_floats(constant: Array, kind: Any) -> Array:
-    if _is_key(kind):
-        return jax.random.wrap_key_data(jnp.asarray(constant, jnp.uint32))
-    return jnp.asarray(constant, kind.dtype)
+    return without_key(constant).astype(float)
 
 
 def _frozen(constant: Any) -> Any:
@@ -118,7 +110,7 @@ def _frozen(constant: Any) -> Any:
 
 def _number_key(value: Any) -> Hashable:
     with jax.ensure_compile_time_eval():
-        array = np.asarray(jax.random.key_data(value) if _is_key(value) else value)
+        array = np.asarray(without_key(value))
     return array.dtype, array.shape, array.tobytes()
 
 
@@ -180,7 +172,7 @@ def traced_once(key: Hashable | None, trace: Callable[[], Value]) -> Value:
 
 
 @functools.singledispatch
-def closure_converted(value: Value) -> Value:
+def closure_converted(value: Any) -> Any:
     """The value with the user's code in it traced. Each class that can hold some registers."""
     return value
 

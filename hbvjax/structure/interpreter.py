@@ -18,6 +18,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array
 
+from hbvjax.common.arrays import as_type, is_key, without_key
 from hbvjax.expressions.arithmetic import Number, power
 from hbvjax.expressions.marks import is_interpolation
 
@@ -58,10 +59,10 @@ class _Opaque:
         return f"{self.equation.primitive} {self.equation.params} {self.output} {self.place}"
 
     def _one(self, flat: Array) -> Array:
-        kinds = list(map(_kind, self.equation.invars))
-        pieces = jnp.split(flat, np.cumsum([kind.size for kind in kinds])[:-1])
-        inputs = [p.reshape(k.shape).astype(k.dtype) for p, k in zip(pieces, kinds, strict=True)]
-        return jnp.ravel(_run(self.equation, inputs)[self.output])[self.place].astype(float)
+        shapes = list(map(_shape, self.equation.invars))
+        pieces = jnp.split(flat, np.cumsum(list(map(math.prod, shapes)))[:-1])
+        outputs = _run_on_floats(self.equation, list(map(jnp.reshape, pieces, shapes)))
+        return jnp.ravel(outputs[self.output])[self.place].astype(float)
 
     def __call__(self, library: ModuleType, arguments: Sequence[Number]) -> Number:
         flat = library.stack(library.broadcast_arrays(*arguments), axis=-1)
@@ -74,6 +75,12 @@ class _Opaque:
 def _run(equation: JaxprEqn, inputs: Sequence[Number]) -> list[Array]:
     outputs = equation.primitive.bind(*inputs, **equation.params)
     return outputs if equation.primitive.multiple_results else [outputs]
+
+
+def _run_on_floats(equation: JaxprEqn, inputs: Sequence[Number]) -> list[Array]:
+    pairs = zip(inputs, equation.invars, strict=True)
+    typed = [as_type(one, _kind(variable).dtype) for one, variable in pairs]
+    return [without_key(output) for output in _run(equation, typed)]
 
 
 def array_of(items: Sequence[Terms], shape: Sequence[int]) -> np.ndarray:
@@ -117,8 +124,13 @@ def _kind(variable: Var | Literal) -> jax.core.ShapedArray:
     return cast(jax.core.ShapedArray, variable.aval)
 
 
-def _shape(variable: Var) -> tuple[int, ...]:
-    return _kind(variable).shape
+def _shape(variable: Var | Literal) -> tuple[int, ...]:
+    kind = _kind(variable)
+    return jax.eval_shape(without_key, kind).shape if is_key(kind) else kind.shape
+
+
+def _takes_a_key(equation: JaxprEqn) -> bool:
+    return any(is_key(variable.aval) for variable in equation.invars)
 
 
 def _numbers(array: np.ndarray) -> np.ndarray:
@@ -167,10 +179,12 @@ class Interpreter(Walker[np.ndarray]):
         self._guards: set[str] = set()
 
     def constant(self, value: Number, variable: Var | Literal) -> np.ndarray:
-        return _constants(value)
+        with jax.ensure_compile_time_eval():
+            return _constants(without_key(value))
 
     def enters(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> bool:
-        return not is_interpolation(equation)
+        # The 64 bits of a random draw would not survive as terms, which hold floats.
+        return not (is_interpolation(equation) or _takes_a_key(equation))
 
     def apply(
         self, equation: JaxprEqn, inputs: list[np.ndarray], written: JaxprEqn
@@ -179,7 +193,7 @@ class Interpreter(Walker[np.ndarray]):
         return [np.broadcast_to(np.asarray(terms, object), _shape(one)) for one, terms in pairs]
 
     def _terms(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
-        name = equation.primitive.name
+        name = "" if _takes_a_key(equation) else equation.primitive.name
         if name in _MOVING:
             return _moved(equation, inputs, len(inputs))
         is_fixed = [not np.isnan(_numbers(array)).any() for array in inputs]
@@ -202,10 +216,8 @@ class Interpreter(Walker[np.ndarray]):
         followed = self._followed(equation, inputs)
         if followed is not None:
             return [followed]
-        kinds = [_kind(variable).dtype for variable in equation.invars]
-        numbers = [_numbers(array).astype(kind) for array, kind in zip(inputs, kinds, strict=True)]
         with jax.ensure_compile_time_eval():
-            return [_constants(output) for output in _run(equation, numbers)]
+            return list(map(_constants, _run_on_floats(equation, list(map(_numbers, inputs)))))
 
     def _followed(self, equation: JaxprEqn, inputs: list[np.ndarray]) -> np.ndarray | None:
         name, settings = equation.primitive.name, equation.params
@@ -213,7 +225,8 @@ class Interpreter(Walker[np.ndarray]):
             inputs = [_each(self._named, *pair) for pair in (inputs, inputs[::-1])]
         if name in _ARITHMETIC and _gives_floats(equation):
             return _each(_ARITHMETIC[name], *inputs)
-        if name in _IN_NUMPY:
+        is_bitwise = name in ("and", "or", "not") and _kind(equation.outvars[0]).dtype != bool
+        if name in _IN_NUMPY and not is_bitwise:
             return _each(functools.partial(self._called, _IN_NUMPY[name]), *inputs)
         match name:
             case "convert_element_type" if _gives_floats(equation):

@@ -104,7 +104,7 @@ def _as_terms(
     def rates(t: Array, y: Array, *values: Array) -> list[Array]:
         own = with_values(model, dict(zip(fields, values, strict=False)))
         own = with_fields(own, _constants=list(values[len(fields) :]))
-        flows.extend(stated(own, State(own, t, y)))
+        flows.extend(stated(cast(Model, own), State(own, t, y)))
         jax.eval_shape(lambda: net_rates(model.compartments, flows))  # refuses a faulty flow
         return [jnp.asarray(flow.rate, float) for flow in flows]
 

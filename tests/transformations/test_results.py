@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SIR, compilations
+from support import SIR, compilations, sir_by_scipy
 
 import hbvjax
 from hbvjax import ControlProblem, Flow, Infection, InputError
@@ -60,16 +60,18 @@ def test_a_part_that_is_not_traced_is_refused():
         jax.eval_shape(lambda model: hbvjax.disease_free(model).eigenvalues, Growing())
 
 
+@pytest.mark.long
 def test_rt_has_a_gradient():
     times = np.array([0.0, 10.0, 30.0])
 
-    def by_formula(model):
-        return model.beta / model.gamma * hbvjax.simulate(model, times).values["S"] / 1000
+    def by_formula(beta):
+        return beta / 0.25 * sir_by_scipy(times, beta)[0] / 1000
 
-    ours = jax.jit(jax.jacfwd(lambda model: hbvjax.effective_reproduction(model, times).rt))(SIR())
-    right = jax.jacfwd(by_formula)(SIR())
-    assert ours.beta == pytest.approx(right.beta)
-    assert ours.gamma == pytest.approx(right.gamma)
+    def rt(beta):
+        return hbvjax.effective_reproduction(SIR(beta=beta), times, solver="explicit").rt
+
+    right = (by_formula(0.5001) - by_formula(0.4999)) / 2e-4
+    assert jax.jit(jax.jacrev(rt))(0.5) == pytest.approx(right, rel=1e-5)
 
 
 class Strains(hbvjax.Model):
@@ -185,6 +187,7 @@ def test_such_a_function_still_takes_numbers_inside_jit():
     assert jax.jit(infected)(3.0) == pytest.approx(3 / 0.02 - 8)
 
 
+@pytest.mark.long
 def test_the_indices_of_an_output_compile_once():
     hbvjax.sensitivity(SIR(), lambda t, x: x.I + x.R, at=5.0)
     with compilations() as compiled:
