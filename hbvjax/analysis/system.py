@@ -107,7 +107,7 @@ class System(eqx.Module):
         """Those of the structure's table: each compartment's rate, and then each population's."""
         return Balance(*self.structure.table.net_and_gross(symbol_values(self.model), y, jnp))
 
-    def as_reported(self, y: Vector, rows: Balance) -> Float[Array, " state"]:
+    def as_reported(self, y: Vector, rows: Balance) -> Vector:
         """With each population that grows or shrinks in proportions."""
         scalings = self.structure.scalings
         hosts = len(y) + scalings.hosts

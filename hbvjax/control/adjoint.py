@@ -167,7 +167,9 @@ def _check(
 
         return [gaps[place] for place, _ in equations], [law_error(*law) for law in laws]
 
-    probed = jax.vmap(at_probe)(grid.node_times[nodes], forward.states[nodes], u, costates)
+    probed = jax.vmap(at_probe)(
+        grid.node_times[nodes], forward.states[nodes], jnp.asarray(u), costates
+    )
     count = len(problem.model.compartments)
     points = [grid.node_times[nodes], forward.states[nodes, :count], u, costates[:, :count]]
     return _Errors(in_gradient, in_costate, *probed, jnp.column_stack(points))

@@ -36,7 +36,7 @@ def pressed(problem: ControlProblem, working: ControlProblem, controls: AnyArray
     room = 1e-3 * (working.upper - working.lower)
     low = np.isinf(problem.lower) & (controls <= working.lower + room)
     high = np.isinf(problem.upper) & (controls >= working.upper - room)
-    return (low | high).any(0)
+    return np.asarray((low | high).any(0))
 
 
 def next_bounds(

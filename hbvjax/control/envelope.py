@@ -46,7 +46,7 @@ def _nodes(problem: ControlProblem, times: AnyArray) -> Float[Array, " nodes"]:
     hair = 1e-11 * jnp.abs(ends).sum()
     is_inside = (jumps > ends[0] + hair) & (jumps < ends[1] - hair)
     knots = jnp.sort(jnp.concatenate([ends, jnp.where(is_inside, jumps, ends[0])]))
-    return times + jnp.interp(times, jax.lax.stop_gradient(knots), _change(knots))
+    return jnp.interp(times, jax.lax.stop_gradient(knots), _change(knots)) + times
 
 
 def _controls(problem: ControlProblem, use: tuple[str, ...], grid: Grid, u: Controls) -> Controls:

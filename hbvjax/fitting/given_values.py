@@ -50,7 +50,7 @@ def checked_vector(
 
 def with_given(objective: FitObjective, values: Mapping[str, PyTree]) -> Float[AnyArray, " free"]:
     """The free parameters, of which some are given by name: singly, or as arrays or modules."""
-    places, given = {name: place for place, name in enumerate(objective.free)}, {}
+    places, given = {name: place for place, name in enumerate(objective.free)}, dict[str, PyTree]()
     for name, value in values.items():
         if name not in places and not any(is_part(one, name) for one in places):
             require_known(name, places, "free parameter")
@@ -64,7 +64,7 @@ def with_given(objective: FitObjective, values: Mapping[str, PyTree]) -> Float[A
         stated = np.array(stated)
         stated[[places[name] for name in given]] = list(given.values())
         return stated
-    changed = np.array([places[name] for name in given], int)
+    changed = np.array([places[name] for name in given], np.intp)
     return jnp.asarray(stated).at[changed].set(jnp.array(list(given.values()), float))
 
 

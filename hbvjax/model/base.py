@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_known, suggestion
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
@@ -90,7 +91,7 @@ class AbstractModel(eqx.Module):
 
         Each entry of an array is a parameter, named as in `contacts[0,1]`.
         """
-        values, found = vars(self), {}
+        values, found = vars(self), dict[str, Number]()
         for field in parameter_fields(self):
             own = {field.name: values[field.name]}
             found |= own if is_one_number(field) else entries_of(arrays_in(own))
@@ -173,7 +174,7 @@ def _checked_part(model: AbstractModel, name: str, value: PyTree) -> PyTree:
     """The new value of a whole field, or of an array in one."""
     field = next((one for one in parameter_fields(model) if one.name == name), None)
     old = value_in(field_values(model), name)
-    if eqx.is_array(old) and old.ndim and not (field and is_one_number(field)):
+    if isinstance(old, AnyArray) and old.ndim and not (field and is_one_number(field)):
         value = checked_array(name, value, old)
         if not field:
             return checked_tree(name, value, model.parameter_info[names_under(model, name)[0]])

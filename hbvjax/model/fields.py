@@ -31,7 +31,8 @@ class Entries(dict[str, Value]):
 
     def __missing__(self, name: str) -> Any:
         own = [key for key in self if key.endswith("]") and key.rpartition("[")[0] == name]
-        shape = own and [int(one) + 1 for one in re.findall(r"\d+", own[-1].rpartition("[")[2])]
+        last = own[-1].rpartition("[")[2] if own else ""
+        shape = [int(one) + 1 for one in re.findall(r"\d+", last)]
         if not own or own != entry_names(name, shape):
             raise KeyError(name)
         values = [self[key] for key in own]
@@ -66,7 +67,8 @@ def is_one_number(field: dataclasses.Field) -> bool:
 def field_values(model: Any) -> dict[str, PyTree]:
     """Each field's value. A model whose parameters are not fields registers its own way."""
     values = vars(model)
-    return {name: values[name] for name in declared_fields(type(model))}
+    kind: type = type(model)
+    return {name: values[name] for name in declared_fields(kind)}
 
 
 def _holds_floats(leaf: object) -> bool:
@@ -113,7 +115,7 @@ def _entry_places(name: str, shape: tuple[int, ...]) -> dict[str, int]:
 
 def entries_of(arrays: Mapping[str, Number], leading: int = 0) -> dict[str, Number]:
     """Each array taken apart into its entries, but for so many `leading` axes."""
-    found = {}
+    found: dict[str, Number] = {}
     for name, array in arrays.items():
         if shape := shape_of(array)[leading:]:
             array = array if is_traced(array) else np.asarray(array)

@@ -13,6 +13,8 @@ from collections.abc import Collection, Hashable, Iterable
 import jax
 import numpy as np
 
+from hbvjax.common.identity import Same
+
 _LIBRARIES = {"hbvjax", "jax", "jaxlib", "numpy", "scipy", "equinox", "diffrax", "jaxtyping"}
 _LIBRARIES |= sys.stdlib_module_names - {"__main__"}
 _ATOMS = {type(None), bool, int, float, complex, str, bytes, range, np.float64, object, np.ufunc}
@@ -38,19 +40,6 @@ class _Plain:
 
 class _NoSnapshot(Exception):
     pass
-
-
-class _Same:
-    """Equal only for the very same object, which it keeps alive so that its id is not reused."""
-
-    def __init__(self, value: object):
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
 
 
 def _in_library(module: object) -> bool:
@@ -79,7 +68,7 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
 
 class _Recorder:
     def __init__(self, ignored: Collection[str]):
-        self.parts: list[Hashable] = []
+        self.parts: list[object] = []
         self._ignored = ignored
         self._places: dict[int, int] = {}
         self._alive: list[object] = []
@@ -124,12 +113,12 @@ class _Recorder:
         elif isinstance(value, jax.core.Tracer):
             raise _NoSnapshot
         elif isinstance(value, jax.Array | enum.Enum | np.dtype) or _is_library_name(value):
-            self.parts.append(_Same(value))
+            self.parts.append(Same(value))
         else:
             self.add_all(_state_of(value))
 
     def _add_function(self, function: types.FunctionType) -> None:
-        self.parts.append(_Same(function.__code__))
+        self.parts.append(Same(function.__code__))
         if not _in_library(function.__globals__.get("__name__")):
             names, known = _names_in(function.__code__), function.__globals__
             self._names |= dict.fromkeys(names)

@@ -106,9 +106,8 @@ def _completed(
     if controller is None and isinstance(solver, diffrax.AbstractAdaptiveSolver):
         # The adjoint's own state has other rows, so there one tolerance must serve for all.
         is_shared = isinstance(adjoint, diffrax.BacksolveAdjoint)
-        controller = diffrax.PIDController(
-            options.rtol, atol.max() if is_shared else atol, dtmax=longest
-        )
+        floor = atol.max() if is_shared else atol
+        controller = diffrax.PIDController(options.rtol, floor, dtmax=longest)  # type: ignore[arg-type]
     elif isinstance(controller, diffrax.PIDController) and controller.dtmax is None:
         controller = eqx.tree_at(lambda one: one.dtmax, controller, longest, is_leaf=_is_none)
     controller = controller or diffrax.ConstantStepSize()

@@ -7,11 +7,11 @@ open parameters, around the ends of those that are flat, and from the corners of
 """
 
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
+from hbvjax.common.identity import Same
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.marquardt_steps import descend, run_stretch, starts_at
 from hbvjax.fitting.problem import objective_of
@@ -72,27 +72,14 @@ def _around(fit: Fit, walkers: list[Walker], random: np.random.Generator) -> _Po
     return np.vstack([refits, ends + moves, ends - moves]).clip(*objective.bounds)
 
 
-@dataclass(frozen=True, eq=False)
-class _Same:
-    """Equal only for the very same fit, which cannot itself be hashed."""
-
-    fit: Fit
-
-    def __hash__(self) -> int:
-        return id(self.fit)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.fit is self.fit
-
-
 def edge_sets(fit: Fit, level: float) -> dict[str, np.ndarray]:
     """The last are kept, since a fit's band and its projections ask for the same ones."""
-    return dict(_edge_sets(_Same(fit), level))
+    return dict(_edge_sets(Same(fit), level))
 
 
 @functools.lru_cache(maxsize=1)
-def _edge_sets(same: _Same, level: float) -> dict[str, np.ndarray]:
-    fit = same.fit
+def _edge_sets(same: Same[Fit], level: float) -> dict[str, np.ndarray]:
+    fit = same.value
     objective, random = objective_of(fit.problem), np.random.default_rng(0)
     summits = summits_of(fit, threshold_of(fit, level))
     names = open_parameters(fit)

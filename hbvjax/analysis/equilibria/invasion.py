@@ -25,7 +25,8 @@ def _new_cases(setting: Setting, y: np.ndarray, absent: np.ndarray) -> np.ndarra
 
     def per_head(seed: float) -> np.ndarray:
         seeded = dict(zip(structure.compartments, y + seed * absent * setting.scales, strict=True))
-        return rates_per_head(structure, list(structure.names(absent)), values | seeded)[0]
+        new, _ = rates_per_head(structure, list(structure.names(absent)), values | seeded)
+        return np.asarray(new)
 
     tiny, small = per_head(1e-30), per_head(1e-10)
     # 1 - exp(-b*I) rounds to zero at the tiny seed. A term in two absent classes shrinks with it.

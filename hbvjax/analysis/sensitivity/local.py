@@ -105,8 +105,8 @@ def _settled(
         if not solved.ok:
             raise ComputationError(having(Code.LOST_IN_NOISE, solved.warnings)[0])
         rough = simulate(model, times, outputs={"value": of}, solver=with_error_times(options, 100))
-        both = (np.asarray(one.values["value"]) for one in (rough, solved))
-        require_resolved(*both, agree=partial(np.allclose, rtol=1e-3, atol=0))
+        roughly, finely = (np.asarray(one.values["value"]) for one in (rough, solved))
+        require_resolved(roughly, finely, partial(np.allclose, rtol=1e-3, atol=0))
     return options
 
 

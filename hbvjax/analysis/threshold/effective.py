@@ -1,6 +1,5 @@
 """The effective reproduction number along a trajectory."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 
@@ -13,6 +12,7 @@ from hbvjax.analysis.system import changes_in_time, require_infected, system_of
 from hbvjax.common.arrays import AnyArray, is_traced, library_for, value_of
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import infected_mask
 from hbvjax.model.closures import traced_model, untraced
 from hbvjax.model.events import Events
@@ -63,8 +63,8 @@ def _carriers(model: Model, last: float) -> tuple[tuple[str, ...], ...]:
 
 def _along(
     model: Model,
-    t: AnyArray,
-    solved: Mapping[str, AnyArray],
+    t: Number,
+    solved: dict[str, Number],
     carriers: tuple[tuple[str, ...], ...],
     library: ModuleType,
 ) -> list[AnyArray]:
@@ -117,7 +117,9 @@ def effective_reproduction(
     solved = simulate(model, times, outputs=followed, solver=solver)
     with_numbers, last = untraced(model), value_of(solved.t[-1])
     with jax.core.eval_context():
-        carriers = _carriers(with_numbers, float(model.span[1] if last is None else last))
+        carriers = _carriers(
+            with_numbers, model.span[1] if last is None else np.asarray(last).item()
+        )
     t = solved.t
     if is_traced(solved):
         each = _traced_along(traced_model(model), t, solved.values, carriers, jnp)

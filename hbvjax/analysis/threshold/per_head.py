@@ -106,9 +106,9 @@ def generation_radius(new: AnyArray, transitions: AnyArray) -> AnyArray:
     """The spectral radius of each F V^-1. NaN where the infected would grow without F."""
     if is_traced((new, transitions)):
         return jnp.vectorize(_traced_radius, signature="(n,n),(n,n)->()")(new, transitions)
-    finite = np.isfinite(new + transitions).all((-2, -1))[..., None, None]
+    finite = np.isfinite(np.asarray(new + transitions)).all((-2, -1), keepdims=True)
     identity = np.eye(new.shape[-1])
     leaving = np.linalg.eigvals(np.where(finite, transitions, identity)).real.min(-1) > 0
-    defined = finite & leaving[..., None, None]
+    defined = finite & np.expand_dims(leaving, (-2, -1))
     matrices = np.where(defined, new, 0.0) @ np.linalg.inv(np.where(defined, transitions, identity))
     return np.where(defined[..., 0, 0], np.abs(np.linalg.eigvals(matrices)).max(-1), np.nan)

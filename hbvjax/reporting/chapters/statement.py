@@ -77,13 +77,14 @@ def equations(study: Study, section: Section) -> None:
     model, labels = as_shown(study.model), study.groups.labels
     if len(model.compartments) > _MOST_TYPESET:
         raise InputError(f"Equations are typeset for up to {_MOST_TYPESET} compartments.")
+    displays = in_symbols(model).displays()
     unit = f"Time is in {model.time_unit.removesuffix('s')}s. " if model.time_unit else ""
     infected = listing(model.infected, len(model.infected))
     which = "classes are" if len(model.infected) > 1 else "class is"
     section.say(
         Verbatim(unit), f"The infected {which} {infected}. " if infected else "", "The model is"
     )
-    section.blocks.append(Passage("equations", "", [Equations(in_symbols(model).displays())]))
+    section.blocks.append(Passage("equations", "", [Equations(displays)]))
     if labels:
         section.say(
             "for each group ",
