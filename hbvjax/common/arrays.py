@@ -87,7 +87,7 @@ def is_key(value: object) -> bool:
     return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 
-def without_key(value: AnyArray) -> AnyArray:
+def without_key(value: Any) -> Any:
     """A random key as the integers in it, along one more axis. Anything else stays as it is."""
     return jax.random.key_data(value) if is_key(value) else value
 

@@ -186,9 +186,9 @@ def _disease_free_state(model: Model, found: Threshold) -> Float[Array, " state"
         never_stops = ~live & (jnp.abs(net) > 1e-10 * gross)
         # What a counter gathers on the way to rest depends on the path, which is not kept.
         is_idle = ~live & (y == start)
-        shown = system.as_reported(jnp.where(is_idle, start, y), rows)
-        shown += undefined_unless((live | is_idle | never_stops).all(), model)
-        shown = jnp.where(never_stops, jnp.copysign(jnp.inf, net), shown)
+        finite = system.as_reported(jnp.where(is_idle, start, y), rows)
+        finite += undefined_unless((live | is_idle | never_stops).all(), model)
+        shown = jnp.where(never_stops, jnp.copysign(jnp.inf, net), finite)
     return shown * jnp.where(found.fault > 0, jnp.nan, 1.0)
 
 
