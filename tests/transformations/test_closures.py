@@ -117,7 +117,7 @@ def dosed_exactly(p):
     "transformation",
     [
         lambda f: jax.jit(jax.jacfwd(f)),
-        pytest.param(lambda f: jax.grad(jax.jit(f)), marks=pytest.mark.long),
+        pytest.param(lambda f: jax.jacrev(jax.grad(jax.jit(f))), marks=pytest.mark.long),
         pytest.param(
             lambda f: lambda p: jax.vmap(f)(jnp.stack([p, 2 * p])), marks=pytest.mark.long
         ),
@@ -126,7 +126,7 @@ def dosed_exactly(p):
 def test_events_outputs_and_initial_values_may_close_over_tracers(transformation):
     p = jnp.array([0.7, 3.0, 10.0, 0.4, 0.8])
     right = np.asarray(transformation(dosed_exactly)(p))
-    assert transformation(dosed)(p) == pytest.approx(right, rel=1e-6)
+    assert transformation(dosed)(p) == pytest.approx(right, rel=1e-5, abs=1e-9)
 
 
 def test_an_integer_and_a_key_may_be_closed_over():

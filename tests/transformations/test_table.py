@@ -137,3 +137,13 @@ def test_it_agrees_with_the_closed_form(result, kind, transformation):
     right = np.asarray(transformed(lambda p: exact(model_of(p).rate())))
     assert np.all(np.abs(right) > 1e-5)
     assert transformed(lambda p: ours(model_of(p))) == pytest.approx(right, rel=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
+def test_reverse_mode_over_another_derivative(inner):
+    def ours(p):
+        return hbvjax.simulate(with_closure(p), TIMES, solver="explicit").values["I"][-1] ** 2
+
+    right = jax.hessian(lambda p: infected(p**2, 3.0) ** 2)(ONE)
+    assert jax.jit(jax.grad(inner(ours)))(ONE) == pytest.approx(float(right), rel=1e-5)

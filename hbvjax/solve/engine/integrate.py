@@ -17,7 +17,7 @@ from .clock import last_clock, real_times
 from .controller import Control, Progress, Tape, TileController
 from .field import Start, vector_field
 from .layout import with_stand_ins
-from .linear import linear_map
+from .linear import in_both_modes, linear_map
 from .reverse import ForwardPass, pull_back
 from .stepper import Stepper, Varied
 
@@ -156,7 +156,8 @@ def _integrate_jvp(
 ) -> tuple[Integration, Integration]:
     """The derivative as a linear map, which JAX applies or, in reverse mode, transposes."""
     (start,), (change,) = primals, tangents
-    result, tape = _solve_on_tape(stepper, start)
+    result, tape = in_both_modes(functools.partial(_solve_on_tape, stepper), start)
+    tape = jax.lax.stop_gradient(tape)
     moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
     varied, fixed = eqx.partition(start, moves)
     in_states = linear_map(

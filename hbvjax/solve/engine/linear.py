@@ -3,22 +3,34 @@
 JAX cannot transpose a loop of unknown length, and `custom_vjp` gives up forward mode. With this
 primitive in a `custom_jvp` rule, one solve serves `jacfwd`, `grad` and `hessian`, each at its
 proper cost. `jax.custom_derivatives.linear_call` is the same idea, but has no rule for `vmap`.
+
+That transpose is itself such a loop. So for a second derivative in reverse mode, as in `grad` of
+`grad`, its own transpose is assembled from one forward pass for each number that varies.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Protocol, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import Primitive
+from jax.flatten_util import ravel_pytree
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from hbvjax.common.errors import InputError
+
 Constants = TypeVar("Constants")
 Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
 # From the constants, and the arrays in which it is linear.
 _FlatMap: TypeAlias = Callable[[Sequence[Array], Sequence[Array]], Sequence[Array]]
+
+_MOST_PASSES = 50_000
 
 _primitive = Primitive("hbvjax_linear_map")
 _primitive.multiple_results = True
@@ -72,11 +84,68 @@ def _abstract(*_: jax.core.ShapedArray, linear: _Map) -> list[jax.core.ShapedArr
     return [jax.core.ShapedArray(shape, jnp.float64) for shape in linear.output_shapes]
 
 
+def _tangents(
+    function: Callable[..., Sequence[Array]],
+    primals: Sequence[Array],
+    tangents: Sequence[Array | ad.Zero | SymbolicZero],
+    outputs: Sequence[Array],
+) -> list[Array]:
+    """The function's JVP as a linear map that can be transposed, whatever loops it holds."""
+    moving = [i for i, one in enumerate(tangents) if not isinstance(one, ad.Zero | SymbolicZero)]
+
+    def forward(constants: Sequence[Array], changes: Sequence[Array]) -> Sequence[Array]:
+        def of(*own: Array) -> Sequence[Array]:
+            return function(
+                *(dict(enumerate(constants)) | dict(zip(moving, own, strict=True))).values()
+            )
+
+        return jax.jvp(of, [constants[i] for i in moving], list(changes))[1]
+
+    def backward(constants: Sequence[Array], cotangents: Sequence[Array]) -> Sequence[Array]:
+        flat, unravel = ravel_pytree([constants[i] for i in moving])
+        if len(flat) > _MOST_PASSES:
+            raise InputError(
+                "This solve is too large for reverse mode over another derivative. Take the outer "
+                "one in forward mode, with jax.jacfwd or jax.hessian."
+            )
+
+        def entry(place: Array) -> Array:
+            column = forward(constants, unravel(jnp.zeros_like(flat).at[place].set(1.0)))
+            pairs = zip(cotangents, column, strict=True)
+            return sum(jnp.where(a == 0, 0.0, a * b).sum() for a, b in pairs)
+
+        return unravel(jax.lax.map(entry, jnp.arange(len(flat))))
+
+    linear = _Map(forward, backward, len(primals), tuple(one.shape for one in outputs))
+    return _primitive.bind(*primals, *(tangents[i] for i in moving), linear=linear)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def in_both_modes(function: Callable[[Inputs], Outputs], inputs: Inputs) -> Outputs:
+    """`function(inputs)`, for one that JAX itself can differentiate in forward mode only."""
+    return function(inputs)
+
+
+@functools.partial(in_both_modes.defjvp, symbolic_zeros=True)
+def _(function: Callable[[Inputs], Outputs], primals: tuple, tangents: tuple) -> tuple:
+    leaves, tree = jax.tree.flatten(primals[0])
+    result = in_both_modes(function, primals[0])
+
+    def floats(*own: Array) -> list[Array]:
+        return list(filter(eqx.is_inexact_array, jax.tree.leaves(function(tree.unflatten(own)))))
+
+    outputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(result)))
+    changes = iter(_tangents(floats, leaves, jax.tree.leaves(tangents), outputs))
+    return result, jax.tree.map(
+        lambda one: next(changes) if eqx.is_inexact_array(one) else zero_from_primal(one), result
+    )
+
+
 def _jvp(
     primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, linear: _Map
 ) -> tuple[list[Array], list[Array]]:
-    dense = [ad.instantiate_zeros(tangent) for tangent in tangents]
-    return jax.jvp(lambda *operands: _apply(*operands, linear=linear), list(primals), dense)
+    outputs = _primitive.bind(*primals, linear=linear)
+    return outputs, _tangents(functools.partial(_apply, linear=linear), primals, tangents, outputs)
 
 
 def _transpose(

@@ -19,7 +19,7 @@ from hbvjax.model.events import Events
 from hbvjax.solve.engine.field import Start, restarted
 from hbvjax.solve.engine.integrate import Integration
 from hbvjax.solve.engine.layout import put, row, with_stand_ins
-from hbvjax.solve.engine.linear import linear_map
+from hbvjax.solve.engine.linear import in_both_modes, linear_map
 from hbvjax.solve.engine.monitor import Monitor, first_monitor
 from hbvjax.solve.engine.stepper import Cotangents, StartOf, Stepper, Varied
 from hbvjax.solve.status import Switching
@@ -203,7 +203,7 @@ def _search_jvp(
     stepper: Stepper, primals: tuple[Start], tangents: tuple[Start]
 ) -> tuple[Integration, Integration]:
     (start,), (change,) = primals, tangents
-    result, before = _solve(stepper, start)
+    result, before = in_both_modes(functools.partial(_solve, stepper), start)
     moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
     in_states = linear_map(
         functools.partial(_push_forward, stepper),
