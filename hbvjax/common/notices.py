@@ -1,8 +1,11 @@
 """Warnings and verdicts as values. The code is for programs, and the text is for people."""
 
 import enum
+import inspect
+import itertools
 import warnings
 from collections.abc import Iterable
+from traceback import walk_stack
 from typing import Self
 
 
@@ -144,8 +147,13 @@ class ModelWarning(UserWarning):
 
 
 def warn(notices: Iterable[Notice]) -> None:
+    """From the line of the user's that called the package, however deep this is."""
     for notice in notices:
-        warnings.warn(ModelWarning(notice), stacklevel=3)
+        names = (
+            frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe())
+        )
+        depth = len(list(itertools.takewhile(lambda name: name.startswith("hbvjax."), names)))
+        warnings.warn(ModelWarning(notice), stacklevel=depth + 1)
 
 
 def notices_among(caught: Iterable[warnings.WarningMessage]) -> list[Notice]:

@@ -3,7 +3,7 @@ import json
 import pickle
 
 import pytest
-from support import Line
+from support import Contagious, Line
 
 import hbvjax
 
@@ -22,3 +22,9 @@ def test_the_words_of_a_users_note_decide_nothing():
     data = {"t": [1, 2, 3], "y": [6, 7.1, 8]}
     problem = hbvjax.FitProblem(Line(), data, observe={"y": "y"}, free={"b": (0, 5)}, note=note)
     assert [(text, text.code) for text in problem.warnings] == [(note, "note")]
+
+
+def test_a_warning_points_at_the_users_line():
+    with pytest.warns(hbvjax.ModelWarning) as caught:
+        hbvjax.analyse(Contagious().at(0.0))
+    assert {one.filename for one in caught} == {__file__}
