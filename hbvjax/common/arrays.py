@@ -61,7 +61,7 @@ def known_value(leaf: ArrayLike, needed_by: str) -> ArrayLike:
     """`value_of`, for a caller that cannot go on without it."""
     if (value := value_of(leaf)) is None:
         raise InputError(
-            f"{needed_by} makes choices from the numbers themselves, so it works under grad but "
+            f"{needed_by} needs the numbers themselves, so it works under grad but "
             "not under jit or vmap. Call it in a Python loop."
         )
     return value

@@ -12,6 +12,7 @@ from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.runtime.eager import eager
 
 from .labels import symbol, typeset
 from .style import BLUE, GREY, VERMILION, axes, finish, lines, time_label
@@ -20,6 +21,7 @@ MOST_BARS = 30
 _KINDS = {"prcc": "PRCC", "first_order": "first order", "total": "total"}
 
 
+@eager()
 def effective_reproduction(result: EffectiveReproduction, ax: Axes | None = None) -> Axes:
     """The effective reproduction number of each infection against time.
 
@@ -51,6 +53,7 @@ def _name_bars(ax: Axes, names: list[str]) -> None:
     ax.axvline(0, color=GREY, linewidth=0.8)
 
 
+@eager()
 def sensitivity(indices: Mapping[str, Number], of: str = "$R_0$", ax: Axes | None = None) -> Axes:
     """Bars of the 30 largest indices.
 

@@ -13,6 +13,7 @@ from hbvjax.analysis.system import changes_in_time
 from hbvjax.common.errors import require_known
 from hbvjax.model.base import with_series_at
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.solve.simulate import Trajectory, groups_in
 
 from .labels import Label, symbol, symbols, total_label, typeset
@@ -63,6 +64,7 @@ def _in_groups(result: Trajectory, names: Sequence[str], ax: Axes) -> Axes:
     return finish(ax, time, symbol(names[0]), legend, across=3)
 
 
+@eager()
 def trajectory(
     result: Trajectory, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
@@ -115,6 +117,7 @@ def draw_sweep(
     )
 
 
+@eager()
 def parameter_sweep(
     model: Model,
     parameter: str,
@@ -160,6 +163,7 @@ def draw_orbits(found: Orbits, ax: Axes) -> Axes:
     return finish(ax, x, y, [(mark, name) for name, mark in marks.items()], across=4)
 
 
+@eager()
 def phase_portrait(
     model: Model, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:

@@ -1,4 +1,4 @@
-"""Functions that make choices in Python from the numbers, and so cannot be traced."""
+"""Functions that need the numbers in Python, to choose by or to show, and so cannot be traced."""
 
 import functools
 from collections.abc import Callable
@@ -39,7 +39,7 @@ def eager(
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         refusal = (
-            f"{function.__name__} makes choices from the numbers themselves, so it cannot take "
+            f"{function.__name__} needs the numbers themselves, so it cannot take "
             f"values that jit, vmap or grad is tracing. {instead or 'Call it outside them'}."
         )
 

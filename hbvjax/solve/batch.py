@@ -20,6 +20,7 @@ from hbvjax.model.closures import with_quantities
 from hbvjax.model.fields import arrays_in, is_part, located, shape_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -49,6 +50,7 @@ class Batch(eqx.Module, Tabular):
     status: Int[Array, " sets"]
     warnings: tuple[Notice, ...] = eqx.field(static=True)
 
+    @eager()
     def to_frame(self) -> Frame:
         sets, times = len(self.ok), len(self.t)
         columns = {"set": np.repeat(np.arange(sets), times), "t": np.tile(self.t, sets)}

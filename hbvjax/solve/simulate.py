@@ -20,6 +20,7 @@ from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
 from hbvjax.model.vocabulary import vocabulary
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -54,6 +55,7 @@ class Trajectory(eqx.Module, Tabular):
     def values(self) -> dict[str, Float[Array, " times"]]:
         return {name: self._rows[..., i, :] for i, name in enumerate(self.names)}
 
+    @eager()
     def to_frame(self) -> Frame:
         return frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.names])
 

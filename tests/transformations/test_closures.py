@@ -147,5 +147,5 @@ def test_an_output_that_closes_over_a_tracer_is_refused_where_nothing_is_traced(
     def index(weight):
         return hbvjax.prcc(SIR(), of=lambda t, x: weight * x.I, at=1.0, samples=20).outputs[0]
 
-    with pytest.raises(hbvjax.InputError, match="prcc makes choices from the numbers"):
+    with pytest.raises(hbvjax.InputError, match="prcc needs the numbers"):
         jax.jit(index)(2.0)

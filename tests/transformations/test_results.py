@@ -175,8 +175,17 @@ def test_a_function_that_cannot_be_traced_says_so(name, transformation):
 
         return getattr(hbvjax, name)(Closing())
 
-    with pytest.raises(InputError, match=f"{name} makes choices from the numbers"):
+    with pytest.raises(InputError, match=f"{name} needs the numbers"):
         transformation(of)(0.1)
+
+
+def test_nor_can_a_figure_or_a_table_be_traced():
+    for function in (
+        hbvjax.plot.phase_portrait,
+        lambda m: hbvjax.r0_batch(m, {"S": [1]}).to_frame(),
+    ):
+        with pytest.raises(InputError, match="needs the numbers"):
+            jax.eval_shape(function, SIR())
 
 
 def test_such_a_function_still_takes_numbers_inside_jit():

@@ -13,6 +13,7 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import whole_numbers, with_values
 from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, checked_sets
@@ -28,6 +29,7 @@ class R0Batch(eqx.Module, Tabular):
     sensitivity: dict[str, Float[Array, " sets"]]
     ok: Bool[Array, " sets"]
 
+    @eager()
     def to_frame(self) -> Frame:
         indices = {f"index of {name}": np.asarray(v) for name, v in self.sensitivity.items()}
         return frame({"r0": np.asarray(self.r0), **indices, "ok": np.asarray(self.ok)})

@@ -17,6 +17,7 @@ from hbvjax.model.base import infected_mask
 from hbvjax.model.closures import traced_model, untraced
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import simulate
 from hbvjax.structure.derived import structure_of
@@ -47,6 +48,7 @@ class EffectiveReproduction(Tabular):
     time_unit: str = field(metadata={"static": True})
     warnings: tuple[Notice, ...] = field(metadata={"static": True})
 
+    @eager()
     def to_frame(self) -> Frame:
         each = {f"Rt of {', '.join(one.infected)}": one.rt for one in self.infections}
         overall = {"t": self.t, "Rt": self.rt}

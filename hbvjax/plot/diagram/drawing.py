@@ -12,6 +12,7 @@ from matplotlib.transforms import Bbox
 from hbvjax.model.model import Model
 from hbvjax.plot.labels import mathtext
 from hbvjax.plot.style import GREY, VERMILION, axes
+from hbvjax.runtime.eager import eager
 
 from .arrows import Kind
 from .composition import scene_of
@@ -90,6 +91,7 @@ def draw_scene(scene: Scene, ax: Axes) -> Axes:
     return ax
 
 
+@eager()
 def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
     """Boxes in the order of the disease, and on each arrow its rate per head.
 

@@ -4,6 +4,7 @@ import itertools
 
 from hbvjax.model.model import Model
 from hbvjax.plot.style import VERMILION
+from hbvjax.runtime.eager import eager
 
 from .composition import scene_of
 from .drawing import HEALTHY, INFECTED
@@ -77,6 +78,7 @@ def tikz_of(scene: Scene) -> str:
     return "\n".join([_OPENING, *(f"  {line}" for line in lines), r"\end{tikzpicture}", ""])
 
 
+@eager()
 def flow_diagram_tikz(model: Model) -> str:
     """The text of a `tikzpicture` with the same diagram as `flow_diagram`.
 

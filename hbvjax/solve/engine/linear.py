@@ -112,12 +112,16 @@ def _tangents(
         def entry(place: Array) -> Array:
             column = forward(constants, unravel(jnp.zeros_like(flat).at[place].set(1.0)))
             pairs = zip(cotangents, column, strict=True)
-            return sum(jnp.where(a == 0, 0.0, a * b).sum() for a, b in pairs)
+            return sum((jnp.where(a == 0, 0.0, a * b).sum() for a, b in pairs), jnp.zeros(()))
 
         return unravel(jax.lax.map(entry, jnp.arange(len(flat))))
 
     linear = _Map(forward, backward, len(primals), tuple(one.shape for one in outputs))
     return _primitive.bind(*primals, *(tangents[i] for i in moving), linear=linear)
+
+
+def _floats_in(tree: object) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -132,10 +136,9 @@ def _(function: Callable[[Inputs], Outputs], primals: tuple, tangents: tuple) ->
     result = in_both_modes(function, primals[0])
 
     def floats(*own: Array) -> list[Array]:
-        return list(filter(eqx.is_inexact_array, jax.tree.leaves(function(tree.unflatten(own)))))
+        return _floats_in(function(jax.tree.unflatten(tree, own)))
 
-    outputs = list(filter(eqx.is_inexact_array, jax.tree.leaves(result)))
-    changes = iter(_tangents(floats, leaves, jax.tree.leaves(tangents), outputs))
+    changes = iter(_tangents(floats, leaves, jax.tree.leaves(tangents), _floats_in(result)))
     return result, jax.tree.map(
         lambda one: next(changes) if eqx.is_inexact_array(one) else zero_from_primal(one), result
     )
