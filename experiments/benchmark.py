@@ -11,6 +11,7 @@ import argparse
 import contextlib
 import importlib
 import io
+import itertools
 import json
 import os
 import statistics
@@ -200,6 +201,22 @@ def regions(bench: Bench) -> str:
     return markdown_table(["Regions", *_COLUMNS[:2], "Times the first", _COLUMNS[3]], rows)
 
 
+def network(bench: Bench) -> str:
+    rows = []
+    for reads, outputs in itertools.product(("time", "state"), (12, 84)):
+        task = {"reads": reads, "outputs": outputs}
+        ours = bench.measure("network.ours", 0, **task)
+        contenders = {
+            f"Of the {reads}, {outputs} outputs: hbvjax": ours,
+            "diffrax": bench.measure("network.diffrax", 0, our_flags=False, **task),
+            "diffrax, with our XLA flags": bench.measure(
+                "network.diffrax", 0, our_flags=True, **task
+            ),
+        }
+        rows += [_row(name, one, ours, f"{one['error']:.0e}") for name, one in contenders.items()]
+    return markdown_table(["A network", *_COLUMNS, "Error"], rows)
+
+
 def reading(bench: Bench) -> str:
     # Not in this process: on Linux, each later child's peak memory would start from ours.
     timings = bench.measure("reading.ours")["timings"]
@@ -292,7 +309,19 @@ def before(bench: Bench) -> str:
 
 PARTS = {
     part.__name__: part
-    for part in (batch, scaling, stiff, pulses, groups, regions, reading, tasks, commands, before)
+    for part in (
+        batch,
+        scaling,
+        stiff,
+        pulses,
+        groups,
+        regions,
+        network,
+        reading,
+        tasks,
+        commands,
+        before,
+    )
 }
 
 
