@@ -241,7 +241,7 @@ def without_values(model: SomeModel) -> SomeModel:
 
 def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
     """`replace` without its checks, for batches and symbols."""
-    changed = copy.copy(model)
+    changed = with_fields(model)
     initial = {name: value for name, value in values.items() if name in model.compartments}
     object.__setattr__(changed, "_initial", {**model._initial, **initial})
     rest = {name: values[name] for name in values if name not in initial}

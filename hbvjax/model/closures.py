@@ -34,7 +34,7 @@ from .base import (
     without_values,
 )
 from .events import Event, listed_times, stated_events, stated_max_step
-from .fields import by_entry, entries_of, field_values, shape_of, updated
+from .fields import BOOKKEEPING, by_entry, entries_of, field_values, shape_of, updated
 from .flows import Flow
 from .model import Model
 from .parameters import ParameterInfo
@@ -283,12 +283,16 @@ def _traced_class(model: Model) -> tuple[_TracedClass, list[Array]]:
     return stated, tracing.constants
 
 
-def _key_of(model: Model) -> Hashable | None:
+def _key_of(model: Model, arrays: Mapping[str, Number]) -> Hashable | None:
     """What decides the model's traces: all that its code can read, but the values of its arrays."""
-    arrays = arrays_of(model)
-    bare = with_values(without_values(model), dict.fromkeys(arrays, 0.0))
-    code = jax.tree.structure(bare) if is_ours(type(model)) else snapshot(bare, _NEVER_TRACED)
-    return code and (code, tuple(map(shape_of, arrays.values())))
+    if is_ours(type(model)):
+        code = jax.tree.structure(with_values(without_values(model), dict.fromkeys(arrays, 0.0)))
+    else:
+        own = {n: one for n, one in vars(model).items() if n not in BOOKKEEPING and n not in arrays}
+        if own:
+            own |= updated(own, {name: 0.0 for name in arrays if name not in vars(model)})
+        code = snapshot((type(model), *own.items()), _NEVER_TRACED)
+    return code and (code, tuple(arrays), tuple(map(shape_of, arrays.values())))
 
 
 @closure_converted.register(AbstractModel)
@@ -296,13 +300,12 @@ def traced_model(model: SomeModel) -> SomeModel | Model:
     """The model as compiled code takes it. Model files and the built-ins close over nothing."""
     if is_ours(type(model)) or not isinstance(model, Model):
         return model
-    stated, constants = traced_once(_key_of(model), functools.partial(_traced_class, model))
-    values = tuple(_as_float64(one) for one in arrays_of(model).values())
-    shared = {
-        one: getattr(model, one) for one in AbstractModel.__dataclass_fields__ if one[0] == "_"
-    }
-    own = {"_class": stated, "_values": values, "_constants": constants}
-    return with_fields(object.__new__(TracedModel), **shared | own)
+    arrays, given = arrays_of(model), vars(model)
+    stated, constants = traced_once(_key_of(model, arrays), lambda: _traced_class(model))
+    traced, values = object.__new__(TracedModel), tuple(map(_as_float64, arrays.values()))
+    shared = {name: given[name] for name in BOOKKEEPING}
+    vars(traced).update(shared, _class=stated, _values=values, _constants=constants)
+    return traced
 
 
 def _as_float64(value: Number) -> Number:
@@ -324,7 +327,7 @@ def with_quantities(
 
     for place, given in enumerate(quantities):
         if text_of(given) is None and not isinstance(given, TracedQuantity):
-            keys = (_key_of(model), snapshot(given), names)
+            keys = (_key_of(model, arrays_of(model)), snapshot(given), names)
             one, own = traced_once(None if None in keys else keys, functools.partial(trace, given))
             before = constants_of(converted)
             function = TracedFunction(one.function.code, len(before), len(before) + len(own))

@@ -22,7 +22,7 @@ from .series import Varying
 
 Value = TypeVar("Value")
 
-_BOOKKEEPING = ("_initial", "_held_time", "_varying", "_constants")  # the fields of every model
+BOOKKEEPING = ("_initial", "_held_time", "_varying", "_constants")  # the fields of every model
 
 
 @jax.tree_util.register_pytree_node_class
@@ -56,7 +56,7 @@ def by_entry(values: Mapping[str, Value]) -> dict[str, Value]:
 def declared_fields(kind: type) -> dict[str, dataclasses.Field]:
     """The fields of a model class that are leaves of its tree, private ones too."""
     fields = (one for one in dataclasses.fields(kind) if not one.metadata.get("static"))
-    return {one.name: one for one in fields if one.name not in _BOOKKEEPING}
+    return {one.name: one for one in fields if one.name not in BOOKKEEPING}
 
 
 def is_one_number(field: dataclasses.Field) -> bool:

@@ -5,7 +5,6 @@ its arguments. Both go wrong if the function reads anything else. So a user's co
 on the way in. Its jaxpr is compared by its contents, and those tracers become arguments.
 """
 
-import copy
 import functools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -177,18 +176,25 @@ def closure_converted(value: Any) -> Any:
     return value
 
 
+@functools.lru_cache(maxsize=1024)  # a class registers before it has any instance
+def _is_registered(kind: type) -> bool:
+    return closure_converted.dispatch(kind) is not closure_converted.registry[object]
+
+
 def _may_hold_code(value: object) -> bool:
-    return closure_converted.dispatch(type(value)) is not closure_converted.registry[object]
+    kind: type = type(value)
+    return _is_registered(kind)
 
 
 def all_converted(tree: Value) -> Value:
     """`closure_converted`, wherever it applies in a tree."""
-    return jax.tree.map(closure_converted, tree, is_leaf=_may_hold_code)
+    leaves, structure = jax.tree.flatten(tree, _may_hold_code)
+    converted = [closure_converted(one) if _may_hold_code(one) else one for one in leaves]
+    return jax.tree.unflatten(structure, converted)
 
 
 def with_fields(module: Value, **fields: object) -> Value:
     """A copy of a frozen object with these fields set, without running its constructor."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
     return changed

@@ -8,7 +8,7 @@ import enum
 import functools
 import sys
 import types
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 
 import jax
 import numpy as np
@@ -42,7 +42,8 @@ class _NoSnapshot(Exception):
     pass
 
 
-def _in_library(module: object) -> bool:
+@functools.lru_cache(maxsize=1024)
+def _in_library(module: str | None) -> bool:
     return str(module).partition(".")[0] in _LIBRARIES
 
 
@@ -66,8 +67,21 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
     return tuple(names)
 
 
+@functools.lru_cache(maxsize=1024)
+def _own_bases(kind: type) -> tuple[type, ...]:
+    return tuple(base for base in kind.__mro__ if not _in_library(base.__module__))
+
+
+@functools.lru_cache(maxsize=1024)
+def _read_names(names: tuple[str, ...], ignored: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """Of a class's attributes, the plain ones, and the special ones, which count if callable."""
+    kept = [name for name in names if name not in (*ignored, *_GENERATED, "_abc_impl")]
+    special = [name for name in kept if name.startswith("__") and name.endswith("__")]
+    return [name for name in kept if name not in special], special
+
+
 class _Recorder:
-    def __init__(self, ignored: Collection[str]):
+    def __init__(self, ignored: tuple[str, ...]):
         self.parts: list[object] = []
         self._ignored = ignored
         self._places: dict[int, int] = {}
@@ -76,9 +90,13 @@ class _Recorder:
         self._modules: list[types.ModuleType] = []
 
     def add_all(self, values: Iterable[object]) -> None:
+        parts = self.parts
         for value in values:
-            self.add(value)
-        self.parts.append(None)
+            if (kind := type(value)) in _ATOMS:  # most are, and this runs on every call of a model
+                parts += (kind, value)
+            else:
+                self.add(value)
+        parts.append(None)
 
     def add(self, value: object) -> None:
         kind = type(value)
@@ -98,7 +116,8 @@ class _Recorder:
         if isinstance(value, types.FunctionType):
             self._add_function(value)
         elif isinstance(value, tuple | list | set | frozenset):
-            self.add(type(value))
+            if type(value) not in (tuple, list):
+                self.add(type(value))
             self.add_all(value)
         elif isinstance(value, dict | types.MappingProxyType):
             self.add_all(value.keys())
@@ -135,14 +154,11 @@ class _Recorder:
 
     def _add_class(self, kind: type) -> None:
         self.parts.append(kind)
-        for base in kind.__mro__:
-            if not _in_library(base.__module__):
-                self.add_all([one for n, one in vars(base).items() if self._is_read(n, one)])
-
-    def _is_read(self, name: str, value: object) -> bool:
-        if name.startswith("__") and name.endswith("__"):
-            return callable(value) and name not in _GENERATED
-        return name not in self._ignored and name != "_abc_impl"
+        for base in _own_bases(kind):
+            values = vars(base)
+            plain, special = _read_names(tuple(values), self._ignored)
+            self.add_all([values[name] for name in plain])
+            self.add_all(filter(callable, [values[name] for name in special]))
 
     def add_modules(self) -> None:
         """Those attributes of modules that any of the code names. They may lead to more code."""
@@ -176,7 +192,7 @@ def _state_of(value: object) -> Iterable[object]:
     raise _NoSnapshot
 
 
-def snapshot(value: object, ignored: Collection[str] = ()) -> Hashable | None:
+def snapshot(value: object, ignored: tuple[str, ...] = ()) -> Hashable | None:
     """The snapshot, or None if the value leads to a tracer or to an object with hidden state.
 
     `ignored` are attributes of classes that will not be used.

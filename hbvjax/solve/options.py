@@ -11,6 +11,7 @@ from jaxtyping import ScalarLike
 from hbvjax.common.arrays import AnyArray, Partitioned, is_traced
 from hbvjax.common.errors import InputError, require_count, require_known
 from hbvjax.common.notices import Verdict
+from hbvjax.runtime.closures import with_fields
 
 if TYPE_CHECKING:
     import diffrax
@@ -165,7 +166,9 @@ def solver_options(solver: Solver, usual_rtol: float = RTOL, **given: object) ->
 
 
 def with_method(options: SolverOptions, method: Scheme) -> SolverOptions:
-    return replaced(options, method=method)
+    if method is options.method:
+        return options
+    return with_fields(options, method=Scheme(method), _diffrax=None)
 
 
 def with_error_times(options: SolverOptions, factor: float) -> SolverOptions:

@@ -126,6 +126,12 @@ def test_what_needs_symbols_cannot_read_a_network(function):
         function(learned())
 
 
+def test_an_output_may_call_the_network():
+    model, outputs = learned(), {"rate": lambda t, x: x.beta(jnp.atleast_1d(x.I))}
+    found = hbvjax.simulate(model, [0.0], outputs=outputs).values["rate"]
+    assert found == pytest.approx(float(model.beta(jnp.array([0.1]))))
+
+
 def test_a_function_may_be_a_field():
     model = Learned(lambda share: 0.5 + share[0])
     assert list(model.parameters) == ["gamma"]

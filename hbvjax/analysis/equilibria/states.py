@@ -15,11 +15,13 @@ from hbvjax.analysis.limits import Limit, limiting_jacobian
 from hbvjax.analysis.system import System, Vector, is_periodic, system_of
 from hbvjax.analysis.threshold.disease_free import with_infected_put_back
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
+from hbvjax.common.arrays import is_traced
 from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.closures import traced_model
 from hbvjax.model.fields import Entries
 from hbvjax.model.model import Model
-from hbvjax.runtime.eager import TracedResult, holds_tracers
+from hbvjax.runtime.eager import TracedResult
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.structure.tracing import symbol_values
@@ -204,7 +206,8 @@ def disease_free(model: Model) -> Equilibrium:
     Returns:
         The `state`, with its `eigenvalues`, `stable` and `routh_hurwitz`.
     """
-    if holds_tracers(model):
+    model = traced_model(model)
+    if is_traced(model):
         values = _disease_free_state(model, checked_threshold(model))
         state = Entries(zip(model.compartments, values, strict=True))
         return cast(Equilibrium, TracedResult({"state": state}, "disease_free"))
