@@ -5,6 +5,7 @@ Arrays have a row for each observed series and a column for each time.
 
 import abc
 import math
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import scipy  # it imports its parts when they are first used
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, Float, PyTree
 
-from hbvjax.common.arrays import AnyArray, item, library_for
+from hbvjax.common.arrays import AnyArray, library_for
 
 SeriesGrid: TypeAlias = Float[AnyArray, "series times"]
 Noise: TypeAlias = Float[AnyArray, "series 1"]
@@ -337,11 +338,14 @@ class BySeries(Loss):
 
     models: tuple[ObservationModel, ...]
 
+    def _by_row(self, *grids: PyTree) -> Iterator[tuple[ObservationModel, PyTree]]:
+        """Each model with its row of the grids. A grid of one row serves all, as it broadcasts."""
+        for row, model in enumerate(self.models):
+            own = slice(row, row + 1)
+            yield model, jax.tree.map(lambda g, own=own: g if len(g) == 1 else g[own], grids)
+
     def _each(self, method: str, *grids: PyTree) -> SeriesGrid:
-        rows = [
-            getattr(model, method)(*jax.tree.map(lambda grid, r=row: grid[r : r + 1], grids))
-            for row, model in enumerate(self.models)
-        ]
+        rows = [getattr(model, method)(*own) for model, own in self._by_row(*grids)]
         return library_for(rows).concatenate(rows)
 
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
@@ -359,8 +363,8 @@ class BySeries(Loss):
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
-        rows = enumerate(self.models)
-        return np.array([one.draw(random, *item((mean, data, noise), row)) for row, one in rows])
+        rows = self._by_row(mean, data, noise)
+        return np.concatenate([model.draw(random, *own) for model, own in rows])
 
 
 LOSSES: dict[str, ObservationModel] = {

@@ -8,6 +8,7 @@ from support import Line, compilations
 
 import hbvjax
 from hbvjax import Free, InputError
+from hbvjax.fitting.losses import LOSSES, BySeries, Observed
 
 T = np.arange(1.0, 7)
 COUNTS, LEVELS = np.array([5, 9, 7, 8, 12, 10]), np.array([6.2, 6.6, 8.5, 8.8, 10.4, 10.7])
@@ -90,3 +91,14 @@ def test_a_fit_of_mixed_series_and_sampling_it_twice():
         draws = hbvjax.nuts(fit, draws=600, warmup=300, chains=2, seed=1)
     assert not compiled
     assert np.median(draws.values["b"]) == pytest.approx(right[1], abs=0.05)
+
+
+@pytest.mark.parametrize("method", ["terms", "information", "standardised"])
+def test_one_level_of_noise_serves_every_series(method):
+    models = [LOSSES[name] for name in ("poisson", "lognormal", "negative_binomial", "gaussian")]
+    random, ones, noise = np.random.default_rng(0), np.ones((4, 6)), np.full((1, 1), 0.7)
+    mean = random.uniform(3, 9, ones.shape)
+    data = Observed(1.0 + random.poisson(mean), ones, ones, random.uniform(1, 2, ones.shape))
+    apart = [getattr(one, method)(mean, data, noise)[row] for row, one in enumerate(models)]
+    together = getattr(BySeries(tuple(models)), method)(mean, data, noise)
+    assert together == pytest.approx(np.array(apart))
