@@ -37,6 +37,7 @@ from .files.loading import load as load
 from .files.loading import model_names as model_names
 from .files.results.saved_fit import load_fit as load_fit
 from .fitting.comparison import compare as compare
+from .fitting.free import Free as Free
 from .fitting.optimisers.descent import Optax as Optax
 from .fitting.optimisers.evolution import DifferentialEvolution as DifferentialEvolution
 from .fitting.optimisers.gwo import GWO as GWO
@@ -47,7 +48,6 @@ from .fitting.plain_function import minimise as minimise
 from .fitting.problem import FitProblem as FitProblem
 from .fitting.running import fit as fit
 from .fitting.running import fit_seeds as fit_seeds
-from .fitting.settings import Free as Free
 from .model.dynamics import derivative as derivative
 from .model.events import Event as Event
 from .model.flows import Flow as Flow

@@ -16,7 +16,7 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tile import Solved
 
-from .settings import Free
+from .free import Free
 
 FIRST_MARGIN = 1e-3
 

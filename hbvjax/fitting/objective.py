@@ -24,6 +24,7 @@ from hbvjax.solve.tile import Solved, solve_tile
 
 from .assignment import Values, stated_values
 from .conditions import Conditions
+from .free import Free
 from .guard import FIRST_MARGIN, Guard, drainable
 from .losses import Loss, Noise, Observed, SeriesGrid
 from .noise_levels import NoiseLevels, noise_levels
@@ -32,7 +33,7 @@ from .optimisers.objective import Context, Measured, Objective, Points, Sparsity
 from .padding import padded_times
 from .priors import Prior
 from .schedule import Schedule, schedule_of, side_by_side
-from .settings import FitSettings, Free
+from .settings import FitSettings
 from .sparsity import sparsity_of
 
 

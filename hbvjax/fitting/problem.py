@@ -41,19 +41,17 @@ from hbvjax.solve.tile import Solved
 from .assignment import stem_of
 from .conditions import Given, checked_conditions, conditions_of
 from .density import constrained, log_density, unconstrained
+from .free import Bounds, Free, checked_free
 from .given_values import checked_vector, with_given, with_model
 from .objective import FitObjective, fit_objective
 from .observations import Data, Layout, as_table, lay_out
 from .padding import padded_rows
 from .settings import (
     SHARED,
-    Bounds,
     FitSettings,
-    Free,
     Interval,
     Noises,
     checked_dated,
-    checked_free,
     checked_losses,
     checked_series,
     data_columns,
