@@ -30,8 +30,18 @@ def analysed(model):
         ("death_counter", 0.5 / 0.17, {"S": 800 / 3, "I": 86.27451, "D": np.inf}),
         ("total_as_compartment", 0.5 / 0.12, {"S": 240, "I": 380 / 3, "N": 1000}),
         ("carrier_share", 2.5 * (1 + 0.16 * 0.05 * 4 / 0.039) / 4.014, {}),
-        pytest.param("slow_turnover", 0.4 / 0.20004, {"S": 1.4e9 * 0.20004 / 0.4}, marks=long),
-        pytest.param("fourteen_stages", 100 / 0.02 * (1 - (728 / 728.02) ** 14), {}, marks=long),
+        pytest.param(
+            "slow_turnover",
+            0.4 / 0.20004,
+            {"S": 1.4e9 * 0.20004 / 0.4},
+            marks=pytest.mark.exhaustive,
+        ),
+        pytest.param(
+            "fourteen_stages",
+            100 / 0.02 * (1 - (728 / 728.02) ** 14),
+            {},
+            marks=pytest.mark.exhaustive,
+        ),
     ],
 )
 def test_r0_and_the_endemic_state(name, r0, endemic):

@@ -37,7 +37,7 @@ def test_models_and_simulate(cli):
     assert found["t"] == [0, 1, 2, 2.5] and found["values"]["N"] == pytest.approx([765] * 4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_what_a_model_lacks_is_null_and_the_rest_is_given(cli, tmp_path):
     found = cli("analyse", case_path("imported_cases"), "--out", tmp_path)
     assert found["r0"] is None and found["disease_free"] is None and found["endemic"][0]["stable"]
@@ -45,7 +45,7 @@ def test_what_a_model_lacks_is_null_and_the_rest_is_given(cli, tmp_path):
     assert found["endemic"][0]["routh_hurwitz"]["satisfied"]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_greek_names_can_be_spelled_out_in_options(cli, tmp_path):
     model = EXAMPLES / "hbv_within_host.toml"
     found = cli("simulate", model, "--set", "beta=2e-10", "--until", 0, "--rt", "--out", tmp_path)
@@ -53,7 +53,7 @@ def test_greek_names_can_be_spelled_out_in_options(cli, tmp_path):
     assert cli("bifurcation", model, "--vary", "delta=0.01:1")["parameter"] == "δ"
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_limits_and_budgets_from_the_options(cli, tmp_path):
     """Where u averages b over a unit of time, the least integral of (u - 2)^2 is (2 - b)^2."""
     model = write_model(
@@ -75,7 +75,7 @@ def test_limits_and_budgets_from_the_options(cli, tmp_path):
     assert found["objectives"] == pytest.approx([2.25, 1, 0.25], 1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_running_total_and_its_period_from_the_options(cli, tmp_path, capsys):
     model = write_model(
         tmp_path,
@@ -118,7 +118,7 @@ def test_the_analysis_commands(cli, tmp_path, capsys):
     assert "No endemic state" in capsys.readouterr().out
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_boarding_school_by_every_method(cli, tmp_path):
     found = cli("fit", SCHOOL, "--method", "gwo,optax,hybrid,lm,de", "--out", tmp_path)
     assert found["parameters"] == pytest.approx({"beta": 1.6692, "gamma": 0.44345}, rel=3e-5)
@@ -154,7 +154,7 @@ def test_another_file_replaces_the_models_own_data(cli, tmp_path):
     assert found["parameters"] == pytest.approx({"beta": 1.2, "gamma": 0.45}, rel=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_intervals_and_projections_from_a_saved_fit(cli, tmp_path):
     profile = cli("intervals", SAVED, "--of", "r0", "--out", tmp_path)["profiles"]["r0"]
     assert 3.4 < profile["lower"] < 3.7642 < profile["upper"] < 4.1
@@ -176,7 +176,7 @@ def test_intervals_and_projections_from_a_saved_fit(cli, tmp_path):
     ).exists()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_holdout_names_the_options_that_it_ignores_and_fails_with_its_fit(cli, monkeypatch):
     arguments = ("project", SAVED, "--holdout", 2, "--draws", 8)
     assert "option_ignored" not in cli(*arguments)["warning_codes"]
@@ -186,6 +186,7 @@ def test_a_holdout_names_the_options_that_it_ignores_and_fails_with_its_fit(cli,
     assert any("Not used: --method nuts, --until." in text for text in found["warnings"])
 
 
+@pytest.mark.long
 def test_an_interrupted_run_keeps_what_it_finished(cli, tmp_path, monkeypatch):
     from hbvjax.uncertainty import resampling
 
@@ -202,7 +203,7 @@ def test_an_interrupted_run_keeps_what_it_finished(cli, tmp_path, monkeypatch):
     assert len(json.loads((tmp_path / "draws.json").read_text())["values"]["beta"][0]) == 64
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_control_saves_even_when_it_has_not_converged(cli, tmp_path):
     model = EXAMPLES / "vaccination_control.toml"
     stopped = cli("control", model, "--iterations", 2, "--out", tmp_path, status=1)
@@ -282,7 +283,7 @@ def test_a_failed_computation_exits_with_1(cli):
     )
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_damaged_unwritable_or_shared_cache_is_harmless(tmp_path):
     def simulate(*caches):
         command = [sys.executable, "-m", "hbvjax", "simulate", str(SCHOOL), "--json"]

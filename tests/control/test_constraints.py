@@ -92,7 +92,7 @@ def by_casadi(cost, bounds, along, at_end, horizon=100, steps=400):
     return solved.value(states[3, -1]), solved.value(opti.dual(final))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_beds_a_daily_supply_and_a_stock_together(typed):
     model = typed(
         f"""{EPIDEMIC}[control]
@@ -122,7 +122,7 @@ def test_beds_a_daily_supply_and_a_stock_together(typed):
     assert hbvjax.check_adjoint(model).passed
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("negative_compartment")
 def test_the_problem_of_bryson_and_denham_with_no_bounds(typed):
     """Turn a mass round within a distance l. The cost is 4/(9 l), and u begins at -2/(3 l)."""
@@ -144,7 +144,7 @@ def test_the_problem_of_bryson_and_denham_with_no_bounds(typed):
     assert found.constraints[0].multiplier == pytest.approx(4 / 0.09, rel=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("infeasible", "unbounded")
 def test_limits_that_cannot_be_kept_and_costs_without_a_floor_are_reported():
     found = hbvjax.optimal_control(filling(bounds={"u": (0.5, 2)}, constraints=["y <= 1.2"]))
@@ -154,7 +154,7 @@ def test_limits_that_cannot_be_kept_and_costs_without_a_floor_are_reported():
     assert not endless.converged and "unbounded" in codes(endless)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", ["sweep", "direct"])
 def test_a_stiff_regulator_has_the_optimum_of_its_slow_part(typed, method):
     model = typed("""
@@ -178,7 +178,7 @@ def test_the_direct_method_takes_over_from_a_sweep_that_fails():
     assert found.objective == pytest.approx(1 - np.tanh(np.sqrt(30)) / np.sqrt(30), rel=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("switch_not_differentiated")
 def test_the_grid_sees_narrow_pulses_and_owns_up_to_a_switch_on_the_state(typed):
     model = typed("""

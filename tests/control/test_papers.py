@@ -10,7 +10,9 @@ PETER = read_claims(EXAMPLES / "peter2020_derivation.toml")
 
 
 @pytest.mark.parametrize("method", ["sweep", "direct"])
-@pytest.mark.parametrize("name", ["peter2020", pytest.param("otoo2021", marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "name", ["peter2020", pytest.param("otoo2021", marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.warns("note")
 def test_every_strategy_matches_casadi(name, method):
     table, expected = (

@@ -49,6 +49,7 @@ def test_bang_bang_reinvestment(method):
     np.testing.assert_allclose(solution.controls["u"][away], solution.t[away] < 2, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_cost_that_is_not_quadratic_with_a_terminal_cost_and_discounting():
     """H = e^(-rt) e^u - 2 e^(-rT) u, so u = log 2 - r (T - t)."""
     problem = regulator(cost="exp(u)", terminal_cost="-2*y", discount=0.3)
@@ -58,6 +59,7 @@ def test_a_cost_that_is_not_quadratic_with_a_terminal_cost_and_discounting():
     )
 
 
+@pytest.mark.long
 def test_a_stepwise_input_keeps_full_order():
     model = Scalar(k=1).replace(y=0, w=hbvjax.Steps([0, 1], [1, 0.5]))
     problem = ControlProblem(model, cost="y", bounds={"u": (0, 1)}, horizon=2.3)
@@ -72,7 +74,7 @@ def test_a_stepwise_input_keeps_full_order():
     [("y^2 + 1e-4*u^2", 2, 0.01), ("y^2 + u^2", 40, 1.0), ("y^2", 2, 1 / 600)],
     ids=["tiny weight", "long horizon", "singular arc"],
 )
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("grid_too_coarse", "method_changed", "negative_compartment", "not_converged")
 @pytest.mark.optimised
 def test_hard_problems_converge_or_say_that_they_did_not(cost, horizon, optimum):
@@ -111,6 +113,7 @@ def test_dominance_and_icers_of_a_worked_example():
     assert icers == {1: 10, 4: 15}
 
 
+@pytest.mark.long
 def test_costs_and_infections_averted_match_their_closed_forms(typed):
     """With J' = b (1 - u) and a cost of w J + c u^2 / 2, the optimum is u = w b (T - t) / c.
 

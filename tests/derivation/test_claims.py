@@ -84,7 +84,7 @@ def test_kiemtores_3_23_is_accepted_and_3_13_is_not():
     assert earlier.wrong == ("r0",) and earlier["r0"].actual == pytest.approx(1)
 
 
-@long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "r0", "wrong"),
     [

@@ -61,7 +61,7 @@ def test_a_textbook_model_is_written_as_an_author_would(typed):
     assert_agrees(derived, elsewhere(model))
 
 
-@long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name",
     [*hbvjax.model_names(), "hbv_equations", "hbv_within_host", "coinfection", "boarding_school"],
@@ -134,7 +134,7 @@ def test_the_totals_of_closed_groups_are_numbered_in_their_order(typed):
     assert [named[f"N_{place}"] for place in range(5)] == ["11", "21", "31", "41", "51"]
 
 
-@long
+@pytest.mark.exhaustive
 def test_many_age_groups_give_a_checked_matrix_and_its_determinant(tmp_path):
     model = hbvjax.load(EXAMPLES / "hbv_ages.toml").at(2000)
     derived, other = hbvjax.derive(model, seconds=60), elsewhere(model)
@@ -165,7 +165,7 @@ def test_a_class_that_needs_jax_is_derived_from_its_trace():
     assert "not ratios of polynomials" in derived.left_out["the endemic state"]
 
 
-@long
+@pytest.mark.exhaustive
 def test_periodic_models():
     pulsed = hbvjax.load(EXAMPLES / "pulse_vaccination.toml")
     derived, other = hbvjax.derive(pulsed, seconds=60), pulsed.replace(share=0.03, mu=0.1)

@@ -19,6 +19,7 @@ def fits():
     return [hbvjax.fit(MODEL, key=seed) for seed in range(2)]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("more_seeds", [(), range(2, 10)])
 def test_the_default_fit_reaches_the_best_known_error(fits, more_seeds):
     fits = [*fits, *(hbvjax.fit(MODEL, key=seed) for seed in more_seeds)]
@@ -39,11 +40,13 @@ def test_it_says_that_most_parameters_are_not_determined(fits):
     assert any("reconstructed" in note for note in fits[0].warnings)
 
 
+@pytest.mark.exhaustive
 def test_gwo_alone():
     errors = [hbvjax.fit(MODEL, hbvjax.GWO(30, 500), key=seed).rmse for seed in range(16)]
     assert np.median(errors) <= 15_500
 
 
+@pytest.mark.exhaustive
 def test_optax_alone():
     assert hbvjax.fit(MODEL, "optax").rmse <= 12_300
 

@@ -101,7 +101,7 @@ def test_a_saved_fit_opens_with_its_conditions(study, tmp_path):
         hbvjax.load(tmp_path, condition="nort")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_intervals_and_projections_are_given_for_each_region(study):
     _, fit, theirs = study
     found = hbvjax.profile(fit, ["beta", "r0[east]"])
@@ -200,7 +200,7 @@ def test_the_program_does_not_grow_with_the_regions():
     assert length(40) <= 1.02 * length(4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_events_meet_each_regions_own_times_in_both_modes_of_derivative(typed):
     model = typed("""
         compartments = { x = 1 }

@@ -79,7 +79,7 @@ def test_the_transform_and_its_inverse():
         problem.to_unconstrained({"b": 4.0})
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_fit_of_mixed_series_and_sampling_it_twice():
     from scipy.optimize import minimize
 

@@ -32,6 +32,7 @@ def test_the_values_and_slopes_are_those_of_the_line(inspect):
     assert not inspect(objective, np.array([-7.0, 0])).ok  # no compartment may start below zero
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("methods", "spared"),
     [("gwo", "_stretch"), ("gwo,lm", "inspect_alone")],

@@ -34,6 +34,7 @@ def test_a_few_more_rows_compile_nothing_and_match_least_squares():
         assert found.identifiability.standard_errors["b"] == pytest.approx(exact.stderr, 1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.warns("autocorrelated", "not_converged")
 def test_a_few_more_starts_compile_nothing_and_each_counts_once():
     problem = line(9, solver="explicit")[-1]

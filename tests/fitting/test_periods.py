@@ -176,7 +176,7 @@ def test_what_cannot_hold_is_refused(problem, options, message):
         problem({"t": [1, 2, 3], "a": [1, 5, 4]}, **options)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("origin_assumed", "period_assumed")
 def test_a_saved_fit_keeps_its_periods_and_a_projection_goes_on_from_them(problem, tmp_path):
     table = monthly(time_unit="month")

@@ -71,7 +71,7 @@ def test_what_cannot_be_meant_is_refused(changes, message):
         line(**changes)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_normal_prior_and_a_sigma_for_each_row_give_the_known_posterior():
     weighted = DESIGN / SIGMAS[:, None]
     covariance = np.linalg.inv(weighted.T @ weighted + np.diag([0.7**-2, 0]))
@@ -91,7 +91,7 @@ def test_a_normal_prior_and_a_sigma_for_each_row_give_the_known_posterior():
     assert draws.std() == pytest.approx(errors[0], rel=0.1)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_conjugate_prior_in_a_file_is_used_alike_by_the_fit_and_by_nuts(tmp_path, capsys):
     path, out = write_model(tmp_path, POISSON), tmp_path / "out"
     options = ["--method", "lm", "--free", "k=0.02:15", "--free", "unseen=0:1", "--json"]

@@ -102,6 +102,7 @@ def test_more_parameters_than_points_is_said():
     assert "more free parameters (2) than data points (1)" in line(Y[:1], T[:1]).warnings[0]
 
 
+@pytest.mark.long
 @pytest.mark.warns("period_assumed")
 def test_incidence_reporting_fraction_initial_value_and_two_series(typed):
     model = typed("""
@@ -131,7 +132,7 @@ def test_incidence_reporting_fraction_initial_value_and_two_series(typed):
     assert fixed.loss({"beta": 0.5, "I0": 10}) == pytest.approx((cases**2).sum(), rel=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("negative_compartment")
 def test_compartments_stay_non_negative_unless_told_otherwise():
     problem = line(6 - T, free={"b": (-5, 5)})

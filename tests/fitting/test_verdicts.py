@@ -28,7 +28,7 @@ def codes(result):
     return [notice.code for notice in result.warnings]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_box_that_is_stiff_in_part_and_has_two_optima(typed, tmp_path):
     """The two rates can be exchanged, and from the model's own values neither optimum is near."""
     model = typed("""
@@ -58,7 +58,7 @@ def test_a_box_that_is_stiff_in_part_and_has_two_optima(typed, tmp_path):
     assert again.problem.settings["solver"] == "auto"
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("case", "expected"),
     [
@@ -73,7 +73,7 @@ def test_stiff_fits(case, expected):
     assert {name: fit.parameters[name] for name in expected} == pytest.approx(expected, rel=2e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_data_without_noise_raise_no_false_alarm():
     data = {"t": 4 * T, "I": sir_by_scipy(4 * T)[1]}
     free = {"beta": (0.1, 2), "gamma": (0.05, 1)}
@@ -129,7 +129,7 @@ def test_a_loss_can_be_jitted():
     assert jax.jit(lambda: problem.loss())() == pytest.approx(25 * len(T))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("inaccurate_solve", "negative_compartment")
 def test_a_tolerance_that_spoils_the_fit_is_reported(typed):
     model = typed("""

@@ -7,12 +7,14 @@ import hbvjax
 from generated import formulae, models
 from generated.sweep import outcome
 
-long = pytest.mark.long
-
 
 @pytest.mark.parametrize(
     "seed",
-    [23, *(pytest.param(s, marks=long) for s in [4, *range(24, 44), 49, 267, 1017, 1021, 1036])],
+    [
+        23,
+        *(pytest.param(s, marks=pytest.mark.long) for s in (4, 49, 267, 1017, 1021, 1036)),
+        *(pytest.param(s, marks=pytest.mark.exhaustive) for s in range(24, 44)),
+    ],
 )
 @pytest.mark.warns("in_proportions")
 def test_the_analysis_agrees_with_scipy(seed, tmp_path):
@@ -20,7 +22,7 @@ def test_the_analysis_agrees_with_scipy(seed, tmp_path):
     assert verdict == "right", detail
 
 
-@long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [24, 27, 36])
 def test_no_formula_disagrees_with_the_numbers(seed, tmp_path):
     derived, wrong = formulae.outcome(seed, tmp_path)
@@ -34,7 +36,7 @@ def answers(model, names, units={}):
     return found.r0, np.array(values), [one.stable for one in states]
 
 
-@long
+@pytest.mark.exhaustive
 def test_the_way_of_writing_a_model_changes_nothing(typed):
     plan, random = models.blueprint(36), np.random.default_rng(0)
     names, others = list(plan.initial), plan.populations[1]

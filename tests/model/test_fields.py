@@ -138,7 +138,7 @@ def test_a_function_may_be_a_field():
     assert hbvjax.r0(model) == pytest.approx(2)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 @pytest.mark.warns("too_few_points", "not_converged", "undetermined", "autocorrelated")
 def test_a_network_is_trained_saved_and_reported(tmp_path):

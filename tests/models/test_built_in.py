@@ -53,7 +53,7 @@ def test_typed_as_a_file_it_is_the_same_model(name):
 
 
 @pytest.mark.parametrize("name", [name for name in REFERENCE if "normalised" not in name])
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("check_failed", "in_proportions")
 def test_the_disease_free_state_is_stable_exactly_when_r0_is_below_one(name):
     model, sides = hbvjax.load(name), []

@@ -80,7 +80,7 @@ def test_the_paths_of_a_phase_portrait_keep_the_total_and_reach_the_endemic_stat
         hbvjax.plot.phase_portrait(model, ["S", "S"], new_axes())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_branch_that_soars_at_the_edge_does_not_flatten_the_bifurcation_diagram(typed):
     model = typed("""
         infected = ["I"]

@@ -11,6 +11,7 @@ def flattened(values, prefix=""):
     return {k: v for key in values for k, v in flattened(values[key], f"{prefix}/{key}").items()}
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", list(REFERENCE))
 def test_the_generator_gives_the_stored_values(name):
     stored = {key: value for key, value in REFERENCE[name].items() if key not in INPUTS}

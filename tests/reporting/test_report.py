@@ -96,7 +96,7 @@ def test_the_word_file_has_equations_and_the_users_text_intact(folder):
     assert any("<script>{$\\x" in one for one in equations) and len(body.findall(".//{*}f")) > 5
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_one_flag_moves_every_section_to_the_estimates(folder, tmp_path):
     model, fit = hbvjax.load(folder.parent / "model.toml"), hbvjax.load_fit(folder / "fit.json")
     moved = (
@@ -172,7 +172,7 @@ def test_each_strain_has_its_number_among_the_findings():
     assert len(numbers) > 1 and all(f"{one.r0:.4g} for" in text for one in numbers)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("infeasible")
 def test_constraints_are_stated_with_how_they_came_out(typed):
     limits = 'constraints = ["I <= 200"], terminal_constraints = ["integral(u) <= 9"], horizon'

@@ -55,7 +55,7 @@ def test_one_device_two_devices_and_two_processes_agree(tmp_path):
         assert json.loads(output)["parameters"] == pytest.approx(here.parameters, rel=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_nothing_hangs_or_raises_on_two_devices():
     run = start(str(ROOT / "tests" / "runtime" / "matrix.py"), "2")
     output, errors = run.communicate()
@@ -67,7 +67,7 @@ def test_each_core_is_a_device():
     assert len(json.loads(output)["devices"]) == 2
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_lost_process_ends_the_run_with_an_error():
     address = loopback()
     vanish = (

@@ -62,6 +62,7 @@ def test_a_new_value_reuses_a_program_and_a_new_formula_or_tolerance_counts(anew
     assert 1e-7 < abs(anew(SOLVE.format(rtol=1e-2))[0] - 1 / 2) < 1e-2
 
 
+@pytest.mark.exhaustive
 def test_a_new_data_file_gives_a_new_estimate(anew, tmp_path):
     table = '[fit]\ndata = "y.csv"\nobserve = { y = "y" }\nfree = { k = [0.01, 2] }\n'
     write_model(tmp_path, DECAY + table)
@@ -88,6 +89,7 @@ def test_a_change_to_our_own_source_gives_the_new_answer(anew, tmp_path):
     assert anew(solve, source) == (near(math.exp(-2)), True)
 
 
+@pytest.mark.exhaustive
 def test_a_users_class_may_read_what_it_likes(anew):
     code = """
     RATE = {rate}
@@ -101,12 +103,14 @@ def test_a_users_class_may_read_what_it_likes(anew):
         assert anew(code.format(rate=rate)) == (near(math.exp(-rate)), True)
 
 
+@pytest.mark.exhaustive
 def test_a_program_that_calls_lapack_runs_in_a_process_that_only_loads_it(anew):
     code = 'answer = float(hbvjax.r0(hbvjax.load("peter2020")))'
     expected = near(float(hbvjax.r0(hbvjax.load("peter2020"))))
     assert [anew(code)[0], anew(code)[0]] == [expected, expected]
 
 
+@pytest.mark.exhaustive
 def test_a_command_reuses_its_program_for_a_new_initial_value(anew, tmp_path):
     simulate = """
     import contextlib, io
@@ -120,6 +124,7 @@ def test_a_command_reuses_its_program_for_a_new_initial_value(anew, tmp_path):
         assert anew(simulate) == (near(size * math.exp(-2.5)), is_traced)
 
 
+@pytest.mark.exhaustive
 def test_one_entry_of_a_large_matrix_decides_a_program(anew, tmp_path):
     solve = SOLVE.format(rtol=1e-9).replace('"y"', '"y_g0"')
     for rate, is_traced in ((0.5, True), (0.5, False), (0.25, True)):

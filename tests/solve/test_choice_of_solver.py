@@ -52,6 +52,7 @@ def test_only_the_stiff_tiles_of_a_batch_go_to_the_implicit_solver():
     np.testing.assert_allclose(batch.values["B"], exactly(fast), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_auto_works_under_jit_and_grad():
     def total(slow, fast):
         return hbvjax.simulate(Chain(slow, fast), TIMES, atol=1e-20).values["B"].sum()
@@ -76,12 +77,13 @@ def last_log(loss, c, w, s):
     return solve_ivp(rates, (0, 600), [0, 0], "LSODA", rtol=1e-11, atol=1e-11).y[1, -1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("mode", "extra"),
     [
         (jax.jacfwd, ""),
         (jax.grad, ""),
-        pytest.param(jax.jacfwd, "*(1 + (I > 1e200))", marks=pytest.mark.long),
+        pytest.param(jax.jacfwd, "*(1 + (I > 1e200))", marks=pytest.mark.exhaustive),
     ],
     ids=["forward", "reverse", "with a switch"],
 )

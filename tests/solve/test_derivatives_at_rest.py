@@ -37,8 +37,8 @@ def relaxing(rate, on=0.0):
     [
         ("explicit", jax.jacrev, ""),
         ("implicit", jax.jacfwd, ""),
-        pytest.param("auto", jax.jacfwd, "", marks=pytest.mark.long),
-        pytest.param("explicit", jax.jacrev, "*(w < 2)", marks=pytest.mark.long),
+        pytest.param("auto", jax.jacfwd, "", marks=pytest.mark.exhaustive),
+        pytest.param("explicit", jax.jacrev, "*(w < 2)", marks=pytest.mark.exhaustive),
     ],
 )
 def test_an_equilibrium_and_an_empty_compartment(typed, solver, mode, extra):
@@ -56,7 +56,10 @@ def test_an_equilibrium_and_an_empty_compartment(typed, solver, mode, extra):
         np.testing.assert_allclose(found.T, [relaxing(rate, on)] * 2, rtol=1e-5, atol=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["explicit", pytest.param("implicit", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "solver", ["explicit", pytest.param("implicit", marks=pytest.mark.exhaustive)]
+)
 def test_the_oscillation_about_an_endemic_state(typed, solver):
     model = typed(ENDEMIC)
 
@@ -73,6 +76,7 @@ def test_the_oscillation_about_an_endemic_state(typed, solver):
         np.testing.assert_allclose(found[name][:, 0], exact, atol=1e-5 * np.abs(exact).max())
 
 
+@pytest.mark.long
 def test_an_oscillation_over_hundreds_of_cycles(typed):
     model = typed("""
         compartments = { prey = 1, predators = 50 }
@@ -89,6 +93,7 @@ def test_an_oscillation_over_hundreds_of_cycles(typed):
     assert jax.jacfwd(last)(0.0) == pytest.approx(-np.sin(2000), rel=1e-3)
 
 
+@pytest.mark.long
 def test_an_infection_that_is_absent_but_would_grow(typed):
     model = typed("""
         compartments = { S = 1000, I = "seed" }
@@ -107,6 +112,7 @@ def test_values_alone_still_take_long_steps(typed):
     assert found.ok and found.values["y"][0] == 1
 
 
+@pytest.mark.long
 def test_a_root_of_an_empty_compartment_is_not_taken_for_a_fast_rate(typed):
     model = typed("""
         compartments = { S = 100, I = 0, tank = 0 }

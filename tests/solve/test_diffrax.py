@@ -42,7 +42,7 @@ def test_the_steps_are_the_solvers_own():
     assert left == pytest.approx(100 * 0.75**4)
 
 
-@long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "adjoint",
     [diffrax.RecursiveCheckpointAdjoint(), None, diffrax.BacksolveAdjoint()],

@@ -39,6 +39,7 @@ def draws_of(fit, betas):
     return Draws(fit, "nuts", {"beta": np.array([betas], float)}, "", ())
 
 
+@pytest.mark.exhaustive
 def test_a_projection_goes_through_a_trough_whatever_its_times(fit):
     draws = draws_of(fit, [475] * 100)
     for times in ([4, 16], [3, 6.78, 16]):
@@ -81,6 +82,7 @@ def test_a_steady_state_must_be_stable_to_what_is_present(typed):
     assert problem.loss({"b": 1.5}) < 1e-12 and problem.loss({"b": 3.0}) == np.inf
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seeds", [range(30, 34)], ids=["treatment"])
 def test_generated_models_agree_with_scipy_by_every_route(seeds):
     found, lowest = zip(*map(troughs.verdicts, seeds), strict=True)

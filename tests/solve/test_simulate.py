@@ -106,6 +106,7 @@ def test_members_of_a_batch_jump_at_their_own_times():
     )
 
 
+@pytest.mark.long
 def test_every_mode_of_differentiation_agrees():
     """With 500 steps in one interval, the reverse pass also refills its ring."""
 

@@ -121,6 +121,7 @@ def test_a_batch_and_both_modes_of_derivative_follow_a_trough(typed, solver):
         np.testing.assert_allclose(mode(logs)(4e-4), (exact[2] - exact[3]) / 2e-9, rtol=1e-3)
 
 
+@pytest.mark.long
 @LOST
 def test_every_route_passes_on_a_trough_too_deep_for_a_float(typed):
     model, times = typed(SLOW_BIRTHS).replace(mu=2e-5), np.array([75_000.0])
@@ -255,7 +256,7 @@ def test_a_quantity_that_changes_sign_is_followed_as_it_dies_away(typed):
 
 
 @pytest.mark.parametrize("extra", ["", "*(1 + (t > 1e3))", "*(1 + (I > 1e3))"], ids=str)
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_incidence_in_a_trough_is_not_lost_in_the_running_total(typed, extra):
     """With no jump, with one that is known, and with one that is searched for."""
     model = typed(f"""

@@ -22,6 +22,7 @@ REBOUND = f"""
 
 
 # What grows again is noise, of either sign.
+@pytest.mark.long
 @pytest.mark.warns("lost_in_noise", "negative_compartment")
 @pytest.mark.parametrize(("solver", "onset"), [("explicit", 3), ("implicit", 3), ("implicit", 1e5)])
 def test_only_the_sets_whose_infection_returns_are_reported(typed, solver, onset):

@@ -64,7 +64,7 @@ def test_the_pulse_is_not_stepped_over(form):
     assert left(decay(FLOWS[form])) == pytest.approx(100 / np.e, rel=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("form", ["custom_jvp", "custom_vjp"])
 def test_a_pulse_with_its_own_derivative_has_a_gradient(form):
     assert jax.grad(left)(decay(FLOWS[form])).k == pytest.approx(-100 / np.e, rel=1e-6)

@@ -117,9 +117,9 @@ def dosed_exactly(p):
     "transformation",
     [
         lambda f: jax.jit(jax.jacfwd(f)),
-        pytest.param(lambda f: jax.jacrev(jax.grad(jax.jit(f))), marks=pytest.mark.long),
+        pytest.param(lambda f: jax.jacrev(jax.grad(jax.jit(f))), marks=pytest.mark.exhaustive),
         pytest.param(
-            lambda f: lambda p: jax.vmap(f)(jnp.stack([p, 2 * p])), marks=pytest.mark.long
+            lambda f: lambda p: jax.vmap(f)(jnp.stack([p, 2 * p])), marks=pytest.mark.exhaustive
         ),
     ],
 )

@@ -88,6 +88,7 @@ class Strains(hbvjax.Model):
         ]
 
 
+@pytest.mark.long
 def test_rt_is_the_same_under_jit():
     eagerly = hbvjax.effective_reproduction(Strains(), [0.0, 5.0])
     traced = jax.jit(hbvjax.effective_reproduction)(Strains(), jnp.array([0.0, 5.0]))
@@ -119,6 +120,7 @@ def steering(y0, gain, opening, weight, horizon):
     return ControlProblem(model, cost=cost, terminal_cost="y^2", bounds=bounds, horizon=horizon)
 
 
+@pytest.mark.long
 def test_the_optimal_objective_has_a_gradient():
     def exact(y0, gain, opening, weight, horizon):
         return y0**2 / (1 + gain**2 * (horizon - 0.75 * opening) / weight)
@@ -129,7 +131,7 @@ def test_the_optimal_objective_has_a_gradient():
     assert np.array(slopes) == pytest.approx(np.array(jax.grad(lambda p: exact(*p))(at)), rel=5e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_envelope_theorem_counts_constraints_and_bounds():
     def objective(p):
         problem = ControlProblem(
@@ -196,7 +198,7 @@ def test_such_a_function_still_takes_numbers_inside_jit():
     assert jax.jit(infected)(3.0) == pytest.approx(3 / 0.02 - 8)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_indices_of_an_output_compile_once():
     hbvjax.sensitivity(SIR(), lambda t, x: x.I + x.R, at=5.0)
     with compilations() as compiled:

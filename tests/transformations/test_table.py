@@ -139,7 +139,7 @@ def test_it_agrees_with_the_closed_form(result, kind, transformation):
     assert transformed(lambda p: ours(model_of(p))) == pytest.approx(right, rel=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("inner", [jax.grad, jax.jacfwd])
 def test_reverse_mode_over_another_derivative(inner):
     def ours(p):

@@ -21,7 +21,7 @@ def exact(t, growth=1.5, share=0.4, T=3.3):
     return np.where(t < T, 10 + growth * t, share * (10 + growth * T) + 2 * growth * (t - T))
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_fit_finds_a_pulse_and_its_projection_carries_the_events_on(typed):
     t = np.arange(1.0, 11)
     noise = 1e-4 * np.random.default_rng(0).normal(size=10)

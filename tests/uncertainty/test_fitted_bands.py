@@ -22,7 +22,7 @@ def test_quantiles_are_those_of_the_noise_that_is_drawn(name):
     assert found == pytest.approx(np.quantile(drawn, [0.025, 0.975]), abs=0.1 * drawn.std())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_bands_of_a_straight_line_are_those_of_regression():
     t = np.arange(1.0, 21)
     y = 5 + 2 * t + np.random.default_rng(0).normal(size=20)

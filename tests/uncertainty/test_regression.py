@@ -78,7 +78,7 @@ def test_a_bound_never_gives_a_tight_interval():
     assert hbvjax.profile(fit, "a")["a"].limits == ("data", "bounds")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 # Rounding decides where on the ridge of equal optima the fit stops, which may be at a bound.
 @pytest.mark.warns("band_widened", "interval_set_by_bounds", "on_bound", "undetermined")

@@ -10,14 +10,13 @@ import hbvjax
 pytestmark = pytest.mark.warns("other_optima")  # from a fixture that the tests share
 
 CASES = Path(__file__).parent / "cases"
-long = pytest.mark.long
 
 
 def problem(name):
     return hbvjax.load(CASES / f"{name}.toml").fit_problem()
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_weekly_deaths_beside_daily_cases():
     found = hbvjax.profile(hbvjax.fit(problem("two_schedules"), "lm"), "ifr")["ifr"]
     assert (found.estimate, found.lower, found.upper) == pytest.approx(
@@ -25,7 +24,7 @@ def test_weekly_deaths_beside_daily_cases():
     )
 
 
-@long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "expected", "within"),
     [
@@ -39,7 +38,7 @@ def test_absent_rows_and_staggered_weeks(name, expected, within):
     assert {key: found[key] for key in expected} == pytest.approx(expected, abs=within)
 
 
-@long
+@pytest.mark.exhaustive
 def test_the_increases_of_a_total_give_the_fit_of_the_daily_counts():
     total = problem("cumulative")
     assert [note.code for note in total.warnings] == ["running_total"]
@@ -76,7 +75,7 @@ def test_a_profile_shows_both_optima(twins):
     assert "separate intervals" in found.warnings[0]
 
 
-@long
+@pytest.mark.exhaustive
 def test_chains_start_from_both_optima_unless_a_prior_chooses(twins):
     draws = hbvjax.nuts(twins, draws=300, warmup=200)
     low, high = draws.interval("gamma")
@@ -87,7 +86,7 @@ def test_chains_start_from_both_optima_unless_a_prior_chooses(twins):
     assert chosen.interval("gamma")[1] < 0.2 and chosen.optimum is None
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_scenario_follows_a_series_and_the_time(typed):
     model = typed("""
         compartments = { y = 0 }

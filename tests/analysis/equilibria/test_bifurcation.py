@@ -6,6 +6,7 @@ from support import case
 import hbvjax
 
 
+@pytest.mark.long
 def test_a_hopf_point_and_a_branch_that_ends_in_extinction():
     def eigenvalues(b):
         """With the share u = x/(x + y) = 0.0018/b, and cells in units of their capacity."""
@@ -26,13 +27,13 @@ def test_a_hopf_point_and_a_branch_that_ends_in_extinction():
     np.testing.assert_array_equal(branch.stable, branch.values < value)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_counter_does_not_make_the_bifurcation_degenerate():
     (crossing,) = hbvjax.bifurcation(case("death_counter"), "beta").crossings
     assert (crossing.value, crossing.direction) == (pytest.approx(0.17), "forward")
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_branches_on_the_boundary_are_followed_too():
     """The response sets in where there are b/c infected cells."""
     result = hbvjax.bifurcation(case("immune_free_state"), "beta", (0, 2e-10))

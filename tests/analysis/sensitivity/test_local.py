@@ -5,6 +5,7 @@ from support import SIR, case, late_log_infected, numbers, sir_by_scipy
 import hbvjax
 
 
+@pytest.mark.long
 def test_indices_of_an_output_match_finite_differences():
     ends = [sir_by_scipy([20], beta=0.5 * factor)[1, 0] for factor in (1 + 1e-6, 1 - 1e-6)]
     indices = numbers(hbvjax.sensitivity(SIR(), "I", at=20))

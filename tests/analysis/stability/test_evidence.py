@@ -28,7 +28,7 @@ def test_peters_function_10_holds_only_below_the_threshold():
     assert hbvjax.lyapunov(below, "-C").holds is False
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_evidence_holds_where_stability_is_global_and_fails_where_it_is_not():
     def verdicts(model):
         return {
@@ -46,7 +46,7 @@ def test_evidence_holds_where_stability_is_global_and_fails_where_it_is_not():
     assert verdicts(hbvjax.load("peter2020"))["Li-Muldowney"]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_deep_trough_between_epidemics_is_no_counterexample(typed):
     """With births, SIR's endemic state is globally stable at any turnover."""
     model = typed("""
@@ -66,6 +66,7 @@ def test_a_deep_trough_between_epidemics_is_no_counterexample(typed):
     assert beyond_floats.holds is None and "too near zero" in beyond_floats.message
 
 
+@pytest.mark.long
 def test_li_muldowney_fails_on_a_limit_cycle(typed):
     """The condition rules out periodic orbits. These cells and virions are past a Hopf point."""
     model = typed("""

@@ -11,7 +11,7 @@ def test_in_sir_it_is_r0_times_the_susceptible_share():
     np.testing.assert_allclose(found.rt, 2 * sir_by_scipy(times)[0] / 1000, rtol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["coinfection", "all_infected", "immune_free_state"])
 def test_every_infection_has_one_at_an_endemic_state(name):
     model = case(name)

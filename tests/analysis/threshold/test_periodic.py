@@ -41,7 +41,7 @@ def test_r0_and_its_indices_match_scipy():
     assert below.r0 < 1 and below.verification[0].passed and below.disease_free.stable
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_it_works_under_vmap_and_hessian():
     model = case("seasonal")
@@ -52,7 +52,7 @@ def test_it_works_under_vmap_and_hessian():
     assert curvature == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("periodic")
 def test_seasonal_births_make_the_disease_free_state_a_cycle(typed):
     model = typed("""

@@ -36,7 +36,7 @@ def closed_form(beta, gamma, mu, p, cure, gap, T):
     return beta * susceptible / (gamma + mu - 2 * np.log(1 - cure) / gap)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.warns("periodic")
 def test_pulses_of_vaccination_and_treatment(typed):
     model = typed(SIR + PULSES)
@@ -53,7 +53,7 @@ def test_pulses_of_vaccination_and_treatment(typed):
     assert found.structure.period == 2 and ("S", "R") in found.structure.transfers
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "pulse", ["(abs(mod(t, 1) - T) < w/2)/w", "exp(-(sin(pi*(t - T))/pi/w)^2)/w/sqrt(pi)"]
 )

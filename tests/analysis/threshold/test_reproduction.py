@@ -66,6 +66,7 @@ def test_closed_sir():
     assert hbvjax.endemic(SIR()) == ()
 
 
+@pytest.mark.long
 def test_r0_and_its_hessian_match_the_closed_form():
     def closed(p):
         return p[0] * 5 / p[2] * p[1] / ((p[1] + p[2]) * (0.1 + p[2]))

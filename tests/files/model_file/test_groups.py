@@ -224,7 +224,7 @@ def test_equations_and_diagram_are_one_indexed_system(typed):
     assert [box.latex for box in scene_of(model).boxes] == ["S_{i}", "I_{i}", "R_{i}"]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_birth_dose_lowers_infection_at_birth_by_its_efficacy_and_coverage():
     model = hbvjax.load(EXAMPLES / "hbv_ages.toml")
     with_it, without = (hbvjax.simulate(one) for one in (model, model.replace(birth_dose=0)))

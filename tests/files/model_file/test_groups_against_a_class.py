@@ -20,7 +20,7 @@ def test_r0_matches_the_block_matrices():
     assert hbvjax.r0(m) == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_file_matches_the_class_and_a_fit_recovers_its_values(tmp_path):
     model, years = as_file(tmp_path), np.arange(2.0, 31.0, 2)
     truth, found = (hbvjax.simulate(one, years).values for one in (AgeStructured(), model))

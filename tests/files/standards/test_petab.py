@@ -82,7 +82,7 @@ def test_conditions_placeholders_transformations_and_steady_states(petab, tmp_pa
     assert problem.loss({"off": 2, "sd": 0.7}) == pytest.approx(theirs(2, 0.7), abs=1e-4)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_command_fits_a_problem_and_its_saved_fit_needs_no_other_file(petab, tmp_path, capsys):
     path = petab()
     assert run(["fit", str(path), "--method", "lm", "--solver", "implicit", "--json"]) == 0

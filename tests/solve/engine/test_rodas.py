@@ -71,6 +71,7 @@ def test_robertson(times):
     np.testing.assert_allclose(list(result.values.values()), robertson_by_scipy(times), rtol=1e-6)
 
 
+@pytest.mark.long
 def test_both_modes_of_differentiation_match_scipy():
     def end(rates):
         model = Robertson(*(rates * np.array([0.04, 3e7])))
@@ -85,6 +86,7 @@ def test_both_modes_of_differentiation_match_scipy():
     np.testing.assert_allclose(jax.jacfwd(end)(np.ones(2)), reverse, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_first_and_second_derivatives_of_a_model_that_changes_in_time():
     def end(a):
         return hbvjax.simulate(Forced(a), [2.0], solver="implicit", rtol=1e-10).values["y"][0]

@@ -57,6 +57,7 @@ def test_each_member_has_pulses_at_its_own_times(typed):
     np.testing.assert_allclose(batch.values["S"] + batch.values["V"], 1000)
 
 
+@pytest.mark.long
 def test_a_pulses_size_time_and_interval_have_gradients(typed):
     values = {"p": 0.3, "T": 0.3, "gap": 1.1, "last": 100.0, "wane": 0.4}
     indices = hbvjax.sensitivity(typed(PULSES).replace(**values), "V", at=10)
@@ -92,7 +93,7 @@ def test_triggers_set_a_parameter_that_keeps_its_value(typed, solver):
     np.testing.assert_array_equal(found.values["cut"], [0, 0.8, 0])
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("solver", ["explicit", "implicit"])
 def test_every_mode_of_differentiation_agrees_through_triggers(typed, solver):
     """With this tolerance and one output, the reverse pass also refills its ring."""

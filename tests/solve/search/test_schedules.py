@@ -42,10 +42,13 @@ def vaccinating(typed, forms):
 
 @pytest.mark.parametrize(
     "forms",
-    [SHARP, *(pytest.param(one, marks=pytest.mark.long) for one in (SMOOTH, [SHARP[0], *SMOOTH]))],
+    [
+        SHARP,
+        *(pytest.param(one, marks=pytest.mark.exhaustive) for one in (SMOOTH, [SHARP[0], *SMOOTH])),
+    ],
     ids=["sharp", "smooth", "both"],
 )
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_random_pulses_are_right_with_one_output_and_with_a_thousand(typed, forms):
     random = np.random.default_rng(1)
     sets = {f"T{i}": random.uniform(10, 90, 8) for i in range(len(forms))}
@@ -97,7 +100,7 @@ class Windows(hbvjax.Model):
         return [Flow("y", None, rate * t * x.y)]
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_switches_that_coincide_each_have_their_own_gradient():
     def end(p):
         return hbvjax.simulate(Windows(*p), [5.0], solver="explicit").values["y"][0]

@@ -54,7 +54,7 @@ def test_crossing_sliding_and_leaving_a_switch(typed):
         np.testing.assert_allclose(found, exact, rtol=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("cut", [0.3, 0.8])
 def test_the_level_of_a_switch_has_a_gradient(typed, cut):
     values = {"beta": 0.5, "gamma": 0.2, "cut": cut, "level": 500}
