@@ -40,7 +40,10 @@ Bounds: TypeAlias = tuple[float, float] | Free | None
 def _estimates(
     free: Mapping[str, Bounds], conditions: Mapping[str, Collection[str]], known: Container[str]
 ) -> dict[str, Bounds]:
-    """One for each condition that does not set the parameter, unless it is named itself."""
+    """Expand a parameter with `each` into one for every condition that does not set it.
+
+    Bounds given for one condition, as `beta[north]`, override those of `beta`.
+    """
     found: dict[str, Bounds] = {}
     for name, given in free.items():
         stem, is_each = stem_of(name, known), isinstance(given, Free) and given.each
@@ -62,7 +65,7 @@ def _estimates(
 
 
 def _by_entry(model: Model, free: Mapping[str, Bounds]) -> dict[str, Bounds]:
-    """An array or a module stands for each of its entries. A more specific name has its own say."""
+    """Expand arrays and modules into their entries. The most specific name sets the bounds."""
     known = model.parameter_info
     under = {name: [name] if name in known else names_under(model, name) for name in free}
     found = {entry: free[name] for name in sorted(free, key=len) for entry in under[name]}
@@ -72,7 +75,10 @@ def _by_entry(model: Model, free: Mapping[str, Bounds]) -> dict[str, Bounds]:
 def checked_free(
     model: Model, free: Mapping[str, Bounds], conditions: Mapping[str, Collection[str]]
 ) -> tuple[tuple[str, Free], ...]:
-    """`conditions` has the names that each one sets."""
+    """Check the free parameters, and return each one's bounds, scale and prior.
+
+    `conditions` maps each condition to the names that it sets.
+    """
     free, known, varying = _by_entry(model, free), info_of(model, ()), varying_in(model)
     # Without conditions, a name such as contacts[9,9] can only be meant as an entry.
     is_entry = [name for name in free if not conditions and name.partition("[")[0] not in known]
