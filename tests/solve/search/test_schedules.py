@@ -42,10 +42,7 @@ def vaccinating(typed, forms):
 
 @pytest.mark.parametrize(
     "forms",
-    [
-        SHARP,
-        *(pytest.param(one, marks=pytest.mark.exhaustive) for one in (SMOOTH, [SHARP[0], *SMOOTH])),
-    ],
+    [SHARP, SMOOTH, [SHARP[0], *SMOOTH]],
     ids=["sharp", "smooth", "both"],
 )
 @pytest.mark.exhaustive
