@@ -112,7 +112,7 @@ def as_file(folder: Path, count: int = len(AGES)) -> hbvjax.Model:
 
 def ours(_: Any, count: int | None, dies_out: bool = False) -> dict[str, Any]:
     """256 solves. Without a count of groups, by the class."""
-    from hbvjax.solve import dispatch  # noqa: F401 (importing diffrax is no part of compiling)
+    from hbvjax.solve.backends import dispatch  # noqa: F401 (importing diffrax is no part of compiling)
 
     hbvjax.use_devices()
     with tempfile.TemporaryDirectory() as folder:

@@ -24,7 +24,7 @@ class SIR(hbvjax.Model):
 
 def ours(_: Any, count: int) -> dict[str, Any]:
     """The values and the Jacobian at 8 points, which is one step of the local search."""
-    from hbvjax.solve import dispatch  # noqa: F401 (importing diffrax is no part of compiling)
+    from hbvjax.solve.backends import dispatch  # noqa: F401 (importing diffrax is no part of compiling)
 
     random = np.random.default_rng(0)
     times = np.sort(random.uniform(1, 50, (count, 20))).ravel()

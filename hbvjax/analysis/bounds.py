@@ -1,4 +1,4 @@
-"""What each population's size stays under, from samples of its rate of change."""
+"""Upper bounds on each population's size, from samples of its rate of change."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -24,18 +24,18 @@ def typical_sizes(structure: ModelStructure, y: np.ndarray) -> Float[np.ndarray,
 
 
 def compositions(structure: ModelStructure, weights: np.ndarray) -> np.ndarray:
-    """States in proportion to the weights, in which every population has the size 1."""
+    """Normalise weights into states in which every population has the size 1."""
     states = np.zeros_like(weights)
     for population in structure.populations:
-        members = structure.mask(population.with_total) & structure.live
+        members = structure.mask(population.with_total) & structure.is_coupled
         # A total's own weight stands for the people who have no compartment.
         states[:, members] = weights[:, members] / weights[:, members].sum(1, keepdims=True)
         states[:, structure.mask([population.total])] = 1.0
     return states
 
 
-class _Sampler:
-    """One population's rate of change at a given size, while the others are within `limits`."""
+class _GrowthSampler:
+    """Samples one population's rate of change at a given size, with others within `limits`."""
 
     def __init__(
         self,
@@ -72,7 +72,7 @@ class _Sampler:
         return self.falls_beyond(size) and not self.falls_beyond(0.99 * size)
 
 
-def _bound(sampler: _Sampler, typical: float, initial: float) -> Bound:
+def _bound(sampler: _GrowthSampler, typical: float, initial: float) -> Bound:
     gain, doubled, births = (
         sampler.gain(typical),
         sampler.gain(2 * typical),
@@ -111,7 +111,7 @@ def _bound(sampler: _Sampler, typical: float, initial: float) -> Bound:
 def _conserved(
     structure: ModelStructure, values: Mapping[str, Number], index: int, initial: np.ndarray
 ) -> Bound | None:
-    """Alone, or with the counters that its people end in."""
+    """Return a population's size if it is conserved, alone or with its counters."""
     own = structure.sizes[index] > 0
     for members in (own, structure.mask(structure.populations[index].compartments)):
         totals = structure.conserved(dict(values), among=members)
@@ -124,7 +124,7 @@ def _conserved(
 def population_bounds(
     structure: ModelStructure, values: Mapping[str, Number], initial: np.ndarray, usual: np.ndarray
 ) -> list[Bound]:
-    """Hosts first, since virions are bounded only if the cells that make them are."""
+    """Bound each population: hosts first, since virions are bounded only if they are."""
     typical, first = typical_sizes(structure, usual), structure.sizes @ initial
     bounds = [_conserved(structure, values, index, initial) for index in range(len(typical))]
     order = np.argsort(~structure.hosts, kind="stable")
@@ -138,7 +138,7 @@ def population_bounds(
                 b.size if b and b.size is not None else guess * t
                 for b, t in zip(bounds, typical, strict=True)
             ]
-            sampler = _Sampler(structure, values, index, np.array(limits))
+            sampler = _GrowthSampler(structure, values, index, np.array(limits))
             tried.append(_bound(sampler, typical[index], float(first[index])))
         sizes = np.array([one.size for one in tried], float)
         if tried[0].message == tried[-1].message or np.ptp(sizes) <= 0.01 * sizes[-1]:

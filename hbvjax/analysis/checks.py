@@ -11,11 +11,11 @@ from jaxtyping import Array
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Verdict
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import infected_mask, initial_numbers
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
+from hbvjax.model.values import infected_mask, initial_numbers
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -41,7 +41,7 @@ class Check(Verdict):
 
 @dataclass(frozen=True)
 class Finding:
-    """`passed` is None only for a check on an answer that could not be decided."""
+    """The outcome of one check. `passed` is None if it could not be decided."""
 
     check: Check
     passed: bool | None
@@ -50,7 +50,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Checks(Tabular):
-    """`bounds` has what each population tends to stay under, or None. `bound` is the first."""
+    """The checks on a model. `bounds` has each population's bound or None, `bound` the first."""
 
     findings: tuple[Finding, ...]
     inflows: tuple[str, ...]
@@ -100,11 +100,13 @@ def check_model(model: Model) -> Checks:
         return checks_around(model, None)
 
 
-def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
+def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
     structure, names = structure_of(model), model.compartments
     flows, size = list(structure.flows), len(names)
     initial = initial_numbers(model)
-    typical = initial if resting is None else np.where(structure.live, resting, initial)
+    typical = (
+        initial if disease_free is None else np.where(structure.is_coupled, disease_free, initial)
+    )
     random = np.random.default_rng(0)
     weights = np.vstack([random.gamma(0.3, size=(_SAMPLES, size)), np.eye(size)]) + 1e-9
     inside = compositions(structure, weights) * (
@@ -117,7 +119,7 @@ def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
     clean = np.where(infected_mask(model), 0.0, inside[:8])
     groups = [inside, edges, clean, typical[None]]
     rates = np.asarray(_flow_rates(model, np.vstack(groups)))
-    at_inside, at_edges, at_clean, at_rest = np.split(
+    at_inside, at_edges, at_clean, at_disease_free = np.split(
         rates, np.cumsum([len(group) for group in groups])[:-1]
     )
     tiny = 1e-12 * np.nan_to_num(np.abs(at_inside)).max(0)  # for each flow, in its own unit
@@ -140,8 +142,8 @@ def checks_around(model: Model, resting: np.ndarray | None) -> Checks:
     if model.infected:
         filling = (at_clean * effects[infected_mask(model)].sum(0)).max(0) > tiny
         findings.append(_uncounted(model, filling))
-    if resting is not None and physical:
-        negative = _labels(flows, at_rest[0] < -tiny)
+    if disease_free is not None and physical:
+        negative = _labels(flows, at_disease_free[0] < -tiny)
         message = f"Negative at the disease-free state: {listing(negative)}."
         fine = "No flow is negative at the disease-free state."
         findings.append(Finding(Check.NEGATIVE_FLOW, not negative, message if negative else fine))
@@ -168,7 +170,7 @@ def _positivity(
 
 
 def _uncounted(model: Model, filling: np.ndarray) -> Finding:
-    """`filling` marks the flows that add to the infected while nobody is infected."""
+    """Check for infections that R0 misses. `filling` marks flows that import the infected."""
     structure = structure_of(model)
     flows = list(structure.flows)
     direct = [

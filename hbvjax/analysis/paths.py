@@ -12,11 +12,11 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Infection
 from hbvjax.model.groups import groups_of
 from hbvjax.model.model import Model
-from hbvjax.model.series import Series
+from hbvjax.model.parameters.series import Series
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import Trajectory, simulate
 from hbvjax.structure.derived import ModelStructure, structure_of
-from hbvjax.structure.terms import multipliers
+from hbvjax.structure.terms import vanishing_names
 
 from .equilibria.states import Equilibrium
 
@@ -24,12 +24,12 @@ _FACTORS = (0.5, 0.75, 1.0, 1.25, 1.5)
 # The two compartments at each start, as shares of their peaks on the model's own path.
 _STARTS = ((1.0, 0.5), (0.9, 1.2), (0.6, 1.2), (0.25, 1.2), (0.1, 0.3), (0.6, 0.05))
 _POINTS = 201  # as many as `simulate` has by default, so that it is compiled once
-_STRETCHES = 5
+_BLOCKS = 5
 _LONGEST = 20  # times the model's own span
 
 
 class Orbits(NamedTuple):
-    """Each path, and each equilibrium, has the values of the two compartments in `names`."""
+    """The paths and equilibria of a phase portrait, in the two compartments in `names`."""
 
     names: tuple[str, str]
     paths: list[np.ndarray]
@@ -55,7 +55,7 @@ def _values_around(model: Model, name: str) -> list[float]:
 def sweep(
     model: Model, name: str, values: Sequence[float] | None = None, solver: Solver = "auto"
 ) -> dict[float, Trajectory]:
-    """By default from half the present value to half as much again, within the valid range."""
+    """Simulate at several values of a parameter: by default, from 0.5 to 1.5 times its own."""
     require_known(name, model.parameters, "parameter")
     values = _values_around(model, name) if values is None else values
     if not len(values):
@@ -71,9 +71,9 @@ def sweep(
 
 
 def infectious(model: Model) -> Sequence[str]:
-    """The infected classes that infect others. Failing any, all the infected, or everyone."""
+    """List the infected classes that infect others. Failing any, all the infected, or everyone."""
     flows = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
-    read = {name for flow in flows for one, _ in flow.rate.items() for name in multipliers(one)}
+    read = {name for flow in flows for one, _ in flow.rate.items() for name in vanishing_names(one)}
     found = [name for name in model.infected if name in read]
     return groups_of(model).collapsed(found or model.infected or model.compartments)
 
@@ -85,15 +85,15 @@ def _peaks(path: Trajectory, names: Sequence[str]) -> dict[str, float]:
 def _main_pair(model: Model, path: Trajectory) -> tuple[str, str]:
     """The largest class that can be infected, and the largest infected one of its population."""
     structure, sources = structure_of(model), groups_of(model).expanded(infectious(model))
-    live = structure.names(structure.live)
-    if len(live) < 2:
+    coupled = structure.names(structure.is_coupled)
+    if len(coupled) < 2:
         raise InputError("A phase portrait needs two compartments that the rates depend on.")
-    peaks = _peaks(path, live)
+    peaks = _peaks(path, coupled)
     at_risk = [t.source for t in structure.transfers if t.infection and t.source in peaks]
-    first = max(at_risk, key=lambda name: peaks[str(name)], default=None) or live[0]
+    first = max(at_risk, key=lambda name: peaks[str(name)], default=None) or coupled[0]
     together = _population_of(structure, first)
     return first, max(
-        (name for name in live if name != first),
+        (name for name in coupled if name != first),
         key=lambda name: (
             name in structure.infected,
             name in together,
@@ -109,7 +109,7 @@ def _population_of(structure: ModelStructure, name: str) -> list[str]:
 
 
 def _start_with(model: Model, moved: Mapping[str, float]) -> Model:
-    """Each population keeps its size, so that all paths share the model's conserved totals."""
+    """Change some initial values but keep each population's size, and so the conserved totals."""
     structure = structure_of(model)
     stated = {name: float(value) for name, value in model.initial_state.items()}
     start = {**stated, **moved}
@@ -123,12 +123,12 @@ def _start_with(model: Model, moved: Mapping[str, float]) -> Model:
     return model.replace(**start)
 
 
-def _stretches(model: Model, equilibria: Sequence[Equilibrium]) -> list[np.ndarray]:
+def _time_blocks(model: Model, equilibria: Sequence[Equilibrium]) -> list[np.ndarray]:
     """Times that are dense at first, and go on until the slowest stable state is approached."""
     start, end = model.span
     decays = [-max(one.eigenvalues.real, default=-np.inf) for one in equilibria if one.stable]
     length = np.clip(6 / min(decays, default=np.inf), end - start, _LONGEST * (end - start))
-    return np.split(start + length * np.linspace(0, 1, _STRETCHES * _POINTS) ** 3, _STRETCHES)
+    return np.split(start + length * np.linspace(0, 1, _BLOCKS * _POINTS) ** 3, _BLOCKS)
 
 
 def orbits(
@@ -137,7 +137,7 @@ def orbits(
     names: Sequence[str] | None = None,
     solver: Solver = "auto",
 ) -> Orbits:
-    """The first path is the model's own."""
+    """Solve from several starts for a phase portrait. The first is the model's own."""
     structure, own = structure_of(model), _solved(model, None, solver)
     if names is not None and (
         isinstance(names, str) or len(set(names)) != len(names) or len(names) != 2
@@ -160,7 +160,7 @@ def orbits(
     starts, paths = [model, *(_start_with(model, one) for one in moved)], []
     for start in starts:
         try:
-            parts = [_solved(start, times, solver) for times in _stretches(model, equilibria)]
+            parts = [_solved(start, times, solver) for times in _time_blocks(model, equilibria)]
         except ComputationError:
             continue
         if all(part.ok and not having(Code.NEGATIVE_COMPARTMENT, part.warnings) for part in parts):

@@ -9,19 +9,19 @@ import numpy as np
 from hbvjax.common.errors import ComputationError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import held_time
-from hbvjax.model.fields import by_entry
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import by_entry
+from hbvjax.model.values import held_time
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.program import prepare
 
 from . import verification
 from .checks import Check, Checks, Finding, checks_around
+from .equilibria.problem import equilibrium_problem
 from .equilibria.search import find_roots
-from .equilibria.setting import setting_of
-from .equilibria.states import Equilibrium, describe, linearised, start_of_cycle
-from .reading import Reading, doubts, reading_of
+from .equilibria.states import Equilibrium, describe_equilibrium, linearised, start_of_cycle
 from .sensitivity.local import undefined_indices
+from .structure_summary import StructureSummary, structure_summary, structure_warnings
 from .system import is_periodic, system_of
 from .threshold.faults import Fault, raise_fault
 from .threshold.infections import ReproductionNumber, reproduction_numbers
@@ -30,10 +30,11 @@ from .threshold.reproduction import Threshold, threshold_with_indices
 
 @dataclass(frozen=True)
 class Analysis(Tabular):
-    """What a model does not have is None or empty, and a warning says why.
+    """R0, the equilibria and the checks.
 
-    `other_disease_free` has the further isolated states without infection, such as extinction.
-    `verification` has the checks on these answers, and `checks` those on the model.
+    What a model does not have is None or empty, and a warning says why. `other_disease_free` has
+    the further isolated states without infection, such as extinction. `verification` has the checks
+    on these answers, and `checks` those on the model.
     """
 
     r0: float | None
@@ -44,7 +45,7 @@ class Analysis(Tabular):
     warnings: tuple[Notice, ...]
     reproduction_numbers: tuple[ReproductionNumber, ...]
     other_disease_free: tuple[Equilibrium, ...]
-    structure: Reading
+    structure: StructureSummary
     verification: tuple[Finding, ...]
     _fault: Fault = field(repr=False)
 
@@ -70,42 +71,44 @@ def named_states(states: Analysis | _States) -> dict[str, Equilibrium]:
 
 
 def is_trustworthy(analysis: Analysis) -> bool:
-    """No answer failed its check, and none is missing through a mistake in the model."""
+    """Whether no answer failed its check, and none is missing through a faulty model."""
     failed = any(finding.passed is False for finding in analysis.verification)
     return not failed and not analysis._fault.is_a_mistake
 
 
 def _prepare_steady_states(model: Model) -> None:
     """Their programs depend on the shape of the disease-free state, and not on its values."""
-    setting = setting_of(model, None)
-    prepare(find_roots, setting)
-    prepare(linearised, setting.system, setting.reference)
-    prepare(verification.rate_at_start, setting.system, setting.reference)
+    problem = equilibrium_problem(model, None)
+    prepare(find_roots, problem)
+    prepare(linearised, problem.system, problem.reference)
+    prepare(verification.rate_at_start, problem.system, problem.reference)
 
 
 def _steady_states(model: Model, found: Threshold) -> tuple[_States, list[Finding], list[Notice]]:
-    setting, fault = setting_of(model, found), Fault(int(found.fault))
-    roots = find_roots(setting)
-    has_rest, live = fault.has_disease_free_state, setting.structure.live
+    problem, fault = equilibrium_problem(model, found), Fault(int(found.fault))
+    roots = find_roots(problem)
+    has_disease_free, coupled = fault.has_disease_free_state, problem.structure.is_coupled
     others = [
         root.state
         for root in roots.uninfected
-        if not (has_rest and np.allclose(root.state[live], found.state[live], 1e-4, 0))
+        if not (
+            has_disease_free and np.allclose(root.state[coupled], found.state[coupled], 1e-4, 0)
+        )
     ]
     states = _States(
-        describe(setting, np.asarray(found.state)) if has_rest else None,
-        tuple(describe(setting, root.state) for root in roots.endemic),
-        tuple(describe(setting, y) for y in others),
+        describe_equilibrium(problem, np.asarray(found.state)) if has_disease_free else None,
+        tuple(describe_equilibrium(problem, root.state) for root in roots.endemic),
+        tuple(describe_equilibrium(problem, y) for y in others),
     )
     if not (states.disease_free or states.endemic) or fault is Fault.NO_WAY_OUT:
         raise_fault(found.fault)
-    findings = [verification.at_rest(setting, named_states(states))]
-    if has_rest and model.disease_free() is None:
-        findings.append(verification.disease_free_is_reached(setting))
+    findings = [verification.are_equilibria(problem, named_states(states))]
+    if has_disease_free and model.disease_free() is None:
+        findings.append(verification.disease_free_is_reached(problem))
     if not fault:
-        findings.append(verification.seed_agrees(setting.system, found))
+        findings.append(verification.seed_agrees(problem.system, found))
     findings += [
-        verification.attracts(setting, f"endemic {i}", state)
+        verification.attracts(problem, f"endemic {i}", state)
         for i, state in enumerate(states.endemic, start=1)
         if state.stable and len(state.eigenvalues)
     ]
@@ -155,7 +158,7 @@ def analyse(model: Model) -> Analysis:
             _prepare_steady_states(model)
         prepare(checks_around, model, None)
     # One compiled function gives R0, the indices and the disease-free state.
-    found, slopes = jax.device_get(threshold_with_indices(model))
+    found, all_indices = jax.device_get(threshold_with_indices(model))
     fault = Fault(int(found.fault))
     if is_periodic(model):
         raise_fault(found.fault)
@@ -170,7 +173,11 @@ def analyse(model: Model) -> Analysis:
         {}
         if fault
         else by_entry(
-            {name: float(slopes[name]) + 0.0 for name in model.parameters if name in slopes}
+            {
+                name: float(all_indices[name]) + 0.0
+                for name in model.parameters
+                if name in all_indices
+            }
         )
     )
     checks = checks_around(model, np.asarray(found.state) if states.disease_free else None)
@@ -180,7 +187,11 @@ def analyse(model: Model) -> Analysis:
     if fault is Fault.IMPORTED:  # with no R0, nothing is left out of it
         failed = [one for one in failed if one.check is not Check.UNCOUNTED_INFECTION]
     notes += [Notice(Code.CHECK_FAILED, one.message) for one in failed]
-    notes += [*doubts(model), *undefined_indices(indices, "R0"), *_remarks(model, states)]
+    notes += [
+        *structure_warnings(model),
+        *undefined_indices(indices, "R0"),
+        *_remarks(model, states),
+    ]
     warn(notes)
     return Analysis(
         r0=None if fault else float(found.r0),
@@ -191,7 +202,7 @@ def analyse(model: Model) -> Analysis:
         warnings=tuple(notes),
         reproduction_numbers=() if fault else reproduction_numbers(model, found, indices),
         other_disease_free=states.other_disease_free,
-        structure=reading_of(model),
+        structure=structure_summary(model),
         verification=tuple(findings),
         _fault=fault,
     )

@@ -12,19 +12,20 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import held_time, infected_mask, initial_numbers, initial_vector, varying_in
+from hbvjax.model.base import varying_in
 from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import derivative, net_rates, scope
 from hbvjax.model.events import Events
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
-from hbvjax.model.series import Series
+from hbvjax.model.parameters.series import Series
 from hbvjax.model.state import flows_at
+from hbvjax.model.values import held_time, infected_mask, initial_numbers, initial_vector
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.structure.derived import ModelStructure, structure_of
 from hbvjax.structure.tracing import TIME, symbol_values
 
-from .cycles import period_of, require_repeating_pulses
+from .period import period_of, require_repeating_pulses
 
 Vector: TypeAlias = Float[AnyArray, " state"]
 Matrix: TypeAlias = Float[AnyArray, "state state"]
@@ -34,18 +35,18 @@ _FAR = 2.0**40  # a power of two scales a rate exactly, and this one makes any s
 _derivative = jax.jit(derivative)
 
 
-class Balance(NamedTuple):
-    """`gross` is the summed size of the terms in `net`, which sets the precision of that."""
+class NetAndGross(NamedTuple):
+    """A sum of terms, `net`, and the sum of their sizes, `gross`, which sets its precision."""
 
     net: Float[AnyArray, "*batch state"]
     gross: Float[AnyArray, "*batch state"]
 
 
 class System(eqx.Module):
-    """Where the rates scale with a population, its growth is divided out.
+    """A model's rates, with growth divided out wherever they scale with a population.
 
-    Its size then stays at the initial one, and a state divided by that is a state of
-    x' = f(x) - x sum(f(x)). `scaled` marks the sets in `structure.scalings` for which this is so.
+    Its size then stays at the initial one, and a state divided by that is a state of x' = f(x) - x
+    sum(f(x)). `scaled` marks the sets in `structure.scalings` for which this is so.
     """
 
     model: Model
@@ -59,8 +60,8 @@ class System(eqx.Module):
 
     @property
     def uninfected(self) -> np.ndarray:
-        """Counters apart."""
-        return np.flatnonzero(~self.structure.sick & self.structure.live)
+        """The indices of the uninfected compartments, without the counters."""
+        return np.flatnonzero(~self.structure.is_infected & self.structure.is_coupled)
 
     @property
     def measures(self) -> Float[np.ndarray, "sets state"]:
@@ -79,7 +80,7 @@ class System(eqx.Module):
         return library.where(self.scaled, change / library.where(sizes > 0, sizes, 1.0), 0.0)
 
     def rescaled(self, y: AnyArray, like: Vector) -> Array:
-        """With each set that is scaled brought to the size that it has in `like`."""
+        """Bring each scaled set to the size that it has in `like`."""
         sizes = self.measures @ like
         grown = (y @ self.measures.T) / jnp.where(sizes > 0, sizes, 1.0)
         excess = jnp.where(self.scaled, grown - 1, 0.0) @ self.structure.scalings.members
@@ -103,25 +104,25 @@ class System(eqx.Module):
         arrivals = [Infection(None, f.target, f.rate) for f in flows if isinstance(f, Infection)]
         return net_rates(self.model.compartments, arrivals)[self.infected]
 
-    def rows(self, y: Vector) -> Balance:
-        """Those of the structure's table: each compartment's rate, and then each population's."""
-        return Balance(*self.structure.table.net_and_gross(symbol_values(self.model), y, jnp))
+    def rows(self, y: Vector) -> NetAndGross:
+        """Evaluate the structure's table: each compartment's rate, and then each population's."""
+        return NetAndGross(*self.structure.table.net_and_gross(symbol_values(self.model), y, jnp))
 
-    def as_reported(self, y: Vector, rows: Balance) -> Vector:
-        """With each population that grows or shrinks in proportions."""
+    def as_reported(self, y: Vector, rows: NetAndGross) -> Vector:
+        """Put each population that grows or shrinks into proportions."""
         scalings = self.structure.scalings
         hosts = len(y) + scalings.hosts
         growing = self.scaled & (jnp.abs(rows.net[hosts]) > 1e-11 * rows.gross[hosts])
         return y / (1 + jnp.where(growing, self.measures @ y - 1, 0.0) @ scalings.members)
 
-    def balance(self, rows: Balance, y: Vector, library: ModuleType = jnp) -> Balance:
-        """`rate` and its precision, from the rows of one of the structure's tables."""
+    def balance(self, rows: NetAndGross, y: Vector, library: ModuleType = jnp) -> NetAndGross:
+        """Compute `rate` and its precision from the rows of one of the structure's tables."""
         count, scalings = len(self.initial), self.structure.scalings
         growth, spread = (
             self.per_head(part[..., count + scalings.hosts], y, library) @ scalings.members
             for part in rows
         )
-        return Balance(
+        return NetAndGross(
             rows.net[..., :count] - y * growth, rows.gross[..., :count] + library.abs(y) * spread
         )
 
@@ -168,15 +169,18 @@ def require_infected(model: Model) -> None:
         )
 
 
-def uneven(count: int, phase: int = 1) -> np.ndarray:
+def generic_factors(count: int, phase: int = 1) -> np.ndarray:
     """Numbers near 1 of which no two are alike, so that nothing cancels by chance."""
     return 1 + 0.5 * np.sin(phase * (1 + np.arange(count)))
 
 
-def probe(system: System, library: ModuleType = jnp) -> Vector:
+def interior_point(system: System, library: ModuleType = jnp) -> Vector:
     """A state near the initial one, with every compartment occupied."""
     count = len(system.initial)
-    return system.initial + 0.1 * system.scales(system.initial, library) * uneven(count) / count
+    return (
+        system.initial
+        + 0.1 * system.scales(system.initial, library) * generic_factors(count) / count
+    )
 
 
 def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> AnyArray:
@@ -188,7 +192,7 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
     states = np.vstack([np.ones(members.shape[1]), np.where(inside, factors, 1.0)])
     values = symbol_values(system.model, t, events=1.0)
     coefficients = structure.table.coefficients(values, library).net[: members.shape[1]]
-    drivers = structure.table.drivers(values, states * probe(system, library), library)
+    drivers = structure.table.drivers(values, states * interior_point(system, library), library)
 
     def rows_unchanged(far: AnyArray) -> AnyArray:
         # Only the terms that change set the tolerance, or a fast flow would hide a slow one.
@@ -200,7 +204,7 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
     alike = library.where(
         inside, rows_unchanged(drivers[1:] / factors), rows_unchanged(drivers[1:])
     )
-    scales = (alike | ~structure.live).all(1).reshape(2, -1).all(0)
+    scales = (alike | ~structure.is_coupled).all(1).reshape(2, -1).all(0)
     chosen: list[AnyArray] = []
     for index, own in enumerate(members):
         rivals = [chosen[other] for other in range(index) if (members[other] & own).any()]
@@ -209,7 +213,7 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
 
 
 def system_of(model: Model, library: ModuleType = jnp) -> System:
-    """With NumPy as the library, nothing is compiled."""
+    """Build the system to analyse. With NumPy as the library, nothing is compiled."""
     require_double_precision()
     model = traced_model(model)
     periodic = is_periodic(model)

@@ -10,15 +10,15 @@ import numpy as np
 from hbvjax.common.errors import listing
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.search.marks import Landmarks
+from hbvjax.solve.grid import Breakpoints
 
 from .checks import Check, Finding
-from .cycles import cycle_start, period_of
-from .equilibria.setting import Setting
+from .equilibria.problem import EquilibriumProblem
 from .equilibria.states import Equilibrium, counts_of, linearised, reduction_at
-from .system import System, uneven
-from .threshold.disease_free import with_infected_put_back
-from .threshold.pulses import HAIR, after_pulse
+from .period import cycle_start, period_of
+from .system import System, generic_factors
+from .threshold.disease_free import infection_free_start
+from .threshold.periodic.pulses import TIME_OFFSET, after_pulse
 from .threshold.reproduction import Threshold
 
 _MOST_STEPS = 1500
@@ -36,7 +36,7 @@ class _Path(NamedTuple):
     complete: bool
 
 
-class _Integrator:
+class _OffsetIntegrator:
     """Solves for the offset from a centre, so that a small one is followed to its own precision."""
 
     def __init__(self, system: System, centre: np.ndarray, units: np.ndarray, moving: np.ndarray):
@@ -79,21 +79,21 @@ class _Integrator:
         return _Path(np.array(times), np.array(offsets), solver.status == "finished")
 
     def follow_cycle(
-        self, offset: np.ndarray, marks: Landmarks, rtol: float, atol: np.ndarray
+        self, offset: np.ndarray, breakpoints: Breakpoints, rtol: float, atol: np.ndarray
     ) -> _Path:
-        """One period, afresh from each switch or pulse. Only the two ends are given."""
+        """Integrate one period, restarting at each switch or pulse. Only the ends are returned."""
         period, first = float(period_of(self._system.model)), offset[self._moving]
-        hair, now, offset = HAIR * period, 0.0, offset.copy()
+        offset_in_time, now, offset = TIME_OFFSET * period, 0.0, offset.copy()
         stops: list[tuple[float, Iterable[object]]] = [
-            *zip(marks.times.tolist(), marks.fired, strict=True),
-            *((t, ()) for t in marks.narrow.ravel().tolist()),
+            *zip(breakpoints.times.tolist(), breakpoints.fired, strict=True),
+            *((t, ()) for t in breakpoints.narrow.ravel().tolist()),
         ]
         for time, fired in sorted([*stops, (self._start + period, ())], key=lambda one: one[0]):
-            if (end := time - self._start - hair) > now:
+            if (end := time - self._start - offset_in_time) > now:
                 path = self.follow(offset, end, rtol, atol, begin=now, longest=period / 100)
                 if not path.complete:
                     return path
-                offset[self._moving], now = path.offsets[-1], end + 2 * hair
+                offset[self._moving], now = path.offsets[-1], end + 2 * offset_in_time
             if any(fired):
                 y = self._centre.copy()
                 y[self._moving] += self._units * offset[self._moving]
@@ -102,7 +102,7 @@ class _Integrator:
         return _Path(np.array([0.0, period]), np.array([first, offset[self._moving]]), True)
 
     def _jacobian(self, t: float, offset: np.ndarray) -> np.ndarray:
-        """By differences on the state's own scale. It only steers the solver's iterations."""
+        """Estimate the Jacobian by differences. It only steers the solver's iterations."""
         steps = 1e-7 * np.maximum(np.abs(self._centre[self._moving] / self._units + offset), 1e-150)
         steps = np.where(
             self._centre[self._moving] == 0, np.maximum(steps, 1e-7 * np.abs(offset).max()), steps
@@ -115,21 +115,21 @@ def rate_at_start(system: System, y: np.ndarray) -> np.ndarray:
     return np.asarray(_rate(system, y, np.float64(system.model.span[0])))
 
 
-def at_rest(setting: Setting, states: Mapping[str, Equilibrium]) -> Finding:
-    structure, faults = setting.structure, []
+def are_equilibria(problem: EquilibriumProblem, states: Mapping[str, Equilibrium]) -> Finding:
+    structure, faults = problem.structure, []
     for name, state in states.items():
         y = counts_of(state)
-        inside = y + 1e-60 * (y == 0) * setting.scales
-        rate = rate_at_start(setting.system, inside)
-        slopes = np.nan_to_num(np.abs(np.asarray(linearised(setting.system, y).jacobian)))
-        gross, is_stated = setting.balance(y).gross, setting.system.model.disease_free() is not None
-        precision = 1e-5 if is_stated and not y[structure.sick].any() else 1e-9
+        inside = y + 1e-60 * (y == 0) * problem.scales
+        rate = rate_at_start(problem.system, inside)
+        slopes = np.nan_to_num(np.abs(np.asarray(linearised(problem.system, y).jacobian)))
+        gross, is_stated = problem.balance(y).gross, problem.system.model.disease_free() is not None
+        precision = 1e-5 if is_stated and not y[structure.is_infected].any() else 1e-9
         # Terms that cancel on paper, such as mu*N - mu*S, leave their rounding in the rate.
-        allowed = precision * gross + 1e-14 * slopes @ setting.scales + 1e-25 * setting.scales
+        allowed = precision * gross + 1e-14 * slopes @ problem.scales + 1e-25 * problem.scales
         allowed += 1e-14 * np.abs(np.diag(slopes)).max() * y
-        if moving := structure.names(structure.live & ~(np.abs(rate) <= allowed)):
+        if moving := structure.names(structure.is_coupled & ~(np.abs(rate) <= allowed)):
             faults.append(f"The {name} state is not at rest in {listing(moving)}.")
-        elif not (precision > 1e-9 or setting.keeps_totals(y, 1e-6)):
+        elif not (precision > 1e-9 or problem.keeps_totals(y, 1e-6)):
             faults.append(f"The {name} state lacks the conserved totals of the initial one.")
     fine = "Every state is at rest, to nine digits of each compartment's own flows."
     return Finding(Check.AT_REST, not faults, " ".join(faults) or fine)
@@ -142,12 +142,12 @@ def _slowest(values: np.ndarray) -> float:
     return float(real.min()) if real.size else 0.0
 
 
-def disease_free_is_reached(setting: Setting) -> Finding:
-    system, rest = setting.system, setting.reference
-    healthy = setting.structure.live & ~setting.structure.sick
-    start = np.asarray(with_infected_put_back(system, np))
+def disease_free_is_reached(problem: EquilibriumProblem) -> Finding:
+    system, steady = problem.system, problem.reference
+    healthy = problem.structure.is_coupled & ~problem.structure.is_infected
+    start = np.asarray(infection_free_start(system, np))
     fine = "Without infection, the model goes from its initial state to the disease-free state."
-    if np.allclose(start[healthy], rest[healthy], rtol=1e-12, atol=0):
+    if np.allclose(start[healthy], steady[healthy], rtol=1e-12, atol=0):
         return Finding(Check.REACHED, True, fine)
     rates = [
         _slowest(
@@ -155,14 +155,14 @@ def disease_free_is_reached(setting: Setting) -> Finding:
                 np.nan_to_num(linearised(system, y).jacobian)[np.ix_(healthy, healthy)]
             )
         )
-        for y in (rest, start)
+        for y in (steady, start)
     ]
     horizon = 200 / (min(filter(None, rates), default=1.0))
     # A class that starts with one member may still take over, so it needs its own precision.
-    units = np.where(start > 0, np.minimum(start, setting.scales), setting.scales)
-    goal = (rest / units)[healthy]
-    allowed = (1e-5 * rest / units + 1e-8)[healthy]
-    path = _Integrator(system, np.zeros_like(rest), units, healthy).follow(
+    units = np.where(start > 0, np.minimum(start, problem.scales), problem.scales)
+    goal = (steady / units)[healthy]
+    allowed = (1e-5 * steady / units + 1e-8)[healthy]
+    path = _OffsetIntegrator(system, np.zeros_like(steady), units, healthy).follow(
         start / units,
         horizon,
         1e-5,
@@ -171,7 +171,7 @@ def disease_free_is_reached(setting: Setting) -> Finding:
     )
     if (np.abs(path.offsets[-1] - goal) <= 100 * allowed).all():
         return Finding(Check.REACHED, True, fine)
-    jacobian = np.asarray(linearised(system, rest).jacobian)[np.ix_(healthy, healthy)]
+    jacobian = np.asarray(linearised(system, steady).jacobian)[np.ix_(healthy, healthy)]
     values = np.linalg.eigvals(np.nan_to_num(jacobian))
     if not path.complete and values.real.max() <= 1e-9 * np.abs(values).max():
         return Finding(
@@ -185,8 +185,11 @@ def disease_free_is_reached(setting: Setting) -> Finding:
 
 
 def _seed_grows(system: System, found: Threshold, size: float) -> bool | None:
-    """The seed leans towards the infection's own mix of classes, so its growth shows at once."""
-    y, sick, live = np.asarray(found.state), system.infected, system.structure.live
+    """Whether a small seed of infection grows, or None if it cannot be followed.
+
+    The seed leans towards the infection's own mix of classes, so its growth shows at once.
+    """
+    y, infected, coupled = np.asarray(found.state), system.infected, system.structure.is_coupled
     scales = np.asarray(system.scales(y, np))
     if found.cycle is None:
         matrix = np.asarray(found.new - found.transitions)
@@ -196,17 +199,24 @@ def _seed_grows(system: System, found: Threshold, size: float) -> bool | None:
         leading = np.abs(np.linalg.eigvals(matrix)).max()
         size = size**3
     shift = leading + (1e-2 if found.cycle is None else 1e-9) * abs(leading)
-    mix = np.abs(np.linalg.solve(shift * np.eye(len(sick)) - matrix, scales[sick]))
+    mix = np.abs(np.linalg.solve(shift * np.eye(len(infected)) - matrix, scales[infected]))
     units = scales.copy()
-    units[sick] = mix / (mix / scales[sick]).max() * size * min(1.0, abs(float(found.r0) - 1))
-    is_sick = system.structure.sick[live]
-    integrator, seed = _Integrator(system, y, units, live), 1.0 * system.structure.sick
-    if found.marks is None:
-        path = integrator.follow(seed, 4 / abs(leading), 1e-4, np.where(is_sick, 1e-6, 1e-4))
+    units[infected] = (
+        mix / (mix / scales[infected]).max() * size * min(1.0, abs(float(found.r0) - 1))
+    )
+    is_infected = system.structure.is_infected[coupled]
+    integrator, seed = (
+        _OffsetIntegrator(system, y, units, coupled),
+        1.0 * system.structure.is_infected,
+    )
+    if found.breakpoints is None:
+        path = integrator.follow(seed, 4 / abs(leading), 1e-4, np.where(is_infected, 1e-6, 1e-4))
     else:
-        path = integrator.follow_cycle(seed, found.marks, 1e-7, np.where(is_sick, 1e-60, 1e-7))
-    sizes = path.offsets[:, is_sick].max(1)
-    before = sizes[0] if found.marks else np.interp(path.times[-1] / 2, path.times, sizes)
+        path = integrator.follow_cycle(
+            seed, found.breakpoints, 1e-7, np.where(is_infected, 1e-60, 1e-7)
+        )
+    sizes = path.offsets[:, is_infected].max(1)
+    before = sizes[0] if found.breakpoints else np.interp(path.times[-1] / 2, path.times, sizes)
     return bool(sizes[-1] > before) if path.complete else None
 
 
@@ -229,14 +239,16 @@ def seed_agrees(system: System, found: Threshold) -> Finding:
     return Finding(Check.SEED, False, message)
 
 
-def attracts(setting: Setting, name: str, state: Equilibrium) -> Finding:
-    y, live = counts_of(state), setting.structure.live
-    units = np.where(y > 0, y, 1e-6 * setting.scales)
-    reduction = reduction_at(setting, y)
-    signs = np.where(y > 0, np.sign(uneven(len(y)) - 1), 1.0)
+def attracts(problem: EquilibriumProblem, name: str, state: Equilibrium) -> Finding:
+    y, coupled = counts_of(state), problem.structure.is_coupled
+    units = np.where(y > 0, y, 1e-6 * problem.scales)
+    reduction = reduction_at(problem, y)
+    signs = np.where(y > 0, np.sign(generic_factors(len(y)) - 1), 1.0)
     nudge = reduction.directions @ (_NUDGE * signs * units)[reduction.kept] / units
     horizon = 20 / np.abs(state.eigenvalues.real).min(initial=math.inf)
-    path = _Integrator(setting.system, y, units, live).follow(nudge, horizon, 1e-3, 1e-4 * _NUDGE)
+    path = _OffsetIntegrator(problem.system, y, units, coupled).follow(
+        nudge, horizon, 1e-3, 1e-4 * _NUDGE
+    )
     distances = np.abs(path.offsets).max(1)
     late = distances[path.times >= 0.75 * path.times[-1]].max()
     early = distances[path.times <= 0.5 * path.times[-1]]

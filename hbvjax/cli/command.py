@@ -97,7 +97,7 @@ class Computing(Command):
 
         from hbvjax.runtime.devices import has_started
         from hbvjax.runtime.programs.effort import expect_few_calls
-        from hbvjax.runtime.programs.habits import loading_ahead
+        from hbvjax.runtime.programs.prefetch import prefetching
         from hbvjax.runtime.programs.program import import_while_waiting
 
         if not has_started():
@@ -118,7 +118,7 @@ class Computing(Command):
             )
             if jax.process_count() == 1:
                 command = (type(self).__name__, getattr(self, "model", ""))
-                call.until_done.enter_context(loading_ahead(repr(command)))
+                call.until_done.enter_context(prefetching(repr(command)))
         if jax.process_count() > 1:
             call.share_with_other_processes(is_writer=jax.process_index() == 0)
 
@@ -135,7 +135,8 @@ class OnModel(Saving, Computing):
     ] = None
 
     def load(self, call: Invocation, at: float | None = None) -> "hbvjax.Model":
-        from hbvjax.model.base import with_initial_values_as_leaves, with_named
+        from hbvjax.model.base import with_named
+        from hbvjax.model.values import with_initial_values_as_leaves
         from hbvjax.model.vocabulary import vocabulary
 
         call.inputs += [Path(self.model), Path(self.model) / "fit.json"]

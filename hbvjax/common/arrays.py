@@ -26,7 +26,7 @@ _probe = jax.jit(lambda: 0)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Partitioned(Generic[Arrays]):
-    """Any pytree as one that `jit` takes: its arrays are the leaves, and the rest is static."""
+    """A pytree split into arrays, which are the leaves, and the rest, which `jit` holds static."""
 
     arrays: list[AnyArray | None]
     rest: tuple[Hashable, ...] = field(metadata={"static": True})
@@ -50,7 +50,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def value_of(leaf: ArrayLike) -> ArrayLike | None:
-    """The number that a tracer carries, as under `grad`. Under `jit` and `vmap` there is none."""
+    """Return a leaf's concrete value, or None under `jit` and `vmap`, where it has none."""
     if not isinstance(leaf, jax.core.Tracer):
         return leaf
     value = leaf.to_concrete_value()
@@ -58,7 +58,7 @@ def value_of(leaf: ArrayLike) -> ArrayLike | None:
 
 
 def known_value(leaf: ArrayLike, needed_by: str) -> ArrayLike:
-    """`value_of`, for a caller that cannot go on without it."""
+    """Return a leaf's concrete value, or raise an error that says who needs it."""
     if (value := value_of(leaf)) is None:
         raise InputError(
             f"{needed_by} needs the numbers themselves, so it works under grad but "
@@ -68,17 +68,17 @@ def known_value(leaf: ArrayLike, needed_by: str) -> ArrayLike:
 
 
 def is_tracing() -> bool:
-    """Inside `jit`, even a function of concrete values gives a traced result."""
+    """Whether the caller is inside `jit`, where even concrete inputs give a traced result."""
     return is_traced(_probe())
 
 
 def library_for(tree: PyTree) -> ModuleType:
-    """jax.numpy while JAX is tracing, and NumPy otherwise."""
+    """Return jax.numpy if any leaf is traced, and NumPy otherwise."""
     return jnp if is_traced(tree) else np
 
 
 def on_host(tree: Arrays) -> Arrays:
-    """In NumPy unless it is traced, so that small steps with it compile nothing."""
+    """Convert a tree to NumPy unless it is traced, so that small operations compile nothing."""
     return tree if is_traced(tree) else jax.device_get(tree)
 
 
@@ -88,12 +88,12 @@ def is_key(value: object) -> bool:
 
 
 def without_key(value: Any) -> Any:
-    """A random key as the integers in it, along one more axis. Anything else stays as it is."""
+    """Replace a random key by its integers, along a new axis. Other values pass through."""
     return jax.random.key_data(value) if is_key(value) else value
 
 
 def as_type(numbers: ArrayLike, dtype: Any) -> jax.Array:
-    """The inverse of `without_key`, from numbers of any type."""
+    """Cast numbers to a dtype, which may be that of random keys. This undoes `without_key`."""
     if jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(jnp.asarray(numbers, jnp.uint32), dtype=dtype)
     return jnp.asarray(numbers, dtype)
@@ -105,17 +105,17 @@ def select(condition: AnyArray, if_true: Arrays, if_false: Arrays) -> Arrays:
 
 
 def item(tree: Arrays, index: int | np.ndarray) -> Arrays:
-    """Members of a tree whose arrays all have the members on their first axis."""
+    """Index the first axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
 
 
 def as_only_item(tree: Arrays) -> Arrays:
-    """The inverse of `item`: a tree with one member."""
+    """Give every array in a tree a first axis of length 1."""
     return jax.tree.map(lambda array: jnp.asarray(array)[None], tree)
 
 
 def zeros_shaped_as(function: Callable[..., Arrays], *arguments: PyTree) -> Arrays:
-    """Zeros in the shape of the function's result, for a loop that computes it inside."""
+    """Return zeros shaped like the function's result, without calling it on numbers."""
     return jax.tree.map(
         lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function, *arguments)
     )

@@ -12,7 +12,7 @@ from .errors import InputError
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def once_differentiable(value: Array, why: str) -> Array:
-    """The value. A second derivative through it would be wrong, and raises with this reason."""
+    """Return the value unchanged, but raise `why` if it is differentiated twice."""
     return value
 
 
@@ -33,7 +33,10 @@ def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
 
 @jax.custom_jvp
 def undefined_unless(ok: Bool[Array, ""], inputs: PyTree) -> Float[Array, ""]:
-    """Zero. Added to a result, it makes a failed computation's derivatives NaN, not a silent 0."""
+    """Return a zero whose derivatives are NaN unless `ok`.
+
+    Added to a failed computation's result, it prevents a silent gradient of 0.
+    """
     return jnp.zeros(())
 
 

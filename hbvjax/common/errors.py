@@ -16,13 +16,14 @@ class ComputationError(RuntimeError):
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
+    """Join names with commas, and count those beyond `most`."""
     shown = [str(name) for name in names]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
-    """The sentence that follows an unknown name: its nearest neighbour, or the choices."""
+    """Write the sentence that follows an unknown name: the nearest match, or the choices."""
     folded = {option.casefold(): option for option in known}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     if nearest:

@@ -5,7 +5,7 @@ from jaxtyping import Bool
 
 
 def reachable(edges: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "n n"]:
-    """Where a path of any length leads, the empty one included."""
+    """Compute the reflexive transitive closure of a graph."""
     reach = edges | np.eye(len(edges), dtype=bool)
     while True:
         further = reach.astype(float) @ reach > 0
@@ -14,8 +14,8 @@ def reachable(edges: Bool[np.ndarray, "n n"]) -> Bool[np.ndarray, "n n"]:
         reach = further
 
 
-def cycles(edges: Bool[np.ndarray, "n n"]) -> list[Bool[np.ndarray, " n"]]:
-    """The sets within which every node leads to every other, in the order of their first nodes."""
+def strong_components(edges: Bool[np.ndarray, "n n"]) -> list[Bool[np.ndarray, " n"]]:
+    """Find the strongly connected components, in the order of their first nodes."""
     reach = reachable(edges)
     mutual = reach & reach.T
     return [row for index, row in enumerate(mutual) if row.argmax() == index]

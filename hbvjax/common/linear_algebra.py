@@ -24,7 +24,7 @@ MOST_CUBED = 50_000  # the matrices in one call, times the cube of their order
 
 @custom_vmap
 def _solve_in_groups(matrices: Array, rights: Array) -> Array:
-    """Both have the same leading axes, and `rights` has columns."""
+    """Solve a batch of linear systems, a few at a time. `rights` has columns."""
     order, columns = rights.shape[-2:]
     group = max(1, MOST_CUBED // (order**2 * max(order, columns)))
     count = math.prod(rights.shape[:-2])
@@ -76,7 +76,7 @@ def _(primals: tuple[Square, Array], tangents: tuple[Square, Array]) -> tuple[Ar
 
 
 def _squared(matrix: Square) -> Square:
-    """On a CPU, a product by `@` would keep XLA from compiling any loop around it whole."""
+    """Square a matrix without `@`, which on a CPU stops XLA compiling the loop around it whole."""
     if len(matrix) > 128:
         return matrix @ matrix
 
@@ -88,7 +88,7 @@ def _squared(matrix: Square) -> Square:
 
 
 def abscissa_bound(matrix: Square, among: Bool[Array, " n"]) -> Float[Array, ""]:
-    """Gershgorin's upper bound on the spectral abscissa of the block `among`, or 0 if less."""
+    """Bound the spectral abscissa of the block `among` by Gershgorin's theorem, and by 0."""
     entries = jnp.where(np.eye(len(matrix), dtype=bool), matrix, jnp.abs(matrix))
     block = jnp.where(among[:, None] & among, entries, 0.0)
     return jnp.maximum(jnp.minimum(block.sum(0).max(), block.sum(1).max()), 0.0)

@@ -10,7 +10,7 @@ from typing import Self
 
 
 class Verdict(enum.StrEnum):
-    """A fixed set of outcomes. Each equals its plain text, and prints as that."""
+    """A base for enums whose members equal their text, and print as it."""
 
     def __repr__(self) -> str:
         return repr(self.value)
@@ -120,16 +120,17 @@ class Notice(str):
 
 
 def as_notice(text: str) -> Notice:
-    """Text without a code is a user's own note."""
+    """Give plain text the code of a user's own note. A Notice passes through."""
     return text if isinstance(text, Notice) else Notice(Code.NOTE, text)
 
 
 def having(code: Code, notices: Iterable[Notice]) -> list[Notice]:
+    """Select the notices that have this code."""
     return [notice for notice in notices if notice.code is code]
 
 
 def warning_keys(notices: Iterable[Notice]) -> dict[str, list[str]]:
-    """The two parallel lists that stand for warnings in JSON."""
+    """Return the `warnings` and `warning_codes` lists of a JSON result."""
     listed = list(notices)
     return {
         "warnings": [str(notice) for notice in listed],
@@ -147,7 +148,7 @@ class ModelWarning(UserWarning):
 
 
 def warn(notices: Iterable[Notice]) -> None:
-    """From the line of the user's that called the package, however deep this is."""
+    """Emit each notice as a ModelWarning, attributed to the user's line that called the package."""
     for notice in notices:
         names = (
             frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe())
@@ -157,6 +158,6 @@ def warn(notices: Iterable[Notice]) -> None:
 
 
 def notices_among(caught: Iterable[warnings.WarningMessage]) -> list[Notice]:
-    """Our own among the warnings that `warnings.catch_warnings` recorded."""
+    """Extract the notices from what `warnings.catch_warnings` recorded."""
     ours = [one.message for one in caught if isinstance(one.message, ModelWarning)]
     return [Notice(warning.code, str(warning)) for warning in ours]

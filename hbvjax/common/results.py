@@ -22,7 +22,7 @@ class Tabular(abc.ABC):
 def frame(
     data: Mapping[str, object] | Iterable[object], columns: Sequence[str] | None = None
 ) -> Frame:
-    """A table from its columns by name, or from its rows."""
+    """Build a pandas table from columns by name, or from rows."""
     import pandas as pd  # slow to import, and most runs never need it
 
     return pd.DataFrame(data, columns=columns)

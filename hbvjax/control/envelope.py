@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.arrays import AnyArray, known_value
 from hbvjax.common.derivatives import once_differentiable
-from hbvjax.model.base import initial_vector
+from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.simulate import simulate

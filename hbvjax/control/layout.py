@@ -12,14 +12,14 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError, require_count
-from hbvjax.model.base import initial_numbers
 from hbvjax.model.events import Events
 from hbvjax.model.quantities import Quantity
+from hbvjax.model.values import initial_numbers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.failures import failure
+from hbvjax.solve.failures import solve_error
+from hbvjax.solve.grid import Breakpoints
 from hbvjax.solve.options import Scheme, SolverOptions, solve_as_needed, with_method
-from hbvjax.solve.search.marks import Landmarks
 from hbvjax.solve.simulate import simulate
 from hbvjax.solve.tile import Solved, solve_tile
 
@@ -84,7 +84,7 @@ def _fastest_rate(grid: Grid) -> tuple[float, Scheme]:
     )
     method, ok = Scheme.IMPLICIT if method is Scheme.AUTO else method, solved.ok
     if not ok.any():
-        raise failure(problem.model, item(solved, 0), method, grid.integrands)
+        raise solve_error(problem.model, item(solved, 0), method, grid.integrands)
     if not np.isfinite(costs[ok]).all():
         _, when, corner = np.argwhere(~np.isfinite(costs[ok]))[0]
         held = ", ".join(
@@ -100,14 +100,14 @@ def _fastest_rate(grid: Grid) -> tuple[float, Scheme]:
 
 
 @program(Effort.LOW)
-def _landmarks(problem: ControlProblem, narrowest: ScalarLike) -> Landmarks:
-    from hbvjax.solve.search.landmarks import landmarks  # diffrax is slow to import
+def _landmarks(problem: ControlProblem, narrowest: ScalarLike) -> Breakpoints:
+    from hbvjax.solve.events.breakpoints import find_breakpoints  # diffrax is slow to import
 
     model, end = problem.model, problem.start + problem.horizon
     integrands = [integrand_of(model, one) for one in integrals_of(problem)]
     sides = [side for one in limits_along(problem) for side in (one.left, one.right)]
     looked_at: tuple[Quantity, ...] = (problem.cost, *integrands, *sides)
-    return landmarks(model, problem.start, end, narrowest, _MOST_MARKS, looked_at)
+    return find_breakpoints(model, problem.start, end, narrowest, _MOST_MARKS, looked_at)
 
 
 def jump_times(problem: ControlProblem) -> Float[Array, " marks"]:
@@ -115,7 +115,7 @@ def jump_times(problem: ControlProblem) -> Float[Array, " marks"]:
     return _landmarks(problem, 0.0).times
 
 
-def _with_landmarks(times: np.ndarray, marks: Landmarks, pieces: int) -> np.ndarray:
+def _with_landmarks(times: np.ndarray, marks: Breakpoints, pieces: int) -> np.ndarray:
     """A node gives way to each jump, so that no step straddles one."""
     if not marks.are_all:
         raise InputError(

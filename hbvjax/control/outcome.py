@@ -12,8 +12,8 @@ from hbvjax.common.arrays import AnyArray, item
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import ALL_INFECTIONS
+from hbvjax.model.parameters.series import Interpolated
 from hbvjax.model.quantities import Named, flux
-from hbvjax.model.series import Interpolated
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort

@@ -14,9 +14,9 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.model.base import with_named
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.parameters.info import checked_bounds
+from hbvjax.model.parameters.series import Series
 from hbvjax.model.quantities import Quantity, quantity
-from hbvjax.model.series import Series
 from hbvjax.runtime.closures import closure_converted, with_fields
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
 

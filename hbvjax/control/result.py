@@ -8,7 +8,7 @@ from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice, as_notice
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.vocabulary import vocabulary
-from hbvjax.solve.failures import failure, solve_notices
+from hbvjax.solve.failures import solve_error, solve_notices
 from hbvjax.solve.status import Status
 
 from .adjoint import ADJOINT_TOLERANCE
@@ -159,7 +159,7 @@ def _cautions(grid: Grid, found: Outcome, is_accurate: bool) -> list[Notice]:
         notes.append(Notice(Code.GRID_TOO_COARSE, text))
     if solved.status <= Status.ACCURACY_LOST:
         return notes + solve_notices(grid.problem.model, solved)
-    error = failure(grid.problem.model, solved, grid.problem.solver.method)
+    error = solve_error(grid.problem.model, solved, grid.problem.solver.method)
     notes.append(Notice(Code.INACCURATE_SOLVE, f"These controls could not be checked. {error}"))
     return notes
 

@@ -20,7 +20,7 @@ _DAYS = {"week": 7.0, "day": 1.0, "hour": 1 / 24}
 
 
 class Clock(NamedTuple):
-    """With no `origin`, the first date is `start`, unless the clock counts calendar years."""
+    """A model's time axis. With no `origin`, the first date is `start`, unless it counts years."""
 
     time_unit: str
     origin: Origin | None
@@ -40,8 +40,8 @@ def unit_of(time_unit: str) -> str | None:
     return unit if unit in _UNITS else None
 
 
-def _reading(dates: np.ndarray | np.datetime64, unit: str) -> np.ndarray:
-    """Months count as twelfths of a year, so that monthly data are evenly spaced."""
+def _in_unit(dates: np.ndarray | np.datetime64, unit: str) -> np.ndarray:
+    """Convert dates to a unit. A month is 1/12 of a year, so monthly data are evenly spaced."""
     moments = np.asarray(dates, "datetime64[s]")
     if unit in _DAYS:
         return moments.astype(float) / (86_400 * _DAYS[unit])
@@ -62,20 +62,20 @@ def _required_unit(time_unit: str, what: str) -> str:
 
 
 def dates_on_clock(dates: np.ndarray, ends: np.ndarray | None, clock: Clock) -> Times:
-    """`ends` are given where each date is the start of a period."""
+    """Put dates on a model's clock. `ends` are given if each date starts a period."""
     unit, notes = _required_unit(clock.time_unit, "dates"), []
     dates = np.asarray(dates, "datetime64[s]")
     zero, start = 0.0, 0.0
     if clock.origin is not None:
-        zero = float(_reading(as_date(clock.origin), unit))
+        zero = float(_in_unit(as_date(clock.origin), unit))
     elif unit != "year":
-        zero, start = _reading(dates, unit).min(), clock.start
+        zero, start = _in_unit(dates, unit).min(), clock.start
         first = dates.min().astype("datetime64[D]")
         text = f"The first date, {first}, is taken as time {start:g}. Set origin to choose another."
         notes.append(Notice(Code.ORIGIN_ASSUMED, text))
 
     def on_clock(moments: np.ndarray) -> np.ndarray:
-        return _reading(moments, unit) - zero + start
+        return _in_unit(moments, unit) - zero + start
 
     spans = months_dated(dates) if ends is None else Spans(dates, ends)
     if spans is None:
@@ -107,7 +107,7 @@ def as_date(origin: Origin) -> np.datetime64:
 
 
 def as_offset(origin: Origin | None) -> float:
-    """The origin of times that are numbers."""
+    """Convert an origin to a number, for times that are numbers."""
     try:
         return float(str(origin or 0))
     except ValueError:

@@ -13,7 +13,7 @@ _CYCLES = {Role.WEEK: 52, Role.MONTH: 12, Role.QUARTER: 4}
 
 
 def _blocks(labels: Sequence[Hashable]) -> list[list[int]]:
-    """Rows with the same labels are one series. Labels that never repeat tell nothing."""
+    """Group the rows into series by their labels, or into one if labels hardly repeat."""
     rows: dict[Hashable, list[int]] = {}
     for row, own in enumerate(labels):
         rows.setdefault(own, []).append(row)
@@ -21,7 +21,7 @@ def _blocks(labels: Sequence[Hashable]) -> list[list[int]]:
 
 
 def has_restart(numbers: np.ndarray) -> bool:
-    """Whether they run up to the end of a month or a year, and go on from its beginning."""
+    """Whether numbers run up to the end of a month or a year, and go on from its beginning."""
     steps = np.diff(numbers)
     is_cyclic = (numbers == np.round(numbers)).all() and 0 <= numbers.min() <= numbers.max() <= 366
     if not is_cyclic or len(numbers) < 3:
@@ -39,7 +39,7 @@ def has_restart(numbers: np.ndarray) -> bool:
 
 
 def _counted_on(numbers: np.ndarray, cycle: int) -> np.ndarray | None:
-    """None unless the rows are then in order, forward or backward."""
+    """Count on across each restart, or return None if the rows are then out of order."""
     for direction in (1, -1):
         run = numbers[::direction]
         steps = np.diff(run)

@@ -13,7 +13,7 @@ Whole = Int[np.ndarray, " rows"]
 
 
 class Spans(NamedTuple):
-    """Each runs from its start up to, but not into, its end."""
+    """Periods of the calendar. Each includes its start, and not its end."""
 
     starts: np.ndarray
     ends: np.ndarray
@@ -38,7 +38,7 @@ def days_of(within: Spans, day: Whole) -> Spans:
 
 
 def weeks(year: Whole, week: Whole, is_mmwr: bool) -> Spans:
-    """ISO weeks begin on Monday, and MMWR weeks on Sunday. They differ in which years have 53."""
+    """Find the dates of ISO weeks, which begin on Monday, or MMWR weeks, which begin on Sunday."""
     import epiweeks
 
     distinct, places = np.unique(year.clip(2, 9998), return_inverse=True)
@@ -54,7 +54,7 @@ def is_first_of_month(dates: np.ndarray) -> bool:
 
 
 def months_dated(dates: np.ndarray) -> Spans | None:
-    """Dates that are all the first of a month stand for months, quarters, half-years or years."""
+    """Infer months, quarters, half-years or years from dates that all begin a month."""
     numbers = dates.astype("datetime64[M]")
     steps = np.diff(np.unique(numbers).astype(int))
     if not steps.size or not is_first_of_month(dates):

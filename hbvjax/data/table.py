@@ -73,7 +73,7 @@ class Table(Tabular):
 
 
 def labelled(table: Frame, labels: Sequence[str]) -> Frame:
-    """With the condition of each row in front, if there are conditions."""
+    """Add a first column with each row's condition, if there are conditions."""
     if labels:
         table.insert(0, "condition", list(labels), allow_duplicates=True)
     return table
@@ -108,25 +108,25 @@ def rows_of(table: Table, rows: np.ndarray) -> Table:
 
 
 def numbered(labels: Sequence[Hashable]) -> np.ndarray:
-    """Each label's place among the distinct ones, in the order in which they first come."""
+    """Number the labels in the order in which they first come."""
     places = dict(zip(dict.fromkeys(labels), itertools.count()))
     return np.array([places[label] for label in labels], int)
 
 
-def in_order(table: Table) -> Table:
-    """By label, and then by time."""
+def sorted_table(table: Table) -> Table:
+    """Sort a table by label, and then by time."""
     keys = [table.t, numbered(table.labels)] if table.labels else [table.t]
     return rows_of(table, np.lexsort(keys))
 
 
 def by_label(table: Table) -> dict[str, Table]:
-    """The rows of each label, without the table's warnings."""
+    """Split a table into one for each label, without its warnings."""
     bare, places = Table(table.t, table.values, (), table.periods), numbered(table.labels)
     return {name: rows_of(bare, places == i) for i, name in enumerate(dict.fromkeys(table.labels))}
 
 
 def table_keys(table: Table) -> dict[str, list[float] | list[str] | dict[str, list[float | None]]]:
-    """As JSON has it, without the warnings. A blank is None."""
+    """Convert a table to JSON's keys, without its warnings. A blank is None."""
     values = {
         name: [value if math.isfinite(value) else None for value in row.tolist()]
         for name, row in table.values.items()

@@ -51,8 +51,8 @@ _GLUED = re.compile(
 )
 
 
-def plain(text: str) -> str:
-    """In small letters, without accents."""
+def folded(text: str) -> str:
+    """Put text in lower case, without accents."""
     if text.isascii():
         return text.lower()
     letters = unicodedata.normalize("NFKD", text.casefold())
@@ -60,10 +60,10 @@ def plain(text: str) -> str:
 
 
 def words_of(header: str) -> list[str]:
-    """Those before any bracket. Known words are parted where they are run together: "epiweek"."""
+    """Split a header, up to any bracket, into words. Run-ons such as "epiweek" are parted."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.split(r"[(\[]", header)[0])
     words = []
-    for word in re.findall(r"[^\W_]+", plain(spaced)):
+    for word in re.findall(r"[^\W_]+", folded(spaced)):
         parts = _GLUED.findall(word)
         words += parts if "".join(parts) == word else [word]
     return words
@@ -71,7 +71,7 @@ def words_of(header: str) -> list[str]:
 
 @functools.lru_cache(maxsize=2**14)
 def role_of(header: str) -> Role | None:
-    """The finest that it names, so that "year_week" holds weeks."""
+    """Find the finest unit of time that a header names, so that "year_week" holds weeks."""
     words = words_of(header)
     if "mmwr" in words:  # the CDC's "Current week" holds counts, and "Current MMWR Year" years
         words = [word for word in words if word != "current"]
@@ -84,14 +84,14 @@ def role_of(header: str) -> Role | None:
 
 @functools.cache
 def _month_names() -> dict[str, int]:
-    """Each name, and each beginning of three or more letters that no other month shares."""
+    """Map each month's name, and each unique prefix of three or more letters, to its number."""
     from babel.dates import get_month_names
 
     found: dict[str, set[int]] = {"mrz": {3}, "setiembre": {9}}
     for language in _LANGUAGES:
         for month, name in get_month_names("wide", locale=language).items():
-            for length in range(3, len(plain(name)) + 1):
-                found.setdefault(plain(name)[:length], set()).add(month)
+            for length in range(3, len(folded(name)) + 1):
+                found.setdefault(folded(name)[:length], set()).add(month)
     return {name: months.pop() for name, months in found.items() if len(months) == 1}
 
 
@@ -109,4 +109,4 @@ def weekday_names() -> frozenset[str]:
         for width in ("wide", "abbreviated")
         for name in get_day_names(width, locale=language).values()  # type: ignore[arg-type]
     )
-    return frozenset(word for name in names for word in re.findall("[a-z]+", plain(name)))
+    return frozenset(word for name in names for word in re.findall("[a-z]+", folded(name)))

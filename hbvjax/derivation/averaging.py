@@ -2,10 +2,10 @@
 
 import sympy
 
-from hbvjax.analysis.cycles import period_of
-from hbvjax.expressions.symbols import exact
+from hbvjax.analysis.period import period_of
+from hbvjax.expressions.from_sympy import exact
 from hbvjax.model.model import Model
-from hbvjax.model.series import Series
+from hbvjax.model.parameters.series import Series
 from hbvjax.model.stated import stated_period
 from hbvjax.model.symbolic import TIME, on_symbols
 

@@ -150,7 +150,7 @@ class Bifurcating:
             )
             for own in (right, left)
         )
-        w, v, live = w * units, v / units, self._rates.structure.live
+        w, v, live = w * units, v / units, self._rates.structure.is_coupled
 
         def jacobian(trial: Trial) -> np.ndarray:
             return np.nan_to_num(linearised(trial.setting.system, trial.rest).jacobian)[

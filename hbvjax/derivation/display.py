@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
-from hbvjax.expressions.latex import LINE, Display, Piece, Typesetter, aligned, piece
-from hbvjax.expressions.prose import prose_latex
+from hbvjax.expressions.printing.latex import LINE, Display, Piece, Typesetter, aligned, piece
+from hbvjax.expressions.printing.prose import prose_latex
+from hbvjax.expressions.printing.text import tree_text
 from hbvjax.expressions.tree import Constant, Tree
-from hbvjax.expressions.writing import tree_text
 
 from .working import Formula, Part, Rows
 

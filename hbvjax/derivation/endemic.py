@@ -57,11 +57,11 @@ class EndemicStates:
     def derive(self, part: Part) -> list[Endemic]:
         rates, found = self._rates, []
         faces = [face.occupied for face in Faces(self._work.trials[-1].setting).found]
-        faces = sorted((one for one in faces if one[rates.structure.sick].any()), key=np.sum)
+        faces = sorted((one for one in faces if one[rates.structure.is_infected].any()), key=np.sum)
         if not faces:
             part.lines.append("There is none: the infection cannot last in this model.")
         for face in faces[:_MOST_FACES]:
-            absent = [x.name for x in rates.among(rates.structure.live & ~face)]
+            absent = [x.name for x in rates.among(rates.structure.is_coupled & ~face)]
             subject = "the endemic state" + (f" without {listing(absent)}" if absent else "")
             with self._work.attempt(part, subject):
                 found.append(self._on_face(rates.among(face), f"T{subject[1:]}", part))
@@ -229,12 +229,14 @@ class EndemicStates:
         for trial, own in zip(self._work.trials, states, strict=True):
             for y in own:
                 net, gross = trial.setting.balance(y)
-                is_still = (np.abs(net) <= TOLERANCE * gross)[self._rates.structure.live].all()
+                is_still = (np.abs(net) <= TOLERANCE * gross)[
+                    self._rates.structure.is_coupled
+                ].all()
                 sizes = np.abs(trial.setting.conserved) @ np.abs(y)
                 gaps = np.abs(trial.setting.conserved @ (y - trial.setting.system.initial))
                 if not (is_still and (gaps <= TOLERANCE * sizes).all()):
                     raise NoFormula("The formula that was found did not agree with the numbers.")
-        return any((y >= 0).all() and y[self._rates.structure.sick].any() for y in states[0])
+        return any((y >= 0).all() and y[self._rates.structure.is_infected].any() for y in states[0])
 
     def _states(
         self,

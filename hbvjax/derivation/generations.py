@@ -7,7 +7,7 @@ import sympy
 from sympy.polys.matrices import DomainMatrix
 
 from hbvjax.analysis.threshold.infections import links
-from hbvjax.common.graphs import cycles, reachable
+from hbvjax.common.graphs import reachable, strong_components
 
 from .rates import Rates
 from .rest import Rest
@@ -34,7 +34,7 @@ class Generations:
 
     def numbers_in(self, trial: Trial) -> tuple[Expected, Expected]:
         """F and V, in the units of the formulae."""
-        sick = self._rates.structure.sick
+        sick = self._rates.structure.is_infected
         units = self._rest.units_in(trial)[sick]
         new, transitions = (
             np.asarray(matrix) * np.outer(1 / units, units)
@@ -57,7 +57,9 @@ class Generations:
         """The sets within which the infected go round, in the order of the disease, inverted."""
         notation, stages = self._work.notation, []
         transitions, earlier = self.transitions.applyfunc(notation.hidden), reachable(self._moves)
-        for members in sorted(cycles(self._moves), key=lambda one: earlier[one].any(0).sum()):
+        for members in sorted(
+            strong_components(self._moves), key=lambda one: earlier[one].any(0).sum()
+        ):
             places = np.flatnonzero(members).tolist()
             block = transitions[places, places]
             if len(places) == 1:

@@ -9,9 +9,9 @@ from hbvjax.common.errors import listing
 from hbvjax.control.constraints import Constraint, integrand_of
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.symbols import exact, exact_number, is_negative
+from hbvjax.expressions.from_sympy import exact, exact_number, is_negative
+from hbvjax.expressions.printing.text import product_of, sum_of
 from hbvjax.expressions.tree import Call, Constant, Name, Tree
-from hbvjax.expressions.writing import product_of, sum_of
 from hbvjax.model.groups import groups_of
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, derivative_of, shortened, symbolic_state

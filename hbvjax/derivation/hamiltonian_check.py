@@ -11,7 +11,7 @@ from jaxtyping import Array
 from hbvjax.control.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
 from hbvjax.expressions.tree import Tree
-from hbvjax.model.base import initial_numbers, numbers_in
+from hbvjax.model.values import constant_parameters, initial_numbers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -89,7 +89,7 @@ class HamiltonianCheck:
 
     def _any_point(self, random: np.random.Generator) -> _Point:
         problem, model = self._problem, self._problem.model
-        numbers = numbers_in(model)
+        numbers = constant_parameters(model)
         model = moved(model, {name: any_value(model, name, 0.3, random) for name in numbers})
         initial = initial_numbers(model)
         y = initial + (initial.mean() or 1.0) * random.uniform(0.05, 0.5, len(initial))

@@ -6,9 +6,9 @@ import sympy
 
 from hbvjax.expressions.evaluation import evaluate
 from hbvjax.expressions.expression import CONSTANTS
-from hbvjax.expressions.symbols import is_negative
+from hbvjax.expressions.from_sympy import is_negative
 from hbvjax.expressions.tree import Name, Tree
-from hbvjax.model.symbolic import Symbolic
+from hbvjax.model.symbolic import SymbolicModel
 
 from .factoring import factored
 
@@ -29,7 +29,7 @@ class Notation:
     turns it round. Such a one is hidden: it is always printed in full.
     """
 
-    def __init__(self, system: Symbolic, values: Mapping[str, float]):
+    def __init__(self, system: SymbolicModel, values: Mapping[str, float]):
         self.order = system.order
         self.latex = {"t": "t", **system.names}
         self.meanings: dict[sympy.Symbol, sympy.Expr] = {}

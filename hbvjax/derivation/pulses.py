@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import sympy
 
-from hbvjax.expressions.symbols import exact
+from hbvjax.expressions.from_sympy import exact
 from hbvjax.model.events import stated_events
 from hbvjax.model.quantities import quantity
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, symbolic_state

@@ -8,10 +8,10 @@ import sympy
 from jaxtyping import Bool, Float
 
 from hbvjax.analysis.system import is_periodic, system_of
-from hbvjax.expressions.symbols import Order, exact, exact_number
-from hbvjax.model.base import held_time
+from hbvjax.expressions.from_sympy import TermOrder, exact, exact_number
 from hbvjax.model.flows import Infection
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, shortened
+from hbvjax.model.values import held_time
 from hbvjax.structure.derived import structure_of
 
 from .averaging import mean_over_period
@@ -41,7 +41,7 @@ class Total(NamedTuple):
 def by_driver(
     rate: sympy.Expr,
     state: Collection[sympy.Symbol],
-    order: Order,
+    order: TermOrder,
     whole: Collection[sympy.Expr] = (),
 ) -> list[Term]:
     """Multiplied out in the state, but not in the parameters, nor in the sums kept `whole`."""
@@ -78,8 +78,8 @@ class Rates:
         self._work, self._notation, model = work, work.notation, work.model
         self.structure = structure_of(model)
         self.everyone = [sympy.Symbol(name) for name in model.compartments]
-        self.state = self.among(self.structure.live)
-        self.infected = self.among(self.structure.sick)
+        self.state = self.among(self.structure.is_coupled)
+        self.infected = self.among(self.structure.is_infected)
         self._fixed = {sympy.Symbol(name): sympy.S.Zero for name in zeros}
         if held_time(model) is not None:
             self._fixed[TIME] = exact_number(float(held_time(model) or 0.0))

@@ -4,10 +4,10 @@ import numpy as np
 import sympy
 
 from hbvjax.analysis.system import is_periodic
-from hbvjax.expressions.symbols import exact
+from hbvjax.expressions.from_sympy import exact
 from hbvjax.expressions.tree import Constant, Tree
-from hbvjax.model.base import initial_numbers
 from hbvjax.model.symbolic import NOT_ARITHMETIC, on_symbols
+from hbvjax.model.values import initial_numbers
 
 from .elimination import Elimination, Step
 from .notation import precise
@@ -31,7 +31,7 @@ class Rest:
         if not is_periodic(work.model):
             self.in_proportions = stated.setting.growth(stated.rest) != 0
         self.totals = rates.totals(self.in_proportions)
-        self.occupied = rates.among((generic.rest > 0) & rates.structure.live)
+        self.occupied = rates.among((generic.rest > 0) & rates.structure.is_coupled)
         inside = generic.rest + _JUST_INSIDE * generic.scales * (generic.rest == 0)
         inside = inside / self.units_in(generic)
         self._inside = dict(zip(rates.everyone, map(precise, inside), strict=True))

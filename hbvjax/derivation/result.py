@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.expressions.latex import aligned
+from hbvjax.expressions.printing.latex import aligned
+from hbvjax.expressions.printing.text import tree_text
 from hbvjax.expressions.tree import Tree
-from hbvjax.expressions.writing import tree_text
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 

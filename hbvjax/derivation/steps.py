@@ -243,7 +243,7 @@ class Steps:
             self.centre_manifold = found.derive(self.largest_infection, part)
 
     def _linearise(self, rates: Rates, part: Part) -> None:
-        rest, live = self.rest, rates.structure.live
+        rest, live = self.rest, rates.structure.is_coupled
         if rest is None:
             raise NoFormula("The model has no such state.")
 

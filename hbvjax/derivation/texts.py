@@ -3,9 +3,9 @@
 from collections.abc import Collection, Mapping
 from typing import TypeAlias
 
+from hbvjax.expressions.printing.text import substituted, tree_text
 from hbvjax.expressions.tokens import NAME
 from hbvjax.expressions.tree import Name, Tree, names_in
-from hbvjax.expressions.writing import substituted, tree_text
 
 from .centre_manifold import CentreManifold
 from .endemic import Endemic

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from hbvjax.analysis.equilibria.setting import Setting, setting_of
+from hbvjax.analysis.equilibria.problem import EquilibriumProblem, equilibrium_problem
 from hbvjax.analysis.system import is_periodic, system_of
 from hbvjax.analysis.threshold.faults import Fault
 from hbvjax.analysis.threshold.reproduction import threshold, threshold_with_indices
-from hbvjax.model.base import numbers_in, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
+from hbvjax.model.values import constant_parameters
 from hbvjax.structure.conserved import conserved_totals
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import TIME, symbol_values
@@ -33,7 +34,7 @@ def moved(model: Model, values: Mapping[str, float]) -> Model:
 def conserved_without_infection(model: Model) -> Float[np.ndarray, "totals state"]:
     structure = structure_of(model)
     table = structure.table_without_infection.coefficients(symbol_values(model))
-    return conserved_totals(structure.live & ~structure.sick, table)
+    return conserved_totals(structure.is_coupled & ~structure.is_infected, table)
 
 
 class Trial:
@@ -51,8 +52,8 @@ class Trial:
         return Trial(moved(self.model, values), self._with_indices)
 
     @functools.cached_property
-    def setting(self) -> Setting:
-        return setting_of(self.model, self.threshold)
+    def setting(self) -> EquilibriumProblem:
+        return equilibrium_problem(self.model, self.threshold)
 
     @functools.cached_property
     def scales(self) -> np.ndarray:
@@ -84,7 +85,7 @@ class Sampler:
 
     def __init__(self, stated: Trial, seed: int, fixed: Collection[str] = ()):
         self.stated, self._random = stated, np.random.default_rng(seed)
-        self._free = [name for name in numbers_in(stated.model) if name not in fixed]
+        self._free = [name for name in constant_parameters(stated.model) if name not in fixed]
         self.pinned: list[str] = []
         if not self._is_alike(self._trial(self._free, 1e-3)):
             self.pinned = [n for n in self._free if not self._is_alike(self._trial([n], 1e-3))]
@@ -95,7 +96,7 @@ class Sampler:
         return self.stated.at({n: any_value(model, n, spread, self._random) for n in names})
 
     def _is_alike(self, trial: Trial) -> bool:
-        occupied = (self.stated.rest > 0) & structure_of(trial.model).live
+        occupied = (self.stated.rest > 0) & structure_of(trial.model).is_coupled
         return trial.kind == self.stated.kind and bool((trial.rest[occupied] > 0).all())
 
     def draw(self, count: int, spread: float) -> list[Trial]:

@@ -14,7 +14,7 @@ from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.expressions.tree import Name, Tree
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.symbolic import Symbolic
+from hbvjax.model.symbolic import SymbolicModel
 from hbvjax.runtime.deadline import OutOfTime, deadline
 
 from .notation import Notation, Numbers
@@ -69,7 +69,7 @@ class Working:
     `unsolved` has the symbols that are known only as numbers, such as a state with no formula.
     """
 
-    def __init__(self, model: Model, system: Symbolic, notation: Notation, seconds: float):
+    def __init__(self, model: Model, system: SymbolicModel, notation: Notation, seconds: float):
         self.model, self.system, self.notation = model, system, notation
         self.trials: list[Trial] = []
         self.unsolved: dict[str, Callable[[Trial], float]] = {}

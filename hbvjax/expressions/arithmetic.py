@@ -9,7 +9,7 @@ import numpy as np
 
 from hbvjax.common.arrays import is_traced, library_for
 
-from .marks import as_guard
+from .named_scopes import as_guard
 
 # A float, a JAX array or a SymPy expression: flows are evaluated on all three.
 Number: TypeAlias = Any
@@ -64,7 +64,7 @@ def unstacked(vector: Number) -> Sequence[Number]:
 
 
 def patched(array: Number, values: Mapping[int, Number]) -> Number:
-    """With these in some places of its flat form. Only their number decides the work."""
+    """Copy an array with new values at some flat indices, at a cost set by their number."""
     if not values:
         return array
     flat, pieces, done = array.ravel(), [], 0

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arithmetic import Number, is_symbolic, power, ratio, stacked
-from .marks import as_written
+from .named_scopes import as_written
 from .tree import COMPARISONS, Call, Chain, Constant, Incidence, Name, Tree
 
 _CHAINED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ratio}

@@ -46,11 +46,11 @@ class Expression:
 
     @property
     def names(self) -> list[str]:
-        """The names that it has, each once."""
+        """The names in the expression, each once."""
         return names_in(self.tree)
 
     def meanings(self, known: Collection[str]) -> list[str]:
-        """What its names stand for in a model that has these."""
+        """Resolve the expression's names, given those that a model knows."""
         nodes = (node for node in walk(self.tree) if isinstance(node, Name))
         return list(dict.fromkeys(_meaning(node, known) for node in nodes))
 
@@ -62,12 +62,12 @@ class Expression:
 
     @property
     def integrals(self) -> list[str]:
-        """The text of each integral(...) in it, once. Its value is looked up by that text."""
+        """The text of each distinct integral(...), which is the key of its value."""
         calls = (node for node in walk(self.tree) if isinstance(node, Call))
         return list(dict.fromkeys(call.text for call in calls if call.function == "integral"))
 
     def uses(self, kind: str = "name") -> list[str]:
-        """`names`, or `flows` for "incidence". Users' programs can reach this through a cost."""
+        """Return `names`, or `flows` for "incidence". This is public, through a cost."""
         return self.flows if kind == "incidence" else self.names
 
     def require_names(

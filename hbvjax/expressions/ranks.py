@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 from hbvjax.common.errors import InputError
 
+from .printing.text import tree_text
 from .tree import Call, Name, Tree, children
-from .writing import tree_text
 
 
 class Rank(enum.IntEnum):

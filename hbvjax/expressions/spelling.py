@@ -3,8 +3,8 @@
 import re
 from collections.abc import Collection
 
+from .printing.latex_names import greek_name
 from .tokens import NAME, canonical
-from .typeset import greek_name
 
 
 def _plain(name: str) -> str:
@@ -12,7 +12,7 @@ def _plain(name: str) -> str:
 
 
 def respelled(text: str, known: Collection[str]) -> str:
-    """With `beta_1` as the model's own Greek spelling, where only one of its names reads so."""
+    """Replace a name such as `beta_1` by the model's Greek spelling, if only one matches."""
 
     def one(match: re.Match[str]) -> str:
         word = match.group()

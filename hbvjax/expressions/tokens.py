@@ -38,12 +38,12 @@ class Token(NamedTuple):
 
 
 def canonical(name: str) -> str:
-    """One spelling for names that look alike: the micro sign and mu, a subscript and a digit."""
+    """Normalise look-alike spellings of a name: the micro sign and mu, a subscript and a digit."""
     return re.sub(r"_\{(\w+)\}", r"_\1", unicodedata.normalize("NFKC", name))
 
 
 def pointing(text: str, place: int, message: str) -> InputError:
-    """An error that shows the expression with a mark under the place."""
+    """Make an error that shows the expression with a caret under the place."""
     first = max(0, place - 50)
     shown = re.sub(r"\s", " ", text[first : place + 30])
     return InputError(f"{message}\n    {shown}\n    {' ' * (place - first)}^ character {place + 1}")

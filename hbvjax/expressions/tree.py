@@ -27,7 +27,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Name:
-    """`place` is where it stands in the text, so that an error can point at it.
+    """A name in an expression, with its `place` in the text for errors to point at.
 
     `otherwise` is what it means if the model has no such name, as `pi` is for the Greek letter.
     """
@@ -83,7 +83,7 @@ def children(tree: Tree) -> tuple[Tree, ...]:
 
 
 def walk(tree: Tree) -> list[Tree]:
-    """Every node, breadth first."""
+    """List every node, breadth first."""
     nodes = [tree]
     for node in nodes:
         nodes.extend(children(node))
@@ -91,7 +91,7 @@ def walk(tree: Tree) -> list[Tree]:
 
 
 def names_in(*trees: Tree) -> list[str]:
-    """Each once, in the order of `walk`."""
+    """List the distinct names in the trees, breadth first."""
     nodes = (node for tree in trees for node in walk(tree))
     return list(dict.fromkeys(node.name for node in nodes if isinstance(node, Name)))
 

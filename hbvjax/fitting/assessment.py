@@ -13,11 +13,11 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having
-from hbvjax.model.fields import by_entry
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import by_entry
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.options import with_error_times
+from hbvjax.solve.options import with_tolerances_scaled
 
 from .identifiability import Identifiability, Source, identifiability, on_bounds
 from .losses import SeriesGrid
@@ -109,7 +109,7 @@ def _solver_error(
     objective: FitObjective, point: np.ndarray, found: _AtPoint, inspect: Inspector
 ) -> list[Notice]:
     """A search will gladly fit the solver's own error, where that is large."""
-    options = with_error_times(objective.solver, 0.01)
+    options = with_tolerances_scaled(objective.solver, 0.01)
     finer = _looked_at(dataclasses.replace(objective, solver=options), point, inspect)
     shift = abs(finer.misfit - found.misfit)
     if not finer.ok or shift < 0.1 or np.allclose(finer.mean, found.mean, rtol=1e-3, atol=0):

@@ -14,9 +14,10 @@ from hbvjax.common.arrays import AnyArray, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tree import Name
-from hbvjax.model.base import arrays_of, info_of, numbers_in, with_values
-from hbvjax.model.fields import located, shape_of
+from hbvjax.model.base import info_of, with_values
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import located, shape_of
+from hbvjax.model.values import arrays_of, constant_parameters
 
 Stated: TypeAlias = Mapping[str, float | Expression]  # what one condition sets
 Values: TypeAlias = dict[str, Float[Array, "sets conditions"]]
@@ -76,7 +77,7 @@ class Assignment(eqx.Module):
                 used: jnp.where(applies, value, jax.lax.stop_gradient(value))
                 for used, value in gathered.items()
             }
-            worked_out = formula(model.span[0], numbers_in(model) | read)
+            worked_out = formula(model.span[0], constant_parameters(model) | read)
             values[name] = jnp.where(applies, worked_out, values[name])
         if not self.is_set:
             return values

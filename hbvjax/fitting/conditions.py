@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.data.table import numbered
 from hbvjax.expressions.expression import Expression
-from hbvjax.model.base import info_of, may_read, numbers_in
+from hbvjax.model.base import info_of
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import checked
+from hbvjax.model.parameters.info import checked
+from hbvjax.model.parameters.series import Varying
 from hbvjax.model.quantities import names_read
-from hbvjax.model.series import Varying
+from hbvjax.model.values import constant_parameters, may_read
 from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.steady import steady_states
 
@@ -61,7 +62,7 @@ def checked_values(model: Model, given: Mapping[str, float | str]) -> Stated:
             raise InputError(f"'{name}' is a series. Set a factor that multiplies it instead.")
         if not isinstance(one, str):
             return float(checked(name, one, info))
-        formula, parameters = Expression(one), numbers_in(model)
+        formula, parameters = Expression(one), constant_parameters(model)
         for used in formula.names:
             if used in model.compartments or (used == "t" and used not in parameters):
                 raise InputError(f"The value of '{name}' may use parameters only, not '{used}'.")

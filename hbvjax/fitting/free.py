@@ -8,7 +8,7 @@ from typing import TypeAlias
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.model.base import info_of, names_under, varying_in
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.parameters.info import checked_bounds
 
 from .assignment import in_condition, stem_of
 from .priors import require_support

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, library_for
 from hbvjax.common.errors import InputError, listing, require_known
-from hbvjax.model.base import arrays_of, info_of, with_named
-from hbvjax.model.fields import entries_of, is_part
+from hbvjax.model.base import info_of, with_named
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import entries_of, is_part
+from hbvjax.model.values import arrays_of
 from hbvjax.runtime.closures import with_fields
 
 from .objective import FitObjective

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.model.base import arrays_of, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import derivative
-from hbvjax.model.fields import gathered
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import gathered
+from hbvjax.model.values import arrays_of
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tile import Solved

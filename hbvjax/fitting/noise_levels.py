@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.model.base import may_read
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, names_read
+from hbvjax.model.values import may_read
 
 from .assignment import Assignment, assignment_of
 from .conditions import Conditions

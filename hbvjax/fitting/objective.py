@@ -14,10 +14,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.common.arrays import AnyArray, SomeArray, is_tracing, library_for
-from hbvjax.model.base import arrays_of, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.closures import untraced, with_quantities
-from hbvjax.model.fields import gathered, located
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import gathered, located
+from hbvjax.model.values import arrays_of
 from hbvjax.runtime.closures import closure_converted, with_fields
 from hbvjax.solve.options import Scheme, SolverOptions, with_method
 from hbvjax.solve.tile import Solved, solve_tile

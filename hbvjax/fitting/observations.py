@@ -23,7 +23,7 @@ from hbvjax.data.calendar import (
 )
 from hbvjax.data.restarts import has_restart
 from hbvjax.data.spans import CALENDAR_YEARS
-from hbvjax.data.table import Table, by_label, in_order, numbered, rows_of
+from hbvjax.data.table import Table, by_label, numbered, rows_of, sorted_table
 from hbvjax.data.words import Role, role_of
 from hbvjax.model.model import Model
 
@@ -65,7 +65,7 @@ def as_table(
             require_known(column, data.columns, "data column")
         if by and not data.labels:
             raise InputError(f"This table was read without `by`. Give read_table by='{by}'.")
-        return in_order(data) if data.labels else data
+        return sorted_table(data) if data.labels else data
     if not hasattr(data, "keys"):
         raise InputError("The data must be a DataFrame, a dictionary or read_table(path).")
     names = [str(name) for name in data]
@@ -89,7 +89,7 @@ def as_table(
     if by and len(set(zip(labels, t, strict=True))) < len(t):
         text = f"Times repeat within one {by}. They are taken as repeated measurements."
         notes = [*notes, Notice(Code.REPEATS_KEPT, text)]
-    return in_order(Table(t, values, notes, periods, labels))
+    return sorted_table(Table(t, values, notes, periods, labels))
 
 
 def _labels(data: Columns, column: str) -> list[str]:

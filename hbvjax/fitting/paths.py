@@ -7,9 +7,10 @@ import numpy as np
 
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Code, ModelWarning, having
-from hbvjax.model.base import initial_numbers, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.model.values import initial_numbers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.options import RTOL, Scheme, replaced

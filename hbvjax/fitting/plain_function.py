@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.runtime.closures import fixed
+from hbvjax.runtime.closures import static_function
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.stopwatch import Stopwatch
 
@@ -51,7 +51,7 @@ def sum_of_squares(
     )
     if low.ndim != 1 or not (np.isfinite([low, high]).all() and (low < high).all()):
         raise InputError("The bounds must be finite vectors, with each lower below its upper.")
-    return SumOfSquares(residuals=fixed(residuals, low), lower=low, upper=high)
+    return SumOfSquares(residuals=static_function(residuals, low), lower=low, upper=high)
 
 
 @dataclass(frozen=True)

@@ -18,14 +18,14 @@ from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table
 from hbvjax.model.base import info_of, with_named
-from hbvjax.model.fields import by_entry
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import ParameterInfo, checked
+from hbvjax.model.parameters.fields import by_entry
+from hbvjax.model.parameters.info import ParameterInfo, checked
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.closures import closure_converted
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.failures import inaccurate
+from hbvjax.solve.failures import accuracy_warnings
 from hbvjax.solve.options import (
     RTOL_FOR_MANY,
     Scheme,
@@ -358,7 +358,7 @@ class FitProblem(eqx.Module):
         found, _ = solve_as_needed(
             lambda one: function(objective.using(one.method), *arguments), objective.solver
         )
-        warn(inaccurate(found.status, "solves"))
+        warn(accuracy_warnings(found.status, "solves"))
         return found.value
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
-from hbvjax.data.words import plain
+from hbvjax.data.words import folded
 from hbvjax.expressions.expression import Expression
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named
@@ -56,7 +56,7 @@ def running_total_warning(model: Model, series: ObservedSeries, values: np.ndarr
         return []
     if (rises < 0).mean() > 0.1 or -rises[rises < 0].sum() > 0.02 * rises.sum():
         return []
-    is_named = any(name in plain(series.column) for name in _NAMES)
+    is_named = any(name in folded(series.column) for name in _NAMES)
     is_of_counts = (rises == rises.round()).all() and np.nanmin(values) < 0.2 * np.nanmax(values)
     levels_off = is_of_counts and (rises >= 0).all() and rises[-3:].mean() < rises.max() / 3
     if not (is_named or levels_off or _moves_one_way(model, series)):

@@ -12,18 +12,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_known, suggestion
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.typeset import name_latex, text_latex
 from hbvjax.runtime.closures import with_fields
 
-from .fields import (
+from .flows import Flow
+from .parameters.fields import (
     arrays_in,
     by_entry,
     declared_fields,
@@ -32,14 +29,12 @@ from .fields import (
     field_values,
     is_one_number,
     is_part,
-    networks_in,
     shape_of,
     updated,
     value_in,
 )
-from .flows import Flow
-from .parameters import INITIAL_VALUE, ParameterInfo, checked, checked_array, checked_tree
-from .series import Series, Varying
+from .parameters.info import INITIAL_VALUE, ParameterInfo, checked, checked_array, checked_tree
+from .parameters.series import Series, Varying
 from .state import State
 
 SomeModel = TypeVar("SomeModel", bound="AbstractModel")
@@ -48,7 +43,7 @@ _NO_INFO = ParameterInfo()
 
 
 class AbstractModel(eqx.Module):
-    """Users subclass `Model`, which adds default problems and a display built on this class."""
+    """The part of `Model` that the equations need. Users subclass `Model`."""
 
     compartments: ClassVar[tuple[str, ...]] = ()
     infected: ClassVar[tuple[str, ...]] = ()
@@ -165,13 +160,13 @@ def declared_info(field: dataclasses.Field) -> ParameterInfo:
 
 
 def checked_field(field: dataclasses.Field, value: PyTree) -> PyTree:
-    """A field that is annotated as a float must hold one number. Any other may hold any pytree."""
+    """Validate a field's value: one number if annotated as a float, and else any pytree."""
     check = checked if is_one_number(field) else checked_tree
     return check(field.name, value, declared_info(field))
 
 
 def _checked_part(model: AbstractModel, name: str, value: PyTree) -> PyTree:
-    """The new value of a whole field, or of an array in one."""
+    """Validate the new value of a whole field, or of an array in one."""
     field = next((one for one in parameter_fields(model) if one.name == name), None)
     old = value_in(field_values(model), name)
     if isinstance(old, AnyArray) and old.ndim and not (field and is_one_number(field)):
@@ -183,64 +178,14 @@ def _checked_part(model: AbstractModel, name: str, value: PyTree) -> PyTree:
     return checked(name, value, info_of(model, [name])[name])
 
 
-def names_under(model: AbstractModel, name: str) -> list[str]:
-    """The parameters in an array or a module of this name. Any other name stands for itself."""
-    known = model.parameter_info
-    return [name] if name in known else [one for one in known if is_part(one, name)] or [name]
-
-
-def networks_of(model: AbstractModel) -> list[str]:
-    return networks_in(field_values(model))
-
-
-def without_weights(model: AbstractModel, names: Iterable[str]) -> list[str]:
-    """The names but those of a network's weights, which mean nothing one by one."""
-    networks = networks_of(model)
-    return [name for name in names if not any(is_part(name, one) for one in networks)]
-
-
-def arrays_of(model: AbstractModel) -> dict[str, Number]:
-    """Every number, series and whole array in the model's fields, private ones too."""
-    return arrays_in(field_values(model))
-
-
-def whole_numbers(model: AbstractModel) -> dict[str, Number]:
-    """As `numbers_in`, but with each array in one piece."""
-    return {
-        name: one
-        for name, one in arrays_of(model).items()
-        if not (isinstance(one, Varying) or name in model._varying or is_private(model, name))
-    }
-
-
-def is_private(model: AbstractModel, name: str) -> bool:
-    """Whether it is in a class's field that begins with an underscore, and so no parameter."""
-    return name[0] == "_" and name not in model.parameter_info
-
-
-def varying_entries(model: AbstractModel) -> dict[str, Varying]:
-    """The series that stand in for single entries of arrays."""
-    return model._varying
-
-
 def varying_in(model: AbstractModel) -> dict[str, Varying]:
     """The parameters that change in time."""
     fields = field_values(model).items()
     return {name: one for name, one in fields if isinstance(one, Varying)} | model._varying
 
 
-def constants_of(model: AbstractModel) -> list[Number]:
-    """The tracers that the user's code closed over, once that has been traced."""
-    return model._constants
-
-
-def without_values(model: SomeModel) -> SomeModel:
-    """The model without what `replace` and `at` have set beside its fields."""
-    return with_fields(model, _initial={}, _held_time=None, _varying={})
-
-
 def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
-    """`replace` without its checks, for batches and symbols."""
+    """Set parameters or initial values without `replace`'s checks, for batches and symbols."""
     changed = with_fields(model)
     initial = {name: value for name, value in values.items() if name in model.compartments}
     object.__setattr__(changed, "_initial", {**model._initial, **initial})
@@ -259,78 +204,25 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
 
 @functools.singledispatch
 def store_parameters(model: AbstractModel, parameters: Mapping[str, Number]) -> None:
-    """Write into a fresh copy. A model whose parameters are not fields registers its own way."""
+    """Write values into a fresh copy. Models that have no fields register their own way."""
     for name, value in updated(field_values(model), parameters).items():
         object.__setattr__(model, name, value)
 
 
 @functools.singledispatch
-def stated_equations(model: AbstractModel) -> Mapping[str, Expression]:
-    """The right sides as they were typed, in a model that was given as equations."""
-    return {}
-
-
-@functools.singledispatch
 def with_named(model: SomeModel, names: Iterable[str]) -> SomeModel:
-    """Any of these names that is one value of a long vector or matrix becomes a parameter."""
+    """Make each named entry of a long vector or matrix a parameter of its own."""
     return model
-
-
-@functools.singledispatch
-def with_initial_values_as_leaves(model: SomeModel) -> SomeModel:
-    """The same model, for a command. In Python, an optimiser over its leaves would move them."""
-    return model
-
-
-@functools.singledispatch
-def may_read(model: AbstractModel, name: str) -> bool:
-    """False only for a parameter that is known to play no part in the model itself."""
-    return True
-
-
-@functools.singledispatch
-def stated_symbols(model: AbstractModel) -> Mapping[str, str]:
-    """The LaTeX of the names whose spelling does not give it."""
-    return {}
-
-
-def symbols_of(model: AbstractModel, definitions: Iterable[str] = ()) -> dict[str, str]:
-    """The LaTeX of each name. One that would look like another, as b_1 does b1, is spelt out."""
-    symbols = {name: name_latex(name) for name in model.compartments}
-    symbols |= {n: name_latex(info.symbol or n) for n, info in model.parameter_info.items()}
-    symbols |= {name: name_latex(name) for name in definitions}
-    symbols |= stated_symbols(model)
-    owners = {latex: name for name, latex in reversed(symbols.items())}
-    symbols = {
-        name: latex if owners[latex] == name else rf"\text{{{text_latex(name)}}}"
-        for name, latex in symbols.items()
-    }
-    return {"total": name_latex("total" if "N" in owners else "N")} | symbols
 
 
 def with_series_at(model: SomeModel, t: Number) -> SomeModel:
-    """Each series replaced by its value at time `t`."""
+    """Replace each series in the model by its value at time `t`."""
     now = {name: value(t) for name, value in varying_in(model).items()}
     return with_values(model, now) if now else model
 
 
-def numbers_in(model: AbstractModel) -> dict[str, Number]:
-    """The parameters that do not change in time."""
-    return {name: one for name, one in model.parameters.items() if not isinstance(one, Varying)}
-
-
-def held_time(model: AbstractModel) -> float | None:
-    """The time given to `Model.at`, if any."""
-    return model._held_time
-
-
-def replaced_initial_values(model: AbstractModel) -> dict[str, Number]:
-    """The initial values that were set by `replace`, and no longer follow the model's own rule."""
-    return model._initial
-
-
 def info_of(model: AbstractModel, names: Iterable[str]) -> dict[str, ParameterInfo]:
-    """Information on parameters or initial values. Any other name is refused."""
+    """Describe every parameter and initial value, and refuse any of `names` that is neither."""
     info = {**model.parameter_info, **dict.fromkeys(model.compartments, INITIAL_VALUE)}
     for name in names:
         if name not in info and (own := [one for one in info if is_part(one, name)]):
@@ -344,15 +236,7 @@ def info_of(model: AbstractModel, names: Iterable[str]) -> dict[str, ParameterIn
     return info
 
 
-@functools.singledispatch
-def initial_vector(model: AbstractModel) -> Float[Array, " state"]:
-    return jnp.stack([jnp.asarray(value, float) for value in model.initial_state.values()])
-
-
-def initial_numbers(model: AbstractModel) -> Float[np.ndarray, " state"]:
-    """`initial_vector` in NumPy, which compiles nothing but cannot be traced."""
-    return np.array([*model.initial_state.values()], float)
-
-
-def infected_mask(model: AbstractModel) -> np.ndarray:
-    return np.isin(model.compartments, model.infected)
+def names_under(model: AbstractModel, name: str) -> list[str]:
+    """List the parameters inside an array or module. Any other name stands for itself."""
+    known = model.parameter_info
+    return [name] if name in known else [one for one in known if is_part(one, name)] or [name]

@@ -18,44 +18,41 @@ from hbvjax.common.arrays import is_traced, value_of
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.expressions.expression import Expression
-from hbvjax.runtime.closures import Code, closure_converted, traced, traced_once, with_fields
+from hbvjax.runtime.closures import (
+    JaxprFunction,
+    closure_converted,
+    trace_function,
+    traced_once,
+    with_fields,
+)
 from hbvjax.runtime.programs.fingerprint import is_ours
 from hbvjax.runtime.snapshot import snapshot
 
-from .base import (
-    AbstractModel,
-    SomeModel,
-    arrays_of,
-    constants_of,
-    store_parameters,
-    varying_entries,
-    with_series_at,
-    with_values,
-    without_values,
-)
+from .base import AbstractModel, SomeModel, store_parameters, with_series_at, with_values
 from .events import Event, listed_times, stated_events, stated_max_step
-from .fields import BOOKKEEPING, by_entry, entries_of, field_values, shape_of, updated
 from .flows import Flow
 from .model import Model
-from .parameters import ParameterInfo
+from .parameters.fields import BOOKKEEPING, by_entry, entries_of, field_values, shape_of, updated
+from .parameters.info import ParameterInfo
 from .quantities import Quantity, counted_flows, text_of
 from .state import State, definitions_at, flows_at, model_of, vector_of
 from .stated import Structure, stated_period, stated_structure, stated_values
+from .values import arrays_of, closure_constants, varying_entries, without_values
 
 _NEVER_TRACED = ("fit_problem", "control_problem", "scenarios")
 
 
 @dataclass(frozen=True)
 class TracedFunction:
-    """A function of a model's arrays. `first` to `last` are its own among the model's constants."""
+    """A traced function of a model's arrays, and of its constants from `first` to `last`."""
 
-    code: Code
+    code: JaxprFunction
     first: int
     last: int
 
     def __call__(self, model: AbstractModel, *arguments: PyTree) -> PyTree:
         arrays = list(arrays_of(with_series_at(model, model.span[0])).values())
-        return self.code(constants_of(model)[self.first : self.last], arrays, *arguments)
+        return self.code(closure_constants(model)[self.first : self.last], arrays, *arguments)
 
 
 @dataclass(frozen=True)
@@ -80,10 +77,10 @@ class TracedQuantity:
 
 
 class _Tracing:
-    """Traces functions of one model, and gathers what they close over."""
+    """Traces functions of one model, and gathers the tracers that they close over."""
 
     def __init__(self, model: AbstractModel):
-        self.model, self.constants = model, constants_of(model)
+        self.model, self.constants = model, closure_constants(model)
 
     def function(self, function: Callable[..., PyTree], *arguments: PyTree) -> TracedFunction:
         shapes = {name: np.zeros(shape_of(one)) for name, one in arrays_of(self.model).items()}
@@ -92,7 +89,7 @@ class _Tracing:
         def of_arrays(arrays: list[Array], *own: PyTree) -> PyTree:
             return function(with_values(bare, dict(zip(shapes, arrays, strict=True))), *own)
 
-        code, found = traced(of_arrays, list(shapes.values()), *arguments)
+        code, found = trace_function(of_arrays, list(shapes.values()), *arguments)
         self.constants = self.constants + found
         return TracedFunction(code, len(self.constants) - len(found), len(self.constants))
 
@@ -152,12 +149,12 @@ def _as_dict(items: Sequence[tuple[str, Number]] | None) -> dict[str, Number] | 
 
 
 def _as_items(values: Mapping[str, Number] | None) -> list[tuple[str, Number]] | None:
-    """JAX would sort a dictionary."""
+    """Turn a dictionary into a list of pairs, since JAX would sort its keys."""
     return None if values is None else list(values.items())
 
 
 class TracedModel(Model):
-    """Stands in for a user's model. Its only leaves are floats."""
+    """A user's model with its code traced. Its only leaves are floats."""
 
     _class: _TracedClass = eqx.field(static=True)
     _values: tuple[Number, ...]
@@ -222,7 +219,7 @@ def _is_text(given: object) -> bool:
 
 
 def _traced_events(tracing: _Tracing) -> tuple[TracedFunction, tuple[_TracedEvent, ...]]:
-    """Their times, and the rest of each. The method `events` may work out any part of them."""
+    """Trace the events' times together, and each condition and new value alone."""
     found: list[Event] = []
 
     def times(model: Model) -> list[dict[str, Number]]:
@@ -234,7 +231,7 @@ def _traced_events(tracing: _Tracing) -> tuple[TracedFunction, tuple[_TracedEven
         ]
 
     def part(index: int, name: str | None) -> Any:
-        """The new value of that name, or else the condition."""
+        """Trace an event's new value of `name`, or its condition if that is None."""
 
         def of(event: Event) -> Any:
             return event.when if name is None else event.set[name]
@@ -284,7 +281,7 @@ def _traced_class(model: Model) -> tuple[_TracedClass, list[Array]]:
 
 
 def _key_of(model: Model, arrays: Mapping[str, Number]) -> Hashable | None:
-    """What decides the model's traces: all that its code can read, but the values of its arrays."""
+    """Key a model's traces by all that its code can read, except the values of its arrays."""
     if is_ours(type(model)):
         code = jax.tree.structure(with_values(without_values(model), dict.fromkeys(arrays, 0.0)))
     else:
@@ -297,15 +294,15 @@ def _key_of(model: Model, arrays: Mapping[str, Number]) -> Hashable | None:
 
 @closure_converted.register(AbstractModel)
 def traced_model(model: SomeModel) -> SomeModel | Model:
-    """The model as compiled code takes it. Model files and the built-ins close over nothing."""
+    """Trace a user's model class. Model files and the built-ins pass through."""
     if is_ours(type(model)) or not isinstance(model, Model):
         return model
     arrays, given = arrays_of(model), vars(model)
     stated, constants = traced_once(_key_of(model, arrays), lambda: _traced_class(model))
-    traced, values = object.__new__(TracedModel), tuple(map(_as_float64, arrays.values()))
+    trace_function, values = object.__new__(TracedModel), tuple(map(_as_float64, arrays.values()))
     shared = {name: given[name] for name in BOOKKEEPING}
-    vars(traced).update(shared, _class=stated, _values=values, _constants=constants)
-    return traced
+    vars(trace_function).update(shared, _class=stated, _values=values, _constants=constants)
+    return trace_function
 
 
 def _as_float64(value: Number) -> Number:
@@ -317,19 +314,19 @@ def _as_float64(value: Number) -> Number:
 def with_quantities(
     model: Model, quantities: Sequence[Quantity], extra: Collection[str] = ()
 ) -> tuple[Model, tuple[Quantity, ...]]:
-    """`traced_model`, and these outputs or costs with every function among them traced too."""
+    """Trace a model, and every Python function among these outputs or costs."""
     converted, found = traced_model(model), list(quantities)
     names = (*extra, *map(incidence_key, counted_flows(quantities)))
 
     def trace(function: Quantity) -> tuple[TracedQuantity, list[Array]]:
         tracing = _Tracing(model)
-        return tracing.quantity(function, names), tracing.constants[len(constants_of(model)) :]
+        return tracing.quantity(function, names), tracing.constants[len(closure_constants(model)) :]
 
     for place, given in enumerate(quantities):
         if text_of(given) is None and not isinstance(given, TracedQuantity):
             keys = (_key_of(model, arrays_of(model)), snapshot(given), names)
             one, own = traced_once(None if None in keys else keys, functools.partial(trace, given))
-            before = constants_of(converted)
+            before = closure_constants(converted)
             function = TracedFunction(one.function.code, len(before), len(before) + len(own))
             found[place] = TracedQuantity(function, names)
             converted = with_fields(converted, _constants=before + own)
@@ -337,17 +334,17 @@ def with_quantities(
 
 
 def traced_quantity(model: Model, given: Quantity, extra: Collection[str] = ()) -> Quantity:
-    """One of `with_quantities`, for a caller that JAX is not tracing."""
+    """Trace one output or cost, for a caller that JAX is not tracing."""
     return with_quantities(model, [given], extra)[1][0]
 
 
 def untraced(model: Model) -> Model:
-    """The model with numbers in place of its tracers, for the choices that are made in Python.
+    """Replace a model's tracers by numbers, for choices that are made in Python.
 
     Under `grad` alone they are its true values. Under `jit` or `vmap` those are not known, and
     arbitrary positive ones stand in for them.
     """
-    if not is_traced(traced := traced_model(model)):
+    if not is_traced(trace_function := traced_model(model)):
         return model
     random = np.random.default_rng(0)
 
@@ -355,4 +352,4 @@ def untraced(model: Model) -> Model:
         known = value_of(leaf)
         return random.uniform(0.1, 0.3, leaf.shape)[()] if known is None else known
 
-    return jax.tree.map(number, traced)
+    return jax.tree.map(number, trace_function)

@@ -11,9 +11,10 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
 from hbvjax.expressions.arithmetic import Number, patched
 
-from .base import AbstractModel, held_time, with_series_at
+from .base import AbstractModel, with_series_at
 from .flows import Flow, Names, members
 from .state import State, flows_at, positions
+from .values import held_time
 
 
 def scope(
@@ -22,14 +23,14 @@ def scope(
     y: Float[AnyArray, " state"],
     extra: Mapping[str, Number] = {},
 ) -> State:
-    """Everything that has a name in the model, at one time and state."""
+    """Build the `x` from which flows read their names, at one time and state."""
     held = held_time(model)
     now = t if held is None else held
     return State(with_series_at(model, now), now, y, extra)
 
 
 def net_rates(compartments: tuple[str, ...], flows: Iterable[Flow]) -> Float[Array, " state"]:
-    """What the flows add to each compartment, less what they take."""
+    """Sum the flows into each compartment, less the flows out of it."""
     net: dict[Names, Number] = {}
     for flow in flows:
         for names, sign in ((flow.source, -1), (flow.target, 1)):

@@ -15,12 +15,13 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
-from .base import held_time, numbers_in, varying_in
+from .base import varying_in
 from .dynamics import scope
-from .fields import field_values
 from .model import Model
+from .parameters.fields import field_values
 from .quantities import Quantity, quantity, text_of, value_at
 from .state import State
+from .values import constant_parameters, held_time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +63,7 @@ class Event:
 
 
 class Timetable(NamedTuple):
-    """One entry for each listed time of each event. `every` is 0 for one that does not repeat."""
+    """The times of events: an entry for each listed time. `every` is 0 if it does not repeat."""
 
     first: Float[Array, " entries"]
     every: Float[Array, " entries"]
@@ -135,7 +136,7 @@ class Events:
     def _time(self, given: Number, default: float = np.nan) -> Number:
         if not isinstance(given, str):
             return default if given is None else given
-        known = numbers_in(self._model)
+        known = constant_parameters(self._model)
         expression = Expression(given)
         expression.require_names(known)
         return expression(self._model.span[0], known)
@@ -148,7 +149,7 @@ class Events:
         return jnp.asarray(given, float)
 
     def conditions(self, x: State) -> Float[Array, " triggers"]:
-        """Not zero where they hold."""
+        """Evaluate each triggered event's condition, which is not zero where it holds."""
         return jnp.array([self._value(self.all[i].when, x) for i in self.triggered], float)
 
     def new_values(self, index: int, x: State) -> dict[str, Float[Array, ""]]:
@@ -160,7 +161,7 @@ class Events:
     def after(
         self, t: Array, y: Float[Array, " rows"], fired: Array
     ) -> tuple[Float[Array, " rows"], dict[str, Array]]:
-        """The state and the parameters that events set, after the one that is marked, if any."""
+        """Apply the events marked in `fired`, and return the new state and parameters."""
         names = self._model.compartments
         x, rows = scope(self._model, t, y[: len(names)]), jnp.unstack(y)
         now = dict(zip(names, rows, strict=False)) | {n: x[n] for n in self.parameters}

@@ -30,7 +30,7 @@ class Flow:
 
     @property
     def label(self) -> str:
-        """Its name, or else its two ends."""
+        """The flow's name, or else its two ends."""
 
         def short(names: Names | None, outside: str) -> str:
             return f"{names[0]}..{names[-1]}" if isinstance(names, tuple) else names or outside
@@ -58,7 +58,7 @@ def members(names: Names | None) -> tuple[str, ...]:
 
 
 def each_group(flow: Flow, rates: Number) -> Iterator[Flow]:
-    """A stratified flow as one flow for each group, with these rates in place of its own."""
+    """Split a stratified flow into one flow for each group, with these rates."""
     parts = (np.array(part, object) for part in (flow.source, flow.target, rates))
     for source, target, rate in np.broadcast(*parts):
         yield type(flow)(source, target, rate, flow.name)

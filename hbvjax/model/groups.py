@@ -12,12 +12,12 @@ from hbvjax.expressions.tree import Tree
 
 from .base import AbstractModel
 from .flows import Names, stratify
-from .parameters import ParameterInfo
+from .parameters.info import ParameterInfo
 
 
 @dataclass(frozen=True)
 class Groups:
-    """`stems` are the compartments and definitions that have a member in each group."""
+    """A model's groups. `stems` are the compartments and definitions that have one in each."""
 
     labels: tuple[str, ...] = ()
     stems: tuple[str, ...] = ()
@@ -26,18 +26,18 @@ class Groups:
         return bool(self.labels)
 
     def members(self, name: str) -> tuple[str, ...]:
-        """Any other name is its own only member."""
+        """Expand a stem into a name for each group. Any other name stays as it is."""
         return stratify(name, self.labels) if name in self.stems else (name,)
 
     def expanded(self, names: Iterable[str]) -> tuple[str, ...]:
         return tuple(member for name in names for member in self.members(name))
 
     def end(self, name: str | None) -> Names | None:
-        """As a flow takes it."""
+        """Expand a stem for use as a flow's source or target."""
         return self.members(name) if name and name in self.stems else name
 
     def collapsed(self, names: Iterable[str]) -> list[str]:
-        """Each stem in place of its members, where all of those are there."""
+        """Replace the members of a stem by the stem, where all of them are there."""
         listed = dict.fromkeys(names)
         whole = (stem for stem in self.stems if listed.keys() >= set(self.members(stem)))
         owners = {member: stem for stem in whole for member in self.members(stem)}
@@ -69,7 +69,7 @@ def groups_of(model: AbstractModel) -> Groups:
 
 @functools.singledispatch
 def grouped_parameters(model: AbstractModel) -> dict[str, GroupedParameter]:
-    """At their present values, or as they are stated where one is a series."""
+    """Return the vectors and matrices at their present values, or as stated if series."""
     return {}
 
 
@@ -79,5 +79,5 @@ def indexed(model: AbstractModel) -> Indexed | None:
 
 
 def as_shown(model: AbstractModel) -> AbstractModel:
-    """The model whose equations and diagram stand for this one's."""
+    """Return the model to show in equations and diagrams: its indexed form, if it has groups."""
     return found.model if (found := indexed(model)) else model

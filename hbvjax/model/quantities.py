@@ -46,7 +46,7 @@ def quantity(
     incidence: bool = False,
     extra: Collection[str] = (),
 ) -> Quantity:
-    """A function of `(t, x)`, from such a function or from text checked against the model."""
+    """Make a function of `(t, x)` from text, checked against the model, or pass one through."""
     if callable(given) and not isinstance(given, Expression | Named):
         return given
     text = given.text if isinstance(given, Expression | Named) else str(given)
@@ -68,7 +68,7 @@ def text_of(given: Quantity) -> str | None:
 
 
 def names_read(given: Quantity) -> list[str] | None:
-    """None for a function, which may read anything."""
+    """List the names that a quantity reads, or None for a function, which may read any."""
     if isinstance(given, Expression):
         return [*given.names, *given.meanings(())]
     return [given.text] if isinstance(given, Named) else None

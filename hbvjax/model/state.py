@@ -14,8 +14,8 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.arithmetic import Number, is_symbolic
 
-from .fields import field_values, value_in
 from .flows import Flow, Names
+from .parameters.fields import field_values, value_in
 
 _MOST_ADDED_SINGLY = 16
 
@@ -24,7 +24,7 @@ class UnknownName(InputError, AttributeError):
     """Also an AttributeError, so that `hasattr` works on a State."""
 
 
-class Rules(Protocol):
+class StateModel(Protocol):
     """What a State needs of its model."""
 
     @property
@@ -41,7 +41,7 @@ class State:
     `x.total` is the sum of the compartments, unless the model has its own `total`.
     """
 
-    def __init__(self, model: Rules, t: Number, y: AnyArray, extra: Mapping[str, Number] = {}):
+    def __init__(self, model: StateModel, t: Number, y: AnyArray, extra: Mapping[str, Number] = {}):
         self._model = model
         self._t = t
         self._y = y
@@ -101,7 +101,7 @@ def definitions_at(x: State) -> Mapping[str, Number]:
 
 
 def positions(compartments: tuple[str, ...], names: tuple[str, ...]) -> slice | np.ndarray:
-    """Where the names stand, as a slice if they are adjacent."""
+    """Find the indices of compartments, as a slice if they are adjacent."""
     place = {name: index for index, name in enumerate(compartments)}
     for name in names:
         if name not in place:

@@ -1,14 +1,17 @@
-"""What a user may state about a model's structure, in place of what would be derived."""
+"""What a model may state in place of what would be derived: its structure, period and symbols."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import jax
 
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import AbstractModel, parameter_fields
+from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.printing.latex_names import name_latex, text_latex
+
+from .base import AbstractModel, parameter_fields
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def stated_values(model: AbstractModel) -> dict[str, float]:
 
 @functools.singledispatch
 def stated_period(model: AbstractModel) -> Number:
-    """None if there is none. A class gives it as an attribute or a parameter called `period`."""
+    """Return the model's attribute or parameter `period`, or None."""
     period = getattr(model, "period", None)
     return period if isinstance(period, int | float | jax.Array) else None
 
@@ -64,3 +67,29 @@ def require_consistent(stated: Structure, compartments: Sequence[str]) -> None:
         raise InputError(
             f"A compartment is in one population or is a total, but not {listing(twice)}."
         )
+
+
+@functools.singledispatch
+def stated_equations(model: AbstractModel) -> Mapping[str, Expression]:
+    """The right sides as they were typed, in a model that was given as equations."""
+    return {}
+
+
+@functools.singledispatch
+def stated_symbols(model: AbstractModel) -> Mapping[str, str]:
+    """The LaTeX of the names whose spelling does not give it."""
+    return {}
+
+
+def symbols_of(model: AbstractModel, definitions: Iterable[str] = ()) -> dict[str, str]:
+    """Give each name its LaTeX. One that would look like another, as b_1 does b1, is spelt out."""
+    symbols = {name: name_latex(name) for name in model.compartments}
+    symbols |= {n: name_latex(info.symbol or n) for n, info in model.parameter_info.items()}
+    symbols |= {name: name_latex(name) for name in definitions}
+    symbols |= stated_symbols(model)
+    owners = {latex: name for name, latex in reversed(symbols.items())}
+    symbols = {
+        name: latex if owners[latex] == name else rf"\text{{{text_latex(name)}}}"
+        for name, latex in symbols.items()
+    }
+    return {"total": name_latex("total" if "N" in owners else "N")} | symbols

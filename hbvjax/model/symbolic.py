@@ -10,15 +10,17 @@ import sympy
 
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.latex import LINE, Display, Piece, Typesetter, aligned, piece
-from hbvjax.expressions.symbols import Order, exact, is_negative
+from hbvjax.expressions.from_sympy import TermOrder, exact, is_negative
+from hbvjax.expressions.printing.latex import LINE, Display, Piece, Typesetter, aligned, piece
+from hbvjax.expressions.printing.text import sum_of
 from hbvjax.expressions.tree import Call, Tree
-from hbvjax.expressions.writing import sum_of
 
-from .base import AbstractModel, SomeModel, networks_of, stated_equations, symbols_of, with_values
+from .base import AbstractModel, SomeModel, with_values
 from .flows import Flow, each_group, members
 from .groups import as_shown
 from .state import State, definitions_at, flows_at
+from .stated import stated_equations, symbols_of
+from .values import networks_of
 from .vocabulary import vocabulary
 
 TIME, _TOTAL = sympy.symbols("t total")
@@ -26,7 +28,7 @@ NOT_ARITHMETIC = (TypeError, ValueError, AttributeError)  # what JAX and NumPy r
 
 
 def shortened(rate: sympy.Expr) -> sympy.Expr:
-    """p*k + (1 - p)*k is k. Anything large is left alone, since expanding it could take long."""
+    """Simplify a small rate, as p*k + (1 - p)*k to k. Expanding a large one could take long."""
     if not rate.is_Add or sympy.count_ops(rate) > 40 or rate.atoms(sympy.Pow, sympy.Function):
         return rate
     return min(rate, sympy.factor_terms(sympy.expand(rate), clear=False), key=sympy.count_ops)
@@ -37,7 +39,7 @@ def on_symbols(model: SomeModel) -> SomeModel:
 
 
 def symbolic_state(model: AbstractModel, extra: Mapping[str, Number] = {}) -> State:
-    """Every name stands for itself, the definitions too."""
+    """Build an `x` in which every name, even a definition's, is its own symbol."""
     own = [*model.compartments, *model.parameters]
     named = [*vocabulary(model).definitions, *(() if "total" in own else ["total"])]
     y = np.array([sympy.Symbol(name) for name in model.compartments], object)
@@ -47,13 +49,13 @@ def symbolic_state(model: AbstractModel, extra: Mapping[str, Number] = {}) -> St
 
 
 @dataclass(frozen=True)
-class Symbolic:
-    """Definitions appear in the flows by name. A stratified flow is listed once for each group."""
+class SymbolicModel:
+    """A model's flows in SymPy, one for each group. Definitions appear in them by name."""
 
     model: AbstractModel
     flows: list[Flow]
     definitions: dict[sympy.Symbol, sympy.Expr]
-    order: Order
+    order: TermOrder
 
     @functools.cached_property
     def equations(self) -> dict[str, sympy.Expr]:
@@ -68,18 +70,18 @@ class Symbolic:
 
     @functools.cached_property
     def names(self) -> dict[str, str]:
-        """The LaTeX of each."""
+        """The LaTeX of each name."""
         return symbols_of(self.model, vocabulary(self.model).definitions)
 
     def written_out(self, expression: sympy.Expr, kept: Iterable[sympy.Symbol] = ()) -> sympy.Expr:
-        """Without its definitions, but for those that are `kept`."""
+        """Substitute the definitions into an expression, except those that are `kept`."""
         gone = {name: value for name, value in self.definitions.items() if name not in kept}
         while not expression.free_symbols.isdisjoint(gone):
             expression = expression.xreplace(gone)
         return expression
 
     def equation(self, name: str) -> Tree:
-        """As it was typed, or else gains and then losses, gathered by what drives them."""
+        """Return an equation as it was typed, or else as gains and losses collected by driver."""
         if name in (typed := stated_equations(self.model)):
             return typed[name].tree
         parameters = set(map(sympy.Symbol, self.model.parameters))
@@ -98,7 +100,7 @@ class Symbolic:
         return sum_of(terms)
 
     def displays(self) -> list[Display]:
-        """Each equation, and then each definition."""
+        """Typeset each equation, and then each definition."""
         typeset = Typesetter(self.names)
         sides = [(derivative_of(self.names[n]), self.equation(n)) for n in self.equations]
         sides += [
@@ -117,10 +119,10 @@ def _evaluated(x: State) -> tuple[list[Flow], dict[str, Number]]:
     return flows, {name: one for name, one in definitions_at(x).items() if not np.ndim(one)}
 
 
-def order_of(model: AbstractModel) -> Order:
-    """SymPy keeps what it is given in order as long as it may not evaluate it."""
+def order_of(model: AbstractModel) -> TermOrder:
+    """Learn the order in which the user wrote terms, by running the flows unevaluated."""
     x = symbolic_state(model)
-    order = Order(map(sympy.Symbol, [*model.compartments, "t"]))
+    order = TermOrder(map(sympy.Symbol, [*model.compartments, "t"]))
     with contextlib.suppress(*NOT_ARITHMETIC, RecursionError):
         with sympy.evaluate(False):
             flows, definitions = _evaluated(x)
@@ -136,7 +138,7 @@ def require_no_network(model: AbstractModel) -> None:
         raise InputError(f"This needs formulae, and cannot read the network {listing(networks)}.")
 
 
-def symbolic(model: AbstractModel) -> Symbolic:
+def symbolic(model: AbstractModel) -> SymbolicModel:
     require_no_network(model)
     order = order_of(model)
     try:
@@ -152,7 +154,7 @@ def symbolic(model: AbstractModel) -> Symbolic:
         everyone = list(map(sympy.Symbol, model.compartments))
         order.learn_sum(everyone)
         definitions = {_TOTAL: sympy.Add(*everyone), **definitions}
-    system = Symbolic(model, flows, definitions, order)
+    system = SymbolicModel(model, flows, definitions, order)
     order.late |= {n for n in definitions if system.written_out(n).free_symbols & order.late}
     return system
 

@@ -12,14 +12,14 @@ from hbvjax.runtime.closures import closure_converted
 
 from .base import AbstractModel
 from .dynamics import scope
-from .fields import field_values, shape_of
 from .flows import ALL_INFECTIONS, Infection
+from .parameters.fields import field_values, shape_of
 from .state import definitions_at, flows_at
 
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """Each of `definitions` is one number. `ranks` has the names of vectors and matrices."""
+    """A model's names. Each of `definitions` is one number; `ranks` has vectors and matrices."""
 
     definitions: tuple[str, ...]
     flows: tuple[str, ...]

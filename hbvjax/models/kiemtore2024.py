@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import parameter
+from hbvjax.model.parameters.info import parameter
 from hbvjax.model.state import State
 
 from .burkina_faso import CAVEAT, reconstructed_series

@@ -6,7 +6,7 @@ The paper gives no numbers, so every value here is assumed.
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import parameter
+from hbvjax.model.parameters.info import parameter
 from hbvjax.model.state import State
 
 _ASSUMED = "assumed"

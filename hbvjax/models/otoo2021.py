@@ -4,7 +4,7 @@ from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Flow, Infection
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import parameter
+from hbvjax.model.parameters.info import parameter
 from hbvjax.model.state import State
 
 _CITED, _ASSUMED = "Table 3", "Table 3 (assumed there)"

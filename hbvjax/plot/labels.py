@@ -5,12 +5,12 @@ import contextvars
 import re
 from collections.abc import Iterator, Mapping
 
-from hbvjax.expressions.prose import Math, runs
-from hbvjax.expressions.typeset import name_latex, with_text_replaced
+from hbvjax.expressions.printing.latex_names import name_latex, with_text_replaced
+from hbvjax.expressions.printing.prose import Math, runs
 from hbvjax.fitting.assignment import stem_of
-from hbvjax.model.base import symbols_of
 from hbvjax.model.groups import Groups
 from hbvjax.model.model import Model
+from hbvjax.model.stated import symbols_of
 
 _SYMBOLS: contextvars.ContextVar[Mapping[str, str]] = contextvars.ContextVar("symbols")
 

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
-from hbvjax.expressions.latex import number_latex
+from hbvjax.expressions.printing.latex import number_latex
 
 from .labels import plain
 

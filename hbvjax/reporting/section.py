@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeAlias
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Tabular
-from hbvjax.expressions.latex import Display
-from hbvjax.expressions.prose import Math, runs
+from hbvjax.expressions.printing.latex import Display
+from hbvjax.expressions.printing.prose import Math, runs
 
 from .exhibit import Exhibit
 from .exhibits import exhibits

@@ -10,17 +10,18 @@ from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import ModelWarning, Notice, notices_among, warn
 from hbvjax.derivation.display import blocks_of
 from hbvjax.derivation.result import Derivation, derive, names_of, parts_of
-from hbvjax.expressions.latex import Typesetter
 from hbvjax.expressions.parser import parse
-from hbvjax.expressions.prose import Math
+from hbvjax.expressions.printing.latex import Typesetter
+from hbvjax.expressions.printing.prose import Math
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly, prepared
-from hbvjax.model.base import numbers_in, symbols_of
 from hbvjax.model.groups import groups_of, indexed
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
+from hbvjax.model.stated import symbols_of
+from hbvjax.model.values import constant_parameters
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.options import Solver
 from hbvjax.uncertainty.walking import prepare_profile_of_r0
@@ -33,7 +34,9 @@ _MOST_DERIVED = 3
 
 
 def numbers_of(model: Model) -> dict[str, float]:
-    return {name: float(one) for name, one in (numbers_in(model) | model.initial_state).items()}
+    return {
+        name: float(one) for name, one in (constant_parameters(model) | model.initial_state).items()
+    }
 
 
 def differences(model: Model, other: Model) -> dict[str, float]:

@@ -14,12 +14,13 @@ from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.result import Fit
-from hbvjax.model.base import names_under, networks_of, without_weights
+from hbvjax.model.base import names_under
 from hbvjax.model.events import Events, Timetable
 from hbvjax.model.groups import Groups, grouped_parameters
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.series import Series
 from hbvjax.model.quantities import text_of
-from hbvjax.model.series import Series
+from hbvjax.model.values import networks_of, without_weights
 
 
 def _inert(cell: object) -> object:

@@ -26,8 +26,8 @@ _MOST_KEPT = 256
 _JAX_FOLDER = jax.__path__[0]
 
 
-class Code:
-    """A traced function. It is called with the constants that `traced` gave, and its arguments."""
+class JaxprFunction:
+    """A traced function that compares by its jaxpr. Call it with its constants and arguments."""
 
     def __init__(self, jaxpr: ClosedJaxpr, results: PyTree):
         self._jaxpr = jaxpr.jaxpr
@@ -38,7 +38,7 @@ class Code:
         self._hash = hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self._key == other._key
+        return isinstance(other, JaxprFunction) and self._key == other._key
 
     def __hash__(self) -> int:
         return self._hash
@@ -56,41 +56,41 @@ class Code:
 
 
 class Traced(NamedTuple):
-    code: Code
+    code: JaxprFunction
     constants: list[Array]
 
 
 _ARRAY = object()  # the place of an array among the results
 
 
-def traced(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
-    """Trace a function of floats shaped as `arguments`. Results that are no arrays stay fixed."""
-    outlines = []
+def trace_function(function: Callable[..., PyTree], *arguments: PyTree) -> Traced:
+    """Trace a function of floats shaped like `arguments`. Non-array results stay fixed."""
+    templates = []
 
     def arrays(*inputs: PyTree) -> list[Array]:
         results = function(*inputs)
-        outlines.append(jax.tree.map(lambda one: _ARRAY if eqx.is_array(one) else one, results))
+        templates.append(jax.tree.map(lambda one: _ARRAY if eqx.is_array(one) else one, results))
         return [one for one in jax.tree.leaves(results) if eqx.is_array(one)]
 
     shapes = jax.tree.map(lambda one: jax.ShapeDtypeStruct(np.shape(one), float), arguments)
     jaxpr = jax.make_jaxpr(arrays)(*shapes)
     constants = [_as_floats(one) for one in jaxpr.consts if _is_tracer(one)]
-    return Traced(Code(jaxpr, outlines[0]), constants)
+    return Traced(JaxprFunction(jaxpr, templates[0]), constants)
 
 
 @dataclass(frozen=True)
-class Fixed:
-    """A function as it was when `fixed` traced it."""
+class StaticFunction:
+    """A traced function without constants, which can be a static argument of `jit`."""
 
-    code: Code
+    code: JaxprFunction
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.code((), *arguments)
 
 
-def fixed(function: Callable[..., PyTree], *arguments: PyTree) -> Fixed:
-    """`traced`, for a function that closes over no tracer. It can be a static argument."""
-    return Fixed(traced(function, *arguments).code)
+def static_function(function: Callable[..., PyTree], *arguments: PyTree) -> StaticFunction:
+    """Trace a function that closes over no tracer."""
+    return StaticFunction(trace_function(function, *arguments).code)
 
 
 def _is_tracer(value: object) -> bool:
@@ -98,12 +98,12 @@ def _is_tracer(value: object) -> bool:
 
 
 def _as_floats(constant: Array) -> Array:
-    """Every leaf of a model is a float, so integers and random keys travel as floats too."""
+    """Cast integers and random keys to floats, since every leaf of a model is a float."""
     return without_key(constant).astype(float)
 
 
 def _frozen(constant: Any) -> Any:
-    """A NumPy array may be changed in place later."""
+    """Copy a NumPy array, which the user could later change in place."""
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
@@ -113,13 +113,13 @@ def _number_key(value: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes()
 
 
-def _setting_key(value: Any) -> Hashable:
+def _param_key(value: Any) -> Hashable:
     if isinstance(value, ClosedJaxpr):
         return _jaxpr_key(value.jaxpr), tuple(map(_number_key, value.consts))
     if isinstance(value, Jaxpr):
         return _jaxpr_key(value)
     if isinstance(value, tuple | list):
-        return tuple(map(_setting_key, value))
+        return tuple(map(_param_key, value))
     # A custom derivative is a new object in every trace. Only JAX's own are known to be the same.
     source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
     if _JAX_FOLDER in source:
@@ -146,7 +146,7 @@ def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
         (
             one.primitive,
             keys([*one.invars, *one.outvars]),
-            _setting_key(list(one.params.items())),
+            _param_key(list(one.params.items())),
             str(one.source_info.name_stack),  # which holds our marks
         )
         for one in jaxpr.eqns
@@ -154,25 +154,25 @@ def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
     return inputs, equations, keys(jaxpr.outvars)
 
 
-_kept: OrderedDict[Hashable, Any] = OrderedDict()
+_traces: OrderedDict[Hashable, Any] = OrderedDict()
 
 
 def traced_once(key: Hashable | None, trace: Callable[[], Value]) -> Value:
-    """The result of `trace`, kept for as long as `key`, a snapshot of its code, stays the same."""
+    """Call `trace`, or reuse its result while `key`, a snapshot of its code, is unchanged."""
     if key is None:
         return trace()
-    if (found := _kept.get(key)) is None:
+    if (found := _traces.get(key)) is None:
         found = trace()
         if not any(map(_is_tracer, jax.tree.leaves(found))):
-            _kept[key] = found
-        if len(_kept) > _MOST_KEPT:
-            _kept.popitem(last=False)
+            _traces[key] = found
+        if len(_traces) > _MOST_KEPT:
+            _traces.popitem(last=False)
     return found
 
 
 @functools.singledispatch
 def closure_converted(value: Any) -> Any:
-    """The value with the user's code in it traced. Each class that can hold some registers."""
+    """Trace any user code in the value. Each class that can hold some registers here."""
     return value
 
 
@@ -187,14 +187,14 @@ def _may_hold_code(value: object) -> bool:
 
 
 def all_converted(tree: Value) -> Value:
-    """`closure_converted`, wherever it applies in a tree."""
+    """Apply `closure_converted` to every node of a tree that may hold user code."""
     leaves, structure = jax.tree.flatten(tree, _may_hold_code)
     converted = [closure_converted(one) if _may_hold_code(one) else one for one in leaves]
     return jax.tree.unflatten(structure, converted)
 
 
 def with_fields(module: Value, **fields: object) -> Value:
-    """A copy of a frozen object with these fields set, without running its constructor."""
+    """Copy a frozen object with these fields changed, without running its constructor."""
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)
     return changed

@@ -17,16 +17,16 @@ def _is_loopback(address: str) -> bool:
 
 
 def _listening_address(coordinator: str) -> str | None:
-    """Left to itself, JAX listens on every interface, even for a coordinator on loopback."""
+    """Bind to loopback if the coordinator is there. JAX would bind every interface."""
     if "JAX_COORDINATOR_BIND_ADDRESS" in os.environ or not _is_loopback(coordinator):
         return None
     return coordinator
 
 
 def _own_gpus() -> list[int] | None:
-    """JAX gives each SLURM task one GPU, even a task that has its node to itself.
+    """Choose this process's GPUs: an empty list for all, or None to let JAX choose.
 
-    An empty list sets no limit, and None leaves the choice to JAX.
+    JAX gives each SLURM task one GPU, even a task that has its node to itself.
     """
     nodes = os.environ.get("SLURM_STEP_NUM_NODES")
     alone_on_its_node = nodes is not None and nodes == os.environ.get("SLURM_NTASKS")
@@ -34,7 +34,7 @@ def _own_gpus() -> list[int] | None:
 
 
 def join(coordinator: str, processes: int | None, process: int | None, timeout: int) -> None:
-    """`coordinator` is "host:port", or "auto" to ask the cluster's scheduler."""
+    """Connect to the coordinator: "host:port", or "auto" to ask the cluster's scheduler."""
     detect = coordinator == "auto"
     if not detect and not coordinator.rpartition(":")[2].isdigit():
         raise InputError(f"Give the coordinator as HOST:PORT or auto, not '{coordinator}'.")

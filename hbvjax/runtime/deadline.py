@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 
 class OutOfTime(BaseException):
-    """Not an Exception, so that a library's own handlers let it through."""
+    """The time limit has passed. It is no Exception, so a library's handlers let it through."""
 
 
 def _raise_in(thread: int, error: type[BaseException]) -> None:

@@ -57,7 +57,7 @@ def use_devices(
 
 
 def has_started() -> bool:
-    """Whether the devices are settled. JAX says so only by refusing to change their number."""
+    """Whether JAX has fixed its devices, which it shows only by refusing a new count."""
     cores = jax.config.jax_num_cpu_devices  # type: ignore[attr-defined]
     try:
         jax.config.update("jax_num_cpu_devices", cores + 2)

@@ -35,7 +35,7 @@ def holds_tracers(tree: PyTree) -> bool:
 def eager(
     instead: str = "",
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
-    """Inside a transformation the function still runs on numbers, and refuses tracers."""
+    """Make a function run on numbers even inside a transformation, and refuse tracers."""
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         refusal = (
@@ -61,7 +61,7 @@ def eager(
 
 
 class TracedResult(eqx.Module):
-    """The parts of a result that can be traced. Any other would have a silent slope of 0."""
+    """The traceable parts of a result. Reading another raises, as its gradient would be 0."""
 
     _parts: dict[str, PyTree]
     _function: str = eqx.field(static=True)

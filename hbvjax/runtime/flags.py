@@ -31,7 +31,7 @@ def _with_extra_option(flags: str, name: str, value: int) -> str:
 
 
 def tuned_flags(flags: str) -> str:
-    """The user's XLA flags with ours added. A flag that the user has set keeps its value."""
+    """Add our XLA flags to the user's. A flag that the user has set keeps its value."""
     flags = _with_extra_option(flags, _WHOLE_LOOPS, 100_000_000)
     if _WIDE_VECTORS not in flags:
         flags += f" {_WIDE_VECTORS}=512"
@@ -43,7 +43,7 @@ def _jaxlib_version() -> tuple[int, ...]:
 
 
 def _users_flags() -> str | None:
-    """None if they must be left alone. To XLA, a value without dashes names a file."""
+    """Return the user's XLA flags, or None if they opted out or named a file of flags."""
     flags = os.environ.get("XLA_FLAGS", "").strip()
     names_a_file = bool(flags) and not flags.startswith("--")
     return None if names_a_file or os.environ.get("HBVJAX_XLA_FLAGS") == "0" else flags
@@ -56,7 +56,7 @@ def favour_quick_solves() -> None:
 
 
 def favour_quick_compilation() -> None:
-    """jaxlib 0.10.2 can still use its older code generator, which compiles a fifth sooner.
+    """Select jaxlib 0.10.2's older code generator, which compiles a fifth sooner.
 
     Later versions abort on the flag, so this is only for a process that starts no other.
     """

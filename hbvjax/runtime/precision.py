@@ -7,7 +7,7 @@ from hbvjax.common.notices import Code, Notice, warn
 
 
 def enable_double_precision() -> None:
-    """For this process alone: the environment, which children inherit, is not touched."""
+    """Turn on 64-bit floats in this process, and not in the children it starts."""
     import jax
 
     if not jax.config.read("jax_enable_x64") and "JAX_ENABLE_X64" in os.environ:

@@ -26,7 +26,7 @@ def want_bars(is_wanted: bool) -> None:
 
 @contextlib.contextmanager
 def bar(title: str, console: "Console", is_shown: bool = True) -> Iterator[Update]:
-    """It pulses until it is told a share, and then gives the time left."""
+    """Show a progress bar. It pulses until it is given a fraction, and then shows the time left."""
     if not (is_shown and (console.is_terminal or console.is_jupyter)):
         yield lambda text, done: None
         return
@@ -58,13 +58,13 @@ def bar(title: str, console: "Console", is_shown: bool = True) -> Iterator[Updat
 
 
 def advance(done: float) -> None:
-    """A search's share. It moves the bar unless that follows something larger, such as a report."""
+    """Report an optimiser's progress, unless the bar follows something larger, such as a report."""
     if move := _current.get():
         move(done)
 
 
 def with_bar(title: str) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
-    """For a public function that may take long. The bar follows its `progress`, if it has one."""
+    """Decorate a long public function to show a bar, fed by its `progress` argument if any."""
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         reports = "progress" in inspect.signature(function).parameters

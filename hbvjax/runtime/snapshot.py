@@ -13,7 +13,7 @@ from collections.abc import Hashable, Iterable
 import jax
 import numpy as np
 
-from hbvjax.common.identity import Same
+from hbvjax.common.identity import IdentityKey
 
 _LIBRARIES = {"hbvjax", "jax", "jaxlib", "numpy", "scipy", "equinox", "diffrax", "jaxtyping"}
 _LIBRARIES |= sys.stdlib_module_names - {"__main__"}
@@ -35,7 +35,7 @@ _MOST_PARTS = 20_000  # more would take longer than the tracing
 
 
 class _Plain:
-    """An instance of any larger size has state outside its `__dict__`."""
+    """A reference for size: a larger instance has state outside its `__dict__`."""
 
 
 class _NoSnapshot(Exception):
@@ -48,7 +48,7 @@ def _in_library(module: str | None) -> bool:
 
 
 def _is_library_name(value: object) -> bool:
-    """Whether it is what a library offers under that name, as `jnp.exp` is."""
+    """Whether a value is a known library's own export, as `jnp.exp` is."""
     home, name = getattr(value, "__module__", None), getattr(value, "__name__", None)
     if not (isinstance(home, str) and isinstance(name, str) and _in_library(home)):
         return False
@@ -74,7 +74,7 @@ def _own_bases(kind: type) -> tuple[type, ...]:
 
 @functools.lru_cache(maxsize=1024)
 def _read_names(names: tuple[str, ...], ignored: tuple[str, ...]) -> tuple[list[str], list[str]]:
-    """Of a class's attributes, the plain ones, and the special ones, which count if callable."""
+    """Split a class's attribute names into the plain ones and the dunder ones."""
     kept = [name for name in names if name not in (*ignored, *_GENERATED, "_abc_impl")]
     special = [name for name in kept if name.startswith("__") and name.endswith("__")]
     return [name for name in kept if name not in special], special
@@ -132,12 +132,12 @@ class _Recorder:
         elif isinstance(value, jax.core.Tracer):
             raise _NoSnapshot
         elif isinstance(value, jax.Array | enum.Enum | np.dtype) or _is_library_name(value):
-            self.parts.append(Same(value))
+            self.parts.append(IdentityKey(value))
         else:
             self.add_all(_state_of(value))
 
     def _add_function(self, function: types.FunctionType) -> None:
-        self.parts.append(Same(function.__code__))
+        self.parts.append(IdentityKey(function.__code__))
         if not _in_library(function.__globals__.get("__name__")):
             names, known = _names_in(function.__code__), function.__globals__
             self._names |= dict.fromkeys(names)
@@ -161,7 +161,7 @@ class _Recorder:
             self.add_all(filter(callable, [values[name] for name in special]))
 
     def add_modules(self) -> None:
-        """Those attributes of modules that any of the code names. They may lead to more code."""
+        """Record the module attributes that the code names, and the code that they lead to."""
         done: set[tuple[int, str]] = set()
         while wanted := [
             (module, name)
@@ -193,7 +193,7 @@ def _state_of(value: object) -> Iterable[object]:
 
 
 def snapshot(value: object, ignored: tuple[str, ...] = ()) -> Hashable | None:
-    """The snapshot, or None if the value leads to a tracer or to an object with hidden state.
+    """Record all that a value's code can read, or return None if some of it is hidden or traced.
 
     `ignored` are attributes of classes that will not be used.
     """

@@ -17,5 +17,5 @@ def _configure(jax: ModuleType) -> None:
 
 
 def configure_jax_on_import() -> None:
-    """At once if JAX is already imported."""
+    """Configure JAX when it is imported, or now if it has been."""
     wrapt.register_post_import_hook(_configure, "jax")

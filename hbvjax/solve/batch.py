@@ -15,19 +15,20 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import info_of, whole_numbers
+from hbvjax.model.base import info_of
 from hbvjax.model.closures import with_quantities
-from hbvjax.model.fields import arrays_in, is_part, located, shape_of
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import arrays_in, is_part, located, shape_of
 from hbvjax.model.quantities import Quantity
+from hbvjax.model.values import constant_arrays
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .failures import causes, inaccurate
+from .failures import accuracy_warnings, failure_causes
 from .options import RTOL_FOR_MANY, Scheme, Solver, SolverOptions, solve_as_needed, solver_options
 from .simulate import Outputs, checked_outputs, checked_times
-from .tile import Cautions, Solved, solve_tile
+from .tile import Solved, StaticWarnings, solve_tile
 from .tiling import spread, tile_size
 
 CHUNK = 2**14
@@ -35,10 +36,11 @@ _GPU_CHUNK = 2**18
 
 
 class Batch(eqx.Module, Tabular):
-    """Each set has its `status`, a `Status`. One that failed has `ok` False and NaN values.
+    """The solutions for many sets of values.
 
-    `solver` is the one that ran. It stays "auto" under `jit`, and where only some sets proved
-    stiff. `implicit` marks the sets that the implicit solver took.
+    Each set has its `status`, a `Status`. One that failed has `ok` False and NaN values. `solver`
+    is the one that ran. It stays "auto" under `jit`, and where only some sets proved stiff.
+    `implicit` marks the sets that the implicit solver took.
     """
 
     t: Float[AnyArray, " times"]
@@ -67,7 +69,7 @@ class SolvedSets(NamedTuple):
     negative: Bool[Array, " sets"]
     stiff: Bool[Array, " sets"]
     status: Int[Array, " sets"]
-    cautions: Cautions | None
+    static_warnings: StaticWarnings | None
 
 
 class _Shared(NamedTuple):
@@ -79,8 +81,8 @@ class _Shared(NamedTuple):
 
 
 def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, AnyArray]:
-    """Arrays with the sets on their first axis. A module is taken apart into its own arrays."""
-    known, given = whole_numbers(model), dict[str, ArrayLike]()
+    """Validate a batch, as arrays with the sets first. A module is split into its arrays."""
+    known, given = constant_arrays(model), dict[str, ArrayLike]()
     for name, values in sets.items():
         is_module = name not in known and any(is_part(one, name) for one in known)
         given |= arrays_in({name: values}) if is_module else {name: values}
@@ -105,7 +107,7 @@ def checked_sets(model: Model, sets: Mapping[str, ArrayLike]) -> dict[str, AnyAr
 
 
 def _in_chunks(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
-    """Bound the working memory: only the results of a long batch are ever held whole."""
+    """Solve a long batch chunk by chunk, so that only its results are ever held whole."""
     count = len(next(iter(sets.values())))
     longest = CHUNK if jax.default_backend() == "cpu" else _GPU_CHUNK
     if count <= longest:
@@ -126,7 +128,9 @@ def _in_chunks(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> So
 def as_sets(solved: Solved) -> SolvedSets:
     rows = jnp.unstack(jnp.where(solved.ok[:, None, None], solved.outputs, jnp.nan), axis=1)
     negative = solved.ok & solved.negative
-    return SolvedSets(list(rows), solved.ok, negative, solved.stiff, solved.status, solved.cautions)
+    return SolvedSets(
+        list(rows), solved.ok, negative, solved.stiff, solved.status, solved.static_warnings
+    )
 
 
 @program(Effort.FULL, static=(4, 5))
@@ -173,7 +177,7 @@ class _Packing(NamedTuple):
 
 
 def _pieces(packed: Array, shapes: tuple[tuple[int, ...], ...]) -> list[Array]:
-    """The first axis cut up and put into these shapes. Any other axis comes before them."""
+    """Split the first axis into arrays of these shapes. Any other axis comes before them."""
     pieces = jnp.split(packed, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     pairs = zip(pieces, shapes, strict=True)
     return [piece.T.reshape((*packed.shape[1:], *shape)) for piece, shape in pairs]
@@ -189,7 +193,10 @@ def _solve_packed(
 
 
 def _packed_and_solved(shared: _Shared, outputs: tuple[Quantity, ...], sets: Sets) -> SolvedSets:
-    """Sending fifty small arrays to each device takes as long as a thousand solves. Two do not."""
+    """Solve a batch with its inputs packed into two arrays.
+
+    Sending fifty small arrays to each device takes as long as a thousand solves.
+    """
     leaves, structure = jax.tree.flatten(shared)
     packing = _Packing(
         structure,
@@ -249,7 +256,7 @@ def solve_batch(
     outputs: Outputs | None,
     options: SolverOptions,
 ) -> Batch:
-    """`simulate_batch`, for a caller that words its own warnings."""
+    """Solve as `simulate_batch` does, but return the warnings without emitting them."""
     times = checked_times(model, times)
     wanted = checked_outputs(model, outputs)
     given = checked_sets(model, sets)
@@ -271,14 +278,14 @@ def solve_batch(
 
 
 def _notices(solved: SolvedSets) -> list[Notice]:
-    notes = list(solved.cautions.notices if solved.cautions else ())
+    notes = list(solved.static_warnings.notices if solved.static_warnings else ())
     if not (status := np.asarray(solved.status)).any():
         return notes
     ok, negative = np.asarray(solved.ok), np.count_nonzero(solved.negative)
     if not ok.all():
-        text = f"{(~ok).sum()} of {len(ok)} sets failed, and are NaN. {causes(status[~ok])}"
+        text = f"{(~ok).sum()} of {len(ok)} sets failed, and are NaN. {failure_causes(status[~ok])}"
         notes.append(Notice(Code.SAMPLES_FAILED, text))
     if negative:
         text = f"A compartment turns negative in {negative} of {len(ok)} sets."
         notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
-    return notes + inaccurate(status, "sets")
+    return notes + accuracy_warnings(status, "sets")

@@ -7,11 +7,11 @@ from jaxtyping import Array, Bool, Int
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
+from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.timing.timing import Timing
@@ -36,8 +36,8 @@ _CAUSES = {
 }
 
 
-def _blame(timing: Timing, status: Status, switching: Switching) -> str | None:
-    index, switches = int(switching.culprit), len(timing.on_state)
+def _event_failure(timing: Timing, status: Status, switching: Switching) -> str | None:
+    index, switches = int(switching.last_event), len(timing.on_state)
     if not switching.switches and status < Status.TOO_MANY_SWITCHES:
         return None
     is_event = index >= switches
@@ -72,18 +72,18 @@ def _blame(timing: Timing, status: Status, switching: Switching) -> str | None:
     return None
 
 
-def failure(
+def solve_error(
     model: Model, solved: Solved, method: Scheme, integrands: tuple[Quantity, ...] = ()
 ) -> Exception:
-    """The error for one member whose values cannot be used."""
+    """Make the error for one member whose values cannot be used."""
     for name, value in model.initial_state.items():
         if not 0 <= value < np.inf:
             return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
     status, switching = Status(int(solved.status)), solved.switching
-    if blame := switching and _blame(Timing(model, integrands), status, switching):
-        advice = blame
-    elif solved.findings.regrew:
-        advice = _lost(model, solved)
+    if explanation := switching and _event_failure(Timing(model, integrands), status, switching):
+        advice = explanation
+    elif solved.diagnostics.regrew:
+        advice = _lost_accuracy(model, solved)
     elif status not in (Status.OUT_OF_STEPS, Status.STIFF):
         advice = "Look for a rate that is not a number, or grows without limit, there."
     elif method is Scheme.EXPLICIT:
@@ -101,17 +101,17 @@ def failure(
     return ComputationError(f"The solve failed at t = {float(solved.reached):.6g}. {advice}")
 
 
-def _lost(model: Model, solved: Solved) -> str:
-    sunk_at = np.asarray(solved.findings.sunk_at)
-    if not solved.findings.regrew:
+def _lost_accuracy(model: Model, solved: Solved) -> str:
+    since = np.asarray(solved.diagnostics.negligible_since)
+    if not solved.diagnostics.regrew:
         return (
             "Following the smallest compartments took half of the steps allowed, so their later "
             f"values below {float(solved.noise):.0e} are noise. Raise max_steps (--max-steps), or "
             "give an atol if they do not matter."
         )
     return (
-        f"{listing(np.array(model.compartments)[sunk_at < np.inf])} came too near zero to be "
-        f"followed by t = {sunk_at.min():.6g}, and can grow. Any later growth from what was there "
+        f"{listing(np.array(model.compartments)[since < np.inf])} came too near zero to be "
+        f"followed by t = {since.min():.6g}, and can grow. Any later growth from what was there "
         "comes at the wrong time, or not at all. If you gave an atol, leave it out; otherwise give "
         "the model a small inflow of cases, or its empty stages small initial values."
     )
@@ -119,26 +119,29 @@ def _lost(model: Model, solved: Solved) -> str:
 
 def solve_notices(model: Model, solved: Solved) -> list[Notice]:
     """The warnings for one member that reached its last time."""
-    notes, findings = list(solved.cautions.notices if solved.cautions else ()), solved.findings
-    for place in np.flatnonzero(solved.negative & (findings.lowest < -solved.noise)):
+    notes, found = (
+        list(solved.static_warnings.notices if solved.static_warnings else ()),
+        solved.diagnostics,
+    )
+    for place in np.flatnonzero(solved.negative & (found.lowest < -solved.noise)):
         text = (
-            f"{model.compartments[place]} turns negative at t = {findings.negative_at[place]:.6g} "
-            f"and falls to {findings.lowest[place]:.6g}: more flows out of it than it holds."
+            f"{model.compartments[place]} turns negative at t = {found.negative_at[place]:.6g} "
+            f"and falls to {found.lowest[place]:.6g}: more flows out of it than it holds."
         )
         notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
     if solved.status == Status.ACCURACY_LOST:
-        notes.append(Notice(Code.LOST_IN_NOISE, _lost(model, solved)))
+        notes.append(Notice(Code.LOST_IN_NOISE, _lost_accuracy(model, solved)))
     return notes
 
 
-def causes(statuses: Int[AnyArray, " failed"]) -> str:
+def failure_causes(statuses: Int[AnyArray, " failed"]) -> str:
     """A sentence that says why these members failed."""
     kinds, counts = np.unique(statuses, return_counts=True)
     parts = [f"in {n}, {_CAUSES[Status(kind)]}" for kind, n in zip(kinds, counts, strict=True)]
     return "I" + "; ".join(parts)[1:] + "."
 
 
-def inaccurate(status: Int[AnyArray, " members"], what: str) -> list[Notice]:
+def accuracy_warnings(status: Int[AnyArray, " members"], what: str) -> list[Notice]:
     """The warning for those among many solves that have lost accuracy."""
     count = np.count_nonzero(np.asarray(status) == Status.ACCURACY_LOST)
     text = (
@@ -148,10 +151,10 @@ def inaccurate(status: Int[AnyArray, " members"], what: str) -> list[Notice]:
     return [Notice(Code.LOST_IN_NOISE, text)] if count else []
 
 
-def left_out(
+def failure_warnings(
     solved: Bool[AnyArray, " members"], what: str, why: str = "", among: int = 0
 ) -> list[Notice]:
-    """The warning for failures among draws or samples. Too many would bias the rest, and raise.
+    """Warn of failures among draws or samples, or raise if so many would bias the rest.
 
     `among` is their whole number, if more are still to come.
     """
@@ -176,8 +179,8 @@ def _would_act_at_start(model: Model) -> Bool[Array, " triggers"]:
     return (events.conditions(x) != 0) & jnp.array(changes)
 
 
-def idle_triggers(model: Model) -> list[Notice]:
-    """Those that hold from the start and would change something, yet have not turned true."""
+def trigger_warnings(model: Model) -> list[Notice]:
+    """Warn of each event whose condition holds from the start, so that it has not fired."""
     events = Events(model)
     if not len(events.triggered):
         return []

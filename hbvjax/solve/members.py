@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class Members(NamedTuple):
-    """With no `values`, the model itself is the only member."""
+    """A model, and the values in which members differ. With none, it is the only member."""
 
     model: Model
     values: dict[str, Float[Array, "... members"]]
@@ -25,11 +25,11 @@ class Members(NamedTuple):
 
     @property
     def first(self) -> Model:
-        """Members share their structure, so any one of them shows it."""
+        """The first member's model, which has the structure that all share."""
         return with_values(self.model, {name: value[..., 0] for name, value in self.values.items()})
 
     def map(self, function: Callable[..., Result], *arrays: PyTree) -> Result:
-        """`function(model, *arrays)` for each member. Members are on the last axis throughout."""
+        """Call `function(model, *arrays)` for each member, which is on the last axis."""
 
         def one(values: dict[str, Array], *own: PyTree) -> Result:
             return function(with_values(self.model, values), *own)

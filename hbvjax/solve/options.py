@@ -131,13 +131,13 @@ def _checked_parts(parts: DiffraxParts) -> DiffraxParts:
 
 
 def diffrax_parts(options: SolverOptions) -> DiffraxParts:
-    """Those of options whose method is `Scheme.DIFFRAX`."""
+    """Unpack the diffrax objects from options whose method is `Scheme.DIFFRAX`."""
     assert options._diffrax is not None
     return options._diffrax.value
 
 
 def replaced(options: SolverOptions, **changes: Any) -> SolverOptions:
-    """The options with other arguments. A diffrax solver stays, unless another method is named."""
+    """Copy options with some changed. A diffrax solver stays, unless another method is named."""
     given = {name: getattr(options, name) for name in _PLAIN} | changes
     if given["method"] is Scheme.DIFFRAX:
         parts = diffrax_parts(options)._asdict()
@@ -148,7 +148,7 @@ def replaced(options: SolverOptions, **changes: Any) -> SolverOptions:
 def _number(
     name: str, value: ScalarLike, is_valid: Callable[[float], bool], rule: str
 ) -> ScalarLike:
-    """As a float64 leaf, so that another value never means another compilation."""
+    """Validate an option, and make it a float64 leaf so that a new value compiles nothing."""
     if is_traced(value):
         return np.float64(1) * value
     if not isinstance(value, numbers.Real) and getattr(value, "shape", None) != ():
@@ -159,7 +159,7 @@ def _number(
 
 
 def solver_options(solver: Solver, usual_rtol: float = RTOL, **given: object) -> SolverOptions:
-    """The options that `solver=` stands for, with any of the `given` that are not None."""
+    """Convert `solver=` to options, overridden by any of `given` that are not None."""
     options = solver if isinstance(solver, SolverOptions) else SolverOptions(solver, usual_rtol)
     changes = {name: value for name, value in given.items() if value is not None}
     return replaced(options, **changes) if changes else options
@@ -171,8 +171,8 @@ def with_method(options: SolverOptions, method: Scheme) -> SolverOptions:
     return with_fields(options, method=Scheme(method), _diffrax=None)
 
 
-def with_error_times(options: SolverOptions, factor: float) -> SolverOptions:
-    """The options with both tolerances scaled, by which to check a result."""
+def with_tolerances_scaled(options: SolverOptions, factor: float) -> SolverOptions:
+    """Multiply both tolerances by a factor, to check a result by."""
     rtol = np.clip(factor * np.asarray(options.rtol), 1e-14, 0.1)
     atol = None if options.atol is None else factor * options.atol
     return replaced(options, rtol=rtol, atol=atol)
@@ -191,7 +191,7 @@ def as_arguments(options: SolverOptions) -> dict[str, object]:
 
 
 def as_record(solver: Solver) -> dict[str, object]:
-    """`solver=` in plain values, for a reader. diffrax's objects are given as they print."""
+    """Describe `solver=` in plain values, for a reader. diffrax's objects appear as they print."""
     if isinstance(solver, str):
         return {"solver": solver}
     options = solver_options(solver)
@@ -207,13 +207,13 @@ class _MayBeStiff(Protocol):
     def stiff(self) -> AnyArray: ...
 
 
-Solution = TypeVar("Solution", bound=_MayBeStiff)
+Result = TypeVar("Result", bound=_MayBeStiff)
 
 
 def solve_as_needed(
-    solve: Callable[[SolverOptions], Solution], options: SolverOptions
-) -> tuple[Solution, Scheme]:
-    """The solution and the method that gave it, for values that are not being traced.
+    solve: Callable[[SolverOptions], Result], options: SolverOptions
+) -> tuple[Result, Scheme]:
+    """Solve concrete values, compiling the implicit method only if the explicit one gives up.
 
     Under `jit`, "auto" has to compile both methods. Here a model that is not stiff is spared that.
     """

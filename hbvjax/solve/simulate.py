@@ -24,9 +24,9 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .failures import failure, idle_triggers, solve_notices
-from .observing import Flux
+from .failures import solve_error, solve_notices, trigger_warnings
 from .options import Scheme, Solver, SolverOptions, solve_as_needed, solver_options, with_method
+from .outputs import Flux
 from .status import Status
 from .tile import Solved, solve_tile
 
@@ -36,7 +36,7 @@ Outputs: TypeAlias = str | Iterable[str] | Mapping[str, str | Quantity]
 
 
 class Trajectory(eqx.Module, Tabular):
-    """Compartments and definitions by name. `status` is a `Status`.
+    """One solution: `values` of compartments and definitions by name, and a `Status`.
 
     Under `jit` or `grad` nothing can be raised, so where `ok` is False the values are NaN.
     """
@@ -150,8 +150,8 @@ def simulate(
         lambda one: jax.device_get(_solve_one(traced, times, one, quantities)), options
     )
     if solved.status > Status.ACCURACY_LOST:
-        raise failure(model, solved, scheme, tuple(map(Flux, counted_flows(quantities))))
-    notes = solve_notices(model, solved) + idle_triggers(model)
+        raise solve_error(model, solved, scheme, tuple(map(Flux, counted_flows(quantities))))
+    notes = solve_notices(model, solved) + trigger_warnings(model)
     is_reached = solved.ok | (times <= solved.reached + 1e-12 * np.abs(times).max())
     solved = solved._replace(outputs=np.where(is_reached, solved.outputs, np.nan))
     undefined = [

@@ -29,21 +29,21 @@ class Status(enum.IntEnum):
     BAD_TIMETABLE = 11
 
 
-class Findings(NamedTuple):
-    """What error control saw at the steps between the outputs. A time is infinite for never."""
+class StepDiagnostics(NamedTuple):
+    """What error control saw between the outputs. A time is infinite for never."""
 
     # The least of `lowest`, kept apart: where only the status is wanted, XLA then drops the rest.
     least: Float[Array, " members"]
     lowest: Float[Array, "state members"]
     negative_at: Float[Array, "state members"]
-    sunk_at: Float[Array, "state members"]  # since when it has been too small to follow
+    negligible_since: Float[Array, "state members"]  # since when it has been too small to follow
     regrew: Float[Array, " members"]  # 1 if one of those has grown again, or should have
     coarsened: Float[Array, " members"]  # 1 if small values were given up, to save steps
 
 
 class Switching(NamedTuple):
-    """What a solve that searched for its switches has to report."""
+    """What a solve that located its switches and events has to report."""
 
-    culprit: Float[Array, " members"]  # the number of the latest switch or event
+    last_event: Float[Array, " members"]  # the number of the latest switch or event
     switches: Float[Array, " members"]  # how many were passed
     overshoot: Float[Array, " members"]  # the most by which a compartment may have passed one

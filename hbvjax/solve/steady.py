@@ -1,4 +1,4 @@
-"""The states at which a tile of models comes to rest, found by solving them for long enough."""
+"""The steady states of a tile of models, found by solving them for long enough."""
 
 from collections.abc import Mapping
 
@@ -8,30 +8,30 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.linear_algebra import spectral_abscissa
-from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import derivative
 from hbvjax.model.model import Model
+from hbvjax.model.values import initial_vector
 
 from .members import Members
 from .options import STEPS_TO_STEADY_STATE, Scheme, SolverOptions, replaced
 from .tile import solve_tile
 
 # Implicit steps grow tenfold near rest, so a long time costs few of them.
-_WAITS = np.array([1e7, 1e8])
+_HORIZONS = np.array([1e7, 1e8])
 
 
 def steady_states(
     model: Model, values: Mapping[str, Float[Array, " members"]], options: SolverOptions
 ) -> Float[Array, "state members"]:
-    """NaN for a member that reaches no stable state. Conserved totals keep their values."""
+    """Solve to a stable steady state, or NaN if there is none. Conserved totals are kept."""
     steps = options.max_steps or STEPS_TO_STEADY_STATE
     options = replaced(options, method=Scheme.IMPLICIT, max_steps=steps, max_step=None)
-    solved = solve_tile(model, values, model.span[0] + _WAITS, options, to_steady_state=True)
+    solved = solve_tile(model, values, model.span[0] + _HORIZONS, options, to_steady_state=True)
     late, last = solved.states.T
     change, allowed = jnp.abs(last - late), 100 * options.rtol * jnp.abs(last)
     is_still = change <= allowed + solved.noise
     # What has died out would otherwise set the next solve's tolerance, or be slightly negative.
-    has_died = (change > allowed) | (np.inf > solved.findings.sunk_at.T)
+    has_died = (change > allowed) | (np.inf > solved.diagnostics.negligible_since.T)
     has_died &= jnp.abs(last) < solved.noise / 100
     last = jnp.where(has_died, last - jax.lax.stop_gradient(last), last)
     members, end = jax.lax.stop_gradient((Members(model, dict(values)), last))
@@ -40,14 +40,14 @@ def steady_states(
 
 
 def _is_stable(model: Model, y: Float[Array, " state"]) -> Bool[Array, ""]:
-    """Long implicit steps damp what should grow, and so can come to rest at an unstable state.
+    """Whether a state is stable. Long implicit steps can end at one that is not.
 
-    A compartment that is empty throughout cannot be disturbed, and does not count: a population
-    may come to rest before its infection is introduced.
+    A compartment that is empty throughout cannot be disturbed, and does not count: a population may
+    reach equilibrium before its infection is introduced.
     """
     sizes = jnp.maximum(jnp.abs(y), jnp.abs(initial_vector(model)))
     among, sizes = sizes > 0, jnp.where(sizes > 0, sizes, 1.0)
-    jacobian = jax.jacfwd(lambda y: derivative(model, model.span[0] + _WAITS[-1], y))(y)
+    jacobian = jax.jacfwd(lambda y: derivative(model, model.span[0] + _HORIZONS[-1], y))(y)
     jacobian = jnp.nan_to_num(jacobian, posinf=0.0, neginf=0.0) * sizes / sizes[:, None]
     rounding = 1e-9 * jnp.where(among[:, None] & among, jnp.abs(jacobian), 0.0).max()
-    return spectral_abscissa(jacobian, among) <= rounding + 1 / _WAITS[0]
+    return spectral_abscissa(jacobian, among) <= rounding + 1 / _HORIZONS[0]

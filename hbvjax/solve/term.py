@@ -6,11 +6,11 @@ import equinox as eqx
 from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import initial_vector
 from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import derivative
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.model.values import initial_vector
 from hbvjax.runtime.precision import require_double_precision
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class _VectorField(eqx.Module):
-    """The model's numbers are its leaves, so every one of diffrax's adjoints reaches them."""
+    """A model's rates, with its numbers as leaves so that diffrax's adjoints reach them."""
 
     model: Model
 

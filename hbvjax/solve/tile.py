@@ -11,33 +11,34 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.model.base import arrays_of, initial_vector, varying_in, with_values
+from hbvjax.model.base import varying_in, with_values
 from hbvjax.model.events import stated_max_step
-from hbvjax.model.fields import gathered
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import gathered
 from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.model.values import arrays_of, initial_vector
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.timing.timing import Timing
 
-from .backend import Problem, Solution
-from .engine.layout import with_stand_ins
+from .backends.base import Problem, Solution
+from .engine.layout import without_failures
 from .members import Members
-from .observing import Flux, incidences, observe
 from .options import Scheme, SolverOptions
-from .status import Findings, Status, Switching
+from .outputs import Flux, incidences, observe
+from .status import Status, StepDiagnostics, Switching
 from .tolerances import tolerances_of
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Cautions:
+class StaticWarnings:
     """Warnings about the model itself. They arise as it is traced, and stay with its program."""
 
     notices: tuple[Notice, ...]
 
 
 class Solved(NamedTuple):
-    """Members come first on every axis. Where `ok` is False the values must not be used."""
+    """A solved tile, with members on the first axis. Values are usable only where `ok`."""
 
     outputs: Float[Array, "members outputs times"]
     states: Float[Array, "members rows times"]  # the compartments, then the integrals
@@ -48,9 +49,9 @@ class Solved(NamedTuple):
     reached: Float[Array, " members"]  # the time up to which each member was solved
     noise: Float[Array, " members"]  # a compartment within this of zero is not called negative
     held: dict[str, Float[Array, "members times"]]  # the parameters that events set
-    findings: Findings
+    diagnostics: StepDiagnostics
     switching: Switching | None
-    cautions: Cautions | None
+    static_warnings: StaticWarnings | None
 
 
 @jax.custom_jvp
@@ -70,7 +71,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _is_differentiated(inputs: PyTree) -> Float[Array, ""]:
-    """1 if a derivative in any of the inputs is being taken, in either mode, and otherwise 0."""
+    """Return 1 if a derivative in any input is being taken, in either mode, and else 0."""
     return jnp.zeros(())
 
 
@@ -107,7 +108,7 @@ def solve_tile(
         forward_only: No reverse-mode derivative will be taken.
         to_steady_state: Derivatives matter only where the model comes to rest, not on the way.
     """
-    from .dispatch import run_tile  # diffrax is slow to import
+    from .backends.dispatch import run_tile  # diffrax is slow to import
 
     require_double_precision()
     members, finite = _finite_members(model, values)
@@ -136,14 +137,14 @@ def solve_tile(
 
     noise = tolerances_of(solver, initial).noise
     noise += solution.switching.overshoot if solution.switching else 0.0
-    findings = _findings(problem, solution, noise)
-    negative = findings.least < -noise
-    status = _status(solution, valid, negative, findings)
+    diagnostics = _diagnostics(problem, solution, noise)
+    negative = diagnostics.least < -noise
+    status = _status(solution, valid, negative, diagnostics)
     # One who gives an `atol` has accepted what lies below it, and is only warned.
     is_whole = (solution.status == Status.SOLVED) & (status <= Status.ACCURACY_LOST)
-    ok = is_whole & ((findings.regrew == 0) | (solver.atol is not None))
+    ok = is_whole & ((diagnostics.regrew == 0) | (solver.atol is not None))
 
-    states = solution.states if forward_only else with_stand_ins(solution.states, ok)
+    states = solution.states if forward_only else without_failures(solution.states, ok)
     if timing.has_hidden_switch:
         states = _warn_if_differentiated(states)
     counts = incidences(states[:, len(initial) + len(integrands) :], since)
@@ -158,20 +159,22 @@ def solve_tile(
         reached=solution.reached,
         noise=noise,
         held=solution.held,
-        findings=findings,
+        diagnostics=diagnostics,
         switching=solution.switching,
-        cautions=_cautions(model, timing, solver),
+        static_warnings=_static_warnings(model, timing, solver),
     )
     return jax.tree.map(jnp.transpose, solved)
 
 
-def _findings(problem: Problem, solution: Solution, noise: Float[Array, " members"]) -> Findings:
-    """The back end's own, with what the outputs show: an event may act after the last step."""
+def _diagnostics(
+    problem: Problem, solution: Solution, noise: Float[Array, " members"]
+) -> StepDiagnostics:
+    """Extend the back end's diagnostics by the outputs, as an event may follow the last step."""
     paths = jax.lax.stop_gradient(solution.states[:, : len(problem.initial)])
     never, no = jnp.full(paths.shape[1:], jnp.inf), jnp.zeros_like(noise)
-    own = solution.findings or Findings(no, paths[-1], never, never, no, no)
+    own = solution.diagnostics or StepDiagnostics(no, paths[-1], never, never, no, no)
     # Error control has seen the start of every step, and so every output but the last.
-    first = len(paths) - 1 if solution.findings else 0
+    first = len(paths) - 1 if solution.diagnostics else 0
     paths, times = paths[first:], jax.lax.stop_gradient(problem.times[first + 1 :, None])
     negative_at = jnp.where(paths < -noise, times, jnp.inf).min(0)
     return own._replace(
@@ -182,21 +185,21 @@ def _findings(problem: Problem, solution: Solution, noise: Float[Array, " member
 
 
 def _status(
-    solution: Solution, valid: Array, negative: Array, findings: Findings
+    solution: Solution, valid: Array, negative: Array, diagnostics: StepDiagnostics
 ) -> Int[Array, " members"]:
-    """The worst that applies. A failure after a loss of accuracy is put down to that loss."""
+    """Give each member its worst status. A failure after a loss of accuracy counts as that loss."""
     conditions = {
         Status.BAD_INPUT: ~valid,
         Status.STEP_TOO_SMALL: ~jnp.isfinite(solution.states[-1]).all(0),
-        Status.ACCURACY_LOST: findings.regrew + findings.coarsened > 0,
+        Status.ACCURACY_LOST: diagnostics.regrew + diagnostics.coarsened > 0,
         Status.NEGATIVE: negative,
     }
     status = jnp.select(list(conditions.values()), [int(one) for one in conditions])
     status = jnp.where(valid & (solution.status > 0), solution.status, status)
-    return jnp.where(findings.regrew > 0, Status.ACCURACY_LOST, status).astype(jnp.int8)
+    return jnp.where(diagnostics.regrew > 0, Status.ACCURACY_LOST, status).astype(jnp.int8)
 
 
-def _cautions(model: Model, timing: Timing, solver: SolverOptions) -> Cautions | None:
+def _static_warnings(model: Model, timing: Timing, solver: SolverOptions) -> StaticWarnings | None:
     if solver.max_step is not None or stated_max_step(model) is not None:
         return None
     if timing.unknown:
@@ -205,7 +208,7 @@ def _cautions(model: Model, timing: Timing, solver: SolverOptions) -> Cautions |
             "found, so a short one may be stepped over. Write it with jnp.where and plain "
             "arithmetic, or give a max_step that is shorter than any pulse."
         )
-    elif solver.method is Scheme.DIFFRAX and (timing.has_pulses or timing.needs_search):
+    elif solver.method is Scheme.DIFFRAX and (timing.has_pulses or timing.needs_event_location):
         text = (
             "The rates may have a pulse in time, which a diffrax solver can step over. Give a "
             'max_step that is shorter than any pulse, or use solver="auto".'
@@ -214,13 +217,13 @@ def _cautions(model: Model, timing: Timing, solver: SolverOptions) -> Cautions |
         return None
     notices = (Notice(Code.TIMING_UNKNOWN, text),)
     warn(notices)
-    return Cautions(notices)
+    return StaticWarnings(notices)
 
 
 def _finite_members(
     model: Model, values: Mapping[str, Array]
 ) -> tuple[Members, Bool[Array, " #members"]]:
-    """Under `jit`, NaN cannot be refused. It is flagged, and kept out of what members share."""
+    """Flag the members with NaN, which `jit` cannot refuse, and give them harmless values."""
     if not values:
         return Members(model, {}), jnp.array(True)
     numbers = {name: value for name, value in values.items() if value.ndim == 1}

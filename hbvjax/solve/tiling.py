@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 
 def tile_size(members: int, numbers_each: int = 1) -> int:
-    """A tile that fits a CPU's cache, or the whole batch on a GPU, within a bound on memory."""
+    """Size a tile to fit a CPU's cache, or the whole batch on a GPU, within a bound on memory."""
     if jax.default_backend() == "cpu":
         # Whole vector registers are faster than a shorter tile with a scalar remainder.
         size = min(CPU_TILE, members if members < 4 else -(-members // 8) * 8)
@@ -28,7 +28,7 @@ def tile_size(members: int, numbers_each: int = 1) -> int:
 
 
 def shared_tile_size(members: int, most: int = CPU_TILE) -> int:
-    """A tile for long runs, small enough that every device gets one."""
+    """Size a tile for long runs, small enough that every device gets one."""
     share = -(-members // jax.device_count())
     return min(tile_size(share), most) if jax.default_backend() == "cpu" else share
 

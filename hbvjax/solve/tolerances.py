@@ -13,7 +13,7 @@ SMALLEST = 1e-290  # the least error that a step can still estimate in 64-bit fl
 
 
 class Tolerances(NamedTuple):
-    """If the user gives an `atol`, both `fine` and `coarse` are that."""
+    """Each member's tolerances. If the user gives an `atol`, `fine` and `coarse` are both that."""
 
     rtol: Float[Array, " members"]
     fine: Float[Array, " members"]  # the absolute tolerance of a compartment that is followed
@@ -22,7 +22,7 @@ class Tolerances(NamedTuple):
 
 
 def tolerances_of(options: SolverOptions, initial: Float[Array, "state members"]) -> Tolerances:
-    """The coarse one follows the smallest initial compartment, so one case in a billion counts."""
+    """Set the tolerances. The coarse one scales with the smallest initial compartment."""
     options, sizes = jax.lax.stop_gradient((options, jnp.abs(initial)))
     rtol = jnp.full(initial.shape[1], options.rtol, float)
     if options.atol is None:

@@ -6,9 +6,9 @@ import sympy
 
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.evaluation import symbolic_call
-from hbvjax.expressions.symbols import exact_number
+from hbvjax.expressions.from_sympy import exact_number
 from hbvjax.model.base import AbstractModel
-from hbvjax.model.symbolic import Symbolic, order_of, require_no_network, symbolic
+from hbvjax.model.symbolic import SymbolicModel, order_of, require_no_network, symbolic
 
 from .derived import structure_of
 from .terms import Factor, Terms
@@ -42,7 +42,7 @@ def _factor(factor: Factor, numbers: Mapping[str, float]) -> sympy.Expr:
 
 
 def as_symbols(terms: Terms, numbers: Mapping[str, float]) -> sympy.Expr:
-    """`numbers` has the values of the names that are not the user's, from `symbol_values`."""
+    """Convert terms to SymPy. `numbers` has the values of internal names, as `symbol_values`."""
     products = (
         sympy.Mul(exact_number(number), *(_factor(f, numbers) ** exact_number(p) for f, p in one))
         for one, number in terms.items()
@@ -50,8 +50,8 @@ def as_symbols(terms: Terms, numbers: Mapping[str, float]) -> sympy.Expr:
     return sympy.Add(*products)
 
 
-def in_symbols(model: AbstractModel) -> Symbolic:
-    """As the user wrote it if possible, and otherwise multiplied out, as JAX traces it."""
+def in_symbols(model: AbstractModel) -> SymbolicModel:
+    """Put a model into SymPy as the user wrote it, or failing that as JAX traces it."""
     require_no_network(model)
     try:
         return symbolic(model)
@@ -63,4 +63,4 @@ def in_symbols(model: AbstractModel) -> Symbolic:
         )
         for one in structure_of(model).flows
     ]
-    return Symbolic(model, flows, {}, order_of(model))
+    return SymbolicModel(model, flows, {}, order_of(model))

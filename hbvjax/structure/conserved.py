@@ -12,7 +12,7 @@ _BALANCING_ROUNDS = 30
 def conserved_totals(
     among: Bool[np.ndarray, " state"], *tables: Coefficients
 ) -> Float[np.ndarray, "totals state"]:
-    """The weights of each total that all the tables conserve, as simple as they can be made."""
+    """Find simple weights for each total that all the tables conserve."""
     places = np.flatnonzero(among)
     net, gross = (np.nan_to_num(np.hstack(parts))[places] for parts in zip(*tables, strict=True))
     rows = _unless_leaking(net != 0)
@@ -26,7 +26,7 @@ def conserved_totals(
 
 
 def _unless_leaking(has_term: np.ndarray) -> np.ndarray:
-    """A row with a term that no other has is in no total. That holds however small the term is."""
+    """Drop each row that has a term which no other has, since nothing can cancel it."""
     rows = np.ones(len(has_term), bool)
     while (leaking := rows & has_term[:, has_term[rows].sum(0) == 1].any(1)).any():
         rows &= ~leaking
@@ -34,6 +34,7 @@ def _unless_leaking(has_term: np.ndarray) -> np.ndarray:
 
 
 def _null_rows(net: np.ndarray, gross: np.ndarray) -> np.ndarray:
+    """Find a basis of the left null space, after balancing the rows and columns."""
     if not net.size:
         return np.eye(len(net))
     # Each compartment has its own unit, and each driver its own size.
@@ -54,7 +55,7 @@ def _null_rows(net: np.ndarray, gross: np.ndarray) -> np.ndarray:
 
 
 def _echelon(rows: np.ndarray) -> np.ndarray:
-    """The same span, with each row zero where another has its largest entry."""
+    """Reduce rows to echelon form, pivoting on each row's largest entry."""
     rows = rows.copy()
     for index, row in enumerate(rows):
         pivot = np.abs(row).argmax()

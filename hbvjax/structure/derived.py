@@ -18,14 +18,14 @@ from hbvjax.runtime.programs.fingerprint import deciding_parts
 
 from .conserved import conserved_totals
 from .populations import Population, counters_among, populations_of
-from .table import Evaluator, Table
-from .terms import Terms, constant, in_lowest_terms, substituted, total
+from .table import Evaluator, RateTable
+from .terms import Terms, constant, in_lowest_terms, substituted_terms, total
 from .tracing import events_as_terms, flows_as_terms, symbol_values
 from .transfers import Transfer, transfers_in
 
 
 class Scalings(NamedTuple):
-    """Compartments that may grow together, the best set first, and the host population of each."""
+    """Sets of compartments that may grow together, the best first, with each one's host."""
 
     members: Bool[np.ndarray, "sets state"]
     hosts: Int[np.ndarray, " sets"]
@@ -33,6 +33,8 @@ class Scalings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ModelStructure:
+    """What a model's rates say about its compartments, at any values of the parameters."""
+
     compartments: tuple[str, ...]
     infected: tuple[str, ...]
     flows: tuple[Flow, ...]
@@ -51,17 +53,18 @@ class ModelStructure:
         return tuple(self.compartments[index] for index in np.flatnonzero(mask))
 
     @functools.cached_property
-    def sick(self) -> Bool[np.ndarray, " state"]:
+    def is_infected(self) -> Bool[np.ndarray, " state"]:
+        """A mask of the infected compartments."""
         return self.mask(self.infected)
 
     @functools.cached_property
-    def live(self) -> Bool[np.ndarray, " state"]:
-        """All but the counters."""
+    def is_coupled(self) -> Bool[np.ndarray, " state"]:
+        """A mask of the compartments that are not counters, and so feed back on the rates."""
         return ~self.mask(self.counters)
 
     @functools.cached_property
     def membership(self) -> Bool[np.ndarray, "populations state"]:
-        """The compartments in each population's unit, its own total among them."""
+        """A mask of each population's compartments, with its total if it has one."""
         rows = [self.mask(one.with_total) for one in self.populations]
         return np.reshape(rows, (-1, len(self.compartments))).astype(bool)
 
@@ -69,26 +72,26 @@ class ModelStructure:
     def sizes(self) -> Float[np.ndarray, "populations state"]:
         """The weights that give each population's size."""
         counted = ([one.total] if one.total else one.compartments for one in self.populations)
-        rows = [self.mask(names) & self.live for names in counted]
+        rows = [self.mask(names) & self.is_coupled for names in counted]
         return np.reshape(rows, self.membership.shape).astype(float)
 
     @functools.cached_property
     def hosts(self) -> Bool[np.ndarray, " populations"]:
-        """Those with both infected and uninfected, unlike virions or immune cells."""
-        living = self.membership & self.live
-        return (living & self.sick).any(1) & (living & ~self.sick).any(1)
+        """A mask of the populations with both infected and uninfected, unlike virions."""
+        living = self.membership & self.is_coupled
+        return (living & self.is_infected).any(1) & (living & ~self.is_infected).any(1)
 
     @functools.cached_property
     def scalings(self) -> Scalings:
-        """Each host population with what it produces, each alone, and then all together."""
+        """The candidate sets: each host with what it produces, each host alone, and everything."""
         reads = np.array([self.mask(terms.reads) for terms in self.equations.values()])
-        living, others = self.membership & self.live, ~self.hosts
+        living, others = self.membership & self.is_coupled, ~self.hosts
         reading = living.astype(float) @ reads @ living.T > 0
         follows = reachable(reading & others[:, None])
         hosts = np.flatnonzero(self.hosts)
         sets = [(living[follows[:, host]].any(0), host) for host in hosts]
         sets += [(living[host], host) for host in hosts]
-        sets += [(self.live, host) for host in hosts[:1]]
+        sets += [(self.is_coupled, host) for host in hosts[:1]]
         distinct = {members.tobytes(): (members, host) for members, host in sets}.values()
         members = np.reshape([members for members, _ in distinct], (-1, len(self.compartments)))
         return Scalings(members.astype(bool), np.array([host for _, host in distinct], int))
@@ -100,29 +103,31 @@ class ModelStructure:
         return [*self.equations.values(), *totals]
 
     @functools.cached_property
-    def table(self) -> Table:
-        """A row for each compartment's equation, and then one for each population's size."""
-        return Table(self._rows, self.compartments)
+    def table(self) -> RateTable:
+        """The rates as numbers: a row for each compartment, then one for each population's size."""
+        return RateTable(self._rows, self.compartments)
 
     @functools.cached_property
     def rows_without_infection(self) -> list[Terms]:
         nobody = dict.fromkeys(self.infected, Terms())
-        return [substituted(row, nobody) for row in self._rows]
+        return [substituted_terms(row, nobody) for row in self._rows]
 
     @functools.cached_property
-    def table_without_infection(self) -> Table:
-        return Table(self.rows_without_infection, self.compartments)
+    def table_without_infection(self) -> RateTable:
+        return RateTable(self.rows_without_infection, self.compartments)
 
     @functools.cached_property
-    def _lowest_terms(self) -> Table:
-        return Table([in_lowest_terms(row) for row in self.equations.values()], self.compartments)
+    def _lowest_terms(self) -> RateTable:
+        return RateTable(
+            [in_lowest_terms(row) for row in self.equations.values()], self.compartments
+        )
 
     def conserved(
         self, *values: dict[str, float], among: Bool[np.ndarray, " state"] | None = None
     ) -> Float[np.ndarray, "totals state"]:
-        """The totals conserved at all these values. By default, those without counters."""
+        """Find the totals conserved at all these values, by default among the non-counters."""
         tables = (self._lowest_terms.coefficients(one) for one in values)
-        return conserved_totals(self.live if among is None else among, *tables)
+        return conserved_totals(self.is_coupled if among is None else among, *tables)
 
     @functools.cached_property
     def origins(self) -> Bool[np.ndarray, "state state"]:
@@ -138,20 +143,22 @@ class ModelStructure:
             ):
                 moves[ends] = True
                 infects[ends] |= one.infection
-        healthy = self.live & ~self.sick & ~self.mask(one.total for one in self.populations)
-        steps, origins = (moves & self.sick).astype(float), np.zeros_like(together)
+        healthy = (
+            self.is_coupled & ~self.is_infected & ~self.mask(one.total for one in self.populations)
+        )
+        steps, origins = (moves & self.is_infected).astype(float), np.zeros_like(together)
         for choice in (infects, moves, together & infects.any(0), together):
             # The nearest, so that people who can migrate are put back in their own patch.
-            found = choice & healthy & self.sick[:, None]
+            found = choice & healthy & self.is_infected[:, None]
             while (gained := found & ~origins.any(1, keepdims=True)).any():
                 origins |= gained
-                found = (steps @ origins > 0) & self.sick[:, None]
+                found = (steps @ origins > 0) & self.is_infected[:, None]
         return origins
 
 
 @deciding_parts.register
 def _(structure: ModelStructure) -> object:
-    """What the stated values can sway. The rest follows from the model, which goes with it."""
+    """Fingerprint the parts that depend on the stated values. The rest follows from the model."""
     transfers = [
         (one.source, one.target, one.infection, one.certain, one.rate.key)
         for one in structure.transfers
@@ -178,12 +185,12 @@ def _transfers(
         same = [other for other in transfers if (other.source, other.target) == ends]
         if one.source and one.target and one.certain and not any(other.certain for other in same):
             transfers = [other for other in transfers if other not in same]
-            transfers.append(replace(one, rate=substituted(one.rate, numbers)))
+            transfers.append(replace(one, rate=substituted_terms(one.rate, numbers)))
     return transfers
 
 
 def structure_of(model: AbstractModel) -> ModelStructure:
-    """Derived once for all the models that differ only in their values."""
+    """Derive a model's structure, once for all models that differ only in their values."""
     steady = with_values(model, dict.fromkeys(varying_in(model), 0.0))
     leaves, tree = jax.tree.flatten(traced_model(steady))
     return _derived(tree, tuple(np.shape(leaf) for leaf in leaves))

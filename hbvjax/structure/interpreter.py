@@ -20,9 +20,9 @@ from jaxtyping import Array
 
 from hbvjax.common.arrays import as_type, is_key, without_key
 from hbvjax.expressions.arithmetic import Number, power
-from hbvjax.expressions.marks import is_interpolation
+from hbvjax.expressions.named_scopes import is_interpolation
 
-from .jaxprs import Walker
+from .jaxprs import JaxprInterpreter
 from .terms import Elementwise, Terms, applied, constant, symbol, total
 
 _ARITHMETIC: dict[str, Callable[..., Terms]] = {
@@ -48,7 +48,7 @@ class _Power:
 
 @dataclass(frozen=True, eq=False)
 class _Opaque:
-    """One number out of an operation that is not looked into. JAX runs it when it is needed."""
+    """One output of an operation that is not expanded. JAX runs it when a value is needed."""
 
     equation: JaxprEqn
     output: int
@@ -98,7 +98,7 @@ def _each(function: Callable[..., Terms], *arrays: np.ndarray) -> np.ndarray:
 
 
 def _moved(equation: JaxprEqn, inputs: list[np.ndarray], moving: int) -> list[np.ndarray]:
-    """Run the operation on serial numbers, and see where they end. Later inputs are indices."""
+    """Apply a rearranging operation, by running it on indices. The first `moving` inputs move."""
     pool = np.concatenate([array.ravel() for array in inputs[:moving]])
     serials = np.split(np.arange(len(pool)), np.cumsum([a.size for a in inputs[:moving]])[:-1])
     numbers = [serial.reshape(a.shape) for serial, a in zip(serials, inputs, strict=False)]
@@ -134,7 +134,7 @@ def _takes_a_key(equation: JaxprEqn) -> bool:
 
 
 def _numbers(array: np.ndarray) -> np.ndarray:
-    """NaN where an element is not a constant."""
+    """Return the constants in an array of terms, with NaN for the other elements."""
     return np.array([one.number for one in array.flat], float).reshape(array.shape)
 
 
@@ -172,7 +172,7 @@ def _chosen(test: Terms, if_false: Terms, if_true: Terms) -> Terms:
     return test * if_true + applied(Elementwise("logical_not"), [test]) * if_false
 
 
-class Interpreter(Walker[np.ndarray]):
+class TermInterpreter(JaxprInterpreter[np.ndarray]):
     def __init__(self, compartments: Sequence[str], literals: dict[str, float] | None):
         self._compartments = frozenset(compartments)
         self._literals = literals
@@ -251,7 +251,7 @@ class Interpreter(Walker[np.ndarray]):
         return symbol(f" {size!r}") * constant(np.sign(factor.coefficients[()]))
 
     def _called(self, name: str, *arguments: Terms) -> Terms:
-        """`ratio` and `power` guard against a zero, and those guards are not part of the rate."""
+        """Apply a NumPy function to terms, dropping the zero guards of `ratio` and `power`."""
         if name in ("equal", "not_equal"):
             difference = arguments[0] - arguments[1]
             is_test = any(f.function for product, _ in difference.items() for f, _ in product)

@@ -1,7 +1,7 @@
-"""The one walker of jaxprs, the programs that JAX traces.
+"""The base of the interpreters of jaxprs, the programs that JAX traces.
 
-It enters calls, and spells a few operations out in simpler ones. A subclass says what a value is,
-and what each remaining operation does to values.
+It enters calls, and rewrites a few operations as simpler ones. A subclass says what a value is, and
+what each remaining operation does to values.
 """
 
 import abc
@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.marks import is_interpolation
+from hbvjax.expressions.named_scopes import is_interpolation
 
 Value = TypeVar("Value")
 
@@ -27,7 +27,7 @@ def _clamp(low: Array, value: Array, high: Array) -> Array:
 
 
 def _in_pairs(choose: Callable[[Array, Array], Array], axes: Sequence[int], array: Array) -> Array:
-    """A reduction by max or min, as a knock-out between halves."""
+    """Reduce by max or min, as a tree of elementwise operations."""
     for axis in sorted(axes, reverse=True):
         array = jnp.moveaxis(array, axis, 0)
         while (half := len(array) // 2) > 0:
@@ -52,8 +52,8 @@ def _body(equation: JaxprEqn) -> ClosedJaxpr | Jaxpr | None:
     return None
 
 
-class Walker(abc.ABC, Generic[Value]):
-    """`written` is always the user's own call, of which an equation may be a part."""
+class JaxprInterpreter(abc.ABC, Generic[Value]):
+    """Runs a jaxpr on values of any kind. `written` is the user's call around an equation."""
 
     @abc.abstractmethod
     def constant(self, value: Number, variable: Var | Literal) -> Value:

@@ -10,7 +10,7 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.graphs import reachable
 from hbvjax.model.stated import Structure
 
-from .terms import Terms, names_in, substituted, symbol, total
+from .terms import Terms, names_in_product, substituted_terms, symbol, total
 from .transfers import Transfer
 
 
@@ -34,7 +34,7 @@ class Population:
 def counters_among(
     equations: Mapping[str, Terms], infected: Collection[str], stated: Structure
 ) -> tuple[str, ...]:
-    """The uninfected compartments that change, and that no rate reads but another counter's."""
+    """Find the counters: uninfected compartments that no rate reads but another counter's."""
     reads = {name: terms.reads for name, terms in equations.items()}
     counters: set[str] = set()
     while True:
@@ -60,7 +60,7 @@ def counters_among(
 
 
 def linked(names: Sequence[str], links: Iterable[tuple[str, str]]) -> list[tuple[str, ...]]:
-    """The groups that the links join, in the order of the names."""
+    """Group names into the connected components of these links, in the order of the names."""
     place = {name: index for index, name in enumerate(names)}
     joined = np.zeros((len(names), len(names)), bool)
     for first, second in links:
@@ -70,16 +70,16 @@ def linked(names: Sequence[str], links: Iterable[tuple[str, str]]) -> list[tuple
 
 
 def _is_total(name: str, members: Sequence[str], equations: Mapping[str, Terms]) -> bool:
-    """Whether what it holds beyond the members can only be people who have left them."""
+    """Whether a compartment is the members' total, plus at most people who have left them."""
     own, theirs = equations[name], total(equations[member] for member in members)
     if name not in theirs.reads.union(*(equations[member].reads for member in members)):
-        return not substituted(own - theirs, {name: total(map(symbol, members))})
+        return not substituted_terms(own - theirs, {name: total(map(symbol, members))})
     as_members = {name: total(map(symbol, members))}
-    beyond = substituted(own - theirs, as_members)
-    lost = substituted(theirs, as_members).coefficients
+    beyond = substituted_terms(own - theirs, as_members)
+    lost = substituted_terms(theirs, as_members).coefficients
     families = [product for product, number in beyond.items() if number > 0]
     return all(
-        (product in lost and bool(names_in(product) & set(members)))
+        (product in lost and bool(names_in_product(product) & set(members)))
         and (number > 0 or any(set(other) < set(product) for other in families))
         for product, number in beyond.items()
     )

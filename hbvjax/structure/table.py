@@ -25,14 +25,14 @@ _NEARLY_ZERO = 1e-100  # stands for an empty denominator, so that 0/0 is 0
 
 
 class Coefficients(NamedTuple):
-    """`gross` adds the sizes of the terms that `net` adds with their signs."""
+    """Each driver's coefficient in each row: `net` with signs, `gross` in absolute value."""
 
     net: Float[AnyArray, "rows drivers"]
     gross: Float[AnyArray, "rows drivers"]
 
 
 class Evaluator:
-    """Terms at given values of their names, which may be arrays that broadcast."""
+    """Evaluates terms at given values of their names, which may be arrays that broadcast."""
 
     def __init__(self, values: Mapping[str, Number], library: ModuleType = np):
         self._values = values
@@ -66,7 +66,7 @@ class Evaluator:
 
 
 class _Products:
-    """Many products at once, by picking from one vector of their distinct factors."""
+    """Evaluates many products at once, by indexing one vector of their distinct factors."""
 
     def __init__(self, products: Sequence[Product], first: Sequence[str] = ()):
         plain = [(Factor(name, frozenset([name])), 1.0) for name in first]
@@ -87,7 +87,7 @@ class _Products:
             return functools.reduce(operator.mul, (factors[..., at] for at in self._picks.T))
 
 
-class Table:
+class RateTable:
     def __init__(self, rows: Sequence[Terms], compartments: Sequence[str]):
         self._compartments = compartments
         state = frozenset(compartments)
@@ -139,5 +139,5 @@ class Table:
 
 
 def zeroed(array: Array, where: Array) -> Array:
-    """Zero in these places, but with the derivative that the array has there."""
+    """Set an array to zero in these places, but keep its derivative there."""
     return array - jax.lax.stop_gradient(jnp.where(where, array, 0.0))

@@ -64,7 +64,7 @@ def _merged(first: Product, second: Product) -> Product:
 
 
 class Terms:
-    """Never changed once made. `items` gives each product with its coefficient."""
+    """An immutable sum of products. `items` gives each product with its coefficient."""
 
     def __init__(self, terms: Iterable[tuple[Product, float]] = ()):
         net: dict[Product, float] = {}
@@ -111,12 +111,12 @@ class Terms:
 
     @property
     def number(self) -> float | None:
-        """The value, if there is no factor in it."""
+        """The value if it is a constant, or else None."""
         return self.coefficients.get((), 0.0) if self.coefficients.keys() <= {()} else None
 
     @functools.cached_property
     def reads(self) -> frozenset[str]:
-        return frozenset().union(*map(names_in, self.coefficients))
+        return frozenset().union(*map(names_in_product, self.coefficients))
 
     @functools.cached_property
     def key(self) -> str:
@@ -144,17 +144,17 @@ def total(parts: Iterable[Terms]) -> Terms:
     return Terms(term for part in parts for term in part.items())
 
 
-def names_in(product: Product) -> frozenset[str]:
+def names_in_product(product: Product) -> frozenset[str]:
     return frozenset().union(*(factor.reads for factor, _ in product))
 
 
-def multipliers(product: Product) -> list[str]:
-    """The names that the product is a multiple of, so that it is zero when one of them is."""
+def vanishing_names(product: Product) -> list[str]:
+    """List the names that are factors of a product, so that it is zero when one is."""
     return [factor.key for factor, power in product if power > 0 and factor.function is None]
 
 
 def split(product: Product, names: frozenset[str]) -> tuple[Product, Product]:
-    """The factors that read any of the names, and the others."""
+    """Split a product into the factors that read any of the names, and the others."""
     return (
         tuple(pair for pair in product if pair[0].reads & names),
         tuple(pair for pair in product if not pair[0].reads & names),
@@ -179,7 +179,7 @@ def applied(function: Function, arguments: Sequence[Terms]) -> Terms:
 
 
 def _bracketed(terms: Terms, power: float) -> Terms:
-    """(terms)^power, with a number taken out so that 2/(2*S + 2*I) is 1/(S + I)."""
+    """Make (terms)^power one factor, normalised so that 2/(2*S + 2*I) is 1/(S + I)."""
     size = abs(terms.coefficients[min(terms.coefficients)])
     inside = Terms((product, value / size) for product, value in terms.items())
     with np.errstate(all="ignore"):
@@ -187,8 +187,8 @@ def _bracketed(terms: Terms, power: float) -> Terms:
     return Terms([(((factor_of(BRACKETS, [inside]), power),), outside)])
 
 
-def substituted(terms: Terms, values: Mapping[str, Terms]) -> Terms:
-    """With these names replaced. A product with a zero in it is zero, as 0/0 is in a model."""
+def substituted_terms(terms: Terms, values: Mapping[str, Terms]) -> Terms:
+    """Replace names by terms. A product with a zero factor is zero, as 0/0 is in a model."""
     replaced: dict[Factor, Terms] = {}
 
     def inside(factor: Factor) -> Terms:
@@ -219,12 +219,12 @@ def substituted(terms: Terms, values: Mapping[str, Terms]) -> Terms:
 
 
 def in_lowest_terms(terms: Terms) -> Terms:
-    """One form for sums over a common denominator, in which S/N + I/N + R/N is 1."""
+    """Normalise sums over a common denominator, so that S/N + I/N + R/N is 1."""
     return total(_reduced(*term) for term in terms.items())
 
 
 def _reduced(product: Product, coefficient: float) -> Terms:
-    """With N = S + rest, S/N is written as 1 - rest/N."""
+    """Rewrite S/N as 1 - rest/N, where N = S + rest."""
     term = Terms([(product, coefficient)])
     for factor, power in product:
         if factor.function != BRACKETS or power != -1:

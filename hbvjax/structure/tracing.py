@@ -9,24 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import (
-    AbstractModel,
-    arrays_of,
-    constants_of,
-    held_time,
-    is_private,
-    varying_in,
-    with_values,
-)
+from hbvjax.model.base import AbstractModel, varying_in, with_values
 from hbvjax.model.dynamics import net_rates
 from hbvjax.model.events import Events
-from hbvjax.model.fields import entries_of, entry_names, shape_of
 from hbvjax.model.flows import Balance, Flow, each_group
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import entries_of, entry_names, shape_of
 from hbvjax.model.state import State, flows_at
+from hbvjax.model.values import arrays_of, closure_constants, held_time, is_private
 from hbvjax.runtime.closures import with_fields
 
-from .interpreter import Interpreter, array_of
+from .interpreter import TermInterpreter, array_of
 from .terms import symbol
 
 TIME = " t"  # no name of a user's has a space
@@ -35,7 +28,9 @@ TIME = " t"  # no name of a user's has a space
 def _named_arrays(model: AbstractModel) -> dict[str, Number]:
     """Every array that the rates may read. A space marks those that are not parameters."""
     arrays = {f" {n}" if is_private(model, n) else n: one for n, one in arrays_of(model).items()}
-    return arrays | {f" constant {place}": one for place, one in enumerate(constants_of(model))}
+    return arrays | {
+        f" constant {place}": one for place, one in enumerate(closure_constants(model))
+    }
 
 
 def _event_name(index: int) -> str:
@@ -60,7 +55,7 @@ def symbol_values(model: AbstractModel, t: Number = None, events: float = 0.0) -
 
 
 def flows_as_terms(model: AbstractModel, literals: dict[str, float] | None = None) -> list[Flow]:
-    """The model's flows with terms for their rates, a stratified one once for each group.
+    """Expand the rate of each flow into terms, with one flow for each group.
 
     With `literals`, a number that multiplies something is kept as a name, and entered there. Then
     0.3*S - 0.1*S stays two terms, as it would with parameters.
@@ -69,7 +64,7 @@ def flows_as_terms(model: AbstractModel, literals: dict[str, float] | None = Non
 
 
 def events_as_terms(model: AbstractModel) -> list[Flow]:
-    """What each event adds to each compartment, times a name for that event."""
+    """Expand what each event adds to each compartment, times a name for that event."""
     numbers: list[int] = []
 
     def changes(own: Model, x: State) -> list[Flow]:
@@ -115,5 +110,5 @@ def _as_terms(
         array_of([symbol(name) for name in own], shape)
         for own, shape in zip(names, [(), (size,), *shapes], strict=True)
     ]
-    read = Interpreter(model.compartments, literals).walk(traced, inputs)
+    read = TermInterpreter(model.compartments, literals).walk(traced, inputs)
     return [one for flow, rate in zip(flows, read, strict=True) for one in each_group(flow, rate)]

@@ -12,15 +12,15 @@ from typing import NamedTuple
 from hbvjax.model.flows import Balance, Flow, Infection
 
 from .table import Evaluator
-from .terms import BRACKETS, Product, Terms, multipliers, names_in, split, total
+from .terms import BRACKETS, Product, Terms, names_in_product, split, total, vanishing_names
 
 
 @dataclass(frozen=True)
 class Transfer:
-    """`rate` is what the target gains. An end of None is outside the model.
+    """A movement between compartments. `rate` is what the target gains, and None is outside.
 
-    One that is not `certain` has no term in common with its source's loss. It is only no larger,
-    as both a share who move on and a slow production of something else would be.
+    One that is not `certain` has no term in common with its source's loss. It is only no larger, as
+    both a share who move on and a slow production of something else would be.
     """
 
     source: str | None
@@ -31,7 +31,7 @@ class Transfer:
 
 
 class _Family(NamedTuple):
-    """Each compartment's terms with one driver, and with the parameters of one loss."""
+    """The terms that share one driver and the parameters of one loss, by compartment."""
 
     driver: Product
     has_parameters: bool
@@ -39,7 +39,7 @@ class _Family(NamedTuple):
 
 
 def _families(rows: dict[str, Terms]) -> Iterator[list[_Family]]:
-    """Those of each driver together."""
+    """Yield the families of each driver together."""
     state = frozenset(rows)
     by_driver: dict[Product, list[tuple[str, frozenset, Product, float]]] = {}
     for name, row in rows.items():
@@ -117,12 +117,15 @@ class _Matching:
         return {name: amount(terms) for name, terms in family.terms.items()}
 
     def _source(self, family: _Family) -> str | None:
-        """A virion that enters a cell is lost too, but it is the cell that becomes infected."""
+        """Choose the compartment that a family's gains come from.
+
+        A virion that enters a cell is lost too, but it is the cell that becomes infected.
+        """
         return min(
             (name for name, amount in self._amounts(family).items() if amount < 0),
             key=lambda name: (
-                name not in multipliers(family.driver),
-                name not in names_in(family.driver),
+                name not in vanishing_names(family.driver),
+                name not in names_in_product(family.driver),
                 name in self._infected,
                 name,
             ),
@@ -130,7 +133,10 @@ class _Matching:
         )
 
     def _could_be_a_share(self, source: str, name: str, family: _Family) -> bool:
-        """A class that a population's size leaves out is not of that population."""
+        """Whether a gain could be part of the source's loss.
+
+        It cannot be if the denominator that counts the source's population leaves the gainer out.
+        """
         is_comparable = family.has_parameters or family.terms[name].reads <= self._state
         sizes = [names for names in self._denominators if source in names]
         is_left_out = name in self._infected and sizes and not any(name in names for names in sizes)
@@ -162,8 +168,8 @@ class _Matching:
             yield Transfer(source, None, -family.terms[source] - moved)
 
     def _susceptible(self, family: _Family, relatives: list[_Family]) -> str | None:
-        """The uninfected class that an infection empties, if at another rate than it fills."""
-        sources, multiplied = map(self._source, relatives), multipliers(family.driver)
+        """Find the uninfected class that an infection empties at another rate than it fills."""
+        sources, multiplied = map(self._source, relatives), vanishing_names(family.driver)
         return next((s for s in sources if s in multiplied and s not in self._infected), None)
 
 
@@ -174,7 +180,7 @@ def transfers_in(
     counters: Collection[str],
     size: Evaluator,
 ) -> list[Transfer]:
-    """`size` gives terms their value at the model's stated parameters."""
+    """Find the transfers in a model's flows. `size` evaluates terms at the stated values."""
     stated = [
         Transfer(_single(flow.source), _single(flow.target), flow.rate, isinstance(flow, Infection))
         for flow in flows

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .program import RULE, SEARCH, Operation, Program
+from .program import RULE, SEARCH, FlatProgram, Operation
 
 Values = TypeVar("Values")
 
@@ -36,7 +36,7 @@ BOUNDED = {
 
 
 class _Bounds(NamedTuple):
-    """`low` is `high` for what does not move with time."""
+    """An interval. `low` is the same object as `high` for a value that is constant in time."""
 
     low: Array
     high: Array
@@ -100,8 +100,8 @@ def _bounds(operation: Operation, inputs: Sequence[_Bounds]) -> list[_Bounds]:
 def enclosure(
     function: Callable[[Array], Values], first: Array, last: Array
 ) -> tuple[Values, Values]:
-    """Lower and upper bounds on each value between two times, provided that none jumps there."""
-    program = Program(lambda t, _: function(t), 0)
+    """Bound each of a function's values between two times, provided that none jumps there."""
+    program = FlatProgram(lambda t, _: function(t), 0)
     inside = {0: first + _OFF_CENTRE * (last - first), **program.constants}
     moving = {0: _Bounds(first, last)}
 

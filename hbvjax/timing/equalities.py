@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 
 from hbvjax.common.errors import InputError
-from hbvjax.expressions.marks import is_guard, is_interpolation
+from hbvjax.expressions.named_scopes import is_guard, is_interpolation
 
 from .program import Operation
-from .switches import label_of
+from .switches import switch_label
 
 _PASSED_ON = {"select_n", "mul", "convert_element_type", "square", "integer_pow"}
 
 
 def _avoids_a_pole(test: Operation, operations: Sequence[Operation]) -> bool:
-    """As in where(t == 0, 1, sin(t)/t): what is tested is also divided by."""
+    """Whether a tested value is also divided by, as in where(t == 0, 1, sin(t)/t)."""
     followed = set(test.inputs)
     for operation in operations:
         if operation.name in ("div", "log") and operation.inputs[-1] in followed:
@@ -38,4 +38,4 @@ def refuse_equalities(in_rates: Sequence[Operation], in_conditions: Sequence[Ope
                 if are_rates
                 else "Use > or <, or for a time, `at` in place of `when`."
             )
-            raise InputError(f"The test {label_of(test)} holds only for an instant. {advice}")
+            raise InputError(f"The test {switch_label(test)} holds only for an instant. {advice}")

@@ -14,7 +14,7 @@ from jax.extend.core import JaxprEqn, Literal, Primitive, Var
 from jaxtyping import Array, PyTree
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.structure.jaxprs import OWN_DERIVATIVE, Walker
+from hbvjax.structure.jaxprs import OWN_DERIVATIVE, JaxprInterpreter
 
 SEARCH = "searchsorted"
 RULE = "own_derivative"  # its inputs are the results of a call, and then that call's arguments
@@ -23,8 +23,8 @@ _STAIRS = {"floor", "ceil", "round", "sign"}
 _LINEAR = {"add", "sub", "neg", "convert_element_type", "broadcast_in_dim", "copy", "select_n"}
 
 
-class Origin(NamedTuple):
-    """What a value follows. Between its jumps, a comparison's result follows nothing."""
+class Dependence(NamedTuple):
+    """What a value depends on. Between its jumps, a comparison's result depends on nothing."""
 
     time: bool = False
     state: bool = False
@@ -42,14 +42,14 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """`inputs` and `outputs` are places in the program's values."""
+    """One JAX operation. `inputs` and `outputs` index the program's values."""
 
     name: str
     settings: dict[str, Any]  # each primitive has its own
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     apply: Callable[..., Sequence[Array]]
-    reads: Origin  # of the inputs together
+    reads: Dependence  # of the inputs together
     written: JaxprEqn  # the user's own call, of which this may be a part
 
 
@@ -62,7 +62,7 @@ def _bound(primitive: Primitive, settings: dict[str, Any]) -> Callable[..., Sequ
 
 
 def _whole(equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
-    """An operation with its own derivative cannot be bound from its settings alone."""
+    """Wrap an operation with a custom derivative, which cannot be bound from its settings alone."""
     names = [Var(one.aval) for one in equation.invars]
     body = equation.params["call_jaxpr"].jaxpr
     alone = body.replace(
@@ -76,19 +76,21 @@ def _whole(equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
 
 
 @jax.custom_jvp
-def moving_as(value: PyTree, guide: PyTree) -> PyTree:
-    """The value, with the derivatives of the guide. Without derivatives the guide costs nothing."""
+def with_derivatives_of(value: PyTree, guide: PyTree) -> PyTree:
+    """Return `value` with the derivatives of `guide`, which is otherwise not computed."""
     return value
 
 
-@moving_as.defjvp
+@with_derivatives_of.defjvp
 def _(primals: tuple[PyTree, PyTree], tangents: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-    return moving_as(*primals), tangents[1]
+    return with_derivatives_of(*primals), tangents[1]
 
 
 def _with_rule(equation: JaxprEqn) -> Callable[..., Sequence[Array]]:
     count, call = len(equation.outvars), _whole(equation)
-    return lambda *inputs: moving_as(list(map(jnp.asarray, inputs[:count])), call(*inputs[count:]))
+    return lambda *inputs: with_derivatives_of(
+        list(map(jnp.asarray, inputs[:count])), call(*inputs[count:])
+    )
 
 
 def _is_search(equation: JaxprEqn) -> bool:
@@ -99,13 +101,13 @@ def is_float(kind: jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(kind.dtype, jnp.floating)
 
 
-class Program(Walker[int]):
-    """The time is value 0, and the state is value 1. What the function closes over is constant."""
+class FlatProgram(JaxprInterpreter[int]):
+    """A traced function as a list of operations. Value 0 is the time, and value 1 the state."""
 
     def __init__(self, function: Callable[[Array, Array], PyTree], rows: int):
         shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((), (rows,))]
         traced, shaped = jax.make_jaxpr(function, return_shape=True)(*shapes)
-        self.origins = [Origin(time=True), Origin(state=True)]
+        self.origins = [Dependence(time=True), Dependence(state=True)]
         self.kinds = list(traced.in_avals)
         self.constants: dict[int, Number] = {}
         self._all: list[Operation] = []
@@ -113,7 +115,7 @@ class Program(Walker[int]):
         self.results = jax.tree.unflatten(jax.tree.structure(shaped), results)
 
     def leading_to(self, places: Iterable[int]) -> list[Operation]:
-        """The operations that these values need, in order."""
+        """List the operations that these values need, in order."""
         needed, found = set(places), []
         for operation in reversed(self._all):
             if not needed.isdisjoint(operation.outputs):
@@ -121,13 +123,13 @@ class Program(Walker[int]):
                 found.append(operation)
         return found[::-1]
 
-    def _value(self, kind: jax.core.AbstractValue, origin: Origin) -> int:
+    def _value(self, kind: jax.core.AbstractValue, origin: Dependence) -> int:
         self.kinds.append(kind)
         self.origins.append(origin)
         return len(self.origins) - 1
 
     def constant(self, value: Number, variable: Var | Literal) -> int:
-        place = self._value(variable.aval, Origin())
+        place = self._value(variable.aval, Dependence())
         self.constants[place] = value
         return place
 
@@ -135,7 +137,7 @@ class Program(Walker[int]):
         return bool(inputs) and self._together(inputs).moves and not _is_search(equation)
 
     def outputs(self, equation: JaxprEqn, inputs: list[int], written: JaxprEqn) -> Sequence[int]:
-        """A call with its own derivative is entered like any other, and can keep that rule."""
+        """Record an equation. One with a custom derivative is entered, and its rule kept."""
         before = len(self._all)
         found, name = super().outputs(equation, inputs, written), equation.primitive.name
         reads = self._together(inputs)
@@ -166,8 +168,8 @@ class Program(Walker[int]):
         name = SEARCH if _is_search(equation) else name
         return self._add(name, settings, inputs, kinds, apply, written)
 
-    def _together(self, places: Sequence[int]) -> Origin:
-        return Origin(*map(any, zip(*(self.origins[place] for place in places), strict=True)))
+    def _together(self, places: Sequence[int]) -> Dependence:
+        return Dependence(*map(any, zip(*(self.origins[place] for place in places), strict=True)))
 
     def _add(
         self,
@@ -186,7 +188,7 @@ class Program(Walker[int]):
             curved=reads.curved or (reads.time and not is_linear),
             jumps=reads.jumps or (name == "rem" and reads.moves),
         )
-        stepped = Origin(jumps=reads.moves or reads.jumps)
+        stepped = Dependence(jumps=reads.moves or reads.jumps)
         outputs = [
             self._value(kind, smooth if is_float(kind) and name not in _STAIRS else stepped)  # type: ignore[arg-type]
             for kind in kinds

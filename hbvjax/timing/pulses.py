@@ -14,17 +14,17 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.arrays import is_traced
 
-from .program import Operation, Program
+from .program import FlatProgram, Operation
 
 _EXPONENTIALS = ("exp", "exp2", "expm1")
 _SIGMOIDS = ("tanh", "logistic", "erf", "erfc", "cosh")
 _NEGLIGIBLE = -40.0  # the logarithm of a factor that is lost in rounding
 _OVERFLOW = 700.0
 _E_FOLDS = 6.0  # by which a factor may grow or shrink
-_SIGMOID_REACH, _SIGMOID_STRIDE = 20.0, 3.0
+_SIGMOID_REACH, _SIGMOID_STEP = 20.0, 3.0
 
 
-class Seen(NamedTuple):
+class StepBounds(NamedTuple):
     """A value over one step: its bounds, and what it is at the two ends."""
 
     low: Array
@@ -33,8 +33,8 @@ class Seen(NamedTuple):
     last: Array
 
 
-def watched_value(program: Program, operation: Operation) -> int | None:
-    """The place of the value that shows how steep this operation is, if it can be."""
+def watched_value(program: FlatProgram, operation: Operation) -> int | None:
+    """Find the value that shows how steep an operation is, or None if it cannot be steep."""
     name = operation.name
     if not operation.reads.time:
         return None
@@ -54,39 +54,39 @@ def watched_value(program: Program, operation: Operation) -> int | None:
     return operation.inputs[1] if is_divided else None
 
 
-def _log_size(seen: Seen) -> Seen:
-    least = jnp.abs(jnp.clip(0.0, seen.low, seen.high))
-    most = jnp.maximum(jnp.abs(seen.low), jnp.abs(seen.high))
-    return Seen(*map(jnp.log, (least, most, jnp.abs(seen.first), jnp.abs(seen.last))))
+def _log_size(bounds: StepBounds) -> StepBounds:
+    least = jnp.abs(jnp.clip(0.0, bounds.low, bounds.high))
+    most = jnp.maximum(jnp.abs(bounds.low), jnp.abs(bounds.high))
+    return StepBounds(*map(jnp.log, (least, most, jnp.abs(bounds.first), jnp.abs(bounds.last))))
 
 
-def _hidden_peak(logs: Seen) -> Array:
+def _hidden_peak(logs: StepBounds) -> Array:
     rise = logs.high - jnp.maximum(logs.first, logs.last)
     return jnp.where(logs.high > _NEGLIGIBLE, rise, 0.0)
 
 
-def _stride(seen: Seen, least: float, most: float) -> Array:
-    return jnp.clip(seen.high, least, most) - jnp.clip(seen.low, least, most)
+def _clipped_range(bounds: StepBounds, least: float, most: float) -> Array:
+    return jnp.clip(bounds.high, least, most) - jnp.clip(bounds.low, least, most)
 
 
-def _share_used(name: str, seen: Seen) -> Array:
+def _share_used(name: str, bounds: StepBounds) -> Array:
     if name in _SIGMOIDS:
-        return _stride(seen, -_SIGMOID_REACH, _SIGMOID_REACH) / _SIGMOID_STRIDE
+        return _clipped_range(bounds, -_SIGMOID_REACH, _SIGMOID_REACH) / _SIGMOID_STEP
     if name == "atan":
-        return (jnp.arcsinh(seen.high) - jnp.arcsinh(seen.low)) / _SIGMOID_STRIDE
+        return (jnp.arcsinh(bounds.high) - jnp.arcsinh(bounds.low)) / _SIGMOID_STEP
     if name == "div":
-        logs = _log_size(seen)
+        logs = _log_size(bounds)
         return jnp.minimum(logs.first, logs.last) - logs.low
-    logs, most = (seen, -_NEGLIGIBLE) if name in _EXPONENTIALS else (_log_size(seen), _OVERFLOW)
-    return jnp.maximum(_stride(logs, _NEGLIGIBLE, most) / _E_FOLDS, _hidden_peak(logs))
+    logs, most = (bounds, -_NEGLIGIBLE) if name in _EXPONENTIALS else (_log_size(bounds), _OVERFLOW)
+    return jnp.maximum(_clipped_range(logs, _NEGLIGIBLE, most) / _E_FOLDS, _hidden_peak(logs))
 
 
-def roughness(operations: Sequence[Operation], values: Sequence[Seen]) -> Float[Array, ""]:
-    """The largest share of its allowance that any of them uses. Above 1, the step is too long."""
+def roughness(operations: Sequence[Operation], values: Sequence[StepBounds]) -> Float[Array, ""]:
+    """Return the largest share of its allowance that an operation uses. Over 1 is too long."""
     pairs = zip(operations, values, strict=True)
     # What is undefined stands in a branch that is not taken, or else fails the step anyway.
     shares = [
-        jnp.where(seen.low <= seen.high, _share_used(operation.name, seen), 0.0).ravel()
-        for operation, seen in pairs
+        jnp.where(bounds.low <= bounds.high, _share_used(operation.name, bounds), 0.0).ravel()
+        for operation, bounds in pairs
     ]
     return jnp.minimum(jnp.nan_to_num(jnp.concatenate([jnp.zeros(1), *shares])).max(), 10.0)

@@ -15,7 +15,7 @@ from .timing import Timing
 
 
 class Modes(NamedTuple):
-    """Unless the state slides, `beyond` is `now` and `along` is zero."""
+    """The mode of each switch. Unless the state slides, `beyond` is `now` and `along` is zero."""
 
     now: Float[Array, "switches *members"]
     beyond: Float[Array, "switches *members"]  # on the other side of the switch
@@ -27,7 +27,7 @@ def plain_modes(now: Array) -> Modes:
 
 
 class Sides(NamedTuple):
-    """On this side and beyond: the rates, and how fast they push the state at the switch."""
+    """The rates on each side of a switch, and how fast each pushes the state towards it."""
 
     rates: Float[Array, "2 rows"]
     pushes: Float[Array, " 2"]
@@ -41,10 +41,10 @@ class Sides(NamedTuple):
 def both_sides(timing: Timing, t: Array, y: Array, modes: Modes) -> Sides:
     def side(held: Array) -> tuple[Array, Array]:
         rates = timing.rates(t, y, held)
-        _, slopes = jax.jvp(
+        _, speeds = jax.jvp(
             lambda t, y: timing.read(t, y, held).argument, (t, y), (jnp.ones(()), rates)
         )
-        return rates, jnp.where(modes.along != 0, modes.along * slopes, 0.0).sum()
+        return rates, jnp.where(modes.along != 0, modes.along * speeds, 0.0).sum()
 
     rates, inwards = jax.vmap(side)(jnp.stack([modes.now, modes.beyond]))
     return Sides(rates, inwards * jnp.array([-1.0, 1.0]))

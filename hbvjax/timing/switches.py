@@ -15,17 +15,17 @@ import numpy as np
 from jax.extend import source_info_util
 from jaxtyping import Array, Float
 
-from hbvjax.expressions.marks import is_guard, written_text
+from hbvjax.expressions.named_scopes import is_guard, written_text
 
-from .program import SEARCH, Operation, Program, is_float
+from .program import SEARCH, FlatProgram, Operation, is_float
 
 COMPARISONS = ("lt", "le", "gt", "ge")
 BENDS = ("abs", "min", "max")
 _ROUNDING = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
 
 
-class Reading(NamedTuple):
-    """`low` and `high` bound the held cell. `natural` is the mode of the cell that it is now in."""
+class SwitchValues(NamedTuple):
+    """Each switch's argument, the bounds of its held cell, and the mode that it is now in."""
 
     argument: Float[Array, " switches"]
     low: Float[Array, " switches"]
@@ -42,10 +42,11 @@ class Reading(NamedTuple):
         return jnp.where(self.is_nearer_low, self.argument - self.low, self.high - self.argument)
 
 
-def is_switch(program: Program, operation: Operation) -> bool:
-    """A bend in the state is not one, since the rates and the gradient are continuous there.
+def is_switch(program: FlatProgram, operation: Operation) -> bool:
+    """Whether the solver must stop at an operation's jumps or bends.
 
-    It is if its argument also curves in time, which could hide a pulse as in max(0, peak(t)*S).
+    A bend in the state needs no stop, since the rates and the gradient are continuous there. It
+    does if its argument also curves in time, which could hide a pulse as in max(0, peak(t)*S).
     """
     name, reads = operation.name, operation.reads
     if not reads.moves:
@@ -100,8 +101,8 @@ def _cell(operation: Operation, inputs: Sequence[Array], mode: Array) -> tuple[A
 
 def switched(
     operation: Operation, kind: jax.core.ShapedArray, inputs: Sequence[Array], held: Array | None
-) -> tuple[Array, Reading]:
-    """The operation's result in the mode that is held, or else in its natural one."""
+) -> tuple[Array, SwitchValues]:
+    """Evaluate a switch in the mode that is held, or else in the one that it is in."""
     natural = jax.lax.stop_gradient(jnp.asarray(_natural(operation, inputs), float))
     mode = natural if held is None else held.reshape(kind.shape)
     if held is None or operation.name in BENDS:
@@ -112,11 +113,11 @@ def switched(
         result = mode.astype(kind.dtype)
     parts = (argument_of(operation, inputs), *_cell(operation, inputs, mode), natural)
     flat: Callable[[Array], Array] = lambda part: jnp.broadcast_to(part, kind.shape).ravel()  # noqa: E731
-    return result, Reading(*(flat(part).astype(float) for part in parts))
+    return result, SwitchValues(*(flat(part).astype(float) for part in parts))
 
 
-def label_of(operation: Operation) -> str:
-    """The switch as the user wrote it: in an expression, or on a line of Python."""
+def switch_label(operation: Operation) -> str:
+    """Quote a switch as the user wrote it: in an expression, or on a line of Python."""
     if text := written_text(operation.written):
         return f"'{text}'"
     where = source_info_util.summarize(operation.written.source_info)

@@ -18,33 +18,33 @@ from hbvjax.model.state import State, flows_at
 
 from .enclosures import BOUNDED, enclosure
 from .equalities import refuse_equalities
-from .program import RULE, SEARCH, Operation, Program
-from .pulses import Seen, roughness, watched_value
-from .switches import BENDS, Reading, has_one_edge, is_switch, label_of, switched
+from .program import RULE, SEARCH, FlatProgram, Operation
+from .pulses import StepBounds, roughness, watched_value
+from .switches import BENDS, SwitchValues, has_one_edge, is_switch, switch_label, switched
 
 _NOT_LOOKED_INTO = ("scan", "while", "argmax", "argmin")
 
 
-class Outlook(NamedTuple):
-    """What time alone does over a step, with the state and the modes held."""
+class StepCheck(NamedTuple):
+    """Whether a step could miss something that depends on the time alone."""
 
     roughness: Float[Array, ""]  # above 1, a smooth pulse could hide in the step
     may_return: Array  # a switch could leave its cell and come back, unseen at the ends
 
 
 def rates_of(model: Model, integrands: Sequence[Quantity], x: State) -> Float[Array, " rows"]:
-    """The rows are the compartments, then the running integrals."""
+    """Return the rates of the compartments, followed by the integrands."""
     net = net_rates(model.compartments, flows_at(x))
     return jnp.concatenate([net, *(value_at(x, each)[None] for each in integrands)])
 
 
 def _is_scheduled(switch: Operation) -> bool:
-    """Whether its times follow from the parameters alone."""
+    """Whether a switch's times follow from the parameters alone."""
     return switch.reads.is_straight and (has_one_edge(switch) or switch.name == SEARCH)
 
 
 class Timing:
-    """Switches are numbered in the order in which they are worked out, one for each element."""
+    """A model's switches, pulses and events. Each element of a switch has a number, in order."""
 
     def __init__(self, model: Model, integrands: Sequence[Quantity] = ()):
         self.events = Events(model)
@@ -55,7 +55,7 @@ class Timing:
             x = scope(model, t, y[:size])
             return rates_of(model, integrands, x), self.events.conditions(x)
 
-        self._program = program = Program(traced, self.rows)
+        self._program = program = FlatProgram(traced, self.rows)
         self._rates, self._conditions = program.results
         self._live = program.leading_to(program.results)
         self._in_rates = program.leading_to([self._rates])
@@ -78,7 +78,7 @@ class Timing:
 
     @property
     def has_jumps(self) -> bool:
-        """Whether there are any that `jumps` gives."""
+        """Whether any switch has a time that is known before the solve."""
         return any(map(_is_scheduled, self._switches))
 
     @property
@@ -90,13 +90,13 @@ class Timing:
         return bool(self._phases)
 
     @property
-    def needs_search(self) -> bool:
-        """Otherwise every switch is at a time that `jumps` gives before the solve."""
+    def needs_event_location(self) -> bool:
+        """Whether there are events, or switches whose times `jumps` cannot give."""
         return bool(self.events.all) or not all(map(_is_scheduled, self._switches))
 
     @property
     def has_unknown_jumps(self) -> bool:
-        """As `needs_search`, leaving out the switches at which the rates only bend."""
+        """Whether there are events, or jumps (not mere bends) at unknown times."""
         jumps = (one for one in self._switches if one.name not in BENDS)
         return bool(self.events.all) or not all(map(_is_scheduled, jumps))
 
@@ -107,7 +107,7 @@ class Timing:
 
     @property
     def has_hidden_switch(self) -> bool:
-        """A loop is not looked into, though it may compare what changes."""
+        """Whether a loop or an argmax, which are not looked into, may hold a switch."""
         return any(
             one.name in _NOT_LOOKED_INTO
             and one.reads.moves
@@ -122,14 +122,17 @@ class Timing:
         return sorted({name for name in timed if name not in BOUNDED})
 
     def label(self, switch: int) -> str:
-        return label_of(self._switches[np.searchsorted(np.cumsum(self._sizes), switch, "right")])
+        return switch_label(
+            self._switches[np.searchsorted(np.cumsum(self._sizes), switch, "right")]
+        )
 
     def _run(
         self, wanted: Sequence[int], t: Array, y: Array, modes: Array | None, ruled: bool = False
-    ) -> tuple[Mapping[int, Array], dict[Operation, Reading]]:
-        """Only if `ruled` do the user's own derivatives apply: a switch needs the true ones.
+    ) -> tuple[Mapping[int, Array], dict[Operation, SwitchValues]]:
+        """Evaluate the `wanted` values with the modes held, and return the switches' values too.
 
-        Nor do they around a jump, since they would not know which side of it is being held.
+        The user's custom derivatives apply only if `ruled`, since a switch needs the true ones. Nor
+        do they apply around a jump, since they would not know which side of it is being held.
         """
         ends = np.cumsum(self._sizes)
         held = {
@@ -161,10 +164,10 @@ class Timing:
         """Which events' conditions hold."""
         return self._run([self._conditions], t, y, modes)[0][self._conditions] != 0
 
-    def read(self, t: Array, y: Array, modes: Array | None) -> Reading:
-        """Without `modes`, each switch is in its natural one."""
+    def read(self, t: Array, y: Array, modes: Array | None) -> SwitchValues:
+        """Evaluate the switches in these modes, or else in those that they are in."""
         _, readings = self._run([one.outputs[0] for one in self._switches], t, y, modes)
-        empty = Reading(*jnp.zeros((4, 0)))
+        empty = SwitchValues(*jnp.zeros((4, 0)))
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), empty, *readings.values())
 
     def jumps(self) -> Float[Array, " jumps"]:
@@ -194,24 +197,24 @@ class Timing:
             return [values[place] for place in self._steep.values()]
 
         views = (*enclosure(watched, first, last), watched(first), watched(last))
-        found = roughness(list(self._steep), [Seen(*one) for one in zip(*views, strict=True)])
+        found = roughness(list(self._steep), [StepBounds(*one) for one in zip(*views, strict=True)])
         # At a pole, no step would be short enough.
         return jnp.where(last - first > 1e-11 * jnp.maximum(jnp.abs(last), 1e-3), found, 0.0)
 
     def angular_frequency(self, t: Array, y: Array, modes: Array | None) -> Float[Array, ""]:
-        """That of the fastest sine or cosine of the time."""
+        """Return the angular frequency of the fastest sine or cosine of the time."""
 
         def phases(t: Array) -> Array:
             values, _ = self._run(self._phases, t, y, modes)
             return jnp.concatenate([jnp.ravel(values[place]) for place in self._phases])
 
-        slopes = jax.jvp(phases, (t,), (jnp.ones(()),))[1]
-        return jnp.where(jnp.isfinite(slopes), jnp.abs(slopes), 0.0).max()
+        frequencies = jax.jvp(phases, (t,), (jnp.ones(()),))[1]
+        return jnp.where(jnp.isfinite(frequencies), jnp.abs(frequencies), 0.0).max()
 
-    def outlook(self, first: Array, last: Array, y: Array, modes: Array) -> Outlook:
+    def check_step(self, first: Array, last: Array, y: Array, modes: Array) -> StepCheck:
         rough = self.roughness(first, last, y, modes)
         if not self.on_time.any():
-            return Outlook(rough, jnp.array(False))
+            return StepCheck(rough, jnp.array(False))
 
         def with_slope(t: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda t: self.read(t, y, modes).argument, (t,), (jnp.ones(()),))
@@ -224,4 +227,4 @@ class Timing:
         deepest = jnp.minimum(least - start.low, start.high - most)
         at_ends = jnp.minimum(jnp.minimum(start.margin, end.margin), 0.0)
         may_turn = (least_slope < 0) & (most_slope > 0)
-        return Outlook(rough, (self.on_time & may_turn & (deepest < at_ends)).any())
+        return StepCheck(rough, (self.on_time & may_turn & (deepest < at_ends)).any())

@@ -11,7 +11,7 @@ import functools
 import numpy as np
 from jaxtyping import Float
 
-from hbvjax.common.identity import Same
+from hbvjax.common.identity import IdentityKey
 from hbvjax.fitting.objective import FitObjective
 from hbvjax.fitting.optimisers.marquardt_steps import descend, run_stretch, starts_at
 from hbvjax.fitting.problem import objective_of
@@ -74,11 +74,11 @@ def _around(fit: Fit, walkers: list[Walker], random: np.random.Generator) -> _Po
 
 def edge_sets(fit: Fit, level: float) -> dict[str, np.ndarray]:
     """The last are kept, since a fit's band and its projections ask for the same ones."""
-    return dict(_edge_sets(Same(fit), level))
+    return dict(_edge_sets(IdentityKey(fit), level))
 
 
 @functools.lru_cache(maxsize=1)
-def _edge_sets(same: Same[Fit], level: float) -> dict[str, np.ndarray]:
+def _edge_sets(same: IdentityKey[Fit], level: float) -> dict[str, np.ndarray]:
     fit = same.value
     objective, random = objective_of(fit.problem), np.random.default_rng(0)
     summits = summits_of(fit, threshold_of(fit, level))

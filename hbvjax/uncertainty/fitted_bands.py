@@ -14,7 +14,7 @@ from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, observed_in, rows_with_data
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.failures import left_out
+from hbvjax.solve.failures import failure_warnings
 from hbvjax.solve.tiling import spread, tile_size
 
 from .bands import Band, widened
@@ -54,7 +54,7 @@ def curve_bands(draws: Draws) -> dict[str, Band]:
     if draws.method == "bootstrap" and is_open(fit):
         sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, LEVEL).items()}
     means, _, solved = predictions(objective.using(fit.solver), sets)
-    warn(left_out(solved[:drawn], "draws"))
+    warn(failure_warnings(solved[:drawn], "draws"))
     means = means[..., objective.is_data.any(0)]
     band = band_over(draws, means[:drawn], solved[:drawn], LEVEL)
     band = widened(band, means[drawn:][solved[drawn:]])

@@ -15,7 +15,7 @@ from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit
 from hbvjax.fitting.running import fit_quietly
 from hbvjax.runtime.eager import eager
-from hbvjax.solve.failures import left_out
+from hbvjax.solve.failures import failure_warnings
 
 from .bands import Band, band_of, require_level, widened
 from .edges import edge_sets, is_open
@@ -86,7 +86,11 @@ def holdout(
 
     objective = objective.using(fit.solver)
     means, sigmas, solved = predictions(objective, draws.parameters)
-    warn(left_out(solved, "draws", "They cannot be solved as far as the rows that are held out."))
+    warn(
+        failure_warnings(
+            solved, "draws", "They cannot be solved as far as the rows that are held out."
+        )
+    )
     means, sigmas = means[solved], sigmas[solved]
     random = np.random.default_rng(seed)
     _, noise = fitted_grid(fit)

@@ -18,7 +18,7 @@ from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
-from hbvjax.runtime.closures import fixed
+from hbvjax.runtime.closures import static_function
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -234,7 +234,7 @@ def nuts(
     centre = np.log([fit.noise[one.column] for one in series])
     logits = _starting_logits(fit, further)
     chains = max(chains, len(logits))
-    traced = tuple((name, fixed(prior, 0.0)) for name, prior in further.items())
+    traced = tuple((name, static_function(prior, 0.0)) for name, prior in further.items())
     posterior = _Posterior(objective, traced, centre)
 
     def keys(block: int) -> np.ndarray:

@@ -23,11 +23,11 @@ from hbvjax.fitting.result import (
     r0_names,
     spare_points,
 )
-from hbvjax.model.base import initial_vector, without_weights
 from hbvjax.model.dynamics import scope
-from hbvjax.model.fields import is_part
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import is_part
 from hbvjax.model.quantities import Quantity, quantity, value_at
+from hbvjax.model.values import initial_vector, without_weights
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 

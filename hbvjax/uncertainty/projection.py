@@ -20,7 +20,7 @@ from hbvjax.fitting.windows import Period
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.batch import SolvedSets
-from hbvjax.solve.failures import causes, inaccurate, left_out
+from hbvjax.solve.failures import accuracy_warnings, failure_causes, failure_warnings
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 
@@ -140,14 +140,14 @@ def _cautions(
     status = np.reshape([lead_in.status, *later], (-1, len(solved))).max(0)
 
     def why(part: slice) -> str:
-        return "" if solved[part].all() else causes(status[part][~solved[part]])
+        return "" if solved[part].all() else failure_causes(status[part][~solved[part]])
 
-    notes = list(lead_in.cautions.notices if lead_in.cautions else ())
-    notes += left_out(solved[:drawn], "draws", why(slice(drawn)))
+    notes = list(lead_in.static_warnings.notices if lead_in.static_warnings else ())
+    notes += failure_warnings(solved[:drawn], "draws", why(slice(drawn)))
     if cause := why(slice(drawn, None)):
         text = f"Some sets of values that would widen the bands failed, and are left out. {cause}"
         notes.append(Notice(Code.SAMPLES_FAILED, text))
-    notes += inaccurate(status[solved], "draws")
+    notes += accuracy_warnings(status[solved], "draws")
     for name, run in runs.items():
         if (negative := np.reshape(run.negative, (-1, len(solved))).any(0)).any():
             count = f"{negative.sum()} of {len(solved)} draws"

@@ -21,7 +21,7 @@ from hbvjax.fitting.result import (
 )
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
-from hbvjax.solve.failures import left_out
+from hbvjax.solve.failures import failure_warnings
 
 from .draws import Draws, with_r0
 
@@ -103,7 +103,9 @@ def bootstrap_quietly(
         values = {n: np.hstack([block[n] for block in blocks])[:replicates] for n in blocks[0]}
         solved = np.isfinite(next(iter(values.values())))
         advice = "The model cannot be solved near some of their optima: narrow the bounds."
-        notes = doubts_about_noise(fit) + left_out(solved, "replicates", advice, among=replicates)
+        notes = doubts_about_noise(fit) + failure_warnings(
+            solved, "replicates", advice, among=replicates
+        )
         if unconverged:
             notes.append(Notice(Code.NOT_CONVERGED, f"{unconverged} replicates did not converge."))
         if fit.identifiability.undetermined or fit.on_bounds:

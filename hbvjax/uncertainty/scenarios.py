@@ -13,13 +13,14 @@ from hbvjax.common.arrays import AnyArray, as_only_item, item
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.schedule import Schedule
-from hbvjax.model.base import initial_vector, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.closures import traced_quantity, with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.series import Series, Varying
 from hbvjax.model.quantities import Named, Quantity, quantity, value_at
-from hbvjax.model.series import Series, Varying
+from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.batch import Sets, SolvedSets, as_sets, solve_sets
@@ -130,7 +131,7 @@ def _solve_to(
         outputs = tuple(map(Named, names))
         solved = solve_tile(model, values, t[None], solver, outputs, forward_only=True)
         # An exact zero would tell the next solve that what has underflowed can never return.
-        has_sunk = solved.findings.sunk_at[..., None] < np.inf
+        has_sunk = solved.diagnostics.negligible_since[..., None] < np.inf
         states = solved.outputs[:, : has_sunk.shape[1]]
         states = jnp.where(has_sunk & (jnp.abs(states) < SMALLEST), SMALLEST, states)
         return as_sets(solved._replace(outputs=solved.outputs.at[:, : states.shape[1]].set(states)))

@@ -22,7 +22,7 @@ from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.result import Fit, optimal_points
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
-from hbvjax.runtime.closures import Fixed, fixed
+from hbvjax.runtime.closures import StaticFunction, static_function
 from hbvjax.runtime.programs.fingerprint import is_ours
 from hbvjax.runtime.programs.program import prepare
 
@@ -51,7 +51,7 @@ class _Tethered(Objective):
     """
 
     fit: FitObjective
-    function: Function | Fixed = eqx.field(static=True)
+    function: Function | StaticFunction = eqx.field(static=True)
     place: Int[np.ndarray, ""]  # a leaf, so that all conditions share one program
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
@@ -68,7 +68,7 @@ class _Tethered(Objective):
         return measured._replace(fitted=jnp.column_stack([measured.fitted, reached]))
 
     def _reached(self, values: dict[str, Array]) -> Array:
-        if isinstance(self.function, Fixed):
+        if isinstance(self.function, StaticFunction):
             return self.function(values)
         return self.function(with_values(self.fit.model, values))
 
@@ -84,11 +84,13 @@ class _Tethered(Objective):
 
 
 def _tethered(objective: FitObjective, derived: Derived) -> Objective:
-    function: Function | Fixed = derived.function
+    function: Function | StaticFunction = derived.function
     if not is_ours(function):  # it expects the user's own class, which compiled code does not hold
         names = objective.conditions.assignment.names if objective.conditions else objective.free
         values = dict.fromkeys(names, 0.0)
-        function = fixed(lambda own: derived.function(with_values(objective.model, own)), values)
+        function = static_function(
+            lambda own: derived.function(with_values(objective.model, own)), values
+        )
     return _Tethered(
         fit=objective,
         function=function,

@@ -9,7 +9,7 @@ from support import EXAMPLES, Contagious, case
 
 import hbvjax
 from hbvjax.analysis import verification
-from hbvjax.analysis.equilibria.search import searchable
+from hbvjax.analysis.equilibria.search import problem_for_search
 from hbvjax.analysis.summary import is_trustworthy
 from hbvjax.analysis.threshold.reproduction import threshold
 
@@ -180,12 +180,12 @@ def test_an_index_that_does_not_exist_is_named():
 
 def test_each_check_fails_on_a_wrong_answer():
     model = Contagious()
-    setting, found = searchable(model), threshold(model)
+    setting, found = problem_for_search(model), threshold(model)
     stable, saddle = hbvjax.endemic(model)
     assert verification.attracts(setting, "upper", stable).passed
     assert verification.attracts(setting, "lower", saddle).passed is False
     moved = dataclasses.replace(stable, _counts=stable._counts + np.array([1e-7, -1e-7]))
-    assert verification.at_rest(setting, {"moved": moved}).passed is False
+    assert verification.are_equilibria(setting, {"moved": moved}).passed is False
     assert verification.seed_agrees(setting.system, found).passed
     assert verification.seed_agrees(setting.system, found._replace(r0=1.2)).passed is False
 

@@ -7,9 +7,9 @@ from support import EXAMPLES
 
 import hbvjax
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.latex import LINE, Typesetter
-from hbvjax.expressions.symbols import Order, exact
-from hbvjax.expressions.writing import tree_text
+from hbvjax.expressions.from_sympy import TermOrder, exact
+from hbvjax.expressions.printing.latex import LINE, Typesetter
+from hbvjax.expressions.printing.text import tree_text
 from hbvjax.model.symbolic import symbolic
 
 VALUES = {"a": 0.7, "b": 1.9, "c": 0.31}
@@ -32,7 +32,7 @@ def test_what_is_written_has_the_value_of_what_was_read(seed):
         given = Expression(any_text(draw, 3))
         value = float(given(0.0, VALUES))
         through_sympy = exact(given(0.0, {name: sympy.Symbol(name) for name in VALUES}))
-        for tree in (given.tree, Order().tree(through_sympy)):
+        for tree in (given.tree, TermOrder().tree(through_sympy)):
             again = float(Expression(tree_text(tree))(0.0, VALUES))
             assert again == pytest.approx(value, rel=1e-9), given.text
 

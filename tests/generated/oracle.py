@@ -16,7 +16,7 @@ class Oracle:
         self.plan = plan
         self.names = [name for name in plan.initial if name not in plan.counters]
         self.initial = np.array([plan.initial[name] for name in self.names])
-        self.sick = self.mask(plan.infected)
+        self.is_infected = self.mask(plan.infected)
         self.hosts = self.mask(plan.populations[0])
         self._code = compile(f"[{', '.join(move.rate for move in plan.moves)}]", "rates", "eval")
         ends = [[(m.target == n) - (m.source == n) for m in plan.moves] for n in self.names]
@@ -68,10 +68,12 @@ class Oracle:
 
     def disease_free(self):
         """Without infection the populations are independent, so each is integrated alone."""
-        rest = self.initial * ~self.sick * ~self.mask(self.plan.optional)
+        rest = self.initial * ~self.is_infected * ~self.mask(self.plan.optional)
         hosts = [p for p in self.plan.populations if rest[self.mask(p)].any()]
         for members in hosts:
-            rest[self.names.index(members[0])] += self.initial[self.mask(members) & self.sick].sum()
+            rest[self.names.index(members[0])] += self.initial[
+                self.mask(members) & self.is_infected
+            ].sum()
         for members in hosts:
             own = self.mask([name for name in members if name[0] in "SV"])
             rest[own] = self._settled(rest, own)
@@ -142,7 +144,7 @@ class Oracle:
             absent = self.mask(
                 [n for g, here in zip(groups, present, strict=True) if not here for n in g]
             )
-            if (self.sick & ~absent).any():
+            if (self.is_infected & ~absent).any():
                 start = np.where(absent, 0.0, np.where(rest > 1e-9 * rest.max(), rest, typical))
                 for total in self.totals:
                     start[total] *= self.initial[total].sum() / start[total].sum()

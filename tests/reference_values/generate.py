@@ -33,7 +33,7 @@ class Paper:
         self.parameters = inputs["parameters"] | changes
         self.compartments = list(inputs["initial_state"])
         self.initial = np.array(list(inputs["initial_state"].values()), float)
-        self.sick = np.isin(self.compartments, inputs["infected"])
+        self.is_infected = np.isin(self.compartments, inputs["infected"])
 
     def named(self, y):
         return dict(zip(self.compartments, map(float, y), strict=True))
@@ -80,7 +80,7 @@ class Paper:
         return whole(root(rates, path.y[:, -1], jac=lambda z: jacobian(rates, z), tol=1e-14).x)
 
     def disease_free(self):
-        return self.settled(self.initial * ~self.sick, ~self.sick)
+        return self.settled(self.initial * ~self.is_infected, ~self.is_infected)
 
     def endemic(self):
         """The state that the model's own start tends to, if that is endemic and not negative."""
@@ -89,7 +89,7 @@ class Paper:
         return self.named(y) if y.min() > 1e-9 else "none with non-negative compartments"
 
     def r0(self):
-        y, block = self.disease_free(), np.ix_(self.sick, self.sick)
+        y, block = self.disease_free(), np.ix_(self.is_infected, self.is_infected)
         new = jacobian(self.new_infections, y)[block]
         transitions = new - jacobian(self.analysed_rates, y)[block]
         return float(np.abs(np.linalg.eigvals(new @ np.linalg.inv(transitions))).max())

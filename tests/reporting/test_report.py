@@ -9,7 +9,7 @@ import pytest
 from support import EXAMPLES, case, program, write_model
 
 import hbvjax
-from hbvjax.expressions.prose import runs_latex
+from hbvjax.expressions.printing.prose import runs_latex
 from hbvjax.reporting.chapters import control, statement, thresholds
 from hbvjax.reporting.section import Paragraph, Section
 from hbvjax.reporting.study import Study

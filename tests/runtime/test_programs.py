@@ -8,7 +8,7 @@ import pytest
 from support import SIR, compilations
 
 import hbvjax
-from hbvjax.runtime.programs import effort, habits, keeping, store
+from hbvjax.runtime.programs import cache, effort, prefetch, store
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.fingerprint import fingerprint
 from hbvjax.runtime.programs.program import prepare, program
@@ -114,7 +114,7 @@ def test_kept_programs_that_differ_in_the_types_of_their_results_are_told_apart(
 
 def run_as_a_command(kept, monkeypatch, factor):
     """The result, and the threads that loaded a binary."""
-    threads, find, has_looked = [], keeping.find_binary, threading.Event()
+    threads, find, has_looked = [], cache.load_binary, threading.Event()
 
     def watched(binary):
         if found := find(binary):
@@ -123,9 +123,9 @@ def run_as_a_command(kept, monkeypatch, factor):
         return found
 
     with monkeypatch.context() as patch:
-        patch.setattr(keeping, "find_binary", watched)
-        with habits.loading_ahead("scale"):
-            if habits._ahead:
+        patch.setattr(cache, "find_binary", watched)
+        with prefetch.prefetching("scale"):
+            if prefetch._ahead:
                 assert has_looked.wait(60)
             return kept(lambda x: factor * x)(3.0), threads
 
@@ -138,7 +138,7 @@ def test_a_command_loads_ahead_what_it_used_last_and_runs_only_what_it_needs(kep
 
 def test_a_habit_whose_binary_is_gone_costs_time_only(kept, monkeypatch):
     run_as_a_command(kept, monkeypatch, 2)
-    (binary,) = habits._used
+    (binary,) = prefetch._used
     (store._folder / binary.key).write_bytes(b"damaged")
     assert run_as_a_command(kept, monkeypatch, 2) == (6, [])
 

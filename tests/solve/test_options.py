@@ -5,8 +5,8 @@ from support import SIR, Line, sir_by_scipy
 
 import hbvjax
 from hbvjax import SolverOptions, Status
-from hbvjax.solve import dispatch
-from hbvjax.solve.backend import Solution
+from hbvjax.solve.backends import dispatch
+from hbvjax.solve.backends.base import Solution
 
 TIMES = np.linspace(0, 60, 7)
 

@@ -6,7 +6,7 @@ from support import EXAMPLES, SIR, case
 
 import hbvjax
 from hbvjax import Flow, Infection, InputError
-from hbvjax.analysis.reading import doubts, reading_of
+from hbvjax.analysis.structure_summary import structure_summary, structure_warnings
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
 
@@ -16,7 +16,7 @@ def populations(model):
 
 
 def test_transfers_are_found_in_equations():
-    inner = set(reading_of(hbvjax.load(EXAMPLES / "hbv_equations.toml")).transfers)
+    inner = set(structure_summary(hbvjax.load(EXAMPLES / "hbv_equations.toml")).transfers)
     assert inner >= {("S", "L"), ("L", "A"), ("A", "C"), ("A", "R"), ("C", "R")}
     assert not inner & {("L", "S"), ("R", "A"), ("C", "A"), ("R", "C")}
 
@@ -74,16 +74,18 @@ def within_host(typed, virions, extra="", burst=1000):
 @pytest.mark.parametrize("virions", ["N*d*I - c*V", "N*d*I - c*V - b*T*V", "500*I - c*V"])
 def test_a_burst_or_an_absorption_does_not_make_virions_cells(typed, virions):
     model = within_host(typed, virions)
-    assert populations(model) == [("T", "I"), ("V",)] and not doubts(model)
+    assert populations(model) == [("T", "I"), ("V",)] and not structure_warnings(model)
 
 
 def test_a_doubtful_reading_is_named_and_can_be_overridden(typed):
     """A burst below 1 looks just like a share of the cells."""
     doubtful = within_host(typed, "N*d*I - c*V", burst=0.5)
-    assert [notice.code for notice in doubts(doubtful)] == ["structure_uncertain"]
+    assert [notice.code for notice in structure_warnings(doubtful)] == ["structure_uncertain"]
     stated = 'structure = { populations = { cells = ["T", "I"], virions = ["V"] } }'
     model = within_host(typed, "N*d*I - c*V", stated, burst=0.5)
-    assert not doubts(model) and reading_of(model).populations[1].name == "virions"
+    assert (
+        not structure_warnings(model) and structure_summary(model).populations[1].name == "virions"
+    )
     assert hbvjax.r0(model) == pytest.approx(1e-8 * 1e6 * 0.5 / 3)
 
 
@@ -108,7 +110,7 @@ def test_a_loss_is_found_within_numbers_that_add_up_to_a_gain(typed):
         compartments = { S = 1, V = 0 }
         equations = { S = "0.5*(S + V) - 0.1*S", V = "0.1*S - 0.2*V" }
     """)
-    assert reading_of(model).transfers == (("S", "V"),)
+    assert structure_summary(model).transfers == (("S", "V"),)
 
 
 def test_a_class_states_its_structure_without_losing_any_name():
@@ -120,7 +122,7 @@ def test_a_class_states_its_structure_without_losing_any_name():
         period: float = 14.0
 
     assert populations(Split()) == [("S",), ("I",), ("R",)]
-    assert populations(Named()) == [("S", "I", "R")] and reading_of(Named()).period is None
+    assert populations(Named()) == [("S", "I", "R")] and structure_summary(Named()).period is None
 
 
 @pytest.mark.parametrize(
@@ -154,8 +156,8 @@ def test_a_total_is_conserved_only_if_its_terms_cancel(typed):
                 Flow("S", None, self.mu * x.S),
             ]
 
-    assert [str(total) for total in reading_of(Leaky()).conserved] == ["S + I + R = 1000"]
-    assert not reading_of(Leaky(mu=1e-20)).conserved
+    assert [str(total) for total in structure_summary(Leaky()).conserved] == ["S + I + R = 1000"]
+    assert not structure_summary(Leaky(mu=1e-20)).conserved
     shares = typed("""
         compartments = { A = 1, B = 2, C = 5, D = 1 }
         definitions = { N = "A + B" }

@@ -14,13 +14,13 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.parameters.info import checked_bounds
 from hbvjax.runtime.eager import eager
 
 from .branches import Hopf, endemic_branches
 from .centre_manifold import Direction, direction_at
-from .setting import setting_of
-from .states import Equilibrium, counts_of, describe
+from .problem import equilibrium_problem
+from .states import Equilibrium, counts_of, describe_equilibrium
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Branch:
 
 @dataclass(frozen=True)
 class Bifurcation(Tabular):
-    """No `crossings` means that no value within `bounds` brings R0 to 1.
+    """A bifurcation diagram. It has no `crossings` if no value within `bounds` gives R0 = 1.
 
     At each of the `invasions`, a strain or an immune response can first enter an endemic state.
     """
@@ -99,18 +99,20 @@ def bifurcation(
     def at(value: float) -> Model:
         return with_values(model, {parameter: np.float64(value)})
 
-    setting = setting_of(at(low + 0.37 * (high - low)), None, at(low + 0.81 * (high - low)))
+    problem = equilibrium_problem(
+        at(low + 0.37 * (high - low)), None, at(low + 0.81 * (high - low))
+    )
     grid = np.linspace(low, high, GRID_POINTS)
     roots = r0_crossings(
         model, parameter, np.union1d(grid, low + (high - low) * np.logspace(-9, -2, 15))
     )
     crossings = tuple(
         Crossing(
-            value, direction_at(setting.moved({parameter: value}, threshold(at(value)))), rises
+            value, direction_at(problem.moved({parameter: value}, threshold(at(value)))), rises
         )
         for value, rises in roots
     )
-    followed, notes = endemic_branches(setting, parameter, bounds, [value for value, _ in roots])
+    followed, notes = endemic_branches(problem, parameter, bounds, [value for value, _ in roots])
 
     grid = np.union1d(grid, [value for value, _ in roots])
     thresholds = {value: jax.device_get(threshold(at(value))) for value in grid}
@@ -121,21 +123,21 @@ def bifurcation(
         if not followed:
             raise InputError(text)
         notes.append(Notice(Code.NO_R0, text))
-    resting = [
-        describe(setting.moved({parameter: value}, found), np.asarray(found.state))
+    disease_free = [
+        describe_equilibrium(problem.moved({parameter: value}, found), np.asarray(found.state))
         for value, found in defined.items()
     ]
-    everywhere = [*resting, *(state for one in followed for state in one.states)]
+    everywhere = [*disease_free, *(state for one in followed for state in one.states)]
     proportions = any(state.proportions for state in everywhere)
 
     def branch(values: np.ndarray, states: list[Equilibrium]) -> Branch:
-        structure, system = setting.structure, setting.system
+        structure, system = problem.structure, problem.system
         y = np.reshape([counts_of(state) for state in states], (-1, len(model.compartments)))
         shown = np.reshape([list(state.state.values()) for state in states], y.shape)
         sizes = np.where(system.scaled & proportions, y @ system.measures.T, 1.0)
         y = np.where(np.isfinite(shown), y / (1 + (sizes - 1) @ structure.scalings.members), shown)
-        hosts = structure.sick & structure.membership[structure.hosts].any(0)
-        infected = y[:, hosts if hosts.any() else structure.sick].sum(1)
+        hosts = structure.is_infected & structure.membership[structure.hosts].any(0)
+        infected = y[:, hosts if hosts.any() else structure.is_infected].sum(1)
         stable = np.array([bool(state.stable) for state in states], bool)
         return Branch(values, dict(zip(model.compartments, y.T, strict=True)), infected, stable)
 
@@ -147,7 +149,7 @@ def bifurcation(
         bounds=bounds,
         crossings=crossings,
         folds=tuple(sorted(fold for one in followed for fold in one.folds)),
-        disease_free=branch(np.array(list(defined)), resting),
+        disease_free=branch(np.array(list(defined)), disease_free),
         endemic=tuple(branch(one.values, one.states) for one in followed),
         r0=np.array([found.r0 for found in defined.values()]),
         proportions=proportions,

@@ -13,15 +13,16 @@ from jaxtyping import Array
 from hbvjax.analysis.system import System, value_and_jacobian
 from hbvjax.analysis.threshold.reproduction import threshold
 from hbvjax.common.notices import Notice
-from hbvjax.model.base import initial_vector, with_values
+from hbvjax.model.base import with_values
+from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
 from .continuation import LONGEST_STEP, Curve, coordinates_of, locate, sizes_at, trace
 from .imbalance import imbalance
+from .problem import EquilibriumProblem
 from .search import Root, find_roots
-from .setting import Setting
-from .states import Equilibrium, describe, linearised
+from .states import Equilibrium, describe_equilibrium, linearised
 
 _SEARCHES = 8
 
@@ -35,7 +36,7 @@ class Hopf:
 
 
 @dataclass(frozen=True)
-class Followed:
+class ContinuedBranch:
     values: np.ndarray
     states: list[Equilibrium]
     folds: list[float]
@@ -48,7 +49,7 @@ class Followed:
 def _linearised(
     system: System, name: str, conserved: Array, free: Array, y: Array, value: Array
 ) -> tuple[Array, Array]:
-    """The Jacobian is in the logarithms of the compartments, and then in the parameter."""
+    """Evaluate the residual, and its Jacobian in the log compartments and the parameter."""
 
     def residual(change: Array) -> Array:
         model = with_values(system.model, {name: value + change[-1]})
@@ -58,15 +59,17 @@ def _linearised(
     return value_and_jacobian(residual, jnp.zeros(len(y) + 1))
 
 
-class _Chart:
-    """One face, in the coordinates of the continuation."""
+class _FaceContinuation:
+    """Follows the branches on one face, in the coordinates of the continuation."""
 
-    def __init__(self, setting: Setting, name: str, bounds: tuple[float, float], seeds: list[Root]):
-        self._setting, self._name = setting, name
+    def __init__(
+        self, problem: EquilibriumProblem, name: str, bounds: tuple[float, float], seeds: list[Root]
+    ):
+        self._problem, self._name = problem, name
         self._low, self._width = bounds[0], bounds[1] - bounds[0]
         self._free, self._template = seeds[0].free, seeds[0].state
         self._scales = np.max([seed.state for seed in seeds], axis=0)[self._free]
-        self._constants = jax.device_put((setting.system, setting.conserved, self._free))
+        self._constants = jax.device_put((problem.system, problem.conserved, self._free))
         self.curves: list[Curve] = []
 
     def _value(self, point: np.ndarray) -> float:
@@ -81,15 +84,15 @@ class _Chart:
         (system, conserved, free), y = self._constants, self._state(point)
         found = _linearised(system, self._name, conserved, free, y, np.float64(self._value(point)))
         residual, jacobian = (np.asarray(part)[self._free] for part in found)
-        slopes = np.append(sizes_at(point[:-1])[1], self._width)
-        return residual, jacobian[:, np.append(self._free, True)] * slopes
+        chain_rule = np.append(sizes_at(point[:-1])[1], self._width)
+        return residual, jacobian[:, np.append(self._free, True)] * chain_rule
 
     def _described(self, point: np.ndarray) -> Equilibrium:
-        there = self._setting.moved({self._name: self._value(point)})
-        return describe(there, self._state(point), invaders=False)
+        there = self._problem.moved({self._name: self._value(point)})
+        return describe_equilibrium(there, self._state(point), invaders=False)
 
-    def follow(self, value: float, root: Root) -> Followed | None:
-        """The branch through this state, unless it has been followed already."""
+    def follow(self, value: float, root: Root) -> ContinuedBranch | None:
+        """Continue the branch through this state, unless it has been followed already."""
         share = (value - self._low) / self._width
         seed = np.append(coordinates_of(root.state[self._free] / self._scales), share)
         gaps = [np.linalg.norm(np.array(c.points) - seed, axis=1).min() for c in self.curves]
@@ -100,7 +103,7 @@ class _Chart:
         self.curves.append(curve)
         states = [self._described(point) for point in curve.points]
         changes = list(self._changes(curve, states))
-        return Followed(
+        return ContinuedBranch(
             values=np.array([self._value(point) for point in curve.points]),
             states=states,
             folds=[self._value(point) for point in curve.folds],
@@ -127,8 +130,8 @@ class _Chart:
 
     def _invaders(self, point: np.ndarray) -> int:
         """The number of directions in which the absent classes grow."""
-        y, system = self._state(point), self._setting.moved({self._name: self._value(point)}).system
-        absent = (y == 0) & system.structure.live
+        y, system = self._state(point), self._problem.moved({self._name: self._value(point)}).system
+        absent = (y == 0) & system.structure.is_coupled
         jacobian = np.nan_to_num(linearised(system, y).jacobian)[np.ix_(absent, absent)]
         return int((np.linalg.eigvals(jacobian).real > 0).sum())
 
@@ -142,26 +145,28 @@ def _unstable_directions(state: Equilibrium) -> int:
 
 
 def endemic_branches(
-    setting: Setting, name: str, bounds: tuple[float, float], crossings: Iterable[float]
-) -> tuple[list[Followed], list[Notice]]:
-    """Every branch through the states found across the range, and beside each invasion."""
+    problem: EquilibriumProblem, name: str, bounds: tuple[float, float], crossings: Iterable[float]
+) -> tuple[list[ContinuedBranch], list[Notice]]:
+    """Follow every branch through the states found across the range, and at each invasion."""
     low, high = bounds
-    charts: dict[bytes, _Chart] = {}
-    branches: list[Followed] = []
+    continuations: dict[bytes, _FaceContinuation] = {}
+    branches: list[ContinuedBranch] = []
     notes: list[Notice] = []
 
     def search(values: Iterable[float]) -> None:
         seeds: dict[bytes, list[tuple[float, Root]]] = {}
         for value in (value for value in values if low < value < high):
-            found = threshold(setting.moved({name: value}).system.model)
-            roots = find_roots(setting.moved({name: value}, found))
+            found = threshold(problem.moved({name: value}).system.model)
+            roots = find_roots(problem.moved({name: value}, found))
             notes.extend(roots.warnings)
             for root in (root for root in roots.endemic if root.isolated):
                 seeds.setdefault(root.free.tobytes(), []).append((value, root))
         for face, own in seeds.items():
-            if face not in charts:
-                charts[face] = _Chart(setting, name, bounds, [root for _, root in own])
-            branches.extend(filter(None, itertools.starmap(charts[face].follow, own)))
+            if face not in continuations:
+                continuations[face] = _FaceContinuation(
+                    problem, name, bounds, [root for _, root in own]
+                )
+            branches.extend(filter(None, itertools.starmap(continuations[face].follow, own)))
 
     def beside(values: Iterable[float]) -> list[float]:
         return [value * factor for value in values for factor in (0.98, 1.02, 0.9999, 1.0001)]

@@ -10,7 +10,7 @@ from hbvjax.common.notices import Verdict
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .setting import Setting
+from .problem import EquilibriumProblem
 from .states import linearised, reduction_at
 
 
@@ -25,19 +25,19 @@ def _curvature(system: System, y: Array, along: Array) -> Array:
     return jax.jvp(lambda y: jax.jvp(system.rate, (y,), (along,))[1], (y,), (along,))[1]
 
 
-def curvature_at(setting: Setting, along: np.ndarray) -> np.ndarray:
+def curvature_at(problem: EquilibriumProblem, along: np.ndarray) -> np.ndarray:
     """The second derivative of the rates in this direction, at the disease-free state."""
     # Just inside, where a rate that has its derivative only as a limit has one.
-    inside = setting.reference + 1e-40 * setting.structure.sick * setting.scales
-    return np.asarray(_curvature(setting.system, inside, along))
+    inside = problem.reference + 1e-40 * problem.structure.is_infected * problem.scales
+    return np.asarray(_curvature(problem.system, inside, along))
 
 
-def direction_at(setting: Setting) -> Direction:
+def direction_at(problem: EquilibriumProblem) -> Direction:
     """The sign of Castillo-Chavez and Song's coefficient a, at the disease-free state."""
-    y, sick, scales = setting.reference, setting.structure.sick, setting.scales
-    reduction = reduction_at(setting, y)
-    jacobian = np.asarray(linearised(setting.system, y).jacobian)
-    jacobian = np.where(setting.structure.live[:, None], jacobian, 0.0)
+    y, infected, scales = problem.reference, problem.structure.is_infected, problem.scales
+    reduction = reduction_at(problem, y)
+    jacobian = np.asarray(linearised(problem.system, y).jacobian)
+    jacobian = np.where(problem.structure.is_coupled[:, None], jacobian, 0.0)
     reduced = reduction.of(jacobian)
     values, lefts, rights = scipy.linalg.eig(reduced, left=True)
     fastest = max(np.abs(values).max(), np.abs(np.diag(reduced)).max())
@@ -45,9 +45,9 @@ def direction_at(setting: Setting) -> Direction:
     if others and abs(values[others[0]]) <= max(100 * abs(values[zero]), 1e-13 * fastest):
         return Direction.DEGENERATE
     right = reduction.directions @ rights[:, zero].real
-    right /= (right / scales)[sick][np.abs(right / scales)[sick].argmax()]
+    right /= (right / scales)[infected][np.abs(right / scales)[infected].argmax()]
     left = lefts[:, zero].real / (lefts[:, zero].real @ right[reduction.kept])
-    curvature = curvature_at(setting, right)
+    curvature = curvature_at(problem, right)
     a = left @ curvature[reduction.kept]
     usual = np.abs(left) @ (np.abs(jacobian) @ np.abs(right))[reduction.kept]
     if not abs(a) > max(1e-9 * np.abs(left) @ np.abs(curvature[reduction.kept]), 1e-13 * usual):

@@ -15,7 +15,7 @@ _SOFTNESS = 0.02
 
 
 def sizes_at(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scaled compartments, and the slopes of their logarithms.
+    """Convert coordinates to scaled compartments, with the derivatives of their logarithms.
 
     A coordinate is the compartment itself while that is large, and its logarithm once it is small,
     so that a branch can be followed towards extinction and never beyond it.
@@ -42,7 +42,7 @@ def _tangent(equations: Equations, point: np.ndarray, along: np.ndarray) -> np.n
 
 
 def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
-    """The root in the plane through `guess`, or None if Newton's method does not reach one."""
+    """Find by Newton's method the root in the plane through `guess`, or return None."""
     point = guess
     for _ in range(8):
         residual, jacobian = equations(point)
@@ -64,7 +64,7 @@ def locate(
     last: np.ndarray,
     is_past: Callable[[np.ndarray], bool],
 ) -> np.ndarray:
-    """The place between two neighbours on the curve at which `is_past` turns true."""
+    """Bisect between two neighbours on the curve for the place at which `is_past` turns true."""
     low, high, found = 0.0, 1.0, last
     for _ in range(36):
         middle = (low + high) / 2
@@ -85,14 +85,14 @@ def _fold(
 
 
 def _has_ended(point: np.ndarray, tangent: np.ndarray) -> bool:
-    """The parameter has stopped, while a compartment runs on towards zero or infinity."""
+    """Whether the parameter has stopped, while a compartment runs on to zero or infinity."""
     sizes = sizes_at(point[:-1])[0]
     stopped = abs(tangent[-1]) * max(1.0, np.abs(point).max()) < 1e-7
     return bool(sizes.min() < 1e-80 or (stopped and (sizes.min() < 1e-7 or sizes.max() > 1e6)))
 
 
 def _follow(equations: Equations, start: np.ndarray, tangent: np.ndarray) -> tuple[Curve, bool]:
-    """One direction from `start`, to the edge of the range or of the positive states."""
+    """Continue one way from `start`, to the edge of the range or of the positive states."""
     curve, point, step = Curve(), start, LONGEST_STEP / 4
     while len(curve.points) < _MAX_POINTS:
         guess = point + step * tangent

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool
 
-from .imbalance import Sides
-from .setting import Setting
+from .imbalance import GainsAndLosses
+from .problem import EquilibriumProblem
 
 Mask: TypeAlias = Bool[np.ndarray, " state"]
 
@@ -20,72 +20,72 @@ _SAMPLES = 16
 
 class Face(NamedTuple):
     occupied: Mask
-    idle: Mask  # nothing enters or leaves these, so any value of theirs is at rest
+    idle: Mask  # nothing enters or leaves these, so any value of theirs is at equilibrium
 
 
-class _Traffic(NamedTuple):
+class _Fluxes(NamedTuple):
     gains: Mask
     loses: Mask
     changes: Mask
 
 
 class Faces:
-    """`found` has those where no class only fills or only drains. If not `complete`, more may."""
+    """The faces where no class only fills or only drains. Unless `complete`, there may be more."""
 
-    def __init__(self, setting: Setting):
-        self._setting = setting
-        self._sides = Sides(setting.system, np)
-        self._known: dict[bytes, _Traffic] = {}
-        self._live = setting.structure.live
+    def __init__(self, problem: EquilibriumProblem):
+        self._problem = problem
+        self._gains_and_losses = GainsAndLosses(problem.system, np)
+        self._known: dict[bytes, _Fluxes] = {}
+        self._live = problem.structure.is_coupled
         spread = np.random.default_rng(0).uniform(-6, 2, (_SAMPLES, len(self._live)))
-        self._samples = setting.scales * 10**spread
-        self._conserved = setting.conserved.any(0)
+        self._samples = problem.scales * 10**spread
+        self._conserved = problem.conserved.any(0)
         faces = self._enumerated()
         self.complete = len(faces) <= MOST_FACES
         self.found = [face for face in map(self._if_possible, faces) if face]
 
-    def _traffic(self, occupied: Mask) -> _Traffic:
+    def _fluxes(self, occupied: Mask) -> _Fluxes:
         if occupied.tobytes() not in self._known:
             self._known[occupied.tobytes()] = self._sampled(occupied)
         return self._known[occupied.tobytes()]
 
-    def _sampled(self, occupied: Mask) -> _Traffic:
+    def _sampled(self, occupied: Mask) -> _Fluxes:
         with np.errstate(all="ignore"):
-            gains, losses = self._sides(self._samples * occupied)
+            gains, losses = self._gains_and_losses(self._samples * occupied)
             changes = np.abs(gains - losses) > 1e-12 * (gains + losses)
-        return _Traffic(*(self._live & part.any(0) for part in (gains > 0, losses > 0, changes)))
+        return _Fluxes(*(self._live & part.any(0) for part in (gains > 0, losses > 0, changes)))
 
     def _filled(self, occupied: Mask) -> Mask:
-        while (more := self._traffic(occupied).changes & ~occupied).any():
+        while (more := self._fluxes(occupied).changes & ~occupied).any():
             occupied = occupied | more
         return occupied
 
     def _drained(self, occupied: Mask) -> Mask:
         while True:
-            traffic = self._traffic(occupied)
-            draining = occupied & traffic.loses & ~traffic.gains
+            fluxes = self._fluxes(occupied)
+            draining = occupied & fluxes.loses & ~fluxes.gains
             if not draining.any():
                 return occupied
             occupied = occupied & ~draining
 
-    def _settled(self, occupied: Mask) -> Mask:
-        """With what it fills, without what drains, and with those who would stay where they are."""
+    def _closure(self, occupied: Mask) -> Mask:
+        """Add to a face what it fills and what never moves, and remove what drains."""
         occupied = self._filled(self._drained(self._filled(occupied)))
-        usual = self._live & (self._setting.reference > 0)
-        traffic = self._traffic(occupied | usual)
-        return self._filled(occupied | (usual & ~traffic.gains & ~traffic.loses))
+        usual = self._live & (self._problem.reference > 0)
+        fluxes = self._fluxes(occupied | usual)
+        return self._filled(occupied | (usual & ~fluxes.gains & ~fluxes.loses))
 
     def _enumerated(self) -> list[Mask]:
         viable = self._drained(self._live)
-        kept = self._conserved & self._setting.structure.sick
-        seeds = viable & (self._traffic(viable).gains | kept)
-        usual = self._live & (self._setting.reference > 0)
-        first = map(self._settled, (viable, usual, np.zeros_like(viable)))
+        kept = self._conserved & self._problem.structure.is_infected
+        seeds = viable & (self._fluxes(viable).gains | kept)
+        usual = self._live & (self._problem.reference > 0)
+        first = map(self._closure, (viable, usual, np.zeros_like(viable)))
         faces = list({face.tobytes(): face for face in first}.values())
         seen = {face.tobytes() for face in faces}
         for face in faces:
             for seed in np.flatnonzero(seeds & ~face):
-                larger = self._settled(face | (np.arange(len(face)) == seed))
+                larger = self._closure(face | (np.arange(len(face)) == seed))
                 if larger.tobytes() not in seen:
                     seen.add(larger.tobytes())
                     faces.append(larger)
@@ -94,11 +94,11 @@ class Faces:
         return faces
 
     def _if_possible(self, occupied: Mask) -> Face | None:
-        traffic, conserved = self._traffic(occupied), self._setting.conserved
-        unheld = ~conserved[:, occupied].any(1) & (conserved @ self._setting.system.initial != 0)
-        idle = occupied & ~traffic.gains
+        fluxes, conserved = self._fluxes(occupied), self._problem.conserved
+        unheld = ~conserved[:, occupied].any(1) & (conserved @ self._problem.system.initial != 0)
+        idle = occupied & ~fluxes.gains
         # With nothing to say how many it holds, an idle class is empty, which is a smaller face.
-        arbitrary = idle & ~self._conserved & (self._setting.reference <= 0)
-        if (occupied & (traffic.gains != traffic.loses)).any() or unheld.any() or arbitrary.any():
+        arbitrary = idle & ~self._conserved & (self._problem.reference <= 0)
+        if (occupied & (fluxes.gains != fluxes.loses)).any() or unheld.any() or arbitrary.any():
             return None
         return Face(occupied, idle)

@@ -22,7 +22,7 @@ class RouthHurwitz:
 
 
 def routh_hurwitz(matrix: np.ndarray) -> RouthHurwitz:
-    """In exact arithmetic on the matrix's entries, so that it checks the eigenvalues."""
+    """Evaluate the conditions in exact arithmetic, as a check on the eigenvalues."""
     order = len(matrix)
     exact = np.vectorize(Fraction, otypes=[object])(matrix)
     identity = np.identity(order, dtype=object)

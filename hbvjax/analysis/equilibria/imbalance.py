@@ -20,7 +20,7 @@ def _parts(values: AnyArray, library: ModuleType) -> tuple[AnyArray, AnyArray]:
     return library.where(values > 0, values, 0.0), library.where(values > 0, 0.0, -values)
 
 
-class Sides:
+class GainsAndLosses:
     """Each compartment's gains and its losses, as a function of the state."""
 
     def __init__(self, system: System, library: ModuleType):
@@ -49,12 +49,12 @@ def imbalance(
     free: Bool[AnyArray, " state"],
     y: Vector,
 ) -> Float[Array, " state"]:
-    """Zero in the `free` compartments exactly where they rest with the initial state's totals.
+    """Evaluate a residual that is zero at an equilibrium with the initial state's totals.
 
-    A total that is too small adds to the gains of its members. Their true rates sum to zero, so
-    no state can balance that addition unless it vanishes.
+    A total that is too small adds to the gains of its members. Their true rates sum to zero, so no
+    state can balance that addition unless it vanishes.
     """
-    gains, losses = Sides(system, jnp)(y)
+    gains, losses = GainsAndLosses(system, jnp)(y)
     added, taken = _parts(conserved, jnp)
     short = jnp.log(
         (added @ system.initial + taken @ y + _TINY) / (taken @ system.initial + added @ y + _TINY)

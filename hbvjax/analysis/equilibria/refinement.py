@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from hbvjax.analysis.system import (
     System,
     Vector,
-    probe,
+    interior_point,
     require_steady,
     system_of,
     value_and_jacobian,
@@ -25,12 +25,12 @@ from hbvjax.runtime.programs.program import program
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
 
-from .setting import unless_held
+from .problem import unscale_conserved
 from .states import Equilibrium, counts_of, totals_of
 
 
 def _conserved(system: System, known: AnyArray) -> Float[Array, "totals state"]:
-    """Those known, and each population's size if its terms cancel at these values."""
+    """Add to the known totals each population whose terms cancel at these values."""
     structure = system.structure
     net = structure.table.coefficients(symbol_values(system.model), jnp).net
     changes = jnp.any(net[len(system.initial) :], axis=1, keepdims=True)
@@ -38,25 +38,27 @@ def _conserved(system: System, known: AnyArray) -> Float[Array, "totals state"]:
 
 
 @program(Effort.LOW)
-def polished(model: Model, near: Vector, known: AnyArray) -> tuple[Vector, Array]:
-    """The equilibrium near a state that keeps the `known` totals, and whether there is one."""
+def refine_equilibrium(model: Model, near: Vector, known: AnyArray) -> tuple[Vector, Array]:
+    """Find the equilibrium near a state with the `known` totals, and whether it exists."""
     system = system_of(model)
     totals = _conserved(jax.lax.stop_gradient(system), known)
-    system = unless_held(system, totals)
+    system = unscale_conserved(system, totals)
     still, structure = jax.lax.stop_gradient(system), system.structure
     members = structure.scalings.members
     totals = jnp.concatenate([totals, system.measures * system.scaled[:, None]])
     # A guess in proportions is brought to the size that scaling holds.
     sizes = system.measures @ near
     factors = jnp.where(system.scaled & (sizes > 0), system.measures @ still.initial / sizes, 1.0)
-    near = jnp.where(structure.live, near * (1 + (factors - 1) @ members), still.initial)
+    near = jnp.where(structure.is_coupled, near * (1 + (factors - 1) @ members), still.initial)
     scales = still.scales(near)
-    speed = (still.balance(still.rows(probe(still)), probe(still)).gross / scales).max()
+    speed = (
+        still.balance(still.rows(interior_point(still)), interior_point(still)).gross / scales
+    ).max()
     weights = speed * totals * scales / (jnp.abs(totals) @ scales + 1e-300)[:, None]
 
     def pinned(y: Array) -> Array:
         residual = system.rate(y) + (totals @ (system.initial - y)) @ weights
-        return jnp.where(structure.live, residual, near - y) / scales
+        return jnp.where(structure.is_coupled, residual, near - y) / scales
 
     def newton(function: Callable[[Array], Array], y: Array) -> Array:
         def step(_: Array, y: Array) -> Array:
@@ -69,12 +71,12 @@ def polished(model: Model, near: Vector, known: AnyArray) -> tuple[Vector, Array
         return inverse(jax.jacfwd(function)(jnp.zeros_like(b))) @ b
 
     y = jax.lax.custom_root(pinned, near, newton, linear_solve)
-    at_rest = jax.lax.stop_gradient(y)
-    rows = still.rows(at_rest)
-    net, gross = still.balance(rows, at_rest)
+    root = jax.lax.stop_gradient(y)
+    rows = still.rows(root)
+    net, gross = still.balance(rows, root)
     moving = ~(jnp.abs(net) <= 1e-8 * gross + 1e-22 * speed * scales)
-    kept = jnp.abs(totals @ (still.initial - at_rest)) <= 1e-9 * jnp.abs(totals) @ scales
-    found = ~(moving & structure.live).any() & kept.all()
+    kept = jnp.abs(totals @ (still.initial - root)) <= 1e-9 * jnp.abs(totals) @ scales
+    found = ~(moving & structure.is_coupled).any() & kept.all()
     y = system.as_reported(y, rows)
     return jnp.where(found, jnp.where(moving, jnp.inf, y), jnp.nan), found
 
@@ -99,7 +101,7 @@ def equilibrium(model: Model, near: Equilibrium | Mapping[str, float]) -> dict[s
         start, known = jnp.asarray(counts_of(near)), totals_of(near)
     else:
         known = structure.conserved(structure.generic)
-    y, found = polished(model, start, np.asarray(known))
+    y, found = refine_equilibrium(model, start, np.asarray(known))
     if not is_traced(found) and not found:
         raise ComputationError("No equilibrium was found near that state. Use endemic to search.")
     return dict(zip(model.compartments, y, strict=True))

@@ -14,7 +14,7 @@ from hbvjax.analysis.system import (
     system_of,
     value_and_jacobian,
 )
-from hbvjax.analysis.threshold.generations import entries
+from hbvjax.analysis.threshold.next_generation import states_at_infection
 from hbvjax.analysis.threshold.reproduction import threshold
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.errors import InputError, listing, require_count
@@ -26,17 +26,17 @@ from hbvjax.runtime.programs.program import program
 
 from .faces import MOST_FACES, Face, Faces, Mask
 from .imbalance import imbalance
-from .setting import Setting, setting_of
-from .states import Equilibrium, describe
+from .problem import EquilibriumProblem, equilibrium_problem
+from .states import Equilibrium, describe_equilibrium
 
 _ITERATIONS = 110
 _LONGEST_MOVE = 4.0  # in the logarithm of any compartment
-_LEAST_INERTIA = 1e-14
+_LEAST_DAMPING = 1e-14
 
 
 @dataclass(frozen=True)
 class Root:
-    """`free` marks the compartments that were solved for. Others are empty, idle or counters."""
+    """An equilibrium. `free` marks what was solved for; the rest is empty, idle or a counter."""
 
     state: Float[np.ndarray, " state"]
     free: Mask
@@ -45,7 +45,7 @@ class Root:
 
 @dataclass(frozen=True)
 class Roots:
-    """The most infected first. Of the states without infection, only the isolated ones."""
+    """The equilibria found, the most infected first. Of the uninfected, only the isolated ones."""
 
     endemic: list[Root]
     uninfected: list[Root]
@@ -67,11 +67,13 @@ def _linearised(
     return jax.vmap(one)(states)
 
 
-def _starts(setting: Setting, face: Face, count: int, random: np.random.Generator) -> np.ndarray:
-    """Around each population's size, which is least known where it holds no hosts."""
-    structure, size = setting.structure, len(face.occupied)
+def _starts(
+    problem: EquilibriumProblem, face: Face, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Draw starts around each population's size, more widely where it holds no hosts."""
+    structure, size = problem.structure, len(face.occupied)
     shares = random.gamma(1.0, size=(count, size))
-    shares[:, structure.sick] *= 10 ** random.uniform(-8, 1, (count, 1))
+    shares[:, structure.is_infected] *= 10 ** random.uniform(-8, 1, (count, 1))
     shares *= 10 ** (random.uniform(-1, 0, (count, size)) * random.choice([0, 2, 6], (count, 1)))
     states = np.zeros((count, size))
     for members, is_host in zip(structure.membership, structure.hosts, strict=True):
@@ -81,22 +83,24 @@ def _starts(setting: Setting, face: Face, count: int, random: np.random.Generato
             own = own / own.sum(1, keepdims=True) * 10 ** random.uniform(-1, 0.2, (count, 1))
         else:
             own = own * 10 ** random.uniform(-4, 6, (count, 1))
-        states[:, members] = own * setting.scales[members]
-    kept = (face.idle & (setting.reference > 0)) | ~structure.live
-    return np.where(kept, setting.reference, states)
+        states[:, members] = own * problem.scales[members]
+    kept = (face.idle & (problem.reference > 0)) | ~structure.is_coupled
+    return np.where(kept, problem.reference, states)
 
 
-def _roots_on(setting: Setting, face: Face, count: int, random: np.random.Generator) -> list[Root]:
-    """Half the starts follow the balance at first, as a trajectory would. The rest go by Newton."""
-    y, free = _starts(setting, face, count, random), face.occupied
-    free = free & (~face.idle | setting.conserved.any(0))
+def _roots_on(
+    problem: EquilibriumProblem, face: Face, count: int, random: np.random.Generator
+) -> list[Root]:
+    """Search one face. Half the starts begin by pseudo-transient continuation, half by Newton."""
+    y, free = _starts(problem, face, count, random), face.occupied
+    free = free & (~face.idle | problem.conserved.any(0))
     if not free.any():
         return [Root(y[0], free, isolated=True)]
-    system, conserved = jax.device_put((setting.system, setting.conserved))
+    system, conserved = jax.device_put((problem.system, problem.conserved))
     places = np.flatnonzero(free)
     roots: list[Root] = []
     had_arrived = np.zeros(count, bool)
-    going, inertia = np.arange(count), np.where(np.arange(count) % 2, 1e-6, 1.0)
+    going, damping = np.arange(count), np.where(np.arange(count) % 2, 1e-6, 1.0)
     for _ in range(_ITERATIONS):
         residual, jacobian = map(np.asarray, _linearised(system, conserved, free, y))
         going = going[np.isfinite(residual[going].sum(1) + jacobian[going].sum((1, 2)))]
@@ -106,19 +110,19 @@ def _roots_on(setting: Setting, face: Face, count: int, random: np.random.Genera
             residual[np.ix_(going, places)],
             jacobian[np.ix_(going, places, places)],
         )
-        move = _solved(inertia[going, None, None] * np.eye(len(places)) - jacobian, residual)
+        move = _solved(damping[going, None, None] * np.eye(len(places)) - jacobian, residual)
         longest, imbalanced = np.abs(move).max(1), np.abs(residual).max(1)
         moved = y[np.ix_(going, places)] * np.exp(
             move / np.maximum(longest / _LONGEST_MOVE, 1)[:, None]
         )
         y[np.ix_(going, places)] = moved
         # One step more after it has arrived, so that the Jacobian is that of the root itself.
-        arrived = (imbalanced < 1e-12) & (longest < 1e-5) & (inertia[going] <= _LEAST_INERTIA)
+        arrived = (imbalanced < 1e-12) & (longest < 1e-5) & (damping[going] <= _LEAST_DAMPING)
         done = arrived & had_arrived[going]
         had_arrived[going] = arrived
-        roots = _with_new(roots, setting, free, y[going[done]], jacobian[done])
-        inertia[going] = np.maximum(
-            np.where(imbalanced < 1e-6, 0.01, 0.7) * inertia[going], _LEAST_INERTIA
+        roots = _with_new(roots, problem, free, y[going[done]], jacobian[done])
+        damping[going] = np.maximum(
+            np.where(imbalanced < 1e-6, 0.01, 0.7) * damping[going], _LEAST_DAMPING
         )
         going = going[~done & (moved.min(1) > 1e-100) & (moved.max(1) < 1e100)]
     return roots
@@ -132,31 +136,39 @@ def _solved(matrices: np.ndarray, rights: np.ndarray) -> np.ndarray:
 
 
 def _with_new(
-    roots: list[Root], setting: Setting, free: Mask, states: np.ndarray, jacobians: np.ndarray
+    roots: list[Root],
+    problem: EquilibriumProblem,
+    free: Mask,
+    states: np.ndarray,
+    jacobians: np.ndarray,
 ) -> list[Root]:
-    """Each isolated root once, and one of those that lie along a continuum."""
+    """Add each isolated root once, and one of those that lie along a continuum."""
     roots = list(roots)
     for y, jacobian in zip(states, jacobians, strict=True):
         if any((np.abs(y - root.state) <= 1e-4 * np.abs(y)).all() for root in roots):
             continue
         isolated = bool(np.linalg.svd(jacobian, compute_uv=False)[-1] > 1e-13)
         # A start that runs off the face ends where rounding hides what is left of its imbalance.
-        shares = (y / setting.scales)[free]
+        shares = (y / problem.scales)[free]
         is_inside = shares.min() > 1e-6 and shares.max() < 1e6
         is_wanted = isolated or (is_inside and all(root.isolated for root in roots))
-        if is_wanted and setting.keeps_totals(y):
+        if is_wanted and problem.keeps_totals(y):
             roots.append(Root(y, free, isolated))
     return roots
 
 
-def find_roots(setting: Setting, starts: int | None = None, seed: int = 0) -> Roots:
-    structure, faces = setting.structure, Faces(setting)
-    count = starts or (256 if len(setting.reference) <= 30 else 32)
+def find_roots(problem: EquilibriumProblem, starts: int | None = None, seed: int = 0) -> Roots:
+    structure, faces = problem.structure, Faces(problem)
+    count = starts or (256 if len(problem.reference) <= 30 else 32)
     random = np.random.default_rng(seed)
-    roots = [root for face in faces.found for root in _roots_on(setting, face, count, random)]
-    shares = structure.sick / setting.scales * setting.structure.membership[structure.hosts].any(0)
-    roots.sort(key=lambda root: (-shares @ root.state, -root.state[structure.sick].sum()))
-    endemic = [root for root in roots if root.state[structure.sick].any()]
+    roots = [root for face in faces.found for root in _roots_on(problem, face, count, random)]
+    shares = (
+        structure.is_infected
+        / problem.scales
+        * problem.structure.membership[structure.hosts].any(0)
+    )
+    roots.sort(key=lambda root: (-shares @ root.state, -root.state[structure.is_infected].sum()))
+    endemic = [root for root in roots if root.state[structure.is_infected].any()]
     notes = []
     if not faces.complete:
         text = (
@@ -173,18 +185,20 @@ def find_roots(setting: Setting, starts: int | None = None, seed: int = 0) -> Ro
     uninfected = [
         root
         for root in roots
-        if not root.state[structure.sick].any()
+        if not root.state[structure.is_infected].any()
         and root.isolated
-        and not root.state[structure.live & ~root.free].any()
+        and not root.state[structure.is_coupled & ~root.free].any()
     ]
     return Roots(endemic, uninfected, notes)
 
 
-def searchable(model: Model) -> Setting:
-    """The setting, with the disease-free state if there is one. Equilibria need no R0."""
+def problem_for_search(model: Model) -> EquilibriumProblem:
+    """Pose the search for equilibria, with the disease-free state if there is one."""
     require_infected(model)
     require_steady(model)
-    return setting_of(model, threshold(model) if len(entries(system_of(model, np))) else None)
+    return equilibrium_problem(
+        model, threshold(model) if len(states_at_infection(system_of(model, np))) else None
+    )
 
 
 @eager("Call it outside them, and follow one of its states with equilibrium(model, near)")
@@ -206,7 +220,7 @@ def endemic(model: Model, *, starts: int | None = None, seed: int = 0) -> tuple[
         )
     if starts is not None:
         require_count("starts", starts)
-    setting = searchable(model)
-    roots = find_roots(setting, starts, seed)
+    problem = problem_for_search(model)
+    roots = find_roots(problem, starts, seed)
     warn(roots.warnings)
-    return tuple(describe(setting, root.state) for root in roots.endemic)
+    return tuple(describe_equilibrium(problem, root.state) for root in roots.endemic)

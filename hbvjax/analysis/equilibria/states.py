@@ -10,17 +10,17 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from hbvjax.analysis.cycles import period_of
-from hbvjax.analysis.limits import Limit, limiting_jacobian
+from hbvjax.analysis.limits import LimitingJacobian, limiting_jacobian
+from hbvjax.analysis.period import period_of
 from hbvjax.analysis.system import System, Vector, is_periodic, system_of
-from hbvjax.analysis.threshold.disease_free import with_infected_put_back
+from hbvjax.analysis.threshold.disease_free import infection_free_start
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
 from hbvjax.common.arrays import is_traced
 from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.closures import traced_model
-from hbvjax.model.fields import Entries
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import Entries
 from hbvjax.runtime.eager import TracedResult
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -28,12 +28,12 @@ from hbvjax.structure.tracing import symbol_values
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
 from .invasion import Invasion, invasions
-from .setting import Setting, setting_of
+from .problem import EquilibriumProblem, equilibrium_problem
 
 
 @dataclass(frozen=True)
 class Equilibrium(Tabular):
-    """A resting state. Counters and conserved totals have zero eigenvalues, which are left out.
+    """An equilibrium. The zero eigenvalues of counters and conserved totals are left out.
 
     With `proportions`, a population changes at the rate `growth`, and its `state` sums to 1. A
     counter that never stops is infinite. `stable` is None where the rates have no derivative.
@@ -67,12 +67,12 @@ def counts_of(state: Equilibrium) -> np.ndarray:
 
 
 def totals_of(state: Equilibrium) -> np.ndarray:
-    """The weights of the totals that are conserved around it."""
+    """The weights of the totals that are conserved around an equilibrium."""
     return state._conserved
 
 
 @program(Effort.LOW)
-def linearised(system: System, y: Vector) -> Limit:
+def linearised(system: System, y: Vector) -> LimitingJacobian:
     return limiting_jacobian(system.rate, y, system.scales(y))
 
 
@@ -87,11 +87,11 @@ class Reduction:
         return jacobian[..., self.kept, :] @ self.directions
 
 
-def reduction_at(setting: Setting, y: np.ndarray) -> Reduction:
-    conserved, kept = setting.conserved, setting.structure.live.copy()
+def reduction_at(problem: EquilibriumProblem, y: np.ndarray) -> Reduction:
+    conserved, kept = problem.conserved, problem.structure.is_coupled.copy()
     directions = np.eye(len(y))
     if len(conserved):
-        shares = conserved * (y + 1e-10 * setting.scales)
+        shares = conserved * (y + 1e-10 * problem.scales)
         shares /= np.abs(shares).max(1, keepdims=True)
         dropped = scipy.linalg.qr(shares, mode="r", pivoting=True)[1][: len(conserved)]
         directions[dropped] = -np.linalg.solve(conserved[:, dropped], conserved)
@@ -99,52 +99,57 @@ def reduction_at(setting: Setting, y: np.ndarray) -> Reduction:
     return Reduction(np.flatnonzero(kept), directions[:, kept])
 
 
-def _is_stable(setting: Setting, y: np.ndarray, jacobian: np.ndarray, values: np.ndarray) -> bool:
-    sick, fastest = setting.system.infected, np.abs(np.diag(jacobian)).max()
+def _is_stable(
+    problem: EquilibriumProblem, y: np.ndarray, jacobian: np.ndarray, values: np.ndarray
+) -> bool:
+    infected, fastest = problem.system.infected, np.abs(np.diag(jacobian)).max()
     leading = values.real.max(initial=-np.inf)
-    if y[sick].any():
+    if y[infected].any():
         return bool(leading < -1e-14 * fastest)
     # A closed SIR model rests anywhere on a line, so only the infected need to decay.
-    invading = np.linalg.eigvals(jacobian[np.ix_(sick, sick)]).real.max()
+    invading = np.linalg.eigvals(jacobian[np.ix_(infected, infected)]).real.max()
     return bool(leading <= 1e-12 * fastest and invading < -1e-14 * fastest)
 
 
-def _with_counters_filled(setting: Setting, y: np.ndarray) -> np.ndarray:
-    """Counters hold what a conserved total has lost. Where two share it, the path decides: NaN."""
-    structure, initial = setting.structure, np.asarray(setting.system.initial)
-    if structure.live.all():
+def _with_counters_filled(problem: EquilibriumProblem, y: np.ndarray) -> np.ndarray:
+    """Put what a conserved total has lost into its counter, or NaN if two share it."""
+    structure, initial = problem.structure, np.asarray(problem.system.initial)
+    if structure.is_coupled.all():
         return y
     members = structure.membership.sum(0) > 0
     filled = y.copy()
-    for total in structure.conserved(symbol_values(setting.system.model), among=members):
-        counters, gap = ~structure.live & (total != 0), total @ (initial - y)
+    for total in structure.conserved(symbol_values(problem.system.model), among=members):
+        counters, gap = ~structure.is_coupled & (total != 0), total @ (initial - y)
         if counters.any() and abs(gap) > 1e-9 * np.abs(total) @ initial:
             filled[counters] += gap / total[counters] if counters.sum() == 1 else np.nan
     return filled
 
 
-def describe(setting: Setting, y: np.ndarray, *, invaders: bool = True) -> Equilibrium:
-    live, growth = setting.structure.live, setting.growth(y)
-    net, gross = setting.balance(y)
-    shown = _with_counters_filled(setting, y) / setting.units(growth != 0)
-    shown = np.where(~live & (np.abs(net) > 1e-10 * gross), np.copysign(np.inf, net), shown)
-    jacobian, exists = jax.device_get(linearised(setting.system, y))
-    jacobian = np.where(np.outer(live, live), jacobian, 0.0)
+def describe_equilibrium(
+    problem: EquilibriumProblem, y: np.ndarray, *, invaders: bool = True
+) -> Equilibrium:
+    """Analyse the local stability of an equilibrium, and put it in the units of the report."""
+    coupled, growth = problem.structure.is_coupled, problem.growth(y)
+    net, gross = problem.balance(y)
+    shown = _with_counters_filled(problem, y) / problem.units(growth != 0)
+    shown = np.where(~coupled & (np.abs(net) > 1e-10 * gross), np.copysign(np.inf, net), shown)
+    jacobian, exists = jax.device_get(linearised(problem.system, y))
+    jacobian = np.where(np.outer(coupled, coupled), jacobian, 0.0)
     reduced, eigenvalues, stable = None, np.zeros(0, complex), None
-    if exists[np.ix_(live, live)].all():
-        reduced = reduction_at(setting, y).of(jacobian)
+    if exists[np.ix_(coupled, coupled)].all():
+        reduced = reduction_at(problem, y).of(jacobian)
         eigenvalues = np.sort_complex(np.linalg.eigvals(reduced))[::-1]
-        stable = _is_stable(setting, y, jacobian, eigenvalues)
+        stable = _is_stable(problem, y, jacobian, eigenvalues)
     return Equilibrium(
-        state=dict(zip(setting.structure.compartments, map(float, shown), strict=True)),
+        state=dict(zip(problem.structure.compartments, map(float, shown), strict=True)),
         eigenvalues=eigenvalues,
         stable=stable,
         proportions=bool(growth.any()),
         growth=float(next((rate for rate in growth if rate), 0.0)),
-        invasion=invasions(setting, y, jacobian) if invaders and stable is not None else (),
+        invasion=invasions(problem, y, jacobian) if invaders and stable is not None else (),
         _jacobian=reduced,
         _counts=y,
-        _conserved=setting.conserved,
+        _conserved=problem.conserved,
     )
 
 
@@ -159,7 +164,7 @@ def start_of_cycle(model: Model, found: Threshold) -> Equilibrium:
         state=dict(
             zip(
                 model.compartments,
-                map(float, np.where(system.structure.live, y, system.initial)),
+                map(float, np.where(system.structure.is_coupled, y, system.initial)),
                 strict=True,
             )
         ),
@@ -176,20 +181,20 @@ def start_of_cycle(model: Model, found: Threshold) -> Equilibrium:
 
 @program(Effort.LOW)
 def _disease_free_state(model: Model, found: Threshold) -> Float[Array, " state"]:
-    """The state that `describe` or `start_of_cycle` reports, with its derivatives."""
+    """The state that `describe_equilibrium` or `start_of_cycle` reports, with its derivatives."""
     system, y = system_of(model), found.state
-    live, start = system.structure.live, with_infected_put_back(system)
+    coupled, start = system.structure.is_coupled, infection_free_start(system)
     if is_periodic(model):
-        shown = jnp.where(live, y, system.initial)
+        shown = jnp.where(coupled, y, system.initial)
     else:
-        still, at_rest = jax.lax.stop_gradient((system, y))
-        rows = still.rows(at_rest)
-        net, gross = still.balance(rows, at_rest)
-        never_stops = ~live & (jnp.abs(net) > 1e-10 * gross)
+        still, fixed = jax.lax.stop_gradient((system, y))
+        rows = still.rows(fixed)
+        net, gross = still.balance(rows, fixed)
+        never_stops = ~coupled & (jnp.abs(net) > 1e-10 * gross)
         # What a counter gathers on the way to rest depends on the path, which is not kept.
-        is_idle = ~live & (y == start)
+        is_idle = ~coupled & (y == start)
         finite = system.as_reported(jnp.where(is_idle, start, y), rows)
-        finite += undefined_unless((live | is_idle | never_stops).all(), model)
+        finite += undefined_unless((coupled | is_idle | never_stops).all(), model)
         shown = jnp.where(never_stops, jnp.copysign(jnp.inf, net), finite)
     return shown * jnp.where(found.fault > 0, jnp.nan, 1.0)
 
@@ -215,4 +220,4 @@ def disease_free(model: Model) -> Equilibrium:
         found = checked_threshold(model)
         if is_periodic(model):
             return start_of_cycle(model, found)
-        return describe(setting_of(model, found), np.asarray(found.state))
+        return describe_equilibrium(equilibrium_problem(model, found), np.asarray(found.state))

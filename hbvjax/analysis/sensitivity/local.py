@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.analysis.equilibria.refinement import polished
+from hbvjax.analysis.equilibria.refinement import refine_equilibrium
 from hbvjax.analysis.equilibria.search import endemic
 from hbvjax.analysis.equilibria.states import counts_of, totals_of
 from hbvjax.analysis.threshold.faults import raise_fault
@@ -17,11 +17,12 @@ from hbvjax.common.arrays import AnyArray, is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import whole_numbers, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, quantity, value_at
+from hbvjax.model.values import constant_arrays
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -29,8 +30,8 @@ from hbvjax.solve.options import (
     Solver,
     SolverOptions,
     solver_options,
-    with_error_times,
     with_method,
+    with_tolerances_scaled,
 )
 from hbvjax.solve.simulate import checked_times, simulate
 
@@ -65,7 +66,7 @@ def sensitivity(
         arrays = _at_endemic(traced, output, *_stable_endemic(model))
     else:
         times = checked_times(model, [model.span[1] if at is None else at])
-        options = _settled(model, of, times, solver_options(solver))
+        options = _checked_options(model, of, times, solver_options(solver))
         arrays = _at_time(traced, output, times, options)
     indices = in_order_of(model, arrays)
     warn(undefined_indices(indices, "The output"))
@@ -82,29 +83,31 @@ def undefined_indices(indices: Mapping[str, Number], of: str) -> list[Notice]:
 
 
 def means_r0(model: Model, of: str | Quantity | None) -> bool:
-    """The model's own names win, as with an initial value called R0."""
+    """Whether `of` asks for R0, and not for a name of the model's such as an initial value R0."""
     if of not in ("r0", "R0"):
         return of is None
     return of not in (*model.compartments, *model.parameter_info, *vocabulary(model).definitions)
 
 
 def _indices(measure: Callable[[Model], Array], model: Model) -> dict[str, Array]:
-    numbers = whole_numbers(model)
-    value, slopes = jax.value_and_grad(lambda p: measure(with_values(model, p)))(numbers)
+    numbers = constant_arrays(model)
+    value, gradient = jax.value_and_grad(lambda p: measure(with_values(model, p)))(numbers)
     size = jnp.where(jnp.isfinite(value) & (value != 0), value, jnp.nan)
-    return {name: p * slopes[name] / size + 0.0 for name, p in numbers.items()}
+    return {name: p * gradient[name] / size + 0.0 for name, p in numbers.items()}
 
 
-def _settled(
+def _checked_options(
     model: Model, of: str | Quantity, times: AnyArray, options: SolverOptions
 ) -> SolverOptions:
-    """The options with the method that the model needs. A failure is explained, not left as NaN."""
+    """Choose the method that the model needs, and raise if the output cannot be resolved."""
     solved = simulate(model, times, outputs={"value": of}, solver=options)
     options = with_method(options, solved.solver)
     if not is_traced(solved):
         if not solved.ok:
             raise ComputationError(having(Code.LOST_IN_NOISE, solved.warnings)[0])
-        rough = simulate(model, times, outputs={"value": of}, solver=with_error_times(options, 100))
+        rough = simulate(
+            model, times, outputs={"value": of}, solver=with_tolerances_scaled(options, 100)
+        )
         roughly, finely = (np.asarray(one.values["value"]) for one in (rough, solved))
         require_resolved(roughly, finely, partial(np.allclose, rtol=1e-3, atol=0))
     return options
@@ -121,7 +124,7 @@ def _at_time(
 
 
 def _stable_endemic(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The state, and the totals that are conserved around it."""
+    """Find an endemic state, stable if possible, and the totals conserved around it."""
     if not (states := endemic(model)):
         raise ComputationError("No endemic state was found, so there is none to take indices of.")
     chosen = max(states, key=lambda state: bool(state.stable))
@@ -131,6 +134,8 @@ def _stable_endemic(model: Model) -> tuple[np.ndarray, np.ndarray]:
 @program(Effort.LOW_IN_A_COMMAND, static=(1,))
 def _at_endemic(model: Model, output: Quantity, near: Array, totals: Array) -> dict[str, Array]:
     def measure(model: Model) -> Array:
-        return value_at(scope(model, model.span[0], polished(model, near, totals)[0]), output)
+        return value_at(
+            scope(model, model.span[0], refine_equilibrium(model, near, totals)[0]), output
+        )
 
     return _indices(measure, model)

@@ -11,14 +11,15 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import info_of, numbers_in, without_weights
+from hbvjax.model.base import info_of
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.parameters.info import checked_bounds
 from hbvjax.model.quantities import Quantity
+from hbvjax.model.values import constant_parameters, without_weights
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.batch import solve_batch
-from hbvjax.solve.failures import causes, inaccurate, left_out
-from hbvjax.solve.options import Solver, solver_options, with_error_times
+from hbvjax.solve.failures import accuracy_warnings, failure_causes, failure_warnings
+from hbvjax.solve.options import Solver, solver_options, with_tolerances_scaled
 
 from .local import means_r0
 from .resolution import require_resolved
@@ -30,7 +31,7 @@ _NARROW = "Narrow the ranges."
 
 @dataclass(frozen=True)
 class GlobalSensitivity(Tabular):
-    """`indices[kind][parameter]` is (estimate, lower, upper), with a 95% interval.
+    """Sampled indices. `indices[kind][parameter]` is the estimate and its 95% interval.
 
     The kinds are `prcc`, or `first_order` and `total`.
     """
@@ -48,7 +49,7 @@ class GlobalSensitivity(Tabular):
 
 def _checked_ranges(model: Model, ranges: Ranges | None) -> dict[str, tuple[float, float]]:
     if ranges is None:
-        ranges, numbers = {}, numbers_in(model)
+        ranges, numbers = {}, constant_parameters(model)
         for name in without_weights(model, numbers):
             if (value := numbers[name]) != 0:
                 low, high = model.parameter_info[name].range
@@ -81,7 +82,7 @@ def _evaluated(
     agree: Callable[[np.ndarray, np.ndarray], bool],
     solver: Solver,
 ) -> tuple[np.ndarray, np.ndarray, list[Notice]]:
-    """The inputs at these points of the unit cube, their outputs, and warnings about the solves."""
+    """Map points of the unit cube to inputs, and return those, their outputs and any warnings."""
     options, notes = solver_options(solver), []
     lower, upper = np.array(list(ranges.values())).T
     inputs = lower + unit * (upper - lower)
@@ -94,9 +95,13 @@ def _evaluated(
         times, wanted = [model.span[1] if at is None else at], {"value": of}
         fine = solve_batch(model, sets, times, wanted, options)
         ok, status = np.asarray(fine.ok), np.asarray(fine.status)
-        notes = left_out(ok, "samples", "" if ok.all() else f"{causes(status[~ok])} {_NARROW}")
-        notes += inaccurate(status[ok], "samples") + having(Code.TIMING_UNKNOWN, fine.warnings)
-        rough = solve_batch(model, sets, times, wanted, with_error_times(options, 100))
+        notes = failure_warnings(
+            ok, "samples", "" if ok.all() else f"{failure_causes(status[~ok])} {_NARROW}"
+        )
+        notes += accuracy_warnings(status[ok], "samples") + having(
+            Code.TIMING_UNKNOWN, fine.warnings
+        )
+        rough = solve_batch(model, sets, times, wanted, with_tolerances_scaled(options, 100))
         roughly, outputs = (np.asarray(one.values["value"])[:, 0] for one in (rough, fine))
         require_resolved(roughly, outputs, lambda *both: _is_constant(both[1]) or agree(*both))
     if _is_constant(outputs[np.isfinite(outputs)]):

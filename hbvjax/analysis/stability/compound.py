@@ -47,7 +47,7 @@ def _measures(matrices: np.ndarray) -> dict[str, np.ndarray]:
 
 def li_muldowney(region: Region, paths: np.ndarray) -> Evidence:
     test, centre = Criterion.LI_MULDOWNEY, counts_of(region.attractor)
-    reduction = reduction_at(region.setting, centre)
+    reduction = reduction_at(region.problem, centre)
     paths = paths[np.isfinite(paths).all((1, 2))][:16, paths.shape[1] // 10 :]
     if not 2 <= len(reduction.kept) <= _MAX_COMPOUND or not len(paths):
         return Evidence(

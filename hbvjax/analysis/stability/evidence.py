@@ -28,7 +28,7 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Evidence(Tabular):
-    """`holds` is evidence, never proof. It is None if it does not apply or was not tested."""
+    """The outcome of one test. `holds` is never proof, and is None if the test does not apply."""
 
     test: Criterion
     holds: bool | None
@@ -58,8 +58,8 @@ def inapplicable(test: Criterion, hypotheses: Sequence[Hypothesis]) -> Evidence:
     return Evidence(test, None, message, hypotheses=tuple(hypotheses))
 
 
-def given(hypotheses: Sequence[Hypothesis], found: Evidence) -> Evidence:
-    """A condition that is met shows nothing unless its theorem applies. One that fails, fails."""
+def under_hypotheses(hypotheses: Sequence[Hypothesis], found: Evidence) -> Evidence:
+    """Attach a theorem's hypotheses. Unless they are met, a condition that holds shows nothing."""
     if found.holds is not False and unmet(hypotheses):
         return inapplicable(found.test, hypotheses)
     return replace(found, hypotheses=tuple(hypotheses))

@@ -18,7 +18,15 @@ from hbvjax.solve.options import Solver, SolverOptions, solver_options
 
 from . import hypotheses
 from .compound import li_muldowney
-from .evidence import Criterion, Evidence, Hypothesis, evidence_table, given, inapplicable, unmet
+from .evidence import (
+    Criterion,
+    Evidence,
+    Hypothesis,
+    evidence_table,
+    inapplicable,
+    under_hypotheses,
+    unmet,
+)
 from .lyapunov import lyapunov_in
 from .region import Region, region_of
 from .trajectories import ARRIVED, Paths, distances, follow
@@ -26,7 +34,7 @@ from .trajectories import ARRIVED, Paths, distances, follow
 
 @dataclass(frozen=True)
 class GlobalStability(Tabular):
-    """Evidence, not proof. A failed sufficient condition does not show instability either."""
+    """The evidence from each test. A failed sufficient condition shows no instability."""
 
     evidence: tuple[Evidence, ...]
 
@@ -38,7 +46,7 @@ def _convergence(
     test: Criterion, region: Region, starts: np.ndarray, paths: Paths, target: Equilibrium
 ) -> Evidence:
     gaps = distances(region, paths, target)
-    name = "disease-free" if target is region.resting else "endemic"
+    name = "disease-free" if target is region.disease_free else "endemic"
     message = f"{(gaps < ARRIVED).sum()} of {len(gaps)} random starts reach the {name} state."
     if np.isnan(gaps).any():
         message += f" {np.isnan(gaps).sum()} could not be solved."
@@ -51,17 +59,19 @@ def _convergence(
 
 
 def _returns_without_infection(
-    region: Region, resting: Equilibrium, count: int, seed: int, options: SolverOptions
+    region: Region, disease_free: Equilibrium, count: int, seed: int, options: SolverOptions
 ) -> Evidence:
     system, test = region.system, Criterion.CASTILLO_CHAVEZ_H1
     healthy = system.uninfected
     if not len(healthy):
         return Evidence(test, True, "There is no uninfected compartment.")
-    jacobian = np.asarray(linearised(system, counts_of(resting)).jacobian)
-    clean = region.conserving(region.sample(count, seed, near=False) * ~system.structure.sick)
+    jacobian = np.asarray(linearised(system, counts_of(disease_free)).jacobian)
+    clean = region.conserving(
+        region.sample(count, seed, near=False) * ~system.structure.is_infected
+    )
     rates = np.linalg.eigvals(jacobian[np.ix_(healthy, healthy)])
-    paths = follow(region, clean, rates, resting.growth, options)
-    return _convergence(test, region, clean, paths, resting)
+    paths = follow(region, clean, rates, disease_free.growth, options)
+    return _convergence(test, region, clean, paths, disease_free)
 
 
 @program(Effort.LOW)
@@ -71,35 +81,38 @@ def _rates(system: System, states: Array) -> Array:
 
 def _grows_at_most_linearly(region: Region, samples: int, seed: int) -> Evidence:
     system, test = region.system, Criterion.CASTILLO_CHAVEZ_H2
-    sick, linear = system.infected, np.asarray(region.threshold.new - region.threshold.transitions)
+    infected, linear = (
+        system.infected,
+        np.asarray(region.threshold.new - region.threshold.transitions),
+    )
     states = region.sample(samples, seed)
-    change = np.asarray(_rates(system, states))[:, sick]
-    shortfall = states[:, sick] @ linear.T - change
+    change = np.asarray(_rates(system, states))[:, infected]
+    shortfall = states[:, infected] @ linear.T - change
     gross = np.abs(region.threshold.new) + np.abs(region.threshold.transitions)
-    broken = (shortfall < -1e-9 * states[:, sick] @ gross.T).any(1)
+    broken = (shortfall < -1e-9 * states[:, infected] @ gross.T).any(1)
     least = float(shortfall.min())
     if (linear - np.diag(np.diag(linear)) < -1e-12 * gross).any():
         return Evidence(test, False, "A has a negative entry off its diagonal.", least)
     if not broken.any():
         return Evidence(test, True, f"AZ - G >= 0 at all {samples:,} states.", least)
     message = f"AZ - G < 0 at {broken.sum():,} of {samples:,} feasible states."
-    worst = np.where(broken, (shortfall / region.scales[sick]).min(1), np.inf).argmin()
+    worst = np.where(broken, (shortfall / region.scales[infected]).min(1), np.inf).argmin()
     return Evidence(test, False, message, least, region.named(states[worst]))
 
 
 def _castillo_chavez(
     region: Region, starts: int, samples: int, seed: int, options: SolverOptions
 ) -> list[Evidence]:
-    """H1 and H2 are facts about the model whatever R0 is, and papers report them as such."""
+    """Test conditions H1 and H2 whatever R0 is, since papers report them so."""
     assumed = (hypotheses.has_r0(region), hypotheses.r0_below_one(region))
-    if region.r0 is None or region.resting is None:
+    if region.r0 is None or region.disease_free is None:
         tests = (Criterion.CASTILLO_CHAVEZ_H1, Criterion.CASTILLO_CHAVEZ_H2)
         return [inapplicable(test, assumed[:1]) for test in tests]
     caveat = f" The theorem does not apply: {unmet(assumed)}." if unmet(assumed) else ""
     return [
         replace(one, message=one.message + caveat, hypotheses=assumed)
         for one in (
-            _returns_without_infection(region, region.resting, starts, seed, options),
+            _returns_without_infection(region, region.disease_free, starts, seed, options),
             _grows_at_most_linearly(region, samples, seed),
         )
     ]
@@ -136,11 +149,11 @@ def global_stability(
         # Its conclusion is that every trajectory arrives, so one that does not refutes the sample.
         fault = "some sampled starts never reach the equilibrium"
         arrives = Hypothesis("no sampled start stays away", many_starts.holds is not False, fault)
-        compound = given([*unique, arrives], li_muldowney(region, paths.states))
+        compound = under_hypotheses([*unique, arrives], li_muldowney(region, paths.states))
     return GlobalStability((
         lyapunov_in(region, "linear", samples, seed),
         lyapunov_in(region, "volterra", samples, seed),
         *_castillo_chavez(region, starts, samples, seed, options),
         compound,
-        given([hypotheses.one_stable_state(region)], many_starts),
+        under_hypotheses([hypotheses.one_stable_state(region)], many_starts),
     ))  # fmt: skip

@@ -26,9 +26,9 @@ def one_stable_state(region: Region) -> Hypothesis:
 
 
 def no_rival_state(region: Region) -> Hypothesis:
-    """Uniform persistence, where the attractor is endemic: the states on its boundary repel."""
+    """Check for uniform persistence: every equilibrium but the attractor must repel."""
     target = region.attractor
-    occupied = (counts_of(target) > 0) & region.setting.structure.live
+    occupied = (counts_of(target) > 0) & region.problem.structure.is_coupled
     rivals = [
         state
         for state in region.states

@@ -21,7 +21,7 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
 from . import hypotheses
-from .evidence import Criterion, Evidence, given, inapplicable
+from .evidence import Criterion, Evidence, inapplicable, under_hypotheses
 from .region import Region, region_of
 
 # A candidate, as a function of its weights, the model and the state.
@@ -35,9 +35,9 @@ def _along_flow(
     """The candidate, its rate of change, and the size of the terms that make up that rate."""
 
     def one(y: Array) -> tuple[Array, Array, Array]:
-        value, slope = jax.value_and_grad(function, argnums=2)(weights, system.model, y)
+        value, gradient = jax.value_and_grad(function, argnums=2)(weights, system.model, y)
         change, jacobian = value_and_jacobian(system.rate, y)
-        return value, slope @ change, jnp.abs(slope) @ jnp.abs(jacobian) @ y
+        return value, gradient @ change, jnp.abs(gradient) @ jnp.abs(jacobian) @ y
 
     return jax.lax.map(one, states, batch_size=256)
 
@@ -46,27 +46,27 @@ def _linear(weights: Array, model: Model, y: Array) -> Array:
     return weights @ y
 
 
-def _volterra(rest: Array, model: Model, y: Array) -> Array:
-    """`rest` is NaN for a counter, which has no part in it."""
-    counted, rest = ~jnp.isnan(rest), jnp.nan_to_num(rest)
-    occupied = rest > 0
-    logs = jnp.log(jnp.where(occupied, y, 1.0) / jnp.where(occupied, rest, 1.0))
-    return jnp.sum(jnp.where(counted, y - rest - rest * logs, 0.0))
+def _volterra(centre_state: Array, model: Model, y: Array) -> Array:
+    """Evaluate Volterra's function about a centre, whose counters are NaN and take no part."""
+    counted, centre_state = ~jnp.isnan(centre_state), jnp.nan_to_num(centre_state)
+    occupied = centre_state > 0
+    logs = jnp.log(jnp.where(occupied, y, 1.0) / jnp.where(occupied, centre_state, 1.0))
+    return jnp.sum(jnp.where(counted, y - centre_state - centre_state * logs, 0.0))
 
 
 def _linear_weights(region: Region) -> np.ndarray:
     """w V^-1, with w the left Perron vector of V^-1 F (Shuai and van den Driessche, 2013)."""
     new, transitions = np.asarray(region.threshold.new), np.asarray(region.threshold.transitions)
-    sojourn, sick = np.linalg.inv(transitions), region.system.infected
+    sojourn, infected = np.linalg.inv(transitions), region.system.infected
     roots, vectors = np.linalg.eig((sojourn @ new).T)
     left = np.abs(vectors[:, roots.real.argmax()])
     if len(blocks(new, transitions)) > 1:  # that vector would give the weaker infections no weight
         shift = (roots.real.max() + max(1.0, 1.01 * roots.real.max())) / 2
         left = np.linalg.solve(
-            shift * np.eye(len(new)) - (sojourn @ new).T, 1 / region.scales[sick]
+            shift * np.eye(len(new)) - (sojourn @ new).T, 1 / region.scales[infected]
         )
     weights = np.zeros(len(region.scales))
-    weights[sick] = left @ sojourn
+    weights[infected] = left @ sojourn
     return weights
 
 
@@ -97,8 +97,8 @@ def _chosen(region: Region, candidate: str | Quantity) -> tuple[Criterion, _Func
         return Criterion.LYAPUNOV_LINEAR, _linear, _linear_weights(region)
     if candidate == "volterra":
         centre = next((state for state in region.endemic if state.stable), region.states[0])
-        rest = np.where(region.setting.structure.live, counts_of(centre), np.nan)
-        return Criterion.LYAPUNOV_VOLTERRA, _volterra, rest
+        centre_state = np.where(region.problem.structure.is_coupled, counts_of(centre), np.nan)
+        return Criterion.LYAPUNOV_VOLTERRA, _volterra, centre_state
     own = traced_quantity(model, quantity(model, candidate))
 
     def function(unit: Array, model: Model, y: Array) -> Array:
@@ -113,15 +113,15 @@ def lyapunov_in(region: Region, candidate: str | Quantity, samples: int, seed: i
         assumed = [hypotheses.has_r0(region), hypotheses.no_endemic_state(region)]
         if region.r0 is None:
             return inapplicable(Criterion.LYAPUNOV_LINEAR, assumed[:1])
-    return given(assumed, _tried(region, candidate, samples, seed))
+    return under_hypotheses(assumed, _tried(region, candidate, samples, seed))
 
 
 def _tried(region: Region, candidate: str | Quantity, samples: int, seed: int) -> Evidence:
     test, function, weights = _chosen(region, candidate)
-    rests = [counts_of(state) for state in region.states]
-    states = np.vstack([region.sample(samples, seed), rests])
+    equilibria = [counts_of(state) for state in region.states]
+    states = np.vstack([region.sample(samples, seed), equilibria])
     value, change, gross = jax.device_get(_along_flow(function, weights, region.system, states))
-    at_rest, value, change = value[samples:], value[:samples], change[:samples]
+    at_equilibria, value, change = value[samples:], value[:samples], change[:samples]
     if not np.isfinite([value, change]).all():
         raise ComputationError("The Lyapunov candidate is not finite at every feasible state.")
     rising = change > 1e-9 * gross[:samples]
@@ -129,7 +129,9 @@ def _tried(region: Region, candidate: str | Quantity, samples: int, seed: int) -
         worst = np.argmax(np.where(rising, change, -np.inf))
         message = f"dL/dt > 0 at {rising.sum():,} of {samples:,} feasible states."
         return Evidence(test, False, message, float(change[worst]), region.named(states[worst]))
-    floor = at_rest[np.isfinite(at_rest)].min(initial=np.inf) - 1e-9 * np.abs(value).max()
+    floor = (
+        at_equilibria[np.isfinite(at_equilibria)].min(initial=np.inf) - 1e-9 * np.abs(value).max()
+    )
     if value.min() < floor or np.ptp(value) == 0:
         message = "dL/dt <= 0, but L does not have its minimum at an equilibrium."
         return Evidence(

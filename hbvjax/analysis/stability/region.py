@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hbvjax.analysis.bounds import compositions, population_bounds
+from hbvjax.analysis.equilibria.problem import EquilibriumProblem, equilibrium_problem
 from hbvjax.analysis.equilibria.search import find_roots
-from hbvjax.analysis.equilibria.setting import Setting, setting_of
-from hbvjax.analysis.equilibria.states import Equilibrium, counts_of, describe
+from hbvjax.analysis.equilibria.states import Equilibrium, counts_of, describe_equilibrium
 from hbvjax.analysis.system import System, require_steady
 from hbvjax.analysis.threshold.faults import Fault, raise_fault
 from hbvjax.analysis.threshold.reproduction import Threshold, threshold
@@ -23,9 +23,9 @@ class Region:
     and the population's largest size at an equilibrium stands in.
     """
 
-    setting: Setting
+    problem: EquilibriumProblem
     threshold: Threshold
-    resting: Equilibrium | None
+    disease_free: Equilibrium | None
     endemic: tuple[Equilibrium, ...]
     scales: np.ndarray
     units: np.ndarray
@@ -33,7 +33,7 @@ class Region:
 
     @property
     def system(self) -> System:
-        return self.setting.system
+        return self.problem.system
 
     @property
     def r0(self) -> float | None:
@@ -41,15 +41,15 @@ class Region:
 
     @property
     def states(self) -> tuple[Equilibrium, ...]:
-        """The endemic ones first."""
-        return (*self.endemic, self.resting) if self.resting else self.endemic
+        """The equilibria, the endemic ones first."""
+        return (*self.endemic, self.disease_free) if self.disease_free else self.endemic
 
     @property
     def attractor(self) -> Equilibrium:
         return next((state for state in self.states if state.stable), self.states[0])
 
     def sample(self, count: int, seed: int, near: bool = True) -> np.ndarray:
-        random, structure = np.random.default_rng(seed), self.setting.structure
+        random, structure = np.random.default_rng(seed), self.problem.structure
         shapes = random.choice([0.3, 1.0], (count, 1))
         weights = random.gamma(shapes, size=(count, len(self.scales))) + 1e-9
         spare = random.gamma(shapes, size=(count, len(structure.populations)))
@@ -59,13 +59,13 @@ class Region:
         if not near:
             return states
         # A candidate that only just fails does so close to an equilibrium.
-        centres = np.array([counts_of(state) for state in self.states]) * structure.live
+        centres = np.array([counts_of(state) for state in self.states]) * structure.is_coupled
         centre = centres[random.integers(len(centres), size=count)]
         return centre + np.minimum(10 ** random.uniform(-5, 5, (count, 1)), 1) * (states - centre)
 
     def conserving(self, states: np.ndarray) -> np.ndarray:
         """Rescale each state until it has the conserved totals of the model."""
-        totals = self.setting.conserved
+        totals = self.problem.conserved
         totals = (totals / (np.abs(totals) @ self.scales)[:, None]).T
         states, moving = states.copy(), np.arange(len(states))
         for _ in range(40 if totals.size else 0):
@@ -83,29 +83,35 @@ class Region:
 def region_of(model: Model) -> Region:
     require_steady(model)
     found = threshold(model)
-    setting, fault = setting_of(model, found), Fault(int(found.fault))
-    structure, system = setting.structure, setting.system
-    resting = describe(setting, np.asarray(found.state)) if fault.has_disease_free_state else None
-    endemic = tuple(describe(setting, root.state) for root in find_roots(setting).endemic)
-    states = (*endemic, resting) if resting else endemic
+    problem, fault = equilibrium_problem(model, found), Fault(int(found.fault))
+    structure, system = problem.structure, problem.system
+    disease_free = (
+        describe_equilibrium(problem, np.asarray(found.state))
+        if fault.has_disease_free_state
+        else None
+    )
+    endemic = tuple(
+        describe_equilibrium(problem, root.state) for root in find_roots(problem).endemic
+    )
+    states = (*endemic, disease_free) if disease_free else endemic
     if fault.is_a_mistake or not states:
         raise_fault(found.fault)
 
     largest = np.max([structure.sizes @ counts_of(state) for state in states], axis=0)
     bounds = population_bounds(
-        structure, symbol_values(model), np.asarray(system.initial), setting.reference
+        structure, symbol_values(model), np.asarray(system.initial), problem.reference
     )
     is_scaled = structure.sizes @ system.measures[system.scaled].any(0) > 0
     sizes = np.array([bound.size or 0.0 for bound in bounds])
     sizes = np.where(is_scaled, largest, sizes)
     scales = np.where(sizes > 0, sizes, largest) @ structure.membership
-    growing = np.any([setting.growth(counts_of(state)) != 0 for state in states], axis=0)
+    growing = np.any([problem.growth(counts_of(state)) != 0 for state in states], axis=0)
     return Region(
-        setting=setting,
+        problem=problem,
         threshold=found,
-        resting=resting,
+        disease_free=disease_free,
         endemic=endemic,
-        scales=np.where(scales > 0, scales, setting.scales),
-        units=setting.units(growing),
+        scales=np.where(scales > 0, scales, problem.scales),
+        units=problem.units(growing),
         bounded=bool((sizes > 0).all()),
     )

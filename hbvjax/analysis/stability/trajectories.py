@@ -24,7 +24,7 @@ class Paths(NamedTuple):
 def follow(
     region: Region, starts: np.ndarray, rates: np.ndarray, growth: float, options: SolverOptions
 ) -> Paths:
-    """Long enough for the slowest of `rates` to die away."""
+    """Solve from each start, for long enough that the slowest of `rates` dies away."""
     system, speeds = region.system, np.abs(rates.real)
     model = system.model
     horizon = 30 / speeds[speeds > 1e-12 * speeds.max(initial=0.0)].min(initial=np.inf) or 1.0
@@ -41,7 +41,7 @@ def follow(
 
 
 def distances(region: Region, paths: Paths, target: Equilibrium) -> Float[np.ndarray, " starts"]:
-    """From the end of each path."""
+    """Measure how far the end of each path is from an equilibrium."""
     scales = np.asarray(region.system.scales(counts_of(target), np))
     gaps = np.abs(paths.states[:, -1] - counts_of(target)) / scales
-    return gaps[:, region.setting.structure.live].max(1)
+    return gaps[:, region.problem.structure.is_coupled].max(1)

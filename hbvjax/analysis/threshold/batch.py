@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import is_traced, is_tracing
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.model.base import whole_numbers, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
+from hbvjax.model.values import constant_arrays
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -23,7 +24,7 @@ from .reproduction import in_order_of, indices_by_array, threshold
 
 
 class R0Batch(eqx.Module, Tabular):
-    """Where R0 is undefined, it is NaN and `ok` is False."""
+    """R0 for each set. Where it is undefined, it is NaN and `ok` is False."""
 
     r0: Float[Array, " sets"]
     sensitivity: dict[str, Float[Array, " sets"]]
@@ -41,8 +42,8 @@ def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str,
 
     def one(values: Sets) -> tuple[Array, dict[str, Array]]:
         own = with_values(model, values)
-        found, slopes = indices_by_array(own, everyone) if indices else (threshold(own), {})
-        return found.r0, slopes
+        found, by_array = indices_by_array(own, everyone) if indices else (threshold(own), {})
+        return found.r0, by_array
 
     return spread(jax.vmap(one), sets, _tile(model))
 
@@ -66,15 +67,15 @@ def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = Fal
     given = checked_sets(model, sets)
     model = traced_model(model)
     if is_traced((model, given)) or is_tracing():
-        values, slopes = _r0_batch(model, given, indices)
+        values, by_array = _r0_batch(model, given, indices)
     else:
         # Every parameter, in blocks of one size: all batches of a model share one compilation.
         count = len(next(iter(given.values())))
         block = 4 * _tile(model) * jax.device_count()
-        numbers = {name: p for name, p in whole_numbers(model).items() if not np.ndim(p)}
+        numbers = {name: p for name, p in constant_arrays(model).items() if not np.ndim(p)}
         whole = {name: np.broadcast_to(p, count) for name, p in numbers.items()} | given
         places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
         parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
-        values, slopes = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
-    ordered = in_order_of(model, slopes, 1) if indices else {}
+        values, by_array = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+    ordered = in_order_of(model, by_array, 1) if indices else {}
     return R0Batch(values, ordered, abs(values) < np.inf)

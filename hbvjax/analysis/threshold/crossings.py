@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import with_values, without_weights
+from hbvjax.model.base import with_values
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
+from hbvjax.model.values import without_weights
 from hbvjax.structure.derived import structure_of
 
 from .reproduction import threshold
@@ -46,14 +47,14 @@ def nearest_crossing(model: Model, name: str) -> float | None:
 
 
 def default_bounds(model: Model, name: str) -> tuple[float, float]:
-    """From zero to twice the present value, or twice the nearest value at which R0 = 1."""
+    """Choose a range from zero to twice the present value, or to twice that with R0 = 1."""
     value, (low, high) = float(model.parameters[name]), model.parameter_info[name].range
     reach = max(abs(value) or 0.5, nearest_crossing(model, name) or 0.0)
     return max(low, min(0.0, 2 * value)), min(high, 2 * reach)
 
 
 def likely_parameters(model: Model, indices: Mapping[str, float]) -> list[str]:
-    """Those of transmission that raise R0, then the others that do, then the rest, by effect."""
+    """Rank the parameters to vary: first those of transmission that raise R0 most."""
     names = without_weights(model, model.parameters)
     if not names:
         raise InputError("The model has no parameter to vary.")

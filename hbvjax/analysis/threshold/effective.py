@@ -13,10 +13,10 @@ from hbvjax.common.arrays import AnyArray, is_traced, library_for, value_of
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import infected_mask
 from hbvjax.model.closures import traced_model, untraced
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.model.values import infected_mask
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import simulate
@@ -40,7 +40,7 @@ class InfectionOverTime:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class EffectiveReproduction(Tabular):
-    """`rt` is the largest over the separate `infections`, and NaN where it is undefined."""
+    """Rt over time: the largest over the separate `infections`, or NaN if undefined."""
 
     t: AnyArray
     rt: AnyArray
@@ -75,13 +75,13 @@ def _along(
     structure, system = structure_of(model), system_of(held, library)
     path = library.column_stack([solved[name] for name in model.compartments])
     few = _FEW * system.scales(path, library)
-    path = library.where(structure.sick & (path < few), few, path)
+    path = library.where(structure.is_infected & (path < few), few, path)
     values = symbol_values(model, t) | solved | dict(zip(model.compartments, path.T, strict=True))
     values = {name: library.asarray(value) for name, value in values.items()}
 
     # As in R0, cases in a population that grows even without infection must outgrow it.
     table, hosts = structure.table_without_infection, structure.scalings.hosts
-    healthy = library.where(structure.sick, 0.0, path)
+    healthy = library.where(structure.is_infected, 0.0, path)
     rows, _ = table.net_and_gross(symbol_values(held), healthy, library)
     growth = system.per_head(rows[:, len(model.compartments) + hosts], healthy, library)
     growth = growth @ structure.scalings.members

@@ -11,7 +11,7 @@ from hbvjax.common.errors import ComputationError
 
 
 class Fault(enum.IntEnum):
-    """A number, so that compiled code can return it. Of several, the first is the cause."""
+    """Why R0 is undefined, as a number that compiled code can return. The lowest is the cause."""
 
     NONE = 0
     NOT_PERIODIC = enum.auto()
@@ -32,7 +32,7 @@ class Fault(enum.IntEnum):
 
     @property
     def is_a_mistake(self) -> bool:
-        """A sound model may well have no R0. These say that the statement needs mending."""
+        """Whether the model needs mending. A sound model may also have no R0."""
         sound = (Fault.NONE, Fault.IMPORTED, Fault.NEVER_SETTLES, Fault.DIES_OUT, Fault.NOT_LINEAR)
         return self not in sound
 

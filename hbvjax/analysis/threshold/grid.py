@@ -9,7 +9,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import checked_bounds
+from hbvjax.model.parameters.info import checked_bounds
 from hbvjax.runtime.eager import eager
 
 from .batch import r0_batch
@@ -19,7 +19,7 @@ from .reproduction import checked_threshold
 
 @dataclass(frozen=True)
 class R0Grid(Tabular):
-    """`r0[j, i]` belongs to `x[i]` and `y[j]`."""
+    """R0 on a grid of two parameters. `r0[j, i]` belongs to `x[i]` and `y[j]`."""
 
     parameters: tuple[str, str]
     x: np.ndarray

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool
 
-from hbvjax.common.graphs import cycles, reachable
+from hbvjax.common.graphs import reachable, strong_components
 from hbvjax.model.model import Model
 from hbvjax.structure.derived import structure_of
 
@@ -23,7 +23,7 @@ class ReproductionNumber:
 
 @dataclass(frozen=True)
 class Block:
-    """Masks over the infected compartments."""
+    """One separate infection, as masks over the infected compartments."""
 
     core: Bool[np.ndarray, " infected"]  # those that infection passes round
     later: Bool[np.ndarray, " infected"]  # what they lead to, such as the treated
@@ -31,13 +31,13 @@ class Block:
 
 
 def links(new: np.ndarray, transitions: np.ndarray) -> Bool[np.ndarray, "infected infected"]:
-    """From each column's compartment to each row's. V is F less the Jacobian, to rounding."""
+    """Mark the links from each column's compartment to each row's, through F or V."""
     return (new > 0) | (np.abs(transitions) > 1e-13 * np.abs(new))
 
 
 def blocks(new: np.ndarray, transitions: np.ndarray) -> list[Block]:
     edges = links(new, transitions)
-    cores = [core for core in cycles(edges) if (new[np.ix_(core, core)] > 0).any()]
+    cores = [core for core in strong_components(edges) if (new[np.ix_(core, core)] > 0).any()]
     spare = ~np.any(cores, axis=0) if cores else np.ones(len(new), bool)
     onward, backward = reachable(edges & spare[:, None]), reachable(edges & spare)
     return [Block(core, onward @ core, core @ backward) for core in cores]
@@ -47,13 +47,13 @@ def reproduction_numbers(
     model: Model, whole: Threshold, indices: dict[str, float]
 ) -> tuple[ReproductionNumber, ...]:
     structure = structure_of(model)
-    names = np.array(structure.names(structure.sick), object)
+    names = np.array(structure.names(structure.is_infected), object)
     separate = blocks(np.asarray(whole.new), np.asarray(whole.transitions))
     if len(separate) < 2:
         return (ReproductionNumber(tuple(names), float(whole.r0), indices),)
     numbers = []
     for block in separate:
-        found, slopes = threshold_with_indices(model, block.core)
-        own = {name: float(slope) + 0.0 for name, slope in slopes.items()}
+        found, own_indices = threshold_with_indices(model, block.core)
+        own = {name: float(index) + 0.0 for name, index in own_indices.items()}
         numbers.append(ReproductionNumber(tuple(names[block.later]), float(found.r0), own))
     return tuple(numbers)

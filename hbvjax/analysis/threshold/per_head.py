@@ -18,14 +18,14 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Infection
 from hbvjax.structure.derived import ModelStructure
 from hbvjax.structure.table import Evaluator
-from hbvjax.structure.terms import Product, Terms, multipliers, substituted, total
+from hbvjax.structure.terms import Product, Terms, substituted_terms, total, vanishing_names
 
 from .faults import first_of
-from .generations import radius
+from .next_generation import next_generation_radius
 
 
 def _new_cases(structure: ModelStructure, name: str, carriers: Collection[str]) -> Terms:
-    """What is marked as an infection, and moves from a class that has only another infection."""
+    """Sum a compartment's new cases, with moves from a class that has only another infection."""
     marked = (f.rate for f in structure.flows if isinstance(f, Infection) and f.target == name)
     parts = list(marked)
     is_alone = set(carriers) >= set(structure.infected)
@@ -33,15 +33,20 @@ def _new_cases(structure: ModelStructure, name: str, carriers: Collection[str]) 
         if one.target != name or one.source not in structure.infected or is_alone:
             continue
         if one.source in carriers and one.infection:
-            parts.append(-one.rate.where(lambda p: len(set(multipliers(p)) & set(carriers)) < 2))
+            parts.append(
+                -one.rate.where(lambda p: len(set(vanishing_names(p)) & set(carriers)) < 2)
+            )
         elif one.source not in carriers and not one.infection:
             parts.append(one.rate)
     return total(parts)
 
 
 def _cause(product: Product, name: str, carriers: list[str], is_new: bool) -> str | None:
-    """In a*y*(1 - x), which fills x, the cause of a*y*x is y. That of a loss is the loser."""
-    found = [other for other in multipliers(product) if other in carriers]
+    """Choose the infected class that a term is put down to.
+
+    In a*y*(1 - x), which fills x, the cause of a*y*x is y. That of a loss is the loser.
+    """
+    found = [other for other in vanishing_names(product) if other in carriers]
     return min(found, key=lambda other: (other == name) == is_new, default=None)
 
 
@@ -61,9 +66,9 @@ def _row(
     # The others, such as S*(1 - exp(-b*I)), are shared out by what each class would cause alone.
     rest = terms.where(lambda product: _cause(product, name, carriers, is_new) is None)
     if readers := [other for other in carriers if other in rest.reads]:
-        rest = rest - substituted(rest, dict.fromkeys(carriers, Terms()))
+        rest = rest - substituted_terms(rest, dict.fromkeys(carriers, Terms()))
         alone = [
-            evaluate(substituted(rest, {c: Terms() for c in carriers if c != one}))
+            evaluate(substituted_terms(rest, {c: Terms() for c in carriers if c != one}))
             for one in readers
         ]
         together = library.where(sum(alone) != 0, sum(alone), 1.0)
@@ -95,10 +100,15 @@ def rates_per_head(
 
 def _traced_radius(new: Square, transitions: Square) -> Float[Array, ""]:
     everyone = np.arange(len(new))
-    is_defined = first_of(radius(*jax.lax.stop_gradient((new, transitions)), everyone)[1]) == 0
+    is_defined = (
+        first_of(next_generation_radius(*jax.lax.stop_gradient((new, transitions)), everyone)[1])
+        == 0
+    )
     # Harmless matrices where it is undefined, or NaN would reach the slopes at other times.
     identity = jnp.eye(len(new))
-    value, _ = radius(*select(is_defined, (new, transitions), (identity, identity)), everyone)
+    value, _ = next_generation_radius(
+        *select(is_defined, (new, transitions), (identity, identity)), everyone
+    )
     return jnp.where(is_defined, value, jnp.nan)
 
 

@@ -36,7 +36,7 @@ def _(primals: tuple[Square], tangents: tuple[Square]) -> tuple[Array, Array]:
 
 
 def _rough_radius(matrix: Square) -> Float[Array, ""]:
-    """The 128th root of the largest entry of the 128th power, which units hardly change."""
+    """Estimate the radius as the 128th root of the largest entry of the 128th power."""
 
     def square(count: Array, carried: tuple[Square, Array]) -> tuple[Square, Array]:
         power, estimate = carried

@@ -11,23 +11,25 @@ from jaxtyping import Array, Bool, Float, Int
 from hbvjax.analysis.system import Vector, is_periodic, require_infected, require_steady, system_of
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import varying_in, whole_numbers, with_values
-from hbvjax.model.fields import by_entry, entries_of
+from hbvjax.model.base import varying_in, with_values
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.fields import by_entry, entries_of
+from hbvjax.model.values import constant_arrays
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.search.marks import Landmarks
+from hbvjax.solve.grid import Breakpoints
 
 from .disease_free import find_disease_free
 from .faults import Fault, first_of, raise_fault
-from .generations import entries, linearised_infection, radius
-from .periodic import Cycle, periodic_threshold
+from .next_generation import linearised_infection, next_generation_radius, states_at_infection
+from .periodic.reproduction import Monodromy, periodic_threshold
 
 
 class Threshold(NamedTuple):
-    """`new` and `transitions` are F and V. Unless `fault` is `Fault.NONE`, `r0` is NaN.
+    """R0, with the disease-free state and the matrices that it comes from.
 
-    A periodic model has a `cycle`. Its `state` is that at the start, and its F and V are means.
+    `new` and `transitions` are F and V. Unless `fault` is `Fault.NONE`, `r0` is NaN. A periodic
+    model has a `cycle`. Its `state` is that at the start, and its F and V are means.
     """
 
     r0: Float[Array, ""]
@@ -35,35 +37,43 @@ class Threshold(NamedTuple):
     new: Float[Array, "infected infected"]
     transitions: Float[Array, "infected infected"]
     fault: Int[Array, ""]
-    cycle: Cycle | None
-    marks: Landmarks | None
+    cycle: Monodromy | None
+    breakpoints: Breakpoints | None
 
 
 @program(Effort.LOW_IN_A_COMMAND)
 def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) -> Threshold:
-    """With `among`, only new infections within those compartments count."""
+    """Compute R0. With `among`, only new infections within those compartments count."""
     require_infected(model)
     system = system_of(model)
-    if not len(entries(system)):
+    if not len(states_at_infection(system)):
         raise InputError(
             "No flow into an infected compartment is marked as an infection, so R0 has nothing to "
             "count. Use Infection in Python; in a model file, `infection = true` or "
             "[new_infections]."
         )
     kept = jnp.ones(len(system.infected), bool) if among is None else jnp.asarray(among)
-    cycle = marks = None
+    cycle = breakpoints = None
     if is_periodic(model):
-        value, state, new, transitions, cycle, marks, faults = periodic_threshold(
+        value, state, new, transitions, cycle, breakpoints, faults = periodic_threshold(
             system, jnp.outer(kept, kept)
         )
     else:
         state, faults = find_disease_free(system)
         new, transitions, exists = linearised_infection(system, state)
-        value, signs = radius(new * jnp.outer(kept, kept), transitions, entries(system))
+        value, signs = next_generation_radius(
+            new * jnp.outer(kept, kept), transitions, states_at_infection(system)
+        )
         faults |= signs | {Fault.NOT_LINEAR: ~exists}
     fault = first_of(faults)
     return Threshold(
-        value * jnp.where(fault > 0, jnp.nan, 1.0), state, new, transitions, fault, cycle, marks
+        value * jnp.where(fault > 0, jnp.nan, 1.0),
+        state,
+        new,
+        transitions,
+        fault,
+        cycle,
+        breakpoints,
     )
 
 
@@ -99,17 +109,19 @@ def next_generation(model: Model) -> tuple[Array, Array]:
 def threshold_with_indices(
     model: Model, among: Bool[np.ndarray, " infected"] | None = None
 ) -> tuple[Threshold, dict[str, Array]]:
-    """The indices are in the order of the parameters, and NaN where R0 is zero or undefined."""
+    """Compute R0 and its indices, which are NaN where it is zero or undefined."""
     everyone = np.ones(len(set(model.infected)), bool)
     found, indices = indices_by_array(model, everyone if among is None else among)
     return found, in_order_of(model, indices)
 
 
 def in_order_of(model: Model, arrays: Mapping[str, Array], leading: int = 0) -> dict[str, Array]:
-    """A value for each entry of these arrays that is a number, in the order of the parameters."""
-    entries, varying = entries_of(arrays, leading), varying_in(model)
-    kept = (name for name in model.parameter_info if name in entries and name not in varying)
-    return by_entry({name: entries[name] for name in kept})
+    """Split arrays into one value for each constant parameter, in the model's order."""
+    states_at_infection, varying = entries_of(arrays, leading), varying_in(model)
+    kept = (
+        name for name in model.parameter_info if name in states_at_infection and name not in varying
+    )
+    return by_entry({name: states_at_infection[name] for name in kept})
 
 
 @program(Effort.LOW_IN_A_COMMAND)
@@ -120,7 +132,9 @@ def indices_by_array(model: Model, among: AnyArray) -> tuple[Threshold, dict[str
         found = threshold(with_values(model, parameters), among)
         return found.r0, found
 
-    numbers = whole_numbers(model)
-    slopes, found = jax.grad(value, has_aux=True)(numbers)
+    numbers = constant_arrays(model)
+    gradient, found = jax.grad(value, has_aux=True)(numbers)
     # A parameter that is zero has the index 0, even where its slope is infinite.
-    return found, {n: jnp.where(p == 0, 0.0, p * slopes[n]) / found.r0 for n, p in numbers.items()}
+    return found, {
+        n: jnp.where(p == 0, 0.0, p * gradient[n]) / found.r0 for n, p in numbers.items()
+    }

@@ -9,8 +9,8 @@ from hbvjax.common.errors import InputError
 from hbvjax.derivation.trials import Trial
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.parser import MAX_LENGTH
+from hbvjax.expressions.printing.text import substituted, tree_text
 from hbvjax.expressions.tokens import canonical
-from hbvjax.expressions.writing import substituted, tree_text
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.vocabulary import vocabulary

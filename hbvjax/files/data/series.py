@@ -9,7 +9,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.data.calendar import Clock, Times
-from hbvjax.data.table import Table, in_order, numbered
+from hbvjax.data.table import Table, numbered, sorted_table
 from hbvjax.data.words import role_of
 
 from .cells import Cell, is_blank, is_number, label
@@ -79,7 +79,7 @@ def _table(
         notes.append(Notice(Code.EMPTY_COLUMN, f"No values in: {listing(empty)}."))
     notes = list(dict.fromkeys(notes))
     if how == "keep":
-        return in_order(Table(times.t, numbers, notes, times.periods, regions))
+        return sorted_table(Table(times.t, numbers, notes, times.periods, regions))
     return Table(
         times.t[firsts],
         {name: _combined(groups, row, how) for name, row in numbers.items()},

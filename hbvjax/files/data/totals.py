@@ -8,7 +8,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
 from hbvjax.data.table import numbered
-from hbvjax.data.words import plain
+from hbvjax.data.words import folded
 
 from .cells import Cell, label
 from .sheets import Sheet
@@ -23,7 +23,7 @@ _LEAST_EVIDENCE = 1000  # to one, against a label matching the sum of the others
 
 
 def names_a_total(cell: Cell) -> bool:
-    return bool(_TOTAL.fullmatch(plain(label(cell)).strip(" :*")))
+    return bool(_TOTAL.fullmatch(folded(label(cell)).strip(" :*")))
 
 
 def _sums(groups: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from hbvjax.expressions.ranks import Rank, Ranks
 from hbvjax.expressions.tokens import canonical
 from hbvjax.model.groups import Groups
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import INITIAL_VALUE, checked
+from hbvjax.model.parameters.info import INITIAL_VALUE, checked
 from hbvjax.model.stated import Structure, require_consistent, stated_period
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.models import BUILT_IN

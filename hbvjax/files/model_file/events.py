@@ -6,7 +6,7 @@ from collections.abc import Collection
 from hbvjax.expressions.expression import Expression, InGroup
 from hbvjax.model.events import Event, Events, require_settable
 from hbvjax.model.groups import groups_of
-from hbvjax.model.series import Series
+from hbvjax.model.parameters.series import Series
 
 from .document import Entry, Mistakes
 from .dynamics import Reader

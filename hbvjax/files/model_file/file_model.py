@@ -17,21 +17,22 @@ from hbvjax.expressions.arithmetic import Number, is_symbolic, patched, stacked,
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.ranks import Rank
 from hbvjax.fitting.problem import FitProblem
-from hbvjax.model.base import (
-    may_read,
-    stated_equations,
-    store_parameters,
-    with_series_at,
-    with_values,
-)
+from hbvjax.model.base import store_parameters, with_series_at, with_values
 from hbvjax.model.events import Event, stated_events, stated_max_step
-from hbvjax.model.fields import field_values
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.groups import GroupedParameter, Groups
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import ParameterInfo
+from hbvjax.model.parameters.fields import field_values
+from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.state import State, known_so_far, total_of
-from hbvjax.model.stated import Structure, stated_period, stated_structure, stated_values
+from hbvjax.model.stated import (
+    Structure,
+    stated_equations,
+    stated_period,
+    stated_structure,
+    stated_values,
+)
+from hbvjax.model.values import may_read
 from hbvjax.runtime.programs.fingerprint import deciding_parts
 from hbvjax.structure.derived import structure_of
 

@@ -9,14 +9,7 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import patched
-from hbvjax.model.base import (
-    AbstractModel,
-    initial_vector,
-    numbers_in,
-    replaced_initial_values,
-    stated_symbols,
-    with_named,
-)
+from hbvjax.model.base import AbstractModel, with_named
 from hbvjax.model.groups import (
     GroupedParameter,
     Groups,
@@ -25,7 +18,9 @@ from hbvjax.model.groups import (
     groups_of,
     indexed,
 )
-from hbvjax.model.parameters import ParameterInfo
+from hbvjax.model.parameters.info import ParameterInfo
+from hbvjax.model.stated import stated_symbols
+from hbvjax.model.values import constant_parameters, initial_vector, replaced_initial_values
 
 from .file_model import FileModel, initial_blocks, restated, statement_of
 from .grouping import named_values
@@ -39,7 +34,7 @@ def _(model: FileModel) -> Groups:
 
 @grouped_parameters.register
 def _(model: FileModel) -> dict[str, GroupedParameter]:
-    numbers = numbers_in(model)
+    numbers = constant_parameters(model)
 
     def present(one: GroupedParameter) -> GroupedParameter:
         own = {place: numbers[name] for name, place in one.places.items() if name in numbers}

@@ -11,13 +11,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.latex import Typesetter
+from hbvjax.expressions.printing.latex import Typesetter
+from hbvjax.expressions.printing.latex_names import name_latex, text_latex
+from hbvjax.expressions.printing.text import (
+    Precedence,
+    precedence,
+    product_of,
+    substituted,
+    tree_text,
+)
 from hbvjax.expressions.ranks import rank_of
 from hbvjax.expressions.tree import Call, Chain, Link, Name, Tree
-from hbvjax.expressions.typeset import name_latex, text_latex
-from hbvjax.expressions.writing import Binding, binding, product_of, substituted, tree_text
 from hbvjax.model.groups import Groups, Indexed
-from hbvjax.model.parameters import ParameterInfo
+from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import Structure
 
 from .file_model import FileModel, StatedFlow, Statement
@@ -82,7 +88,7 @@ class _Indexer:
 
     def _summed(self, dummy: str, body: Tree, is_alone: bool) -> Name:
         latex = Typesetter(self.symbols)(body).latex
-        latex = rf"\left({latex}\right)" if binding(body) < Binding.PRODUCT else latex
+        latex = rf"\left({latex}\right)" if precedence(body) < Precedence.PRODUCT else latex
         whole = rf"\sum_{{{dummy}}} {latex}"
         return self.term(whole if is_alone else rf"\left({whole}\right)")
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
+from hbvjax.expressions.printing.text import Precedence, precedence, signed_terms, sum_of, tree_text
 from hbvjax.expressions.tokens import canonical
 from hbvjax.expressions.tree import Call, Chain, Constant, Link, Name, Tree, names_in
-from hbvjax.expressions.writing import Binding, binding, signed_terms, sum_of, tree_text
 
 from .document import Document, Entry
 
@@ -20,7 +20,7 @@ _Term = tuple[bool, Tree]  # whether it is added, and its size
 
 
 def _links(term: Tree) -> list[Link]:
-    if isinstance(term, Chain) and binding(term) is Binding.PRODUCT:
+    if isinstance(term, Chain) and precedence(term) is Precedence.PRODUCT:
         return [Link("*", term.first), *term.links]
     return [Link("*", term)]
 

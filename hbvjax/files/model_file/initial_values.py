@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from hbvjax.expressions.tree import Constant
-from hbvjax.model.base import with_initial_values_as_leaves, with_values
+from hbvjax.model.base import with_values
+from hbvjax.model.values import with_initial_values_as_leaves
 
 from .file_model import FileModel, restated, statement_of
 

@@ -13,8 +13,8 @@ from hbvjax.files.data.tables import read_table
 from hbvjax.files.text import naming
 from hbvjax.model.groups import GroupedParameter
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import ParameterInfo, checked
-from hbvjax.model.series import Interpolated, Series, Steps
+from hbvjax.model.parameters.info import ParameterInfo, checked
+from hbvjax.model.parameters.series import Interpolated, Series, Steps
 
 from .document import Entry, Mistakes
 from .file_model import Outline

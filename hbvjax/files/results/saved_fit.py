@@ -24,12 +24,13 @@ from hbvjax.fitting.paths import is_stiff_at
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.fitting.result import Fit, best_of
 from hbvjax.fitting.run import Run
-from hbvjax.model.base import replaced_initial_values, with_values
+from hbvjax.model.base import with_values
 from hbvjax.model.groups import grouped_parameters
 from hbvjax.model.model import Model
-from hbvjax.model.parameters import ParameterInfo
+from hbvjax.model.parameters.info import ParameterInfo
+from hbvjax.model.parameters.series import Series
 from hbvjax.model.quantities import text_of
-from hbvjax.model.series import Series
+from hbvjax.model.values import replaced_initial_values
 from hbvjax.models import BUILT_IN
 from hbvjax.solve.options import Scheme
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import sympy
 
-from hbvjax.expressions.symbols import is_negative
+from hbvjax.expressions.from_sympy import is_negative
 from hbvjax.model.flows import Balance, Infection
-from hbvjax.model.symbolic import Symbolic
+from hbvjax.model.symbolic import SymbolicModel
 from hbvjax.structure.as_symbols import as_symbols
 from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import event_names, symbol_values
@@ -31,7 +31,7 @@ class Arrow(NamedTuple):
     kind: Kind
 
 
-def _products(rate: sympy.Expr, system: Symbolic) -> set[sympy.Expr]:
+def _products(rate: sympy.Expr, system: SymbolicModel) -> set[sympy.Expr]:
     """The terms of a rate that is multiplied out. A very long one counts as one term."""
     rate = system.written_out(rate)
     is_short = sympy.count_ops(rate) <= _MOST_EXPANDED
@@ -53,7 +53,7 @@ def _merged(arrows: list[Arrow]) -> list[Arrow]:
 class _TypedEquations:
     """The transfers that were found in equations, put back into the user's own terms."""
 
-    def __init__(self, system: Symbolic):
+    def __init__(self, system: SymbolicModel):
         self._system = system
         self._terms = {name: sympy.Add.make_args(one) for name, one in system.equations.items()}
         self._infections = {
@@ -117,7 +117,7 @@ class _TypedEquations:
         return list(map(self._as_typed, _merged(arrows)))
 
 
-def arrows_of(system: Symbolic) -> list[Arrow]:
+def arrows_of(system: SymbolicModel) -> list[Arrow]:
     model = system.model
     numbers, events = symbol_values(model, events=1.0), event_names(model)
     is_typed_as_equations = any(isinstance(flow, Balance) for flow in system.flows)

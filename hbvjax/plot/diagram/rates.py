@@ -2,15 +2,15 @@
 
 import sympy
 
-from hbvjax.expressions.latex import Typesetter
-from hbvjax.model.symbolic import Symbolic, shortened
+from hbvjax.expressions.printing.latex import Typesetter
+from hbvjax.model.symbolic import SymbolicModel, shortened
 
 from .arrows import Arrow
 
 _MOST_OPERATIONS = 60  # of a rate that is worth cancelling against each definition
 
 
-def _with_definitions(rate: sympy.Expr, size: sympy.Expr, system: Symbolic) -> sympy.Expr:
+def _with_definitions(rate: sympy.Expr, size: sympy.Expr, system: SymbolicModel) -> sympy.Expr:
     """The user's names put back into a rate that was multiplied out."""
     state = set(map(sympy.Symbol, system.model.compartments))
     meanings = {name: system.written_out(name) for name in system.definitions}
@@ -23,7 +23,7 @@ def _with_definitions(rate: sympy.Expr, size: sympy.Expr, system: Symbolic) -> s
     return min((form.xreplace(sums) for form in forms), key=sympy.count_ops)
 
 
-def per_head(arrow: Arrow, system: Symbolic) -> sympy.Expr:
+def per_head(arrow: Arrow, system: SymbolicModel) -> sympy.Expr:
     """Of its source. An inflow has none, so its rate is the whole."""
     size = sympy.Symbol(arrow.source) if arrow.source else sympy.S.One
     rate = arrow.rate
@@ -42,7 +42,7 @@ def _rounded(rate: sympy.Expr) -> sympy.Expr:
 class Labels:
     """Rates in LaTeX. One of over `longest` letters gets a name, which `key` explains."""
 
-    def __init__(self, system: Symbolic, longest: float):
+    def __init__(self, system: SymbolicModel, longest: float):
         self._order, self._longest = system.order, longest
         self._names = dict(system.names)
         self._typeset = Typesetter(self._names)

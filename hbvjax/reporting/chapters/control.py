@@ -5,8 +5,8 @@ import numpy as np
 from hbvjax.common.errors import InputError
 from hbvjax.control.problem import ControlProblem
 from hbvjax.control.strategies import NONE, Strategies, compare_strategies
-from hbvjax.expressions.latex import Display, Piece, number_latex, piece
-from hbvjax.expressions.prose import Math
+from hbvjax.expressions.printing.latex import Display, Piece, number_latex, piece
+from hbvjax.expressions.printing.prose import Math
 from hbvjax.model.quantities import text_of
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibit import Exhibit

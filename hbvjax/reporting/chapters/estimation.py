@@ -6,7 +6,7 @@ from functools import partial
 from hbvjax.common.errors import listing
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.result import Fit, r0_names
-from hbvjax.model.base import without_weights
+from hbvjax.model.values import without_weights
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibits import fit_exhibits
 from hbvjax.reporting.section import Section, Verbatim

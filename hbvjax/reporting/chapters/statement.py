@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from functools import partial
 
 from hbvjax.analysis.checks import check_model
-from hbvjax.analysis.cycles import period_of
+from hbvjax.analysis.period import period_of
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.results import frame
-from hbvjax.expressions.latex import Display, piece
-from hbvjax.expressions.prose import Math
+from hbvjax.expressions.printing.latex import Display, piece
+from hbvjax.expressions.printing.prose import Math
 from hbvjax.model.events import Events
 from hbvjax.model.groups import as_shown, grouped_parameters
-from hbvjax.model.series import Series
+from hbvjax.model.parameters.series import Series
 from hbvjax.plot.diagram.arrows import Kind
 from hbvjax.plot.diagram.composition import scene_of
 from hbvjax.plot.diagram.drawing import draw_scene, size_of

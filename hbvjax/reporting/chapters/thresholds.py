@@ -14,8 +14,8 @@ from hbvjax.analysis.threshold.crossings import likely_parameters, main_paramete
 from hbvjax.analysis.threshold.grid import r0_grid
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, listing
-from hbvjax.model.base import without_weights
 from hbvjax.model.model import Model
+from hbvjax.model.values import without_weights
 from hbvjax.plot.dynamics import draw_orbits, draw_sweep
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibit import HALF, Exhibit

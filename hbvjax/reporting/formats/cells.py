@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from hbvjax.common.results import Frame
-from hbvjax.expressions.latex import Typesetter, number_latex, piece
 from hbvjax.expressions.parser import parse
-from hbvjax.expressions.prose import Math, runs
+from hbvjax.expressions.printing.latex import Typesetter, number_latex, piece
+from hbvjax.expressions.printing.prose import Math, runs
 from hbvjax.reporting.text import shown
 
 Cell = list[str]  # text and `Math` in turn

@@ -11,9 +11,9 @@ import jinja2
 import latex2mathml.converter
 from markupsafe import Markup, escape
 
-from hbvjax.expressions.latex import LINE, lines_of
-from hbvjax.expressions.prose import Math
-from hbvjax.expressions.typeset import with_text_replaced
+from hbvjax.expressions.printing.latex import LINE, lines_of
+from hbvjax.expressions.printing.latex_names import with_text_replaced
+from hbvjax.expressions.printing.prose import Math
 from hbvjax.reporting.exhibit import MOST_ROWS, Exhibit
 from hbvjax.reporting.section import Document
 

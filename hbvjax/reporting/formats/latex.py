@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from hbvjax.expressions.latex import aligned
-from hbvjax.expressions.prose import runs_latex
-from hbvjax.expressions.typeset import text_latex
+from hbvjax.expressions.printing.latex import aligned
+from hbvjax.expressions.printing.latex_names import text_latex
+from hbvjax.expressions.printing.prose import runs_latex
 from hbvjax.reporting.exhibit import Exhibit
 from hbvjax.reporting.section import Block, Document, Equations, Paragraph, Passage
 

@@ -1,1 +1,1 @@
-"""Compiled programs: made cheaply, side by side, and kept between runs."""
+"""Compiling JAX functions on other threads, and caching the machine code between runs."""

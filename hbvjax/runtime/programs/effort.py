@@ -1,4 +1,4 @@
-"""How hard XLA works on a program."""
+"""XLA's level of optimisation for a program."""
 
 import enum
 from typing import TypeAlias
@@ -17,7 +17,7 @@ _OPTIMISED: Options = {"xla_backend_optimization_level": 1}
 
 
 class Effort(enum.Enum):
-    """Unoptimised code is compiled in about half the time, and its loops run 5 times slower."""
+    """How much to optimise. Unoptimised code compiles in half the time and runs 5 times slower."""
 
     LOW = enum.auto()  # it runs once, or is over in microseconds
     LOW_IN_A_COMMAND = enum.auto()  # a command runs it a few times, but a script may loop over it

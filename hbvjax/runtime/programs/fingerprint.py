@@ -27,7 +27,7 @@ class NoFingerprint(Exception):
 
 @functools.singledispatch
 def deciding_parts(value: object) -> object:
-    """The data that stand for one of our objects. A class with other state registers its own."""
+    """Return the data that identify one of our objects. Other classes register their own."""
     if dataclasses.is_dataclass(value):
         return [getattr(value, field.name) for field in dataclasses.fields(value)]
     if isinstance(value, enum.Enum):
@@ -44,7 +44,7 @@ def is_ours(thing: object) -> bool:
 
 
 def _name(thing: type | types.FunctionType) -> str:
-    """It must be the very thing that has this name: no closure, and no class made like it."""
+    """Return the qualified name of one of our top-level classes or functions, and refuse others."""
     home = sys.modules.get(thing.__module__)
     if not is_ours(thing) or getattr(home, thing.__qualname__, None) is not thing:
         raise NoFingerprint(thing)
@@ -52,7 +52,7 @@ def _name(thing: type | types.FunctionType) -> str:
 
 
 def _class(kind: type) -> str:
-    """With its attributes, since a script may assign to a built-in model's `span` or `flows`."""
+    """Describe a class with its attributes, which a script may reassign on a built-in model."""
     attributes = []
     for base in filter(is_ours, kind.__mro__):
         for name, value in vars(base).items():
@@ -92,7 +92,7 @@ def _text(value: object) -> str:
 
 
 def fingerprint(value: object) -> str | None:
-    """None if there is none that can be trusted."""
+    """Hash a value, or return None if it holds anything that could read outside state."""
     try:
         return hashlib.sha256(_text(value).encode(errors="backslashreplace")).hexdigest()
     except (NoFingerprint, RecursionError):

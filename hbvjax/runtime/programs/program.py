@@ -27,24 +27,24 @@ from hbvjax.runtime.closures import all_converted
 from hbvjax.runtime.devices import available_cores
 from hbvjax.runtime.stopwatch import WAITED
 
-from . import habits, keeping
+from . import cache, prefetch
 from .effort import Effort, compile_with, options_for
 
 Result = TypeVar("Result")
 
 
-class _Call(NamedTuple):
+class _Signature(NamedTuple):
     """What must be the same for two calls to share their code."""
 
     function: Callable[..., PyTree]
     fixed: tuple[tuple[int, Hashable], ...]  # the static arguments, by place
     tree: PyTreeDef  # of the others
     types: tuple[jax.core.ShapedArray, ...]
-    setting: int
+    configuration: int
     effort: Effort
 
 
-class _Made(NamedTuple):
+class _Compilation(NamedTuple):
     code: Future[Compiled]
     results: PyTreeDef
 
@@ -56,38 +56,38 @@ class _Begun(BaseException):
         self.is_compiling = is_compiling
 
 
-_made: dict[_Call, _Made] = {}
-_settings: set[int] = set()
+_compilations: dict[_Signature, _Compilation] = {}
+_configurations: set[int] = set()
 _tracings = itertools.count()
 # Traced anew under each new configuration of JAX, and after `jax.clear_caches`.
-_setting_probe = jax.jit(lambda: jnp.empty((0, next(_tracings))))
+_configuration_probe = jax.jit(lambda: jnp.empty((0, next(_tracings))))
 _wanted_modules: list[str] = []
 _is_preparing = contextvars.ContextVar("is_preparing", default=False)
 _for_later = ThreadPoolExecutor(available_cores(), thread_name_prefix="prepare")
 _for_now = ThreadPoolExecutor(available_cores(), thread_name_prefix="compile")  # no queue to join
 
 
-def _setting() -> int | None:
-    """A number for JAX's present configuration, or None where JAX should be left to itself."""
+def _configuration() -> int | None:
+    """Number JAX's present configuration, or return None if plain `jit` should be used."""
     if jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.process_count() > 1:  # type: ignore[attr-defined]
         return None
-    probe = _setting_probe()
+    probe = _configuration_probe()
     if isinstance(probe, jax.core.Tracer):
         return None
-    if (setting := probe.shape[1]) not in _settings:
-        _settings.add(setting)
-        _made.clear()  # so that `jax.clear_caches` frees these too
-    return setting
+    if (configuration := probe.shape[1]) not in _configurations:
+        _configurations.add(configuration)
+        _compilations.clear()  # so that `jax.clear_caches` frees these too
+    return configuration
 
 
-def _is_free(leaf: ArrayLike) -> bool:
-    """Neither traced, nor tied to particular devices."""
+def _is_uncommitted(leaf: ArrayLike) -> bool:
+    """Whether a leaf is neither traced nor tied to particular devices."""
     if isinstance(leaf, jax.core.Tracer):
         return False
     return not (isinstance(leaf, jax.Array) and leaf.committed)
 
 
-def _at_hand(code: Compiled) -> Future[Compiled]:
+def _finished(code: Compiled) -> Future[Compiled]:
     future = Future[Compiled]()
     future.set_result(code)
     return future
@@ -99,9 +99,9 @@ def _awaited(future: Future[Result]) -> Result:
     return future.result()
 
 
-def _kept(binary: keeping.Binary) -> Compiled | None:
-    loading = habits.claim(binary)
-    return _awaited(loading) if loading else keeping.find_binary(binary)
+def _load_cached(binary: cache.Binary) -> Compiled | None:
+    loading = prefetch.claim(binary)
+    return _awaited(loading) if loading else cache.load_binary(binary)
 
 
 class Program(Generic[Result]):
@@ -111,66 +111,66 @@ class Program(Generic[Result]):
         self._jitted = jax.jit(function, static_argnums=static)
 
     def at(self, effort: Effort) -> Self:
-        """For a call that is known to do little work."""
+        """Return the same program at another level of optimisation."""
         other = copy.copy(self)
         other._effort = effort
         return other
 
     def __call__(self, *arguments: PyTree, **named: PyTree) -> Result:
-        setting = _setting()
+        configuration = _configuration()
         fixed = tuple((place, arguments[place]) for place in self._static)
         others = [None if i in self._static else one for i, one in enumerate(arguments)]
         others, named = all_converted((others, named))
         leaves, tree = jax.tree.flatten((others, named))
-        if setting is None or not all(map(_is_free, leaves)):
+        if configuration is None or not all(map(_is_uncommitted, leaves)):
             if _is_preparing.get():
                 raise _Begun(is_compiling=False)
             given = (arguments[i] if i in self._static else one for i, one in enumerate(others))
             return self._jitted(*given, **named)
         types = tuple(map(jax.typeof, leaves))
-        call = _Call(self._function, fixed, tree, types, setting, self._effort)
-        made, started = _made.get(call), time.perf_counter()
-        must_wait = made is None or not made.code.done()
-        if made is None:
-            made = _made[call] = contextvars.copy_context().run(self._make, call)
+        call = _Signature(self._function, fixed, tree, types, configuration, self._effort)
+        compilation, started = _compilations.get(call), time.perf_counter()
+        must_wait = compilation is None or not compilation.code.done()
+        if compilation is None:
+            compilation = _compilations[call] = contextvars.copy_context().run(self._compile, call)
         if _is_preparing.get():
-            raise _Begun(is_compiling=not made.code.done())
+            raise _Begun(is_compiling=not compilation.code.done())
         try:
-            code = _awaited(made.code)
+            code = _awaited(compilation.code)
         except Exception:
-            _made.pop(call, None)
+            _compilations.pop(call, None)
             raise
         if must_wait:
             jax.monitoring.record_event_duration_secs(WAITED, time.perf_counter() - started)
-        return jax.tree.unflatten(made.results, code(*leaves))
+        return jax.tree.unflatten(compilation.results, code(*leaves))
 
-    def _make(self, call: _Call) -> _Made:
+    def _compile(self, call: _Signature) -> _Compilation:
         compilers = _for_later if _is_preparing.get() else _for_now
         _is_preparing.set(False)  # the programs within this one are only traced
         options = options_for(self._effort)
         types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
-        key = keeping.shortcut_key(call.function, (call.fixed, call.tree, types, options))
-        shortcut = keeping.find_shortcut(key) if key else None
-        if shortcut and (code := _kept(shortcut.binary)):
-            return _Made(_at_hand(code), shortcut.results)
+        key = cache.index_key(call.function, (call.fixed, call.tree, types, options))
+        entry = cache.load_index_entry(key) if key else None
+        if entry and (code := _load_cached(entry.binary)):
+            return _Compilation(_finished(code), entry.results)
 
         lowered, results = self._lowered(call)
-        binary = keeping.binary_of(lowered, types, options, key)
+        binary = cache.binary_of(lowered, types, options, key)
         if key and binary:
-            keeping.keep_shortcut(key, keeping.Shortcut(binary, results))
-        if binary and (code := _kept(binary)):
-            return _Made(_at_hand(code), results)
+            cache.save_index_entry(key, cache.IndexEntry(binary, results))
+        if binary and (code := _load_cached(binary)):
+            return _Compilation(_finished(code), results)
 
-        def compile_and_keep() -> Compiled:
+        def compile_and_cache() -> Compiled:
             code = compile_with(lowered, options)
             if binary:
-                keeping.keep_binary(binary, code)
+                cache.save_binary(binary, code)
             return code
 
-        return _Made(compilers.submit(compile_and_keep), results)
+        return _Compilation(compilers.submit(compile_and_cache), results)
 
-    def _lowered(self, call: _Call) -> tuple[jax.stages.Lowered, PyTreeDef]:
-        """From leaves to leaves, so that the code holds nothing of the trees."""
+    def _lowered(self, call: _Signature) -> tuple[jax.stages.Lowered, PyTreeDef]:
+        """Lower the function from leaves to leaves, so that the code holds nothing of the trees."""
         trees: list[PyTreeDef] = []
 
         def flat(*leaves: jax.Array) -> list[jax.Array]:
@@ -193,12 +193,12 @@ class Program(Generic[Result]):
 def program(
     effort: Effort, static: tuple[int, ...] = ()
 ) -> Callable[[Callable[..., Result]], Program[Result]]:
-    """For a function at the top of its module. `static` arguments must be given by position."""
+    """Decorate a top-level function as a Program. `static` arguments are given by position."""
     return lambda function: Program(function, effort, static)
 
 
 def import_while_waiting(*modules: str) -> None:
-    """Slow imports that will be needed later anyway, to fill the wait for a program."""
+    """Queue slow imports, to be done while waiting for a compilation."""
     _wanted_modules.extend(modules)
 
 

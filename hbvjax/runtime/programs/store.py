@@ -1,4 +1,4 @@
-"""The folder in which programs are kept. A run never depends on it. This does not import JAX."""
+"""The compilation cache's folder. A run never depends on it. This does not import JAX."""
 
 import contextlib
 import hashlib
@@ -16,7 +16,7 @@ _folder: Path | None = None
 
 
 def _is_private(path: Path) -> bool:
-    """An entry is machine code, so whoever could write one could run anything as this user."""
+    """Whether only this user can write there. Whoever writes an entry could run any code."""
     if not hasattr(os, "getuid"):  # Windows, where the user's own folders are private
         return True
     about = path.lstat()
@@ -25,7 +25,7 @@ def _is_private(path: Path) -> bool:
 
 
 def open_store(root: str | Path | None = None) -> Path | None:
-    """The folder, or None if nothing will be kept."""
+    """Create or open the cache folder. Returns None if caching is off or unsafe."""
     global _folder
     _folder = None
     root = root or os.environ.get("HBVJAX_CACHE") or platformdirs.user_cache_dir("hbvjax")
@@ -48,7 +48,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def read(key: str) -> bytes | None:
-    """None for an entry that is missing or damaged."""
+    """Read an entry, or return None if it is missing or damaged."""
     with contextlib.suppress(OSError):
         if _folder and _is_private(_folder):
             stored = (_folder / key).read_bytes()
@@ -60,7 +60,7 @@ def read(key: str) -> bytes | None:
 
 
 def write(key: str, content: bytes) -> None:
-    """Whole or not at all, since other runs may be reading."""
+    """Write an entry atomically, since other runs may be reading."""
     if _folder is None:
         return
     with contextlib.suppress(OSError):
@@ -75,7 +75,7 @@ def write(key: str, content: bytes) -> None:
 
 
 def _trim(folder: Path) -> None:
-    """Drop what was used least recently."""
+    """Delete the least recently used entries, down to the size limit."""
     with os.scandir(folder) as found:
         entries = sorted((one.stat().st_mtime_ns, one.stat().st_size, one.path) for one in found)
     excess = sum(size for _, size, _ in entries) - MOST_BYTES

@@ -1,8 +1,8 @@
 """The solver's clock, on which every member of a tile meets its outputs and jumps together.
 
-A member's *knots* are its start, output times and jumps, in order. Between knots k and k + 1 the
-clock runs from 2k to 2k + 1, whatever the real times are. So no step straddles a jump, repeated
-times cost nothing, and the time of a jump is an ordinary factor that autodiff can see.
+A member's *stop times* are its start, output times and jumps, in order. Between stop times k and k
++ 1 the clock runs from 2k to 2k + 1, whatever the real times are. So no step straddles a jump,
+repeated times cost nothing, and the time of a jump is an ordinary factor that autodiff can see.
 """
 
 import jax
@@ -18,23 +18,23 @@ def interval(clock: ScalarLike) -> Int[Array, ""]:
     return (jnp.asarray(clock) * 0.5 + 0.25).astype(jnp.int32)
 
 
-def last_clock(knots: Float[Array, "knots #members"]) -> float:
+def last_clock(stops: Float[Array, "stops #members"]) -> float:
     """The end of the last interval."""
-    return 2.0 * len(knots) - 3
+    return 2.0 * len(stops) - 3
 
 
 def time_inside(first: AnyArray, last: AnyArray, fraction: ArrayLike) -> Array:
-    """A time between two knots, kept off both so that a jump there is seen from the inside."""
+    """Interpolate between two stop times, staying off both so that a jump is seen from inside."""
     t = first + fraction * (last - first)
     margin = 16 * jnp.finfo(float).eps * (jnp.abs(first) + jnp.abs(last) + 1)
     inside = jnp.minimum(jnp.maximum(t, first + margin), last - margin)
     return t + jax.lax.stop_gradient(inside - t)
 
 
-def real_times(knots: Float[Array, "knots #members"], clocks: Float[Array, " members"]) -> Array:
+def real_times(stops: Float[Array, "stops #members"], clocks: Float[Array, " members"]) -> Array:
     """The real time at each member's own reading of the clock."""
-    knots = jnp.broadcast_to(knots, (len(knots), len(clocks)))
+    stops = jnp.broadcast_to(stops, (len(stops), len(clocks)))
     k = interval(clocks)
-    first = jnp.take_along_axis(knots, k[None], 0)[0]
-    last = jnp.take_along_axis(knots, k[None] + 1, 0)[0]
+    first = jnp.take_along_axis(stops, k[None], 0)[0]
+    last = jnp.take_along_axis(stops, k[None] + 1, 0)[0]
     return first + (clocks - 2 * k) * (last - first)

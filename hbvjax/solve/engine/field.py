@@ -23,11 +23,11 @@ from .layout import Rows, over_members, row
 
 
 class Tile(eqx.Module):
-    """One model, the values in which its members differ, and their knots."""
+    """One model, the values in which its members differ, and their stop times."""
 
     model: Model
     values: dict[str, Float[Array, "... members"]]
-    knots: Float[Array, "knots #members"]
+    stops: Float[Array, "stops #members"]
     integrands: tuple[Quantity, ...] = eqx.field(static=True)
     has_jumps: bool = eqx.field(static=True)
     has_pulses: bool = eqx.field(static=True, default=False)
@@ -36,39 +36,41 @@ class Tile(eqx.Module):
     # Where a solve carries on with new values, the old ones: a trigger may turn true by the change.
     earlier: dict[str, Float[Array, " members"]] = eqx.field(default_factory=dict)
     modes: Modes | None = None  # held through a step, where switches are searched for
-    # The last `counted` rows start from zero again at each knot where `restarts` is 1.
+    # The last `counted` rows start from zero again at each stop time where `restarts` is 1.
     counted: int = eqx.field(static=True, default=0)
-    restarts: Float[Array, "knots #members"] | None = None
-    jumps: Float[Array, "knots #members"] | None = None  # 1 at each knot where the rates may jump
+    restarts: Float[Array, "stops #members"] | None = None
+    jumps: Float[Array, "stops #members"] | None = (
+        None  # 1 at each stop time where the rates may jump
+    )
     is_differentiated: Bool[Array, ""] | bool = False
 
 
-class Start(NamedTuple):
-    """Everything that one integration depends on, and can be differentiated in."""
+class SolverInputs(NamedTuple):
+    """The inputs of one integration, in which it can be differentiated."""
 
     tile: Tile
     y0: Rows
     tolerances: Tolerances
 
-    def only(self, wanted: Bool[Array, " members"]) -> "Start":
-        """The other members start as NaN, and so cost no steps."""
+    def only(self, wanted: Bool[Array, " members"]) -> "SolverInputs":
+        """Start the members that are not wanted as NaN, so that they cost no steps."""
         return self._replace(y0=jnp.where(wanted, self.y0, jnp.nan))
 
-    def map_members(self, function: Callable[[Array], Array]) -> "Start":
+    def map_members(self, function: Callable[[Array], Array]) -> "SolverInputs":
         """Apply a function to each array that has the members on its last axis."""
-        names = ("values", "earlier", "knots", "restarts", "jumps")
+        names = ("values", "earlier", "stops", "restarts", "jumps")
         own = jax.tree.map(function, {name: getattr(self.tile, name) for name in names})
         y0, tolerances = jax.tree.map(function, (self.y0, self.tolerances))
-        return Start(dataclasses.replace(self.tile, **own), y0, tolerances)
+        return SolverInputs(dataclasses.replace(self.tile, **own), y0, tolerances)
 
 
 def width(tile: Tile, k: Int[Array, ""]) -> Float[Array, " #members"]:
     """The real time that passes in interval k."""
-    return row(tile.knots, k + 1) - row(tile.knots, k)
+    return row(tile.stops, k + 1) - row(tile.stops, k)
 
 
 def restarted(tile: Tile, clock: ScalarLike, y: Rows) -> Rows:
-    """The state from which a step sets out at this reading of the clock. The map is linear."""
+    """Reset the rows of incidence to zero if the clock is at an output time. The map is linear."""
     if tile.restarts is None:
         return y
     k, is_counted = interval(clock), np.arange(len(y))[:, None] >= len(y) - tile.counted
@@ -84,18 +86,18 @@ def is_at_jump(tile: Tile, clock: Array) -> Bool[Array, " #members"]:
 
 def real_times_at(tile: Tile, clock: Array) -> Float[Array, " #members"]:
     k = interval(clock)
-    return row(tile.knots, k) + (clock - 2 * k) * width(tile, k)
+    return row(tile.stops, k) + (clock - 2 * k) * width(tile, k)
 
 
 def vector_field(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
-    """Per unit of the clock."""
+    """Evaluate the rates per unit of the solver's clock."""
     clock = jnp.asarray(clock, float)
     return width(tile, interval(clock)) * real_rates(clock, y, tile)
 
 
 @jax.jit
 def real_rates(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
-    """Per unit of real time. The rows are the compartments, then the running integrals."""
+    """Evaluate the rates per unit of real time: of the compartments, then of the integrals."""
 
     def rates(values: dict[str, Array], t: Array, state: Array, modes: Modes | None) -> Array:
         model = with_values(tile.model, values)
@@ -108,12 +110,12 @@ def real_rates(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
 
 
 def _times(tile: Tile, k: Array, clock: ScalarLike, y: Rows) -> Float[Array, " members"]:
-    first, last = row(tile.knots, k), row(tile.knots, k + 1)
+    first, last = row(tile.stops, k), row(tile.stops, k + 1)
     return jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
 
 
 def step_roughness(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " members"]:
-    """Above 1 where the step between two readings of the clock could hide a smooth pulse."""
+    """Measure a step's length against the model's smooth pulses. Over 1, it could hide one."""
 
     def one(values: dict[str, Array], first: Array, last: Array, state: Array) -> Array:
         timing = Timing(with_values(tile.model, values), tile.integrands)

@@ -11,24 +11,24 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.arrays import select, zeros_shaped_as
-from hbvjax.solve.status import Findings, Status, Switching
+from hbvjax.solve.status import Status, StepDiagnostics, Switching
 
 from .clock import last_clock, real_times
-from .controller import Control, Progress, Tape, TileController
-from .field import Start, vector_field
-from .layout import with_stand_ins
+from .field import SolverInputs, vector_field
+from .layout import without_failures
 from .linear import in_both_modes, linear_map
 from .reverse import ForwardPass, pull_back
+from .step_control.controller import ControllerState, StepState, Tape, TileController
 from .stepper import Stepper, Varied
 
 
 class Integration(NamedTuple):
-    """All in floats, which a custom derivative wants."""
+    """The result of integrating a tile. It is all floats, as a custom derivative needs."""
 
-    states: Float[Array, "knots rows members"]
+    states: Float[Array, "stops rows members"]
     status: Float[Array, " members"]
     reached: Float[Array, " members"]  # the time up to which each member was solved
-    findings: Findings
+    diagnostics: StepDiagnostics
     switching: Switching | None = None
 
     @property
@@ -37,12 +37,12 @@ class Integration(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
-def _solve(stepper: Stepper, start: Start, taped: bool) -> Progress:
+def _solve(stepper: Stepper, start: SolverInputs, taped: bool) -> ControllerState:
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(vector_field),
         stepper.solver(),
         t0=0.0,
-        t1=last_clock(start.tile.knots),
+        t1=last_clock(start.tile.stops),
         dt0=None,
         y0=start.y0,
         args=start.tile,
@@ -55,17 +55,17 @@ def _solve(stepper: Stepper, start: Start, taped: bool) -> Progress:
     return solution.controller_state
 
 
-def _outcome(stepper: Stepper, start: Start, progress: Progress) -> Integration:
+def _outcome(stepper: Stepper, start: SolverInputs, progress: ControllerState) -> Integration:
     control = progress.control
     failure = jnp.where(
-        control.charged > stepper.max_steps, Status.OUT_OF_STEPS, Status.STEP_TOO_SMALL
+        control.steps_used > stepper.max_steps, Status.OUT_OF_STEPS, Status.STEP_TOO_SMALL
     )
     unless_failed = jnp.where(control.is_stiff, Status.STIFF, Status.SOLVED)
     return Integration(
         states=progress.states.reshape(-1, *start.y0.shape),
         status=jnp.where(control.alive, unless_failed, failure).astype(float),
-        reached=jax.lax.stop_gradient(real_times(start.tile.knots, control.reached)),
-        findings=control.monitor.findings,
+        reached=jax.lax.stop_gradient(real_times(start.tile.stops, control.reached)),
+        diagnostics=control.monitor.diagnostics,
     )
 
 
@@ -77,28 +77,29 @@ class _Attempt(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
-    """A solve whose steps all fit on the tape.
+def _solve_on_tape(stepper: Stepper, start: SolverInputs) -> tuple[Integration, Tape]:
+    """Solve while recording the steps, repeating the solve until they fit on the tape.
 
     Members that fail can take many steps before they do. Those would slow the reverse pass, and
     could fill the tape before the others' steps are on it, so the solve is repeated without them.
     If it overflows though none failed, the costliest member is left out, as a failure.
     """
 
-    def overflowed(control: Control) -> Array:
+    def overflowed(control: StepState) -> Array:
         return control.taken > len(cast(Tape, control.tape).clocks)
 
     def attempt(last: _Attempt) -> _Attempt:
         progress = _solve(stepper, start.only(last.wanted), True)
         found, control = _outcome(stepper, start, progress), progress.control
         none_failed = (control.alive == last.wanted).all()
-        costliest = jnp.arange(len(last.wanted)) == jnp.argmax(control.charged)
+        costliest = jnp.arange(len(last.wanted)) == jnp.argmax(control.steps_used)
         dropped = overflowed(control) & none_failed & costliest
         found = found._replace(status=jnp.where(dropped, float(Status.OUT_OF_STEPS), found.status))
         found = select(last.wanted, found, last.found)._replace(states=found.states)
         tape = cast(Tape, control.tape)
         wasted = (
-            jnp.where(last.wanted & ~control.alive, control.charged, 0.0).sum() > control.taken / 3
+            jnp.where(last.wanted & ~control.alive, control.steps_used, 0.0).sum()
+            > control.taken / 3
         )
         again = (overflowed(control) | wasted) & control.alive.any() & ~control.is_stiff
         return _Attempt(found, tape, control.alive & ~dropped, again)
@@ -114,8 +115,8 @@ def _solve_on_tape(stepper: Stepper, start: Start) -> tuple[Integration, Tape]:
     return last.found, last.tape
 
 
-def integrate_forward(stepper: Stepper, start: Start) -> Integration:
-    """For values and forward-mode derivatives, which then cost no tape."""
+def integrate_forward(stepper: Stepper, start: SolverInputs) -> Integration:
+    """Integrate without a tape, for values and forward-mode derivatives."""
     return _outcome(stepper, start, _solve(stepper, start, False))
 
 
@@ -126,11 +127,11 @@ class _Linearised(NamedTuple):
     """The point at which a solve is differentiated."""
 
     varied: Varied
-    fixed: Start  # the other leaves
+    fixed: SolverInputs  # the other leaves
     forward: ForwardPass
     alive: Bool[Array, " members"]
 
-    def start_of(self, varied: Varied) -> Start:
+    def start_of(self, varied: Varied) -> SolverInputs:
         return eqx.combine(varied, self.fixed)
 
 
@@ -142,7 +143,7 @@ def _push_forward(stepper: Stepper, at: _Linearised, tangents: Varied) -> Array:
 
 
 def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
-    healthy = functools.partial(with_stand_ins, healthy=at.alive)
+    healthy = functools.partial(without_failures, healthy=at.alive)
     safe = at._replace(varied=at.varied.map_members(healthy), fixed=at.fixed.map_members(healthy))
     forward = at.forward._replace(states=healthy(at.forward.states))
     gradient = pull_back(
@@ -152,7 +153,7 @@ def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
 
 
 def _integrate_jvp(
-    stepper: Stepper, primals: tuple[Start], tangents: tuple[Start]
+    stepper: Stepper, primals: tuple[SolverInputs], tangents: tuple[SolverInputs]
 ) -> tuple[Integration, Integration]:
     """The derivative as a linear map, which JAX applies or, in reverse mode, transposes."""
     (start,), (change,) = primals, tangents

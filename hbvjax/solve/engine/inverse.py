@@ -15,7 +15,7 @@ Matrices: TypeAlias = Float[Array, "rows rows members"]
 
 
 def inverted(matrices: Matrices) -> Matrices:
-    """Gauss-Jordan elimination in place.
+    """Invert each member's matrix by Gauss-Jordan elimination in place.
 
     There is no pivoting, since each member would want its own order of rows. A caller must check
     the residual of what it solves.
@@ -37,5 +37,5 @@ def inverted(matrices: Matrices) -> Matrices:
 
 
 def weighted_sum(matrices: Matrices, weights: Rows) -> Rows:
-    """The sum over the first axis: each member's transposed matrix times its vector."""
+    """Multiply each member's transposed matrix by its vector."""
     return sum_of_rows(matrices * weights[:, None])

@@ -24,22 +24,22 @@ def put(array: Array, index: Int[Array, ""], value: Array) -> Array:
 
 
 def flat(rows: Rows) -> Float[Array, " rows*members"]:
-    """XLA copies one long row with vector instructions, but many short ones number by number.
+    """Flatten rows into one, which XLA copies with vector instructions and not number by number.
 
     A reshape would be fused into the arithmetic as a gather; slices and a concatenation are not.
     """
     return jnp.concatenate(jnp.unstack(rows)) if _is_short(rows) else rows.ravel()
 
 
-def like(rows: Rows, values: Array) -> Rows:
-    """The inverse of `flat`."""
+def unflattened(rows: Rows, values: Array) -> Rows:
+    """Undo `flat`, to the shape of `rows`."""
     return (
         jnp.stack(jnp.split(values, len(rows))) if _is_short(rows) else values.reshape(rows.shape)
     )
 
 
 def _is_short(rows: Array) -> bool:
-    """Elsewhere the slices cost more in compilation than they save."""
+    """Whether the rows are few and wide enough for slices to repay their compilation."""
     return len(rows) <= 16 and rows.shape[1] >= 16
 
 
@@ -49,19 +49,19 @@ def over_members(function: Callable[..., Result], members: int, *arguments: PyTr
 
 
 def sum_of_rows(array: Array) -> Array:
-    """XLA vectorises a chain of additions across the members, but not a short reduction."""
+    """Add the rows in a chain, which XLA vectorises, unlike a short reduction."""
     return functools.reduce(operator.add, array) if len(array) <= 16 else array.sum(0)
 
 
 def least_of_rows(array: Array) -> Array:
-    """As `sum_of_rows`. `jnp.minimum` is slower, since it looks out for NaN."""
+    """Take the minimum of the rows in a chain of selects, which skips the test for NaN."""
     if len(array) > 16:
         return array.min(0)
     return functools.reduce(lambda a, b: jax.lax.select(a < b, a, b), array)
 
 
 def least_and_greatest(values: Float[Array, " members"]) -> tuple[Array, Array]:
-    """Of numbers that are neither negative nor NaN.
+    """Return the minimum and maximum of numbers that are neither negative nor NaN.
 
     Their bits, read as integers, have the same order, and XLA vectorises a reduction of those.
     """
@@ -70,24 +70,24 @@ def least_and_greatest(values: Float[Array, " members"]) -> tuple[Array, Array]:
 
 
 def updated_if(needed: Bool[Array, ""], update: Callable[[Result], Result], old: Result) -> Result:
-    """`update(old)` or else `old`, by a loop of one turn or none.
+    """Return `update(old)` if it is needed, and else `old`, by a loop of one pass or none.
 
     A `cond` alone would copy `old`, and under `vmap` would always run. Out of a loop alone, XLA
     would hoist whatever does not depend on `old`, and so always run that.
     """
 
-    def turn(carry: tuple[Array, Result]) -> tuple[Array, Result]:
+    def iteration(carry: tuple[Array, Result]) -> tuple[Array, Result]:
         return jnp.array(False), jax.lax.cond(carry[0], update, lambda same: same, carry[1])
 
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (needed, old))[1]
+    return jax.lax.while_loop(lambda carry: carry[0], iteration, (needed, old))[1]
 
 
 def combined(weights: AnyArray, stages: Array, which: range) -> Array:
     return functools.reduce(operator.add, (weights[i] * stages[i] for i in which))
 
 
-def with_stand_ins(array: Array, healthy: Bool[Array, " members"]) -> Array:
-    """Each failed member replaced by a copy of a healthy one.
+def without_failures(array: Array, healthy: Bool[Array, " members"]) -> Array:
+    """Replace each failed member by a copy of a successful one.
 
     Reverse mode sums over members for whatever they share. A failed one has a cotangent of zero,
     but zero times its NaN would still spoil that sum.

@@ -38,7 +38,7 @@ _primitive.multiple_results = True
 
 @dataclasses.dataclass(frozen=True)
 class _Map:
-    """The primitive's operands are `constant_count` constants, and then the linear inputs."""
+    """A linear map and its transpose. Operands are `constant_count` constants, then the inputs."""
 
     forward: _FlatMap
     backward: _FlatMap
@@ -57,7 +57,7 @@ def linear_map(
     inputs: Inputs,
     shape: tuple[int, ...],
 ) -> Array:
-    """`forward(constants, inputs)`: an array of this shape, whose transpose is `backward`.
+    """Apply `forward(constants, inputs)`, a linear map to this shape with transpose `backward`.
 
     `constants` and `inputs` are trees of arrays. Neither function may close over traced values.
     """
@@ -90,7 +90,7 @@ def _tangents(
     tangents: Sequence[Array | ad.Zero | SymbolicZero],
     outputs: Sequence[Array],
 ) -> list[Array]:
-    """The function's JVP as a linear map that can be transposed, whatever loops it holds."""
+    """Apply a function's JVP as a linear map that can be transposed, whatever loops it holds."""
     moving = [i for i, one in enumerate(tangents) if not isinstance(one, ad.Zero | SymbolicZero)]
 
     def forward(constants: Sequence[Array], changes: Sequence[Array]) -> Sequence[Array]:
@@ -126,7 +126,7 @@ def _floats_in(tree: object) -> list[Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def in_both_modes(function: Callable[[Inputs], Outputs], inputs: Inputs) -> Outputs:
-    """`function(inputs)`, for one that JAX itself can differentiate in forward mode only."""
+    """Call a function that JAX differentiates in forward mode only, and add reverse mode."""
     return function(inputs)
 
 
@@ -154,7 +154,7 @@ def _jvp(
 def _transpose(
     cotangents: Sequence[Array | ad.Zero], *operands: Array | ad.UndefinedPrimal, linear: _Map
 ) -> list[Array | None]:
-    """The same primitive, with its two functions exchanged."""
+    """Transpose the primitive, by exchanging its two functions."""
     split = linear.constant_count
     constants, inputs = operands[:split], operands[split:]
     shapes = [
@@ -173,7 +173,7 @@ def _transpose(
 def _batch(
     mapped: _MappedAxis, operands: Sequence[Array], axes: Sequence[int | None], *, linear: _Map
 ) -> tuple[list[Array], Sequence[int | None]]:
-    """The same primitive, with both functions mapped and every linear input batched in front."""
+    """Vectorise the primitive, by mapping both functions with the linear inputs batched."""
     if all(axis is None for axis in axes):
         outputs = _primitive.bind(*operands, linear=linear)
         return outputs, [None] * len(outputs)

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
-from .field import Start, Tile, restarted, vector_field
+from .field import SolverInputs, Tile, restarted, vector_field
 from .inverse import inverted, weighted_sum
 from .layout import Rows, combined, put, row, sum_of_rows
 from .stepper import (
@@ -44,7 +44,7 @@ def _lower_triangle(*rows: Sequence[float]) -> np.ndarray:
     return np.array([[*entries, *[0.0] * (_STAGES - len(entries))] for entries in ((), *rows)])
 
 
-# A ninth row makes the end of the step one more turn of the loop over the stages.
+# A ninth row makes the end of the step one more iteration of the loop over the stages.
 # fmt: off
 _SIXTH = (
     -7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256,
@@ -85,7 +85,7 @@ _D = np.array([
 
 
 class _Stages(NamedTuple):
-    """Between two rounds of the loop, a stage has been set up but not yet solved.
+    """The state of the loop over stages, in which one has been set up but not yet solved.
 
     Cutting the loop there makes XLA store these, where it would otherwise work them out again for
     each row of the product with the inverse.
@@ -96,14 +96,14 @@ class _Stages(NamedTuple):
     right: Rows  # the right-hand side of its system
 
 
-class _Step(NamedTuple):
+class _RosenbrockStep(NamedTuple):
     y1: Rows
     error: Rows
     increments: Float[Array, "stages rows members"]
     solve: Callable[[Rows], Rows]  # multiplies by the inverse of I - gamma h J
 
 
-def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _Step:
+def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _RosenbrockStep:
     h = t1 - t0
     _, in_time = jax.jvp(lambda t: vector_field(t, y0, tile), (t0,), (jnp.ones(()),))
     slope, in_state = jax.linearize(lambda y: vector_field(t0, y, tile), y0)
@@ -146,7 +146,7 @@ def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _Step:
     residual = weighted_sum(matrix, last.increments[0]) - first_right
     diagonal = jnp.maximum(jnp.abs(sum_of_rows(matrix * units)), 1.0)
     error = jnp.abs(last.increments[_STAGES - 1]) + jnp.abs(residual) / diagonal
-    return _Step(last.y, jax.lax.stop_gradient(error), last.increments, solve)
+    return _RosenbrockStep(last.y, jax.lax.stop_gradient(error), last.increments, solve)
 
 
 class TileRodas(TileSolver):
@@ -172,7 +172,7 @@ class TileRodas(TileSolver):
         return y1, estimate, {"y0": y0, "y1": y1}, None, SUCCESSFUL
 
 
-class _StagesBack(NamedTuple):
+class _RosenbrockCotangents(NamedTuple):
     """Cotangents, stage by stage."""
 
     states: Float[Array, "stages rows members"]  # Y_i'
@@ -188,22 +188,22 @@ class Rodas5P(Stepper):
     def solver(self) -> TileRodas:
         return TileRodas()
 
-    def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
+    def advance(self, t0: Array, t1: Array, y0: Rows, start: SolverInputs) -> Rows:
         return _step(t0, t1, y0, start.tile).y1
 
     def pull_back(
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
     ) -> Cotangents:
-        """The step's transpose by hand, which is twice as fast as autodiff's.
+        """Transpose one step by hand, which is twice as fast as autodiff.
 
         Let Y_i be the state of stage i, with Y_9 the end of the step. Moving the term in J to the
         right, stage i reads
 
-            k_i = gamma h g_i + gamma sum_j C_ij k_j,    g_i = f(Y_i) + J k_i + h d_i df/dt.
+        k_i = gamma h g_i + gamma sum_j C_ij k_j, g_i = f(Y_i) + J k_i + h d_i df/dt.
 
         Write a prime for a cotangent, and r_i' for that of the right-hand side. Going back,
 
-            r_i' = (I - gamma h J)^-T sum_j (a_ji Y_j' + gamma C_ji r_j'),
+        r_i' = (I - gamma h J)^-T sum_j (a_ji Y_j' + gamma C_ji r_j'),
 
         and one vjp of g_i, with k_i held and the cotangent gamma h r_i', gives Y_i' and the shares
         of y0' and varied' that come through J and df/dt. Every Y_i' adds to y0' too.
@@ -213,7 +213,7 @@ class Rodas5P(Stepper):
         solve_transposed = jax.linear_transpose(step.solve, y0)
         later = range(1, _STAGES + 1)
 
-        def stage(done: Array, old: _StagesBack) -> _StagesBack:
+        def stage(done: Array, old: _RosenbrockCotangents) -> _RosenbrockCotangents:
             i = _STAGES - 1 - done
             along = (row(jnp.asarray(_D), i) * h, row(step.increments, i))
 
@@ -232,9 +232,13 @@ class Rodas5P(Stepper):
             increment = combined(row(jnp.asarray(_A.T), before), states, later)
             increment += _GAMMA * combined(row(jnp.asarray(_C.T), before), rights, later)
             total = jax.tree.map(jnp.add, old.varied, share)
-            return _StagesBack(states, rights, increment, put(old.through_j, i, in_y0), total)
+            return _RosenbrockCotangents(
+                states, rights, increment, put(old.through_j, i, in_y0), total
+            )
 
         none = jnp.zeros_like(step.increments)
-        last = _StagesBack(none.at[_STAGES].set(after.state), none, after.state, none, after.varied)
+        last = _RosenbrockCotangents(
+            none.at[_STAGES].set(after.state), none, after.state, none, after.varied
+        )
         first = jax.lax.fori_loop(0, _STAGES, stage, last)
         return Cotangents(sum_of_rows(first.states + first.through_j), first.varied)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, ScalarLike
 
 from .clock import interval
-from .field import Start, Tile, vector_field, width
+from .field import SolverInputs, Tile, vector_field, width
 from .layout import Rows
 
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
 
 # The leaves of a Start that are being differentiated, with None in place of the others.
-Varied: TypeAlias = Start
-StartOf: TypeAlias = Callable[[Varied], Start]
+Varied: TypeAlias = SolverInputs
+StartOf: TypeAlias = Callable[[Varied], SolverInputs]
 
 
 class Estimate(NamedTuple):
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
     @property
     def length(self) -> Float[Array, " #members"]:
-        """In real time."""
+        """The step's length in real time."""
         start, end = self.clocks
         return (end - start) * width(self.tile, interval(start))
 
@@ -46,10 +46,10 @@ class Step(NamedTuple):
 def with_dips(
     error: Array, y0: Array, y1: Array, tangent: Array, ends_rising: Array | bool = True
 ) -> Array:
-    """The error, made gross where the step could hide a dip below zero between its ends.
+    """Inflate the error of a step that could hide a dip below zero between its ends.
 
-    A parabola is solved exactly, so nothing else would shorten a step over one. A method that
-    has the last slope gives `ends_rising`, which spares the steps of a plain decay.
+    A parabola is solved exactly, so nothing else would shorten a step over one. A method that has
+    the last slope gives `ends_rising`, which spares the steps of a plain decay.
     """
     may_dip = (y0 > 0) & (y1 > 0) & (y0 + tangent < 0) & ends_rising
     return jnp.where(may_dip, jnp.abs(error) + y0, error)
@@ -89,14 +89,14 @@ class Stepper(abc.ABC):
 
     @abc.abstractmethod
     def solver(self) -> TileSolver:
-        """The method, for `diffeqsolve`."""
+        """Return the method as a diffrax solver."""
 
     @abc.abstractmethod
-    def advance(self, t0: Array, t1: Array, y0: Rows, start: Start) -> Rows:
-        """One step on its own, exactly as the solver takes it."""
+    def advance(self, t0: Array, t1: Array, y0: Rows, start: SolverInputs) -> Rows:
+        """Take one step on its own, exactly as the solver takes it."""
 
     @abc.abstractmethod
     def pull_back(
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
     ) -> Cotangents:
-        """The cotangents before a step, from those after it."""
+        """Compute the cotangents before a step from those after it."""

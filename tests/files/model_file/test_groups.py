@@ -12,8 +12,8 @@ from hbvjax import InputError, ModelWarning
 from hbvjax.files.model_file.building import build_model
 from hbvjax.files.results.records import record
 from hbvjax.files.results.saved_fit import model_document
-from hbvjax.model.base import initial_vector
 from hbvjax.model.groups import grouped_parameters
+from hbvjax.model.values import initial_vector
 from hbvjax.plot.diagram.composition import scene_of
 from hbvjax.plot.dynamics import by_size
 

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 import hbvjax
 from hbvjax import Flow
-from hbvjax.solve.engine.field import Start, Tile
+from hbvjax.solve.engine.field import SolverInputs, Tile
 from hbvjax.solve.engine.inverse import inverted
 from hbvjax.solve.engine.rodas import Rodas5P
 from hbvjax.solve.tolerances import Tolerances
@@ -52,7 +52,7 @@ def test_the_inverse_matches_numpy():
 
 def test_the_order_is_five():
     tile = Tile(Forced(), {}, jnp.array([[0.0], [2.0]]), (), False)
-    start = Start(tile, jnp.array([[0.5]]), Tolerances(*jnp.ones((4, 1))))
+    start = SolverInputs(tile, jnp.array([[0.5]]), Tolerances(*jnp.ones((4, 1))))
     advance = jax.jit(lambda t0, t1, y: Rodas5P(1, 1).advance(t0, t1, y, start))
 
     def error(steps):

@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 from hbvjax.common.notices import Verdict
 from hbvjax.data.spans import CALENDAR_YEARS
-from hbvjax.data.words import ROLES, Role, month_named, plain, weekday_names
+from hbvjax.data.words import ROLES, Role, folded, month_named, weekday_names
 from hbvjax.files.data.cells import FOOTNOTE, Cell, is_number, label, shape_of
 
 _LONGEST = 80
@@ -128,7 +128,7 @@ def unannotated(text: str) -> str:
 
 
 def _in_alphabet(shape: str) -> str:
-    text = re.sub("[\u2010-\u2015\u2212]", "-", plain(without_annotation(shape)))
+    text = re.sub("[\u2010-\u2015\u2212]", "-", folded(without_annotation(shape)))
     text = re.sub("[a-z]+", _symbol, text).replace("'", " ").replace("\u00b0", " ")
     return " ".join(text.split()).strip(" .,-")
 
@@ -247,7 +247,7 @@ def number_in_year(text: str) -> int | None:
     if not is_part_of_year(text) and not re.fullmatch("[0-9]{1,2}", text):
         return None
     digits = re.search("[0-9]+", unannotated(text))
-    return int(digits[0]) if digits else month_named(re.findall("[a-z]+", plain(text))[0])
+    return int(digits[0]) if digits else month_named(re.findall("[a-z]+", folded(text))[0])
 
 
 @functools.lru_cache(maxsize=2**14)

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.parser import parse
+from hbvjax.expressions.printing.text import with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in
-from hbvjax.expressions.writing import with_names
 from hbvjax.files.standards.sbml.mathematics import TIME, named, value_of
 
 from .tables import Row, Tables

@@ -2,7 +2,7 @@
 
 import math
 
-from hbvjax.expressions.writing import number_text
+from hbvjax.expressions.printing.text import number_text
 from hbvjax.files.model_file.document import Document
 
 from .tables import Row

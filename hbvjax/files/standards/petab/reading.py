@@ -6,8 +6,8 @@ from pathlib import Path
 
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice
+from hbvjax.expressions.printing.text import with_names
 from hbvjax.expressions.tree import Tree, names_in
-from hbvjax.expressions.writing import with_names
 from hbvjax.files.model_file.document import Document
 from hbvjax.files.standards.names import Namer
 from hbvjax.files.standards.sbml.contents import Contents, Variable

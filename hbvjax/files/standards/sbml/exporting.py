@@ -12,22 +12,22 @@ from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.symbols import exact
+from hbvjax.expressions.from_sympy import exact
+from hbvjax.expressions.printing.latex_names import greek_name
+from hbvjax.expressions.printing.text import tree_text, with_names
 from hbvjax.expressions.tree import Call, Chain, Constant, Link, Tree, names_in
-from hbvjax.expressions.typeset import greek_name
-from hbvjax.expressions.writing import tree_text, with_names
 from hbvjax.files.standards.libraries import Element, library
 from hbvjax.files.standards.names import Namer
-from hbvjax.model.base import initial_vector
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Event, Events, listed_times, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.series import Series, Steps
 from hbvjax.model.quantities import quantity
-from hbvjax.model.series import Series, Steps
 from hbvjax.model.stated import stated_period
 from hbvjax.model.symbolic import NOT_ARITHMETIC, on_symbols, symbolic_state
 from hbvjax.model.symbolic import TIME as SYMBOLIC_TIME
+from hbvjax.model.values import initial_vector
 from hbvjax.structure.as_symbols import in_symbols
 
 from .annotation import Extras, annotation_of

@@ -5,8 +5,8 @@ from collections.abc import Collection, Iterable
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
+from hbvjax.expressions.printing.text import tree_text, with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in, walk
-from hbvjax.expressions.writing import tree_text, with_names
 from hbvjax.files.model_file.document import Document
 
 from .contents import Contents

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import evaluate
+from hbvjax.expressions.printing.text import Precedence, precedence
 from hbvjax.expressions.tree import (
     COMPARISONS,
     Call,
@@ -19,7 +20,6 @@ from hbvjax.expressions.tree import (
     children,
     walk,
 )
-from hbvjax.expressions.writing import Binding, binding
 from hbvjax.files.standards.libraries import Element, library
 from hbvjax.files.standards.names import Namer
 
@@ -62,7 +62,7 @@ def value_of(tree: Tree, values: Mapping[str, Number]) -> float:
 def chained(first: Tree, operator: str, *others: Tree) -> Tree:
     """Flat where it can be, so that a long sum is not a deep tree."""
     links = [Link(operator, one) for one in others]
-    if isinstance(first, Chain) and (binding(first) is Binding.SUM) == (operator in "+-"):
+    if isinstance(first, Chain) and (precedence(first) is Precedence.SUM) == (operator in "+-"):
         return Chain(first.first, (*first.links, *links))
     return Chain(first, tuple(links)) if links else first
 
@@ -77,7 +77,7 @@ def times(*factors: Tree) -> Tree:
 
 def over(tree: Tree, divisor: Tree) -> Tree:
     """A rate law is often its compartment's size times something, and then the size cancels."""
-    if isinstance(tree, Chain) and binding(tree) is not Binding.SUM:
+    if isinstance(tree, Chain) and precedence(tree) is not Precedence.SUM:
         links = [Link("*", tree.first), *tree.links]
         if Link("*", divisor) in links:
             links.remove(Link("*", divisor))

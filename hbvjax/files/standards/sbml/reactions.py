@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
+from hbvjax.expressions.printing.text import signed_terms
 from hbvjax.expressions.tree import Constant, Tree, negated
-from hbvjax.expressions.writing import signed_terms
 
 from .contents import Reaction
 from .mathematics import ZERO, times

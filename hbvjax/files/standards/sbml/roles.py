@@ -10,8 +10,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from hbvjax.common.errors import InputError
+from hbvjax.expressions.printing.text import sum_of
 from hbvjax.expressions.tree import Constant, Tree, names_in, negated
-from hbvjax.expressions.writing import sum_of
 
 from .contents import Contents, Reaction
 from .mathematics import PI, RATE_OF, TIME, ZERO, chained, named, over, times, value_of

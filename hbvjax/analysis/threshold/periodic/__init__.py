@@ -1,0 +1,1 @@
+"""R0 of a model whose rates and events repeat."""

@@ -1,0 +1,1 @@
+"""Writing syntax trees as text and as LaTeX."""

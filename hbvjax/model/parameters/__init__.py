@@ -1,0 +1,1 @@
+"""Parameters: their names inside a model's fields, their valid ranges, and series in time."""

@@ -1,0 +1,1 @@
+"""The back ends, each of which solves one kind of equation, and the choice among them."""

@@ -1,0 +1,52 @@
+"""What a back end of the solver is given, and what it returns."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from hbvjax.model.quantities import Quantity
+from hbvjax.solve.members import Members
+from hbvjax.solve.options import SolverOptions
+from hbvjax.solve.status import StepDiagnostics, Switching
+from hbvjax.timing.timing import Timing
+
+
+class Problem(NamedTuple):
+    """The initial value problems of one tile. Members are on the last axis."""
+
+    members: Members
+    times: Float[Array, "times+1 #members"]  # the start, then the outputs
+    initial: Float[Array, "state members"]  # NaN for a member that is not to be solved
+    integrands: tuple[Quantity, ...]  # integrated into rows after the compartments
+    counted: int  # so many of the last of them start from zero again at each output time
+    earlier: dict[str, Float[Array, " members"]]  # values that change at the start, as they were
+    timing: Timing  # the switches, pulses and events, which members share
+    is_differentiated: Bool[Array, ""]  # so the steps must suit the derivatives too
+
+    def only(self, wanted: Bool[Array, " members"]) -> "Problem":
+        return self._replace(initial=jnp.where(wanted, self.initial, jnp.nan))
+
+
+class Solution(NamedTuple):
+    """A back end's result at the output times, differentiable in all that the problem holds."""
+
+    states: Float[Array, "times rows members"]
+    status: Float[Array, " members"]  # SOLVED, or the cause of the failure
+    reached: Float[Array, " members"]  # the time up to which each member was solved
+    held: dict[str, Float[Array, "times members"]] = {}  # the parameters that events set
+    diagnostics: StepDiagnostics | None = None
+    switching: Switching | None = None
+
+
+class Backend(Protocol):
+    """Solves one kind of equation."""
+
+    def handles(self, problem: Problem, options: SolverOptions) -> bool:
+        """Whether the problem is of this kind. This may read its structure, but not its values."""
+
+    def solve(self, problem: Problem, options: SolverOptions, forward_only: bool) -> Solution:
+        """Solve every member. One that fails must not spoil the others, nor their derivatives.
+
+        The method is never "auto". `forward_only` promises that no reverse-mode derivative follows.
+        """

@@ -1,0 +1,245 @@
+"""A whole solve with switches and events, with derivatives in both modes.
+
+Forward mode goes straight through the loop, whose choices have no derivative. Reverse mode is the
+discrete adjoint, as in `engine/reverse.py`. It keeps the integrator's state at each output time,
+replays each interval from there into a ring buffer, and then goes back through that.
+"""
+
+import functools
+from typing import NamedTuple, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, Int
+
+from hbvjax.common.arrays import select
+from hbvjax.model.events import Events
+from hbvjax.solve.engine.field import SolverInputs, restarted
+from hbvjax.solve.engine.integrate import Integration
+from hbvjax.solve.engine.layout import put, row, without_failures
+from hbvjax.solve.engine.linear import in_both_modes, linear_map
+from hbvjax.solve.engine.step_control.monitor import Monitor, initial_monitor
+from hbvjax.solve.engine.stepper import Cotangents, StartOf, Stepper, Varied
+from hbvjax.solve.status import Switching
+
+from .apply import apply_event
+from .loop import (
+    Iteration,
+    advance_to_output,
+    blank_iteration,
+    end_of,
+    initial_integrator_state,
+    initial_point,
+    step_start,
+)
+from .state import IntegratorState, Point, for_each
+
+_RING = 256
+
+
+def _held(start: SolverInputs) -> tuple[str, ...]:
+    return tuple(sorted(Events(start.tile.model).parameters))
+
+
+def _rows(point: Point) -> Float[Array, "rows members"]:
+    """Stack the state and then the parameters that events set, in the order of their names."""
+    return jnp.concatenate([point.y, *(point.held[name][None] for name in sorted(point.held))])
+
+
+def _restarted(start: SolverInputs, point: Point) -> Point:
+    """Reset the rows of incidence to zero, as at any output time."""
+    return point._replace(y=restarted(start.tile, 0, point.y))
+
+
+class _Interval(NamedTuple):
+    before: IntegratorState
+    rows_after: Float[Array, "rows members"]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(stepper: Stepper, start: SolverInputs) -> tuple[Integration, IntegratorState]:
+    """Integrate, and return too the integrator's state at the start of each interval."""
+
+    def interval(state: IntegratorState, output: Array) -> tuple[IntegratorState, _Interval]:
+        state = state._replace(point=_restarted(start, state.point))
+        after, _ = advance_to_output(stepper, start, state, output, lambda *_: None, None)
+        return after, _Interval(state, _rows(after.point))
+
+    first = initial_integrator_state(start, _held(start))._replace(
+        monitor=initial_monitor(stepper, start)
+    )
+    last, intervals = jax.lax.scan(interval, first, start.tile.stops[1:])
+    stats = last.stats
+    found = Integration(
+        states=jnp.concatenate([_rows(first.point)[None], intervals.rows_after]),
+        status=stats.cause,
+        reached=jax.lax.stop_gradient(last.point.t),
+        diagnostics=cast(Monitor, last.monitor).diagnostics,
+        switching=Switching(stats.last_event, stats.switches, stats.overshoot),
+    )
+    return jax.tree.map(lambda part: part.astype(float), found), intervals.before
+
+
+def integrate_with_events_forward(stepper: Stepper, start: SolverInputs) -> Integration:
+    return _solve(stepper, start)[0]
+
+
+integrate_with_events = jax.custom_jvp(integrate_with_events_forward, nondiff_argnums=(0,))
+
+
+class _Linearised(NamedTuple):
+    varied: Varied
+    fixed: SolverInputs
+    before: IntegratorState
+    alive: Bool[Array, " members"]
+
+    def start_of(self, varied: Varied) -> SolverInputs:
+        return eqx.combine(varied, self.fixed)
+
+
+class _PointCotangents(NamedTuple):
+    """Cotangents, part of the way back."""
+
+    point: Point
+    varied: Varied
+
+
+class _Ring(NamedTuple):
+    iterations: Iteration  # iteration n stands at n modulo the length
+    written: Int[Array, ""]
+
+
+def _through_step(
+    stepper: Stepper,
+    start_of: StartOf,
+    varied: Varied,
+    k: Array,
+    iteration: Iteration,
+    later: _PointCotangents,
+) -> _PointCotangents:
+    def end(inputs: _PointCotangents) -> Array:
+        return end_of(
+            iteration.proposal, inputs.point.t, row(start_of(inputs.varied).tile.stops, k + 1)
+        )
+
+    def own_start(inputs: _PointCotangents) -> SolverInputs:
+        return step_start(start_of(inputs.varied), inputs.point, iteration.modes, end(inputs))
+
+    inputs = _PointCotangents(iteration.point, varied)
+    (through_end,) = jax.vjp(end, inputs)[1](later.point.t)
+    carried = later._replace(point=later.point._replace(t=jnp.zeros_like(later.point.t)))
+    after = Cotangents(later.point.y, jax.tree.map(jnp.add, carried, through_end))  # type: ignore[arg-type]
+    t0, t1 = jnp.zeros(()), jnp.ones(())
+    y, (point, total) = stepper.pull_back(t0, t1, iteration.point.y, own_start, inputs, after)  # type: ignore[arg-type, misc]
+    return _PointCotangents(point._replace(y=y), total)  # type: ignore[has-type]
+
+
+def _through_event(
+    start_of: StartOf, varied: Varied, iteration: Iteration, later: _PointCotangents
+) -> _PointCotangents:
+    def after(point: Point, own: Varied) -> Point:
+        moved = for_each(start_of(own).tile, apply_event, point, iteration.modes, iteration.event)
+        return select(iteration.proposal.is_taken, moved, point)
+
+    point, share = jax.vjp(after, iteration.point, varied)[1](later.point)
+    return _PointCotangents(point, jax.tree.map(jnp.add, later.varied, share))
+
+
+def _through_interval(
+    stepper: Stepper, at: _Linearised, k: Array, later: _PointCotangents, iterations: Iteration
+) -> tuple[_PointCotangents, Iteration]:
+    start = at.start_of(at.varied)
+    first, output = jax.tree.map(lambda part: row(part, k), at.before), row(start.tile.stops, k + 1)
+
+    def note(ring: _Ring, iteration: Iteration) -> _Ring:
+        iterations = jax.tree.map(
+            lambda all, one: put(all, ring.written % _RING, one), ring.iterations, iteration
+        )
+        return _Ring(iterations, ring.written + 1)
+
+    def ringful(
+        carry: tuple[Array, _PointCotangents, Iteration],
+    ) -> tuple[Array, _PointCotangents, Iteration]:
+        remaining, later, iterations = carry
+        empty = _Ring(iterations, jnp.zeros((), jnp.int32))
+        _, ring = advance_to_output(
+            stepper, start, first, output, note, empty, lambda ring: ring.written < remaining
+        )
+
+        def iteration_back(done: Array, later: _PointCotangents) -> _PointCotangents:
+            iteration = jax.tree.map(
+                lambda all: row(all, (ring.written - 1 - done) % _RING), ring.iterations
+            )
+            return jax.lax.cond(
+                iteration.is_step,
+                lambda: _through_step(stepper, at.start_of, at.varied, k, iteration, later),
+                lambda: _through_event(at.start_of, at.varied, iteration, later),
+            )
+
+        earlier = jax.lax.fori_loop(0, jnp.minimum(ring.written, _RING), iteration_back, later)
+        return ring.written - _RING, earlier, ring.iterations
+
+    unknown = jnp.array(jnp.iinfo(jnp.int32).max, jnp.int32)
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, ringful, (unknown, later, iterations))[1:]
+
+
+def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
+    healthy = functools.partial(without_failures, healthy=at.alive)
+    at = at._replace(
+        varied=at.varied.map_members(healthy),
+        fixed=at.fixed.map_members(healthy),
+        before=jax.tree.map(healthy, at.before),
+    )
+    cotangents = jnp.where(at.alive, cotangents, 0.0)
+    held = _held(at.start_of(at.varied))
+    origin, from_origin = jax.vjp(lambda own: initial_point(at.start_of(own), held), at.varied)
+
+    def with_output(k: Array | int, point: Point) -> Point:
+        (own,) = jax.vjp(_rows, origin)[1](cotangents[k])
+        return jax.tree.map(jnp.add, point, own)
+
+    def interval_back(
+        carry: tuple[_PointCotangents, Iteration], k: Array
+    ) -> tuple[tuple[_PointCotangents, Iteration], None]:
+        later, iterations = carry
+        at_end = later._replace(point=with_output(k + 1, later.point))
+        earlier, iterations = _through_interval(stepper, at, k, at_end, iterations)
+        point = _restarted(at.start_of(at.varied), earlier.point)
+        return (earlier._replace(point=point), iterations), None
+
+    nothing = jax.tree.map(jnp.zeros_like, _PointCotangents(origin, at.varied))
+    blank = blank_iteration(jax.tree.map(lambda part: part[0], at.before))
+    iterations = jax.tree.map(lambda part: jnp.zeros((_RING, *part.shape), part.dtype), blank)
+    intervals = jnp.arange(len(cotangents) - 1, dtype=jnp.int32)
+    (first, _), _ = jax.lax.scan(interval_back, (nothing, iterations), intervals, reverse=True)
+    (through_origin,) = from_origin(with_output(0, first.point))
+    total = jax.tree.map(jnp.add, first.varied, through_origin)
+    return jax.tree.map(lambda part: jnp.where(at.alive.any(), part, 0.0), total)
+
+
+def _push_forward(stepper: Stepper, at: _Linearised, tangents: Varied) -> Array:
+    def states(varied: Varied) -> Array:
+        return integrate_with_events_forward(stepper, at.start_of(varied).only(at.alive)).states
+
+    return jnp.where(at.alive, jax.jvp(states, (at.varied,), (tangents,))[1], 0.0)
+
+
+def _jvp(
+    stepper: Stepper, primals: tuple[SolverInputs], tangents: tuple[SolverInputs]
+) -> tuple[Integration, Integration]:
+    (start,), (change,) = primals, tangents
+    result, before = in_both_modes(functools.partial(_solve, stepper), start)
+    moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
+    in_states = linear_map(
+        functools.partial(_push_forward, stepper),
+        functools.partial(_pull_back, stepper),
+        _Linearised(*eqx.partition(start, moves), before, result.alive),
+        eqx.filter(change, moves),
+        result.states.shape,
+    )
+    return result, jax.tree.map(jnp.zeros_like, result)._replace(states=in_states)
+
+
+integrate_with_events.defjvp(_jvp, symbolic_zeros=True)

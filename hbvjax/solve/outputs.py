@@ -1,0 +1,75 @@
+"""From the solved states to the outputs that were asked for."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from hbvjax.common.arrays import AnyArray
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.expressions.evaluation import incidence_key
+from hbvjax.model.base import with_values
+from hbvjax.model.dynamics import scope
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import Quantity, counted_flows, flux
+from hbvjax.model.state import State, time_of
+
+from .members import Members
+
+
+@dataclass(frozen=True)
+class Flux:
+    """The rate of the flows of one name. An incidence is its integral over a period."""
+
+    name: str
+
+    def __call__(self, t: Number, x: State) -> Number:
+        return flux(self.name, t, x)
+
+
+def incidences(
+    pieces: Float[Array, "times flows members"], since: Int[AnyArray, "times *members"] | None
+) -> Float[Array, "times flows members"]:
+    """What has flowed since the place `since` in (start, *times), from each interval's own flow.
+
+    A difference of running totals would lose a trough to rounding. So each period is summed from
+    blocks of 1, 2, 4, ... intervals, by the binary digits of its length.
+    """
+    if since is None or not pieces.size:
+        return pieces
+    first = jnp.reshape(since, (len(pieces), 1, -1))
+    lengths = jnp.maximum(1 + jnp.arange(len(pieces))[:, None, None] - first, 0)
+
+    def add_block(carry: tuple[Array, Array], size: Array) -> tuple[tuple[Array, Array], None]:
+        total, blocks = carry
+        block = jnp.take_along_axis(blocks, first + lengths % size, 0, mode="clip")
+        total += jnp.where(lengths & size, block, 0.0)
+        return (total, blocks + jnp.roll(blocks, -size, 0)), None
+
+    sizes = 2 ** jnp.arange(len(pieces).bit_length())
+    return jax.lax.scan(add_block, (jnp.zeros_like(pieces), pieces), sizes)[0][0]
+
+
+def observe(
+    members: Members,
+    outputs: tuple[Quantity, ...],
+    times: Float[AnyArray, "times *members"],
+    states: Float[Array, "times state members"],
+    counts: Float[Array, "times flows members"],
+    held: dict[str, Float[Array, "times members"]],
+) -> Float[Array, "times outputs members"]:
+    """Evaluate the outputs. `counts` are their incidences, and `held` what events have set."""
+    names = [incidence_key(flow) for flow in counted_flows(outputs)]
+
+    def at_time(t: Array, states: Array, counts: Array, held: dict[str, Array]) -> Array:
+        def of_member(
+            model: Model, t: Array, y: Array, counts: Array, held: dict[str, Array]
+        ) -> Array:
+            model = with_values(model, held) if held else model
+            x = scope(model, t, y, {name: counts[i] for i, name in enumerate(names)})
+            return jnp.array([output(time_of(x), x) for output in outputs], float)
+
+        return members.map(of_member, jnp.broadcast_to(t, members.size), states, counts, held)
+
+    return jax.vmap(at_time)(jnp.asarray(times), states, counts, held)

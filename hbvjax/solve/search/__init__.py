@@ -1,1 +1,0 @@
-"""Solving a tile whose switches and events must be searched for, each member at its own pace."""
