@@ -4,36 +4,21 @@ import functools
 from typing import NamedTuple, cast
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from hbvjax.common.arrays import select, zeros_shaped_as
-from hbvjax.solve.status import Status, StepDiagnostics, Switching
+from hbvjax.solve.status import Status
 
 from .clock import last_clock, real_times
+from .derivative import RecordedSolve, differentiable
 from .field import SolverInputs, vector_field
 from .layout import without_failures
-from .linear import in_both_modes, linear_map
+from .linear import in_both_modes
 from .reverse import ForwardPass, pull_back
 from .step_control.controller import ControllerState, StepState, Tape, TileController
-from .stepper import Stepper, Varied
-
-
-class Integration(NamedTuple):
-    """The result of integrating a tile. It is all floats, as a custom derivative needs."""
-
-    states: Float[Array, "stops rows members"]
-    status: Float[Array, " members"]
-    reached: Float[Array, " members"]  # the time up to which each member was solved
-    diagnostics: StepDiagnostics
-    switching: Switching | None = None
-
-    @property
-    def alive(self) -> Bool[Array, " members"]:
-        return self.status == Status.SOLVED
+from .stepper import Integration, Stepper, Varied
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -120,55 +105,14 @@ def integrate_forward(stepper: Stepper, start: SolverInputs) -> Integration:
     return _outcome(stepper, start, _solve(stepper, start, False))
 
 
-integrate = jax.custom_jvp(integrate_forward, nondiff_argnums=(0,))
-
-
-class _Linearised(NamedTuple):
-    """The point at which a solve is differentiated."""
-
-    varied: Varied
-    fixed: SolverInputs  # the other leaves
-    forward: ForwardPass
-    alive: Bool[Array, " members"]
-
-    def start_of(self, varied: Varied) -> SolverInputs:
-        return eqx.combine(varied, self.fixed)
-
-
-def _push_forward(stepper: Stepper, at: _Linearised, tangents: Varied) -> Array:
-    def states(varied: Varied) -> Array:
-        return integrate_forward(stepper, at.start_of(varied).only(at.alive)).states
-
-    return jnp.where(at.alive, jax.jvp(states, (at.varied,), (tangents,))[1], 0.0)
-
-
-def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
-    healthy = functools.partial(without_failures, healthy=at.alive)
-    safe = at._replace(varied=at.varied.map_members(healthy), fixed=at.fixed.map_members(healthy))
-    forward = at.forward._replace(states=healthy(at.forward.states))
-    gradient = pull_back(
-        stepper, safe.start_of, safe.varied, forward, jnp.where(at.alive, cotangents, 0.0)
-    )
-    return jax.tree.map(lambda part: jnp.where(at.alive.any(), part, 0.0), gradient)
-
-
-def _integrate_jvp(
-    stepper: Stepper, primals: tuple[SolverInputs], tangents: tuple[SolverInputs]
-) -> tuple[Integration, Integration]:
-    """The derivative as a linear map, which JAX applies or, in reverse mode, transposes."""
-    (start,), (change,) = primals, tangents
+def _recording(stepper: Stepper, start: SolverInputs) -> tuple[Integration, ForwardPass]:
     result, tape = in_both_modes(functools.partial(_solve_on_tape, stepper), start)
-    tape = jax.lax.stop_gradient(tape)
-    moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
-    varied, fixed = eqx.partition(start, moves)
-    in_states = linear_map(
-        functools.partial(_push_forward, stepper),
-        functools.partial(_pull_back, stepper),
-        _Linearised(varied, fixed, ForwardPass(result.states, tape), result.alive),
-        eqx.filter(change, moves),
-        result.states.shape,
-    )
-    return result, jax.tree.map(jnp.zeros_like, result)._replace(states=in_states)
+    return result, ForwardPass(result.states, jax.lax.stop_gradient(tape))
 
 
-integrate.defjvp(_integrate_jvp, symbolic_zeros=True)
+def _reverse(stepper: Stepper, at: RecordedSolve, cotangents: Array) -> Varied:
+    forward = at.record._replace(states=without_failures(at.record.states, at.alive))
+    return pull_back(stepper, at.start_of, at.varied, forward, cotangents)
+
+
+integrate = differentiable(integrate_forward, _recording, _reverse)

@@ -7,7 +7,9 @@ from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import diffrax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Bool, Float, ScalarLike
+
+from hbvjax.solve.status import Status, StepDiagnostics, Switching
 
 from .clock import interval
 from .field import SolverInputs, Tile, vector_field, width
@@ -100,3 +102,17 @@ class Stepper(abc.ABC):
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
     ) -> Cotangents:
         """Compute the cotangents before a step from those after it."""
+
+
+class Integration(NamedTuple):
+    """The result of integrating a tile. It is all floats, as a custom derivative needs."""
+
+    states: Float[Array, "stops rows members"]
+    status: Float[Array, " members"]
+    reached: Float[Array, " members"]  # the time up to which each member was solved
+    diagnostics: StepDiagnostics
+    switching: Switching | None = None
+
+    @property
+    def alive(self) -> Bool[Array, " members"]:
+        return self.status == Status.SOLVED

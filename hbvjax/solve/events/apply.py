@@ -10,6 +10,8 @@ with the new rates and ends at a fixed time, which gives the usual jump (f_befor
 the sensitivities. A midpoint rule and a second correction make second derivatives right too.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ from .state import EventFlags, EventHistory, IntegratorState, Member, Point
 _MOST_SIMULTANEOUS = 200
 
 
-def root_function(timing: Timing, t: Array, y: Array, modes: Array, event: EventFlags) -> Array:
+def _root_function(timing: Timing, t: Array, y: Array, modes: Array, event: EventFlags) -> Array:
     """Evaluate g, which falls through zero at the event. If nothing sets the time, it is 0."""
     table = timing.events.timetable()
     repeats = jnp.round((t - table.first) / jnp.where(table.every > 0, table.every, np.inf))
@@ -37,23 +39,25 @@ def root_function(timing: Timing, t: Array, y: Array, modes: Array, event: Event
     return jnp.where(event.root, margins, 0.0).sum() + jnp.where(event.due, waits, 0.0).sum()
 
 
-def _at_root(timing: Timing, point: Point, modes: Modes, event: EventFlags) -> Point:
-    """Give the point the derivatives of the event's time and state."""
+def at_root(
+    timing: Timing, point: Point, modes: Modes, event: EventFlags, field: Callable[..., Array]
+) -> Point:
+    """Give a point the derivatives of an event's time and state, where y' = field(t, y)."""
 
-    def gap(t: Array, y: Array) -> Array:
-        return root_function(timing, t, y, modes.now, event)
+    def root(t: Array, y: Array) -> Array:
+        return _root_function(timing, t, y, modes.now, event)
 
     def change(value: Array) -> Array:
         return value - jax.lax.stop_gradient(value)
 
     t, y = point.t, point.y
-    rates = jax.lax.stop_gradient(jnp.nan_to_num(rates_in_modes(timing, t, y, modes)))
-    slope = jax.lax.stop_gradient(jax.jvp(gap, (t, y), (jnp.ones(()), rates))[1])
-    time_per_gap = jnp.where(slope < 0, -1 / jnp.where(slope < 0, slope, 1.0), 0.0)
-    wait = change(gap(t, y)) * time_per_gap
-    midway = rates_in_modes(timing, t + wait / 2, y + wait / 2 * rates, modes)
+    rates = jax.lax.stop_gradient(jnp.nan_to_num(field(t, y)))
+    slope = jax.lax.stop_gradient(jax.jvp(root, (t, y), (jnp.ones(()), rates))[1])
+    time_per_unit = jnp.where(slope < 0, -1 / jnp.where(slope < 0, slope, 1.0), 0.0)
+    wait = change(root(t, y)) * time_per_unit
+    midway = field(t + wait / 2, y + wait / 2 * rates)
     t, y = t + wait, y + wait * jnp.nan_to_num(midway)
-    wait = change(gap(t, y)) * time_per_gap
+    wait = change(root(t, y)) * time_per_unit
     t, y = with_derivatives_of((point.t, point.y), (t + wait, y + wait * rates))
     return Point(t, y, point.held)
 
@@ -68,7 +72,7 @@ def fired_events(events: Events, event: EventFlags) -> Array:
 def apply_event(member: Member, point: Point, modes: Modes, event: EventFlags) -> Point:
     """Return the point just after an event."""
     timing = member.timing()
-    point = _at_root(timing, point, modes, event)
+    point = at_root(timing, point, modes, event, lambda t, y: rates_in_modes(timing, t, y, modes))
     if not timing.events.all:
         return point
     # The model has the point's own values, so a parameter that is not set keeps its derivative.

@@ -22,7 +22,7 @@ from hbvjax.solve.options import MAX_STEPS
 from hbvjax.solve.tolerances import Tolerances
 from hbvjax.timing.timing import Timing
 
-from .apply import fired_events, root_function
+from .apply import at_root, fired_events
 from .loop import Iteration, advance_to_output, blank_iteration, initial_integrator_state
 from .state import INSTANT
 
@@ -114,15 +114,9 @@ def find_breakpoints(
         times = timing.jumps().clip(start, end)
         return Breakpoints(times, jnp.zeros((len(times), 0), bool), narrow, are_all)
 
-    def located(iteration: Iteration, is_real: Array) -> tuple[Array, Array]:
-        def gap(t: Array) -> Array:
-            return root_function(timing, t, iteration.point.y, iteration.modes.now, iteration.event)
-
-        t = iteration.point.t
-        first, slope = jax.lax.stop_gradient(jax.jvp(gap, (t,), (jnp.ones(()),)))
-        for _ in range(2):  # each round makes one more order of derivative right
-            t = t - (gap(t) - first) / jnp.where(slope < 0, slope, jnp.inf)
-        return select(is_real, t, ends[0]), fired_events(timing.events, iteration.event) & is_real
+    def located(one: Iteration, is_real: Array) -> tuple[Array, Array]:
+        t = at_root(timing, one.point, one.modes, one.event, lambda t, y: jnp.zeros_like(y)).t
+        return select(is_real, t, ends[0]), fired_events(timing.events, one.event) & is_real
 
     iterations = events_log.iterations._replace(is_step=events_log.iterations.is_step[:, None])
     only_member = jax.tree.map(lambda part: part[:capacity, ..., 0], iterations)

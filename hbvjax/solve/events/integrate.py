@@ -8,20 +8,18 @@ replays each interval from there into a ring buffer, and then goes back through 
 import functools
 from typing import NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from hbvjax.common.arrays import select
 from hbvjax.model.events import Events
+from hbvjax.solve.engine.derivative import RecordedSolve, differentiable
 from hbvjax.solve.engine.field import SolverInputs, restarted
-from hbvjax.solve.engine.integrate import Integration
 from hbvjax.solve.engine.layout import put, row, without_failures
-from hbvjax.solve.engine.linear import in_both_modes, linear_map
+from hbvjax.solve.engine.linear import in_both_modes
 from hbvjax.solve.engine.step_control.monitor import Monitor, initial_monitor
-from hbvjax.solve.engine.stepper import Cotangents, StartOf, Stepper, Varied
+from hbvjax.solve.engine.stepper import Cotangents, Integration, StartOf, Stepper, Varied
 from hbvjax.solve.status import Switching
 
 from .apply import apply_event
@@ -86,20 +84,7 @@ def integrate_with_events_forward(stepper: Stepper, start: SolverInputs) -> Inte
     return _solve(stepper, start)[0]
 
 
-integrate_with_events = jax.custom_jvp(integrate_with_events_forward, nondiff_argnums=(0,))
-
-
-class _Linearised(NamedTuple):
-    varied: Varied
-    fixed: SolverInputs
-    before: IntegratorState
-    alive: Bool[Array, " members"]
-
-    def start_of(self, varied: Varied) -> SolverInputs:
-        return eqx.combine(varied, self.fixed)
-
-
-class _PointCotangents(NamedTuple):
+class _Adjoint(NamedTuple):
     """Cotangents, part of the way back."""
 
     point: Point
@@ -117,41 +102,41 @@ def _through_step(
     varied: Varied,
     k: Array,
     iteration: Iteration,
-    later: _PointCotangents,
-) -> _PointCotangents:
-    def end(inputs: _PointCotangents) -> Array:
+    later: _Adjoint,
+) -> _Adjoint:
+    def end(inputs: _Adjoint) -> Array:
         return end_of(
             iteration.proposal, inputs.point.t, row(start_of(inputs.varied).tile.stops, k + 1)
         )
 
-    def own_start(inputs: _PointCotangents) -> SolverInputs:
+    def own_start(inputs: _Adjoint) -> SolverInputs:
         return step_start(start_of(inputs.varied), inputs.point, iteration.modes, end(inputs))
 
-    inputs = _PointCotangents(iteration.point, varied)
+    inputs = _Adjoint(iteration.point, varied)
     (through_end,) = jax.vjp(end, inputs)[1](later.point.t)
     carried = later._replace(point=later.point._replace(t=jnp.zeros_like(later.point.t)))
     after = Cotangents(later.point.y, jax.tree.map(jnp.add, carried, through_end))  # type: ignore[arg-type]
     t0, t1 = jnp.zeros(()), jnp.ones(())
     y, (point, total) = stepper.pull_back(t0, t1, iteration.point.y, own_start, inputs, after)  # type: ignore[arg-type, misc]
-    return _PointCotangents(point._replace(y=y), total)  # type: ignore[has-type]
+    return _Adjoint(point._replace(y=y), total)  # type: ignore[has-type]
 
 
 def _through_event(
-    start_of: StartOf, varied: Varied, iteration: Iteration, later: _PointCotangents
-) -> _PointCotangents:
+    start_of: StartOf, varied: Varied, iteration: Iteration, later: _Adjoint
+) -> _Adjoint:
     def after(point: Point, own: Varied) -> Point:
         moved = for_each(start_of(own).tile, apply_event, point, iteration.modes, iteration.event)
         return select(iteration.proposal.is_taken, moved, point)
 
     point, share = jax.vjp(after, iteration.point, varied)[1](later.point)
-    return _PointCotangents(point, jax.tree.map(jnp.add, later.varied, share))
+    return _Adjoint(point, jax.tree.map(jnp.add, later.varied, share))
 
 
 def _through_interval(
-    stepper: Stepper, at: _Linearised, k: Array, later: _PointCotangents, iterations: Iteration
-) -> tuple[_PointCotangents, Iteration]:
+    stepper: Stepper, at: RecordedSolve, k: Array, later: _Adjoint, iterations: Iteration
+) -> tuple[_Adjoint, Iteration]:
     start = at.start_of(at.varied)
-    first, output = jax.tree.map(lambda part: row(part, k), at.before), row(start.tile.stops, k + 1)
+    first, output = jax.tree.map(lambda part: row(part, k), at.record), row(start.tile.stops, k + 1)
 
     def note(ring: _Ring, iteration: Iteration) -> _Ring:
         iterations = jax.tree.map(
@@ -160,15 +145,15 @@ def _through_interval(
         return _Ring(iterations, ring.written + 1)
 
     def ringful(
-        carry: tuple[Array, _PointCotangents, Iteration],
-    ) -> tuple[Array, _PointCotangents, Iteration]:
+        carry: tuple[Array, _Adjoint, Iteration],
+    ) -> tuple[Array, _Adjoint, Iteration]:
         remaining, later, iterations = carry
         empty = _Ring(iterations, jnp.zeros((), jnp.int32))
         _, ring = advance_to_output(
             stepper, start, first, output, note, empty, lambda ring: ring.written < remaining
         )
 
-        def iteration_back(done: Array, later: _PointCotangents) -> _PointCotangents:
+        def iteration_back(done: Array, later: _Adjoint) -> _Adjoint:
             iteration = jax.tree.map(
                 lambda all: row(all, (ring.written - 1 - done) % _RING), ring.iterations
             )
@@ -185,14 +170,8 @@ def _through_interval(
     return jax.lax.while_loop(lambda carry: carry[0] > 0, ringful, (unknown, later, iterations))[1:]
 
 
-def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
-    healthy = functools.partial(without_failures, healthy=at.alive)
-    at = at._replace(
-        varied=at.varied.map_members(healthy),
-        fixed=at.fixed.map_members(healthy),
-        before=jax.tree.map(healthy, at.before),
-    )
-    cotangents = jnp.where(at.alive, cotangents, 0.0)
+def _reverse(stepper: Stepper, at: RecordedSolve, cotangents: Array) -> Varied:
+    at = at._replace(record=jax.tree.map(lambda one: without_failures(one, at.alive), at.record))
     held = _held(at.start_of(at.varied))
     origin, from_origin = jax.vjp(lambda own: initial_point(at.start_of(own), held), at.varied)
 
@@ -201,45 +180,25 @@ def _pull_back(stepper: Stepper, at: _Linearised, cotangents: Array) -> Varied:
         return jax.tree.map(jnp.add, point, own)
 
     def interval_back(
-        carry: tuple[_PointCotangents, Iteration], k: Array
-    ) -> tuple[tuple[_PointCotangents, Iteration], None]:
+        carry: tuple[_Adjoint, Iteration], k: Array
+    ) -> tuple[tuple[_Adjoint, Iteration], None]:
         later, iterations = carry
         at_end = later._replace(point=with_output(k + 1, later.point))
         earlier, iterations = _through_interval(stepper, at, k, at_end, iterations)
         point = _restarted(at.start_of(at.varied), earlier.point)
         return (earlier._replace(point=point), iterations), None
 
-    nothing = jax.tree.map(jnp.zeros_like, _PointCotangents(origin, at.varied))
-    blank = blank_iteration(jax.tree.map(lambda part: part[0], at.before))
+    nothing = jax.tree.map(jnp.zeros_like, _Adjoint(origin, at.varied))
+    blank = blank_iteration(jax.tree.map(lambda part: part[0], at.record))
     iterations = jax.tree.map(lambda part: jnp.zeros((_RING, *part.shape), part.dtype), blank)
     intervals = jnp.arange(len(cotangents) - 1, dtype=jnp.int32)
     (first, _), _ = jax.lax.scan(interval_back, (nothing, iterations), intervals, reverse=True)
     (through_origin,) = from_origin(with_output(0, first.point))
-    total = jax.tree.map(jnp.add, first.varied, through_origin)
-    return jax.tree.map(lambda part: jnp.where(at.alive.any(), part, 0.0), total)
+    return jax.tree.map(jnp.add, first.varied, through_origin)
 
 
-def _push_forward(stepper: Stepper, at: _Linearised, tangents: Varied) -> Array:
-    def states(varied: Varied) -> Array:
-        return integrate_with_events_forward(stepper, at.start_of(varied).only(at.alive)).states
-
-    return jnp.where(at.alive, jax.jvp(states, (at.varied,), (tangents,))[1], 0.0)
+def _recording(stepper: Stepper, start: SolverInputs) -> tuple[Integration, IntegratorState]:
+    return in_both_modes(functools.partial(_solve, stepper), start)
 
 
-def _jvp(
-    stepper: Stepper, primals: tuple[SolverInputs], tangents: tuple[SolverInputs]
-) -> tuple[Integration, Integration]:
-    (start,), (change,) = primals, tangents
-    result, before = in_both_modes(functools.partial(_solve, stepper), start)
-    moves = jax.tree.map(lambda leaf: not isinstance(leaf, SymbolicZero), change)
-    in_states = linear_map(
-        functools.partial(_push_forward, stepper),
-        functools.partial(_pull_back, stepper),
-        _Linearised(*eqx.partition(start, moves), before, result.alive),
-        eqx.filter(change, moves),
-        result.states.shape,
-    )
-    return result, jax.tree.map(jnp.zeros_like, result)._replace(states=in_states)
-
-
-integrate_with_events.defjvp(_jvp, symbolic_zeros=True)
+integrate_with_events = differentiable(integrate_with_events_forward, _recording, _reverse)
