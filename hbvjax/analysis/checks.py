@@ -100,24 +100,34 @@ def check_model(model: Model) -> Checks:
         return checks_around(model, None)
 
 
-def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
-    structure, names = structure_of(model), model.compartments
-    flows, size = list(structure.flows), len(names)
-    initial = initial_numbers(model)
-    typical = (
-        initial if disease_free is None else np.where(structure.is_coupled, disease_free, initial)
-    )
-    random = np.random.default_rng(0)
+def _sampled_states(model: Model, typical: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """Sample states: inside the region, on its edges, without infection, and `typical` itself.
+
+    Also returns the compartment that is empty in each state on an edge.
+    """
+    structure, size, random = structure_of(model), len(typical), np.random.default_rng(0)
     weights = np.vstack([random.gamma(0.3, size=(_SAMPLES, size)), np.eye(size)]) + 1e-9
-    inside = compositions(structure, weights) * (
-        typical_sizes(structure, typical) @ structure.membership
-    )
+    sizes = typical_sizes(structure, typical) @ structure.membership
+    inside = compositions(structure, weights) * sizes
     # A total is empty only when its members are, so it is not emptied alone.
     totals = structure.mask(one.total for one in structure.populations)
     emptied = np.tile(np.flatnonzero(~totals), 32)
     edges = inside[random.integers(len(inside), size=len(emptied))] * (1 - np.eye(size)[emptied])
-    clean = np.where(infected_mask(model), 0.0, inside[:8])
-    groups = [inside, edges, clean, typical[None]]
+    return [inside, edges, np.where(infected_mask(model), 0.0, inside[:8]), typical[None]], emptied
+
+
+def prepare_checks(model: Model) -> None:
+    _flow_rates.prepare(model, np.vstack(_sampled_states(model, initial_numbers(model))[0]))
+
+
+def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
+    structure, names = structure_of(model), model.compartments
+    flows = list(structure.flows)
+    initial = initial_numbers(model)
+    typical = (
+        initial if disease_free is None else np.where(structure.is_coupled, disease_free, initial)
+    )
+    groups, emptied = _sampled_states(model, typical)
     rates = np.asarray(_flow_rates(model, np.vstack(groups)))
     at_inside, at_edges, at_clean, at_disease_free = np.split(
         rates, np.cumsum([len(group) for group in groups])[:-1]

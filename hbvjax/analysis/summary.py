@@ -13,19 +13,18 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
 from hbvjax.model.values import held_time
 from hbvjax.runtime.eager import eager
-from hbvjax.runtime.programs.program import prepare
 
 from . import verification
-from .checks import Check, Checks, Finding, checks_around
+from .checks import Check, Checks, Finding, checks_around, prepare_checks
 from .equilibria.problem import equilibrium_problem
-from .equilibria.search import find_roots
+from .equilibria.search import find_roots, prepare_roots
 from .equilibria.states import Equilibrium, describe_equilibrium, linearised, start_of_cycle
 from .sensitivity.local import undefined_indices
 from .structure_summary import StructureSummary, structure_summary, structure_warnings
 from .system import is_periodic, system_of
 from .threshold.faults import Fault, raise_fault
 from .threshold.infections import ReproductionNumber, reproduction_numbers
-from .threshold.reproduction import Threshold, threshold_with_indices
+from .threshold.reproduction import Threshold, prepare_indices, threshold_with_indices
 
 
 @dataclass(frozen=True)
@@ -77,11 +76,11 @@ def is_trustworthy(analysis: Analysis) -> bool:
 
 
 def _prepare_steady_states(model: Model) -> None:
-    """Their programs depend on the shape of the disease-free state, and not on its values."""
+    """Start compiling their programs, which depend on shapes and not on the disease-free state."""
     problem = equilibrium_problem(model, None)
-    prepare(find_roots, problem)
-    prepare(linearised, problem.system, problem.reference)
-    prepare(verification.rate_at_start, problem.system, problem.reference)
+    prepare_roots(problem)
+    linearised.prepare(problem.system, problem.reference)
+    verification.prepare_verification(problem)
 
 
 def _steady_states(model: Model, found: Threshold) -> tuple[_States, list[Finding], list[Notice]]:
@@ -153,10 +152,10 @@ def analyse(model: Model) -> Analysis:
         `r0`, `sensitivity`, `reproduction_numbers` for each separate infection, `disease_free`,
         `endemic`, the `structure` that was read, `checks` and `verification`.
     """
-    if prepare(threshold_with_indices, model):
+    if prepare_indices(model):
         if not is_periodic(model):
             _prepare_steady_states(model)
-        prepare(checks_around, model, None)
+        prepare_checks(model)
     # One compiled function gives R0, the indices and the disease-free state.
     found, all_indices = jax.device_get(threshold_with_indices(model))
     fault = Fault(int(found.fault))

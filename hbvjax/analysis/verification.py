@@ -111,8 +111,12 @@ class _OffsetIntegrator:
         return (np.array(moved) - self._slope(t, offset)).T / steps
 
 
-def rate_at_start(system: System, y: np.ndarray) -> np.ndarray:
+def _rate_at_start(system: System, y: np.ndarray) -> np.ndarray:
     return np.asarray(_rate(system, y, np.float64(system.model.span[0])))
+
+
+def prepare_verification(problem: EquilibriumProblem) -> None:
+    _rate.prepare(problem.system, problem.reference, np.float64(0))
 
 
 def are_equilibria(problem: EquilibriumProblem, states: Mapping[str, Equilibrium]) -> Finding:
@@ -120,7 +124,7 @@ def are_equilibria(problem: EquilibriumProblem, states: Mapping[str, Equilibrium
     for name, state in states.items():
         y = counts_of(state)
         inside = y + 1e-60 * (y == 0) * problem.scales
-        rate = rate_at_start(problem.system, inside)
+        rate = _rate_at_start(problem.system, inside)
         slopes = np.nan_to_num(np.abs(np.asarray(linearised(problem.system, y).jacobian)))
         gross, is_stated = problem.balance(y).gross, problem.system.model.disease_free() is not None
         precision = 1e-5 if is_stated and not y[structure.is_infected].any() else 1e-9

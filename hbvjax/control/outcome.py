@@ -17,7 +17,7 @@ from hbvjax.model.quantities import Named, flux
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import prepare, program
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread_singly
 from hbvjax.timing.timing import Timing
@@ -205,9 +205,9 @@ def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
     is_quick = is_brief and isinstance(method, Sweep) and not grid.problem.terminal_constraints
     optimise = _optimise_each.at(Effort.LOW_IN_A_COMMAND) if is_quick else _optimise_each
     judge = _judge_each.at(Effort.LOW_IN_A_COMMAND) if is_brief else _judge_each
-    prepare(optimise, method, grid, cases)
+    optimise.prepare(method, grid, cases)
     for means in (_judge_on_grid, _judge_by_solver):
-        prepare(judge, means, grid, cases)
+        judge.prepare(means, grid, cases)
 
     priced = jax.device_get(optimise(method, grid, cases))
     answers = Case(cases.box, priced.controls, priced.prices)

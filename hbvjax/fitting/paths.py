@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from hbvjax.analysis.threshold.reproduction import threshold
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Code, ModelWarning, having
 from hbvjax.model.base import with_values
@@ -14,7 +15,7 @@ from hbvjax.model.values import initial_numbers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.options import RTOL, Scheme, replaced
-from hbvjax.solve.simulate import Trajectory, proves_stiff, simulate
+from hbvjax.solve.simulate import Trajectory, prepare_stiffness_test, proves_stiff, simulate
 
 from .objective import FitObjective
 from .problem import FitProblem, objective_of, options_of
@@ -105,6 +106,14 @@ def is_stiff_at(objective: FitObjective, point: np.ndarray, turn: int | None = N
         proves_stiff(model, _times(objective, name), _outputs(objective), objective.solver)
         for name, model in (models if turn is None else [models[turn % len(models)]])
     )
+
+
+def prepare_single_solves(objective: FitObjective) -> None:
+    """Start compiling the test for stiffness and R0, at the model's own values."""
+    point = objective.stated_point()
+    name, model = next(iter(models_at(objective, objective.values_at(point)).items()))
+    prepare_stiffness_test(model, _times(objective, name), _outputs(objective), objective.solver)
+    threshold.prepare(objective.model_at(point))
 
 
 def with_solver_settled(objective: FitObjective) -> FitObjective:

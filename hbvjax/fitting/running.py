@@ -8,13 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hbvjax.analysis.sensitivity.local import sensitivity
-from hbvjax.analysis.threshold.reproduction import r0
+from hbvjax.analysis.threshold.reproduction import prepare_indices
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import Code, having, warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
-from hbvjax.runtime.programs.program import prepare
 from hbvjax.runtime.progress import with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.options import Scheme
@@ -22,10 +20,10 @@ from hbvjax.solve.options import Scheme
 from .assessment import Inspector, assess, solve_warnings, with_best_noise
 from .objective import FitObjective
 from .optimisers.catalogue import as_method
-from .optimisers.marquardt_steps import inspect_by_stretch
+from .optimisers.marquardt_steps import inspect_by_stretch, prepare_stretch
 from .optimisers.method import Method, Search, as_key, prepare_search, require_bounds
 from .optimisers.objective import inspect_alone
-from .paths import is_stiff_at, why_it_fails, with_solver_settled
+from .paths import is_stiff_at, prepare_single_solves, why_it_fails, with_solver_settled
 from .problem import FitProblem, objective_of, with_objective
 from .result import Fit
 from .run import Run, run_of, search_each
@@ -96,19 +94,21 @@ def prepared(problem: FitProblem, methods: Sequence[Method]) -> FitProblem:
     objective = objective_of(problem)
     for method in methods:
         require_bounds(method, objective)
-    prepare(is_stiff_at, objective, objective.stated_point())
-    prepare(r0, objective.model_at(objective.stated_point()))
+    prepare_single_solves(objective)
     objective = with_solver_settled(objective)
     for method in sorted(methods, key=lambda method: not method.is_local):  # the slowest first
         prepare_search(method, objective.for_search())
-    prepare(_inspector(objective, methods), objective, objective.lower)
+    if _inspector(objective, methods) is inspect_alone:
+        inspect_alone.prepare(objective, objective.lower)
+    else:
+        prepare_stretch(objective)
     return with_objective(problem, objective)
 
 
-def prepare_indices(problem: FitProblem) -> None:
+def prepare_fitted_indices(problem: FitProblem) -> None:
     """A saved fit has a figure of R0's sensitivity at the estimates."""
     objective = objective_of(problem)
-    prepare(sensitivity, objective.model_at(objective.stated_point()))
+    prepare_indices(objective.model_at(objective.stated_point()))
 
 
 def fit_quietly(

@@ -175,7 +175,17 @@ def simulate(
     )
 
 
+def _trial(model: Model, times: np.ndarray, outputs: Outputs, solver: SolverOptions) -> tuple:
+    model, quantities = with_quantities(model, tuple(checked_outputs(model, outputs).values()))
+    return model, times, with_method(solver, Scheme.TRIAL), quantities
+
+
 def proves_stiff(model: Model, times: np.ndarray, outputs: Outputs, solver: SolverOptions) -> bool:
     """Whether "auto" would turn to the implicit solver, found without compiling that."""
-    model, quantities = with_quantities(model, tuple(checked_outputs(model, outputs).values()))
-    return bool(_solve_one(model, times, with_method(solver, Scheme.TRIAL), quantities).stiff)
+    return bool(_solve_one(*_trial(model, times, outputs, solver)).stiff)
+
+
+def prepare_stiffness_test(
+    model: Model, times: np.ndarray, outputs: Outputs, solver: SolverOptions
+) -> None:
+    _solve_one.prepare(*_trial(model, times, outputs, solver))

@@ -15,7 +15,11 @@ from hbvjax.common.arrays import SomeArray
 from hbvjax.common.errors import ComputationError
 from hbvjax.fitting.identifiability import on_bounds
 from hbvjax.fitting.objective import FitObjective
-from hbvjax.fitting.optimisers.marquardt_steps import descend, run_stretch, starts_at
+from hbvjax.fitting.optimisers.marquardt_steps import (
+    descend,
+    prepare_stretch,
+    starts_at,
+)
 from hbvjax.fitting.optimisers.objective import Context, Measured, Objective, Points
 from hbvjax.fitting.paths import models_at
 from hbvjax.fitting.problem import FitProblem, objective_of
@@ -24,7 +28,6 @@ from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.runtime.closures import StaticFunction, static_function
 from hbvjax.runtime.programs.fingerprint import is_ours
-from hbvjax.runtime.programs.program import prepare
 
 from .walker import Limit, Summit, Walker
 
@@ -102,7 +105,7 @@ def _tethered(objective: FitObjective, derived: Derived) -> Objective:
 
 def prepare_profile_of_r0(problem: FitProblem) -> None:
     tethered = _tethered(objective_of(problem), Derived(r0, 0))
-    prepare(run_stretch, tethered, starts_at(tethered, tethered.lower[None], np.ones((1, 2))))
+    prepare_stretch(tethered, np.ones((1, 2)))
 
 
 def _spring(value: SomeArray, spring: SomeArray) -> SomeArray:

@@ -11,7 +11,7 @@ import hbvjax
 from hbvjax.runtime.programs import cache, effort, prefetch, store
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.fingerprint import fingerprint
-from hbvjax.runtime.programs.program import prepare, program
+from hbvjax.runtime.programs.program import program
 
 DECAY = """
     compartments = { y = 1 }
@@ -38,7 +38,7 @@ def test_a_prepared_program_is_compiled_once_for_any_numbers():
     raised = power()
     raised(1.0, 1)
     with compilations() as compiled:
-        prepare(raised, 2.0, 2)
+        raised.prepare(2.0, 2)
         assert [raised(x, 2)["y"] for x in (2.0, 5.0)] == [4, 25]
     assert len(compiled) == 1
 
@@ -53,11 +53,19 @@ def test_preparing_says_whether_the_call_would_have_to_wait(monkeypatch):
 
     monkeypatch.setattr("hbvjax.runtime.programs.program.compile_with", compile_later)
     raised = power()
-    assert prepare(raised, 2.0, 2)
+    assert raised.prepare(2.0, 2)
     may_compile.set()
     assert raised(3.0, 2)["y"] == 9
-    assert not prepare(raised, 2.0, 2)
-    assert not prepare(hbvjax.load, "no such model")
+    assert not raised.prepare(2.0, 2)
+
+
+def test_preparing_leaves_an_error_in_the_model_for_the_call():
+    from hbvjax.analysis.threshold.reproduction import threshold
+
+    changing = hbvjax.load("peter2020").replace(beta=hbvjax.Steps([0, 1], [0.1, 0.2]))
+    assert not threshold.prepare(changing)
+    with pytest.raises(hbvjax.InputError, match="changes in time"):
+        threshold(changing)
 
 
 def test_an_analysis_prepares_the_very_programs_that_it_then_runs(typed):
@@ -136,7 +144,7 @@ def test_a_command_loads_ahead_what_it_used_last_and_runs_only_what_it_needs(kep
     assert run_as_a_command(kept, monkeypatch, 5) == (15, ["load_0"])
 
 
-def test_a_habit_whose_binary_is_gone_costs_time_only(kept, monkeypatch):
+def test_a_prefetch_whose_binary_is_gone_costs_time_only(kept, monkeypatch):
     run_as_a_command(kept, monkeypatch, 2)
     (binary,) = prefetch._used
     (store._folder / binary.key).write_bytes(b"damaged")

@@ -157,9 +157,18 @@ def _with_new(
     return roots
 
 
+def _usual_starts(problem: EquilibriumProblem) -> int:
+    return 256 if len(problem.reference) <= 30 else 32
+
+
+def prepare_roots(problem: EquilibriumProblem) -> None:
+    states = np.tile(problem.reference, (_usual_starts(problem), 1))
+    _linearised.prepare(problem.system, problem.conserved, problem.structure.is_coupled, states)
+
+
 def find_roots(problem: EquilibriumProblem, starts: int | None = None, seed: int = 0) -> Roots:
     structure, faces = problem.structure, Faces(problem)
-    count = starts or (256 if len(problem.reference) <= 30 else 32)
+    count = starts or _usual_starts(problem)
     random = np.random.default_rng(seed)
     roots = [root for face in faces.found for root in _roots_on(problem, face, count, random)]
     shares = (

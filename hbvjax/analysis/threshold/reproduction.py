@@ -115,6 +115,11 @@ def threshold_with_indices(
     return found, in_order_of(model, indices)
 
 
+def prepare_indices(model: Model) -> bool:
+    """Start compiling R0 and its indices, and return whether that is still under way."""
+    return indices_by_array.prepare(model, np.ones(len(set(model.infected)), bool))
+
+
 def in_order_of(model: Model, arrays: Mapping[str, Array], leading: int = 0) -> dict[str, Array]:
     """Split arrays into one value for each constant parameter, in the model's order."""
     states_at_infection, varying = entries_of(arrays, leading), varying_in(model)

@@ -149,7 +149,7 @@ class Fit(OnFitProblem):
     )
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.fitting.running import fit_quietly, prepare_indices, prepared
+        from hbvjax.fitting.running import fit_quietly, prepare_fitted_indices, prepared
 
         methods = [self._tuned(name) for name in names(self.method) or [""]]
         problem = self.problem(call)
@@ -158,7 +158,7 @@ class Fit(OnFitProblem):
             with call.working("Preparing"):
                 problem = prepared(problem, methods)
                 if self.out:
-                    prepare_indices(problem)
+                    prepare_fitted_indices(problem)
             for place, method in enumerate(methods, start=1):
                 try:
                     with call.working(f"Fitting by {method.name} ({place} of {len(methods)})"):

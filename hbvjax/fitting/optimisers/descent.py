@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from hbvjax.common.arrays import AnyArray, on_host
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import prepare, program
+from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .method import Key, LocalMethod, Search, as_key, prepare_search, ranked
@@ -187,5 +187,5 @@ def _descend(
 
 @prepare_search.register
 def _(method: Optax, objective: Objective) -> None:
-    points = np.tile(objective.lower, (method.starts, 1))
-    prepare(Optax.descend_from, method, objective, as_key(0), points)
+    padded = dataclasses.replace(method, starts=_rounded_up(method.starts))
+    _descend.prepare(padded, objective, as_key(0), np.tile(objective.lower, (padded.starts, 1)))

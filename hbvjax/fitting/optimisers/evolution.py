@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from hbvjax.common.errors import require_count
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import prepare, program
+from hbvjax.runtime.programs.program import Program, program
 
 from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
 from .objective import Objective, Points, Scores, scores
@@ -69,8 +69,7 @@ class DifferentialEvolution(Method):
         return dataclasses.replace(self, iterations=max(1, evaluations // self.population))
 
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
-        is_brief = self.population * self.iterations <= _BRIEF
-        return (_evolve.at(Effort.LOW_IN_A_COMMAND) if is_brief else _evolve)(self, objective, key)
+        return _program_for(self)(self, objective, key)
 
 
 @program(Effort.FULL, static=(0,))
@@ -90,6 +89,11 @@ def _evolve(method: DifferentialEvolution, objective: Objective, key: Key) -> Se
     return ranked(last.points, last.scores, history, spent)
 
 
+def _program_for(method: DifferentialEvolution) -> Program[Search]:
+    is_brief = method.population * method.iterations <= _BRIEF
+    return _evolve.at(Effort.LOW_IN_A_COMMAND) if is_brief else _evolve
+
+
 @prepare_search.register
 def _(method: DifferentialEvolution, objective: Objective) -> None:
-    prepare(DifferentialEvolution.optimise, method, objective, as_key(0), None)
+    _program_for(method).prepare(method, objective, as_key(0))

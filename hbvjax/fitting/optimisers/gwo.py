@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.errors import choose, require_count
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import prepare, program
+from hbvjax.runtime.programs.program import program
 
 from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
 from .objective import Objective, Points, Scores, scores
@@ -99,4 +99,4 @@ def _hunt(method: GWO, objective: Objective, key: Key) -> Search:
 
 @prepare_search.register
 def _(method: GWO, objective: Objective) -> None:
-    prepare(_hunt, method, objective, as_key(0))
+    _hunt.prepare(method, objective, as_key(0))

@@ -6,9 +6,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from hbvjax.common.errors import require_count
-from hbvjax.runtime.programs.program import prepare
 
-from .marquardt_steps import LANES, run_stretch, starts_at
+from .marquardt_steps import LANES, prepare_stretch
 from .method import Key, LocalMethod, Search, prepare_search
 from .multistart import multistart
 from .objective import Objective, Points
@@ -57,4 +56,4 @@ class LevenbergMarquardt(LocalMethod):
 
 @prepare_search.register
 def _(method: LevenbergMarquardt, objective: Objective) -> None:
-    prepare(run_stretch, objective, starts_at(objective, objective.lower[None]))
+    prepare_stretch(objective)

@@ -6,6 +6,7 @@ stretches, Python decides which starts go on.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -186,19 +187,27 @@ def _stretch(objective: Objective, starts: Starts, iterations: Array) -> _Ended:
     return spread(lambda tile: _stretch_of_tile(objective, tile, iterations), starts, size)
 
 
-def _in_blocks(objective: Objective, starts: Starts, iterations: int) -> list[_Ended]:
-    """In blocks of `LANES` starts, so that one program serves any number of them."""
+def _blocks(objective: Objective, starts: Starts) -> Iterator[Starts]:
+    """Split starts into blocks of `LANES`, so that one program serves any number of them."""
     count = len(starts.points)
     if starts.context is None and (usual := objective.usual_context) is not None:
         starts = starts._replace(context=np.broadcast_to(usual, (count, len(usual))))
     lanes = max(LANES, jax.device_count()) if jax.default_backend() == "cpu" else max(LANES, count)
-    blocks = []
     for first in range(0, count, lanes):
         places = np.arange(first, first + lanes)
         block = jax.tree.map(lambda array, at=places: array.take(at, axis=0, mode="clip"), starts)
         block.points[places >= count] = np.nan
-        blocks.append(_stretch(objective, block, min(iterations, STRETCH)))
-    return blocks
+        yield block
+
+
+def _in_blocks(objective: Objective, starts: Starts, iterations: int) -> list[_Ended]:
+    length = min(iterations, STRETCH)
+    return [_stretch(objective, block, length) for block in _blocks(objective, starts)]
+
+
+def prepare_stretch(objective: Objective, context: np.ndarray | None = None) -> None:
+    (block,) = _blocks(objective, starts_at(objective, objective.lower[None], context))
+    _stretch.prepare(objective, block, STRETCH)
 
 
 def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH) -> Stretch:

@@ -6,7 +6,6 @@ way, any code of the user's in its arguments is closure-converted first.
 """
 
 import contextlib
-import contextvars
 import copy
 import functools
 import importlib
@@ -14,7 +13,7 @@ import itertools
 import time
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Generic, NamedTuple, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -49,20 +48,12 @@ class _Compilation(NamedTuple):
     results: PyTreeDef
 
 
-class _Begun(BaseException):
-    """Ends a call of `prepare`."""
-
-    def __init__(self, is_compiling: bool):
-        self.is_compiling = is_compiling
-
-
 _compilations: dict[_Signature, _Compilation] = {}
 _configurations: set[int] = set()
 _tracings = itertools.count()
 # Traced anew under each new configuration of JAX, and after `jax.clear_caches`.
 _configuration_probe = jax.jit(lambda: jnp.empty((0, next(_tracings))))
 _wanted_modules: list[str] = []
-_is_preparing = contextvars.ContextVar("is_preparing", default=False)
 _for_later = ThreadPoolExecutor(available_cores(), thread_name_prefix="prepare")
 _for_now = ThreadPoolExecutor(available_cores(), thread_name_prefix="compile")  # no queue to join
 
@@ -117,36 +108,55 @@ class Program(Generic[Result]):
         return other
 
     def __call__(self, *arguments: PyTree, **named: PyTree) -> Result:
-        configuration = _configuration()
-        fixed = tuple((place, arguments[place]) for place in self._static)
-        others = [None if i in self._static else one for i, one in enumerate(arguments)]
-        others, named = all_converted((others, named))
-        leaves, tree = jax.tree.flatten((others, named))
-        if configuration is None or not all(map(_is_uncommitted, leaves)):
-            if _is_preparing.get():
-                raise _Begun(is_compiling=False)
-            given = (arguments[i] if i in self._static else one for i, one in enumerate(others))
-            return self._jitted(*given, **named)
-        types = tuple(map(jax.typeof, leaves))
-        call = _Signature(self._function, fixed, tree, types, configuration, self._effort)
-        compilation, started = _compilations.get(call), time.perf_counter()
-        must_wait = compilation is None or not compilation.code.done()
-        if compilation is None:
-            compilation = _compilations[call] = contextvars.copy_context().run(self._compile, call)
-        if _is_preparing.get():
-            raise _Begun(is_compiling=not compilation.code.done())
+        arguments, named = self._converted(arguments), all_converted(named)
+        signature, leaves = self._signature(arguments, named)
+        if signature is None:
+            return self._jitted(*arguments, **named)
+        known, started = _compilations.get(signature), time.perf_counter()
+        must_wait = known is None or not known.code.done()
+        compilation = known or self._compile(signature, _for_now)
         try:
             code = _awaited(compilation.code)
         except Exception:
-            _compilations.pop(call, None)
+            _compilations.pop(signature, None)
             raise
         if must_wait:
             jax.monitoring.record_event_duration_secs(WAITED, time.perf_counter() - started)
         return jax.tree.unflatten(compilation.results, code(*leaves))
 
-    def _compile(self, call: _Signature) -> _Compilation:
-        compilers = _for_later if _is_preparing.get() else _for_now
-        _is_preparing.set(False)  # the programs within this one are only traced
+    def prepare(self, *arguments: PyTree) -> bool:
+        """Start compiling for arguments like these, and return whether a call would have to wait.
+
+        XLA works without Python's lock, so the next program can be traced meanwhile. An error in
+        the model is left for the call to raise.
+        """
+        with contextlib.suppress(InputError, ComputationError):
+            if signature := self._signature(self._converted(arguments), {})[0]:
+                compilation = _compilations.get(signature) or self._compile(signature, _for_later)
+                return not compilation.code.done()
+        return False
+
+    def _converted(self, arguments: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+        return tuple(a if i in self._static else all_converted(a) for i, a in enumerate(arguments))
+
+    def _signature(
+        self, arguments: tuple[PyTree, ...], named: dict[str, PyTree]
+    ) -> tuple[_Signature | None, list[ArrayLike]]:
+        """Return a call's signature and leaves. It has no signature if it must go to `jax.jit`."""
+        configuration = _configuration()
+        others = [None if i in self._static else one for i, one in enumerate(arguments)]
+        leaves, tree = jax.tree.flatten((others, named))
+        if configuration is None or not all(map(_is_uncommitted, leaves)):
+            return None, leaves
+        fixed = tuple((place, arguments[place]) for place in self._static)
+        types = tuple(map(jax.typeof, leaves))
+        return _Signature(self._function, fixed, tree, types, configuration, self._effort), leaves
+
+    def _compile(self, call: _Signature, threads: ThreadPoolExecutor) -> _Compilation:
+        _compilations[call] = self._loaded_or_submitted(call, threads)
+        return _compilations[call]
+
+    def _loaded_or_submitted(self, call: _Signature, threads: ThreadPoolExecutor) -> _Compilation:
         options = options_for(self._effort)
         types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
         key = cache.index_key(call.function, (call.fixed, call.tree, types, options))
@@ -167,7 +177,7 @@ class Program(Generic[Result]):
                 cache.save_binary(binary, code)
             return code
 
-        return _Compilation(compilers.submit(compile_and_cache), results)
+        return _Compilation(threads.submit(compile_and_cache), results)
 
     def _lowered(self, call: _Signature) -> tuple[jax.stages.Lowered, PyTreeDef]:
         """Lower the function from leaves to leaves, so that the code holds nothing of the trees."""
@@ -200,20 +210,3 @@ def program(
 def import_while_waiting(*modules: str) -> None:
     """Queue slow imports, to be done while waiting for a compilation."""
     _wanted_modules.extend(modules)
-
-
-def prepare(function: Callable[..., Any], *arguments: object) -> bool:
-    """Run the function up to the first program that it calls, and leave that to compile.
-
-    XLA works without Python's lock, so the next program can be traced meanwhile. An error is left
-    for the real call to raise. Returns whether the real call would have to wait for XLA.
-    """
-    token = _is_preparing.set(True)
-    try:
-        with contextlib.suppress(InputError, ComputationError):
-            function(*arguments)
-    except _Begun as begun:
-        return begun.is_compiling
-    finally:
-        _is_preparing.reset(token)
-    return False
