@@ -21,11 +21,11 @@ from .common.errors import InputError as InputError
 from .common.notices import ModelWarning as ModelWarning
 from .control.adjoint import check_adjoint as check_adjoint
 from .control.budgets import budget_frontier as budget_frontier
-from .control.direct import Direct as Direct
+from .control.methods.direct import Direct as Direct
+from .control.methods.sweep import Sweep as Sweep
 from .control.problem import ControlProblem as ControlProblem
 from .control.solution import optimal_control as optimal_control
 from .control.strategies import compare_strategies as compare_strategies
-from .control.sweep import Sweep as Sweep
 from .derivation.claims.checking import check_claims as check_claims
 from .derivation.r0_formula import r0_formula as r0_formula
 from .derivation.result import derive as derive
@@ -37,7 +37,8 @@ from .files.loading import load as load
 from .files.loading import model_names as model_names
 from .files.results.saved_fit import load_fit as load_fit
 from .fitting.comparison import compare as compare
-from .fitting.free import Free as Free
+from .fitting.fit import fit as fit
+from .fitting.fit import fit_seeds as fit_seeds
 from .fitting.optimisers.descent import Optax as Optax
 from .fitting.optimisers.evolution import DifferentialEvolution as DifferentialEvolution
 from .fitting.optimisers.gwo import GWO as GWO
@@ -46,8 +47,7 @@ from .fitting.optimisers.marquardt import LevenbergMarquardt as LevenbergMarquar
 from .fitting.optimisers.population import PopulationMethod as PopulationMethod
 from .fitting.plain_function import minimise as minimise
 from .fitting.problem import FitProblem as FitProblem
-from .fitting.running import fit as fit
-from .fitting.running import fit_seeds as fit_seeds
+from .fitting.settings.free import Free as Free
 from .model.dynamics import derivative as derivative
 from .model.events import Event as Event
 from .model.flows import Flow as Flow

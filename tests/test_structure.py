@@ -1,6 +1,7 @@
 """The shape of the package: what may import what, and what stays private."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
 
@@ -94,6 +95,19 @@ def test_a_layer_imports_only_from_those_before_it():
     for place, layer in enumerate(LAYERS):
         later = {f"hbvjax.{name}" for name in LAYERS[place + 1 :]}
         assert not graph.get(f"hbvjax.{layer}", set()) & later, layer
+
+
+def test_a_fit_goes_one_way():
+    stages = "settings data observations objective problem optimisers search assessment fit"
+    names, graph = [f"hbvjax.fitting.{one}" for one in stages.split()], dependencies(sources())
+    assert names[0] in graph[names[1]]
+    for place, name in enumerate(names):
+        assert not graph.get(name, set()) & set(names[place + 1 :]), name
+
+
+def test_no_folder_has_more_than_fourteen_files():
+    sizes = collections.Counter(module.rpartition(".")[0] for module in sources())
+    assert {folder: size for folder, size in sizes.items() if size > 14} == {}
 
 
 def test_no_file_reaches_into_the_private_names_of_another():

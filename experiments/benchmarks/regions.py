@@ -8,7 +8,7 @@ import numpy as np
 
 import hbvjax
 from hbvjax import Flow, Free, Infection
-from hbvjax.fitting.optimisers.objective import jacobians
+from hbvjax.fitting.objective.base import jacobians
 from hbvjax.fitting.problem import objective_of
 
 

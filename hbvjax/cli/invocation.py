@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rich.console import Console
 
     from hbvjax.files.results.records import Record
-    from hbvjax.fitting.result import Fit
+    from hbvjax.fitting.assessment.result import Fit
     from hbvjax.model.model import Model
     from hbvjax.reporting.export import Bundle
 

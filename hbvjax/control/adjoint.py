@@ -20,11 +20,11 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .bounds import first_bounds
-from .grid import Controls, Forward, Grid, run_forward
-from .layout import make_grid
-from .multipliers import with_any_multipliers
-from .pontryagin import Backward, CostateRate, derived_rate, lowest_on, run_backward
+from .bounds import with_finite_bounds
+from .discretisation.grid import Controls, Forward, Grid, run_forward
+from .discretisation.nodes import make_grid
+from .methods.multipliers import with_any_multipliers
+from .methods.pontryagin import Backward, CostateRate, derived_rate, lowest_on, run_backward
 from .problem import ControlProblem, as_problem, unconstrained
 
 ADJOINT_TOLERANCE = 1e-4
@@ -55,7 +55,7 @@ class _Errors(NamedTuple):
 def compare_with_autodiff(
     grid: Grid, controls: Controls, rate: CostateRate | None = None
 ) -> tuple[Forward, Backward, Array, Array]:
-    """The relative errors in dH/du and in the initial costate.
+    """Run both passes, and return the relative errors in dH/du and the initial costate.
 
     One side is reverse mode through the discretised objective, which knows no Hamiltonian. The
     other integrates an ODE whose right-hand side is forward mode on H.
@@ -72,15 +72,16 @@ def compare_with_autodiff(
     flows, costs = jax.vmap(jax.jacfwd(grid.rates, 2))(grid.node_times, forward.states, controls)
     terms = jnp.abs(costs) + jnp.abs(backward.costates[..., None] * flows).sum(1)
     scale = terms.max(0) + 1e-9 * terms.max() + 1e-300
-    gradient_error = (jnp.abs(backward.slope - in_u / grid.weights) / scale).max()
+    gradient_error = (jnp.abs(backward.gradient - in_u / grid.weights) / scale).max()
     largest = jnp.maximum(jnp.abs(in_y).max(), 1e-3 * jnp.abs(backward.costates).max()) + 1e-300
     return forward, backward, gradient_error, jnp.abs(backward.costates[0] - in_y).max() / largest
 
 
 @dataclass(frozen=True)
 class AdjointCheck(Tabular):
-    """`equations` and `laws` hold the relative error of each; `wrong` names the faulty.
+    """The result of `check_adjoint`.
 
+    `equations` and `laws` hold the relative error of each; `wrong` names the faulty.
     `counterexamples` has a point at which each of those fails.
     """
 
@@ -203,7 +204,7 @@ def check_adjoint(
     Returns:
         Whether it `passed`, the `adjoint_error`, and the names of what is `wrong`.
     """
-    problem = first_bounds(as_problem(problem))
+    problem = with_finite_bounds(as_problem(problem))
     problem, model = unconstrained(problem) if costates or laws else problem, problem.model
     grid = make_grid(problem, intervals)
     random = np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""Finite stand-ins for infinite bounds. One that the optimum does not touch changes nothing."""
+"""Finite substitutes for infinite bounds. One that the optimum does not touch changes nothing."""
 
 from collections.abc import Sequence
 
@@ -24,15 +24,17 @@ def is_unbounded(problem: ControlProblem) -> bool:
     return not np.isfinite([problem.lower, problem.upper]).all()
 
 
-def first_bounds(problem: ControlProblem) -> ControlProblem:
+def with_finite_bounds(problem: ControlProblem) -> ControlProblem:
     if not is_unbounded(problem):
         return problem
     stated = np.abs([problem.model.parameters[name] for name in problem.controls])
     return _within(problem, np.where(stated > 0, 2 * stated, 1.0))
 
 
-def pressed(problem: ControlProblem, working: ControlProblem, controls: AnyArray) -> np.ndarray:
-    """Which controls reach a stand-in."""
+def on_finite_bound(
+    problem: ControlProblem, working: ControlProblem, controls: AnyArray
+) -> np.ndarray:
+    """Mark the controls that reach the substitute for an infinite bound."""
     room = 1e-3 * (working.upper - working.lower)
     low = np.isinf(problem.lower) & (controls <= working.lower + room)
     high = np.isinf(problem.upper) & (controls >= working.upper - room)
@@ -42,13 +44,13 @@ def pressed(problem: ControlProblem, working: ControlProblem, controls: AnyArray
 def next_bounds(
     problem: ControlProblem, working: ControlProblem, paths: Sequence[AnyArray]
 ) -> ControlProblem | None:
-    """Wider where a control reaches its stand-in, and narrower where that dwarfs it. Or None."""
+    """Widen the substitutes that are reached, and narrow those far too wide. None if neither."""
     controls, anchor = np.concatenate(paths), np.clip(0.0, problem.lower, problem.upper)
     reach = np.where(np.isinf(problem.upper), working.upper - anchor, anchor - working.lower)
     used = np.abs(controls - anchor).max(0)
-    is_open = np.isinf(problem.lower) | np.isinf(problem.upper)
-    is_loose = is_open & (used > 0) & (used < reach / _WIDENING**2)
-    is_tight = pressed(problem, working, controls)
+    is_infinite = np.isinf(problem.lower) | np.isinf(problem.upper)
+    is_loose = is_infinite & (used > 0) & (used < reach / _WIDENING**2)
+    is_tight = on_finite_bound(problem, working, controls)
     if not (is_loose | is_tight).any():
         return None
     return _within(problem, np.select([is_tight, is_loose], [_WIDENING * reach, 4 * used], reach))

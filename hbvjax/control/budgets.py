@@ -23,7 +23,7 @@ MOST_BUDGETS = 200
 
 @dataclass(frozen=True)
 class Frontier(Tabular):
-    """One solution for each of the `budgets`, which limit `limited`.
+    """The optimum for each of the `budgets`, which limit `limited`.
 
     `multipliers` are the fall in the objective for one more unit of budget, which is the slope of
     the frontier. `averted` counts infections from the run with no control.

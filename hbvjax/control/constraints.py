@@ -16,7 +16,7 @@ MOST_CONSTRAINTS = 100
 
 @dataclass(frozen=True)
 class Constraint:
-    """It holds where `sign` times left less right is at most zero, or for an equality, zero."""
+    """A constraint that `sign` times (left - right) is at most zero, or for an equality zero."""
 
     text: str
     left: Expression

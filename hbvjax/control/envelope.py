@@ -18,9 +18,9 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.simulate import simulate
 
-from .grid import Controls, Grid, run_forward
-from .layout import jump_times
-from .outcome import Outcome
+from .discretisation.grid import Controls, Grid, run_forward
+from .discretisation.nodes import jump_times
+from .outcome import ControlOutcome
 from .problem import ControlProblem
 
 _ONLY_FIRST = (
@@ -34,23 +34,23 @@ def untraced_problem(problem: ControlProblem) -> ControlProblem:
 
 
 def _change(value: AnyArray) -> Array:
-    """Zero, with the derivative of `value`."""
+    """Return zero, with the derivative of `value`."""
     value = jnp.where(jnp.isfinite(value), value, 0.0)
     return value - jax.lax.stop_gradient(value)
 
 
 def _nodes(problem: ControlProblem, times: AnyArray) -> Float[Array, " nodes"]:
-    """The nodes stretch evenly between the start, each jump and the end, as those move."""
+    """Make the nodes stretch evenly between the start, each jump and the end, as those move."""
     ends = jnp.array([problem.start, problem.start + problem.horizon])
     jumps = jump_times(problem)
-    hair = 1e-11 * jnp.abs(ends).sum()
-    is_inside = (jumps > ends[0] + hair) & (jumps < ends[1] - hair)
-    knots = jnp.sort(jnp.concatenate([ends, jnp.where(is_inside, jumps, ends[0])]))
-    return jnp.interp(times, jax.lax.stop_gradient(knots), _change(knots)) + times
+    margin = 1e-11 * jnp.abs(ends).sum()
+    is_inside = (jumps > ends[0] + margin) & (jumps < ends[1] - margin)
+    breakpoints = jnp.sort(jnp.concatenate([ends, jnp.where(is_inside, jumps, ends[0])]))
+    return jnp.interp(times, jax.lax.stop_gradient(breakpoints), _change(breakpoints)) + times
 
 
 def _controls(problem: ControlProblem, use: tuple[str, ...], grid: Grid, u: Controls) -> Controls:
-    """A control moves with the bound that it rests on, or with its parameter if it is not used."""
+    """Make each control move with the bound that it is on, or with its parameter if unused."""
     share = (u - grid.problem.lower) / (grid.problem.upper - grid.problem.lower)
     bounded = (1 - share) * _change(problem.lower) + share * _change(problem.upper)
     held = jnp.array([problem.model.parameters[name] for name in problem.controls])
@@ -59,7 +59,7 @@ def _controls(problem: ControlProblem, use: tuple[str, ...], grid: Grid, u: Cont
 
 @program(Effort.LOW, static=(1, 2))
 def _lagrangian(
-    problem: ControlProblem, use: tuple[str, ...], is_late: bool, grid: Grid, found: Outcome
+    problem: ControlProblem, use: tuple[str, ...], is_late: bool, grid: Grid, found: ControlOutcome
 ) -> Float[Array, ""]:
     model = problem.model
     initial = initial_vector(model)
@@ -72,16 +72,16 @@ def _lagrangian(
         problem=problem,
         times=_nodes(problem, grid.times),
         initial=jnp.asarray(grid.initial).at[: len(initial)].set(initial),
-        prices=found.priced.prices,
+        multipliers=found.optimum.multipliers,
     )
-    forward = run_forward(moving, _controls(problem, use, grid, found.priced.controls))
+    forward = run_forward(moving, _controls(problem, use, grid, found.optimum.controls))
     return forward.cost + found.needed_share * (forward.objective - forward.cost)
 
 
 def objective_change(
-    problem: ControlProblem, use: tuple[str, ...], grid: Grid, found: Outcome
+    problem: ControlProblem, use: tuple[str, ...], grid: Grid, found: ControlOutcome
 ) -> Float[Array, ""]:
-    """Zero, with the derivative of the optimal objective in the traced `problem`."""
+    """Return zero, with the derivative of the optimal objective in the traced `problem`."""
     start, span = grid.problem.start, problem.model.span
     is_late = bool(start > span[0]) or isinstance(problem.start, jax.core.Tracer)
     value = once_differentiable(_lagrangian(problem, use, is_late, grid, found), _ONLY_FIRST)

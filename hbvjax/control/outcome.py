@@ -23,35 +23,41 @@ from hbvjax.solve.tiling import spread_singly
 from hbvjax.timing.timing import Timing
 
 from .adjoint import compare_with_autodiff
-from .grid import Controls, Grid, run_forward
-from .method import ControlMethod
-from .multipliers import Priced, first_prices, needed_share, optimise_within, with_prices
-from .pontryagin import minimise_pointwise
-from .prices import Prices
-from .sweep import Sweep
+from .discretisation.grid import Controls, Grid, run_forward
+from .discretisation.lagrangian import Multipliers
+from .methods.base import ControlMethod
+from .methods.multipliers import (
+    ConstrainedOptimum,
+    initial_multipliers,
+    needed_share,
+    optimise_within,
+    with_multipliers,
+)
+from .methods.pontryagin import minimise_pointwise
+from .methods.sweep import Sweep
 
-_LOOKS = 4  # at the limits in each interval
+_SUBSAMPLES = 4  # at the limits in each interval
 _BRIEF = 20_000  # values of the state on the grid: too few to repay optimised code
 
 
 class Case(NamedTuple):
-    """One problem of a batch. Prices with no weight yet are worked out from the guess."""
+    """One problem of a batch. Multipliers with no weight yet are worked out from the guess."""
 
     box: Float[Array, "2 controls"]
     guess: Controls
-    prices: Prices
+    multipliers: Multipliers
 
 
 class Integrals(NamedTuple):
-    """Over the horizon, in the order of the integrands in `_resolve`."""
+    """The integrals over the horizon, in the order of the integrands in `_solve_adaptively`."""
 
     cost: Array
     control_cost: Array
     infections: Array
 
 
-class Outcome(NamedTuple):
-    priced: Priced
+class ControlOutcome(NamedTuple):
+    optimum: ConstrainedOptimum
     needed_share: Array  # of its multipliers
     residual: Array
     adjoint_error: Array
@@ -65,14 +71,14 @@ class Outcome(NamedTuple):
     excess_at_end: Float[Array, " limits"]
 
 
-def _between(nodes: AnyArray, looks: int) -> Array:
+def _between(nodes: AnyArray, samples: int) -> Array:
     """The nodes, with evenly spaced values between them."""
-    filled = jnp.linspace(nodes[:-1], nodes[1:], looks, endpoint=False, axis=1)
+    filled = jnp.linspace(nodes[:-1], nodes[1:], samples, endpoint=False, axis=1)
     return jnp.concatenate([filled.reshape(-1, *nodes.shape[1:]), nodes[-1:]])
 
 
-def _resolve(grid: Grid, controls: Controls, looks: int = 1) -> Solved:
-    """The controlled system again, by diffrax with error control and with its integrals."""
+def _solve_adaptively(grid: Grid, controls: Controls, samples: int = 1) -> Solved:
+    """Solve the controlled system again, with error control and with its integrals."""
     problem, model = grid.problem, grid.problem.model
     idle = jnp.clip(0.0, problem.lower, problem.upper)
     integrands = (
@@ -88,7 +94,7 @@ def _resolve(grid: Grid, controls: Controls, looks: int = 1) -> Solved:
         solve_tile(
             varying,
             {},
-            _between(grid.times, looks),
+            _between(grid.times, samples),
             problem.solver,
             outputs,
             integrands=integrands,
@@ -109,32 +115,36 @@ def _objective(grid: Grid, solved: Solved) -> Array:
 
 
 def _switch_error(grid: Grid, controls: Controls, box: Array) -> Array:
-    """The grid's slope of the cost against the solver's, which follows each switch as it moves."""
+    """Compare the grid's gradient with the solver's, which follows each switch as it moves."""
     if not Timing(grid.problem.model, (grid.problem.cost,)).may_slide:
         return jnp.zeros(())
 
     def gap(controls: Controls) -> Array:
-        return _objective(grid, _resolve(grid, controls)) - run_forward(grid, controls).cost
+        return (
+            _objective(grid, _solve_adaptively(grid, controls)) - run_forward(grid, controls).cost
+        )
 
     return jnp.abs(
         jax.jvp(gap, (controls,), (jnp.broadcast_to(box[1] - box[0], controls.shape),))[1]
     )
 
 
-def _excess_along(grid: Grid, controls: Controls, path: Array, looks: int) -> Array:
-    times = _between(grid.times, looks).at[::looks].set(grid.node_times)
-    left, right = jax.vmap(grid.sides_along, out_axes=1)(times, path, _between(controls, looks))
+def _excess_along(grid: Grid, controls: Controls, path: Array, samples: int) -> Array:
+    times = _between(grid.times, samples).at[::samples].set(grid.node_times)
+    left, right = jax.vmap(grid.sides_along, out_axes=1)(times, path, _between(controls, samples))
     excess = left - right
-    inside = excess[:-1].reshape(len(grid.times) - 1, looks, excess.shape[1])
-    return jnp.maximum(inside.max(1), excess[looks::looks])
+    inside = excess[:-1].reshape(len(grid.times) - 1, samples, excess.shape[1])
+    return jnp.maximum(inside.max(1), excess[samples::samples])
 
 
-def _optimise(method: ControlMethod, grid: Grid, case: Case) -> Priced:
-    problem, prices = grid.problem, case.prices
+def _optimise(method: ControlMethod, grid: Grid, case: Case) -> ConstrainedOptimum:
+    problem, multipliers = grid.problem, case.multipliers
     if problem.constraints or problem.terminal_constraints:
-        fresh = first_prices(with_prices(grid, prices), case.guess)
-        prices = jax.tree.map(lambda a, b: jnp.where(prices.weight > 0, a, b), prices, fresh)
-    return optimise_within(method, with_prices(grid, prices), case.box, case.guess)
+        fresh = initial_multipliers(with_multipliers(grid, multipliers), case.guess)
+        multipliers = jax.tree.map(
+            lambda a, b: jnp.where(multipliers.weight > 0, a, b), multipliers, fresh
+        )
+    return optimise_within(method, with_multipliers(grid, multipliers), case.box, case.guess)
 
 
 class _OnGrid(NamedTuple):
@@ -147,13 +157,13 @@ class _OnGrid(NamedTuple):
 
 
 def _judge_on_grid(grid: Grid, case: Case) -> _OnGrid:
-    grid, controls = with_prices(grid, case.prices), case.guess
+    grid, controls = with_multipliers(grid, case.multipliers), case.guess
     forward, backward, *errors = compare_with_autodiff(grid, controls)
     _, gap = minimise_pointwise(grid, case.box, controls, forward.states, backward, jnp.zeros(()))
     return _OnGrid(
         cost=forward.cost,
         size=forward.size,
-        needed_share=needed_share(grid, case.box, controls, backward.slope),
+        needed_share=needed_share(grid, case.box, controls, backward.gradient),
         residual=gap / forward.size,
         adjoint_error=jnp.max(jnp.array(errors)),
         costates=backward.costates,
@@ -171,8 +181,8 @@ class _BySolver(NamedTuple):
 
 def _judge_by_solver(grid: Grid, case: Case) -> _BySolver:
     controls, size = case.guess, len(grid.initial)
-    looks = _LOOKS if grid.problem.constraints else 1
-    solved = _resolve(grid, controls, looks)
+    samples = _SUBSAMPLES if grid.problem.constraints else 1
+    solved = _solve_adaptively(grid, controls, samples)
     path = solved.states[:size].T
     left, right = grid.sides_at_end(path[-1])
     return _BySolver(
@@ -180,27 +190,27 @@ def _judge_by_solver(grid: Grid, case: Case) -> _BySolver:
         switch_gap=_switch_error(grid, controls, case.box),
         integrals=Integrals(*solved.states[size:, -1]),
         solved=solved._replace(
-            outputs=solved.outputs[:, ::looks], states=solved.states[:, ::looks]
+            outputs=solved.outputs[:, ::samples], states=solved.states[:, ::samples]
         ),
-        excess_along=_excess_along(grid, controls, path, looks),
+        excess_along=_excess_along(grid, controls, path, samples),
         excess_at_end=left - right,
     )
 
 
 @program(Effort.FULL, static=(0,))
-def _optimise_each(method: ControlMethod, grid: Grid, cases: Case) -> Priced:
+def _optimise_each(method: ControlMethod, grid: Grid, cases: Case) -> ConstrainedOptimum:
     # Cases differ too much in their number of iterations to share a loop.
     return spread_singly(lambda case: _optimise(method, grid, case), cases)
 
 
 @program(Effort.FULL, static=(0,))
 def _judge_each(judge: Callable[[Grid, Case], PyTree], grid: Grid, cases: Case) -> PyTree:
-    """Each case's `guess` is the answer to be judged."""
+    """Judge each case's `guess` as an answer."""
     return spread_singly(lambda case: judge(grid, case), cases)
 
 
-def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
-    """Three programs, which compile side by side. All methods share the two that judge."""
+def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> ControlOutcome:
+    """Optimise each case and judge it twice, by three programs that compile side by side."""
     is_brief = cases.guess[..., 0].size * len(grid.problem.model.compartments) <= _BRIEF
     is_quick = is_brief and isinstance(method, Sweep) and not grid.problem.terminal_constraints
     optimise = _optimise_each.at(Effort.LOW_IN_A_COMMAND) if is_quick else _optimise_each
@@ -209,15 +219,15 @@ def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
     for means in (_judge_on_grid, _judge_by_solver):
         judge.prepare(means, grid, cases)
 
-    priced = jax.device_get(optimise(method, grid, cases))
-    answers = Case(cases.box, priced.controls, priced.prices)
+    optimum = jax.device_get(optimise(method, grid, cases))
+    answers = Case(cases.box, optimum.controls, optimum.multipliers)
     on_grid: _OnGrid = jax.device_get(judge(_judge_on_grid, grid, answers))
     by_solver: _BySolver = jax.device_get(judge(_judge_by_solver, grid, answers))
     with np.errstate(all="ignore"):  # what is not finite is reported as not converged
         grid_error = np.abs(by_solver.objective - on_grid.cost) / on_grid.size
         switch_error = by_solver.switch_gap / on_grid.size
-    return Outcome(
-        priced=priced,
+    return ControlOutcome(
+        optimum=optimum,
         needed_share=on_grid.needed_share,
         residual=on_grid.residual,
         adjoint_error=on_grid.adjoint_error,
@@ -233,7 +243,7 @@ def outcomes(method: ControlMethod, grid: Grid, cases: Case) -> Outcome:
 
 
 def first_case(grid: Grid, box: np.ndarray, slack: np.ndarray | float) -> Case:
-    """`slack` eases the terminal constraints."""
-    along, at_end, _ = grid.prices
-    prices = Prices(along, at_end._replace(slack=at_end.slack + slack), np.zeros(()))  # type: ignore[arg-type]
-    return Case(box, np.broadcast_to(box.mean(0), (len(grid.times), box.shape[1])), prices)  # type: ignore[arg-type]
+    """Start a case midway between the bounds. `slack` eases the terminal constraints."""
+    along, at_end, _ = grid.multipliers
+    multipliers = Multipliers(along, at_end._replace(slack=at_end.slack + slack), np.zeros(()))  # type: ignore[arg-type]
+    return Case(box, np.broadcast_to(box.mean(0), (len(grid.times), box.shape[1])), multipliers)  # type: ignore[arg-type]

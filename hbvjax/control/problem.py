@@ -171,6 +171,6 @@ def checked_use(problem: ControlProblem, use: Iterable[str] | None) -> tuple[str
 
 
 def box(problem: ControlProblem, use: tuple[str, ...]) -> np.ndarray:
-    """Lower and upper bounds. A control that is not used is held at its parameter's value."""
+    """Return each control's two bounds. One that is not used is held at its parameter's value."""
     held = [problem.model.parameters[name] for name in problem.controls]
     return np.where(np.isin(problem.controls, use), [problem.lower, problem.upper], held)

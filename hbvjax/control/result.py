@@ -12,10 +12,10 @@ from hbvjax.solve.failures import solve_error, solve_notices
 from hbvjax.solve.status import Status
 
 from .adjoint import ADJOINT_TOLERANCE
-from .bounds import pressed
-from .grid import Grid
-from .method import ControlMethod
-from .outcome import Outcome
+from .bounds import on_finite_bound
+from .discretisation.grid import Grid
+from .methods.base import ControlMethod
+from .outcome import ControlOutcome
 from .problem import ControlProblem
 
 FEASIBLE = 1e-5  # of a limit's size
@@ -40,12 +40,12 @@ class Limit:
 
 @dataclass(frozen=True)
 class ControlSolution(Tabular):
-    """Controls are linear between the times `t`.
+    """The optimal controls, which are linear between the times `t`, and their trajectory.
 
     `residual` is the integral of H - min H, relative to the objective. `control_cost` is the part
-    of the running cost that would vanish with the controls at zero. `infections` is the integral
-    of the infection flows, discounted as the costs are. `multipliers` has, for each constraint at
-    all times, its multiplier for each unit of time.
+    of the running cost that would vanish with the controls at zero. `infections` is the integral of
+    the infection flows, discounted as the costs are. `multipliers` has, for each constraint at all
+    times, its multiplier for each unit of time.
     """
 
     problem: ControlProblem
@@ -79,28 +79,28 @@ class ControlSolution(Tabular):
         )
 
 
-def violations(grid: Grid, found: Outcome) -> tuple[np.ndarray, np.ndarray]:
+def violations(grid: Grid, found: ControlOutcome) -> tuple[np.ndarray, np.ndarray]:
     """By how much each constraint is exceeded, those at all times first, and its size."""
-    along, at_end, _ = found.priced.next
+    along, at_end, _ = found.optimum.next
     final = found.excess_at_end - at_end.slack
     excess = np.append(found.excess_along.max(0), np.where(grid.equalities, abs(final), final))
     return excess, np.append(along.size[0], at_end.size)
 
 
-def is_converged(method: ControlMethod, found: Outcome) -> bool:
-    return bool(found.residual <= method.tolerance and found.priced.is_settled)
+def is_converged(method: ControlMethod, found: ControlOutcome) -> bool:
+    return bool(found.residual <= method.tolerance and found.optimum.multipliers_converged)
 
 
-def _limits(grid: Grid, problem: ControlProblem, found: Outcome) -> tuple[Limit, ...]:
-    along, at_end, _ = found.priced.next
+def _limits(grid: Grid, problem: ControlProblem, found: ControlOutcome) -> tuple[Limit, ...]:
+    along, at_end, _ = found.optimum.next
     over_time = np.trapezoid(along.multiplier, grid.times, axis=0) / problem.horizon
     broken, sizes = violations(grid, found)
-    multipliers = np.append(over_time, at_end.multiplier) / sizes * float(found.needed_share)
+    values = np.append(over_time, at_end.multiplier) / sizes * float(found.needed_share)
     kept = broken <= FEASIBLE * sizes
     # Where the limits cannot be met, a multiplier is only the penalty that was reached.
-    multipliers = np.where(kept.all(), multipliers, np.nan)
+    values = np.where(kept.all(), values, np.nan)
     texts = problem.constraints + problem.terminal_constraints
-    columns = (np.maximum(broken, 0.0), multipliers, -broken, kept)
+    columns = (np.maximum(broken, 0.0), values, -broken, kept)
     return tuple(map(Limit, texts, *(column.tolist() for column in columns)))
 
 
@@ -108,12 +108,12 @@ def _faults(
     grid: Grid,
     problem: ControlProblem,
     method: ControlMethod,
-    found: Outcome,
+    found: ControlOutcome,
     limits: tuple[Limit, ...],
 ) -> list[Notice]:
-    """What keeps the result from being called converged."""
+    """List what keeps the result from being called converged."""
     notes, broken = [], [f"{one.text} by {one.violation:.3g}" for one in limits if not one.kept]
-    if broken and found.priced.is_stuck:
+    if broken and found.optimum.is_stuck:
         text = (
             "The constraints are infeasible: no controls within their bounds were found that keep "
             f"them. The nearest, which are given, break {listing(broken)}. Ease a limit, or widen "
@@ -125,7 +125,7 @@ def _faults(
         if found.residual <= method.tolerance:
             state = "the multipliers of the constraints have not settled"
         text = (
-            f"The {method.name} method did not converge: after {found.priced.iterations} "
+            f"The {method.name} method did not converge: after {found.optimum.iterations} "
             f"iterations {state}. Allow more iterations, try the other method, or add a small "
             "quadratic cost if the cost is linear."
         )
@@ -139,7 +139,7 @@ def _faults(
             "these controls are not the optimum. Smooth the switch, as with tanh."
         )
         notes.append(Notice(Code.SWITCH_NOT_DIFFERENTIATED, text))
-    reaching = pressed(problem, grid.problem, found.priced.controls)
+    reaching = on_finite_bound(problem, grid.problem, found.optimum.controls)
     if names := [name for name, far in zip(problem.controls, reaching, strict=True) if far]:
         text = (
             f"The objective goes on falling as {listing(names)} grows, so there seems to be no "
@@ -149,7 +149,7 @@ def _faults(
     return notes
 
 
-def _cautions(grid: Grid, found: Outcome, is_accurate: bool) -> list[Notice]:
+def _accuracy_warnings(grid: Grid, found: ControlOutcome, is_accurate: bool) -> list[Notice]:
     notes, solved = [], found.solved
     if not (is_accurate and found.adjoint_error <= ADJOINT_TOLERANCE):
         text = (
@@ -165,10 +165,14 @@ def _cautions(grid: Grid, found: Outcome, is_accurate: bool) -> list[Notice]:
 
 
 def solution_of(
-    grid: Grid, problem: ControlProblem, use: tuple[str, ...], method: ControlMethod, found: Outcome
+    grid: Grid,
+    problem: ControlProblem,
+    use: tuple[str, ...],
+    method: ControlMethod,
+    found: ControlOutcome,
 ) -> ControlSolution:
-    """`problem` is the user's own. The grid's has finite bounds."""
-    model, solved, along = problem.model, found.solved, found.priced.next.along
+    """Make the result. `problem` is the user's own, and the grid's has finite bounds."""
+    model, solved, along = problem.model, found.solved, found.optimum.next.along
     limits = _limits(grid, problem, found)
     faults = _faults(grid, problem, method, found, limits)
     is_accurate = bool(solved.ok and found.grid_error <= ADJOINT_TOLERANCE)
@@ -182,15 +186,15 @@ def solution_of(
         objective=float(found.objective) if solved.ok else np.nan,
         converged=is_accurate and not faults,
         residual=float(found.residual),
-        iterations=int(found.priced.iterations),
+        iterations=int(found.optimum.iterations),
         adjoint_error=float(found.adjoint_error),
         t=np.asarray(grid.times),
-        controls=dict(zip(problem.controls, np.asarray(found.priced.controls).T, strict=True)),
+        controls=dict(zip(problem.controls, np.asarray(found.optimum.controls).T, strict=True)),
         values=dict(zip(names, np.where(solved.ok, solved.outputs, np.nan), strict=True)),
         costates=dict(zip(model.compartments, np.asarray(found.costates).T, strict=False)),
         control_cost=float(found.integrals.control_cost),
         infections=float(found.integrals.infections),
-        warnings=(*notes, *faults, *_cautions(grid, found, is_accurate)),
+        warnings=(*notes, *faults, *_accuracy_warnings(grid, found, is_accurate)),
         constraints=limits,
         multipliers=dict(zip(problem.constraints, np.asarray(per_time).T, strict=True)),
     )

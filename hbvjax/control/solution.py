@@ -16,13 +16,14 @@ from hbvjax.runtime.eager import TracedResult, holds_tracers
 from hbvjax.runtime.progress import with_bar
 
 from .adjoint import ADJOINT_TOLERANCE
-from .bounds import first_bounds, next_bounds
-from .direct import Direct
+from .bounds import next_bounds, with_finite_bounds
+from .discretisation.grid import Grid
+from .discretisation.nodes import MOST_INTERVALS, make_grid
 from .envelope import objective_change, untraced_problem
-from .grid import Grid
-from .layout import MOST_INTERVALS, make_grid
-from .method import ControlMethod
-from .outcome import Case, Outcome, first_case, outcomes
+from .methods.base import ControlMethod
+from .methods.direct import Direct
+from .methods.sweep import Sweep
+from .outcome import Case, ControlOutcome, first_case, outcomes
 from .problem import ControlProblem, as_problem, box, checked_use
 from .result import (
     FEASIBLE,
@@ -32,7 +33,6 @@ from .result import (
     solution_of,
     violations,
 )
-from .sweep import Sweep
 
 Methods = ControlMethod | str | Sequence[ControlMethod]
 
@@ -47,16 +47,16 @@ _TIGHTENINGS = 3
 
 
 class Task(NamedTuple):
-    """One of a batch. `problem` is the batch's own with its terminal limits eased by `slack`."""
+    """One problem of a batch: the batch's own, with its terminal limits eased by `slack`."""
 
     problem: ControlProblem
     use: tuple[str, ...]
     slack: np.ndarray | float = 0.0
 
 
-class _Attempt(NamedTuple):
+class _MethodOutcome(NamedTuple):
     method: ControlMethod
-    found: Outcome
+    found: ControlOutcome
     notes: tuple[Notice, ...] = ()
 
 
@@ -70,27 +70,31 @@ def _methods(given: Methods, problem: ControlProblem) -> Sequence[ControlMethod]
     return methods[-1:] if problem.constraints else methods
 
 
-def _run(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[Outcome]:
+def _run(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[ControlOutcome]:
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *cases)
     found = outcomes(method, grid, stacked)
     return [item(found, index) for index in range(len(cases))]
 
 
-def _tightened(case: Case, found: Outcome) -> Case:
+def _tightened(case: Case, found: ControlOutcome) -> Case:
     """Carry on from an outcome, with each node's limit lowered by what is broken beside it."""
-    prices, broken = found.priced.next, np.maximum(found.excess_along, 0.0)
+    multipliers, broken = found.optimum.next, np.maximum(found.excess_along, 0.0)
     beside = np.maximum(np.pad(broken, ((1, 0), (0, 0))), np.pad(broken, ((0, 1), (0, 0))))
     beside[0] = 0.0  # no control can move the first state
-    along = prices.along._replace(slack=prices.along.slack - beside * found.priced.is_settled)
-    return Case(case.box, found.priced.controls, prices._replace(along=along))
+    along = multipliers.along._replace(
+        slack=multipliers.along.slack - beside * found.optimum.multipliers_converged
+    )
+    return Case(case.box, found.optimum.controls, multipliers._replace(along=along))
 
 
-def _keeping_limits(method: ControlMethod, grid: Grid, cases: Sequence[Case]) -> list[Outcome]:
-    """The limits are set at the nodes, and the path may bulge past them in between."""
+def _run_within_limits(
+    method: ControlMethod, grid: Grid, cases: Sequence[Case]
+) -> list[ControlOutcome]:
+    """Optimise, tightening the limits at the nodes wherever the path exceeds them between."""
 
-    def bulges(found: Outcome) -> bool:
+    def bulges(found: ControlOutcome) -> bool:
         broken, sizes = violations(grid, found)
-        return bool(found.priced.is_settled and (broken > FEASIBLE / 3 * sizes).any())
+        return bool(found.optimum.multipliers_converged and (broken > FEASIBLE / 3 * sizes).any())
 
     found = _run(method, grid, cases)
     for _ in range(_TIGHTENINGS if grid.problem.constraints else 0):
@@ -103,57 +107,61 @@ def _keeping_limits(method: ControlMethod, grid: Grid, cases: Sequence[Case]) ->
     return found
 
 
-def _adding(new: Outcome, old: Outcome) -> Outcome:
-    iterations = new.priced.iterations + old.priced.iterations
-    return new._replace(priced=new.priced._replace(iterations=iterations))
+def _adding(new: ControlOutcome, old: ControlOutcome) -> ControlOutcome:
+    iterations = new.optimum.iterations + old.optimum.iterations
+    return new._replace(optimum=new.optimum._replace(iterations=iterations))
 
 
 def _attempts(
     methods: Sequence[ControlMethod], grid: Grid, tasks: Sequence[Task]
-) -> list[_Attempt]:
-    """Each later method takes the tasks on which those before it failed."""
+) -> list[_MethodOutcome]:
+    """Run the methods in turn, each on the tasks on which those before it failed."""
     cases = [first_case(grid, box(grid.problem, task.use), task.slack) for task in tasks]
-    attempts = [_Attempt(methods[0], found) for found in _keeping_limits(methods[0], grid, cases)]
+    attempts = [
+        _MethodOutcome(methods[0], found) for found in _run_within_limits(methods[0], grid, cases)
+    ]
     for method in methods[1:]:
         failed = [i for i, one in enumerate(attempts) if tasks[i].use and _may_improve(one)]
-        retried = _keeping_limits(method, grid, [cases[i] for i in failed]) if failed else []
+        retried = _run_within_limits(method, grid, [cases[i] for i in failed]) if failed else []
         for index, found in zip(failed, retried, strict=True):
             old = attempts[index]
             text = f"The {old.method.name} did not converge, so the {method.name} method was used."
             if is_converged(method, found) or not old.found.residual < found.residual:
-                attempts[index] = _Attempt(method, found, (Notice(Code.METHOD_CHANGED, text),))
+                attempts[index] = _MethodOutcome(
+                    method, found, (Notice(Code.METHOD_CHANGED, text),)
+                )
     return attempts
 
 
-def _may_improve(attempt: _Attempt) -> bool:
+def _may_improve(attempt: _MethodOutcome) -> bool:
     found = attempt.found
     return not (is_converged(attempt.method, found) or _is_hopeless(found))
 
 
-def _is_hopeless(found: Outcome) -> bool:
-    """Neither another method nor a finer grid would help."""
-    return bool(found.priced.is_stuck or found.switch_error > SWITCH_TOLERANCE)
+def _is_hopeless(found: ControlOutcome) -> bool:
+    """Whether neither another method nor a finer grid would help."""
+    return bool(found.optimum.is_stuck or found.switch_error > SWITCH_TOLERANCE)
 
 
-def _is_fine(grid: Grid, found: Outcome) -> bool:
+def _is_fine(grid: Grid, found: ControlOutcome) -> bool:
     if _is_hopeless(found):
         return True
     broken, sizes = violations(grid, found)
     errors = [10 * found.grid_error, found.adjoint_error]
-    is_kept = not found.priced.is_settled or (broken <= FEASIBLE * sizes).all()
+    is_kept = not found.optimum.multipliers_converged or (broken <= FEASIBLE * sizes).all()
     return bool(np.max(errors) <= ADJOINT_TOLERANCE and is_kept)
 
 
 def _refined(
     problem: ControlProblem, tasks: Sequence[Task], method: Methods, intervals: int | None
-) -> tuple[Grid, list[_Attempt]]:
-    """Stand-ins for infinite bounds are widened, and a grid that was not asked for is refined."""
-    methods, working = _methods(method, problem), first_bounds(problem)
+) -> tuple[Grid, list[_MethodOutcome]]:
+    """Solve, widening the substitutes for infinite bounds and refining a default grid as needed."""
+    methods, working = _methods(method, problem), with_finite_bounds(problem)
     widenings = refinements = 0
     while True:
         grid = make_grid(working, intervals, 3**refinements)
         attempts = _attempts(methods, grid, tasks)
-        other = next_bounds(problem, working, [one.found.priced.controls for one in attempts])
+        other = next_bounds(problem, working, [one.found.optimum.controls for one in attempts])
         can_refine = not intervals and 3 * (len(grid.times) - 1) <= MOST_INTERVALS
         if other is not None and widenings < _WIDENINGS:
             working, widenings = other, widenings + 1
@@ -167,7 +175,7 @@ def _refined(
             return grid, attempts
 
 
-def _solution(grid: Grid, task: Task, attempt: _Attempt) -> ControlSolution:
+def _solution(grid: Grid, task: Task, attempt: _MethodOutcome) -> ControlSolution:
     solution = solution_of(grid, task.problem, task.use, attempt.method, attempt.found)
     return dataclasses.replace(solution, warnings=(*solution.warnings, *attempt.notes))
 

@@ -21,7 +21,7 @@ NONE = "none"
 MAX_CONTROLS = 8
 
 
-class Status(Verdict):
+class Dominance(Verdict):
     """Where a strategy stands in the plane of cost against infections averted."""
 
     FRONTIER = "frontier"
@@ -32,8 +32,9 @@ class Status(Verdict):
 
 @dataclass(frozen=True)
 class Strategy:
-    """`cost` and `averted` are counted from the run with no control, and `acer` is their ratio.
+    """One subset of the controls, with its cost-effectiveness.
 
+    `cost` and `averted` are counted from the run with no control, and `acer` is their ratio.
     `status` is "frontier", "dominated", "extendedly dominated" or "infeasible". `icer` is the cost
     per further infection averted, against the strategy before it on the frontier.
     """
@@ -43,7 +44,7 @@ class Strategy:
     averted: float
     acer: float | None
     icer: float | None
-    status: Status
+    status: Dominance
 
 
 @dataclass(frozen=True)
@@ -81,9 +82,11 @@ class Strategies(Tabular):
 
 def cost_effectiveness(
     costs: np.ndarray, effects: np.ndarray, infeasible: Collection[int] = ()
-) -> tuple[list[Status], dict[int, float]]:
+) -> tuple[list[Dominance], dict[int, float]]:
     """The status of each option, and the ICER of those on the frontier after its first."""
-    status = [Status.INFEASIBLE if i in infeasible else Status.DOMINATED for i in range(len(costs))]
+    status = [
+        Dominance.INFEASIBLE if i in infeasible else Dominance.DOMINATED for i in range(len(costs))
+    ]
     frontier: list[int] = []
 
     def ratio(first: int, second: int) -> float:
@@ -94,9 +97,9 @@ def cost_effectiveness(
         if option in infeasible or (frontier and not effects[option] > effects[frontier[-1]] + tie):
             continue
         while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], option):
-            status[frontier.pop()] = Status.EXTENDEDLY_DOMINATED
+            status[frontier.pop()] = Dominance.EXTENDEDLY_DOMINATED
         frontier.append(option)
-        status[option] = Status.FRONTIER
+        status[option] = Dominance.FRONTIER
     return status, {second: ratio(first, second) for first, second in itertools.pairwise(frontier)}
 
 

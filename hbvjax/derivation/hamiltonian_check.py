@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.control.grid import Grid
+from hbvjax.control.discretisation.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
 from hbvjax.expressions.tree import Tree
 from hbvjax.model.values import constant_parameters, initial_numbers

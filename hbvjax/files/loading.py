@@ -38,8 +38,8 @@ def read_toml(path: Path) -> tuple[Document, list[Notice]]:
 
 
 def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> Model:
-    from hbvjax.fitting.paths import models_at, require_steady_state
     from hbvjax.fitting.problem import objective_of
+    from hbvjax.fitting.search.single_solves import models_at, require_steady_state
 
     problem = model.fit_problem()
     if problem is None or not problem.data.labels:

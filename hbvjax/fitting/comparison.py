@@ -17,14 +17,13 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.options import Scheme
 
+from .objective.base import SAME_SCORE, Objective
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method
-from .optimisers.objective import SAME_SCORE, Objective
-from .paths import with_solver_settled
 from .plain_function import sum_of_squares
-from .problem import FitProblem, objective_of
-from .run import search_each
-from .running import as_fit_problem
+from .problem import FitProblem, as_fit_problem, objective_of
+from .search.record import search_each
+from .search.single_solves import with_solver_chosen
 
 PlainProblem: TypeAlias = tuple[Callable[[Array], Array], ArrayLike, ArrayLike]
 
@@ -33,7 +32,7 @@ _CHECKPOINTS = 100
 
 @dataclass(frozen=True)
 class Standing:
-    """How one method did. `evaluations` and `seconds` are those of a typical seed.
+    """One method's results. `evaluations` and `seconds` are those of a typical seed.
 
     `losses` has each seed's final loss, and `course` its best loss at each of the comparison's
     `checkpoints`. A seed that found no finite loss has an infinite one.
@@ -63,7 +62,7 @@ class RankTest:
 
 @dataclass(frozen=True)
 class Comparison(Tabular):
-    """A run succeeds if its loss is at most `target`."""
+    """The results of `compare`. A run succeeds if its loss is at most `target`."""
 
     methods: dict[str, Standing]
     rank_tests: tuple[RankTest, ...]
@@ -116,7 +115,7 @@ def _run(
 
 
 def rank_tests(scores: Mapping[str, np.ndarray]) -> tuple[RankTest, ...]:
-    """Scores as good as the best are tied, so that the last digits of a solve decide nothing."""
+    """Test each pair of methods, with scores near the best tied so that rounding cannot count."""
     from scipy import stats  # slow to import
 
     floor = min(values.min() for values in scores.values()) + SAME_SCORE
@@ -186,7 +185,7 @@ def compare(
         objective, solver, notes = sum_of_squares(*problem), None, []
     else:
         problem = as_fit_problem(problem)
-        objective = settled = with_solver_settled(objective_of(problem)).for_search()
+        objective = settled = with_solver_chosen(objective_of(problem)).for_search()
         solver, notes = settled.solver.method, list(problem.warnings)
 
     checkpoints = np.unique(np.geomspace(1, budget, _CHECKPOINTS).round().astype(int))

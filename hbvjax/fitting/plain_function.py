@@ -16,10 +16,10 @@ from hbvjax.runtime.closures import static_function
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.stopwatch import Stopwatch
 
+from .objective.base import Context, Measured, Objective, Points
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method, as_key
-from .optimisers.objective import Context, Measured, Objective, Points
-from .run import Run, run_of
+from .search.record import Run, run_of
 
 
 class SumOfSquares(Objective):

@@ -38,15 +38,16 @@ from hbvjax.solve.options import (
 )
 from hbvjax.solve.tile import Solved
 
-from .assignment import stem_of
-from .conditions import Given, checked_conditions, conditions_of
-from .density import constrained, log_density, unconstrained
-from .free import Bounds, Free, checked_free
-from .given_values import checked_vector, with_given, with_model
-from .objective import FitObjective, fit_objective
-from .observations import Data, Layout, as_table, lay_out
-from .padding import padded_rows
-from .settings import (
+from .data.table import Data, as_table
+from .data.windows import Period
+from .objective.conditions import Given, checked_conditions, conditions_of
+from .objective.density import log_density, to_constrained, to_unconstrained
+from .objective.fit_objective import FitObjective, fit_objective
+from .objective.given_values import checked_vector, with_given, with_model
+from .observations.grid import Observations, observations_of
+from .observations.padding import padded_rows
+from .settings.assignment import stem_of
+from .settings.checked import (
     SHARED,
     FitSettings,
     Interval,
@@ -58,14 +59,14 @@ from .settings import (
     with_noise_formulae,
     with_periods,
 )
-from .windows import Period
+from .settings.free import Bounds, Free, checked_free
 
 _Method: TypeAlias = Callable[..., Any]
 Values: TypeAlias = Model | Mapping[str, PyTree] | ArrayLike
 
 
 class _PlainMethod:
-    """equinox hashes a method by its module's arrays, which `jax.jit(problem.loss)` cannot do."""
+    """A method that `jax.jit` can hash. equinox would hash it by its module's arrays."""
 
     def __init__(self, method: _Method):
         self.method = method
@@ -109,7 +110,7 @@ class FitProblem(eqx.Module):
             once for each. A table from `read_table` has them already.
         conditions: For each of those, its own parameters and initial values: numbers, or
             expressions in the parameters.
-        steady_state: For each condition that starts at rest, the one among `conditions` whose
+        steady_state: For each condition that starts at a steady state, the one among `conditions` whose
             steady state it starts from.
         noise_formula: By column, its sigma as an expression, such as "a + b*V". Its parameters
             may be free. It multiplies a column of sigmas, if `noise` names one.
@@ -125,7 +126,7 @@ class FitProblem(eqx.Module):
     _note: str = eqx.field(static=True)
     _stated: tuple[tuple[str, tuple[tuple[str, float | str], ...]], ...] = eqx.field(static=True)
     _steady_state: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    _scheme: Scheme = eqx.field(static=True)  # as chosen. The objective's may have been settled
+    _scheme: Scheme = eqx.field(static=True)  # the user's, which may be "auto"
     _objective: FitObjective
 
     def __init__(
@@ -193,20 +194,22 @@ class FitProblem(eqx.Module):
             raise InputError(
                 "The integral loss is no likelihood, so a prior cannot be weighed by it."
             )
-        layout = padded_rows(lay_out(self.data, settings, model))
-        self._periods = tuple(layout.periods.items())
+        observations = padded_rows(observations_of(self.data, settings, model))
+        self._periods = tuple(observations.periods.items())
         joint = (
-            conditions_of(model, settings, layout.labels, stated, steady_state) if labels else None
+            conditions_of(model, settings, observations.labels, stated, steady_state)
+            if labels
+            else None
         )
         options = solver_options(
             solver, RTOL_FOR_MANY, rtol=rtol, atol=atol, max_steps=max_steps, max_step=max_step
         )
-        self._objective = fit_objective(model, settings, layout, options, joint)
+        self._objective = fit_objective(model, settings, observations, options, joint)
         self._stated = tuple((name, tuple(own.items())) for name, own in conditions.items())
         self._steady_state = tuple(steady_state.items())
         self._note = note
         self._scheme = self._objective.solver.method
-        self.warnings = _cautions(layout, note, settings)
+        self.warnings = _problem_warnings(observations, note, settings)
 
     @property
     def model(self) -> Model:
@@ -327,7 +330,7 @@ class FitProblem(eqx.Module):
                 checked(name, value, ParameterInfo(range=(box.lower, box.upper)))
         is_log = objective.is_log
         point = jnp.where(is_log, jnp.log(jnp.where(is_log, free, 1.0)), free)
-        return jnp.asarray(unconstrained(objective, point))
+        return jnp.asarray(to_unconstrained(objective, point))
 
     @_PlainMethod
     def from_unconstrained(self, position: ArrayLike) -> dict[str, Array]:
@@ -337,11 +340,11 @@ class FitProblem(eqx.Module):
             position: A vector, or many of them, such as a sampler's draws, along its first axes.
         """
         objective = self._objective
-        point = constrained(objective, checked_vector(objective, position, may_be_many=True))
+        point = to_constrained(objective, checked_vector(objective, position, may_be_many=True))
         return by_entry(objective.values_at(on_host(point)))
 
     def _with_values(self, values: Values | None) -> tuple[FitObjective, AnyArray | None]:
-        """The objective, and the free parameters unless they are those of its model."""
+        """Return the objective, and the free parameters unless they are those of its model."""
         objective = self._objective
         if isinstance(values, Model):
             return with_model(objective, values), None
@@ -367,17 +370,19 @@ def with_objective(problem: FitProblem, objective: FitObjective) -> FitProblem:
 
 
 def objective_of(problem: FitProblem) -> FitObjective:
-    """The problem's workings, which are not part of its public face."""
+    """Return a problem's objective, which is not public."""
     return problem._objective
 
 
 def options_of(problem: FitProblem) -> SolverOptions:
-    """The solver's options as the user chose them, before a search settled the method."""
+    """The solver's options as the user chose them, before a search chose the method."""
     return with_method(problem._objective.solver, problem._scheme)
 
 
-def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice, ...]:
-    notes, free = list(layout.notes), len(settings.free)
+def _problem_warnings(
+    observations: Observations, note: str, settings: FitSettings
+) -> tuple[Notice, ...]:
+    notes, free = list(observations.notes), len(settings.free)
     if note:
         notes.append(as_notice(note))
     weighted = [one.column for one in settings.series if one.weight not in (None, 1)]
@@ -388,7 +393,7 @@ def _cautions(layout: Layout, note: str, settings: FitSettings) -> tuple[Notice,
             "wide. Remove them: each series is weighed by its own noise."
         )
         notes.append(Notice(Code.WEIGHTED_LIKELIHOOD, text))
-    points = layout.is_data.sum()
+    points = observations.is_data.sum()
     if free - len(settings.priors) > points:
         text = (
             f"There are more free parameters ({free}) than data points ({points}), so "
@@ -419,6 +424,13 @@ def _loss(objective: FitObjective, free: Array | None) -> _Value:
 
 @program(Effort.LOW_IN_A_COMMAND)
 def _log_density(objective: FitObjective, position: Array, noise: Array | None) -> _Value:
-    solved = objective.solve(objective.natural(constrained(objective, position))[None], False)
+    solved = objective.solve(objective.natural(to_constrained(objective, position))[None], False)
     density = log_density(objective, position, objective.measured(solved), noise)
     return _with_status(density, solved, (position, objective.model))
+
+
+def as_fit_problem(problem: FitProblem | Model) -> FitProblem:
+    found = problem.fit_problem() if isinstance(problem, Model) else problem
+    if not isinstance(found, FitProblem):
+        raise InputError("There is nothing to fit. Pass a FitProblem, or a model that has one.")
+    return found

@@ -6,17 +6,17 @@ from numpy.typing import ArrayLike
 
 from hbvjax.control.budgets import Frontier
 from hbvjax.control.result import ControlSolution
-from hbvjax.control.strategies import Status, Strategies
+from hbvjax.control.strategies import Dominance, Strategies
 from hbvjax.model.groups import groups_of
 
 from .labels import symbol, total_label, typeset
 from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, time_label
 
 _MARKS = {
-    Status.FRONTIER: (BLUE, "o"),
-    Status.EXTENDEDLY_DOMINATED: (ORANGE, "s"),
-    Status.DOMINATED: (VERMILION, "X"),
-    Status.INFEASIBLE: (GREY, "x"),
+    Dominance.FRONTIER: (BLUE, "o"),
+    Dominance.EXTENDEDLY_DOMINATED: (ORANGE, "s"),
+    Dominance.DOMINATED: (VERMILION, "X"),
+    Dominance.INFEASIBLE: (GREY, "x"),
 }
 
 
@@ -71,7 +71,7 @@ def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
     for status, (colour, marker) in _MARKS.items():
         chosen = np.array(sorted(p for name, p in points.items() if table[name].status == status))
         if len(chosen):
-            if status == Status.FRONTIER:
+            if status == Dominance.FRONTIER:
                 ax.plot(*chosen.T, color=GREY, linewidth=1)
             legend.append((ax.plot(*chosen.T, marker, color=colour)[0], status))
     size, placed = np.ptp(list(points.values()), axis=0) + 1e-300, list[np.ndarray]()

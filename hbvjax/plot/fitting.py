@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 
 from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.common.notices import Code, having
-from hbvjax.fitting.losses import LogNormal
-from hbvjax.fitting.paths import fitted_path
+from hbvjax.fitting.assessment.residuals import ResidualCheck, correlation_at
+from hbvjax.fitting.assessment.result import Fit, best_of, models_of, rows_with_data
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.residuals import ResidualCheck, correlation_at
-from hbvjax.fitting.result import Fit, best_of, models_of, rows_with_data
-from hbvjax.fitting.run import Run
-from hbvjax.fitting.settings import ObservedSeries
+from hbvjax.fitting.search.record import Run
+from hbvjax.fitting.search.single_solves import fitted_path
+from hbvjax.fitting.settings.checked import ObservedSeries
+from hbvjax.fitting.settings.losses import LogNormal
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands, noise_band

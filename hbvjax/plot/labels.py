@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from hbvjax.expressions.printing.latex_names import name_latex, with_text_replaced
 from hbvjax.expressions.printing.prose import Math, runs
-from hbvjax.fitting.assignment import stem_of
+from hbvjax.fitting.settings.assignment import stem_of
 from hbvjax.model.groups import Groups
 from hbvjax.model.model import Model
 from hbvjax.model.stated import symbols_of

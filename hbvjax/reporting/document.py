@@ -12,7 +12,7 @@ from hbvjax.common.results import frame
 from hbvjax.files.results.records import Json, record, versions
 from hbvjax.files.results.saved_fit import fits_record, model_document
 from hbvjax.files.results.writing import require_folder, staged
-from hbvjax.fitting.result import Fit
+from hbvjax.fitting.assessment.result import Fit
 from hbvjax.model.model import Model
 from hbvjax.plot.labels import symbols
 from hbvjax.runtime.eager import eager

@@ -22,9 +22,9 @@ from hbvjax.control.result import ControlSolution
 from hbvjax.control.solution import optimal_control
 from hbvjax.control.strategies import NONE, Strategies
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.fitting.assessment.result import Fit, best_of, models_of
 from hbvjax.fitting.comparison import Comparison
-from hbvjax.fitting.paths import fitted_path
-from hbvjax.fitting.result import Fit, best_of, models_of
+from hbvjax.fitting.search.single_solves import fitted_path
 from hbvjax.model.groups import groups_of
 from hbvjax.plot.analysis import bar_size
 from hbvjax.plot.dynamics import by_size

@@ -15,7 +15,7 @@ from hbvjax.common.results import Tabular
 from hbvjax.files.results.records import Record, full_name, record, versions
 from hbvjax.files.results.saved_fit import FORMAT_VERSION, fits_record
 from hbvjax.files.results.writing import staged
-from hbvjax.fitting.result import Fit
+from hbvjax.fitting.assessment.result import Fit
 from hbvjax.runtime.eager import eager
 
 from .exhibit import Exhibit

@@ -13,10 +13,11 @@ from hbvjax.derivation.result import Derivation, derive, names_of, parts_of
 from hbvjax.expressions.parser import parse
 from hbvjax.expressions.printing.latex import Typesetter
 from hbvjax.expressions.printing.prose import Math
+from hbvjax.fitting.assessment.result import Fit
+from hbvjax.fitting.fit import fit_quietly
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.problem import FitProblem, objective_of
-from hbvjax.fitting.result import Fit
-from hbvjax.fitting.running import fit_quietly, prepared
+from hbvjax.fitting.search.searching import prepared
 from hbvjax.model.groups import groups_of, indexed
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
@@ -24,7 +25,7 @@ from hbvjax.model.stated import symbols_of
 from hbvjax.model.values import constant_parameters
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.solve.options import Solver
-from hbvjax.uncertainty.walking import prepare_profile_of_r0
+from hbvjax.uncertainty.profile_steps import prepare_profile_of_r0
 
 from .exhibit import Exhibit
 from .exhibits import exhibits

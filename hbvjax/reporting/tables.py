@@ -12,8 +12,8 @@ from hbvjax.common.results import Frame, frame
 from hbvjax.control.result import ControlSolution
 from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.fitting.assessment.result import Fit
 from hbvjax.fitting.comparison import Comparison
-from hbvjax.fitting.result import Fit
 from hbvjax.model.base import names_under
 from hbvjax.model.events import Events, Timetable
 from hbvjax.model.groups import Groups, grouped_parameters

@@ -1,1 +1,1 @@
-"""What a fit leaves open: intervals, draws, projections and held-out checks."""
+"""The uncertainty of a fit: intervals, draws, projections and held-out checks."""

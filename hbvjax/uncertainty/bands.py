@@ -20,7 +20,7 @@ def require_level(level: float) -> None:
 
 
 def band_of(paths: np.ndarray, level: float) -> Band:
-    """These quantiles hold a new path with the chance `level`, even where the paths are few."""
+    """Take the quantiles that hold a new path with the chance `level`, even if paths are few."""
     shares = [0.5, (1 - level) / 2, (1 + level) / 2]
     return Band(*np.quantile(paths, shares, axis=0, method="weibull"))
 

@@ -9,9 +9,9 @@ from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.paths import values_by_condition
+from hbvjax.fitting.assessment.result import Fit, r0_names, residual_freedom
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, r0_names, spare_points
+from hbvjax.fitting.search.single_solves import values_by_condition
 
 from .bands import Band, band_of, require_level, widened
 
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Draws(Tabular):
-    """From `bootstrap` or `nuts`. Each array of `values` is (chains, draws).
+    """Draws from `bootstrap` or `nuts`. Each array of `values` is (chains, draws).
 
-    Besides the free parameters, `values` holds "r0" if the model has one, and any noise
-    parameters. The diagnostics are those of NUTS; a bootstrap has none. `optimum` says at which of
-    the fit's optima each chain began, where it has several.
+    Besides the free parameters, `values` holds "r0" if the model has one, and any noise parameters.
+    The diagnostics are those of NUTS; a bootstrap has none. `optimum` says at which of the fit's
+    optima each chain began, where it has several.
     """
 
     fit: Fit
@@ -45,24 +45,29 @@ class Draws(Tabular):
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """The central interval.
 
-        A bootstrap cannot measure what the data leave open: there the spread of the draws would
-        describe the optimiser. For such a parameter the interval is its whole range.
+        A bootstrap cannot measure a parameter that is not identifiable: there the spread of the
+        draws would describe the optimiser. For such a parameter the interval is its whole range.
         """
         require_known(name, self.values, "quantity")
         require_level(level)
-        if self.method == "bootstrap" and self._is_open(name):
+        if self.method == "bootstrap" and self._is_undetermined(name):
             return self.fit.problem.free[name].lower, self.fit.problem.free[name].upper
         values = self.values[name].ravel()
         _, low, high = band_over(self, values, ~np.isnan(values), level)
         return float(low), float(high)
 
-    def _is_open(self, name: str) -> bool:
+    def _is_undetermined(self, name: str) -> bool:
         return self.fit.identifiability.standard_errors.get(name, 0.0) is None
 
     def to_frame(self) -> Frame:
         chains = slice(None) if self.optimum is None else self.optimum == 0
         rows = [
-            (name, np.nanmedian(draws[chains]), *self.interval(name), not self._is_open(name))
+            (
+                name,
+                np.nanmedian(draws[chains]),
+                *self.interval(name),
+                not self._is_undetermined(name),
+            )
             for name, draws in self.values.items()
         ]
         table = frame(rows, columns=["quantity", "median", "lower", "upper", "determined"])
@@ -87,27 +92,27 @@ class Draws(Tabular):
 
 
 def _with_student(fit: Fit, level: float) -> float:
-    """A bootstrap takes the size of the noise as known. This share of it makes up for that."""
+    """Raise a level by Student's t, since a bootstrap takes the size of the noise as known."""
     from scipy.special import ndtr, stdtrit
 
-    spare = spare_points(fit)
+    spare = residual_freedom(fit)
     return level if spare is None else 2 * ndtr(stdtrit(max(spare, 1), (1 + level) / 2)) - 1
 
 
 def band_over(draws: Draws, paths: np.ndarray, solved: np.ndarray, level: float) -> Band:
-    """`paths` has one for each draw, of which the `solved` count.
+    """Make a band from `paths`, one for each draw, of which the `solved` count.
 
-    Chains seldom cross between optima, so their numbers say nothing of how likely each is. The
-    band then holds that of every optimum.
+    Chains seldom cross between optima, so their numbers say nothing of how likely each is. The band
+    then holds that of every optimum.
     """
     if not solved.any():
         return Band(*np.full((3, *paths.shape[1:]), np.nan))
     level = _with_student(draws.fit, level) if draws.method == "bootstrap" else level
     if draws.optimum is None:
         return band_of(paths[solved], level)
-    homes = np.repeat(draws.optimum, len(paths) // len(draws.optimum))
+    optima = np.repeat(draws.optimum, len(paths) // len(draws.optimum))
     best, *others = (
-        band_of(paths[solved & (homes == one)], level) for one in np.unique(homes[solved])
+        band_of(paths[solved & (optima == one)], level) for one in np.unique(optima[solved])
     )
     return widened(best, (side for band in others for side in band))
 

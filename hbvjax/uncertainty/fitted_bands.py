@@ -7,19 +7,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.notices import warn
-from hbvjax.fitting.losses import Observed
-from hbvjax.fitting.objective import FitObjective
-from hbvjax.fitting.optimisers.objective import Measured
+from hbvjax.fitting.assessment.result import Fit, observed_in, rows_with_data
+from hbvjax.fitting.objective.base import Measured
+from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, observed_in, rows_with_data
+from hbvjax.fitting.settings.losses import Observed
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.failures import failure_warnings
 from hbvjax.solve.tiling import spread, tile_size
 
 from .bands import Band, widened
+from .boundary import boundary_sets, is_undetermined
 from .draws import Draws, band_over
-from .edges import edge_sets, is_open
 from .resampling import fitted_grid
 
 LEVEL = 0.95
@@ -48,11 +48,13 @@ def predictions(objective: FitObjective, sets: dict[str, np.ndarray]) -> Predict
 
 
 def curve_bands(draws: Draws) -> dict[str, Band]:
-    """Where each series of the model may lie, at the fit's times. This leaves out the noise."""
+    """Make a band for each series of the model at the fit's times, without observation noise."""
     fit, sets = draws.fit, draws.parameters
     objective, drawn = objective_of(fit.problem), len(next(iter(sets.values())))
-    if draws.method == "bootstrap" and is_open(fit):
-        sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, LEVEL).items()}
+    if draws.method == "bootstrap" and is_undetermined(fit):
+        sets = {
+            name: np.append(sets[name], edge) for name, edge in boundary_sets(fit, LEVEL).items()
+        }
     means, _, solved = predictions(objective.using(fit.solver), sets)
     warn(failure_warnings(solved[:drawn], "draws"))
     means = means[..., objective.is_data.any(0)]

@@ -9,16 +9,16 @@ from hbvjax.common.errors import InputError, listing, require_count
 from hbvjax.common.notices import ModelWarning, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import labelled, rows_of
+from hbvjax.fitting.assessment.result import Fit
+from hbvjax.fitting.fit import fit_quietly
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.optimisers.method import Method
 from hbvjax.fitting.problem import FitProblem, objective_of
-from hbvjax.fitting.result import Fit
-from hbvjax.fitting.running import fit_quietly
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.failures import failure_warnings
 
 from .bands import Band, band_of, require_level, widened
-from .edges import edge_sets, is_open
+from .boundary import boundary_sets, is_undetermined
 from .fitted_bands import predictions
 from .resampling import bootstrap, fitted_grid
 
@@ -101,8 +101,8 @@ def holdout(
         ]
     )
     band = band_of(noisy[..., held], level)._replace(median=np.median(means[..., held], axis=0))
-    if is_open(fit):
-        edges = predictions(objective, edge_sets(fit, level))
+    if is_undetermined(fit):
+        edges = predictions(objective, boundary_sets(fit, level))
         band = widened(band, edges.means[edges.solved][..., held])
     known, seen = is_data[:, held], objective.observed.values[:, held]
     return Holdout(

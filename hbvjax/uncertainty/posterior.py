@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, PyTree
 
 from hbvjax.common.errors import InputError, listing, require_count, require_known
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.fitting.density import constrained, log_density, unconstrained
-from hbvjax.fitting.objective import FitObjective
+from hbvjax.fitting.assessment.result import Fit, noise_assumption, noise_warnings, optimal_points
+from hbvjax.fitting.objective.density import log_density, to_constrained, to_unconstrained
+from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.optimisers.method import as_key
-from hbvjax.fitting.priors import prior_of
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, doubts_about_noise, noise_assumption, optimal_points
+from hbvjax.fitting.settings.priors import prior_of
 from hbvjax.runtime.closures import static_function
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
@@ -43,7 +43,7 @@ def _blackjax() -> ModuleType:
 
 
 class _Posterior(eqx.Module):
-    """A position is the problem's own, and then the logarithm of each estimated level of noise."""
+    """The log posterior, of the problem's position and then each log level of noise."""
 
     objective: FitObjective
     priors: tuple[tuple[str, LogDensity], ...] = eqx.field(static=True)
@@ -55,23 +55,23 @@ class _Posterior(eqx.Module):
         noise = jnp.full(objective.fixed_noise.shape, jnp.nan)
         for rows, level in zip(objective.settings.estimated_noise, log_noise, strict=True):
             noise = noise.at[np.array(rows)].set(jnp.exp(level))
-        measured = objective.measure(constrained(objective, own)[None], False)
+        measured = objective.measure(to_constrained(objective, own)[None], False)
         density = log_density(objective, own, measured, noise, dict(self.priors))
         return density - 0.5 * jnp.square((log_noise - self.centre) / _NOISE_PRIOR_WIDTH).sum()
 
 
-class _Chain(NamedTuple):
+class _SamplerState(NamedTuple):
     state: PyTree  # blackjax's
     step_size: Float[Array, ""]
     inverse_mass: Float[Array, "position position"]
 
 
 @program(Effort.FULL, static=(1,))
-def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> _Chain:
+def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> _SamplerState:
     """Each chain, after it has tuned itself."""
     blackjax = _blackjax()
 
-    def adapt(key: Array, position: Array) -> _Chain:
+    def adapt(key: Array, position: Array) -> _SamplerState:
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,
             posterior.__call__,
@@ -79,18 +79,18 @@ def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> 
             target_acceptance_rate=0.9,
         )
         (state, tuned), _ = adaptation.run(key, position, warmup)
-        return _Chain(state, tuned["step_size"], tuned["inverse_mass_matrix"])
+        return _SamplerState(state, tuned["step_size"], tuned["inverse_mass_matrix"])
 
     return spread_singly(lambda own: adapt(*own), (keys, starts))
 
 
 @program(Effort.FULL, static=(1,))
 def _advanced(
-    posterior: _Posterior, draws: int, keys: Array, chains: _Chain
-) -> tuple[_Chain, tuple[Array, Array]]:
+    posterior: _Posterior, draws: int, keys: Array, chains: _SamplerState
+) -> tuple[_SamplerState, tuple[Array, Array]]:
     """One block of draws from each chain: their positions, and whether each diverged."""
 
-    def advance(key: Array, chain: _Chain) -> tuple[_Chain, tuple[Array, Array]]:
+    def advance(key: Array, chain: _SamplerState) -> tuple[_SamplerState, tuple[Array, Array]]:
         sampler = _blackjax().nuts(posterior.__call__, chain.step_size, chain.inverse_mass)
 
         def step(state: PyTree, key: Array) -> tuple[PyTree, tuple[Array, Array]]:
@@ -144,9 +144,9 @@ def diagnosed(
     note: str,
     optimum: np.ndarray | None = None,
 ) -> Draws:
-    """Chains from different optima that have not met are judged optimum by optimum."""
+    """Add R-hat and the effective sizes, judging chains at separate optima apart."""
     r_hat, size = _diagnostics(values)
-    unmixed, notes = _unmixed(r_hat, size), doubts_about_noise(fit)
+    unmixed, notes = _unmixed(r_hat, size), noise_warnings(fit)
     optimum = optimum if unmixed else None
     if optimum is not None:
         groups = [{n: v[optimum == one] for n, v in values.items()} for one in np.unique(optimum)]
@@ -164,7 +164,7 @@ def diagnosed(
 
 
 def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
-    """Those of each optimum that these further priors do not rule out, from the likeliest."""
+    """Return each optimum that these priors do not rule out, unconstrained, likeliest first."""
     objective = objective_of(fit.problem)
     optima = [fit.parameters, *(other.parameters for other in fit.other_optima)]
     heights = -np.array([0.0, *(other.rise for other in fit.other_optima)])
@@ -177,7 +177,7 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
         for i in np.argsort(-heights, kind="stable")
         if not heights[i] < heights.max() - _RULED_OUT
     ]
-    return np.asarray(unconstrained(objective, optimal_points(fit)[kept], 1e-6, 1 - 1e-3))
+    return np.asarray(to_unconstrained(objective, optimal_points(fit)[kept], 1e-6, 1 - 1e-3))
 
 
 @eager("Use problem.log_density there")
@@ -240,9 +240,9 @@ def nuts(
     def keys(block: int) -> np.ndarray:
         return np.asarray(jax.random.split(jax.random.fold_in(as_key(seed), block), chains))
 
-    homes = np.arange(chains) % len(logits)
-    optimum = homes if len(logits) > 1 else None
-    starts = np.column_stack([logits[homes], np.tile(centre, (chains, 1))])
+    optima = np.arange(chains) % len(logits)
+    optimum = optima if len(logits) > 1 else None
+    starts = np.column_stack([logits[optima], np.tile(centre, (chains, 1))])
     starts += 0.1 * np.random.default_rng(seed).normal(size=starts.shape)
     running = jax.device_get(_adapted(posterior, warmup, keys(0), starts))
     blocks, length = [], min(_BLOCK, draws)
@@ -250,7 +250,7 @@ def nuts(
         advanced = _advanced(posterior, length, keys(done + 1), running)
         running, (positions, divergent) = jax.device_get(advanced)
         own, levels = np.split(positions, [logits.shape[1]], axis=-1)
-        values = with_r0(fit, objective.values_at(np.asarray(constrained(objective, own))))
+        values = with_r0(fit, objective.values_at(np.asarray(to_constrained(objective, own))))
         for one, level in zip(series, np.unstack(levels, axis=-1), strict=True):
             values[f"{one.distribution.noise_name}[{one.column}]"] = np.exp(level)
         blocks.append((values, divergent))

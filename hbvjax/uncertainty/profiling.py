@@ -12,17 +12,17 @@ from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.assignment import in_condition
-from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import (
+from hbvjax.fitting.assessment.result import (
     Fit,
-    doubts_about_noise,
     models_of,
     named_for,
     noise_assumption,
+    noise_warnings,
     r0_names,
-    spare_points,
+    residual_freedom,
 )
+from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import is_part
@@ -31,16 +31,23 @@ from hbvjax.model.values import initial_vector, without_weights
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 
-from .walker import Limit, Walker
-from .walking import Derived, Function, summits_of, walk, walkers_of
+from .profile_side import Limit, ProfileSide
+from .profile_steps import (
+    DerivedQuantity,
+    Function,
+    advance_profiles,
+    profile_origins,
+    sides_of_profile,
+)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """`rise` is the negative log-likelihood above its minimum, at each of `values`.
+    """One quantity's profile likelihood and interval.
 
-    `limits` says what ends the interval on each side: "data", or "bounds" where this or another
-    parameter has reached a bound, or "unfinished". Only "data" is a confidence limit.
+    `rise` is the negative log-likelihood above its minimum, at each of `values`. `limits` says what
+    ends the interval on each side: "data", or "bounds" where this or another parameter has reached
+    a bound, or "unfinished". Only "data" is a confidence limit.
 
     Separate optima may give separate `pieces`, each a lower and an upper end. `lower` and `upper`
     span them all.
@@ -86,12 +93,12 @@ class _AtStart:
 
 
 def threshold_of(fit: Fit, level: float) -> float:
-    """Half a chi-squared quantile; with the noise estimated, the F form that is exact if linear."""
+    """Return the rise that ends an interval: by chi-squared, or by F if the noise is estimated."""
     from scipy.special import ndtri, stdtrit
 
     if not 0 < level < 1:
         raise InputError(f"The level must lie between 0 and 1, as 0.95 does; not {level:g}.")
-    spare = spare_points(fit)
+    spare = residual_freedom(fit)
     if spare is None:
         return ndtri((1 + level) / 2) ** 2 / 2
     if spare < 1:
@@ -109,8 +116,8 @@ def _function(fit: Fit, text: str) -> Function:
 
 def _chosen(
     fit: Fit, of: Sequence[str] | Mapping[str, Function] | str | None
-) -> dict[str, Derived | None]:
-    """A name alone stands for that quantity in every condition."""
+) -> dict[str, DerivedQuantity | None]:
+    """Resolve the quantities to profile. A name alone stands for one in every condition."""
     of = (
         [*without_weights(fit.model, fit.parameters), *r0_names(fit)]
         if of is None
@@ -119,7 +126,7 @@ def _chosen(
         else of
     )
     conditions = list(models_of(fit))
-    chosen: dict[str, Derived | None] = {}
+    chosen: dict[str, DerivedQuantity | None] = {}
     for name in of:
         estimates = [one for one in fit.parameters if is_part(one, name)]
         if estimates and not isinstance(of, Mapping):
@@ -129,16 +136,16 @@ def _chosen(
         text = name.removesuffix(in_condition("", named[0])) if named else name
         function = of[name] if isinstance(of, Mapping) else _function(fit, text)
         for one in named[:1] or conditions:
-            chosen[name if named else named_for(fit, text, one)] = Derived(
+            chosen[name if named else named_for(fit, text, one)] = DerivedQuantity(
                 function, conditions.index(one)
             )
     return chosen
 
 
-def _pieces(walkers: list[Walker]) -> list[list[float]]:
+def _pieces(sides: list[ProfileSide]) -> list[list[float]]:
     """The interval around each optimum, joined where they overlap."""
     pieces: list[list[float]] = []
-    ends = [walker.value for walker in walkers]
+    ends = [side.value for side in sides]
     for low, high in sorted(zip(ends[::2], ends[1::2], strict=True)):
         if pieces and low <= pieces[-1][1]:
             pieces[-1][1] = max(high, pieces[-1][1])
@@ -147,20 +154,20 @@ def _pieces(walkers: list[Walker]) -> list[list[float]]:
     return pieces
 
 
-def _profile_of(fit: Fit, name: str, walkers: list[Walker]) -> Profile:
-    box = fit.problem.free.get(name) if walkers[0].index >= 0 else None
+def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
+    box = fit.problem.free.get(name) if sides[0].index >= 0 else None
     natural = np.exp if box and box.log else np.asarray
-    values, rise = np.array(sorted({step for walker in walkers for step in walker.path})).T
-    lowest = min(walkers[::2], key=lambda walker: walker.value)
-    highest = max(walkers[1::2], key=lambda walker: walker.value)
+    values, rise = np.array(sorted({step for side in sides for step in side.path})).T
+    lowest = min(sides[::2], key=lambda side: side.value)
+    highest = max(sides[1::2], key=lambda side: side.value)
     return Profile(
-        estimate=float(natural(walkers[0].path[0][0])),
+        estimate=float(natural(sides[0].path[0][0])),
         lower=float(natural(lowest.value)),
         upper=float(natural(highest.value)),
         limits=(lowest.limit or Limit.UNFINISHED, highest.limit or Limit.UNFINISHED),
         values=natural(values),
         rise=rise,
-        pieces=tuple((low, high) for low, high in natural(_pieces(walkers)).tolist()),
+        pieces=tuple((low, high) for low, high in natural(_pieces(sides)).tolist()),
     )
 
 
@@ -214,22 +221,26 @@ def profile(
     objective = objective_of(fit.problem)
     chosen = _chosen(fit, of)
     threshold = threshold_of(fit, level)
-    random, summits = np.random.default_rng(seed), summits_of(fit, threshold)
-    walkers = {name: walkers_of(fit, name, derived, summits) for name, derived in chosen.items()}
+    random, origins = np.random.default_rng(seed), profile_origins(fit, threshold)
+    sides = {
+        name: sides_of_profile(fit, name, derived, origins) for name, derived in chosen.items()
+    }
     finished: dict[str, Profile] = {}
 
     def so_far() -> Profiles:
         ordered = {name: finished[name] for name in chosen if name in finished}
         return Profiles(
-            ordered, level, threshold, assumption, (*doubts_about_noise(fit), *_notes(ordered))
+            ordered, level, threshold, assumption, (*noise_warnings(fit), *_notes(ordered))
         )
 
     for derived in dict.fromkeys(chosen.values()):
         names = [name for name in chosen if chosen[name] == derived]
-        for _ in walk(objective, derived, [w for name in names for w in walkers[name]], random):
+        for _ in advance_profiles(
+            objective, derived, [w for name in names for w in sides[name]], random
+        ):
             for name in names:
-                if all(walker.limit for walker in walkers[name]):
-                    finished[name] = _profile_of(fit, name, walkers[name])
+                if all(side.limit for side in sides[name]):
+                    finished[name] = _profile_of(fit, name, sides[name])
             if progress:
                 progress(so_far(), len(finished) / len(chosen))
     result = so_far()

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.assignment import in_condition
-from hbvjax.fitting.paths import values_by_condition
+from hbvjax.fitting.assessment.result import Fit, models_of, named_for
+from hbvjax.fitting.data.reporting_intervals import TOLERANCE
+from hbvjax.fitting.data.windows import Period
+from hbvjax.fitting.observations.schedule import schedule_of
 from hbvjax.fitting.problem import objective_of, options_of
-from hbvjax.fitting.result import Fit, models_of, named_for
-from hbvjax.fitting.rhythm import TOLERANCE
-from hbvjax.fitting.schedule import schedule_of
-from hbvjax.fitting.windows import Period
+from hbvjax.fitting.search.single_solves import values_by_condition
+from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.batch import SolvedSets
@@ -25,8 +25,8 @@ from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 
 from .bands import Band, require_level, widened
+from .boundary import boundary_sets, is_undetermined, undetermined_parameters
 from .draws import Draws, band_over
-from .edges import edge_sets, is_open, open_parameters
 from .scenarios import Scenario, run_scenario, with_states
 
 BASELINE = "baseline"
@@ -36,10 +36,10 @@ _MOST_TIMES = 10**5
 
 @dataclass(frozen=True)
 class Projection(Tabular):
-    """`bands[scenario][output]`, and in `changes` its difference from the baseline.
+    """Projected `bands[scenario][output]`, and in `changes` their differences from the baseline.
 
-    With several conditions, an output is named as in `cases[north]`. An observed count covers
-    its entry in `periods`, up to each time.
+    With several conditions, an output is named as in `cases[north]`. An observed count covers its
+    entry in `periods`, up to each time.
     """
 
     t: np.ndarray
@@ -86,7 +86,7 @@ def horizon_after(
 
 
 def _openings(times: np.ndarray, output: Quantity, period: Period | None) -> np.ndarray:
-    """From when each value counts. Times that are as far apart as the data's months bound it."""
+    """Find when each value's period opens: at the time before, if that suits the data's period."""
     if not counted_flows([output]):
         return times
     if period is not None:
@@ -96,7 +96,7 @@ def _openings(times: np.ndarray, output: Quantity, period: Period | None) -> np.
     return np.append(-np.inf, times[:-1])
 
 
-class _Row(NamedTuple):
+class _Output(NamedTuple):
     """One output in one condition, by their places."""
 
     output: int
@@ -107,7 +107,7 @@ class _Row(NamedTuple):
 
 def _rows(
     fit: Fit, wanted: Mapping[str, Quantity], times: np.ndarray, are_observed: bool
-) -> dict[str, _Row]:
+) -> dict[str, _Output]:
     rows = {}
     for row, (name, output) in enumerate(wanted.items()):
         keys = (key for key in fit.periods if key == name or key.startswith(f"{name}["))
@@ -117,13 +117,15 @@ def _rows(
             period = fit.periods.get(in_condition(name, condition), other)
             period = period if are_observed and counted_flows([output]) else None
             opens = _openings(times, output, period)
-            rows[named_for(fit, name, condition)] = _Row(row, place, period, opens)
+            rows[named_for(fit, name, condition)] = _Output(row, place, period, opens)
     return rows
 
 
-def _on_open_parameters(fit: Fit) -> Notice:
-    names = open_parameters(fit)
-    cause = f"The data leave {listing(names, 30)} open" if names else "There are other optima"
+def _widening_notice(fit: Fit) -> Notice:
+    names = undetermined_parameters(fit)
+    cause = "There are other optima"
+    if names:
+        cause = f"The data do not determine {listing(names, 30)}"
     text = (
         f"{cause}, so the bands were widened to hold all the sets of values that a search found to "
         "fit about as well. They depend on the bounds, and the median is only one such path."
@@ -131,10 +133,10 @@ def _on_open_parameters(fit: Fit) -> Notice:
     return Notice(Code.BAND_WIDENED, text)
 
 
-def _cautions(
+def _projection_warnings(
     lead_in: SolvedSets, runs: Mapping[str, SolvedSets], solved: np.ndarray, drawn: int
 ) -> list[Notice]:
-    """`lead_in` is the solve up to the first time. The sets after the `drawn` widen the bands."""
+    """Warn of failed solves. `lead_in` is up to the first time; `drawn` counts draws."""
     # A run that starts from a failure says nothing new.
     later = (np.where(lead_in.ok, run.status, 0) for run in runs.values())
     status = np.reshape([lead_in.status, *later], (-1, len(solved))).max(0)
@@ -199,8 +201,10 @@ def project(
 
     drawn, sets = len(next(iter(draws.parameters.values()))), draws.parameters
     inherited = list(draws.warnings)
-    if draws.method == "bootstrap" and is_open(fit):
-        sets = {name: np.append(sets[name], edge) for name, edge in edge_sets(fit, level).items()}
+    if draws.method == "bootstrap" and is_undetermined(fit):
+        sets = {
+            name: np.append(sets[name], edge) for name, edge in boundary_sets(fit, level).items()
+        }
         inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
     if not isinstance(solver, SolverOptions):
         solver = solver_options(options_of(fit.problem), method=solver)
@@ -212,8 +216,8 @@ def project(
         for name, changes in {BASELINE: {}, **scenarios}.items()
     }
     solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)
-    notes = _cautions(lead_in, runs, solved, drawn)
-    notes += [_on_open_parameters(fit)] if len(solved) > drawn else []
+    notes = _projection_warnings(lead_in, runs, solved, drawn)
+    notes += [_widening_notice(fit)] if len(solved) > drawn else []
     warn(notes)
 
     def band(row: int, paths: np.ndarray) -> Band:

@@ -8,17 +8,17 @@ import numpy as np
 
 from hbvjax.common.errors import require_count
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
-from hbvjax.fitting.priors import pulls_at
-from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import (
+from hbvjax.fitting.assessment.result import (
     Fit,
-    doubts_about_noise,
     noise_assumption,
+    noise_warnings,
     observed_in,
     optimal_points,
-    spare_points,
+    residual_freedom,
 )
+from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
+from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.settings.priors import prior_gradients
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.failures import failure_warnings
@@ -37,7 +37,7 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     mean[:, objective.is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
     estimated = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
     noise = np.where(np.isnan(objective.fixed_noise), estimated, objective.fixed_noise)
-    if (spare := spare_points(fit)) is not None:
+    if (spare := residual_freedom(fit)) is not None:
         # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
         excess = objective.data_points / max(spare, 1)
         for row in itertools.chain(*objective.settings.estimated_noise):
@@ -46,7 +46,7 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 
 def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
-    """Contexts for the fit's objective: new data, and each prior drawn anew around the estimate.
+    """Draw contexts for the objective: new data, and each prior anew around the estimate.
 
     Priors that stayed would pull each replicate a second time, and make the spread too small.
     """
@@ -59,8 +59,8 @@ def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
     if not (priors := objective.settings.priors):
         return data
     estimates = np.array([fit.parameters[name] for name in priors])
-    slopes, spreads = np.asarray(pulls_at(tuple(priors.values()), estimates))
-    return np.hstack([data, random.normal(slopes, spreads, (count, len(priors)))])
+    gradients, spreads = np.asarray(prior_gradients(tuple(priors.values()), estimates))
+    return np.hstack([data, random.normal(gradients, spreads, (count, len(priors)))])
 
 
 @eager()
@@ -103,7 +103,7 @@ def bootstrap_quietly(
         values = {n: np.hstack([block[n] for block in blocks])[:replicates] for n in blocks[0]}
         solved = np.isfinite(next(iter(values.values())))
         advice = "The model cannot be solved near some of their optima: narrow the bounds."
-        notes = doubts_about_noise(fit) + failure_warnings(
+        notes = noise_warnings(fit) + failure_warnings(
             solved, "replicates", advice, among=replicates
         )
         if unconverged:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, ScalarLike
 from hbvjax.common.arrays import AnyArray, as_only_item, item
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.expression import Expression
-from hbvjax.fitting.schedule import Schedule
+from hbvjax.fitting.observations.schedule import Schedule
 from hbvjax.model.base import with_values
 from hbvjax.model.closures import traced_quantity, with_quantities
 from hbvjax.model.dynamics import scope
@@ -31,10 +31,10 @@ from hbvjax.solve.tolerances import SMALLEST
 
 Scenario: TypeAlias = Mapping[str, float | str]
 
-_LOOKS = 64  # at a change, to see whether it varies and whether it keeps to its range
+_SAMPLES = 64  # at a change, to see whether it varies and whether it keeps to its range
 
 
-class _Following(Varying):
+class _VaryingChange(Varying):
     """A change such as "2*c" where c is a series, worked out at each time from the model as it was.
 
     Compartments keep the values that they had when the scenario began.
@@ -56,19 +56,21 @@ class _Changes(NamedTuple):
 def _evaluated(
     model: Model, sets: dict[str, Array], times: Array, change: Quantity
 ) -> Float[Array, "sets times"]:
-    return jax.vmap(lambda own: jax.vmap(_Following(with_values(model, own), change))(times))(sets)
+    return jax.vmap(lambda own: jax.vmap(_VaryingChange(with_values(model, own), change))(times))(
+        sets
+    )
 
 
 def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) -> _Changes:
-    knots = [one.times for one in model.parameters.values() if isinstance(one, Series)]
-    looks = np.concatenate([np.linspace(times[0], times[-1], _LOOKS), *knots]).clip(
+    breakpoints = [one.times for one in model.parameters.values() if isinstance(one, Series)]
+    samples = np.concatenate([np.linspace(times[0], times[-1], _SAMPLES), *breakpoints]).clip(
         times[0], times[-1]
     )
     fixed, varying = {}, []
     for name, given in scenario.items():
         require_known(name, model.parameters, "parameter")
         change = traced_quantity(model, quantity(model, given if callable(given) else str(given)))
-        values = np.asarray(_evaluated(model, sets, np.unique(looks), change))
+        values = np.asarray(_evaluated(model, sets, np.unique(samples), change))
         low, high = model.parameter_info[name].range
         if ((values < low) | (values > high)).any():
             raise InputError(f"A scenario takes '{name}' outside its range of {low:g} to {high:g}.")
@@ -80,7 +82,7 @@ def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) ->
     return _Changes(fixed, tuple(varying))
 
 
-class _Run(NamedTuple):
+class _SharedInputs(NamedTuple):
     """What is the same for every draw."""
 
     model: Model
@@ -91,20 +93,20 @@ class _Run(NamedTuple):
 
 @program(Effort.FULL, static=(4, 5))
 def _solve_varying(
-    run: _Run,
+    run: _SharedInputs,
     sets: dict[str, Array],
     fixed: dict[str, Array],
     earlier: dict[str, Array],
     varying: tuple[tuple[str, Quantity], ...],
     outputs: tuple[Quantity, ...],
 ) -> SolvedSets:
-    """One draw at a time, since the members of a tile can differ only in numbers."""
+    """Solve one draw at a time, since the members of a tile can differ only in numbers."""
 
     def solve(draw: tuple[dict[str, Array], ...]) -> SolvedSets:
         own, changed, before = draw
         unchanged = with_values(run.model, own)
-        following = {name: _Following(unchanged, change) for name, change in varying}
-        model = with_values(unchanged, changed | following)
+        varied = {name: _VaryingChange(unchanged, change) for name, change in varying}
+        model = with_values(unchanged, changed | varied)
         solved = solve_tile(
             model,
             {},
@@ -125,15 +127,15 @@ def _solve_varying(
 def _solve_to(
     model: Model, sets: dict[str, Array], t: Array, solver: SolverOptions, names: tuple[str, ...]
 ) -> SolvedSets:
-    """`names` are the compartments, and then the parameters that events set."""
+    """Solve to time `t` for `names`: the compartments, and then the parameters that events set."""
 
     def one_tile(values: dict[str, Array]) -> SolvedSets:
         outputs = tuple(map(Named, names))
         solved = solve_tile(model, values, t[None], solver, outputs, forward_only=True)
         # An exact zero would tell the next solve that what has underflowed can never return.
-        has_sunk = solved.diagnostics.negligible_since[..., None] < np.inf
-        states = solved.outputs[:, : has_sunk.shape[1]]
-        states = jnp.where(has_sunk & (jnp.abs(states) < SMALLEST), SMALLEST, states)
+        is_negligible = solved.diagnostics.negligible_since[..., None] < np.inf
+        states = solved.outputs[:, : is_negligible.shape[1]]
+        states = jnp.where(is_negligible & (jnp.abs(states) < SMALLEST), SMALLEST, states)
         return as_sets(solved._replace(outputs=solved.outputs.at[:, : states.shape[1]].set(states)))
 
     return spread(one_tile, sets, tile_size(len(next(iter(sets.values())))))
@@ -142,7 +144,7 @@ def _solve_to(
 def with_states(
     model: Model, sets: Sets, t: float, solver: SolverOptions
 ) -> tuple[Sets, SolvedSets]:
-    """Each set, with its state at time `t` as its initial values, and what its events have set.
+    """Solve each set to time `t`, and make its state and what events have set its new start.
 
     An event at that very time is left for the scenarios to change. Also returns that solve.
     """
@@ -160,7 +162,7 @@ def with_states(
 
 
 def _before(model: Model, sets: Sets, changed: Sets) -> dict[str, AnyArray]:
-    """What a scenario changes, as it was. Only triggers need to know."""
+    """Return the old values of what a scenario changes, if any trigger could read them."""
     if not len(Events(model).triggered):
         return {}
     values = {**model.parameters, **sets}
@@ -176,7 +178,7 @@ def run_scenario(
     solver: SolverOptions,
     outputs: tuple[Quantity, ...],
 ) -> SolvedSets:
-    """From the first of the schedule's times, at which `sets` hold the state."""
+    """Solve a scenario from the first of the schedule's times, at which `sets` hold the state."""
     times, since = schedule.times, schedule.since
     fixed, varying = _changes(model, sets, times, scenario)
     earlier = _before(model, sets, fixed)
@@ -184,7 +186,7 @@ def run_scenario(
 
     def solve(one: SolverOptions) -> SolvedSets:  # a scenario may be stiff where the fit was not
         if varying:
-            run = _Run(model, times, since, one)
+            run = _SharedInputs(model, times, since, one)
             return _solve_varying(run, sets, fixed, earlier, varying, outputs)
         changed = {**sets, **fixed}
         return solve_sets(

@@ -180,7 +180,7 @@ def test_intervals_and_projections_from_a_saved_fit(cli, tmp_path):
 def test_a_holdout_names_the_options_that_it_ignores_and_fails_with_its_fit(cli, monkeypatch):
     arguments = ("project", SAVED, "--holdout", 2, "--draws", 8)
     assert "option_ignored" not in cli(*arguments)["warning_codes"]
-    monkeypatch.setattr("hbvjax.fitting.run.has_converged", lambda *_: False)
+    monkeypatch.setattr("hbvjax.fitting.search.record.has_converged", lambda *_: False)
     found = cli(*arguments, "--method", "nuts", "--until", 30, status=1)
     assert {"option_ignored", "not_converged"} <= set(found["warning_codes"])
     assert any("Not used: --method nuts, --until." in text for text in found["warnings"])

@@ -16,7 +16,7 @@ from hbvjax import Free
 from hbvjax.cli.app import run
 from hbvjax.files.model_file.file_model import changed_fit_problem
 from hbvjax.files.results.saved_fit import fits_record
-from hbvjax.fitting.optimisers.objective import jacobians
+from hbvjax.fitting.objective.base import jacobians
 from hbvjax.fitting.problem import objective_of
 from hbvjax.reporting.exhibits import fit_exhibits
 from hbvjax.reporting.export import write_record
@@ -185,7 +185,7 @@ def test_slopes_of_separate_parameters_are_found_together():
     objective = objective_of(lines(4, conditions={"2": {"b": "3*b"}, "3": {"y": 7}}))
     assert len(objective.sparsity.directions) == 2
     point = np.array([[1.0, 2.0, 3.0, 4.0, np.log(2)]])
-    slopes = np.asarray(jacobians(objective, point).fitted_slopes[0])
+    slopes = np.asarray(jacobians(objective, point).fitted_jacobian[0])
     of_a = np.kron(np.diag([1, 1, 1, 0]), np.ones((3, 1)))
     of_b = 2 * np.arange(12) * np.repeat([1, 1, 3, 1], 3)
     rows = [np.column_stack([of_a, of_b]), np.zeros((4, 5)), [0, 0, 0, 0, 2]]  # padding; the prior

@@ -8,7 +8,7 @@ from support import Line, compilations
 
 import hbvjax
 from hbvjax import Free, InputError
-from hbvjax.fitting.losses import LOSSES, BySeries, Observed
+from hbvjax.fitting.settings.losses import LOSSES, BySeries, Observed
 
 T = np.arange(1.0, 7)
 COUNTS, LEVELS = np.array([5, 9, 7, 8, 12, 10]), np.array([6.2, 6.6, 8.5, 8.8, 10.4, 10.7])

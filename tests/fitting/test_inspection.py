@@ -8,8 +8,8 @@ from support import Line, compilations, write_model
 
 import hbvjax
 from hbvjax.cli.app import run
+from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.optimisers.marquardt_steps import inspect_by_stretch
-from hbvjax.fitting.optimisers.objective import inspect_alone
 from hbvjax.fitting.problem import objective_of
 
 T = np.arange(1.0, 9)

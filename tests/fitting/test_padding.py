@@ -6,7 +6,7 @@ from scipy import stats
 from support import Line, compilations
 
 import hbvjax
-from hbvjax.fitting.optimisers.objective import GRADIENT_COST, scores
+from hbvjax.fitting.objective.base import GRADIENT_COST, scores
 from hbvjax.fitting.problem import objective_of
 
 

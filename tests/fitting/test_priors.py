@@ -8,7 +8,7 @@ from support import Line, write_model
 import hbvjax
 from hbvjax import Free, InputError
 from hbvjax.cli.app import run
-from hbvjax.fitting.priors import conflicts, prior_of
+from hbvjax.fitting.settings.priors import prior_conflicts, prior_of
 
 T = np.arange(1.0, 11)
 SIGMAS = np.linspace(0.5, 3, 10)
@@ -122,5 +122,5 @@ def test_shared_noise_is_one_level_for_all_the_series():
 
 def test_an_estimate_far_out_in_its_prior_is_a_conflict():
     priors = {"a": prior_of("normal(8, 0.5)"), "b": prior_of("lognormal(2, 0.1)")}
-    assert conflicts(priors, {"a": 9.4, "b": 2.5}) == []
-    assert "for: a, b." in conflicts(priors, {"a": 6.4, "b": 2.8})[0]
+    assert prior_conflicts(priors, {"a": 9.4, "b": 2.5}) == []
+    assert "for: a, b." in prior_conflicts(priors, {"a": 6.4, "b": 2.8})[0]

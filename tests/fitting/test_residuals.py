@@ -6,8 +6,8 @@ from scipy import signal, stats
 from support import Line
 
 import hbvjax
+from hbvjax.fitting.assessment.residuals import residual_checks, residual_warnings
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.residuals import residual_checks, residual_warnings
 
 T = np.arange(1.0, 61)
 MEAN = 20 + 2 * T

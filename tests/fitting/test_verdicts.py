@@ -11,8 +11,8 @@ from support import SIR, Line, sir_by_scipy
 
 import hbvjax
 from hbvjax import Free
+from hbvjax.fitting.objective.base import scores_and_gradients
 from hbvjax.fitting.optimisers.convergence import has_converged
-from hbvjax.fitting.optimisers.objective import scores_and_gradients
 from hbvjax.fitting.plain_function import sum_of_squares
 
 CASES = Path(__file__).with_name("cases")

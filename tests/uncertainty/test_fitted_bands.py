@@ -4,8 +4,8 @@ import scipy.stats
 from support import Line
 
 import hbvjax
-from hbvjax.fitting.losses import LOSSES, Observed
-from hbvjax.fitting.paths import ONLY
+from hbvjax.fitting.search.single_solves import ONLY
+from hbvjax.fitting.settings.losses import LOSSES, Observed
 from hbvjax.uncertainty.fitted_bands import curve_bands, noise_band
 
 

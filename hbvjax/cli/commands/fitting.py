@@ -20,7 +20,7 @@ from hbvjax.expressions.tokens import canonical
 
 if TYPE_CHECKING:
     from hbvjax.files.model_file.fit_table import Arguments
-    from hbvjax.fitting import result
+    from hbvjax.fitting.assessment import result
     from hbvjax.fitting.optimisers.method import Method
 
 
@@ -111,7 +111,7 @@ class OnFitProblem(Solving, Reading, OnModel):
 
     def problem(self, call: Invocation) -> "hbvjax.FitProblem":
         from hbvjax.files.model_file.file_model import changed_fit_problem
-        from hbvjax.fitting.assignment import stem_of
+        from hbvjax.fitting.settings.assignment import stem_of
 
         model = self.load(call)
         problem = changed_fit_problem(model, self.changes())
@@ -149,7 +149,8 @@ class Fit(OnFitProblem):
     )
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.fitting.running import fit_quietly, prepare_fitted_indices, prepared
+        from hbvjax.fitting.fit import fit_quietly, prepare_fitted_indices
+        from hbvjax.fitting.search.searching import prepared
 
         methods = [self._tuned(name) for name in names(self.method) or [""]]
         problem = self.problem(call)
@@ -202,8 +203,8 @@ def _outcome(fit: "result.Fit") -> str:
 
 def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     from hbvjax.files.results.saved_fit import fits_record
+    from hbvjax.fitting.assessment.result import best_of, breaks_non_negativity, has_log_of_zero
     from hbvjax.fitting.problem import objective_of
-    from hbvjax.fitting.result import best_of, breaks_its_guard, is_void
     from hbvjax.reporting.tables import condition_table, method_table, period_lines
 
     best = best_of(fits)
@@ -228,7 +229,7 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
         call.say(f"AIC {best.aic:.2f}, BIC {best.bic:.2f}.")
     for line in period_lines(best):
         call.say(line)
-    call.fail_if(best.converged is False or breaks_its_guard(best) or is_void(best))
+    call.fail_if(best.converged is False or breaks_non_negativity(best) or has_log_of_zero(best))
     call.keep(fits)
 
 

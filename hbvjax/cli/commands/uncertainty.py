@@ -21,7 +21,7 @@ from .fitting import OnFitProblem
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
-    from hbvjax.fitting.result import Fit
+    from hbvjax.fitting.assessment.result import Fit
     from hbvjax.uncertainty.draws import Draws
     from hbvjax.uncertainty.profiling import Profiles
 

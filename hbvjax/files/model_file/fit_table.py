@@ -14,13 +14,13 @@ from hbvjax.data.words import role_of
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.data.sheets import NoSuchColumn
 from hbvjax.files.data.tables import read_table
-from hbvjax.fitting.assignment import in_condition, stem_of
-from hbvjax.fitting.conditions import checked_values
-from hbvjax.fitting.free import Free
-from hbvjax.fitting.losses import LOSSES
-from hbvjax.fitting.priors import prior_of
+from hbvjax.fitting.objective.conditions import checked_values
 from hbvjax.fitting.problem import FitProblem
-from hbvjax.fitting.settings import PREVIOUS, SHARED, Interval
+from hbvjax.fitting.settings.assignment import in_condition, stem_of
+from hbvjax.fitting.settings.checked import PREVIOUS, SHARED, Interval
+from hbvjax.fitting.settings.free import Free
+from hbvjax.fitting.settings.losses import LOSSES
+from hbvjax.fitting.settings.priors import prior_of
 from hbvjax.model.base import info_of, with_named
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from hbvjax.analysis.equilibria.states import Equilibrium
     from hbvjax.control.result import ControlSolution
     from hbvjax.control.strategies import Strategies, Strategy
-    from hbvjax.fitting.result import ConditionFit, Fit
+    from hbvjax.fitting.assessment.result import ConditionFit, Fit
     from hbvjax.solve.simulate import Trajectory
     from hbvjax.uncertainty.draws import Draws
     from hbvjax.uncertainty.holdout import Holdout
@@ -114,8 +114,8 @@ _SPECIAL: dict[str, Callable[[Any], Record]] = {
     "hbvjax.solve.simulate.Trajectory": _trajectory,
     "hbvjax.data.table.Table": _table,
     "hbvjax.analysis.equilibria.states.Equilibrium": _equilibrium,
-    "hbvjax.fitting.result.Fit": _fit,
-    "hbvjax.fitting.result.ConditionFit": _condition_fit,
+    "hbvjax.fitting.assessment.result.Fit": _fit,
+    "hbvjax.fitting.assessment.result.ConditionFit": _condition_fit,
     "hbvjax.uncertainty.draws.Draws": _draws,
     "hbvjax.uncertainty.holdout.Holdout": _holdout,
     "hbvjax.control.result.ControlSolution": _control_solution,

@@ -17,13 +17,13 @@ from hbvjax.files.model_file.document import Document, Entry
 from hbvjax.files.model_file.file_model import FileModel, statement_of
 from hbvjax.files.model_file.parameters import SERIES
 from hbvjax.files.text import decode, read_bytes
-from hbvjax.fitting.assessment import assess
-from hbvjax.fitting.optima import Optimum
-from hbvjax.fitting.optimisers.objective import inspect_alone
-from hbvjax.fitting.paths import is_stiff_at
+from hbvjax.fitting.assessment.assess import assess
+from hbvjax.fitting.assessment.optima import Optimum
+from hbvjax.fitting.assessment.result import Fit, best_of
+from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
-from hbvjax.fitting.result import Fit, best_of
-from hbvjax.fitting.run import Run
+from hbvjax.fitting.search.record import Run
+from hbvjax.fitting.search.single_solves import is_stiff_at
 from hbvjax.model.base import with_values
 from hbvjax.model.groups import grouped_parameters
 from hbvjax.model.model import Model

@@ -1,1 +1,1 @@
-"""The optimisers, one to a file, and the objective that they all see."""
+"""The optimisers, one to a file."""

@@ -5,11 +5,11 @@ The step d minimises the convex, piecewise quadratic model
     m(d) = g.d + d.H.d / 2 + |min(s + A d, 0)|^2    for low <= d <= high,
 
 where g and H are the gradient and the damped Hessian of the misfit, s is the slack of the
-constraints and A holds its slopes. Clipping the unbounded minimiser to the box instead would
+constraints and A is its Jacobian. Clipping the unbounded minimiser to the box instead would
 stall in narrow valleys.
 
 Two sets decide which quadratic m is: the coordinates that are *held* on a bound, and the
-constraints that are *biting* (s + A d < 0). Each round takes the sets as fixed, and moves towards
+constraints that are *active* (s + A d < 0). Each round takes the sets as fixed, and moves towards
 the minimiser of that quadratic. If a bound or a constraint is met on the way, the move stops there
 and that one joins its set. If none is, whatever no longer belongs in a set leaves it. When neither
 happens, d is the minimiser (Nocedal and Wright, Numerical Optimization, 2006, section 16.5).
@@ -29,20 +29,20 @@ from hbvjax.common.linear_algebra import solve_linear
 
 Coordinates: TypeAlias = Float[Array, " free"]
 
-_LEAPS = np.array([1.0, 0.25, 0.05])  # shares of the move
+_LONG_MOVES = np.array([1.0, 0.25, 0.05])  # shares of the move
 
 
 class LocalModel(NamedTuple):
     gradient: Coordinates
     hessian: Float[Array, "free free"]
     slack: Float[Array, " constraints"]
-    slack_slopes: Float[Array, "constraints free"]
+    slack_jacobian: Float[Array, "constraints free"]
 
     def slack_after(self, step: Coordinates) -> Float[Array, " constraints"]:
-        return self.slack + self.slack_slopes @ step
+        return self.slack + self.slack_jacobian @ step
 
     def fall(self, step: Coordinates) -> Float[Array, ""]:
-        """m(0) - m(step)."""
+        """Return m(0) - m(step)."""
         before, after = jnp.minimum(self.slack, 0), jnp.minimum(self.slack_after(step), 0)
         in_misfit = step @ (self.gradient + 0.5 * self.hessian @ step)
         return -(in_misfit + after @ after - before @ before)
@@ -51,14 +51,14 @@ class LocalModel(NamedTuple):
 class _ActiveSet(NamedTuple):
     step: Coordinates
     held: Bool[Array, " free"]
-    biting: Bool[Array, " constraints"]
+    active: Bool[Array, " constraints"]
     changed: Bool[Array, ""]
     rounds: Int[Array, ""]
 
 
 def _newton_move(model: LocalModel, sets: _ActiveSet) -> tuple[Coordinates, Coordinates]:
     """The move to the minimiser with both sets fixed, and the gradient of m once it is there."""
-    rows = model.slack_slopes * sets.biting[:, None]
+    rows = model.slack_jacobian * sets.active[:, None]
     hessian = model.hessian + 2 * rows.T @ rows
     gradient = model.gradient + 2 * rows.T @ model.slack + hessian @ sets.step
     # A held coordinate gets the equation "move = 0", so that the system keeps its size.
@@ -74,32 +74,36 @@ def _round(model: LocalModel, low: Coordinates, high: Coordinates, old: _ActiveS
     bound = jnp.where(move > 0, high, low)
     to_bound = jnp.where(move != 0, (bound - old.step) / move, jnp.inf)
     slack = model.slack_after(old.step)
-    slack_change = model.slack_slopes @ move
-    closing = ~old.biting & (slack_change < 0)
-    to_bite = jnp.where(closing, jnp.maximum(slack, 0) / -slack_change, jnp.inf)
-    share = jnp.minimum(to_bound.min(), to_bite.min(initial=1.0))
+    slack_change = model.slack_jacobian @ move
+    closing = ~old.active & (slack_change < 0)
+    to_activate = jnp.where(closing, jnp.maximum(slack, 0) / -slack_change, jnp.inf)
+    share = jnp.minimum(to_bound.min(), to_activate.min(initial=1.0))
     meets_bound = to_bound <= share
     step = jnp.where(meets_bound, bound, old.step + share * move)
-    biting = old.biting | (to_bite <= share)
+    active = old.active | (to_activate <= share)
 
-    leaps = jnp.clip(old.step + _LEAPS[:, None] * move, low, high)
-    falls = jax.vmap(model.fall)(leaps)
-    leap = jnp.argmax(falls)
-    leaping = (share < 1) & (falls[leap] > model.fall(step)) & (jnp.asarray(_LEAPS)[leap] > share)
-    step = jnp.where(leaping, leaps[leap], step)
-    meets_bound = jnp.where(leaping, (move != 0) & (step == bound), meets_bound)
-    biting = jnp.where(leaping, model.slack_after(step) < 0, biting)
+    long_moves = jnp.clip(old.step + _LONG_MOVES[:, None] * move, low, high)
+    falls = jax.vmap(model.fall)(long_moves)
+    longest = jnp.argmax(falls)
+    is_long = (
+        (share < 1)
+        & (falls[longest] > model.fall(step))
+        & (jnp.asarray(_LONG_MOVES)[longest] > share)
+    )
+    step = jnp.where(is_long, long_moves[longest], step)
+    meets_bound = jnp.where(is_long, (move != 0) & (step == bound), meets_bound)
+    active = jnp.where(is_long, model.slack_after(step) < 0, active)
 
     # After a whole move, free the held coordinates that m pulls hardest into the box.
     arrived = share == 1
     side = jnp.sign(2 * step - low - high)  # 1 on the upper bound, -1 on the lower
     inward_pull = jnp.where(old.held, gradient * side, 0.0)
     freed = arrived & (inward_pull > 0) & (inward_pull >= 0.1 * inward_pull.max())
-    eased = arrived & old.biting & (slack + slack_change > 0)
+    eased = arrived & old.active & (slack + slack_change > 0)
     return _ActiveSet(
         step=step,
         held=(old.held | meets_bound) & ~freed,
-        biting=biting & ~eased,
+        active=active & ~eased,
         changed=(share < 1) | freed.any() | eased.any(),
         rounds=old.rounds + 1,
     )
@@ -108,14 +112,14 @@ def _round(model: LocalModel, low: Coordinates, high: Coordinates, old: _ActiveS
 def bounded_step(
     model: LocalModel, damping: Float[Array, ""], low: Coordinates, high: Coordinates
 ) -> Coordinates:
-    """`damping` is added to the Hessian's diagonal, as a share of its largest entry."""
+    """Minimise the model in a box. `damping` is added to the Hessian's diagonal, relatively."""
     ridge = damping * (jnp.diag(model.hessian).max() + 1e-12)
     damped = model._replace(hessian=model.hessian + ridge * jnp.eye(len(low)))
     most_rounds = 2 * len(low) + 8  # rounding can make the sets cycle
     start = _ActiveSet(
         step=jnp.zeros_like(low),
         held=(low >= -1e-12) | (high <= 1e-12),
-        biting=model.slack < 0,
+        active=model.slack < 0,
         changed=jnp.array(True),
         rounds=jnp.array(0),
     )

@@ -4,12 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
-
-from .marquardt_steps import LANES, Starts, Stretch, run_stretch, starts_at
-from .method import Search
-from .objective import (
+from hbvjax.fitting.objective.base import (
     SAME_SCORE,
     Objective,
     Points,
@@ -19,6 +14,11 @@ from .objective import (
     same_values,
     score,
 )
+from hbvjax.runtime.programs.effort import Effort
+from hbvjax.runtime.programs.program import program
+
+from .marquardt_steps import LANES, ChunkResult, Starts, run_chunk, starts_at
+from .method import Search
 
 _DAMPINGS = np.logspace(-12, 3, LANES)
 _STEPS = 3
@@ -33,9 +33,9 @@ def has_converged(objective: Objective, point: np.ndarray) -> bool:
     counts only if it comes true or leads to a failed solve.
     """
     if objective.has_many_weights:
-        return not _gain_from_slopes(objective, point) > SAME_SCORE
+        return not _gain_from_jacobian(objective, point) > SAME_SCORE
     starts = starts_at(objective, np.tile(point, (LANES, 1)))._replace(damping=_DAMPINGS)
-    found = run_stretch(objective, starts, 1 + _STEPS)
+    found = run_chunk(objective, starts, 1 + _STEPS)
     if not np.isfinite(found.tried[:, 0]).all():
         return False
     promising = found.promised[:, 0] > SAME_SCORE
@@ -44,9 +44,9 @@ def has_converged(objective: Objective, point: np.ndarray) -> bool:
     return not (promising & (found.gains > SAME_SCORE) & _moved(objective, starts, found)).any()
 
 
-def _moved(objective: Objective, starts: Starts, found: Stretch) -> np.ndarray:
-    """A perfect fit can gain without end in the logarithm of its error, by moves of no account."""
-    before = run_stretch(objective, starts, 1).fitted[0]
+def _moved(objective: Objective, starts: Starts, found: ChunkResult) -> np.ndarray:
+    """Whether each step really moved. A perfect fit gains without end by moves of no account."""
+    before = run_chunk(objective, starts, 1).fitted[0]
     in_values = ~same_values(objective, found.fitted, before)
     least = 1e-6 * np.abs(starts.points) + 1e-9 * (objective.upper - objective.lower)
     return in_values & (np.abs(found.points - starts.points) > least).any(1)
@@ -59,18 +59,18 @@ def _measured(objective: Objective, points: Points) -> tuple[Scores, Array]:
 
 
 @program(Effort.LOW)
-def _pull_and_curvature(objective: Objective, fitted: Array) -> tuple[Array, Array]:
+def _gradient_and_curvature(objective: Objective, fitted: Array) -> tuple[Array, Array]:
     return jax.grad(objective.misfit)(fitted, None), objective.curvature(fitted, None)
 
 
-def _gain_from_slopes(objective: Objective, point: np.ndarray) -> float:
-    """The most that such a step gains. They come from the Jacobian's SVD, with no Hessian."""
-    fitted, slopes, _ = jax.device_get(inspect_alone(objective, point))
-    pull, curvature = jax.device_get(_pull_and_curvature(objective, fitted))
+def _gain_from_jacobian(objective: Objective, point: np.ndarray) -> float:
+    """Find the most that a Gauss-Newton step gains, by an SVD and without a Hessian."""
+    fitted, jacobian, _ = jax.device_get(inspect_alone(objective, point))
+    in_fitted, curvature = jax.device_get(_gradient_and_curvature(objective, fitted))
     (lower, upper), width = objective.bounds, objective.upper - objective.lower
-    gradient = pull @ slopes * width
+    gradient = in_fitted @ jacobian * width
     is_held = np.where(gradient > 0, point - lower, upper - point) <= 1e-9 * width
-    weighted = np.sqrt(curvature)[:, None] * slopes * width * ~is_held
+    weighted = np.sqrt(curvature)[:, None] * jacobian * width * ~is_held
     if not np.isfinite(weighted).all():
         return np.inf
     _, sizes, directions = np.linalg.svd(weighted, full_matrices=False)
@@ -84,9 +84,9 @@ def _gain_from_slopes(objective: Objective, point: np.ndarray) -> float:
 
 
 def fitted_values(objective: Objective, points: np.ndarray) -> np.ndarray:
-    """By a program that the test of convergence has compiled already."""
+    """Compute the fitted values at points, by a program that is compiled already."""
     if not objective.has_many_weights:
-        return run_stretch(objective, starts_at(objective, points), 1).fitted
+        return run_chunk(objective, starts_at(objective, points), 1).fitted
     size = 1 + len(_DAMPINGS)
     blocks = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
     return np.vstack([_measured(objective, block)[1] for block in blocks])[: len(points)]

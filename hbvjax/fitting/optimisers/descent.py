@@ -13,32 +13,38 @@ from jaxtyping import Array, Float, PyTree
 
 from hbvjax.common.arrays import AnyArray, on_host
 from hbvjax.common.errors import InputError, require_count
+from hbvjax.fitting.objective.base import (
+    GRADIENT_COST,
+    Objective,
+    Points,
+    Scores,
+    scores_and_gradients,
+)
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .method import Key, LocalMethod, Search, as_key, prepare_search, ranked
-from .objective import GRADIENT_COST, Objective, Points, Scores, scores_and_gradients
 
 if TYPE_CHECKING:
     import optax
 
 
 def _inside(objective: Objective, angles: Array) -> Array:
-    """A sine, unlike a sigmoid, reaches the bounds and can leave them again."""
+    """Map angles into the box by a sine, which unlike a sigmoid can reach a bound and leave it."""
     inside = objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(angles)) / 2
     return jnp.where(objective.is_unbounded, angles, inside)
 
 
 def _angles(objective: Objective, point: AnyArray) -> Array:
-    """The inverse of `_inside`. A coordinate without bounds is left as it is."""
+    """Undo `_inside`. A coordinate without bounds is left as it is."""
     unit = (point - objective.lower) / (objective.upper - objective.lower)
     angles = jnp.arcsin(2 * jnp.clip(unit, 1e-4, 1 - 1e-4) - 1)
     return jnp.where(objective.is_unbounded, point, angles)
 
 
 def _tiled_score(size: int) -> Callable[[Objective, Array], Array]:
-    """One start's score, as optimisers and line searches want it. Mapped, starts share a tile."""
+    """Make the score of one start, such that under `vmap` the starts share a tile."""
 
     @custom_vmap
     def evaluate(objective: Objective, point: Array) -> tuple[Array, Array]:
@@ -68,7 +74,7 @@ def _tiled_score(size: int) -> Callable[[Objective, Array], Array]:
     return score
 
 
-class _Walk(NamedTuple):
+class _DescentState(NamedTuple):
     """One start's state. Positions are angles, which `_inside` takes into the box."""
 
     angles: Float[Array, " free"]
@@ -107,7 +113,7 @@ class Optax(LocalMethod):
         return f"optax with {which}, {self.starts} starts, {self.steps} steps"
 
     def within(self, evaluations: int, free: int) -> Self:
-        """Few starts, so that each has the steps to get somewhere. A line search costs extra."""
+        """Fit the budget with few starts, so that each has enough steps."""
         gradients = max(1, evaluations // GRADIENT_COST)
         starts = min(self.starts, max(1, gradients // 1000))
         return dataclasses.replace(self, starts=starts, steps=gradients // starts)
@@ -121,7 +127,7 @@ class Optax(LocalMethod):
 
 
 def _rounded_up(starts: int) -> int:
-    """To whole tiles, so that nearby numbers share a program. Very few run faster as they are."""
+    """Round a number of starts up to whole tiles, unless very few, so that they share a program."""
     step = 8 * min(jax.device_count(), 2)
     return starts if starts < 4 else -(-starts // step) * step
 
@@ -130,7 +136,7 @@ def _rounded_up(starts: int) -> int:
 def _descend(
     method: Optax, objective: Objective, key: Key, points: Points
 ) -> tuple[Array, Array, Array]:
-    """Each start's best point, and at each step its best score and its number of gradients."""
+    """Descend from each start. Returns its best point, and each step's best score and gradients."""
     import optax  # slow to import
 
     schedule = optax.cosine_decay_schedule(0.1, method.steps, 1e-4)
@@ -149,7 +155,7 @@ def _descend(
     def value_of(angles: Array) -> Array:
         return score(objective, _inside(objective, angles))
 
-    def step(old: _Walk, fresh: Array) -> tuple[_Walk, tuple[Array, Array]]:
+    def step(old: _DescentState, fresh: Array) -> tuple[_DescentState, tuple[Array, Array]]:
         value, gradient = jax.value_and_grad(value_of)(old.angles)
         update, state = optimiser.update(
             gradient,
@@ -165,7 +171,7 @@ def _descend(
         anywhere = jnp.where(objective.is_unbounded, drawn, anywhere)
         retreat = jnp.where(old.best_score < jnp.inf, (old.angles + old.best_angles) / 2, anywhere)
         usable = jnp.isfinite(value) & jnp.isfinite(update).all()
-        new = _Walk(
+        new = _DescentState(
             angles=jnp.where(usable, old.angles + update, retreat),
             optimiser_state=state,
             best_angles=jnp.where(value < old.best_score, old.angles, old.best_angles),
@@ -176,7 +182,7 @@ def _descend(
 
     def descend(point: AnyArray, own_key: Key) -> tuple[Array, Array, Array]:
         angles = _angles(objective, point)
-        first = _Walk(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
+        first = _DescentState(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
         last, course = jax.lax.scan(step, first, jax.random.split(own_key, method.steps))
         history, gradients = course
         return _inside(objective, last.best_angles), history, gradients

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.errors import require_count
+from hbvjax.fitting.objective.base import Objective, Points, Scores, scores
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Program, program
 
 from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
-from .objective import Objective, Points, Scores, scores
 
 _CROSSOVER = 0.9
 _BRIEF = 500  # evaluations: too few to repay optimised code
@@ -39,7 +39,7 @@ def _trials(objective: Objective, key: Key, points: Points, values: Scores) -> P
     return jnp.where(bounded == trials, trials, (points + bounded) / 2)
 
 
-class _Generation(NamedTuple):
+class _Population(NamedTuple):
     points: Points
     scores: Scores
     trials: Points  # each will replace its point if it scores no worse
@@ -74,16 +74,16 @@ class DifferentialEvolution(Method):
 
 @program(Effort.FULL, static=(0,))
 def _evolve(method: DifferentialEvolution, objective: Objective, key: Key) -> Search:
-    def breed(old: _Generation, count: Array) -> tuple[_Generation, Array]:
+    def breed(old: _Population, count: Array) -> tuple[_Population, Array]:
         tried = scores(objective, old.trials)
         points = jnp.where((tried <= old.scores)[:, None], old.trials, old.points)
         values = jnp.minimum(tried, old.scores)
         trials = _trials(objective, jax.random.fold_in(key, count + 1), points, values)
-        return _Generation(points, values, trials), values.min()
+        return _Population(points, values, trials), values.min()
 
     points = random_points(objective, jax.random.fold_in(key, 0), method.population)
     counts = jnp.arange(method.iterations)
-    first = _Generation(points, jnp.full(method.population, jnp.inf, float), points)
+    first = _Population(points, jnp.full(method.population, jnp.inf, float), points)
     last, history = jax.lax.scan(breed, first, counts)
     spent = jnp.full_like(counts, method.population)
     return ranked(last.points, last.scores, history, spent)

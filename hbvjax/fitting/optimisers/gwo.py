@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import choose, require_count
+from hbvjax.fitting.objective.base import Objective, Points, Scores, scores
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
 from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
-from .objective import Objective, Points, Scores, scores
 
 LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}
 
@@ -26,7 +26,7 @@ class Leaders(NamedTuple):
 
 
 def promote(leaders: Leaders, pack: Points, values: Scores) -> Leaders:
-    """A displaced leader moves down a rank."""
+    """Update the three leaders from the pack. A displaced leader moves down a rank."""
     everyone = jnp.concatenate([leaders.scores, values])
     best = jnp.argsort(everyone, stable=True)[:3]
     return Leaders(jnp.concatenate([leaders.positions, pack])[best], everyone[best])

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from hbvjax.common.errors import InputError
+from hbvjax.fitting.objective.base import Objective, near_best
 from hbvjax.runtime.progress import advance
 
 from .evolution import DifferentialEvolution
 from .marquardt import LevenbergMarquardt
-from .method import Key, LocalMethod, Method, Search, joined, prepare_search
-from .multistart import Tally, multistart
-from .objective import Objective, near_best
+from .method import Key, LocalMethod, Method, Search, concatenated, prepare_search
+from .multistart import SearchLog, multistart
 
 # In rounds of the polish's `starts`, since the best score last fell:
 _ROUNDS_IF_AGREED = 2
@@ -28,7 +28,7 @@ _APART = 0.15  # root mean square distance between two starts, in widths of the 
 
 
 def _well_apart(objective: Objective, search: Search, most: int) -> list[np.ndarray]:
-    """The best points, less any that is near a better one. A population soon shares one basin."""
+    """Choose the best points, less any that is near a better one and so shares its basin."""
     width = objective.upper - objective.lower
     chosen: list[np.ndarray] = []
     for point in np.asarray(search.points)[np.isfinite(search.scores)]:
@@ -39,7 +39,7 @@ def _well_apart(objective: Objective, search: Search, most: int) -> list[np.ndar
 
 
 def _scattered(objective: Objective, key: Key, count: int) -> Iterator[np.ndarray]:
-    """Latin hypercubes of `count` points, one after another without end."""
+    """Yield points from Latin hypercubes of `count` points, without end."""
     random = np.random.default_rng(np.asarray(key))
     slices = np.tile(np.arange(count), (len(objective.lower), 1))
     while True:
@@ -47,12 +47,12 @@ def _scattered(objective: Objective, key: Key, count: int) -> Iterator[np.ndarra
         yield from objective.lower + unit * (objective.upper - objective.lower)
 
 
-def _starts_needed(objective: Objective, tally: Tally, round_size: int) -> int:
-    """Few more if many starts agree on the best score, and many more if few do."""
+def _starts_needed(objective: Objective, log: SearchLog, round_size: int) -> int:
+    """Decide the number of starts: few more if many agree on the best score, and else many."""
     most = _MOST_ROUNDS * round_size
-    if not np.isfinite(tally.scores).any():
+    if not np.isfinite(log.scores).any():
         return most
-    ends = (objective, np.array(tally.scores), np.array(tally.fitted))
+    ends = (objective, np.array(log.scores), np.array(log.fitted))
     agreed = near_best(*ends, _NEAR).mean() >= _AGREEMENT
     rounds = _ROUNDS_IF_AGREED if agreed else _ROUNDS_IF_NOT
     return min(most, int(near_best(*ends).argmax()) + rounds * round_size)
@@ -88,7 +88,7 @@ class Hybrid(Method):
         return f"{self.search.description}; then {self.polish.description}{rounds}"
 
     def within(self, evaluations: int, free: int) -> Self:
-        """The search gets a twentieth."""
+        """Split the budget, with a twentieth for the global search."""
         share = max(1, evaluations // 20)
         search = self.search.within(share, free)
         if isinstance(self.polish, LevenbergMarquardt):
@@ -106,15 +106,17 @@ class Hybrid(Method):
         waiting = itertools.chain(chosen, _scattered(objective, key, count))
         if not isinstance(polish, LevenbergMarquardt):
             points = np.array(list(itertools.islice(waiting, count)))
-            return joined(wide, jax.device_get(polish.descend_from(objective, key, points)))
+            return concatenated(wide, jax.device_get(polish.descend_from(objective, key, points)))
 
-        def supply(tally: Tally) -> np.ndarray | None:
-            ended = len(tally.scores) / _starts_needed(objective, tally, count)
-            spent = sum(tally.spent) / (_EVALUATIONS_A_START * count)
+        def supply(log: SearchLog) -> np.ndarray | None:
+            ended = len(log.scores) / _starts_needed(objective, log, count)
+            spent = sum(log.spent) / (_EVALUATIONS_A_START * count)
             advance(min(max(ended, spent), 0.95))  # the last starts have yet to end
             return None if ended >= 1 or spent > 1 else next(waiting)
 
-        return joined(wide, multistart(objective, supply, polish.iterations, polish.evaluations))
+        return concatenated(
+            wide, multistart(objective, supply, polish.iterations, polish.evaluations)
+        )
 
 
 @prepare_search.register

@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import numpy as np
 
 from hbvjax.common.errors import require_count
+from hbvjax.fitting.objective.base import Objective, Points
 
-from .marquardt_steps import LANES, prepare_stretch
+from .marquardt_steps import LANES, prepare_chunk
 from .method import Key, LocalMethod, Search, prepare_search
 from .multistart import multistart
-from .objective import Objective, Points
 
 
 class LevenbergMarquardt(LocalMethod):
@@ -43,7 +43,7 @@ class LevenbergMarquardt(LocalMethod):
         return f"Levenberg-Marquardt, {self.starts} starts, at most {self.iterations} iterations"
 
     def within(self, evaluations: int, free: int) -> Self:
-        """With enough starts to spend it all."""
+        """Fit the budget, with enough starts to spend it all."""
         starts = max(self.starts, evaluations // (10 * (1 + free)))
         return dataclasses.replace(self, starts=starts, evaluations=evaluations)
 
@@ -56,4 +56,4 @@ class LevenbergMarquardt(LocalMethod):
 
 @prepare_search.register
 def _(method: LevenbergMarquardt, objective: Objective) -> None:
-    prepare_stretch(objective)
+    prepare_chunk(objective)

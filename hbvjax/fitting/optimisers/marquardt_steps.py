@@ -1,8 +1,8 @@
 """The iterations of Levenberg-Marquardt within bounds, for a tile of starts at once.
 
 optimistix has this method without bounds and for one start; mapped over starts, it would solve
-each on its own and lose the tile. The compiled loop runs for one *stretch* of iterations. Between
-stretches, Python decides which starts go on.
+each on its own and lose the tile. The compiled loop runs for a fixed number of iterations, a
+*chunk*. Between chunks, Python decides which starts go on.
 """
 
 import functools
@@ -15,25 +15,33 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.common.arrays import AnyArray, item, select, zeros_shaped_as
+from hbvjax.fitting.objective.base import (
+    Context,
+    Inspection,
+    Objective,
+    Points,
+    Scores,
+    jacobians,
+    score,
+)
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import shared_tile_size, spread
 
 from .bounded_step import LocalModel, bounded_step
-from .objective import Context, Inspection, Objective, Points, Scores, jacobians, score
 
 LANES = 16  # starts that run side by side
 TILE = 8
-STRETCH = 24
+CHUNK_LENGTH = 24
 FIRST_DAMPING = 1e-2
 _QUIET_STEPS = 3
 _LEAST_GAIN = 1e-6
-# A whole stretch that gains less than this is a crawl along a valley too flat to matter.
-_CRAWL = 2e-3
+# A whole chunk that gains less than this is a crawl along a valley too flat to matter.
+_LEAST_CHUNK_GAIN = 2e-3
 
 
 class Starts(NamedTuple):
-    """Each start has its own box, so that a profile can hold one coordinate still.
+    """Starting points, each with its own box, so that a profile can hold one coordinate fixed.
 
     A start whose point is NaN is idle, and costs nothing.
     """
@@ -48,12 +56,12 @@ class Starts(NamedTuple):
 def starts_at(
     objective: Objective, points: np.ndarray, context: np.ndarray | None = None
 ) -> Starts:
-    """With the whole box for each."""
+    """Make starts at these points, each with the whole box."""
     lower, upper = (np.tile(bound, (len(points), 1)) for bound in objective.bounds)
     return Starts(np.array(points), lower, upper, np.full(len(points), FIRST_DAMPING), context)
 
 
-class Stretch(NamedTuple):
+class ChunkResult(NamedTuple):
     """Where each start got to. The first iteration only measures the starting point."""
 
     points: Float[np.ndarray, "members free"]
@@ -72,10 +80,10 @@ class Stretch(NamedTuple):
 
     @property
     def finished(self) -> np.ndarray:
-        return self.stopped | (self.active.all(1) & (self.gains < _CRAWL))
+        return self.stopped | (self.active.all(1) & (self.gains < _LEAST_CHUNK_GAIN))
 
 
-class _Visit(NamedTuple):
+class _Iterate(NamedTuple):
     """A point of each member, and what was found there. The model is on the unit box."""
 
     points: Points
@@ -84,9 +92,9 @@ class _Visit(NamedTuple):
     model: LocalModel
 
 
-class _State(NamedTuple):
+class _MarquardtState(NamedTuple):
     iteration: Int[Array, ""]
-    best: _Visit
+    best: _Iterate
     latest: Inspection  # of the first member alone, since slopes can be large
     trial: Points
     promise: Scores  # the fall in score that the local model predicts for the trial
@@ -97,24 +105,26 @@ class _State(NamedTuple):
     active: Bool[Array, "iterations members"]
 
 
-def _visit(objective: Objective, points: Points, context: Context) -> tuple[_Visit, Inspection]:
+def _evaluate(
+    objective: Objective, points: Points, context: Context
+) -> tuple[_Iterate, Inspection]:
     width = objective.upper - objective.lower
     linear = jacobians(objective, points)
-    measured, slopes = linear.measured, linear.fitted_slopes * width
-    pull = jax.vmap(jax.grad(objective.misfit))(measured.fitted, context)
+    measured, jacobian = linear.measured, linear.fitted_jacobian * width
+    in_fitted = jax.vmap(jax.grad(objective.misfit))(measured.fitted, context)
     weights = jax.vmap(objective.curvature)(measured.fitted, context)
-    gradient = jnp.einsum("mv,mvp->mp", pull, slopes)
-    hessian = jnp.einsum("mvp,mvq->mpq", slopes * weights[..., None], slopes)
+    gradient = jnp.einsum("mv,mvp->mp", in_fitted, jacobian)
+    hessian = jnp.einsum("mvp,mvq->mpq", jacobian * weights[..., None], jacobian)
     values = jnp.where(jnp.isfinite(gradient).all(1), score(objective, measured, context), jnp.inf)
-    model = LocalModel(gradient, hessian, measured.slack, linear.slack_slopes * width)
-    return _Visit(points, values, measured.fitted, model), linear.first
+    model = LocalModel(gradient, hessian, measured.slack, linear.slack_jacobian * width)
+    return _Iterate(points, values, measured.fitted, model), linear.first
 
 
-def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
+def _iterate(objective: Objective, starts: Starts, old: _MarquardtState) -> _MarquardtState:
     """Judge the last trial, and propose the next."""
     running = old.quiet < _QUIET_STEPS
     points = jnp.where(running[:, None], old.trial, jnp.nan)
-    tried, latest = _visit(objective, points, starts.context)
+    tried, latest = _evaluate(objective, points, starts.context)
     gain = jnp.where(old.iteration == 0, jnp.inf, old.best.scores - tried.scores)
     better = (old.iteration == 0) | (gain > 0)
     best = jax.vmap(select)(better, tried, old.best)
@@ -131,7 +141,7 @@ def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
     # Done after a few steps in a row that neither promised nor brought a fall worth having.
     small = ~(jnp.abs(promise) > _LEAST_GAIN) & ~(gain > _LEAST_GAIN)
     quiet = jnp.where(small, old.quiet + 1, 0)
-    return _State(
+    return _MarquardtState(
         iteration=old.iteration + 1,
         best=best,
         latest=latest,
@@ -145,17 +155,17 @@ def _iterate(objective: Objective, starts: Starts, old: _State) -> _State:
     )
 
 
-class _Ended(NamedTuple):
-    """Everything has a row for each member, so `latest` is laid out flat over those rows."""
+class _ChunkOutput(NamedTuple):
+    """A chunk's results with a row for each member, over which `latest` is laid out flat."""
 
-    stretch: tuple[AnyArray, ...]  # the fields of a Stretch
+    chunk: tuple[AnyArray, ...]  # the fields of a Stretch
     latest: Inspection
 
 
-def _stretch_of_tile(objective: Objective, starts: Starts, iterations: Array) -> _Ended:
+def _chunk_of_tile(objective: Objective, starts: Starts, iterations: Array) -> _ChunkOutput:
     members = len(starts.points)
-    best, latest = zeros_shaped_as(_visit, objective, starts.points, starts.context)
-    first = _State(
+    best, latest = zeros_shaped_as(_evaluate, objective, starts.points, starts.context)
+    first = _MarquardtState(
         iteration=jnp.array(0),
         best=best,
         latest=latest,
@@ -163,28 +173,28 @@ def _stretch_of_tile(objective: Objective, starts: Starts, iterations: Array) ->
         promise=jnp.zeros(members),
         damping=jnp.asarray(starts.damping),
         quiet=jnp.where(jnp.isnan(starts.points).any(1), _QUIET_STEPS, 0),
-        tried=jnp.full((STRETCH, members), jnp.inf, float),
-        promised=jnp.zeros((STRETCH, members)),
-        active=jnp.zeros((STRETCH, members), bool),
+        tried=jnp.full((CHUNK_LENGTH, members), jnp.inf, float),
+        promised=jnp.zeros((CHUNK_LENGTH, members)),
+        active=jnp.zeros((CHUNK_LENGTH, members), bool),
     )
 
-    def running(state: _State) -> Array:
+    def running(state: _MarquardtState) -> Array:
         someone = (state.iteration == 0) | (state.quiet < _QUIET_STEPS).any()
         return someone & (state.iteration < iterations)
 
     last = jax.lax.while_loop(running, functools.partial(_iterate, objective, starts), first)
     best, stopped = last.best, last.quiet >= _QUIET_STEPS
     records = (last.tried.T, last.promised.T, last.active.T)
-    return _Ended(
+    return _ChunkOutput(
         (best.points, best.scores, best.fitted, last.damping, stopped, *records),
         jax.tree.map(lambda one: jnp.resize(one, (members, -(-one.size // members))), last.latest),
     )
 
 
 @program(Effort.FULL)
-def _stretch(objective: Objective, starts: Starts, iterations: Array) -> _Ended:
+def _chunk(objective: Objective, starts: Starts, iterations: Array) -> _ChunkOutput:
     size = shared_tile_size(len(starts.points), TILE)
-    return spread(lambda tile: _stretch_of_tile(objective, tile, iterations), starts, size)
+    return spread(lambda tile: _chunk_of_tile(objective, tile, iterations), starts, size)
 
 
 def _blocks(objective: Objective, starts: Starts) -> Iterator[Starts]:
@@ -200,26 +210,26 @@ def _blocks(objective: Objective, starts: Starts) -> Iterator[Starts]:
         yield block
 
 
-def _in_blocks(objective: Objective, starts: Starts, iterations: int) -> list[_Ended]:
-    length = min(iterations, STRETCH)
-    return [_stretch(objective, block, length) for block in _blocks(objective, starts)]
+def _in_blocks(objective: Objective, starts: Starts, iterations: int) -> list[_ChunkOutput]:
+    length = min(iterations, CHUNK_LENGTH)
+    return [_chunk(objective, block, length) for block in _blocks(objective, starts)]
 
 
-def prepare_stretch(objective: Objective, context: np.ndarray | None = None) -> None:
+def prepare_chunk(objective: Objective, context: np.ndarray | None = None) -> None:
     (block,) = _blocks(objective, starts_at(objective, objective.lower[None], context))
-    _stretch.prepare(objective, block, STRETCH)
+    _chunk.prepare(objective, block, CHUNK_LENGTH)
 
 
-def run_stretch(objective: Objective, starts: Starts, iterations: int = STRETCH) -> Stretch:
-    blocks = (one.stretch for one in _in_blocks(objective, starts, iterations))
+def run_chunk(objective: Objective, starts: Starts, iterations: int = CHUNK_LENGTH) -> ChunkResult:
+    blocks = (one.chunk for one in _in_blocks(objective, starts, iterations))
     whole = map(np.concatenate, zip(*blocks, strict=True))
-    return Stretch(*(part[: len(starts.points)] for part in whole))
+    return ChunkResult(*(part[: len(starts.points)] for part in whole))
 
 
-def inspect_by_stretch(objective: Objective, point: np.ndarray) -> Inspection:
-    """Where a search needs this program anyway, that saves compiling the solver once more."""
+def inspect_by_chunk(objective: Objective, point: np.ndarray) -> Inspection:
+    """Inspect a point by one iteration, which saves compiling the solver once more."""
     (ended,) = jax.device_get(_in_blocks(objective, starts_at(objective, point[None]), 1))
-    values = Stretch(*ended.stretch).fitted.shape[1]
+    values = ChunkResult(*ended.chunk).fitted.shape[1]
     shapes = (values,), (values, len(point)), ()
     return Inspection(*map(np.resize, ended.latest, shapes))
 
@@ -232,15 +242,15 @@ class Descent(NamedTuple):
 
 
 def descend(objective: Objective, starts: Starts, iterations: int) -> Descent:
-    """Each start, until it has finished or has had about so many iterations."""
-    found = jax.tree.map(np.array, run_stretch(objective, starts, iterations))
+    """Iterate each start until it has finished, or has had about so many iterations."""
+    found = jax.tree.map(np.array, run_chunk(objective, starts, iterations))
     finished = found.finished
-    for done in range(STRETCH, iterations, STRETCH):
+    for done in range(CHUNK_LENGTH, iterations, CHUNK_LENGTH):
         going = np.flatnonzero(~finished)
         if not going.size:
             break
         resumed = starts._replace(points=found.points, damping=found.damping)
-        more = run_stretch(objective, item(resumed, going), iterations - done)
+        more = run_chunk(objective, item(resumed, going), iterations - done)
         for whole, part in zip(found, more, strict=True):
             whole[going] = part
         finished[going] = more.finished

@@ -11,10 +11,9 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 
 from hbvjax.common.arrays import AnyArray, library_for, on_host
 from hbvjax.common.errors import InputError, require_count
+from hbvjax.fitting.objective.base import Objective, Points
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-
-from .objective import Objective, Points
 
 Key: TypeAlias = UInt32[AnyArray, "2"]
 
@@ -41,8 +40,8 @@ def ranked(points: Points, values: AnyArray, history: AnyArray, spent: AnyArray)
     return Search(points[order], values[order], history, 1.0 * spent)
 
 
-def joined(first: Search, then: Search) -> Search:
-    """The second's points, after the histories of both."""
+def concatenated(first: Search, then: Search) -> Search:
+    """Join two searches: the second's points, after the histories of both."""
     history, spent = np.append(first.history, then.history), np.append(first.spent, then.spent)
     return then._replace(history=history, spent=spent)
 
@@ -62,11 +61,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
-        """`guess` is a point that the user holds to be plausible. A method may ignore it."""
+        """Run the search. `guess` is a plausible point of the user's, which it may ignore."""
 
     @abc.abstractmethod
     def within(self, evaluations: int, free: int) -> Self:
-        """The method, set to spend at most so many evaluations on so many parameters."""
+        """Return the method, set to spend at most so many evaluations on so many parameters."""
 
     @property
     @abc.abstractmethod
@@ -101,7 +100,7 @@ def require_bounds(method: Method, objective: Objective) -> None:
 
 
 def as_key(key: PRNGKeyArray | int) -> np.ndarray:
-    """Raw key data, which unlike a key on one device can be shared between processes."""
+    """Convert a seed or a key to raw key data, which can be shared between processes."""
     if isinstance(key, int | np.integer):
         require_count("The seed", key, 0)
         return np.array([(int(key) >> 32) % 2**32, int(key) % 2**32], np.uint32)
@@ -110,4 +109,4 @@ def as_key(key: PRNGKeyArray | int) -> np.ndarray:
 
 @functools.singledispatch
 def prepare_search(method: Method, objective: Objective) -> None:
-    """Set its programs compiling. Not for a user's method, whose code must run only when asked."""
+    """Start compiling a built-in method. A user's own code must run only when asked."""

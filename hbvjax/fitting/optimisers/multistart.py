@@ -1,4 +1,4 @@
-"""Many descents through a few lanes: as one start ends, the next takes its place."""
+"""Many descents, a fixed number at a time: as one start ends, the next takes its place."""
 
 import math
 from collections.abc import Callable
@@ -7,18 +7,19 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .marquardt_steps import FIRST_DAMPING, LANES, STRETCH, Stretch, run_stretch, starts_at
-from .method import Search, ranked
-from .objective import SAME_SCORE, Objective
+from hbvjax.fitting.objective.base import SAME_SCORE, Objective
 
-# A start is dropped once it would need this many stretches, at its pace, to catch up with the best.
+from .marquardt_steps import CHUNK_LENGTH, FIRST_DAMPING, LANES, ChunkResult, run_chunk, starts_at
+from .method import Search, ranked
+
+# A start is dropped once it would need this many chunks, at its pace, to catch up with the best.
 _HOPELESS = 40
-# But one this near the best may be another optimum that fits about as well, and is let settle.
-ABOUT_AS_GOOD = 3.0
+# But one this near the best may be another optimum that fits about as well, and may converge.
+NEAR_OPTIMAL = 3.0
 
 
 @dataclass
-class Tally:
+class SearchLog:
     """The starts that have ended, in that order, and the course of the whole search."""
 
     points: list[np.ndarray] = field(default_factory=list)
@@ -31,60 +32,60 @@ class Tally:
     def best(self) -> float:
         return min(self.history, default=math.inf)
 
-    def record(self, stretch: Stretch, cost: int) -> None:
-        used = stretch.active.any(0)
-        self.history += stretch.tried.min(0)[used].tolist()
-        self.spent += (cost * stretch.active.sum(0)[used]).tolist()
+    def record(self, chunk: ChunkResult, cost: int) -> None:
+        used = chunk.active.any(0)
+        self.history += chunk.tried.min(0)[used].tolist()
+        self.spent += (cost * chunk.active.sum(0)[used]).tolist()
 
 
 # Given the tally so far, the next point to start from, or None for no more.
-Supply: TypeAlias = Callable[[Tally], np.ndarray | None]
+Supply: TypeAlias = Callable[[SearchLog], np.ndarray | None]
 
 
-def _hopeless(stretch: Stretch, best: float) -> np.ndarray:
+def _hopeless(chunk: ChunkResult, best: float) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        behind = stretch.scores - best
-        settling_nearby = (behind < ABOUT_AS_GOOD) & (stretch.gains > SAME_SCORE)
-        return (behind > _HOPELESS * stretch.gains) & ~settling_nearby
+        behind = chunk.scores - best
+        converging_nearby = (behind < NEAR_OPTIMAL) & (chunk.gains > SAME_SCORE)
+        return (behind > _HOPELESS * chunk.gains) & ~converging_nearby
 
 
 def multistart(
     objective: Objective, supply: Supply, iterations: int, evaluations: int | None
 ) -> Search:
-    """`iterations` limits each start, and `evaluations` all of them together."""
+    """Run the starts from `supply`. `iterations` limits each, and `evaluations` all together."""
     cost = 1 + len(objective.lower)
     budget = math.inf if evaluations is None else evaluations
     # On a small budget, a few starts that finish are worth more than many that do not.
-    lanes = int(np.clip(budget / (2 * STRETCH * cost), 1, LANES))
+    lanes = int(np.clip(budget / (2 * CHUNK_LENGTH * cost), 1, LANES))
     starts = starts_at(objective, np.full((lanes, len(objective.lower)), np.nan))
     ages = np.zeros(lanes, int)
-    tally = Tally()
+    log = SearchLog()
 
-    def retire(stretch: Stretch, ended: np.ndarray) -> None:
-        tally.points += list(starts.points[ended])
-        tally.scores += stretch.scores[ended].tolist()
-        tally.fitted += list(stretch.fitted[ended])
+    def retire(chunk: ChunkResult, ended: np.ndarray) -> None:
+        log.points += list(starts.points[ended])
+        log.scores += chunk.scores[ended].tolist()
+        log.fitted += list(chunk.fitted[ended])
         starts.points[ended] = np.nan
 
     def affordable() -> float:
-        return (budget - sum(tally.spent)) / (lanes * cost)
+        return (budget - sum(log.spent)) / (lanes * cost)
 
-    while not tally.spent or affordable() >= 2:
+    while not log.spent or affordable() >= 2:
         for lane in np.flatnonzero(np.isnan(starts.points[:, 0])):
-            if (point := supply(tally)) is not None:
+            if (point := supply(log)) is not None:
                 starts.points[lane] = point
                 starts.damping[lane] = FIRST_DAMPING
                 ages[lane] = 0
         busy = ~np.isnan(starts.points[:, 0])
         if not busy.any():
             break
-        length = int(max(1, min(STRETCH, affordable(), iterations - ages[busy].max())))
-        stretch = run_stretch(objective, starts, length)
-        tally.record(stretch, cost)
-        starts.points[busy] = stretch.points[busy]
-        starts.damping[:] = stretch.damping
+        length = int(max(1, min(CHUNK_LENGTH, affordable(), iterations - ages[busy].max())))
+        chunk = run_chunk(objective, starts, length)
+        log.record(chunk, cost)
+        starts.points[busy] = chunk.points[busy]
+        starts.damping[:] = chunk.damping
         ages += length
-        outrun = _hopeless(stretch, tally.best) & (length == STRETCH)
+        outrun = _hopeless(chunk, log.best) & (length == CHUNK_LENGTH)
         exhausted = (ages >= iterations) | (affordable() < 2)
-        retire(stretch, busy & (stretch.finished | outrun | exhausted))
-    return ranked(*map(np.array, (tally.points, tally.scores, tally.history, tally.spent)))
+        retire(chunk, busy & (chunk.finished | outrun | exhausted))
+    return ranked(*map(np.array, (log.points, log.scores, log.history, log.spent)))

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from hbvjax.common.errors import InputError, require_count
+from hbvjax.fitting.objective.base import Objective, Scores, scores
 from hbvjax.runtime.closures import closure_converted
 
 from .method import Key, Method, Search, ranked
-from .objective import Objective, Scores, scores
 
 Population: TypeAlias = Float[Array, "population free"]
 
 
-class _Round(NamedTuple):
+class _Generation(NamedTuple):
     memory: PyTree
     points: Population
     best_point: Float[Array, " free"]
@@ -87,14 +87,14 @@ class PopulationMethod(Method):
         def in_box(points: Array) -> Array:
             return points * (objective.upper - objective.lower) + objective.lower
 
-        def iterate(old: _Round, count: Array) -> tuple[_Round, Array]:
+        def iterate(old: _Generation, count: Array) -> tuple[_Generation, Array]:
             values = scores(objective, in_box(old.points))
             fresh = jax.random.fold_in(key, count + 1)
             progress = (count + 1) / self.iterations
             memory, points = self.propose(old.memory, old.points, values, fresh, progress)
             self._require_same_shapes((old.memory, old.points), (memory, points))
             leader = jnp.argmin(values)
-            new = _Round(
+            new = _Generation(
                 memory=memory,
                 points=jnp.clip(points, 0.0, 1.0),
                 best_point=jnp.where(
@@ -106,7 +106,7 @@ class PopulationMethod(Method):
 
         shape = (self.population, len(objective.lower))
         points = jax.random.uniform(jax.random.fold_in(key, 0), shape)
-        first = _Round(self.begin(points), points, points[0], jnp.array(jnp.inf, float))
+        first = _Generation(self.begin(points), points, points[0], jnp.array(jnp.inf, float))
         last, history = jax.lax.scan(iterate, first, jnp.arange(self.iterations))
         spent = jnp.full(self.iterations, self.population)
         return ranked(in_box(last.best_point)[None], last.best_score[None], history, spent)

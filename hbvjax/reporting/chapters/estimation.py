@@ -4,8 +4,8 @@ from dataclasses import replace
 from functools import partial
 
 from hbvjax.common.errors import listing
+from hbvjax.fitting.assessment.result import Fit, r0_names
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.result import Fit, r0_names
 from hbvjax.model.values import without_weights
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibits import fit_exhibits
@@ -15,10 +15,10 @@ from hbvjax.reporting.text import shown
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands
+from hbvjax.uncertainty.profile_side import Limit
 from hbvjax.uncertainty.profiling import profile
 from hbvjax.uncertainty.projection import horizon_after, project
 from hbvjax.uncertainty.resampling import bootstrap_quietly
-from hbvjax.uncertainty.walker import Limit
 
 _MOST_PROFILES = 8
 _REPLICATES = 64

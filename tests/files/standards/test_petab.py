@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 import hbvjax
 from hbvjax.cli.app import run
-from hbvjax.fitting.priors import prior_of
+from hbvjax.fitting.settings.priors import prior_of
 
 INDEX = """format_version: 1
 parameter_file: p.tsv

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import hbvjax
+from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.optimisers.convergence import has_converged
-from hbvjax.fitting.optimisers.objective import inspect_alone
 from hbvjax.fitting.problem import objective_of
 
 SHARES = np.random.default_rng(0).normal(size=(2, 120))

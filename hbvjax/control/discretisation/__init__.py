@@ -1,0 +1,1 @@
+"""A control problem on a grid in time: its nodes, its steps and its penalties."""

@@ -1,0 +1,1 @@
+"""The methods that find the optimal controls on a grid."""

@@ -1,0 +1,1 @@
+"""Judging a fit: identifiability, other optima and residuals."""

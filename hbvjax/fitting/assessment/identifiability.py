@@ -1,0 +1,194 @@
+"""What the data determine, from the sensitivity matrix at the fit."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hbvjax.common.errors import listing
+from hbvjax.common.notices import Verdict
+from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.fitting.objective.fit_objective import FitObjective
+
+_WIDEST_ERROR = 0.5
+_SOLVER_NOISE = 1e-6
+_NEAR_BOUND = 1e-3
+_LITTLE, _MOST = 0.25, 0.75  # the share of a prior's variance that the data take away
+
+
+class Source(Verdict):
+    """What an estimate comes from."""
+
+    DATA = "data"
+    BOTH = "both"
+    PRIOR = "prior"
+
+
+_SOURCES = {
+    Source.DATA: "From the data",
+    Source.BOTH: "From the data and the priors together",
+    Source.PRIOR: "From the prior, with little from the data",
+}
+
+
+@dataclass(frozen=True)
+class Identifiability(Tabular):
+    """What the data determine near a fit: a direction with a standard error under 50%.
+
+    `standard_errors` is None for a parameter that is not determined or sits on a bound. Each of
+    `combinations` and `free_directions` maps parameters to exponents of a product. `rank` counts
+    the directions that move the fitted values at all, each of which costs a degree of freedom.
+
+    With priors all this counts them too, and `sources` says what each estimate comes from.
+    """
+
+    determined_directions: int
+    singular_values: np.ndarray
+    standard_errors: dict[str, float | None]
+    undetermined: tuple[str, ...]
+    combinations: tuple[dict[str, float], ...]
+    free_directions: tuple[dict[str, float], ...]
+    rank: int = 0
+    sources: dict[str, Source] = field(default_factory=dict)
+
+    @property
+    def summary(self) -> str:
+        count = len(self.standard_errors)
+        evidence = "The data and the priors" if self.sources else "The data"
+        text = f"{evidence} determine {self.determined_directions} of {count} parameter directions."
+        if self.undetermined:
+            text += (
+                f" {len(self.undetermined)} of {count} parameters are not determined: "
+                f"{listing(self.undetermined, 30)}."
+            )
+        for source, words in _SOURCES.items():
+            if names := [name for name, one in self.sources.items() if one is source]:
+                text += f" {words}: {listing(names, 30)}."
+        short = [product_text(powers) for powers in self.combinations if 1 < len(powers) <= 4]
+        return text + (f" Determined only together: {'; '.join(short)}." if short else "")
+
+    def to_frame(self) -> Frame:
+        rows = [(n, n not in self.undetermined, e) for n, e in self.standard_errors.items()]
+        table = frame(rows, columns=["parameter", "determined", "standard_error"])
+        if self.sources:
+            table["comes_from"] = [str(self.sources.get(name, "")) for name in self.standard_errors]
+        return table
+
+
+def product_text(powers: dict[str, float]) -> str:
+    return " * ".join(name if p == 1 else f"{name}^{p:g}" for name, p in powers.items())
+
+
+def on_bounds(objective: FitObjective, point: np.ndarray) -> dict[str, str]:
+    found = {}
+    rows = zip(objective.free.items(), point, objective.lower, objective.upper, strict=True)
+    for (name, box), value, low, high in rows:
+        if np.isinf(box.upper):
+            continue
+        near = _NEAR_BOUND * (high - low)
+        # In a wide box, a small value may be near its lower bound and yet many times as large.
+        near_low = near if box.log else min(near, 0.01 * abs(low) + 1e-5 * near)
+        if high - value < near or value - low < near_low:
+            found[name] = "upper" if high - value < near else "lower"
+    return found
+
+
+def _products(directions: np.ndarray, names: list[str]) -> tuple[dict[str, float], ...]:
+    """Choose a basis of these directions in which each product has one parameter of its own."""
+    import scipy.linalg  # slow to import
+
+    if not len(directions):
+        return ()
+    _, order = scipy.linalg.qr(directions, mode="r", pivoting=True)
+    own = np.sort(order[: len(directions)])
+    rows = np.linalg.solve(directions[:, own], directions).round(2)
+    return tuple(
+        {name: float(p) for name, p in zip(names, row, strict=True) if abs(p) >= 0.05}
+        for row in rows
+    )
+
+
+def _numerical_rank(jacobian: np.ndarray, scales: list[np.ndarray]) -> int:
+    """Find the Jacobian's rank, with columns of unit length so that units do not matter.
+
+    A column that is tiny on each of the `scales` is the solver's noise, and is not scaled up.
+    """
+    lengths = np.linalg.norm(jacobian, axis=0)
+    matters = np.any([lengths * s > _SOLVER_NOISE * (lengths * s).max() for s in scales], axis=0)
+    if not matters.any():
+        return 0
+    return int(np.linalg.matrix_rank(jacobian[:, matters] / lengths[matters], rtol=_SOLVER_NOISE))
+
+
+class _Estimates(NamedTuple):
+    verdict: Identifiability
+    errors: dict[str, float]  # also where they are too wide to report, and infinite if unseen
+
+
+def _local_analysis(
+    objective: FitObjective, point: np.ndarray, jacobian: np.ndarray, curvature: np.ndarray
+) -> _Estimates:
+    names = list(objective.free)
+    width = objective.upper - objective.lower
+    logs = np.array([box.log for box in objective.free.values()])
+    bound = on_bounds(objective, point)
+    at_zero = np.abs(point) < 1e-8 * width
+    relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(point)))
+    # A value that may have either sign is not unknown for being near zero.
+    is_signed = ~logs & (objective.bounds[0] < 0) & (objective.bounds[1] > 0)
+    relative = np.where(is_signed, np.maximum(relative, width / 4), relative)
+    weighted = np.nan_to_num(np.sqrt(curvature)[:, None] * jacobian)
+    weighted, of_the_rest = np.split(weighted, [objective.is_data.size])
+    whitened, absorbed = weighted * relative, _numerical_rank(weighted, [relative, width])
+    # The integral loss has more nodes than data, and they bring no more information.
+    points = objective.data_points
+    whitened *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
+    if not objective.settings.fixed_noise:
+        has_sigma = [not one.distribution.is_of_counts for one in objective.settings.series]
+        rows = np.repeat(has_sigma, objective.is_data.shape[1])
+        whitened[rows] *= np.sqrt(max(points - absorbed, 0) / points)
+    padded = np.vstack([whitened, of_the_rest * relative, np.zeros((len(names), len(names)))])
+    _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
+    strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)
+
+    seen = strengths > 0
+    rank = int((strengths > 1 / _WIDEST_ERROR).sum())
+    errors = np.linalg.norm(directions[seen] / strengths[seen, None], axis=0)
+    hidden = np.linalg.norm(directions[~seen], axis=0) > 1e-3
+    is_undetermined = hidden | (errors > _WIDEST_ERROR) | (errors * relative > width / 2)
+    errors = errors * np.where(logs, np.exp(np.where(logs, point, 0)), relative)
+    verdict = Identifiability(
+        determined_directions=rank,
+        singular_values=strengths,
+        standard_errors={
+            name: None if free or name in bound else float(error)
+            for name, free, error in zip(names, is_undetermined, errors, strict=True)
+        },
+        undetermined=tuple(name for name, free in zip(names, is_undetermined, strict=True) if free),
+        combinations=_products(directions[:rank], names),
+        free_directions=_products(directions[rank:], names),
+        rank=absorbed,
+    )
+    return _Estimates(verdict, dict(zip(names, np.where(hidden, np.inf, errors), strict=True)))
+
+
+def identifiability(
+    objective: FitObjective, point: np.ndarray, jacobian: np.ndarray, curvature: np.ndarray
+) -> Identifiability:
+    """Judge identifiability from the fitted values' Jacobian and their Gauss-Newton weights."""
+    verdict, errors = _local_analysis(objective, point, jacobian, curvature)
+    size, priors = objective.before_priors, objective.settings.priors
+    if not priors:
+        return verdict
+    needs_priors = _local_analysis(
+        objective, point, jacobian[:size], curvature[:size]
+    ).verdict.undetermined
+    information = dict(zip(priors, curvature[size:], strict=True))
+    sources = {}
+    for name, error in errors.items():
+        learnt = 1 - error**2 * information.get(name, 0.0) if np.isfinite(error) else 0.0
+        if name in priors and learnt < _LITTLE:
+            sources[name] = Source.PRIOR
+        elif name in priors or name not in verdict.undetermined:
+            sources[name] = Source.BOTH if name in needs_priors or learnt < _MOST else Source.DATA
+    return replace(verdict, sources=sources)

@@ -1,0 +1,114 @@
+"""From a DataFrame or a dictionary of columns to a table on the model's clock."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.notices import Code, Notice
+from hbvjax.common.results import Frame
+from hbvjax.data.calendar import (
+    Clock,
+    Origin,
+    Times,
+    as_offset,
+    dates_on_clock,
+    durations_on_clock,
+    unit_of,
+    years_as_numbers,
+)
+from hbvjax.data.restarts import has_restart
+from hbvjax.data.spans import CALENDAR_YEARS
+from hbvjax.data.table import Table, numbered, sorted_table
+from hbvjax.data.words import Role, role_of
+from hbvjax.model.model import Model
+
+Columns: TypeAlias = "Frame | Mapping[str, ArrayLike]"
+
+
+Data: TypeAlias = "Table | Columns"
+
+
+def as_table(
+    data: Data,
+    time: str | None,
+    by: str | None,
+    columns: list[str],
+    model: Model,
+    origin: Origin | None,
+) -> Table:
+    """Make a Table from the named columns of a DataFrame or dictionary, sorted by time."""
+    if isinstance(data, Table):
+        for column in columns:
+            require_known(column, data.columns, "data column")
+        if by and not data.labels:
+            raise InputError(f"This table was read without `by`. Give read_table by='{by}'.")
+        return sorted_table(data) if data.labels else data
+    if not hasattr(data, "keys"):
+        raise InputError("The data must be a DataFrame, a dictionary or read_table(path).")
+    names = [str(name) for name in data]
+    time = time or next((name for name in names if name not in (*columns, by)), None)
+    if time is None:
+        raise InputError("The data have no column of times. Add one, and name it in `time`.")
+    for column in (time, *columns, *filter(None, [by])):
+        require_known(column, names, "data column")
+    labels = _labels(data, by) if by else []
+    t, periods, notes = _times(data, time, Clock(model.time_unit, origin, model.span[0]), labels)
+    values = {column: _numbers(data, column) for column in columns}
+    if not np.isfinite(t).all() or any(row.shape != t.shape for row in values.values()):
+        raise InputError(f"Every row of the data needs a time in '{time}'.")
+    if by and len(labels) != len(t):
+        raise InputError(f"Every row of the data needs a name in '{by}'.")
+    if not by and len(np.unique(t)) < len(t):
+        raise InputError(
+            f"Times repeat in '{time}'. Filter the rows, combine the repeats, or name the column "
+            'of regions in `by`. For repeated measurements, use read_table with repeats="keep".'
+        )
+    if by and len(set(zip(labels, t, strict=True))) < len(t):
+        text = f"Times repeat within one {by}. They are taken as repeated measurements."
+        notes = [*notes, Notice(Code.REPEATS_KEPT, text)]
+    return sorted_table(Table(t, values, notes, periods, labels))
+
+
+def _labels(data: Columns, column: str) -> list[str]:
+    """Read a column of names, without its blanks. A whole number has no decimal point."""
+    cells = np.ravel(np.asarray(data[column], object)).tolist()
+    texts = (f"{one:.15g}" if isinstance(one, float) else str(one).strip() for one in cells)
+    return [text for text in texts if text not in ("", "nan", "None", "<NA>")]
+
+
+def _times(data: Columns, column: str, clock: Clock, labels: Sequence[str]) -> Times:
+    stamps = np.asarray(data[column])
+    first = stamps.flat[0] if stamps.size else None
+    if stamps.dtype.kind == "m" or isinstance(first, datetime.timedelta):
+        return durations_on_clock(stamps.astype("timedelta64[us]"), clock)
+    if stamps.dtype.kind == "M" and not np.isnat(stamps).any():
+        return dates_on_clock(stamps, None, clock)
+    if stamps.dtype.kind == "M":
+        raise InputError(f"Every row of the data needs a time in '{column}'.")
+    numbers = _numbers(data, column)
+    is_calendar = role_of(column) is Role.YEAR and np.isin(numbers, CALENDAR_YEARS).all()
+    if is_calendar and unit_of(clock.time_unit) in (None, "year"):
+        return years_as_numbers(numbers, clock)
+    owners = numbered(labels) if len(labels) == numbers.size else np.zeros(numbers.shape)
+    if numbers.ndim == 1 and any(has_restart(numbers[owners == one]) for one in np.unique(owners)):
+        raise InputError(
+            f"The numbers in '{column}' start again, as weeks do in a new year. Pass the data "
+            "through read_table, which reads them, or sort the rows if they are right as they are."
+        )
+    return Times(numbers - as_offset(clock.origin), None, [])
+
+
+def _numbers(data: Columns, column: str) -> np.ndarray:
+    if np.asarray(data[column]).dtype.kind in "mM":
+        raise InputError(f"The column '{column}' holds dates or durations. Make them numbers.")
+    try:
+        return np.asarray(data[column], float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The column '{column}' is not numeric. Pass the data through read_table, which "
+            "reads dates, percentages and separators."
+        ) from None

@@ -1,0 +1,115 @@
+"""One verb, `fit`, with the method as an argument."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from hbvjax.analysis.threshold.reproduction import prepare_indices
+from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.notices import warn
+from hbvjax.model.model import Model
+from hbvjax.runtime.eager import eager
+from hbvjax.runtime.progress import with_bar
+from hbvjax.runtime.stopwatch import Stopwatch
+
+from .assessment.assess import assess
+from .assessment.result import Fit
+from .optimisers.catalogue import as_method
+from .optimisers.method import Method, Search
+from .problem import FitProblem, as_fit_problem, objective_of, with_objective
+from .search.inspection import with_best_noise
+from .search.record import Run, run_of, search_each
+from .search.searching import inspector_for, prepared, repeated_if_unsafe, search_once
+from .search.single_solves import why_it_fails, with_solver_chosen
+
+
+def _finish(
+    problem: FitProblem,
+    method: Method,
+    key: PRNGKeyArray | int,
+    search: Search,
+    run: Run,
+    beside: Sequence[Method] = (),
+) -> Fit:
+    problem, search, run = repeated_if_unsafe(problem, method, key, search, run)
+    inspect = inspector_for(objective_of(problem), [method, *beside])
+    search = with_best_noise(objective_of(problem), search, inspect)
+    others = search if method.is_local else ()
+    return assess(problem, np.asarray(search.points[0]), run, others, inspect)
+
+
+def prepare_fitted_indices(problem: FitProblem) -> None:
+    """Start compiling R0's indices, of which a saved fit has a figure."""
+    objective = objective_of(problem)
+    prepare_indices(objective.model_at(objective.stated_point()))
+
+
+def fit_quietly(
+    problem: FitProblem, method: Method, key: PRNGKeyArray | int, beside: Sequence[Method] = ()
+) -> Fit:
+    """Fit without emitting warnings. It may share programs with the methods `beside` it."""
+    with Stopwatch() as watch:
+        problem = prepared(problem, [method, *beside])
+    try:
+        search, run = search_once(objective_of(problem), method, key)
+    except ComputationError as error:
+        if cause := why_it_fails(problem):
+            raise ComputationError(f"{error} At the stated values: {cause}") from None
+        raise
+    run = dataclasses.replace(run, compile_seconds=run.compile_seconds + watch.compile_seconds)
+    return _finish(problem, method, key, search, run, beside)
+
+
+@eager("Use problem.loss there")
+@with_bar("Fitting")
+def fit(
+    problem: FitProblem | Model, method: Method | str = "hybrid", *, key: PRNGKeyArray | int = 0
+) -> Fit:
+    """Estimate the free parameters.
+
+    Args:
+        problem: A `FitProblem`, or a model, which stands for its own default problem.
+        method: `GWO`, `Optax`, `Hybrid`, `LevenbergMarquardt`, `DifferentialEvolution`, your own
+            `PopulationMethod`, or a name: "gwo", "optax", "hybrid", "lm" or "de".
+        key: A seed or a JAX key. The same one gives the same result.
+
+    Returns:
+        The `parameters`, the fitted `model`, its `loss`, `rmse` and `r0`, and what the data
+        determine.
+    """
+    result = fit_quietly(as_fit_problem(problem), as_method(method), key)
+    warn(result.warnings)
+    return result
+
+
+@eager("Use problem.loss there")
+@with_bar("Fitting")
+def fit_seeds(
+    problem: FitProblem | Model, method: Method | str, seeds: Iterable[int]
+) -> tuple[Fit, ...]:
+    """One fit for each seed, spread over the devices. They share the time equally.
+
+    Args:
+        problem: As for `fit`.
+        method: As for `fit`.
+        seeds: Whole numbers.
+    """
+    problem, method, seeds = as_fit_problem(problem), as_method(method), list(seeds)
+    if not seeds:
+        raise InputError("Give at least one seed.")
+    objective = with_solver_chosen(objective_of(problem))
+    problem = with_objective(problem, objective)
+    objective = objective.for_search()
+    searches, watch = search_each(objective, method, seeds, objective.stated_point())
+    return tuple(
+        _finish(
+            problem,
+            method,
+            seed,
+            search,
+            run_of(objective, method, seed, search, watch, len(seeds)),
+        )
+        for seed, search in zip(seeds, searches, strict=True)
+    )

@@ -1,0 +1,1 @@
+"""The function that is minimised, with its coordinates, constraints and derivatives."""

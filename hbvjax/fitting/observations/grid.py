@@ -1,0 +1,221 @@
+"""From a table of data to the arrays that a loss compares with the model."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from hbvjax.common.errors import InputError, listing
+from hbvjax.common.notices import Code, Notice
+from hbvjax.data.table import Table, by_label, rows_of
+from hbvjax.fitting.data.running_totals import increases, running_total_warning
+from hbvjax.fitting.data.windows import Period, Windows, dating, period_summary, windows_of
+from hbvjax.fitting.settings.assignment import in_condition
+from hbvjax.fitting.settings.checked import FitSettings
+from hbvjax.fitting.settings.losses import Observed
+from hbvjax.model.model import Model
+
+_SUBDIVISIONS = 4
+
+
+class Observations(NamedTuple):
+    """The data on a grid of series by rows. `windows` have no length where nothing is counted."""
+
+    times: np.ndarray
+    windows: Windows
+    observed: Observed
+    is_data: np.ndarray
+    notes: list[Notice]
+    periods: dict[str, Period]
+    labels: tuple[str, ...] = ()
+
+
+def observations_of(table: Table, settings: FitSettings, model: Model) -> Observations:
+    """Arrange a table for the loss. The rows of several conditions follow one another."""
+    _require_same_clock(np.sort(table.t), model.span[0])
+    if not table.labels:
+        return _of_one_condition(table, settings, model, needs_all=True)
+    parts: dict[str, Observations] = {}
+    sources: dict[Notice, list[str]] = {}
+    for name, own in by_label(table).items():
+        try:
+            parts[name] = _of_one_condition(own, settings, model, needs_all=False)
+        except InputError as error:
+            raise InputError(f"In '{name}': {error}") from None
+        for note in parts[name].notes:
+            sources.setdefault(note, []).append(name)
+    arrays = ((one.times, one.windows, one.observed, one.is_data) for one in parts.values())
+    times, windows, observed, is_data = jax.tree.map(lambda *each: np.hstack(each), *arrays)
+    _require_values(settings, is_data, model.span[0])
+    said = [Notice(note.code, f"In {listing(names, 6)}: {note}") for note, names in sources.items()]
+    periods = {in_condition(c, n): p for n, one in parts.items() for c, p in one.periods.items()}
+    labels = tuple(name for name, one in parts.items() for _ in one.times)
+    return Observations(
+        times, windows, observed, is_data, [*table.warnings, *said], periods, labels
+    )
+
+
+def _require_values(settings: FitSettings, present: np.ndarray, start: float) -> None:
+    for column, row in zip(settings.observe, present, strict=True):
+        if not row.any():
+            raise InputError(f"'{column}' has no values at or after the model's start, {start:g}.")
+
+
+def _once_each(table: Table, settings: FitSettings) -> tuple[Table, np.ndarray]:
+    """Keep the largest of the repeats at each time, and return each row's place among those."""
+    t, firsts, places = np.unique(table.t, return_index=True, return_inverse=True)
+    if len(t) == len(table.t):
+        return table, places
+    if not settings.has_rows or any(one.cumulative for one in settings.series):
+        raise InputError(
+            "Running totals and the integral loss take one row a time. Combine the repeats."
+        )
+    values = {column: np.fmax.reduceat(row, firsts) for column, row in table.values.items()}
+    return Table(t, values, (), table.periods and table.periods.of_rows(firsts)), places
+
+
+def _of_one_condition(
+    table: Table, settings: FitSettings, model: Model, needs_all: bool
+) -> Observations:
+    """Arrange one condition's rows. Unless it `needs_all`, a series may be empty."""
+    start = model.span[0]
+    series, columns = settings.series, table.values
+    values = np.array([columns[one.column] for one in series])
+    sizes = np.array(
+        [columns[one.trials] if one.trials else np.ones(len(table.t)) for one in series]
+    )
+    if np.isinf(values).any():
+        raise InputError("The data hold an infinite value. Remove it or leave its cell blank.")
+
+    distinct, places = _once_each(table, settings)
+    dated, notes = dating(distinct, settings, start)
+    opens, closes = np.zeros((2, *values.shape))
+    is_first = np.zeros(values.shape, bool)  # of a running total
+    for row, one in enumerate(series):
+        windows, on_periods = windows_of(distinct, one, dated, start)
+        opens[row], closes[row] = (side[places] for side in windows)
+        notes += [*on_periods, *running_total_warning(model, one, distinct.values[one.column])]
+        if one.cumulative and (needs_all or not np.isnan(values[row]).all()):
+            is_first[row, np.isnan(values[row]).argmin()] = True
+            values[row], on_first = increases(one.column, values[row], closes[row], start)
+            notes += on_first
+    present = ~np.isnan(values) & (sizes > 0)
+    present, on_rows = _usable(table.t, Windows(opens, closes), present, settings, start)
+    if needs_all:
+        _require_values(settings, present, start)
+    if not present.any():
+        raise InputError(f"There are no values at or after the model's start, {start:g}.")
+    notes = [*table.warnings, *notes, *on_rows]
+    keep = (table.t >= start) | present.any(0)
+    t = table.t[keep]
+    values, sizes, present = (grid[:, keep] for grid in (values, sizes, present))
+    _require_possible(t, values, sizes, present, settings)
+
+    weights = np.array([[one.weight or 1.0] for one in series], float)
+    if not settings.has_rows:
+        if any(one.has_period for one in series) or (present.sum(1) < 2).any():
+            raise InputError(
+                "The integral loss needs two or more values of a state, not incidence."
+            )
+        return _quadrature(t, values, present, weights, notes)
+    observed = Observed(
+        np.where(present, values, 1.0),
+        present * weights,
+        np.where(present, sizes, 1.0),
+        _sigmas(rows_of(table, keep), settings, present),
+    )
+    opens, closes = (
+        np.where(present, side[:, keep], t).clip(min=start) for side in (opens, closes)
+    )
+    periods = {
+        one.column: period_summary((closes - opens)[row, present[row]], dated)
+        for row, one in enumerate(series)
+        if one.has_period and present[row].any()
+    }
+    return Observations(
+        t,
+        Windows(np.where(is_first[:, keep], -np.inf, opens), closes),
+        observed,
+        present,
+        notes,
+        periods,
+    )
+
+
+def _sigmas(table: Table, settings: FitSettings, present: np.ndarray) -> np.ndarray:
+    sigmas = np.ones(present.shape)
+    for row, one in ((row, one) for row, one in enumerate(settings.series) if one.sigmas):
+        sigmas[row] = np.where(present[row], table.values[str(one.sigmas)], 1.0)
+        if (wrong := ~((sigmas[row] > 0) & np.isfinite(sigmas[row]))).any():
+            raise InputError(
+                f"'{one.sigmas}' has no positive sigma at time {table.t[wrong][0]:g}. Give it one, "
+                f"or empty the cell of '{one.column}' too."
+            )
+    return sigmas
+
+
+def _require_same_clock(t: np.ndarray, start: float) -> None:
+    if t[0] > 1000 and t[0] - start > 10 * max(np.ptp(t), 1):
+        raise InputError(
+            f"The data begin at {t[0]:g} but the model starts at {start:g}. Set the model's "
+            "start, or give the data an origin: the time at which the model's clock reads 0."
+        )
+
+
+def _usable(
+    t: np.ndarray, windows: Windows, present: np.ndarray, settings: FitSettings, start: float
+) -> tuple[np.ndarray, list[Notice]]:
+    """Mark the cells that lie wholly after the model's start, and warn of the others."""
+    notes = []
+    has_period = np.array([[one.has_period] for one in settings.series])
+    opens_early = windows.opens < start - 1e-9 * max(abs(start), 1)
+    usable = present & np.where(has_period, ~opens_early & (windows.closes > start), t >= start)
+    if (early := (t < start) & (present & ~usable).any(0)).any():
+        text = f"{early.sum()} rows before the model's start, {start:g}, are left out."
+        notes.append(Notice(Code.ROWS_LEFT_OUT, text))
+
+    unfinished = present & ~usable & (t >= start)
+    for column, cells in zip(settings.observe, unfinished, strict=True):
+        if cells.any():
+            text = (
+                f"An incidence whose interval begins before the model starts is left out: "
+                f"'{column}' at time {t[cells][0]:g}. Start the model one interval earlier to use "
+                'it; or, if a count begins at its row\'s time, set dated = "start".'
+            )
+            notes.append(Notice(Code.ROWS_LEFT_OUT, text))
+    return usable, notes
+
+
+def _require_possible(
+    t: np.ndarray, values: np.ndarray, sizes: np.ndarray, present: np.ndarray, settings: FitSettings
+) -> None:
+    for row, series in enumerate(settings.series):
+        refused, remedy = series.distribution.refuses(values[row], sizes[row])
+        for place in np.flatnonzero(refused & present[row]):
+            if series.cumulative and values[row, place] < 0:
+                remedy = "a running total cannot fall. Empty the cells that were later corrected"
+            raise InputError(
+                f"'{series.column}' {'changes by' if series.cumulative else 'is'} "
+                f"{values[row, place]:g} at time {t[place]:g}, which the {series.loss} "
+                f"loss cannot take: {remedy}."
+            )
+
+
+def _quadrature(
+    t: np.ndarray, values: np.ndarray, present: np.ndarray, scale: np.ndarray, notes: list[Notice]
+) -> Observations:
+    """Simpson's rule for the integral of (model - data)^2, the data joined by straight lines."""
+    fine = np.interp(np.arange((len(t) - 1) * _SUBDIVISIONS + 1) / _SUBDIVISIONS, range(len(t)), t)
+    joined, weights = np.zeros((2, len(values), len(fine)))
+    for row, (series, known) in enumerate(zip(values, present, strict=True)):
+        joined[row] = np.interp(fine, t[known], series[known])
+        inside = (fine[:-2:2] >= t[known][0]) & (fine[2::2] <= t[known][-1])
+        panels = inside * (fine[2::2] - fine[:-2:2]) / 6
+        weights[row, :-2:2] += panels
+        weights[row, 1::2] += 4 * panels
+        weights[row, 2::2] += panels
+    is_data = np.zeros(joined.shape, bool)
+    is_data[:, ::_SUBDIVISIONS] = present
+    moments = np.broadcast_to(fine, joined.shape)
+    observed = Observed(joined, weights * scale, *np.ones((2, *joined.shape)))
+    return Observations(fine, Windows(moments, moments), observed, is_data, notes, {})
