@@ -15,14 +15,15 @@ from hbvjax.analysis.equilibria.states import linearised
 from hbvjax.analysis.threshold.crossings import likely_parameters
 from hbvjax.expressions.tree import Tree
 
-from .elimination import Elimination
-from .indices import Indices
-from .numbers import Infection
-from .rates import BySymbol, Rates, Total, tied, with_totals
-from .rest import Rest
-from .solutions import Solution
+from .algebra.elimination import Elimination
+from .algebra.notation import BySymbol, NoFormula
+from .algebra.solutions import NamedSolution
+from .context import DerivationContext, Expected, Formula, Part, require_agreement
+from .threshold.disease_free import DiseaseFreeDeriver
+from .threshold.indices import Indices
+from .threshold.rates import Rates, Total, with_conservation, with_totals
+from .threshold.reproduction_numbers import InfectionFormula
 from .trials import Trial
-from .working import Expected, Formula, NoFormula, Part, Working, require_agreement
 
 _DIRECTIONS = {1.0: Direction.BACKWARD, -1.0: Direction.FORWARD}  # by the sign of a
 _LONGEST_FORCING = 10
@@ -31,7 +32,7 @@ _STEP = 1e-5  # for the derivative of the Jacobian in the parameter
 
 @dataclass(frozen=True)
 class CentreManifold:
-    """All but `critical` hold with the parameter at that value."""
+    """The bifurcation at R0 = 1. All but `critical` hold with the parameter at that value."""
 
     parameter: str
     critical: Tree
@@ -41,12 +42,16 @@ class CentreManifold:
     direction: Direction
 
 
-class Bifurcating:
-    def __init__(self, work: Working, rates: Rates, rest: Rest, jacobian: sympy.Matrix):
-        self._work, self._notation, self._rates, self._rest = work, work.notation, rates, rest
+class CentreManifoldDeriver:
+    def __init__(
+        self, work: DerivationContext, rates: Rates, dfe: DiseaseFreeDeriver, jacobian: sympy.Matrix
+    ):
+        self._work, self._notation, self._rates, self._dfe = work, work.notation, rates, dfe
         self._jacobian = jacobian
 
-    def _critical_values(self, infection: Infection) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
+    def _critical_values(
+        self, infection: InfectionFormula
+    ) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
         """For each parameter in which R0 = 1 is a linear equation, its solution."""
         notation, stated = self._notation, self._work.trials[0]
         if infection.polynomial is None:
@@ -64,7 +69,7 @@ class Bifurcating:
             yield parameter, value
 
     def _at_threshold(self, trial: Trial, parameter: str, value: Tree) -> Trial | None:
-        """None where the parameter cannot take that value, or another infection has R0 above 1."""
+        """Move a trial to the critical value, or return None if R0 cannot be 1 there."""
         critical = self._work.numbers(trial)(value)
         low, high = trial.model.parameter_info[parameter].range
         if not max(low, 0.0) < critical < high:
@@ -72,22 +77,22 @@ class Bifurcating:
         there = trial.at({parameter: critical})
         return there if abs(there.r0 - 1) < 1e-7 else None
 
-    def _solution(self, letter: str) -> Solution:
+    def _solution(self, letter: str) -> NamedSolution:
         def symbol_for(x: sympy.Symbol) -> sympy.Symbol:
             latex = self._notation.latex[x.name].strip()
             choices = [(f"{s}_{x.name}", f"{s}_{{{latex}}}") for s in (letter, letter.upper())]
             return self._notation.symbol(*choices, is_late=True)
 
-        return Solution(self._notation, symbol_for)
+        return NamedSolution(self._notation, symbol_for)
 
-    def _solve(self, equations: BySymbol, solution: Solution) -> BySymbol:
-        """The entries of a vector go by their compartments' own symbols in `equations`."""
-        for step in Elimination(equations, occupied=False, fragile=self._work.zeros).steps():
+    def _solve(self, equations: BySymbol, solution: NamedSolution) -> BySymbol:
+        """Solve for a vector, whose entries go by their compartments' symbols in `equations`."""
+        for step in Elimination(equations, occupied=False, may_be_zero=self._work.zeros).steps():
             solution.add(step.unknown, step.root)
         return solution.symbols
 
     def _null_vectors(self, first: sympy.Symbol) -> tuple[BySymbol, BySymbol]:
-        """The right one and the left one, each with the entry 1 for `first`."""
+        """Find the right null vector and the left one, each with the entry 1 for `first`."""
         rates, notation = self._rates, self._notation
         places = [rates.state.index(x) for x in rates.infected]
         inner, right, left = (
@@ -110,9 +115,11 @@ class Bifurcating:
         others = {x: forced(row) for x, row in rows.items() if x not in known}
         totals = [
             Total(one.weights, -forced(sympy.Add(*(one.weights.get(x, 0) * x for x in known))))
-            for one in self._rest.totals
+            for one in self._dfe.totals
         ]
-        return self._solve(tied(others, totals), right) if others else right.symbols, left.symbols
+        return self._solve(
+            with_conservation(others, totals), right
+        ) if others else right.symbols, left.symbols
 
     def _entries(self, vector: BySymbol) -> BySymbol:
         meanings = self._notation.meanings
@@ -123,24 +130,24 @@ class Bifurcating:
     def _coefficients(
         self, parameter: sympy.Symbol, right: BySymbol, left: BySymbol
     ) -> list[sympy.Expr]:
-        notation, rates, rest = self._notation, self._rates, self._rest
+        notation, rates, dfe = self._notation, self._rates, self._dfe
         w, v = self._entries(right), self._entries(left)
 
         def along(rate: sympy.Expr) -> sympy.Expr:
             return sympy.Add(*(rate.diff(x) * w[x] for x in rates.state))
 
-        changes = (v[x] * rest.smoothed(rates.change(x)) for x in rates.infected)
-        a = rest.here(along(along(with_totals(sympy.Add(*changes), rest.totals))))
-        indices = Indices(notation, parameter)
+        changes = (v[x] * dfe.smoothed(rates.change(x)) for x in rates.infected)
+        a = dfe.here(along(along(with_totals(sympy.Add(*changes), dfe.totals))))
+        derivative = Indices(notation, parameter).scaled_derivative
         b = sympy.Add(*(
-            v[x] * w[y] * indices.slope(self._jacobian[rates.state.index(x), j]) / parameter
+            v[x] * w[y] * derivative(self._jacobian[rates.state.index(x), j]) / parameter
             for x in rates.infected
             for j, y in enumerate(rates.state)
         ))  # fmt: skip
         return [notation.simplest(one, [*right.values(), *left.values()]) for one in (a, b)]
 
     def _check(self, there: Trial, found: CentreManifold, right: BySymbol, left: BySymbol) -> None:
-        numbers, units = self._work.numbers(there), self._rest.units_in(there)
+        numbers, units = self._work.numbers(there), self._dfe.units_in(there)
         w, v = (
             np.array(
                 [
@@ -150,28 +157,28 @@ class Bifurcating:
             )
             for own in (right, left)
         )
-        w, v, live = w * units, v / units, self._rates.structure.is_coupled
+        w, v, coupled = w * units, v / units, self._rates.structure.is_coupled
 
         def jacobian(trial: Trial) -> np.ndarray:
-            return np.nan_to_num(linearised(trial.setting.system, trial.rest).jacobian)[
-                np.ix_(live, live)
+            return np.nan_to_num(linearised(trial.problem.system, trial.state).jacobian)[
+                np.ix_(coupled, coupled)
             ]
 
         own, value = jacobian(there), there.values[found.parameter]
-        for matrix, vector in ((own, w[live]), (own.T, v[live])):
+        for matrix, vector in ((own, w[coupled]), (own.T, v[coupled])):
             rounding = 1e-13 * np.abs(np.diag(own)).max() * np.abs(vector)
             require_agreement(
                 matrix @ vector, Expected(0.0, 1e-7 * np.abs(matrix) @ np.abs(vector) + rounding)
             )
-        curvature = curvature_at(there.setting, w)[live]
+        curvature = curvature_at(there.problem, w)[coupled]
         require_agreement(
             numbers(found.a),
-            Expected(v[live] @ curvature, 1e-10 * np.abs(v[live]) @ np.abs(curvature)),
+            Expected(v[coupled] @ curvature, 1e-10 * np.abs(v[coupled]) @ np.abs(curvature)),
         )
         above, below = (
             jacobian(there.at({found.parameter: value * (1 + s)})) for s in (_STEP, -_STEP)
         )
-        b = v[live] @ (above - below) @ w[live] / (2 * _STEP * value)
+        b = v[coupled] @ (above - below) @ w[coupled] / (2 * _STEP * value)
         require_agreement(numbers(found.b), Expected(b), 1e-5)
 
     def _require_simple_zero(self) -> None:
@@ -182,16 +189,16 @@ class Bifurcating:
             raise NoFormula(
                 "An uninfected class feeds the infected, so the bifurcation is not at R0 = 1."
             )
-        totals = self._rest.totals_without_infection()
+        totals = self._dfe.totals_without_infection()
         weights = sympy.Matrix([[one.weights.get(x, 0) for x in healthy] for one in totals])
-        if weights.rank() > len(self._rest.totals):
+        if weights.rank() > len(self._dfe.totals):
             raise NoFormula(
                 "The theorem needs a simple zero eigenvalue, and here the disease-free states "
                 "form a continuum."
             )
 
-    def _threshold(self, infection: Infection) -> tuple[sympy.Symbol, Tree, list[Trial]]:
-        """A parameter, its critical value, and the trials moved there, the stated one first."""
+    def _threshold(self, infection: InfectionFormula) -> tuple[sympy.Symbol, Tree, list[Trial]]:
+        """Choose a parameter, and return it with its critical value and the trials moved there."""
         work = self._work
         for parameter, value in self._critical_values(infection):
             critical = work.tree(self._notation.with_named_brackets(value))
@@ -200,7 +207,7 @@ class Bifurcating:
                 return parameter, critical, [stated, *filter(None, others)]
         raise NoFormula("No parameter was found that brings R0 to 1 through a linear equation.")
 
-    def derive(self, infection: Infection, part: Part) -> CentreManifold:
+    def derive(self, infection: InfectionFormula, part: Part) -> CentreManifold:
         work, notation = self._work, self._notation
         self._require_simple_zero()
         parameter, critical, trials = self._threshold(infection)

@@ -11,14 +11,14 @@ from hbvjax.analysis.equilibria.faces import Faces
 from hbvjax.common.errors import listing
 from hbvjax.expressions.tree import Constant, Name, Tree
 
-from .elimination import Elimination, Step
-from .notation import Numbers, precise
-from .numbers import Infection
-from .rates import BySymbol, Rates, Term, gathered, tied, with_totals
-from .rest import Rest
-from .solutions import Solution
+from .algebra.elimination import Elimination, EliminationStep
+from .algebra.notation import BySymbol, NoFormula, Numbers, precise
+from .algebra.solutions import NamedSolution
+from .context import TOLERANCE, DerivationContext, Formula, Part
+from .threshold.disease_free import DiseaseFreeDeriver
+from .threshold.rates import Rates, Term, gathered, with_conservation, with_totals
+from .threshold.reproduction_numbers import InfectionFormula
 from .trials import Trial
-from .working import TOLERANCE, Formula, NoFormula, Part, Working
 
 _MOST_FACES = 4
 _MOST_FORCES = 4
@@ -27,7 +27,7 @@ _MOST_WRITTEN_OUT = 90
 
 @dataclass(frozen=True)
 class Endemic:
-    """With `coefficients`, the highest first, `state` reads a `root` of that polynomial."""
+    """An endemic state. It may read a `root` of the polynomial with these `coefficients`."""
 
     state: dict[str, Tree]
     root: str | None
@@ -48,15 +48,21 @@ def _forces(rates: Rates, occupied: Sequence[sympy.Symbol]) -> dict[sympy.Symbol
 
 
 class EndemicStates:
-    def __init__(self, work: Working, rates: Rates, rest: Rest | None, infections: list[Infection]):
+    def __init__(
+        self,
+        work: DerivationContext,
+        rates: Rates,
+        dfe: DiseaseFreeDeriver | None,
+        infections: list[InfectionFormula],
+    ):
         self._work, self._notation, self._rates = work, work.notation, rates
-        self._rest, self._infections = rest, infections
+        self._dfe, self._infections = dfe, infections
         self._totals = rates.totals(rates.growing)
         self._count = 0
 
     def derive(self, part: Part) -> list[Endemic]:
         rates, found = self._rates, []
-        faces = [face.occupied for face in Faces(self._work.trials[-1].setting).found]
+        faces = [face.occupied for face in Faces(self._work.trials[-1].problem).found]
         faces = sorted((one for one in faces if one[rates.structure.is_infected].any()), key=np.sum)
         if not faces:
             part.lines.append("There is none: the infection cannot last in this model.")
@@ -77,7 +83,7 @@ class EndemicStates:
         return self._notation.symbol(*marked, is_late=True)
 
     def _force_symbol(self, force: sympy.Expr) -> sympy.Symbol:
-        """By the user's name for it, if there is one."""
+        """Make a symbol for a force of infection, from the user's name for it if there is one."""
         notation, system = self._notation, self._work.system
         for name in system.definitions:
             defined = self._rates.plain(name) - notation.written_out(force)
@@ -88,7 +94,7 @@ class EndemicStates:
         return self._starred(*([one for one in usual if one[1] not in taken] or usual))
 
     def _through(self, terms: list[Term], force: list[Term], symbol: sympy.Symbol) -> list[Term]:
-        """With the symbol in place of each multiple of the force, which makes the terms linear."""
+        """Put the symbol in place of each multiple of the force, which makes the terms linear."""
         own, whole = gathered(force), gathered(terms)
         for source in self._rates.state:
             drivers = [driver * source for driver in own]
@@ -100,7 +106,7 @@ class EndemicStates:
         return [Term(coefficient, driver) for driver, coefficient in whole.items()]
 
     def _equations(self, occupied: list[sympy.Symbol]) -> tuple[BySymbol, list[sympy.Symbol]]:
-        """Those of the compartments and of the forces of infection, and the forces' symbols."""
+        """Return the equations of the compartments and the forces, and the forces' symbols."""
         rates = self._rates
         forces: BySymbol = {}
         terms = {x: rates.new[x] + rates.others[x] for x in occupied}
@@ -118,14 +124,14 @@ class EndemicStates:
             {x: with_totals(one, self._totals).xreplace(absent) for x, one in equations.items()}
             for equations in (changes, forces)
         )
-        return tied(changes, self._totals) | forces, list(forces)
+        return with_conservation(changes, self._totals) | forces, list(forces)
 
     def _r0_forms(self, occupied: list[sympy.Symbol]) -> Callable[[sympy.Expr], list[sympy.Expr]]:
         """A function that takes R0 - 1, R0 or a disease-free value out of a formula."""
         notation, rates = self._notation, self._rates
         present = np.array([x in occupied for x in rates.infected])
         own = [one for one in self._infections if present[one.block.core].all()]
-        if len(own) != 1 or own[0].rank > 2 or own[0].polynomial is None or self._rest is None:
+        if len(own) != 1 or own[0].rank > 2 or own[0].polynomial is None or self._dfe is None:
             return lambda closed: []
         number, rank, polynomial = own[0].number, own[0].rank, own[0].polynomial
         # Each table maps a factor that may be taken out to what it stands for. With the roots
@@ -135,7 +141,7 @@ class EndemicStates:
         tables = [{excess: -polynomial.xreplace({number: sympy.S.One})}]
         if excess == power - 1:
             tables.append({power: power - polynomial, 1 / power: 1 / (power - polynomial)})
-        tables.append({symbol: symbol for symbol in self._rest.symbols.values()})
+        tables.append({symbol: symbol for symbol in self._dfe.symbols.values()})
         basic = {*rates.exits.values(), *(total.value for total in self._totals)}
         derived = [x for x in notation.meanings if x.name in notation.latex and x not in basic]
 
@@ -159,9 +165,9 @@ class EndemicStates:
         return forms
 
     def _polynomial(
-        self, step: Step, solution: Solution, occupied: list[sympy.Symbol]
+        self, step: EliminationStep, solution: NamedSolution, occupied: list[sympy.Symbol]
     ) -> list[sympy.Symbol]:
-        """The names of its coefficients, the highest first and positive."""
+        """Name a polynomial's coefficients, the highest first and positive."""
         notation, names = self._notation, list[sympy.Symbol]()
         sign = -1 if notation.value(step.coefficients[0].xreplace(solution.symbols)) < 0 else 1
         for power, value in enumerate(reversed(step.coefficients)):
@@ -180,8 +186,10 @@ class EndemicStates:
             def symbol_for(x: sympy.Symbol) -> sympy.Symbol:
                 return x if x in forces else self._starred((x.name, notation.latex[x.name]))
 
-            solution = Solution(notation, symbol_for, self._r0_forms(occupied))
-            steps = Elimination(equations, occupied=True, last=forces, fragile=work.zeros).steps()
+            solution = NamedSolution(notation, symbol_for, self._r0_forms(occupied))
+            steps = Elimination(
+                equations, occupied=True, last=forces, may_be_zero=work.zeros
+            ).steps()
             root, coefficients = None, []
             for step in steps:
                 if len(step.coefficients) == 2:
@@ -222,18 +230,18 @@ class EndemicStates:
     def _check(
         self, state: dict[str, Tree], root: sympy.Symbol | None, coefficients: list[Tree]
     ) -> bool:
-        """That every rate is zero there. Returns whether it exists at the stated values."""
+        """Check that every rate is zero, and return whether the state exists as stated."""
         states = [list(self._states(one, state, root, coefficients)) for one in self._work.trials]
         if not any(states):
             raise NoFormula("Its polynomial has no real root here, so it could not be checked.")
         for trial, own in zip(self._work.trials, states, strict=True):
             for y in own:
-                net, gross = trial.setting.balance(y)
+                net, gross = trial.problem.balance(y)
                 is_still = (np.abs(net) <= TOLERANCE * gross)[
                     self._rates.structure.is_coupled
                 ].all()
-                sizes = np.abs(trial.setting.conserved) @ np.abs(y)
-                gaps = np.abs(trial.setting.conserved @ (y - trial.setting.system.initial))
+                sizes = np.abs(trial.problem.conserved) @ np.abs(y)
+                gaps = np.abs(trial.problem.conserved @ (y - trial.problem.system.initial))
                 if not (is_still and (gaps <= TOLERANCE * sizes).all()):
                     raise NoFormula("The formula that was found did not agree with the numbers.")
         return any((y >= 0).all() and y[self._rates.structure.is_infected].any() for y in states[0])
@@ -252,4 +260,4 @@ class EndemicStates:
             points = [self._work.numbers(trial, {root.name: one}) for one in real]
         for numbers in points:
             y = [numbers(state.get(x.name, Constant(0.0))) for x in self._rates.everyone]
-            yield np.array(y) * trial.setting.units(self._rates.growing)
+            yield np.array(y) * trial.problem.units(self._rates.growing)

@@ -8,7 +8,7 @@ from hbvjax.common.errors import ComputationError
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 
-from .steps import Steps
+from .steps import DerivationSteps
 
 _SECONDS = 5.0
 
@@ -26,15 +26,15 @@ def r0_formula(model: Model) -> sympy.Expr:
     checked_threshold(model)
     if is_periodic(model):
         raise ComputationError("The R0 of a periodic model has no formula in general.")
-    steps = Steps(model, _SECONDS, 0)
+    steps = DerivationSteps(model, _SECONDS, 0)
     steps.up_to_r0(alone=True)
     meanings = steps.notation.meanings
     if (
-        steps.rest is None
+        steps.dfe is None
         or not steps.infections
         or any(i.number not in meanings for i in steps.infections)
     ):
         reasons = [why for part in steps.parts.values() for why in part.left_out.values()]
         raise ComputationError(" ".join(["R0 has no formula in closed form.", *reasons[:1]]))
     formula = steps.notation.written_out(steps.r0)
-    return formula.xreplace({symbol: x for x, symbol in steps.rest.symbols.items()})
+    return formula.xreplace({symbol: x for x, symbol in steps.dfe.symbols.items()})

@@ -11,12 +11,12 @@ from hbvjax.expressions.tree import Tree
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 
+from .abbreviations import add_abbreviations, add_exit_rates
+from .context import Formula, Part, Rows
 from .display import blocks_of, part_latex, part_text
 from .endemic import Endemic
-from .glossary import add_abbreviations, add_exit_rates
-from .steps import Steps
-from .texts import TextRows, Texts, Writer
-from .working import Formula, Part, Rows
+from .steps import DerivationSteps
+from .texts import FormulaWriter, TextRows, Texts
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def parts_of(derivation: Derivation) -> dict[str, Part]:
 
 
 def names_of(derivation: Derivation) -> dict[str, str]:
-    """The LaTeX of each name."""
+    """Return the LaTeX of each name in a derivation."""
     return derivation._names
 
 
@@ -97,8 +97,8 @@ def _one_line(right: Tree | Rows) -> str:
     return "; ".join(", ".join(map(tree_text, row)) for row in right)
 
 
-def _written_parts(steps: Steps) -> dict[str, Part]:
-    """Those that say anything, with their abbreviations."""
+def _written_parts(steps: DerivationSteps) -> dict[str, Part]:
+    """Return the parts that say anything, with their abbreviations."""
     parts, abbreviations = steps.parts, steps.notation.trees
     algebraic = [part for key, part in parts.items() if key != "control"]
     if steps.rates:
@@ -110,12 +110,12 @@ def _written_parts(steps: Steps) -> dict[str, Part]:
 
 
 def _main_state(states: list[Endemic]) -> Endemic | None:
-    """The fullest that exists at the stated values, if that has a closed form."""
+    """Choose the fullest state that exists at the stated values, if it has a closed form."""
     main = max(reversed(states), key=lambda one: one.exists, default=None)
     return main if main and main.root is None else None
 
 
-def _cautions(steps: Steps) -> tuple[Notice, ...]:
+def _warnings(steps: DerivationSteps) -> tuple[Notice, ...]:
     if not steps.pinned:
         return ()
     values = steps.work.trials[0].values
@@ -127,8 +127,8 @@ def _cautions(steps: Steps) -> tuple[Notice, ...]:
     return (Notice(Code.HOLDS_AT_THESE_VALUES, text),)
 
 
-def _result(steps: Steps) -> Derivation:
-    writer, model, control = Writer(steps), steps.work.model, steps.pontryagin
+def _result(steps: DerivationSteps) -> Derivation:
+    writer, model, control = FormulaWriter(steps), steps.work.model, steps.pontryagin
     r0 = None if steps.r0 is None else writer.meaning(steps.r0.name)
     main, largest, centre = (
         _main_state(steps.endemic),
@@ -160,7 +160,7 @@ def _result(steps: Steps) -> Derivation:
         multipliers=control.multipliers if control else {},
         abbreviations=writer.abbreviations(),
         left_out={what: why for one in steps.parts.values() for what, why in one.left_out.items()},
-        warnings=_cautions(steps),
+        warnings=_warnings(steps),
         _parts=_written_parts(steps),
         _names=steps.notation.latex,
     )
@@ -168,8 +168,10 @@ def _result(steps: Steps) -> Derivation:
 
 @eager()
 def derive(model: Model, *, seconds: float = 5.0, seed: int = 0) -> Derivation:
-    """The algebra of a paper: the disease-free state, F, V, R0 and its indices, the Jacobian, the
-    endemic states, the direction of the bifurcation, and Pontryagin's conditions.
+    """Derive the algebra of a paper, as formulae.
+
+    These are the disease-free state, F, V, R0 and its indices, the Jacobian, the endemic states,
+    the direction of the bifurcation, and Pontryagin's conditions.
 
     Every formula is checked against the numerical answer, at the stated values and at random ones.
     One that fails, or that is not found in time, is left out with the reason.
@@ -184,7 +186,7 @@ def derive(model: Model, *, seconds: float = 5.0, seed: int = 0) -> Derivation:
     """
     if not 0 < seconds < 1e6:
         raise InputError(f"The time limit must be a positive number of seconds, not {seconds:g}.")
-    steps = Steps(model, seconds, seed)
+    steps = DerivationSteps(model, seconds, seed)
     steps.up_to_r0()
     steps.equilibria()
     steps.sensitivity()

@@ -17,17 +17,17 @@ from hbvjax.expressions.tree import Constant, Name, Tree
 from hbvjax.model.model import Model
 from hbvjax.structure.as_symbols import in_symbols
 
-from .centre_manifold import Bifurcating, CentreManifold
+from .algebra.notation import NoFormula, Notation
+from .centre_manifold import CentreManifold, CentreManifoldDeriver
+from .context import DerivationContext, Expected, Formula, Part, Rows, in_units
+from .control.hamiltonian import Hamiltonian, Pontryagin
 from .endemic import Endemic, EndemicStates
-from .generations import Generations
-from .hamiltonian import Hamiltonian, Pontryagin
-from .indices import Indices
-from .notation import Notation
-from .numbers import Infection, ReproductionNumbers
-from .rates import Rates
-from .rest import Rest
-from .trials import Sampler, Trial, values_of
-from .working import Expected, Formula, NoFormula, Part, Rows, Working, in_units
+from .threshold.disease_free import DiseaseFreeDeriver
+from .threshold.indices import Indices
+from .threshold.next_generation import NextGeneration
+from .threshold.rates import Rates
+from .threshold.reproduction_numbers import InfectionFormula, ReproductionNumbers
+from .trials import Trial, TrialSampler, values_of
 
 MOST_COMPARTMENTS = 60
 TITLES = {
@@ -45,26 +45,26 @@ _RANDOM_TRIALS = 3
 _SPREAD = 0.4
 
 
-class Steps:
-    """What was not found stays None or empty, and its part says why."""
+class DerivationSteps:
+    """Runs the steps. What was not found stays None or empty, and its part says why."""
 
     def __init__(self, model: Model, seconds: float, seed: int):
         if len(model.compartments) > MOST_COMPARTMENTS:
             raise InputError(f"Formulae are derived for up to {MOST_COMPARTMENTS} compartments.")
         system = in_symbols(model)
-        self.work = Working(model, system, Notation(system, values_of(model)), seconds)
+        self.work = DerivationContext(model, system, Notation(system, values_of(model)), seconds)
         self.notation, self._seed = self.work.notation, seed
         self.parts = {key: Part(title) for key, title in TITLES.items()}
         self.is_periodic = is_periodic(model)
         self.pinned: list[str] = []
         self.rates: Rates | None = None
-        self.rest: Rest | None = None
+        self.dfe: DiseaseFreeDeriver | None = None
         self.disease_free: dict[str, Tree] | None = None
-        self.generations: Generations | None = None
+        self.generations: NextGeneration | None = None
         self.matrices: dict[str, Rows] = {}
         self.r0: sympy.Symbol | None = None
         self.is_threshold = True  # or else `r0` is that of the mean rates
-        self.infections: list[Infection] = []
+        self.infections: list[InfectionFormula] = []
         self.indices: dict[sympy.Symbol, dict[str, Tree | None]] = {}
         self._jacobian: sympy.Matrix | None = None
         self.endemic: list[Endemic] = []
@@ -77,14 +77,14 @@ class Steps:
             yield self.parts[key]
 
     @property
-    def largest_infection(self) -> Infection | None:
-        """The one that gives R0 at the stated values."""
+    def largest_infection(self) -> InfectionFormula | None:
+        """The infection that gives R0 at the stated values."""
         return max(
             self.infections, key=lambda one: one.number_in(self.work.trials[0]), default=None
         )
 
     def up_to_r0(self, alone: bool = False) -> None:
-        """`alone` is for when nothing else is wanted: no indices, and no formula of the state."""
+        """Derive all that R0 needs. For it `alone`, skip the indices and the state's formula."""
         work = self.work
         with self._attempt("r0"):
             stated = Trial(work.model, not (alone or self.is_periodic))
@@ -98,30 +98,30 @@ class Steps:
             return
         with self._attempt("r0"):
             raise_fault(work.trials[0].threshold.fault)
-            self.rest = Rest(work, self.rates)
+            self.dfe = DiseaseFreeDeriver(work, self.rates)
             if alone:
-                self.rest.totals = []  # S/N is then 1, whatever size the population has
-                self.rest.leave_as_numbers()
+                self.dfe.totals = []  # S/N is then 1, whatever size the population has
+                self.dfe.leave_as_numbers()
             else:
-                self.disease_free = self.rest.derive(self.parts["disease_free"])
-        if self.rest:
-            self._next_generation(self.rates, self.rest)
+                self.disease_free = self.dfe.derive(self.parts["disease_free"])
+        if self.dfe:
+            self._next_generation(self.rates, self.dfe)
 
     def _sample(self, stated: Trial) -> None:
-        sampler = Sampler(stated, self._seed)
+        sampler = TrialSampler(stated, self._seed)
         trials = [stated, *sampler.draw(_RANDOM_TRIALS, _SPREAD)]
         if len(trials) < 2:
             raise NoFormula("The model changes its kind at any nearby values, so none was checked.")
         # A formula describes one set of occupied classes, and the fullest contains the others.
-        self.work.trials = [stated, *sorted(trials[1:], key=lambda one: (one.rest > 0).sum())]
+        self.work.trials = [stated, *sorted(trials[1:], key=lambda one: (one.state > 0).sum())]
         self.pinned = sampler.pinned
         self.notation.move_to(self.work.trials[-1].values)
 
-    def _next_generation(self, rates: Rates, rest: Rest) -> None:
+    def _next_generation(self, rates: Rates, dfe: DiseaseFreeDeriver) -> None:
         work, label = self.work, self.notation.label
         with self._attempt("next_generation", "F and V") as part:
             with work.algebra():
-                found = Generations(work, rates, rest)
+                found = NextGeneration(work, rates, dfe)
             new = work.checked_matrix(found.new, lambda one: found.numbers_in(one)[0])
             moves = work.checked_matrix(found.transitions, lambda one: found.numbers_in(one)[1])
             means = "the means over a period of " if self.is_periodic else ""
@@ -142,7 +142,7 @@ class Steps:
                 raise NoFormula("It needs the reduced matrix.")
             self._reproduction_number(self.generations, part)
 
-    def _reduced(self, generations: Generations, part: Part) -> None:
+    def _reduced(self, generations: NextGeneration, part: Part) -> None:
         places = generations.entered
         with self.work.algebra():
             matrix = generations.reduced(places)
@@ -160,7 +160,7 @@ class Steps:
                 "time in the row's class of a case that began in the column's."
             )
 
-    def _reproduction_number(self, generations: Generations, part: Part) -> None:
+    def _reproduction_number(self, generations: NextGeneration, part: Part) -> None:
         work, notation = self.work, self.notation
         self.is_threshold = not self.is_periodic or len(generations.infected) == 1
         if self.is_threshold:
@@ -201,14 +201,14 @@ class Steps:
             if zero := [n for n, one in self.indices[number].items() if one == Constant(0.0)]:
                 part.lines.append(f"It is zero for {listing(zero, len(zero))}.")
 
-    def _indices_in(self, infection: Infection, trial: Trial) -> Mapping[str, ArrayLike]:
+    def _indices_in(self, infection: InfectionFormula, trial: Trial) -> Mapping[str, ArrayLike]:
         if len(self.infections) == 1:
             return trial.indices
         return threshold_with_indices(trial.model, infection.block.core)[1]
 
     def _index(
         self,
-        infection: Infection,
+        infection: InfectionFormula,
         name: str,
         expected: Callable[[Trial], Mapping[str, ArrayLike]],
         part: Part,
@@ -233,29 +233,30 @@ class Steps:
         with self._attempt("jacobian") as part:
             self._linearise(rates, part)
         with self._attempt("endemic") as part:
-            self.endemic = EndemicStates(work, rates, self.rest, self.infections).derive(part)
+            self.endemic = EndemicStates(work, rates, self.dfe, self.infections).derive(part)
         with self._attempt(
             "centre_manifold", "the coefficients of Castillo-Chavez and Song"
         ) as part:
-            if self._jacobian is None or self.rest is None or self.largest_infection is None:
+            if self._jacobian is None or self.dfe is None or self.largest_infection is None:
                 raise NoFormula("They need the formulae of R0 and of the Jacobian.")
-            found = Bifurcating(work, rates, self.rest, self._jacobian)
+            found = CentreManifoldDeriver(work, rates, self.dfe, self._jacobian)
             self.centre_manifold = found.derive(self.largest_infection, part)
 
     def _linearise(self, rates: Rates, part: Part) -> None:
-        rest, live = self.rest, rates.structure.is_coupled
-        if rest is None:
+        dfe, coupled = self.dfe, rates.structure.is_coupled
+        if dfe is None:
             raise NoFormula("The model has no such state.")
 
         def expected(trial: Trial) -> Expected:
-            units = rest.units_in(trial)[live]
-            whole = np.asarray(linearised(trial.setting.system, trial.rest).jacobian)
+            units = dfe.units_in(trial)[coupled]
+            whole = np.asarray(linearised(trial.problem.system, trial.state).jacobian)
             return in_units(
-                whole[np.ix_(live, live)] * np.outer(1 / units, units), trial.scales[live] / units
+                whole[np.ix_(coupled, coupled)] * np.outer(1 / units, units),
+                trial.scales[coupled] / units,
             )
 
         with self.work.algebra():
-            matrix = rest.slopes([rates.change(x) for x in rates.state], rates.state)
+            matrix = dfe.jacobian([rates.change(x) for x in rates.state], rates.state)
         self.matrices["J"] = self.work.checked_matrix(matrix, expected)
         self._jacobian = matrix
         part.lines += [

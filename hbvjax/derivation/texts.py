@@ -7,35 +7,35 @@ from hbvjax.expressions.printing.text import substituted, tree_text
 from hbvjax.expressions.tokens import NAME
 from hbvjax.expressions.tree import Name, Tree, names_in
 
+from .abbreviations import with_all_inside
 from .centre_manifold import CentreManifold
+from .context import Rows
 from .endemic import Endemic
-from .glossary import with_all_inside
-from .numbers import Infection
-from .steps import Steps
-from .working import Rows
+from .steps import DerivationSteps
+from .threshold.reproduction_numbers import InfectionFormula
 
 Texts: TypeAlias = dict[str, str | None]
 TextRows: TypeAlias = list[list[str | None]]
 
 
-class Writer:
-    """It notes which abbreviations its texts need. Ask for those last."""
+class FormulaWriter:
+    """Writes formulae as text, noting the abbreviations that they need. Ask for those last."""
 
-    def __init__(self, steps: Steps):
+    def __init__(self, steps: DerivationSteps):
         self._steps, self._trees = steps, steps.notation.trees
         self._used: set[str] = set()
 
     def text(self, tree: Tree | None, unknowns: Collection[str] = ()) -> str | None:
-        """None if it reads something that is known only as a number, other than `unknowns`."""
+        """Write a tree. None if it reads a value known only as a number, except `unknowns`."""
         if tree is None:
             return None
         # An abbreviation that holds an unknown could not be worked out with the others.
-        open_ = {
+        expanded = {
             n: t
             for n, t in self._trees.items()
             if unknowns and with_all_inside([n], self._trees) & set(unknowns) - {n}
         }
-        tree = substituted(tree, open_)
+        tree = substituted(tree, expanded)
         needed = with_all_inside(names_in(tree), self._trees) - set(unknowns)
         if needed & self._steps.work.unsolved.keys():
             return None
@@ -53,16 +53,16 @@ class Writer:
         return None if rows is None else [list(map(self.text, row)) for row in rows]
 
     def meaning(self, name: str) -> str | None:
-        """The name becomes an abbreviation as well."""
+        """Write what a name stands for, and make the name an abbreviation as well."""
         return self.text(Name(name, 0)) and self.text(self._trees[name])
 
     def standing_alone(self, trees: Mapping[str, Tree | None]) -> Texts:
-        """With the model's definitions written out."""
+        """Write trees with the model's definitions substituted."""
         system = self._steps.work.system
         definitions = {name.name: system.order.tree(v) for name, v in system.definitions.items()}
         return {n: tree_text(substituted(t, definitions)) if t else None for n, t in trees.items()}
 
-    def infection(self, one: Infection) -> dict[str, object]:
+    def infection(self, one: InfectionFormula) -> dict[str, object]:
         name, is_shown = one.number.name, one.rank > 1 and one.polynomial is not None
         polynomial = self._steps.notation.tree(one.polynomial) if is_shown else None
         return {

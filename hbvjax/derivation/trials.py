@@ -38,7 +38,7 @@ def conserved_without_infection(model: Model) -> Float[np.ndarray, "totals state
 
 
 class Trial:
-    """One set of values. Without `with_indices`, a smaller program is compiled."""
+    """One set of values, with its R0. Without `with_indices`, a smaller program is compiled."""
 
     def __init__(self, model: Model, with_indices: bool):
         self.model, self.values, self._with_indices = model, values_of(model), with_indices
@@ -46,30 +46,30 @@ class Trial:
         self.threshold, self.indices = jax.device_get(found)
         self.fault = Fault(int(self.threshold.fault))
         self.r0 = float(self.threshold.r0)
-        self.rest = np.asarray(self.threshold.state)
+        self.state = np.asarray(self.threshold.state)
 
     def at(self, values: Mapping[str, float]) -> "Trial":
         return Trial(moved(self.model, values), self._with_indices)
 
     @functools.cached_property
-    def setting(self) -> EquilibriumProblem:
+    def problem(self) -> EquilibriumProblem:
         return equilibrium_problem(self.model, self.threshold)
 
     @functools.cached_property
     def scales(self) -> np.ndarray:
-        return np.asarray(system_of(self.model, np).scales(self.rest, np))
+        return np.asarray(system_of(self.model, np).scales(self.state, np))
 
     @functools.cached_property
     def kind(self) -> tuple[object, ...]:
-        """One formula can hold for two sets of values only if they agree in this."""
+        """What two sets of values must agree in, for one formula to hold for both."""
         totals = len(conserved_without_infection(self.model))
         if is_periodic(self.model):
             return self.fault, totals
-        return self.fault, totals, len(self.setting.conserved), *self.setting.system.scaled
+        return self.fault, totals, len(self.problem.conserved), *self.problem.system.scaled
 
 
 def any_value(model: Model, name: str, spread: float, random: np.random.Generator) -> float:
-    """Within a factor of 1 + `spread`. What may be a share stays one, and a zero becomes small."""
+    """Draw a value within a factor of 1 + `spread`. A share stays one, and zero becomes small."""
     value, (low, high) = float(model.parameters[name]), model.parameter_info[name].range
     if value == 0:
         return float(np.clip(_FROM_ZERO * spread * random.uniform(0.3, 1), low, high))
@@ -77,8 +77,8 @@ def any_value(model: Model, name: str, spread: float, random: np.random.Generato
     return random.uniform(max(ends[0], low), min(ends[1], high, 1.0 if value <= 1 else np.inf))
 
 
-class Sampler:
-    """A parameter is `pinned` if any other value makes another kind of model.
+class TrialSampler:
+    """Draws trials. A parameter is `pinned` if any other value makes another kind of model.
 
     A death rate of zero is one example, since the population is then conserved.
     """
@@ -96,8 +96,8 @@ class Sampler:
         return self.stated.at({n: any_value(model, n, spread, self._random) for n in names})
 
     def _is_alike(self, trial: Trial) -> bool:
-        occupied = (self.stated.rest > 0) & structure_of(trial.model).is_coupled
-        return trial.kind == self.stated.kind and bool((trial.rest[occupied] > 0).all())
+        occupied = (self.stated.state > 0) & structure_of(trial.model).is_coupled
+        return trial.kind == self.stated.kind and bool((trial.state[occupied] > 0).all())
 
     def draw(self, count: int, spread: float) -> list[Trial]:
         """Up to `count` sets, drawn nearer to the stated values where that is needed."""

@@ -22,7 +22,7 @@ def _model_file(document: Document) -> str:
     toml = library("tomlkit")
 
     def item(value: object, depth: int) -> object:
-        """Only sections, and the tables of [fit], get a heading."""
+        """Convert a value to TOML. Only sections, and the tables of [fit], get a heading."""
         if isinstance(value, list) and value and isinstance(value[0], dict):
             return toml.item([{key: item(one, 0) for key, one in row.items()} for row in value])
         if not isinstance(value, dict):

@@ -93,7 +93,7 @@ def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
 
 
 def _load(source: str | Path, infected: Sequence[str]) -> tuple[Model, dict[str, float]]:
-    """With the estimates of a saved fit that has conditions."""
+    """Load a model, with the estimates if it is a saved fit that has conditions."""
     if infected and (source in BUILT_IN or saved_fit_at(source)):
         raise InputError("--infected is for SBML, PEtab and model files. This model has its own.")
     if isinstance(source, str) and source in BUILT_IN:

@@ -110,8 +110,8 @@ class FitProblem(eqx.Module):
             once for each. A table from `read_table` has them already.
         conditions: For each of those, its own parameters and initial values: numbers, or
             expressions in the parameters.
-        steady_state: For each condition that starts at a steady state, the one among `conditions` whose
-            steady state it starts from.
+        steady_state: For each condition that starts at a steady state, the one among `conditions`
+            whose steady state it starts from.
         noise_formula: By column, its sigma as an expression, such as "a + b*V". Its parameters
             may be free. It multiplies a column of sigmas, if `noise` names one.
         lognormal: Under the gaussian loss, the columns that take the lognormal one instead.

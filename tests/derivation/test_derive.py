@@ -9,7 +9,7 @@ from support import EXAMPLES, SIR, Contagious, case, evaluated, program
 
 import hbvjax
 from hbvjax import Flow, Infection
-from hbvjax.derivation import numbers, rest
+from hbvjax.derivation.threshold import disease_free, reproduction_numbers
 
 long = pytest.mark.long
 SEIR = """
@@ -185,11 +185,15 @@ def test_a_zero_that_makes_another_kind_of_model_is_kept_and_said():
 
 
 def test_a_formula_that_disagrees_is_never_shown(typed, monkeypatch):
-    model, solved = typed(SEIR), rest.Rest._root
+    model, solved = typed(SEIR), disease_free.DiseaseFreeDeriver._root
     monkeypatch.setattr(
-        rest.Rest, "_root", lambda *given: solved(*given) * sympy.Rational(1001, 1000)
+        disease_free.DiseaseFreeDeriver,
+        "_root",
+        lambda *given: solved(*given) * sympy.Rational(1001, 1000),
     )
-    monkeypatch.setattr(numbers.Generations, "passed_on", lambda *given: sympy.Symbol("beta"))
+    monkeypatch.setattr(
+        reproduction_numbers.NextGeneration, "passed_on", lambda *given: sympy.Symbol("beta")
+    )
     derived = hbvjax.derive(model)
     assert derived.disease_free is None and derived.r0 is None and derived.F is not None
     assert "did not agree" in derived.left_out["The disease-free state"]
@@ -200,6 +204,6 @@ def test_a_formula_that_takes_too_long_is_left_out_with_the_reason(typed, monkey
         while True:
             pass
 
-    monkeypatch.setattr(rest.Rest, "_solved", for_ever)
+    monkeypatch.setattr(disease_free.DiseaseFreeDeriver, "_solved", for_ever)
     derived = hbvjax.derive(typed(SEIR), seconds=1.5)
     assert "within 1.5 seconds" in derived.left_out["The disease-free state"]

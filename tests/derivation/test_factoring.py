@@ -3,7 +3,7 @@ import random
 import pytest
 import sympy
 
-from hbvjax.derivation.factoring import factored
+from hbvjax.derivation.algebra.factoring import factored
 
 SYMBOLS = sympy.symbols("a:r")
 

@@ -9,7 +9,7 @@ from support import Line, compilations, write_model
 import hbvjax
 from hbvjax.cli.app import run
 from hbvjax.fitting.objective.base import inspect_alone
-from hbvjax.fitting.optimisers.marquardt_steps import inspect_by_stretch
+from hbvjax.fitting.optimisers.marquardt_steps import inspect_by_chunk
 from hbvjax.fitting.problem import objective_of
 
 T = np.arange(1.0, 9)
@@ -22,7 +22,7 @@ def line():
     return hbvjax.FitProblem(Line(), DATA, observe={"y": "y"}, free=free, solver="explicit")
 
 
-@pytest.mark.parametrize("inspect", [inspect_alone, inspect_by_stretch])
+@pytest.mark.parametrize("inspect", [inspect_alone, inspect_by_chunk])
 def test_the_values_and_slopes_are_those_of_the_line(inspect):
     objective = objective_of(line())
     found = inspect(objective, np.array([7.0, np.log(3)]))
@@ -35,7 +35,7 @@ def test_the_values_and_slopes_are_those_of_the_line(inspect):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("methods", "spared"),
-    [("gwo", "_stretch"), ("gwo,lm", "inspect_alone")],
+    [("gwo", "_chunk"), ("gwo,lm", "inspect_alone")],
     ids=["alone", "beside"],
 )
 def test_a_command_compiles_the_slopes_once(methods, spared, tmp_path, capsys):
@@ -55,6 +55,6 @@ def test_a_command_compiles_the_slopes_once(methods, spared, tmp_path, capsys):
     )
     with compilations() as compiled:
         assert run(["fit", str(path), "--method", methods, "--json"]) == 0
-    assert {"jit(_stretch)", "jit(inspect_alone)"} - set(compiled) == {f"jit({spared})"}
+    assert {"jit(_chunk)", "jit(inspect_alone)"} - set(compiled) == {f"jit({spared})"}
     slope = T @ (DATA["y"] - 20 - len(methods)) / (T @ T)
     assert json.loads(capsys.readouterr().out)["parameters"]["b"] == pytest.approx(slope, 1e-3)

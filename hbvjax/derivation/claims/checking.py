@@ -1,4 +1,4 @@
-"""`check_claims`: what a referee would do with an author's algebra."""
+"""`check_claims`: checking an author's algebra against the model."""
 
 from collections.abc import Mapping
 from typing import TypeAlias
@@ -10,8 +10,8 @@ from hbvjax.expressions.tokens import canonical
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 
-from .formulae import R0, in_order, model_names, parsed, written_out
-from .referee import Referee
+from .checker import ClaimChecker
+from .formulae import R0, dependency_order, known_names, parsed, written_out
 from .verdicts import Claim, ClaimCheck, Outcome
 
 Formulae: TypeAlias = Mapping[str, str | float] | None
@@ -67,7 +67,7 @@ def check_claims(
         all `passed`.
     """
     problem, model = model, model.model if isinstance(model, ControlProblem) else model
-    taken = model_names(model)
+    taken = known_names(model)
     for name in (
         name
         for name in map(canonical, definitions or {})
@@ -77,7 +77,7 @@ def check_claims(
     known = [*taken, *map(canonical, definitions or {}), R0]
     extended = [*known, *(f"lambda_{name}" for name in model.compartments)]
     meanings = parsed(definitions, "definitions", extended)
-    in_order(meanings.values(), meanings)  # refuses a circle
+    dependency_order(meanings.values(), meanings)  # refuses a circle
     own = parsed(None if r0 is None else {"r0": r0}, "", known).get("r0")
     tables = {}
     for table, given, names, what in (
@@ -100,23 +100,23 @@ def check_claims(
 
     claims, adjoint = [], None
     if wanted:
-        for name in in_order(wanted, meanings):
+        for name in dependency_order(wanted, meanings):
             parsed({name: meanings[name].text}, "definitions", known)  # refuses a costate
         if (
             own
             and R0 not in [*taken, *meanings]
             and any(
                 R0 in one.names
-                for one in (own, *map(meanings.get, in_order([own], meanings)))
+                for one in (own, *map(meanings.get, dependency_order([own], meanings)))
                 if one
             )
         ):
             raise InputError("r0: The formula of R0 cannot read R0.")
-        referee = Referee(model, meanings, own, wanted, seed)
-        claims += [referee.r0(own)] if own else []
-        claims += referee.disease_free(tables["disease_free"])
-        claims += referee.endemic(tables["endemic"]) if tables["endemic"] else []
-        claims += referee.sensitivity(tables["sensitivity"])
+        checker = ClaimChecker(model, meanings, own, wanted, seed)
+        claims += [checker.r0(own)] if own else []
+        claims += checker.disease_free(tables["disease_free"])
+        claims += checker.endemic(tables["endemic"]) if tables["endemic"] else []
+        claims += checker.sensitivity(tables["sensitivity"])
     if costates or laws:
         equations, formulae = (
             {

@@ -18,7 +18,7 @@ from hbvjax.model.vocabulary import vocabulary
 R0 = "R0"
 
 
-def model_names(model: Model) -> list[str]:
+def known_names(model: Model) -> list[str]:
     return [*model.compartments, *model.parameters, *vocabulary(model).definitions, "total"]
 
 
@@ -35,7 +35,7 @@ def parsed(
     return found
 
 
-def in_order(wanted: Iterable[Expression], meanings: Mapping[str, Expression]) -> list[str]:
+def dependency_order(wanted: Iterable[Expression], meanings: Mapping[str, Expression]) -> list[str]:
     """The names among `meanings` that these need, each after those that it needs itself."""
     needs: dict[str, list[str]] = {}
     waiting = [name for one in wanted for name in one.meanings(meanings) if name in meanings]
@@ -53,14 +53,14 @@ def in_order(wanted: Iterable[Expression], meanings: Mapping[str, Expression]) -
 
 
 def written_out(expression: Expression, meanings: Mapping[str, Expression]) -> str:
-    """Its text without these names."""
+    """Return an expression's text with these names replaced by their formulae."""
     lengths: dict[str, int] = {}
 
     def length(one: Expression) -> int:
         inside = (lengths[n] * one.text.count(n) for n in one.meanings(meanings) if n in meanings)
         return len(one.text) + sum(inside)
 
-    for name in (names := in_order([expression], meanings)):
+    for name in (names := dependency_order([expression], meanings)):
         lengths[name] = length(meanings[name])
     if length(expression) > MAX_LENGTH or len(names) > 100:
         raise InputError(f"{expression.text[:40]} is too long once its definitions are put in.")
@@ -69,27 +69,27 @@ def written_out(expression: Expression, meanings: Mapping[str, Expression]) -> s
 
 
 class _Values(dict[str, float]):
-    """The model's own definitions are worked out only if a formula reads one."""
+    """Values by name, in which the model's definitions are worked out only if they are read."""
 
     def __init__(self, trial: Trial, state: Mapping[str, float]):
         super().__init__(trial.values | {**state})
         self._model = trial.model
 
     def __missing__(self, name: str) -> float:
-        if name not in model_names(self._model):
+        if name not in known_names(self._model):
             raise KeyError(name)
         y = np.array([self[compartment] for compartment in self._model.compartments])
         return float(scope(self._model, self["t"], y)[name])
 
 
-def value_of(
+def formula_value(
     expression: Expression,
     meanings: Mapping[str, Expression],
     trial: Trial,
     state: Mapping[str, float],
 ) -> float:
-    """A name among `meanings` has its formula's value, even if `state` has one for it too."""
+    """Evaluate a formula. A name among `meanings` takes that formula's value, not `state`'s."""
     values = _Values(trial, state)
-    for name in in_order([expression], meanings):
+    for name in dependency_order([expression], meanings):
         values[name] = float(meanings[name](values["t"], values))
     return float(expression(values["t"], values))

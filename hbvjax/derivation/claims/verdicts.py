@@ -16,7 +16,7 @@ class Outcome(Verdict):
 
 @dataclass(frozen=True)
 class Claim:
-    """`claimed` and `actual` are at `point`: where it fails, or else at the stated values."""
+    """The verdict on one formula. The values are at `point`: where it fails, or the stated ones."""
 
     name: str
     verdict: Outcome
@@ -32,7 +32,7 @@ class Claim:
 
 @dataclass(frozen=True)
 class ClaimCheck(Tabular):
-    """Claims have names such as "r0", "endemic.S" and "laws.u". `check["r0"]` gives one."""
+    """The verdicts on claims named as "r0", "endemic.S" or "laws.u". `check["r0"]` gives one."""
 
     claims: tuple[Claim, ...]
     wrong: tuple[str, ...]

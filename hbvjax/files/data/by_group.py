@@ -9,21 +9,21 @@ from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.files.text import read_bytes
 
-from .cells import Cell, Row, cleaned, folded, is_number, label
-from .delimited import is_comment, read_delimited
-from .limits import MAX_MEGABYTES
+from .cells import Cell, Row, cleaned, is_number, label, matching_key
 from .numbers import NumberReader
-from .workbooks import is_workbook, read_workbook
+from .sheets.delimited import is_comment, read_delimited
+from .sheets.limits import MAX_MEGABYTES
+from .sheets.workbooks import is_workbook, read_workbook
 
 
 def _key(cell: Cell) -> str:
-    return folded(label(cell)).replace("\u2013", "-")
+    return matching_key(label(cell)).replace("\u2013", "-")
 
 
 def _rows(
     path: Path, sheet: str | None, encoding: str | None
 ) -> tuple[dict[int, Row], str, list[Notice]]:
-    """Those that are not empty, by their line, with the delimiter and what was assumed."""
+    """Read the rows that are not empty, by their line, with the delimiter and what was assumed."""
     raw = read_bytes(path, MAX_MEGABYTES)
     if is_workbook(raw):
         book = {name: rows for name, rows in read_workbook(raw, sheet).items() if rows}
@@ -43,7 +43,7 @@ def _rows(
 
 
 class GroupTable:
-    """Rows and columns are put in the order of the groups if they are named after them."""
+    """A table by group. Rows and columns named after the groups are put in their order."""
 
     def __init__(self, path: Path, labels: Sequence[str], sheet: str | None, encoding: str | None):
         self._keys = list(map(_key, labels))
@@ -80,7 +80,7 @@ class GroupTable:
 
     @property
     def could_be_a_series(self) -> bool:
-        """It is not named after the groups, and is no square or lone column of as many rows."""
+        """Whether it may be a series in time: it is neither named nor shaped by the groups."""
         count, widths = len(self._keys), {len(row) for row in self._body.values()}
         if self.has_groups or self._are_groups(self._header[-count:]):
             return False
@@ -106,7 +106,7 @@ class GroupTable:
         return list(range(len(self._keys)))
 
     def values(self, column: str | None, decimal: str | None) -> np.ndarray:
-        """One column, or else the only one, or else the matrix."""
+        """Return one column, or else the only one, or else the matrix."""
         count, skipped = len(self._keys), bool(self._row_names)
         if not self.has_a_row_each:
             raise InputError(

@@ -49,7 +49,7 @@ _FORMS = {
 
 
 def cleaned(cell: object) -> Cell:
-    """Text is trimmed and normalised, a date becomes its ISO text, and a missing value is ""."""
+    """Normalise a cell: trim text, write a date in ISO form, and make a missing value ""."""
     if isinstance(cell, str):
         if not cell.isascii():
             cell = _ORDINARY.sub(lambda run: unicodedata.normalize("NFKC", run[0]), cell)
@@ -68,7 +68,7 @@ def cleaned(cell: object) -> Cell:
 
 
 def label(cell: Cell) -> str:
-    """A cell as a name: 2020.0 is "2020"."""
+    """Write a cell as a name: 2020.0 is "2020"."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
@@ -76,13 +76,13 @@ def column_name(cell: Cell) -> str:
     return unicodedata.normalize("NFKC", label(cell))
 
 
-def folded(cell: Cell) -> str:
-    """A name without its case and spacing, for matching."""
+def matching_key(cell: Cell) -> str:
+    """Reduce a name for matching, without its case and spacing."""
     return re.sub(r"[\s_]+", "", column_name(cleaned(cell))).casefold()
 
 
-def shape_of(text: str) -> str:
-    """With 9 for every digit. A long column has few shapes, and each is worked out once."""
+def digit_pattern(text: str) -> str:
+    """Put 9 for every digit. A long column has few such shapes, and each is parsed once."""
     return text.encode(errors="replace").translate(_TO_NINES).decode()  # bytes are the quicker
 
 
@@ -90,7 +90,7 @@ def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in BLANKS
 
 
-class Written(NamedTuple):
+class WrittenNumber(NamedTuple):
     """A number as text. `points` are the decimal marks under which it is one: ".", "," or both."""
 
     sign: str
@@ -106,10 +106,10 @@ class Written(NamedTuple):
 
     @property
     def may_be_power(self) -> bool:
-        """A raised digit after 10 is a power of ten, or a footnote."""
+        """Whether it is 10 with a raised digit, which is a power of ten or a footnote."""
         return self.digits == "10" and not self.exponent and self.mark.translate(_LOWERED).isdigit()
 
-    def as_power(self) -> "Written":
+    def as_power(self) -> "WrittenNumber":
         return self._replace(digits="1", exponent=self.mark.translate(_LOWERED), mark="")
 
 
@@ -124,7 +124,7 @@ def _points(digits: str) -> str:
     return "".join(point for point, form in _FORMS.items() if form.fullmatch(digits))
 
 
-def written_number(text: str) -> Written | None:
+def written_number(text: str) -> WrittenNumber | None:
     parts = _parts(text)
     if parts is None:
         return None
@@ -137,7 +137,7 @@ def written_number(text: str) -> Written | None:
             return None
         digits = digits if parts["power"] else "1"
     points = _points(digits)
-    written = Written(
+    written = WrittenNumber(
         parts["sign"], digits, exponent, points, parts["per_cent"] == "%", parts["mark"]
     )
     return written if points else None
@@ -151,5 +151,5 @@ def _is_shaped_as_number(shape: str) -> bool:
 
 def is_number(cell: Cell) -> bool:
     if isinstance(cell, str):
-        return _is_shaped_as_number(shape_of(cell))
+        return _is_shaped_as_number(digit_pattern(cell))
     return isinstance(cell, int | float | np.number)

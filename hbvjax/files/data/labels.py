@@ -9,8 +9,8 @@ from hbvjax.common.errors import InputError, listing, suggestion
 from hbvjax.common.notices import Code
 from hbvjax.data.words import Role, role_of, words_of
 
-from .cells import Cell, folded, is_number, label
-from .sheets import Sheet
+from .cells import Cell, is_number, label, matching_key
+from .sheets.sheet import Sheet
 from .times.layouts import is_part_of_year, is_period
 from .totals import names_a_total
 
@@ -23,9 +23,10 @@ def holds_parts_of_years(sheet: Sheet, place: int) -> bool:
 
 
 def _is_written_once(cells: np.ndarray, keys: list[tuple[Cell, ...]], is_alone: bool) -> bool:
-    """`keys` are each row's other labels and its time. A blank may also be a label of its own.
+    """Whether a column's labels are written once for each block of rows.
 
-    A label written once is not in two rows running, and the rows under it come again elsewhere.
+    Such a label is not in two rows running, and the `keys` of the rows under it, their other labels
+    and their time, come again elsewhere. Otherwise a blank may be a label of its own.
     """
     filled = cells != ""
     blocks = np.cumsum(filled).tolist()
@@ -49,7 +50,7 @@ def _fill(sheet: Sheet, place: int, rows: np.ndarray) -> None:
 
 
 def fill_labels(sheet: Sheet, filters: Sequence[str]) -> None:
-    """Labels and years that are written once, or merged, are repeated down their blocks."""
+    """Repeat down their blocks the labels and years that are written once, or merged."""
     places, roles = range(len(sheet.names)), list(map(role_of, sheet.names))
     numeric = {p for p in places if not roles[p] and sheet.holds_numbers(p)}
     numeric -= {sheet.place_of(name) for name in filters}
@@ -88,8 +89,8 @@ def fill_labels(sheet: Sheet, filters: Sequence[str]) -> None:
 
 def filtered(sheet: Sheet, where: Mapping[str, Cell]) -> Sheet:
     for name, text in where.items():
-        cells, wanted = sheet.column(sheet.place_of(name)), folded(text)
-        matching = {cell for cell in set(cells) if folded(cell) == wanted}
+        cells, wanted = sheet.column(sheet.place_of(name)), matching_key(text)
+        matching = {cell for cell in set(cells) if matching_key(cell) == wanted}
         if not matching:
             choices = suggestion(str(text), sorted(map(label, set(cells) - {""})))
             raise InputError(
@@ -112,7 +113,9 @@ def rows_by(sheet: Sheet, place: int) -> tuple[np.ndarray, list[str]]:
         line = sheet.lines[cells.index("")]
         raise InputError(f"Row {line} has no {sheet.title(place)}. Give it one, or remove the row.")
     spellings: dict[str, str] = {}
-    names = {cell: spellings.setdefault(folded(cell), label(cell)) for cell in dict.fromkeys(cells)}
+    names = {
+        cell: spellings.setdefault(matching_key(cell), label(cell)) for cell in dict.fromkeys(cells)
+    }
     totals = [name for name in spellings.values() if names_a_total(name)]
     if not totals or len(totals) == len(spellings):
         return np.ones(len(cells), bool), [names[cell] for cell in cells]

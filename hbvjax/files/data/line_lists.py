@@ -10,8 +10,8 @@ from hbvjax.data.spans import DAY, is_first_of_month
 from hbvjax.data.table import Periods
 from hbvjax.data.words import role_of, words_of
 
-from .limits import require_size
-from .sheets import Sheet
+from .sheets.limits import require_size
+from .sheets.sheet import Sheet
 from .times.column import Dates
 
 _IDENTIFIERS = {"id", "caseid", "patient", "record", "identifiant", "identificador", "fallnummer"}
@@ -41,7 +41,7 @@ def names_each_row(sheet: Sheet) -> bool:
 
 
 def is_line_list(sheet: Sheet, numeric: Collection[int], times: Sequence[int]) -> bool:
-    """No column could be a count, and no column of text hides one, as "<5" would."""
+    """Whether rows are cases: no column could be a count, even one in text such as "<5"."""
     others = [p for p in range(len(sheet.names)) if p not in times and not role_of(sheet.names[p])]
     others = [p for p in others if not describes_a_person(sheet.names[p])]
     is_censored = any(str(cell)[:1] in ("<", ">") for cell in sheet.cells[:200, others].flat)

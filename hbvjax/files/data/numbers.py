@@ -11,24 +11,24 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
 
-from .cells import BLANKS, DASHES, Cell, Written, is_blank, written_number
+from .cells import BLANKS, DASHES, Cell, WrittenNumber, is_blank, written_number
 
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 _SURE_POINT = re.compile(r"\.(?!\d{3}(?!\d))")
 _WORDS = re.compile(r"^[^0-9\n]+$", re.MULTILINE)
 
 
-def _written(cells: Iterable[Cell]) -> dict[Cell, Written]:
+def _written(cells: Iterable[Cell]) -> dict[Cell, WrittenNumber]:
     texts = (cell for cell in dict.fromkeys(cells) if isinstance(cell, str))
     return {text: number for text in texts if (number := written_number(text))}
 
 
-def _evidence(written: Mapping[Cell, Written]) -> set[str]:
+def _evidence(written: Mapping[Cell, WrittenNumber]) -> set[str]:
     return {number.points for number in written.values() if len(number.points) == 1}
 
 
-def _with_powers(name: str, written: dict[Cell, Written]) -> dict[Cell, Written]:
-    """10 with a raised digit is a power where the column has others, and else is in doubt."""
+def _with_powers(name: str, written: dict[Cell, WrittenNumber]) -> dict[Cell, WrittenNumber]:
+    """Read 10 with a raised digit as a power if the column has others, and else refuse it."""
     doubtful = {cell: one.as_power() for cell, one in written.items() if one.may_be_power}
     has_powers = len(doubtful) == len(written) > 1 or any(one.exponent for one in written.values())
     if doubtful and not has_powers:
@@ -53,7 +53,7 @@ class NumberReader:
         self.notes: list[Notice] = []
 
     def overlook(self, dates: Iterable[Cell]) -> None:
-        """The point in 11.2021 is no decimal mark."""
+        """Leave dates out of the evidence, since the point in 11.2021 is no decimal mark."""
         self._overlooked = set(dates)
 
     @functools.cached_property
@@ -62,7 +62,7 @@ class NumberReader:
         texts = (text for text in texts if text not in self._overlooked)
         return _evidence(_written(text for text in texts if "," in text or "." in text))
 
-    def _point(self, name: str, written: Mapping[Cell, Written]) -> str:
+    def _point(self, name: str, written: Mapping[Cell, WrittenNumber]) -> str:
         seen = {self._decimal} if self._decimal else _evidence(written)
         if len(seen) > 1:
             raise InputError(f"'{name}' mixes decimal points and decimal commas. Use one of them.")
@@ -83,7 +83,7 @@ class NumberReader:
         )
 
     def _at_once(self, cells: Sequence[Cell]) -> np.ndarray | None:
-        """Most columns hold only blanks, and plain numbers with one clear decimal mark."""
+        """Read a column of blanks and plain numbers quickly, or return None if it holds more."""
         text = "\n".join(map(str, cells))
         words = set(_WORDS.findall(text))
         if not BLANKS.issuperset(map(str.lower, words)) or not DASHES.isdisjoint(words):
@@ -124,7 +124,7 @@ class NumberReader:
         self._note_marks(name, written)
         return np.array([values[cell] for cell in cells])
 
-    def _note_marks(self, name: str, written: Mapping[Cell, Written]) -> None:
+    def _note_marks(self, name: str, written: Mapping[Cell, WrittenNumber]) -> None:
         if any(one.is_per_cent for one in written.values()):
             text = f"'{name}' is in per cent and stays so: 12% is read as 12, not 0.12."
             self.notes.append(Notice(Code.PER_CENT_KEPT, text))

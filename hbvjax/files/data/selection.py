@@ -9,7 +9,7 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
 
 from .cells import RAISED_DIGITS, Cell, is_number, label
-from .sheets import Sheet
+from .sheets.sheet import Sheet
 from .times.layouts import looks_like_time
 from .totals import names_a_total
 
@@ -21,7 +21,7 @@ _REMARK = re.compile(
 
 
 def timed_rows(sheet: Sheet, places: Sequence[int], times: list[Cell], is_list: bool) -> np.ndarray:
-    """All but footers, totals and repeated headers. A row of data with a mistyped time is refused.
+    """Mark the rows of data, without footers and totals. One with a mistyped time is refused.
 
     In a list of cases, `is_list`, some are expected to have no date.
     """

@@ -23,14 +23,14 @@ from .line_lists import (
 )
 from .numbers import NumberReader
 from .selection import numeric_columns, say_scales, say_unread, timed_rows
-from .sheets import Sheet
-from .time_columns import joined
+from .sheets.sheet import Sheet
+from .time_columns import joined_times
 from .times.column import Dates, TimeCells, on_clock, read_times
 from .totals import say_missing_parts, without_totals
 
 
 class Choices(NamedTuple):
-    """The user's, as `read_table` describes them."""
+    """The user's choices, as `read_table` describes them."""
 
     values: list[str]
     decimal: str | None
@@ -42,7 +42,7 @@ class Choices(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Places in a sheet. `series` is empty where they have yet to be found."""
+    """The places of columns in a sheet. `series` is empty where they have yet to be found."""
 
     times: list[int]
     filters: list[int]
@@ -149,14 +149,14 @@ def _found_series(
 
 
 def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.ndarray) -> Table:
-    """`evidence` are the cells of the whole file, which may show its decimal mark."""
+    """Read a sheet's series. `evidence` has the whole file's cells, to show its decimal mark."""
     by = [sheet.place_of(choices.by)] if choices.by else []
     columns = columns._replace(filters=[*columns.filters, *by])
     taken = {*columns.times, *columns.filters}
     numeric = numeric_columns(sheet, taken)
     labels = sorted(set(range(len(sheet.names))) - taken - set(columns.series.values()))
     worded = [p for p in sorted(set(labels) - set(numeric)) if not role_of(sheet.names[p])]
-    cells: list[Cell] = joined(sheet, columns.times)
+    cells: list[Cell] = joined_times(sheet, columns.times)
     is_of_people = sum(map(describes_a_person, sheet.names)) > 1 and names_each_row(sheet)
     is_list = choices.repeats == "count" or (
         not columns.series

@@ -16,10 +16,10 @@ from .cells import Cell
 from .labels import fill_labels, filtered
 from .numbers import dash_notes
 from .series import Choices, Columns, series_of
-from .sheets import Sheet, read_sheet
+from .sheets.sheet import Sheet, read_sheet
 from .time_columns import time_columns
 from .times.choice import CHOICES
-from .wide import find_periods, turned_round
+from .wide import find_periods, to_long
 
 _CHOICES = {
     "decimal": (".", ","),
@@ -31,7 +31,7 @@ _CHOICES = {
 
 @contextlib.contextmanager
 def _collector_paused() -> Iterator[None]:
-    """A row is a list, and the garbage collector would scan them all again and again."""
+    """Pause the garbage collector, which would scan every row again and again."""
     was_running = gc.isenabled()
     gc.disable()
     try:
@@ -51,7 +51,7 @@ def _read(whole: Sheet, time: str | None, where: Mapping[str, Cell], choices: Ch
     if wide:
         sheet.notes += dash_notes(whole.cells[:, list(wide.periods)].flat, choices.dash)
         repeats = choices.repeats or ("keep" if by else None)
-        sheet, times, series = turned_round(sheet, wide, choices.values, repeats, by)
+        sheet, times, series = to_long(sheet, wide, choices.values, repeats, by)
         return series_of(sheet, Columns(times, [], series), choices, whole.cells)
     times = time_columns(sheet, time, [*named.values(), *by])
     is_whole = len(named) == len(choices.values)

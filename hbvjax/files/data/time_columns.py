@@ -12,7 +12,7 @@ from hbvjax.data.words import CLOSING, OPENING, ROLES, Role, role_of, words_of
 
 from .cells import Cell, is_number, label
 from .labels import holds_parts_of_years
-from .sheets import Sheet
+from .sheets.sheet import Sheet
 from .times.layouts import (
     is_compact_period,
     is_date,
@@ -64,7 +64,7 @@ def _has_year(cell: Cell) -> bool:
 
 
 def _is_pair(sheet: Sheet, places: Sequence[int]) -> bool:
-    """A start and an end."""
+    """Whether two columns are named as a start and an end."""
     words = [set(words_of(sheet.names[place])) for place in places]
     return len(words) == 2 and bool(words[0] & OPENING and words[1] & CLOSING)
 
@@ -75,7 +75,7 @@ def _restarts(sheet: Sheet, place: int) -> bool:
 
 
 def _among_dated(sheet: Sheet, dated: list[int]) -> list[int]:
-    """One column, a start with its end, or none if the choice is the user's."""
+    """Choose one column of dates, a start with its end, or none if the choice is the user's."""
     if len(dated) < 2 or _is_pair(sheet, dated):
         return dated
     named = [p for p in dated if role_of(sheet.names[p])]
@@ -94,7 +94,7 @@ def _roles_named(sheet: Sheet, place: int) -> list[Role]:
 
 
 def _found(sheet: Sheet, values: Collection[int]) -> list[int]:
-    """The finest that is offered."""
+    """Choose the finest time that the columns offer."""
     places = [p for p in range(len(sheet.names)) if p not in values]
     timely = [p for p in places if sheet.mostly(p, looks_like_time)]
     named = [p for p in timely if role_of(sheet.names[p])]
@@ -120,7 +120,7 @@ def _found(sheet: Sheet, values: Collection[int]) -> list[int]:
 
 
 def time_columns(sheet: Sheet, time: str | None, values: Collection[int]) -> list[int]:
-    """`values` are columns that the user wants as series."""
+    """Find the columns that hold the time. `values` are those that the user wants as series."""
     if time and "," in time and not sheet.has(time):
         return [sheet.place_of(part.strip()) for part in time.split(",")]
     if time:
@@ -134,7 +134,7 @@ def time_columns(sheet: Sheet, time: str | None, values: Collection[int]) -> lis
 
 
 def _calendar_years(sheet: Sheet, seasons: list[str], parts: list[str], role: Role) -> list[str]:
-    """A season's later weeks or months lie in its second year."""
+    """Convert seasons to years. A season's later weeks or months lie in its second year."""
     numbers = np.array([number_in_year(part) or 0 for part in parts])
     firsts = np.array([int(found[1]) if (found := _SEASON.fullmatch(s)) else 0 for s in seasons])
     rows = np.flatnonzero((numbers > 0) & (firsts > 0))
@@ -161,7 +161,7 @@ def _calendar_years(sheet: Sheet, seasons: list[str], parts: list[str], role: Ro
 
 
 def _require_new_years(sheet: Sheet, years: list[str], parts: list[str]) -> None:
-    """A year that was filled in from above does not hold once its weeks or months start again."""
+    """Refuse a year, filled in from above, whose weeks or months start again."""
     begun: set[str] = set()
     rows = list(zip(years, map(number_in_year, parts), strict=True))
     for row, (year, number) in enumerate(rows):
@@ -175,8 +175,8 @@ def _require_new_years(sheet: Sheet, years: list[str], parts: list[str]) -> None
             begun.add(year)
 
 
-def joined(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
-    """Several columns as one, each part with the letter that says what it is."""
+def joined_times(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
+    """Join several columns into one, each part with the letter that says what it is."""
     if len(places) == 1:
         return sheet.column(places[0])
     columns = {p: [label(cell).removesuffix(".0") for cell in sheet.column(p)] for p in places}

@@ -11,7 +11,7 @@ from hbvjax.data.table import numbered
 from hbvjax.data.words import folded
 
 from .cells import Cell, label
-from .sheets import Sheet
+from .sheets.sheet import Sheet
 
 _TOTAL = re.compile(
     r"(grand |sub-? ?|sous-)?(totals?|totaux|totale|totales|sum|summe|suma|soma|somme)\b.*"
@@ -60,7 +60,7 @@ def _sum_of_the_others(
 def without_totals(
     sheet: Sheet, labels: Sequence[int], t: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """The rows to combine. A total stays where it is all that there is at its time."""
+    """Mark the rows to combine. A total stays where it is all that there is at its time."""
     times, kept = np.unique(t, return_inverse=True)[1], np.ones(len(t), bool)
     for place in labels:
         cells = sheet.column(place)
@@ -88,7 +88,7 @@ def without_totals(
 
 
 def say_missing_parts(sheet: Sheet, t: np.ndarray, lines: np.ndarray) -> None:
-    """A sum over fewer districts than usual is too small."""
+    """Warn of sums over fewer rows than usual, which are too small."""
     _, firsts, counts = np.unique(t, return_index=True, return_counts=True)
     if (short := counts < counts.max()).any():
         text = (

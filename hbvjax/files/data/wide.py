@@ -10,9 +10,9 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
 from hbvjax.data.words import Role, role_of
 
-from .cells import Cell, Row, folded, is_number, label
+from .cells import Cell, Row, is_number, label, matching_key
 from .labels import holds_parts_of_years, telling_apart
-from .sheets import Sheet, grid_of
+from .sheets.sheet import Sheet, grid_of
 from .times.choice import stated_form
 from .times.layouts import Form, is_date, is_part_of_year, is_period, is_year
 
@@ -20,8 +20,8 @@ _NUMBERED = {Form.MONTHS: ("month", 12), Form.WEEKS: ("week", 53), Form.QUARTERS
 _WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK)
 
 
-class Wide(NamedTuple):
-    """`periods` are by column. `beside` is a column that completes them, as a year does a month."""
+class WideTable(NamedTuple):
+    """A table's `periods`, by column. `beside` completes them, as a year does a month."""
 
     periods: dict[int, Cell]
     name: str
@@ -29,8 +29,8 @@ class Wide(NamedTuple):
     headings: dict[int, str]  # what a second row of the header says that each column holds
 
 
-class Turned(NamedTuple):
-    """The times are in the first column or two of the sheet, and the series in the last."""
+class LongTable(NamedTuple):
+    """A sheet with its times in the first column or two, and its series in the last."""
 
     sheet: Sheet
     times: list[int]
@@ -52,7 +52,7 @@ def _whole_periods(sheet: Sheet) -> tuple[dict[int, Cell], dict[int, str]]:
 
 
 def _numbered_periods(sheet: Sheet, dates: str | None) -> tuple[dict[int, Cell], str]:
-    """Columns named 1 to 12 beside a year could be months, or ages. Only --dates can say."""
+    """Take columns named 1 to 12 beside a year as months, but only if --dates says so."""
     numbered = {p: cell for p, cell in enumerate(sheet.header) if label(cell).isdigit()}
     numbers = [int(label(cell)) for cell in numbered.values()]
     for form, (name, count) in _NUMBERED.items():
@@ -65,7 +65,7 @@ def _numbered_periods(sheet: Sheet, dates: str | None) -> tuple[dict[int, Cell],
 
 
 def _parts_of_years(sheet: Sheet, years: int | None, dates: str | None) -> dict[int, Cell]:
-    """Columns such as Jan and Feb. S1, W1 and Q2 are also compartments, and need more evidence."""
+    """Find columns such as Jan and Feb. S1, W1 and Q2 may be compartments, so need more."""
     found = {place: cell for place, cell in enumerate(sheet.header) if is_part_of_year(cell)}
     others = (place for place in range(len(sheet.names)) if place != years)
     is_timed = any(role_of(sheet.names[p]) or any(map(is_date, sheet.cells[:1, p])) for p in others)
@@ -78,15 +78,17 @@ def _parts_of_years(sheet: Sheet, years: int | None, dates: str | None) -> dict[
     return found if is_clear or dates else {}
 
 
-def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wide | None:
-    """`wanted` are columns that the user named as series, and which stay so."""
+def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> WideTable | None:
+    """Find the columns that are periods. Those that the user `wanted` stay series."""
     roles = list(map(role_of, sheet.names))
     periods, headings = _whole_periods(sheet)
     if len(periods) > 1 and (headings or periods.keys().isdisjoint(wanted)):
         years_only = {place: cell for place, cell in periods.items() if is_year(cell)}
         if 2 * len(years_only) <= len(periods):  # a year among months is their total
             finer = {place: cell for place, cell in periods.items() if place not in years_only}
-            return Wide(finer, "period", None, {p: headings[p] for p in finer if p in headings})
+            return WideTable(
+                finer, "period", None, {p: headings[p] for p in finer if p in headings}
+            )
         periods, headings = years_only, {p: headings[p] for p in years_only if p in headings}
         parts = (
             place
@@ -94,19 +96,19 @@ def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wi
             if (roles[place] in _WITHIN_YEARS or holds_parts_of_years(sheet, place))
             and len(set(sheet.column(place))) > 1
         )
-        return Wide(periods, "year", next(parts, None), headings)
+        return WideTable(periods, "year", next(parts, None), headings)
     if wanted:
         return None
     years = next((p for p, role in enumerate(roles) if role in (Role.YEAR, Role.SEASON)), None)
     if parts_of_years := _parts_of_years(sheet, years, dates):
-        return Wide(parts_of_years, "period", years, {})
+        return WideTable(parts_of_years, "period", years, {})
     numbered, name = _numbered_periods(sheet, dates) if years is not None else ({}, "")
-    return Wide(numbered, name, years, {}) if numbered else None
+    return WideTable(numbered, name, years, {}) if numbered else None
 
 
 def _series(
     sheet: Sheet,
-    wide: Wide,
+    wide: WideTable,
     labels: list[int],
     values: Sequence[str],
     repeats: str | None,
@@ -120,8 +122,8 @@ def _series(
         return len({(besides[row], *sheet.cells[row, list(by)]) for row in rows}) == len(rows)
 
     if values and not wide.headings:
-        names = [set(map(folded, row)) for row in sheet.cells[:, labels].tolist()]
-        named = {v: every[[folded(v) in own for own in names]] for v in values}
+        names = [set(map(matching_key, row)) for row in sheet.cells[:, labels].tolist()]
+        named = {v: every[[matching_key(v) in own for own in names]] for v in values}
         if all(rows.size and (repeats or is_one_series(rows)) for rows in named.values()):
             return named
     if (len(values) <= 1 or wide.headings) and (repeats or is_one_series(every)):
@@ -142,7 +144,7 @@ def _series(
     )
 
 
-def _say_what_is_left(sheet: Sheet, wide: Wide, has_numbers: np.ndarray) -> None:
+def _say_what_is_left(sheet: Sheet, wide: WideTable, has_numbers: np.ndarray) -> None:
     others = [p for p in range(len(sheet.names)) if p not in wide.periods and p != wide.beside]
     numeric = [p for p in others if sheet.holds_numbers(p)]
     if any(min(wide.periods) < p < max(wide.periods) and not sheet.names[p] for p in numeric):
@@ -156,10 +158,14 @@ def _say_what_is_left(sheet: Sheet, wide: Wide, has_numbers: np.ndarray) -> None
         sheet.say(Code.ROWS_LEFT_OUT, text)
 
 
-def turned_round(
-    sheet: Sheet, wide: Wide, values: Sequence[str], repeats: str | None, by: Sequence[int] = ()
-) -> Turned:
-    """Rows that differ in the columns `by` are never taken as series of one region."""
+def to_long(
+    sheet: Sheet,
+    wide: WideTable,
+    values: Sequence[str],
+    repeats: str | None,
+    by: Sequence[int] = (),
+) -> LongTable:
+    """Reshape to a row for each period. Rows that differ in `by` are never one region's series."""
     places = list(wide.periods)
     has_numbers = np.array([any(map(is_number, row)) for row in sheet.cells[:, places].tolist()])
     if not has_numbers.any():
@@ -195,10 +201,10 @@ def turned_round(
     kept = [*([] if wide.beside is None else [wide.beside]), *labels]
     header: Row = [wide.name, *(sheet.header[p] or "label" for p in kept), *columns]
     cells = grid_of([periods * len(blocks), *sheet.cells[:, kept][leaders].T, *columns.values()])
-    turned = Sheet([header], cells, sheet.lines[leaders], sheet.delimiter, sheet.notes)
+    long = Sheet([header], cells, sheet.lines[leaders], sheet.delimiter, sheet.notes)
     if wide.beside is not None:  # such as week 53 in most years, or months still to come
-        turned = turned.keeping((cells[:, -len(columns) :] != "").any(1))
+        long = long.keeping((cells[:, -len(columns) :] != "").any(1))
     places_of_series = {name: place for place, name in enumerate(columns, start=1 + len(kept))}
     if wide.headings and values:
-        places_of_series = {name: turned.place_of(name) for name in values}
-    return Turned(turned, [0] if wide.beside is None else [0, 1], places_of_series)
+        places_of_series = {name: long.place_of(name) for name in values}
+    return LongTable(long, [0] if wide.beside is None else [0, 1], places_of_series)

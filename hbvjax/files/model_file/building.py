@@ -22,13 +22,14 @@ from hbvjax.model.vocabulary import vocabulary
 from hbvjax.models import BUILT_IN
 from hbvjax.structure.derived import structure_of
 
-from . import grouped_model, initial_values  # noqa: F401 (they register what a file provides)
+from . import initial_values  # noqa: F401 (they register what a file provides)
 from .document import Document, Entry, Mistakes
-from .dynamics import Reader, compartment_in, doubts_about_groups, pi_as_a_rate, require_one_form
+from .dynamics import DynamicsReader, compartment_in, group_warnings, pi_warning, require_one_form
 from .events import check_events, read_event
 from .file_model import FileModel, Outline, Statement
 from .fit_table import fit_settings
-from .grouping import ranks_in, read_labels
+from .groups import grouped_model  # noqa: F401 (they register what a file provides)
+from .groups.names import ranks_in, read_labels
 from .parameters import Parameters
 from .problems import control_problem_of, scenarios_of
 
@@ -50,7 +51,7 @@ _KEYS = (*_VALUES, *_LISTS, *_TABLES)
 
 
 def _root(document: Document, mistakes: Mistakes) -> Entry:
-    """A mistyped key is read as the one meant, or every name in its table would be unknown too."""
+    """Read the top level, taking a mistyped key as the one meant so that its names are known."""
     root = Entry(document)
     if root["format_version"].number(FORMAT_VERSION) > FORMAT_VERSION:
         raise InputError("This file is from a newer version of hbvjax. Upgrade to open it.")
@@ -97,7 +98,7 @@ def _outline(root: Entry, base: Model | None, path: Path, mistakes: Mistakes) ->
 
 
 def _in_groups(root: Entry, outline: Outline, ranks: Ranks) -> Outline:
-    """A key such as S_child in [compartments] is no class of its own, but one group of S."""
+    """Expand the compartments by group. A key such as S_child is one group of S, and no class."""
     named = [*outline.compartments, *root["definitions"].named(Mistakes())]
     stems = tuple(name for name in dict.fromkeys(named) if ranks.get(name) == Rank.VECTOR)
     groups = Groups(tuple(root.groups), stems if root.groups else ())
@@ -179,13 +180,13 @@ def _statement(
     ranks = ranks_in(root, outline.compartments, stated_ranks) if root.groups else {}
     outline = _with_infected(root, _in_groups(root, outline, ranks), mistakes)
     known = _known_names(root, base, outline, [*parameters.values, *arrays], mistakes)
-    read = Reader(outline, known, ranks, mistakes)
+    read = DynamicsReader(outline, known, ranks, mistakes)
     definitions, fixed = read.definitions(root["definitions"]), {*parameters.values, *arrays}
     for name, expression in definitions.items():
         if all(used in fixed or used not in known for used in expression.meanings(known)):
             fixed |= {name, *outline.groups.members(name)}
     flows, equations = read.flows(root["flows"]), read.equations(root["equations"])
-    notes += pi_as_a_rate([*equations.values(), *(flow.rate for flow in flows)], known)
+    notes += pi_warning([*equations.values(), *(flow.rate for flow in flows)], known)
     infected = outline.groups.collapsed(outline.infected or outline.compartments)
     # Values by group are constants of the compiled code, and may have come from another file.
     constants = [hashlib.sha256(values.tobytes()).hexdigest() for values in arrays.values()]
@@ -235,7 +236,7 @@ def _pieces(section: Entry, whole: tuple[str, ...] = ()) -> Iterator[Entry]:
 
 
 def _check_uses(model: FileModel, statement: Statement, root: Entry, mistakes: Mistakes) -> None:
-    """What can only be checked against the finished model."""
+    """Check what can only be checked against the finished model."""
     entries = root["compartments"].named(mistakes)
     for name, value in model.initial_state.items():
         with mistakes.noted(), entries.get(name, root["compartments"][name]).blamed():
@@ -269,14 +270,14 @@ def build_model(document: Document, path: Path) -> tuple[Model, list[Notice]]:
         statement = _statement(document, root, path, mistakes, notes)
         model = FileModel(statement, tuple(statement.values.values()))
         if not (root.groups and mistakes):  # with a wrong shape, nothing can be worked out
-            notes += doubts_about_groups(statement)
+            notes += group_warnings(statement)
             _check_uses(model, statement, root, mistakes)
     mistakes.raise_any()
     return model, notes
 
 
 def _refuse_unused(statement: Statement, base: Model, mistakes: Mistakes) -> None:
-    """A mistyped override would otherwise add a parameter and change nothing."""
+    """Refuse a new parameter that nothing uses, which is probably a mistyped override."""
     words = json.dumps(
         {k: v for k, v in statement.document.items() if k != "parameters"},
         default=str,

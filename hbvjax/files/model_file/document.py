@@ -38,7 +38,7 @@ def _mended(match: re.Match[str]) -> str:
 
 
 def parse_toml(text: str) -> Document:
-    """TOML, and what pasting adds to it: Greek keys, dS/dt, curly quotes and the Unicode minus."""
+    """Parse TOML, and what pasting adds: Greek keys, dS/dt, curly quotes and the Unicode minus."""
     try:
         return tomllib.loads(_PIECES.sub(_mended, text))
     except RecursionError:
@@ -73,7 +73,7 @@ class Mistakes:
                 self.raise_any("There are at least")
 
     def tried(self, read: Callable[..., Value], stand_in: Value, *arguments: object) -> Value:
-        """What `read` gives, or after a mistake something with which the reading can go on."""
+        """Return what `read` gives, or after a mistake a `stand_in`, so that reading can go on."""
         with self.noted():
             return read(*arguments)
         return stand_in
@@ -194,7 +194,7 @@ class Entry:
         return first, second
 
     def expression(self) -> Expression:
-        """A list has one for each group."""
+        """Parse an expression. A list has one for each group."""
         if isinstance(self.value, list) and self.value:
             text = f"each({', '.join(item.expression().text for item in self.items())})"
         else:

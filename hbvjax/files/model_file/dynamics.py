@@ -13,13 +13,13 @@ from hbvjax.model.flows import Flow, Infection
 
 from .document import Entry, Mistakes
 from .file_model import Outline, StatedFlow, Statement
-from .grouping import require_one_each
+from .groups.names import require_one_each
 
 _STAND_IN = Expression("1")
 
 
-class Reader:
-    """`known` has every name that an expression may use."""
+class DynamicsReader:
+    """Reads a file's expressions. `known` has every name that they may use."""
 
     def __init__(self, outline: Outline, known: Collection[str], ranks: Ranks, mistakes: Mistakes):
         self._outline = outline
@@ -50,11 +50,11 @@ class Reader:
         return self._mistakes.tried(self._checked, _STAND_IN, entry, most)
 
     def value_of(self, name: str, entry: Entry) -> Expression:
-        """For a compartment with groups, that may be one number for all, or one for each."""
+        """Read a compartment's value: with groups, one number for all or one for each."""
         return self.expression(entry, Rank.VECTOR if name in self.groups.stems else Rank.NUMBER)
 
     def definitions(self, section: Entry) -> dict[str, Expression]:
-        """In an order in which each follows those that it uses."""
+        """Read the definitions, in an order in which each follows those that it uses."""
         parsed = {
             n: self.expression(entry, Rank.MATRIX)
             for n, entry in section.named(self._mistakes).items()
@@ -176,8 +176,8 @@ def require_one_form(root: Entry, has_base: bool) -> None:
         raise root["new_infections"].error("With flows, mark them `infection = true` instead.")
 
 
-def pi_as_a_rate(expressions: Iterable[Expression], known: Collection[str]) -> list[Notice]:
-    """Many papers call their recruitment pi. Left out of [parameters], it would be 3.14."""
+def pi_warning(expressions: Iterable[Expression], known: Collection[str]) -> list[Notice]:
+    """Warn where pi is read as 3.14 in a rate, since many papers call their recruitment pi."""
     using = [one for one in expressions if "pi" in one.meanings(known) and "pi" not in known]
     for expression in using:
         nodes = walk(expression.tree)
@@ -189,8 +189,8 @@ def pi_as_a_rate(expressions: Iterable[Expression], known: Collection[str]) -> l
     return []
 
 
-def doubts_about_groups(stated: Statement) -> list[Notice]:
-    """Flows that are sound as they stand, but that are more often meant in another way."""
+def group_warnings(stated: Statement) -> list[Notice]:
+    """Warn of flows that are sound as they stand, but are more often meant in another way."""
     notes, groups = [], stated.outline.groups
     has_ageing = any(flow.ages for flow in stated.flows)
     for flow in stated.flows:

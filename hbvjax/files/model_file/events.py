@@ -9,13 +9,13 @@ from hbvjax.model.groups import groups_of
 from hbvjax.model.parameters.series import Series
 
 from .document import Entry, Mistakes
-from .dynamics import Reader
+from .dynamics import DynamicsReader
 from .file_model import FileModel, StatedEvent, statement_of
 
 _MOST_TIMES = 2000
 
 
-def _new_values(section: Entry, read: Reader) -> dict[str, Expression]:
+def _new_values(section: Entry, read: DynamicsReader) -> dict[str, Expression]:
     values = {}
     for name, entry in section.named().items():
         value = read.value_of(name, entry)
@@ -24,8 +24,8 @@ def _new_values(section: Entry, read: Reader) -> dict[str, Expression]:
     return values
 
 
-def read_event(entry: Entry, read: Reader, fixed: Collection[str]) -> StatedEvent:
-    """`fixed` are the parameters, and the definitions that use nothing else."""
+def read_event(entry: Entry, read: DynamicsReader, fixed: Collection[str]) -> StatedEvent:
+    """Read one event. `fixed` are the parameters, and the definitions that use nothing else."""
 
     def time(given: Entry) -> Expression:
         expression = read.constant(given, fixed)
@@ -52,7 +52,7 @@ def read_event(entry: Entry, read: Reader, fixed: Collection[str]) -> StatedEven
 
 
 def check_events(model: FileModel, section: Entry, mistakes: Mistakes) -> None:
-    """What can only be checked against the finished model."""
+    """Check what can only be checked against the finished model."""
     entries = section.items()
     for entry in entries:
         for name, value in entry["set"].named().items():

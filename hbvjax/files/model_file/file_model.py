@@ -126,7 +126,7 @@ class Statement:
         return hash(self.identity)
 
 
-class _Scope(dict[str, Number]):
+class _Definitions(dict[str, Number]):
     """Definitions as they are worked out, behind what the state already knows."""
 
     def __init__(self, x: State):
@@ -156,7 +156,7 @@ def _label(name: str) -> Any:  # it stands in for class attributes of several ty
 
 
 class FileModel(Model):
-    """Its parameters may have any name, even `lambda`, so they are not fields of their own."""
+    """A model read from a file. Its parameters may have any name, so they are not fields."""
 
     _statement: Statement = eqx.field(static=True)
     _values: tuple[Number, ...]
@@ -210,7 +210,7 @@ class FileModel(Model):
         return {name: expression(start, known) for name, expression in expressions.items()}
 
     def _state(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
-        """A value for one group overrides that for all."""
+        """Evaluate a state. A value for one group overrides that for all."""
         groups, values = self._statement.outline.groups, self._from_parameters(expressions)
         state: dict[str, Number] = {}
         for name in (name for name in groups.stems if name in values):
@@ -228,7 +228,7 @@ class FileModel(Model):
         return self._state(self._statement.disease_free) or None
 
     def definitions(self, t: Number, x: State) -> dict[str, Number]:
-        scope, known, groups = _Scope(x), known_so_far(x), self._statement.outline.groups
+        scope, known, groups = _Definitions(x), known_so_far(x), self._statement.outline.groups
         if base := self._base():
             scope.update(base.definitions(t, x))
         scope.update(self._arrays(known))
@@ -272,7 +272,7 @@ class FileModel(Model):
 
 @deciding_parts.register
 def _(statement: Statement) -> object:
-    """Values are arguments of a program. They decide it only through the structure that is read."""
+    """Fingerprint a file without its values, which decide a program only through its structure."""
     parts = {field.name: getattr(statement, field.name) for field in fields(statement)}
     for name in ("document", "path", "identity", "values"):
         del parts[name]
@@ -350,7 +350,7 @@ def initial_blocks(model: FileModel) -> dict[str, Number]:
 
 
 def restated(model: FileModel, statement: Statement, added: Iterable[Number]) -> FileModel:
-    """With more parameters, whose values are `added`."""
+    """Copy a model with another statement, and `added` values for its further parameters."""
     changed = copy.copy(model)
     object.__setattr__(changed, "_statement", statement)
     object.__setattr__(changed, "_values", (*model._values, *added))

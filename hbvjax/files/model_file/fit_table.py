@@ -12,7 +12,7 @@ from hbvjax.common.errors import InputError, listing, require_count, require_kno
 from hbvjax.data.table import Periods, Table
 from hbvjax.data.words import role_of
 from hbvjax.expressions.tokens import canonical
-from hbvjax.files.data.sheets import NoSuchColumn
+from hbvjax.files.data.sheets.sheet import NoSuchColumn
 from hbvjax.files.data.tables import read_table
 from hbvjax.fitting.objective.conditions import checked_values
 from hbvjax.fitting.problem import FitProblem
@@ -83,7 +83,7 @@ def _free(entry: Entry) -> Free:
 
 
 def _estimate_name(key: str) -> str:
-    """The name of a condition, as in beta[north], stays as it was typed."""
+    """Normalise an estimate's name, leaving its condition, as in beta[north], as typed."""
     stem = stem_of(key)
     return canonical(stem) + key.removeprefix(stem)
 
@@ -106,7 +106,7 @@ def _loss(entry: Entry) -> str:
 
 
 def _noise(entry: Entry) -> float | str:
-    """Text that is no number is "shared", or names a column."""
+    """Read a level of noise. Text that is no number is "shared", or names a column."""
     try:
         return entry.number()
     except InputError:
@@ -120,7 +120,7 @@ def _interval(entry: Entry) -> Interval:
 
 
 def texts_in(entry: Entry) -> list[str]:
-    """A list of them, or one alone."""
+    """Read a list of texts, or one alone."""
     return [item.text() for item in ([entry] if isinstance(entry.value, str) else entry.items())]
 
 
@@ -253,7 +253,7 @@ def fit_problem_of(
 
 
 def _with_priors(settings: Arguments, earlier: Mapping[str, Free]) -> Arguments:
-    """New bounds keep a parameter's prior, unless `priors` has another."""
+    """Attach the priors. New bounds keep a parameter's prior, unless `priors` has another."""
     free, given = settings.get("free", {}), settings.pop("priors", {})
     for name in given:
         require_known(name, [*free, *map(stem_of, free)], "free parameter")
@@ -266,9 +266,11 @@ def _with_priors(settings: Arguments, earlier: Mapping[str, Free]) -> Arguments:
 
 
 def _of_conditions(settings: Arguments, kept: Collection[str]) -> Arguments:
-    """Without what is said of the conditions that were filtered out."""
-    resting = {name: one for name, one in settings.get("steady_state", {}).items() if name in kept}
-    needed = {*kept, *resting.values()}
+    """Drop what is said of the conditions that were filtered out."""
+    equilibrating = {
+        name: one for name, one in settings.get("steady_state", {}).items() if name in kept
+    }
+    needed = {*kept, *equilibrating.values()}
     conditions = {
         name: one for name, one in settings.get("conditions", {}).items() if name in needed
     }
@@ -277,7 +279,7 @@ def _of_conditions(settings: Arguments, kept: Collection[str]) -> Arguments:
         for name, box in settings["free"].items()
         if name in (stem_of(name), *(in_condition(stem_of(name), one) for one in needed))
     }
-    return settings | {"steady_state": resting, "conditions": conditions, "free": free}
+    return settings | {"steady_state": equilibrating, "conditions": conditions, "free": free}
 
 
 def _about(settings: Arguments, columns: Collection[str]) -> Arguments:
@@ -302,7 +304,7 @@ def _renamed(settings: Arguments, columns: Sequence[str]) -> Arguments:
 def _with_data_read(
     model: Model, settings: Arguments, reading: Arguments, changes: Arguments
 ) -> Arguments:
-    """Another file than the model's own may name its time, and its one series, otherwise."""
+    """Read the data. Another file than the model's own may name its columns otherwise."""
     noise = settings.get("noise")
     levels = noise.values() if isinstance(noise, dict) else [noise]
     sigmas = [one for one in levels if isinstance(one, str) and noise != SHARED]

@@ -13,7 +13,7 @@ from .file_model import FileModel, restated, statement_of
 
 @with_initial_values_as_leaves.register
 def _(model: FileModel) -> FileModel:  # type: ignore[misc]
-    """Plain numbers leave the statement, and come back as `replace` would set them."""
+    """Move the plain numbers out of the statement, and set them as `replace` would."""
     stated = statement_of(model)
     if stated.outline.groups:
         return model

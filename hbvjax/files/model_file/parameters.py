@@ -19,7 +19,7 @@ from hbvjax.model.parameters.series import Interpolated, Series, Steps
 from .document import Entry, Mistakes
 from .file_model import Outline
 from .fit_table import READING, reading_options
-from .grouping import named_values, require_one_each, words_in
+from .groups.names import named_values, require_one_each, words_in
 
 SERIES: dict[str, type[Steps | Interpolated]] = {"step": Steps, "linear": Interpolated}
 
@@ -80,7 +80,7 @@ def _by_group(entry: Entry, table: GroupTable, path: Path, notes: list[Notice]) 
 def _from_table(
     entry: Entry, folder: Path, outline: Outline, notes: list[Notice]
 ) -> Series | np.ndarray:
-    """In a file with groups, a table may have a row for each of those and not for each time."""
+    """Read a series from a table, or in a file with groups perhaps a value for each group."""
     if not entry.groups or any(entry[key] for key in _OF_TIME):
         return _series(entry, folder, outline, notes)
     path, options = folder / entry["data"].text(), reading_options(entry)
@@ -114,7 +114,7 @@ def read_parameter(
     outline: Outline,
     notes: list[Notice],
 ) -> tuple[Number, ParameterInfo]:
-    """The value is a number, a series, or an array with an axis or two for the groups."""
+    """Read a parameter: a number, a series, or an array with an axis or two for the groups."""
     value: float | Series | np.ndarray
     if not isinstance(entry.value, dict):
         value = _value(entry)
@@ -141,7 +141,7 @@ def read_parameter(
 
 
 class Parameters:
-    """The whole table. A key such as `a_child` overrides that value of the vector `a`."""
+    """The [parameters] table. A key such as `a_child` overrides that value of the vector `a`."""
 
     def __init__(self, base: Model | None):
         self.values: dict[str, Number] = base.parameters if base else {}

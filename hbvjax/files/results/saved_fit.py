@@ -76,7 +76,7 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> Document | 
 
 
 def _fitted_document(fit: Fit) -> Record | None:
-    """With the data inline, so that the record needs no other file."""
+    """Write the fitted model with its data inline, so that it needs no other file."""
     objective, settings = objective_of(fit.problem), fit.problem.settings
     shared = {name: fit.parameters[name] for name, stem in objective.stems.items() if name == stem}
     document = model_document(with_values(objective.model, shared), shared)
@@ -138,7 +138,7 @@ def _model(saved: Document, path: Path) -> Model:
 
 
 def load_fitted_model(path: Path) -> tuple[Model, dict[str, float]]:
-    """With the estimates, if there are conditions. The model has only those that all share."""
+    """Load a fit's model, and its estimates if it has conditions, which the model lacks."""
     saved = _read(path)
     estimates = Entry(
         saved.get("parameters") if saved.get("conditions") else None, f"{path}: parameters"
@@ -184,7 +184,7 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
 
 
 def _as_first_saved(fit: Fit, saved: Document) -> Fit:
-    """The first release took every count to cover the time since the row before."""
+    """Warn if a fit from the first release took its counts to cover other periods."""
     loss = saved.get("loss")
     if (
         not fit.periods

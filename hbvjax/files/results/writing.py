@@ -19,7 +19,7 @@ def require_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def _scratch_in(folder: Path) -> Iterator[Path]:
-    """An ordinary folder. On Windows, files keep the private permissions of a `tempfile` one."""
+    """Make a scratch folder. On Windows, files from a `tempfile` one would stay private."""
     scratch = folder / f".writing-{uuid.uuid4().hex}"
     scratch.mkdir()
     try:

@@ -21,11 +21,11 @@ from hbvjax.solve.engine.layout import over_members
 from hbvjax.solve.members import Members
 from hbvjax.solve.options import MAX_STEPS, DiffraxParts, Scheme, SolverOptions, diffrax_parts
 from hbvjax.solve.status import Status, StepDiagnostics
-from .stop_times import stop_times_of
 from hbvjax.solve.tolerances import Tolerances, tolerances_of
 from hbvjax.timing.timing import rates_of
 
 from .base import Problem, Solution
+from .stop_times import stop_times_of
 
 _SMALLEST_SHARE = (
     1e-100  # of a compartment's initial value. diffrax squares errors, so less overflows

@@ -16,10 +16,10 @@ from hbvjax.solve.options import (
     Scheme,
     SolverOptions,
 )
-from .stop_times import StopTimes, stop_times_of
 from hbvjax.solve.tolerances import tolerances_of
 
 from .base import Problem, Solution
+from .stop_times import StopTimes, stop_times_of
 
 
 class SharedSteps:

@@ -13,7 +13,7 @@ from hbvjax.data.spans import DAY, Spans, is_first_of_month
 from hbvjax.data.words import EPIDEMIOLOGICAL, ROLES, Role, role_of, words_of
 
 from .layouts import Form
-from .readings import Column, Reading
+from .readings import DateColumn, DateReading
 
 ISO_WEEKS, MMWR_WEEKS, NUMBERS = "iso-weeks", "mmwr-weeks", "numbers"
 CHOICES = (
@@ -46,7 +46,7 @@ class Hints(NamedTuple):
     unit: str | None
 
 
-class _Order(enum.IntEnum):
+class _Regularity(enum.IntEnum):
     """How well the rows follow one another under a reading."""
 
     NONE = 0
@@ -59,43 +59,43 @@ def stated_form(dates: str | None) -> str | None:
     return Form.WEEKS if dates in (ISO_WEEKS, MMWR_WEEKS) else dates
 
 
-def _adjoining(reading: Reading) -> np.ndarray:
+def _adjoining(reading: DateReading) -> np.ndarray:
     """For each step from a row to another time, whether one period ends as the other starts."""
     starts, ends = reading.spans
     return ((starts[1:] == ends[:-1]) | (starts[:-1] == ends[1:]))[starts[1:] != starts[:-1]]
 
 
-def _order(reading: Reading) -> _Order:
+def _regularity(reading: DateReading) -> _Regularity:
     steps = np.diff(reading.spans.starts) / DAY
     steps = steps[steps != 0]
     if not steps.size or min((steps > 0).mean(), (steps < 0).mean()) > 0.25:
-        return _Order.NONE
+        return _Regularity.NONE
     if _adjoining(reading).mean() >= 0.5:
-        return _Order.ADJOINING
-    return _Order.EVEN if len(steps) > 1 and _is_even(reading) else _Order.ORDERED
+        return _Regularity.ADJOINING
+    return _Regularity.EVEN if len(steps) > 1 and _is_even(reading) else _Regularity.ORDERED
 
 
-def _is_even(reading: Reading) -> bool:
+def _is_even(reading: DateReading) -> bool:
     gaps = np.diff(np.unique(reading.spans.starts)) / DAY
     return bool(gaps.size and gaps.max() <= 1.11 * gaps.min())  # months differ by as much
 
 
-def _years(reading: Reading) -> int:
+def _years(reading: DateReading) -> int:
     middles = reading.spans.starts + (reading.spans.ends - reading.spans.starts) // 2
     return len(np.unique(middles.astype("datetime64[Y]")))
 
 
-def _week_reading(column: Column, hints: Hints) -> tuple[Reading, list[Notice]]:
-    """A week 53, or its absence, tells the two systems apart. Otherwise they differ by days."""
+def _week_reading(column: DateColumn, hints: Hints) -> tuple[DateReading, list[Notice]]:
+    """Choose ISO or MMWR weeks, which only a week 53, or its absence, tells apart."""
     iso, mmwr = (column.reading(Form.WEEKS, is_mmwr) for is_mmwr in (False, True))
     words = set(words_of(hints.header.replace("(", " ")))
     if hints.dates in (ISO_WEEKS, MMWR_WEEKS):
         return (iso if hints.dates == ISO_WEEKS else mmwr), []
     if "iso" in words or "mmwr" in words:
         return (iso if "iso" in words else mmwr), []
-    standing = [(-len(one.faults), _adjoining(one).sum()) for one in (iso, mmwr)]
+    evidence = [(-len(one.faults), _adjoining(one).sum()) for one in (iso, mmwr)]
     is_mmwr = (
-        bool(words & EPIDEMIOLOGICAL) if standing[0] == standing[1] else standing[1] > standing[0]
+        bool(words & EPIDEMIOLOGICAL) if evidence[0] == evidence[1] else evidence[1] > evidence[0]
     )
     taken = "MMWR weeks, from Sunday" if is_mmwr else "ISO weeks, from Monday"
     text = (
@@ -113,14 +113,18 @@ def _named(forms: list[Form], hints: Hints) -> list[Form]:
     return [form for form in forms if form in named] or forms
 
 
-def _is_far_fetched(reading: Reading, rivals: list[Reading], text: str, hints: Hints) -> bool:
-    """Readings that are possible, but that nobody means unless the rows bear them out."""
+def _is_far_fetched(
+    reading: DateReading, rivals: list[DateReading], text: str, hints: Hints
+) -> bool:
+    """Whether a possible reading is one that nobody means unless the rows bear it out."""
     months = next((one for one in rivals if one.form is Form.MONTHS), None)
     if reading.form is Form.YEAR_FIRST and rivals:
         is_yearly = any(
             is_first_of_month(side) for one in rivals for side in one.spans if _is_even(one)
         )
-        return is_yearly or _order(reading) <= max(_Order.ORDERED, *map(_order, rivals))
+        return is_yearly or _regularity(reading) <= max(
+            _Regularity.ORDERED, *map(_regularity, rivals)
+        )
     if reading.form is Form.QUARTERS and not reading.is_marked and rivals:
         return _years(reading) < 2 or not _adjoining(reading).all()
     if reading.form is Form.WEEKS and any(one.form is Form.HALVES for one in rivals):
@@ -135,22 +139,22 @@ def _is_far_fetched(reading: Reading, rivals: list[Reading], text: str, hints: H
     return False
 
 
-def _clear_best(readings: list[Reading]) -> Reading | None:
+def _clear_best(readings: list[DateReading]) -> DateReading | None:
     if all(one.is_of_days for one in readings):
         # The first of each month is as likely as the first days of January, so only evenness tells.
         even = [one for one in readings if _is_even(one) and len(np.unique(one.spans.starts)) > 3]
         return even[0] if len(even) == 1 else None
-    orders = list(map(_order, readings))
-    if max(orders) is _Order.NONE:  # shuffled rows may still be a whole run of periods
-        orders = [_order(one._replace(spans=Spans(*np.sort(one.spans)))) for one in readings]
-        orders = [order if order is _Order.ADJOINING else _Order.NONE for order in orders]
+    orders = list(map(_regularity, readings))
+    if max(orders) is _Regularity.NONE:  # shuffled rows may still be a whole run of periods
+        orders = [_regularity(one._replace(spans=Spans(*np.sort(one.spans)))) for one in readings]
+        orders = [order if order is _Regularity.ADJOINING else _Regularity.NONE for order in orders]
     best = [one for one, order in zip(readings, orders, strict=True) if order == max(orders)]
-    is_clear = len(best) == 1 and max(orders) >= _Order.EVEN and best[0].has_year
+    is_clear = len(best) == 1 and max(orders) >= _Regularity.EVEN and best[0].has_year
     return best[0] if is_clear else None
 
 
-def _require_weeks_of_a_year(reading: Reading, texts: Sequence[str]) -> None:
-    """Months with one slip, 2021-13, would otherwise pass for the first weeks of each year."""
+def _require_weeks_of_a_year(reading: DateReading, texts: Sequence[str]) -> None:
+    """Refuse months with one slip, 2021-13, which would pass for a year's first weeks."""
     middles = reading.spans.starts + 3 * DAY
     numbers = (middles - middles.astype("datetime64[Y]")) // (7 * DAY) + 1
     late = np.flatnonzero(numbers > 12)
@@ -161,12 +165,12 @@ def _require_weeks_of_a_year(reading: Reading, texts: Sequence[str]) -> None:
         )
 
 
-def chosen_reading(texts: Sequence[str], hints: Hints) -> tuple[Reading, list[Notice]]:
-    column = Column(texts)
+def chosen_reading(texts: Sequence[str], hints: Hints) -> tuple[DateReading, list[Notice]]:
+    column = DateColumn(texts)
     forms = _named(column.forms, hints)
     weeks, on_weeks = _week_reading(column, hints) if Form.WEEKS in forms else (None, [])
     tried = [weeks if weeks and form is Form.WEEKS else column.reading(form) for form in forms]
-    possible: list[Reading] = []
+    possible: list[DateReading] = []
     for one in tried:
         if not (one.faults.size or any(np.array_equal(one.spans, o.spans) for o in possible)):
             possible.append(one)
@@ -195,7 +199,7 @@ def chosen_reading(texts: Sequence[str], hints: Hints) -> tuple[Reading, list[No
     return best, notes
 
 
-def _in_doubt(readings: list[Reading], texts: Sequence[str]) -> InputError:
+def _in_doubt(readings: list[DateReading], texts: Sequence[str]) -> InputError:
     differs = readings[0].spans.starts != readings[1].spans.starts
     meanings = (_MEANINGS[one.form] + ("" if one.has_year else " and no year") for one in readings)
     options = (f"--dates {one.form}" for one in readings)

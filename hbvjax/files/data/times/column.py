@@ -23,7 +23,7 @@ from hbvjax.data.calendar import (
 from hbvjax.data.restarts import without_restarts
 from hbvjax.data.spans import DAY, Spans
 from hbvjax.data.words import OPENING, Role, role_of, words_of
-from hbvjax.files.data.cells import Cell, is_number, label, shape_of
+from hbvjax.files.data.cells import Cell, digit_pattern, is_number, label
 from hbvjax.files.data.numbers import NumberReader
 
 from .choice import NUMBERS, Hints, chosen_reading
@@ -37,7 +37,7 @@ from .layouts import (
     without_annotation,
     year_of,
 )
-from .readings import Reading
+from .readings import DateReading
 
 _OF_PERIODS = (Role.WEEK, Role.MONTH, Role.QUARTER)
 _UNITS = {Role.DAY: "day", Role.WEEK: "week", Role.MONTH: "month", Role.QUARTER: "quarter"}
@@ -45,7 +45,7 @@ _NUMBER_RANGE = re.compile(r"(\d{1,3}) ?(?:[-\u2013]|to) ?(\d{1,3})")
 
 
 class TimeCells(NamedTuple):
-    """`labels` tell apart the series of a long table, and `lines` number its rows."""
+    """The cells of the time. `labels` tell a long table's series apart; `lines` number its rows."""
 
     name: str
     cells: list[Cell]
@@ -54,7 +54,7 @@ class TimeCells(NamedTuple):
 
 
 class Dates(NamedTuple):
-    """`ends` is None for days and moments."""
+    """The start of each row, and its end if it is a period longer than a day."""
 
     starts: np.ndarray
     ends: np.ndarray | None
@@ -62,7 +62,7 @@ class Dates(NamedTuple):
 
 
 def _as_typed(texts: list[str], role: Role | None) -> list[str]:
-    """A program that took periods for numbers adds or drops zeros: 202110.0, 2021.1 or 10.202."""
+    """Restore the zeros that a program added to or dropped from periods: 202110.0, 10.202."""
     if all(re.fullmatch(r"\d{5,8}\.0", text) for text in texts):
         return [text.removesuffix(".0") for text in texts]
     if role not in _OF_PERIODS:
@@ -108,7 +108,7 @@ def _are_periods(texts: list[str], role: Role | None, dates: str | None) -> bool
     return False
 
 
-def _in_years_from(reading: Reading, clock: Clock, text: str) -> Dates:
+def _in_years_from(reading: DateReading, clock: Clock, text: str) -> Dates:
     """Dates with no year, from the year that puts the first of them nearest to the origin."""
     if clock.origin is None or (is_number(clock.origin) and not is_year(clock.origin)):
         raise InputError(
@@ -218,7 +218,7 @@ def _numbered(
 
 
 def _marks(name: str, texts: list[str]) -> list[Notice]:
-    shapes = {shape_of(text): text for text in texts}
+    shapes = {digit_pattern(text): text for text in texts}
     marked = [text for shape, text in shapes.items() if without_annotation(shape) != shape]
     marked = [text for text in marked if "[YR" not in text]
     note = f"Marks and remarks in '{name}' are no part of the times: {listing(marked, 5)}."
@@ -228,7 +228,7 @@ def _marks(name: str, texts: list[str]) -> list[Notice]:
 def read_times(
     column: TimeCells, reader: NumberReader, dates: str | None, clock: Clock
 ) -> Times | Dates:
-    """Numbers come back on the clock. Dates do not yet, since rows may have to be counted first."""
+    """Read a column as numbers on the clock, or as dates, which may have to be counted first."""
     name, cells, role = column.name, column.cells, role_of(column.name)
     if all(isinstance(cell, datetime.timedelta) for cell in cells):
         durations = np.array(cells, "timedelta64[us]")
@@ -239,7 +239,7 @@ def read_times(
         )
 
     texts = list(map(label, cells))
-    examples = {shape_of(text): text for text in texts}.values()
+    examples = {digit_pattern(text): text for text in texts}.values()
     has_words = not all(is_number(text) or year_of(text) for text in examples)
     texts = texts if has_words else _as_typed(texts, role)
     result: Times | Dates

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 from hbvjax.common.notices import Verdict
 from hbvjax.data.spans import CALENDAR_YEARS
 from hbvjax.data.words import ROLES, Role, folded, month_named, weekday_names
-from hbvjax.files.data.cells import FOOTNOTE, Cell, is_number, label, shape_of
+from hbvjax.files.data.cells import FOOTNOTE, Cell, digit_pattern, is_number, label
 
 _LONGEST = 80
 
@@ -36,8 +36,8 @@ class Form(Verdict):
 Fields: TypeAlias = dict[str, slice | int]
 
 
-class Layout(NamedTuple):
-    """`last` is the end of a range. `is_marked` means that a word or a letter names the form."""
+class DateLayout(NamedTuple):
+    """Where a date's parts stand. `last` ends a range; `is_marked` means a word names the form."""
 
     first: Fields
     last: Fields | None
@@ -119,12 +119,12 @@ def _symbol(word: re.Match[str]) -> str:
 
 
 def without_annotation(shape: str) -> str:
-    """Without a footnote mark or a remark in brackets at its end."""
+    """Strip a footnote mark, or a remark in brackets, from the end of a cell."""
     return _ANNOTATION.sub("", shape)
 
 
 def unannotated(text: str) -> str:
-    return text[: len(without_annotation(shape_of(text)))]
+    return text[: len(without_annotation(digit_pattern(text)))]
 
 
 def _in_alphabet(shape: str) -> str:
@@ -149,17 +149,17 @@ def _points(text: str, digits_before: int = 0) -> dict[Form, Fields]:
     return found
 
 
-def _range(left: str, right: str) -> dict[Form, Layout]:
-    """Either end may leave out what it shares with the other, as in "1-7 March 2021"."""
+def _range(left: str, right: str) -> dict[Form, DateLayout]:
+    """Parse a range, either end of which may omit what they share, as in "1-7 March 2021"."""
     before = left.count("9")
     if left == right == "9999":
-        return {Form.YEARS: Layout({"year": slice(0, 4)}, {"year": slice(4, 8)}, True)}
+        return {Form.YEARS: DateLayout({"year": slice(0, 4)}, {"year": slice(4, 8)}, True)}
     firsts, lasts = _points(left), _points(right, before)
     if re.fullmatch("[A-L][. ]*99?", left) and (day := re.fullmatch("(99?),? 9999", right)):
         end = before + len(day[1])  # as in "March 1-7, 2021"
         lasts = {Form.DATES: {"day": slice(before, end), "year": slice(end, end + 4)}}
         firsts = {Form.DATES: firsts[Form.MONTH_FIRST]}
-    found: dict[Form, Layout] = {}
+    found: dict[Form, DateLayout] = {}
     for ends, others, text, offset in ((lasts, firsts, left, 0), (firsts, lasts, right, before)):
         for form, whole in ends.items():
             if "year" not in whole or form is Form.SEASONS:
@@ -174,17 +174,17 @@ def _range(left: str, right: str) -> dict[Form, Layout]:
                 options = alike or [o for o in others.values() if form is Form.DATES and "day" in o]
             if options and finest in options[0] and form not in found:
                 pair = (options[0], whole) if ends is lasts else (whole, options[0])
-                found[form] = Layout(*pair, is_marked=bool(re.search("[A-Z]", left + right)))
+                found[form] = DateLayout(*pair, is_marked=bool(re.search("[A-Z]", left + right)))
     return found
 
 
 @functools.lru_cache(maxsize=2**14)
-def layouts_of(shape: str) -> dict[Form, Layout]:
+def layouts_of(shape: str) -> dict[Form, DateLayout]:
     if len(shape) > _LONGEST or "?" in (text := _in_alphabet(shape)):
         return {}
     is_marked = bool(re.search("[A-Z]", text))
     if found := _points(text):
-        return {form: Layout(fields, None, is_marked) for form, fields in found.items()}
+        return {form: DateLayout(fields, None, is_marked) for form, fields in found.items()}
     for separator in (" ?~ ?", " - ", "-", "/"):
         cuts = [(text[: cut.start()], text[cut.end() :]) for cut in re.finditer(separator, text)]
         for left, right in sorted(cuts, key=lambda cut: abs(len(cut[0]) - len(cut[1]))):
@@ -204,7 +204,7 @@ def year_of(cell: Cell) -> int | None:
     return int(found[1]) if found else None
 
 
-def has_year(layout: Layout) -> bool:
+def has_year(layout: DateLayout) -> bool:
     return "year" in layout.first or "year" in (layout.last or ())
 
 
@@ -214,7 +214,7 @@ def is_date(cell: Cell) -> bool:
     if is_number(cell):
         return bool(re.fullmatch(r"(?:19|20)\d\d(?:0\d|1[0-2])[0-3]\d", text))
     # With two digits for the year and none for the day, 10-14 is more often an age group.
-    shape = shape_of(text)
+    shape = digit_pattern(text)
     return len(shape) > 5 and any(map(has_year, layouts_of(shape).values()))
 
 
@@ -235,7 +235,7 @@ def is_compact_period(cell: Cell) -> bool:
 
 def is_part_of_year(cell: Cell) -> bool:
     """Whether it names a month, a week or a quarter, with no year: "Jan", "W05" or "Q1"."""
-    layouts = layouts_of(shape_of(label(cell))).values()
+    layouts = layouts_of(digit_pattern(label(cell))).values()
     return bool(layouts) and all(
         one.is_marked and len(one.first) == 1 and not one.last for one in layouts
     )
@@ -243,7 +243,7 @@ def is_part_of_year(cell: Cell) -> bool:
 
 @functools.lru_cache(maxsize=2**10)
 def number_in_year(text: str) -> int | None:
-    """3 for "March", "W03", "Q3" or "3"."""
+    """Return 3 for "March", "W03", "Q3" or "3"."""
     if not is_part_of_year(text) and not re.fullmatch("[0-9]{1,2}", text):
         return None
     digits = re.search("[0-9]+", unannotated(text))
@@ -257,5 +257,5 @@ def _is_shaped_as_time(shape: str) -> bool:
 
 def looks_like_time(cell: Cell) -> bool:
     if isinstance(cell, str):
-        return _is_shaped_as_time(shape_of(cell))
+        return _is_shaped_as_time(digit_pattern(cell))
     return is_number(cell) or isinstance(cell, datetime.timedelta)

@@ -8,9 +8,9 @@ import numpy as np
 from hbvjax.common.errors import InputError
 from hbvjax.data import spans
 from hbvjax.data.spans import DAY, NO_DATE, Spans
-from hbvjax.files.data.cells import shape_of
+from hbvjax.files.data.cells import digit_pattern
 
-from .layouts import Fields, Form, Layout, has_year, layouts_of
+from .layouts import DateLayout, Fields, Form, has_year, layouts_of
 
 _LEAP_YEAR = 2000  # stands in for a year that is not written
 _LAST_SHORT_YEAR = 60  # two digits up to this are of this century
@@ -19,7 +19,7 @@ _DAY_FORMS = (Form.DATES, Form.DAY_FIRST, Form.MONTH_FIRST, Form.YEAR_FIRST)
 _Parts = dict[str, np.ndarray]
 
 
-class Reading(NamedTuple):
+class DateReading(NamedTuple):
     form: Form
     spans: Spans
     has_year: bool
@@ -40,7 +40,7 @@ class _Group(NamedTuple):
 
     rows: list[int]
     digits: np.ndarray
-    layouts: dict[Form, Layout]
+    layouts: dict[Form, DateLayout]
 
 
 def _parts(fields: Fields, digits: np.ndarray) -> _Parts:
@@ -83,7 +83,7 @@ def _spans(parts: _Parts, is_mmwr: bool) -> Spans:
     return found.only((year >= 1000) & (year < 3000))
 
 
-def _spans_of(layout: Layout, digits: np.ndarray, is_mmwr: bool) -> Spans:
+def _spans_of(layout: DateLayout, digits: np.ndarray, is_mmwr: bool) -> Spans:
     first = _parts(layout.first, digits)
     if layout.last is None:
         return _spans(first, is_mmwr)
@@ -104,7 +104,7 @@ def _spans_of(layout: Layout, digits: np.ndarray, is_mmwr: bool) -> Spans:
 
 
 def _without_shared_ends(found: Spans) -> Spans:
-    """In "2015-2020, 2020-2025" the last year or day of one range is the first of the next."""
+    """Shorten ranges that overlap by a year or a day, as in "2015-2020, 2020-2025"."""
     starts, rows = np.unique(found.starts, return_index=True)
     overlaps = (found.ends[rows][:-1] - starts[1:]) / DAY
     overlaps = overlaps[overlaps > 0]
@@ -116,12 +116,12 @@ def _without_shared_ends(found: Spans) -> Spans:
     return found
 
 
-class Column:
-    """Cells are grouped by shape, and the digits of each group are taken out all at once."""
+class DateColumn:
+    """A column of dates, grouped by shape so that each group's digits are read at once."""
 
     def __init__(self, texts: Sequence[str]):
         rows_by_shape: dict[str, list[int]] = {}
-        for row, shape in enumerate(map(shape_of, texts)):
+        for row, shape in enumerate(map(digit_pattern, texts)):
             rows_by_shape.setdefault(shape, []).append(row)
         self._count = len(texts)
         self._groups = []
@@ -136,12 +136,12 @@ class Column:
 
     @property
     def forms(self) -> list[Form]:
-        """Those among which a choice must be made. If no cell offers one, any will do."""
+        """The forms among which a choice must be made. If no cell offers one, any will do."""
         offered = {form for one in self._groups if len(one.layouts) > 1 for form in one.layouts}
         stated = {form for one in self._groups for form in one.layouts}
         return [form for form in Form if form in offered] or [min(stated, key=list(Form).index)]
 
-    def reading(self, form: Form, is_mmwr: bool = False) -> Reading:
+    def reading(self, form: Form, is_mmwr: bool = False) -> DateReading:
         found, used, rivals = np.full((2, self._count), NO_DATE), [], self.forms
         for group in self._groups:
             # A cell that can only be something else stands as it is, unless that is a rival form.
@@ -154,7 +154,7 @@ class Column:
                 if not any(has_year(one) for one in group.layouts.values() if one in used):
                     found[:, group.rows] = NO_DATE
         is_range = any(layout.last for layout in used)
-        return Reading(
+        return DateReading(
             form=form,
             spans=_without_shared_ends(Spans(*found)) if is_range else Spans(*found),
             has_year=any(map(has_year, used)),

@@ -16,7 +16,7 @@ from .tables import Row, Tables, number_or_name
 _NOT_TARGETS = ("conditionId", "conditionName")
 
 
-class Handle(NamedTuple):
+class InitialOverride(NamedTuple):
     """Parameters by which a condition replaces a first value that the model works out or reads."""
 
     value: str
@@ -59,8 +59,8 @@ def _can_be_set_directly(roles: Roles, name: str) -> bool:
 
 def add_targets(
     contents: Contents, tables: Tables, rows: list[Row], in_formulae: Iterable[str]
-) -> dict[str, Handle]:
-    """`in_formulae` are the names that the observables use, which the model need not have."""
+) -> dict[str, InitialOverride]:
+    """Let the conditions set their targets. `in_formulae` are the names that observables use."""
     settings = [settings_of(row, tables) for row in rows]
     targets = {name: row for row, own in zip(rows, settings, strict=True) for name in own}
     for name, row in targets.items():
@@ -77,7 +77,7 @@ def add_targets(
 
     roles = Roles(contents)
     handles = {
-        name: Handle(contents.namer(f"{name}_given"), contents.namer(f"{name}_is_given"))
+        name: InitialOverride(contents.namer(f"{name}_given"), contents.namer(f"{name}_is_given"))
         for name in targets
         if not _can_be_set_directly(roles, name)
     }

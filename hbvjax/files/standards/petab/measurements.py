@@ -24,27 +24,27 @@ _KINDS = {"observableParameter": "observableParameters", "noiseParameter": "nois
 Overrides = Mapping[str, float | str]
 
 
-class Run(NamedTuple):
+class Experiment(NamedTuple):
     """One solve: a condition, and the one at whose steady state it begins."""
 
     condition: str
     before: str | None
 
 
-class Point(NamedTuple):
-    run: Run
+class Measurement(NamedTuple):
+    run: Experiment
     time: float
     value: float
     sigma: float  # it multiplies the formula
 
 
 @dataclass
-class Series:
+class MeasuredSeries:
     formula: Tree
     noise: Tree | None
     is_logarithmic: bool
-    points: list[Point] = field(default_factory=list)
-    overrides: dict[Run, Overrides] = field(default_factory=dict)
+    points: list[Measurement] = field(default_factory=list)
+    overrides: dict[Experiment, Overrides] = field(default_factory=dict)
 
 
 def as_tree(value: float | str) -> Tree:
@@ -97,10 +97,10 @@ def _known(row: Row, column: str, table: Collection[str]) -> str:
     return name
 
 
-def _run(row: Row, conditions: Collection[str]) -> Run:
-    rests = "preequilibrationConditionId" in row.cells
-    before = _known(row, "preequilibrationConditionId", conditions) if rests else None
-    return Run(_known(row, "simulationConditionId", conditions), before)
+def _run(row: Row, conditions: Collection[str]) -> Experiment:
+    equilibrates = "preequilibrationConditionId" in row.cells
+    before = _known(row, "preequilibrationConditionId", conditions) if equilibrates else None
+    return Experiment(_known(row, "simulationConditionId", conditions), before)
 
 
 def _time(row: Row) -> float:
@@ -111,9 +111,9 @@ def _time(row: Row) -> float:
     return row.number("time")
 
 
-def series_of(tables: Tables, known: Collection[str]) -> dict[str, Series]:
+def measured_series(tables: Tables, known: Collection[str]) -> dict[str, MeasuredSeries]:
     observables: dict[str, _Observable] = {}
-    found: dict[str, Series] = {}
+    found: dict[str, MeasuredSeries] = {}
     for row in tables.measurements:
         name = _known(row, "observableId", tables.observables)
         if name not in observables:
@@ -126,12 +126,12 @@ def series_of(tables: Tables, known: Collection[str]) -> dict[str, Series]:
         else:
             noise = observable.noise
         for count in itertools.count(1):
-            blank = Series(observable.formula, noise, observable.scale != "lin")
+            blank = MeasuredSeries(observable.formula, noise, observable.scale != "lin")
             series = found.setdefault(name if count == 1 else f"{name} ({count})", blank)
             if series.noise == noise and series.overrides.setdefault(run, overrides) == overrides:
                 break
         sigma *= math.log(10) if observable.scale == "log10" else 1.0
-        series.points.append(Point(run, _time(row), row.number("measurement"), sigma))
+        series.points.append(Measurement(run, _time(row), row.number("measurement"), sigma))
     if not found:
         raise InputError("There are no measurements.")
     return found

@@ -16,15 +16,17 @@ from hbvjax.files.standards.sbml.mathematics import named
 from hbvjax.files.standards.sbml.reading import read_contents
 from hbvjax.files.text import naming
 
-from .conditions import Handle, add_parameters, add_targets, settings_of
-from .measurements import Run, Series, as_tree, series_of
+from .conditions import InitialOverride, add_parameters, add_targets, settings_of
+from .measurements import Experiment, MeasuredSeries, as_tree, measured_series
 from .parameters import free_entry, is_estimated
 from .tables import Row, Tables, read_tables
 
 _Settings = dict[str, float | str]
 
 
-def _fill_placeholders(contents: Contents, series: Series, own: Mapping[Run, _Settings]) -> None:
+def _fill_placeholders(
+    contents: Contents, series: MeasuredSeries, own: Mapping[Experiment, _Settings]
+) -> None:
     """With their value if all conditions agree, and otherwise with a parameter that each sets."""
     meanings: dict[str, Tree] = {}
     for name in next(iter(series.overrides.values())):
@@ -40,7 +42,7 @@ def _fill_placeholders(contents: Contents, series: Series, own: Mapping[Run, _Se
     series.noise = series.noise and with_names(series.noise, lambda n: meanings.get(n.name, n))
 
 
-def _labels(runs: Sequence[Run]) -> dict[Run, str]:
+def _labels(runs: Sequence[Experiment]) -> dict[Experiment, str]:
     counts = Counter(run.condition for run in runs)
     return {
         run: f"{run.condition} after {run.before}"
@@ -51,7 +53,7 @@ def _labels(runs: Sequence[Run]) -> dict[Run, str]:
 
 
 def _data(
-    series: Mapping[str, Series], labels: Mapping[Run, str]
+    series: Mapping[str, MeasuredSeries], labels: Mapping[Experiment, str]
 ) -> tuple[Document, dict[str, str]]:
     """The table, and each series' column of sigmas. A repeated measurement has a row of its own."""
     runs, namer = list(labels), Namer(series)
@@ -78,7 +80,11 @@ def _data(
 
 
 def _condition(
-    importer: Importer, handles: Mapping[str, Handle], row: Row, settings: _Settings, rests: bool
+    importer: Importer,
+    handles: Mapping[str, InitialOverride],
+    row: Row,
+    settings: _Settings,
+    rests: bool,
 ) -> Document:
     found: Document = {}
     for name, given in settings.items():
@@ -103,7 +109,7 @@ def _notes(tables: Tables) -> list[Notice]:
     return notes
 
 
-def _likelihood(importer: Importer, series: Mapping[str, Series]) -> Document:
+def _likelihood(importer: Importer, series: Mapping[str, MeasuredSeries]) -> Document:
     logarithmic = [name for name, one in series.items() if one.is_logarithmic]
     is_all = len(logarithmic) == len(series)
     return {
@@ -123,7 +129,7 @@ def read_petab(path: Path, infected: Sequence[str] = ()) -> tuple[Document, list
     add_parameters(contents, tables)
     columns = (name for row in tables.conditions.values() for name in row.cells)
     known = [*contents.variables, *contents.rules, *(r.name for r in contents.reactions), *columns]
-    series = series_of(tables, dict.fromkeys(known))
+    series = measured_series(tables, dict.fromkeys(known))
     labels = _labels(
         list(dict.fromkeys(point.run for one in series.values() for point in one.points))
     )

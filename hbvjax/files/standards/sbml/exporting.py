@@ -45,16 +45,16 @@ def _identifier(name: str) -> str:
 
 
 def _series(series: Series, now: Tree) -> Tree:
-    knots = [
+    points = [
         (Constant(t), Constant(v))
         for t, v in zip(series.times.tolist(), series.values.tolist(), strict=True)
     ]
-    pieces: list[Tree] = [knots[0][1], Call("<", (now, knots[0][0]))]
-    for (start, value), (end, following) in itertools.pairwise(knots):
+    pieces: list[Tree] = [points[0][1], Call("<", (now, points[0][0]))]
+    for (start, value), (end, following) in itertools.pairwise(points):
         slope = Constant((following.value - value.value) / (end.value - start.value))
         line = chained(value, "+", times(slope, chained(now, "-", start)))
         pieces += [value if isinstance(series, Steps) else line, Call("<", (now, end))]
-    return Call("piecewise", (*pieces, knots[-1][1]))
+    return Call("piecewise", (*pieces, points[-1][1]))
 
 
 class _Exporter:
@@ -68,7 +68,7 @@ class _Exporter:
         self._first = scope(model, start, initial_vector(model))
 
     def _guarded(self, tree: Tree) -> Tree:
-        """0/0 is 0 here but undefined in SBML. That matters for a class that starts empty."""
+        """Guard each division by a class that starts empty, since 0/0 is 0 here but not in SBML."""
         if isinstance(tree, Call):
             return Call(tree.function, tuple(map(self._guarded, tree.arguments)))
         if not isinstance(tree, Chain):

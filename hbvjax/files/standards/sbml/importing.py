@@ -17,10 +17,10 @@ from .roles import Roles
 
 
 class Importer:
-    """Definitions are added as the texts that use them are written."""
+    """Writes SBML's contents as a model file's, adding definitions as texts come to use them."""
 
     def __init__(self, contents: Contents, further: Iterable[Tree] = ()):
-        """`further` are formulae about the model, whose text will be asked for."""
+        """Start an import. `further` are formulae whose text will be asked for."""
         self.contents, self.roles = contents, Roles(contents)
         self.notes = list(contents.notes)
         self._spellings = {TIME.name: "t", PI.name: "pi"}
@@ -38,13 +38,13 @@ class Importer:
             self.notes.append(Notice(Code.RENAMED, text))
 
     def _has_value(self, name: str) -> bool:
-        """What needs one and has none is refused when it is used."""
+        """Whether a variable has a value, or needs one and so will be refused when it is used."""
         variable = self.contents.variables[name]
         is_needed = variable.reacts or name in self.contents.rates or name in self.roles.assigned
         return is_needed or variable.value is not None
 
     def is_parameter(self, name: str) -> bool:
-        """Whether its own symbol is one."""
+        """Whether a name becomes a parameter under its own symbol."""
         is_own = name in self.stores and self.stores[name].name == name
         return is_own and name not in self.states and self.roles.literal(name) is not None
 
@@ -68,7 +68,7 @@ class Importer:
         return tree.value if isinstance(tree, Constant) else self.text(tree)
 
     def _at_start(self, tree: Tree) -> Tree:
-        """In terms of parameters, and of definitions that use nothing else."""
+        """Write a formula's first value in the parameters and the constant definitions."""
 
         def first(node: Name) -> Tree:
             name = node.name

@@ -11,20 +11,27 @@ import sympy
 
 from hbvjax.analysis.threshold.infections import Block, blocks
 from hbvjax.common.errors import listing
+from hbvjax.derivation.algebra.notation import DIGITS, NoFormula, precise
+from hbvjax.derivation.context import (
+    LONGEST,
+    DerivationContext,
+    Expected,
+    Formula,
+    Part,
+    require_agreement,
+)
+from hbvjax.derivation.trials import Trial
 from hbvjax.expressions.tree import Constant
 
-from .generations import Generations
-from .notation import DIGITS, precise
-from .trials import Trial
-from .working import LONGEST, Expected, Formula, NoFormula, Part, Working, require_agreement
+from .next_generation import NextGeneration
 
 _MOST_MINORS = 60
 _HIGHEST_ORDER = 5
 
 
 @dataclass(frozen=True)
-class Infection:
-    """`polynomial` is zero at `number`, or None if it is too long to write out.
+class InfectionFormula:
+    """One infection's R0, `number`, a root of `polynomial` unless that is too long to write.
 
     Where `number` has a formula, `rank` is 1 or 2.
     """
@@ -50,12 +57,12 @@ def _coefficients_present(matrix: mpmath.matrix) -> list[bool]:
 
 
 class ReproductionNumbers:
-    def __init__(self, work: Working, generations: Generations, part: Part):
+    def __init__(self, work: DerivationContext, generations: NextGeneration, part: Part):
         self._work, self._notation, self._generations = work, work.notation, generations
         self._part = part
 
-    def derive(self, whole: sympy.Symbol) -> list[Infection]:
-        """`whole` is the symbol of R0."""
+    def derive(self, whole: sympy.Symbol) -> list[InfectionFormula]:
+        """Derive each separate infection's number, and R0 as the symbol `whole`."""
         work, generic = self._work, self._work.trials[-1].threshold
         separate = blocks(np.asarray(generic.new), np.asarray(generic.transitions))
         if not separate:
@@ -72,7 +79,7 @@ class ReproductionNumbers:
         self._part.lines += ["R0 is the largest of these.", work.definition(whole)]
         return infections
 
-    def _infection(self, block: Block, number: sympy.Symbol) -> Infection:
+    def _infection(self, block: Block, number: sympy.Symbol) -> InfectionFormula:
         work, generations = self._work, self._generations
         places = [i for i in generations.entered if block.core[i]]
         names = tuple(x.name for x in itertools.compress(generations.infected, block.later))
@@ -99,10 +106,10 @@ class ReproductionNumbers:
             )
             self._by_roots(matrix, sums, number, polynomial, opening, number_in)
         work.checked([number], lambda trial: Expected(number_in(trial)))
-        return Infection(block, names, number, rank, polynomial, number_in)
+        return InfectionFormula(block, names, number, rank, polynomial, number_in)
 
     def _by_routes(self, places: list[int], number: sympy.Symbol, opening: str) -> sympy.Expr:
-        """With rank 1 the radius is the trace, which is also that of V^-1 F."""
+        """Derive the radius of a matrix of rank 1, as its trace, which is also that of V^-1 F."""
         work, notation, generations = self._work, self._notation, self._generations
         with work.algebra():
             routes = {}
@@ -142,7 +149,7 @@ class ReproductionNumbers:
         return notation.meanings[number]
 
     def _coefficients(self, matrix: sympy.Matrix, present: list[bool]) -> list[sympy.Expr] | None:
-        """The polynomial's, without their signs. None if they are too long to print."""
+        """Return the polynomial's coefficients without signs, or None if too long to print."""
         orders = [order for order, is_there in enumerate(present, start=1) if is_there]
         if any(n > _HIGHEST_ORDER or math.comb(matrix.rows, n) > _MOST_MINORS for n in orders):
             return None
@@ -174,7 +181,7 @@ class ReproductionNumbers:
         opening: str,
         number_in: Callable[[Trial], float],
     ) -> None:
-        """The entries of K have been checked, and this says no more than they do."""
+        """State the number as a root of det(R I - K), whose entries have been checked."""
         self._leave_as_number(number, number_in)
         latex = rf"\det\left({self._notation.latex[number.name]} \mathbf{{I}} - \mathbf{{K}}\right)"
         text = f"{number.name} is the largest root of the characteristic polynomial of K"

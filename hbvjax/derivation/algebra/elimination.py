@@ -7,14 +7,13 @@ import sympy
 from sympy.polys.rings import PolyElement
 
 from .factoring import brackets_of, divided_out, fraction_of, ring_of, without_monomial
-from .rates import BySymbol
-from .working import NoFormula
+from .notation import BySymbol, NoFormula
 
 _MOST_TERMS = 600
 
 
-class Step(NamedTuple):
-    """The polynomial with these coefficients, the highest first, is zero at the unknown."""
+class EliminationStep(NamedTuple):
+    """An unknown, and the polynomial that is zero at it, highest coefficient first."""
 
     unknown: sympy.Symbol
     coefficients: list[sympy.Expr]
@@ -26,9 +25,10 @@ class Step(NamedTuple):
 
 
 class Elimination:
-    """`equations` has an expression that is zero for each unknown: by preference, its own.
+    """Solves polynomial equations for one unknown after another.
 
-    The unknowns in `last` are kept for the end. `fragile` symbols may be zero, so nothing is
+    `equations` has an expression that is zero for each unknown: by preference, its own. The
+    unknowns in `last` are kept for the end. `may_be_zero` symbols may be zero, so nothing is
     divided by them while there is a choice. With `occupied`, no unknown is zero.
     """
 
@@ -38,7 +38,7 @@ class Elimination:
         *,
         occupied: bool,
         last: Sequence[sympy.Symbol] = (),
-        fragile: Collection[sympy.Symbol] = (),
+        may_be_zero: Collection[sympy.Symbol] = (),
     ):
         self._unknowns, self._last, self._occupied = list(equations), list(last), occupied
         sides = [side for one in equations.values() for side in fraction_of(one)]
@@ -48,7 +48,9 @@ class Elimination:
             if not symbol.is_Symbol and not symbol.free_symbols.isdisjoint(equations):
                 raise NoFormula("The rates are not ratios of polynomials in the state.")
         self._place = {x: self._ring.symbols.index(x) for x in equations}
-        self._fragile = [i for i, symbol in enumerate(self._ring.symbols) if symbol in fragile]
+        self._may_be_zero = [
+            i for i, symbol in enumerate(self._ring.symbols) if symbol in may_be_zero
+        ]
         numerators = map(self._cleared, polynomials[::2])
         self._stated = dict(zip(equations, numerators, strict=True))
         self._not_zero = {one for below in polynomials[1::2] for one in brackets_of(below)}
@@ -66,8 +68,8 @@ class Elimination:
         place = self._place[x]
         return [polynomial.coeff_wrt(place, n) for n in range(polynomial.degree(place), -1, -1)]
 
-    def _is_fragile(self, slope: PolyElement) -> bool:
-        return all(any(powers[i] for i in self._fragile) for powers in slope)
+    def _could_vanish(self, slope: PolyElement) -> bool:
+        return all(any(powers[i] for i in self._may_be_zero) for powers in slope)
 
     def _pivots(
         self, equations: dict[sympy.Symbol, PolyElement], left: list[sympy.Symbol]
@@ -80,14 +82,14 @@ class Elimination:
                 if len(others) > 1 and len(read) > 1:
                     continue
                 lateness = self._last[::-1].index(x) + 1 if x in self._last else 0
-                tangled = len([y for y in self._reads(slope, left) if y not in self._last])
-                cost = (len(others), self._is_fragile(slope), lateness, tangled, len(read))
+                coupling = len([y for y in self._reads(slope, left) if y not in self._last])
+                cost = (len(others), self._could_vanish(slope), lateness, coupling, len(read))
                 yield (*cost, x != owner, len(polynomial)), owner, x
 
     def _without(
         self, polynomial: PolyElement, x: sympy.Symbol, slope: PolyElement, constant: PolyElement
     ) -> PolyElement:
-        """With -constant/slope for x, and cleared of fractions."""
+        """Substitute -constant/slope for x, and clear the fractions."""
         if not self._reads(polynomial, [x]):
             return polynomial
         result, power = self._ring.zero, self._ring.one
@@ -98,7 +100,7 @@ class Elimination:
         return self._cleared(result)
 
     def _reduced(self, polynomial: PolyElement, left: list[sympy.Symbol]) -> PolyElement:
-        """Without the factors that came only from clearing fractions, or that have no unknown."""
+        """Remove the factors that came only from clearing fractions, or that have no unknown."""
         for factor in self._not_zero:
             polynomial = divided_out(polynomial, factor)[0]
         for factor in brackets_of(polynomial):
@@ -106,10 +108,10 @@ class Elimination:
                 polynomial = divided_out(polynomial, factor)[0]
         return polynomial
 
-    def _step(self, polynomial: PolyElement, x: sympy.Symbol) -> Step:
-        return Step(x, [one.as_expr() for one in self._coefficients(polynomial, x)])
+    def _step(self, polynomial: PolyElement, x: sympy.Symbol) -> EliminationStep:
+        return EliminationStep(x, [one.as_expr() for one in self._coefficients(polynomial, x)])
 
-    def _forwards(self) -> list[Step]:
+    def _forwards(self) -> list[EliminationStep]:
         equations, left, steps = dict(self._stated), list(self._unknowns), []
         while left:
             pivot = min(self._pivots(equations, left), key=lambda one: one[0], default=None)
@@ -131,8 +133,8 @@ class Elimination:
                     equations[other] = self._reduced(self._without(own, x, slope, constant), left)
         return steps
 
-    def steps(self) -> list[Step]:
-        """Each reads only the unknowns before it. The stated equations are used if they can be."""
+    def steps(self) -> list[EliminationStep]:
+        """Solve in steps that read only earlier unknowns, by the stated equations if possible."""
         waiting, found = self._forwards()[::-1], []
         while waiting:
             left = [step.unknown for step in waiting]

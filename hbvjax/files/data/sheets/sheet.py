@@ -13,13 +13,22 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing, suggestion
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
+from hbvjax.files.data.cells import (
+    Cell,
+    Row,
+    cleaned,
+    column_name,
+    is_blank,
+    is_number,
+    label,
+    matching_key,
+)
+from hbvjax.files.data.times.layouts import looks_like_time, unannotated
 from hbvjax.files.text import read_bytes
 
-from .cells import Cell, Row, cleaned, column_name, folded, is_blank, is_number, label
 from .delimited import SPACES, is_comment, read_delimited
 from .header import Header, find_header, spread_out
 from .limits import MAX_MEGABYTES, require_size
-from .times.layouts import looks_like_time, unannotated
 from .workbooks import is_workbook, read_workbook
 
 _SEARCHED = 200  # rows, for the header
@@ -33,7 +42,7 @@ class NoSuchColumn(InputError):
 
 @dataclass
 class Sheet:
-    """`lines` numbers the rows as an editor or a spreadsheet shows them.
+    """A table's cells under its header. `lines` numbers the rows as an editor shows them.
 
     `tiers` are the rows of the header, which is usually one.
     """
@@ -69,21 +78,21 @@ class Sheet:
 
     @functools.cached_property
     def _places(self) -> list[dict[str, list[int]]]:
-        """By the very name, by one without its case and spacing, and by one without its marks."""
+        """The columns by exact name, by name without case or spacing, and without footnotes."""
         bare = map(unannotated, map(label, self.header))
         indexes: list[dict[str, list[int]]] = []
-        for keys in (self.names, map(folded, self.names), map(folded, bare)):
+        for keys in (self.names, map(matching_key, self.names), map(matching_key, bare)):
             indexes.append({})
             for place, key in enumerate(keys):
                 indexes[-1].setdefault(key, []).append(place)
         return indexes
 
     def has(self, name: str) -> bool:
-        return bool(name) and folded(name) in self._places[1]
+        return bool(name) and matching_key(name) in self._places[1]
 
     def place_of(self, name: str) -> int:
         exact, loose, bare = self._places
-        places = exact.get(name) or loose.get(folded(name)) or bare.get(folded(name))
+        places = exact.get(name) or loose.get(matching_key(name)) or bare.get(matching_key(name))
         if not places:
             advice = suggestion(name, filter(None, self.names))
             raise NoSuchColumn(f"There is no column '{name}'. {advice}")
@@ -97,7 +106,7 @@ class Sheet:
         return 2 * sum(map(test, sample)) > len(sample)
 
     def holds_numbers(self, place: int) -> bool:
-        """Mostly, among the first cells that are not blank."""
+        """Whether most of a column's first cells that are not blank are numbers."""
         cells = self.cells[:, place]
         filled = (cell for cell in cells if not is_blank(cell))
         if sum(map(is_number, itertools.islice(filled, 10))) == 10:
@@ -124,7 +133,7 @@ def _cleaned_column(cells: Sequence[object]) -> Sequence[Cell]:
 
 
 def _require_full_rows(rows: Sequence[Sequence[object]], lines: np.ndarray, width: int) -> None:
-    """With spaces between the columns, nothing shows which cell of a short row is missing."""
+    """Refuse a short row between spaces, where nothing shows which cell is missing."""
     is_led_by_time = any(looks_like_time(cleaned(row[0])) for row in rows[:5] if len(row) == width)
     for row, line in zip(rows, lines, strict=True):
         is_data = len(row) != width and any(is_number(cleaned(cell)) for cell in row)
@@ -140,7 +149,7 @@ def _require_full_rows(rows: Sequence[Sequence[object]], lines: np.ndarray, widt
 
 
 def _with_row_names(header: Header, rows: Sequence[Sequence[object]], delimiter: str) -> Header:
-    """R writes a name before each row, and none over those."""
+    """Add a name for the first column where R has written row names without one."""
     is_short = len(header.tiers) == 1 and all(len(row) == len(header.tiers[0]) + 1 for row in rows)
     counts_rows = is_short and [row[0] for row in rows[:2]] == ["1", "2"][: len(rows)]
     if is_short and (delimiter == SPACES or (delimiter == "\t" and rows[0][-1] != "")):
@@ -151,7 +160,7 @@ def _with_row_names(header: Header, rows: Sequence[Sequence[object]], delimiter:
 def _made_up_names(
     raw: Sequence[Sequence[object]], first: int, width: int, notes: list[Notice]
 ) -> Row:
-    """Those in a comment just above the data, as NumPy writes them, or else numbers."""
+    """Name the columns from a comment just above, as NumPy writes one, or else by number."""
     above = [str(cell) for cell in raw[first - 1]] if first else [""]
     if above and is_comment(above[0]):
         names = [above[0][2:], *above[1:]] if len(above) > 1 else above[0][2:].split()
@@ -226,7 +235,7 @@ def _from_frame(table: Frame) -> Sheet:
 def read_sheet(
     source: "Path | Frame", sheet: str | None, encoding: str | None, wanted: Collection[str]
 ) -> Sheet:
-    """`source` is a path or a DataFrame. `wanted` are column names that help to find the header."""
+    """Read a file or a DataFrame. `wanted` are column names that help to find the header."""
     if not isinstance(source, Path):
         return _from_frame(source)
     raw = read_bytes(source, MAX_MEGABYTES)

@@ -4,35 +4,35 @@ import numpy as np
 import sympy
 
 from hbvjax.analysis.system import is_periodic
+from hbvjax.derivation.algebra.elimination import Elimination, EliminationStep
+from hbvjax.derivation.algebra.notation import BySymbol, NoFormula, precise
+from hbvjax.derivation.algebra.solutions import NamedSolution
+from hbvjax.derivation.context import DerivationContext, Expected, Part
+from hbvjax.derivation.trials import Trial, conserved_without_infection
 from hbvjax.expressions.from_sympy import exact
 from hbvjax.expressions.tree import Constant, Tree
 from hbvjax.model.symbolic import NOT_ARITHMETIC, on_symbols
 from hbvjax.model.values import initial_numbers
 
-from .elimination import Elimination, Step
-from .notation import precise
 from .pulses import pulsed_means
-from .rates import BySymbol, Rates, Total, tied, with_totals
-from .solutions import Solution
-from .trials import Trial, conserved_without_infection
-from .working import Expected, NoFormula, Part, Working
+from .rates import Rates, Total, with_conservation, with_totals
 
 _JUST_INSIDE = 1e-40  # of the population's size
 _SWITCHES = (sympy.Min, sympy.Max, sympy.Abs, sympy.Piecewise, sympy.Heaviside, sympy.sign)
 
 
-class Rest:
-    """`at` has what stands for each compartment in other formulae: 0, a number or a symbol."""
+class DiseaseFreeDeriver:
+    """Derives the disease-free state. `at` has each compartment's 0, number or symbol."""
 
-    def __init__(self, work: Working, rates: Rates):
+    def __init__(self, work: DerivationContext, rates: Rates):
         self._work, self._rates, self._notation = work, rates, work.notation
         stated, generic = work.trials[0], work.trials[-1]
         self.in_proportions = np.zeros_like(rates.growing)
         if not is_periodic(work.model):
-            self.in_proportions = stated.setting.growth(stated.rest) != 0
+            self.in_proportions = stated.problem.growth(stated.state) != 0
         self.totals = rates.totals(self.in_proportions)
-        self.occupied = rates.among((generic.rest > 0) & rates.structure.is_coupled)
-        inside = generic.rest + _JUST_INSIDE * generic.scales * (generic.rest == 0)
+        self.occupied = rates.among((generic.state > 0) & rates.structure.is_coupled)
+        inside = generic.state + _JUST_INSIDE * generic.scales * (generic.state == 0)
         inside = inside / self.units_in(generic)
         self._inside = dict(zip(rates.everyone, map(precise, inside), strict=True))
         self._empty = {x: sympy.S.Zero for x in rates.everyone if x not in self.occupied}
@@ -42,18 +42,18 @@ class Rest:
     def units_in(self, trial: Trial) -> np.ndarray:
         """What to divide a state by, to have it in the units of the formulae."""
         if not self.in_proportions.any():
-            return np.ones(len(trial.rest))
-        return trial.setting.units(self.in_proportions)
+            return np.ones(len(trial.state))
+        return trial.problem.units(self.in_proportions)
 
     def state_in(self, trial: Trial) -> np.ndarray:
-        return trial.rest / self.units_in(trial)
+        return trial.state / self.units_in(trial)
 
     def symbol_for(self, x: sympy.Symbol) -> sympy.Symbol:
         choice = (f"{x.name}_dfe", f"{self._notation.latex[x.name].strip()}^{{0}}")
         return self._notation.symbol(choice, is_late=True)
 
     def smoothed(self, rate: sympy.Expr) -> sympy.Expr:
-        """With each switch on the state in the position that it has here."""
+        """Replace each switch on the state by the branch that holds at the disease-free state."""
 
         def value(expression: sympy.Expr) -> sympy.Expr:
             return self._notation.value(expression, self._inside)
@@ -91,7 +91,7 @@ class Rest:
         return limit
 
     def here(self, expression: sympy.Expr) -> sympy.Expr:
-        """Its value at the disease-free state, in a short form."""
+        """Evaluate an expression at the disease-free state, in a short form."""
         value = self._emptied(expression).xreplace(self.at)
         known = [one for one in self.symbols.values() if one in self._notation.meanings]
         value = self._notation.simplest(value, known)
@@ -102,7 +102,7 @@ class Rest:
         ]
         return value.xreplace({one: self._notation.numbered("DQ", one) for one in sums})
 
-    def slopes(self, rates: list[sympy.Expr], among: list[sympy.Symbol]) -> sympy.Matrix:
+    def jacobian(self, rates: list[sympy.Expr], among: list[sympy.Symbol]) -> sympy.Matrix:
         rows = []
         for rate in map(self.smoothed, rates):
             terms = {term: self._moved_by(term) for term in sympy.Add.make_args(rate)}
@@ -111,12 +111,12 @@ class Rest:
         return sympy.Matrix(rows)
 
     def _moved_by(self, term: sympy.Expr) -> set[sympy.Symbol]:
-        """A multiple of an empty class has a slope in that class alone, which saves most work."""
+        """List the symbols in which a term's derivative may not vanish, which saves most work."""
         factors = {one for one in sympy.Mul.make_args(term) if one in self._empty}
         return factors if factors and term.xreplace(self._empty) == 0 else term.free_symbols
 
     def totals_without_infection(self) -> list[Total]:
-        """The infected count as members of the classes that they came from."""
+        """List the totals, with the infected counted in the classes they came from."""
         rates, start = self._rates, dict(self._rates.initial)
         initial = initial_numbers(self._work.model)
         for x, origins in zip(rates.everyone, rates.structure.origins, strict=True):
@@ -126,8 +126,8 @@ class Rest:
         rows = conserved_without_infection(self._work.trials[-1].model)
         return self.totals + [rates.total(row, start) for row in rows]
 
-    def _root(self, step: Step, known: BySymbol) -> sympy.Expr:
-        """Of several roots, the one at which the model rests."""
+    def _root(self, step: EliminationStep, known: BySymbol) -> sympy.Expr:
+        """Choose, among several roots, the one that is the disease-free value."""
         x = step.unknown
         if len(step.coefficients) == 2:
             return step.root
@@ -135,7 +135,7 @@ class Rest:
         roots = []
         for coefficients in (sympy.Poly(one, x).all_coeffs() for one, _ in factors):
             if len(coefficients) == 2:
-                roots.append(Step(x, coefficients).root)
+                roots.append(EliminationStep(x, coefficients).root)
             elif len(coefficients) == 3:
                 a, b, c = map(
                     self._notation.factored, (one.xreplace(known) for one in coefficients)
@@ -147,14 +147,14 @@ class Rest:
         return min(roots, key=lambda r: abs(self._notation.value(r - x, self._inside)))
 
     def _solved(self) -> BySymbol:
-        rates, solution = self._rates, Solution(self._notation, self.symbol_for)
+        rates, solution = self._rates, NamedSolution(self._notation, self.symbol_for)
         if self._work.model.disease_free() is not None:
             for x, value in self._stated().items():
                 solution.add(x, value)
             return solution.symbols
         equations = {x: self._emptied(self.smoothed(rates.change(x))) for x in self.occupied}
-        equations = tied(equations, self.totals_without_infection())
-        for step in Elimination(equations, occupied=True, fragile=self._work.zeros).steps():
+        equations = with_conservation(equations, self.totals_without_infection())
+        for step in Elimination(equations, occupied=True, may_be_zero=self._work.zeros).steps():
             solution.add(step.unknown, self._root(step, solution.symbols))
         return solution.symbols
 
@@ -181,7 +181,7 @@ class Rest:
         self._adopt(symbols)
 
     def derive(self, part: Part) -> dict[str, Tree] | None:
-        """Without a formula, the symbols of the state stand for numbers."""
+        """Derive the state. Without a formula, its symbols stand for numbers."""
         work, rates = self._work, self._rates
         with work.attempt(part, part.title):
             if work.has_events:
@@ -197,7 +197,7 @@ class Rest:
             empty = [x.name for x in rates.state if x not in symbols]
             unit = ", in proportions of the population" if self.in_proportions.any() else ""
             part.lines += [
-                f"Without infection the model rests with {' = '.join(empty)} = 0{unit}"
+                f"At the disease-free state, {' = '.join(empty)} = 0{unit}"
                 + (", and" if found else "."),
                 *found,
             ]

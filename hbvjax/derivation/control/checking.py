@@ -10,20 +10,19 @@ from jaxtyping import Array
 
 from hbvjax.control.discretisation.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
+from hbvjax.derivation.algebra.notation import NoFormula, Numbers
+from hbvjax.derivation.context import Expected, require_agreement
+from hbvjax.derivation.trials import any_value, moved, values_of
 from hbvjax.expressions.tree import Tree
 from hbvjax.model.values import constant_parameters, initial_numbers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .notation import Numbers
-from .trials import any_value, moved, values_of
-from .working import Expected, NoFormula, require_agreement
-
 _POINTS = 8
 
 
-class Conditions(NamedTuple):
-    """`costates` has each d(lambda)/dt, and `gradients` each dH/du."""
+class OptimalityConditions(NamedTuple):
+    """Pontryagin's conditions. `costates` has each d(lambda)/dt; `gradients`, dH/du."""
 
     hamiltonian: Tree
     costates: dict[str, Tree]
@@ -31,7 +30,7 @@ class Conditions(NamedTuple):
     gradients: dict[str, Tree]
 
 
-class _Point(NamedTuple):
+class _SamplePoint(NamedTuple):
     grid: Grid
     t: np.float64
     y: np.ndarray  # the compartments, and then the integrals that constraints read
@@ -41,8 +40,8 @@ class _Point(NamedTuple):
     at_end: np.ndarray
 
 
-class _Slopes(NamedTuple):
-    """Term by term, so that their sizes can set the precision of their sum."""
+class _Derivatives(NamedTuple):
+    """H and its derivatives term by term, so that the terms' sizes can set the precision."""
 
     terms: Array
     in_state: Array
@@ -51,7 +50,7 @@ class _Slopes(NamedTuple):
 
 
 @program(Effort.LOW)
-def _slopes(point: _Point) -> _Slopes:
+def _derivatives(point: _SamplePoint) -> _Derivatives:
     grid, count = point.grid, len(point.costates)
     t, state, controls = map(jnp.asarray, (point.t, point.y, point.u))
 
@@ -68,7 +67,9 @@ def _slopes(point: _Point) -> _Slopes:
         return jnp.concatenate([cost[None], costates * change, point.along * (left - right)])
 
     in_state, in_controls = jax.jacfwd(terms, (0, 1))(state, controls)
-    return _Slopes(terms(state, controls), in_state[:, :count], in_controls, at_horizon[:count])
+    return _Derivatives(
+        terms(state, controls), in_state[:, :count], in_controls, at_horizon[:count]
+    )
 
 
 def _summed(terms: Array) -> Expected:
@@ -87,7 +88,7 @@ class HamiltonianCheck:
         random = np.random.default_rng(seed)
         self._points = [self._any_point(random) for _ in range(_POINTS)]
 
-    def _any_point(self, random: np.random.Generator) -> _Point:
+    def _any_point(self, random: np.random.Generator) -> _SamplePoint:
         problem, model = self._problem, self._problem.model
         numbers = constant_parameters(model)
         model = moved(model, {name: any_value(model, name, 0.3, random) for name in numbers})
@@ -97,22 +98,22 @@ class HamiltonianCheck:
         low = np.where(np.isfinite(problem.lower), problem.lower, np.minimum(problem.upper, 1) - 1)
         high = np.where(np.isfinite(problem.upper), problem.upper, low + 1)
         times = problem.start + np.array([0, problem.horizon])
-        # Only the rates and costs of this grid are used, so it needs no prices.
+        # Only the rates and costs of this grid are used, so it needs no multipliers.
         grid = Grid(problem.replace(model=model), times, y, None)  # type: ignore[arg-type]
-        prices = np.split(
+        multipliers = np.split(
             random.uniform(0.5, 2, len(self._multipliers)), [len(limits_along(problem))]
         )
-        return _Point(
+        return _SamplePoint(
             grid,
             np.float64(random.uniform(*times)),
             y,
             random.uniform(low, high),
             random.normal(size=len(initial)),
-            *prices,
+            *multipliers,
         )
 
-    def _numbers(self, point: _Point, t: float | None = None) -> Numbers:
-        """With `t`, at the horizon, where the controls have their parameters' values."""
+    def _numbers(self, point: _SamplePoint, t: float | None = None) -> Numbers:
+        """Make an evaluator at a point. With `t`, at the horizon, with the controls' own values."""
         model = point.grid.problem.model
         values = values_of(model, point.t if t is None else t)
         values |= zip(model.compartments, point.y.tolist(), strict=False)
@@ -126,22 +127,22 @@ class HamiltonianCheck:
             values |= zip(self._problem.controls, point.u.tolist(), strict=True)
         return Numbers(self._definitions, values)
 
-    def require(self, conditions: Conditions) -> None:
+    def require(self, conditions: OptimalityConditions) -> None:
         checked = 0
         for point in self._points:
-            slopes = jax.device_get(_slopes(point))
-            if not all(np.isfinite(one).all() for one in slopes):
+            derivatives = jax.device_get(_derivatives(point))
+            if not all(np.isfinite(one).all() for one in derivatives):
                 continue
             now, final = self._numbers(point), self._numbers(point, float(point.grid.times[-1]))
-            require_agreement(now(conditions.hamiltonian), _summed(slopes.terms))
+            require_agreement(now(conditions.hamiltonian), _summed(derivatives.terms))
             require_agreement(
-                [-now(one) for one in conditions.costates.values()], _summed(slopes.in_state)
+                [-now(one) for one in conditions.costates.values()], _summed(derivatives.in_state)
             )
             require_agreement(
-                list(map(now, conditions.gradients.values())), _summed(slopes.in_controls)
+                list(map(now, conditions.gradients.values())), _summed(derivatives.in_controls)
             )
             require_agreement(
-                list(map(final, conditions.transversality.values())), Expected(slopes.final)
+                list(map(final, conditions.transversality.values())), Expected(derivatives.final)
             )
             checked += 1
         if not checked:
@@ -156,7 +157,9 @@ class HamiltonianCheck:
             value = self._numbers(point)(law)
             around = value + 1e-3 * (abs(value) or 1.0) * np.array([-1, 0, 1])
             controls = np.where(np.arange(len(point.u)) == place, around[:, None], point.u)
-            terms = np.array([_slopes(point._replace(u=u)).in_controls[:, place] for u in controls])
+            terms = np.array(
+                [_derivatives(point._replace(u=u)).in_controls[:, place] for u in controls]
+            )
             if np.isfinite(terms).all():
                 below, there, above = terms.sum(1)
                 verdicts.append(below < 0 < above and abs(there) <= 1e-5 * (above - below))

@@ -11,9 +11,8 @@ from hbvjax.common.errors import InputError
 from hbvjax.expressions.ranks import Rank, rank_of
 from hbvjax.expressions.tokens import canonical
 from hbvjax.expressions.tree import Tree
+from hbvjax.files.model_file.document import Entry
 from hbvjax.model.flows import stratify
-
-from .document import Entry
 
 MOST_GROUPS = 500
 MOST_NAMED = 20  # in a vector or matrix of up to so many values, each is a parameter
@@ -75,7 +74,7 @@ def words_in(value: object) -> Iterator[str]:
 
 
 def _trees(section: Entry, *, rates: bool = False) -> dict[str, Tree]:
-    """Mistakes are left for the reading proper, which reports them."""
+    """Parse a table's expressions, skipping mistakes, which the reading proper reports."""
     trees = {}
     for key, value in section.table().items():
         with contextlib.suppress(InputError):
@@ -85,7 +84,7 @@ def _trees(section: Entry, *, rates: bool = False) -> dict[str, Tree]:
 
 
 def _flows(section: Entry, compartments: Collection[str]) -> Iterator[tuple[set[str], Tree | None]]:
-    """The ends of each, with its rate, or None if it ages."""
+    """Yield each flow's ends with its rate, or with None if it ages."""
     for flow in section.items():
         with contextlib.suppress(InputError):
             ends = {canonical(flow[end].text("")) for end in ("from", "to")} & set(compartments)
@@ -95,9 +94,10 @@ def _flows(section: Entry, compartments: Collection[str]) -> Iterator[tuple[set[
 def ranks_in(
     root: Entry, compartments: Collection[str], arrays: Mapping[str, Rank]
 ) -> dict[str, Rank]:
-    """A compartment has groups if its start or its equation has, or a flow at either of its ends.
+    """Infer which names have groups.
 
-    It has them too if a flow names one of them. So `R = 0` is enough for the recovered.
+    A compartment has them if its start or its equation has, or a flow at either of its ends, or if
+    a flow names one of them. So `R = 0` is enough for the recovered.
     """
     formulae = [*_trees(root["definitions"]).items(), *_trees(root["compartments"]).items()]
     formulae += _trees(root["equations"], rates=True).items()

@@ -2,14 +2,15 @@
 
 import sympy
 
-from .notation import Notation
-from .numbers import Infection
+from hbvjax.derivation.algebra.notation import Notation
+
+from .reproduction_numbers import InfectionFormula
 
 _LONGEST_UNNAMED = 24
 
 
 class Indices:
-    """In one parameter. The index of a product is the sum of those of its factors."""
+    """Derives indices in one parameter. That of a product is the sum of those of its factors."""
 
     def __init__(self, notation: Notation, parameter: sympy.Symbol):
         self._notation, self._parameter = notation, parameter
@@ -19,13 +20,13 @@ class Indices:
     def reaches(self, expression: sympy.Expr) -> bool:
         return not self._moving.isdisjoint(expression.free_symbols)
 
-    def slope(self, expression: sympy.Expr) -> sympy.Expr:
-        """p d/dp of it."""
+    def scaled_derivative(self, expression: sympy.Expr) -> sympy.Expr:
+        """Return p d/dp of an expression."""
         moving = sorted(self._moving & expression.free_symbols, key=str)
         return sympy.Add(*(expression.diff(x) * x * self.of(x) for x in moving))
 
     def of(self, expression: sympy.Expr, name: sympy.Expr | None = None) -> sympy.Expr:
-        """`name` is what to call the expression, if it has to be divided by."""
+        """Return an expression's index. `name` is what to call it, if it has to be divided by."""
         if not self.reaches(expression):
             return sympy.S.Zero
         if expression.is_Symbol:
@@ -37,14 +38,14 @@ class Indices:
         if expression.is_Pow and not self.reaches(expression.exp):
             return expression.exp * self.of(expression.base)
         if not expression.is_Add:
-            return self.slope(expression) / (name or expression)
+            return self.scaled_derivative(expression) / (name or expression)
         indices = [self.of(term) for term in expression.args]
         shared = sympy.Add(*set.intersection(*(set(sympy.Add.make_args(i)) for i in indices)))
         own = (t * self._tidied(i - shared) for t, i in zip(expression.args, indices, strict=True))
         return shared + sympy.factor_terms(sympy.Add(*own)) / (name or expression)
 
     def _of_abbreviation(self, symbol: sympy.Symbol) -> sympy.Expr:
-        """A long one gets a name, or a chain of them would multiply in length."""
+        """Return an abbreviation's index, named if it is long so that chains stay short."""
         notation = self._notation
         index = self.of(notation.meanings[symbol], symbol)
         if notation.size(index) <= _LONGEST_UNNAMED or symbol.name not in notation.latex:
@@ -52,12 +53,12 @@ class Indices:
         return notation.define(notation.symbol(self.names_for(symbol)), index)
 
     def names_for(self, symbol: sympy.Symbol) -> tuple[str, str]:
-        """Of its index, as text and in LaTeX."""
+        """Return the name of a symbol's index, as text and in LaTeX."""
         below, above = (self._notation.latex[x.name].strip() for x in (self._parameter, symbol))
         return f"index_{symbol}_{self._parameter}", rf"\Upsilon_{{{below}}}^{{{above}}}"
 
     def _tidied(self, index: sympy.Expr) -> sympy.Expr:
-        """1 - s/k is m/k, where k = s + m."""
+        """Rewrite 1 - s/k as m/k, where k = s + m."""
         number, rest = index.as_coeff_Add()
         for term in sympy.Add.make_args(rest) if number else ():
             above, below = sympy.fraction(term)
@@ -69,8 +70,8 @@ class Indices:
                 return rest - term + merged
         return index
 
-    def of_number(self, infection: Infection) -> sympy.Expr:
-        """A root is differentiated through its polynomial, which avoids the square root."""
+    def of_number(self, infection: InfectionFormula) -> sympy.Expr:
+        """Return a reproduction number's index, through its polynomial to avoid the square root."""
         number, polynomial = infection.number, infection.polynomial
         assert polynomial is not None
         meaning = self._notation.meanings.get(number)

@@ -8,6 +8,8 @@ import sympy
 from hbvjax.common.errors import listing
 from hbvjax.control.constraints import Constraint, integrand_of
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
+from hbvjax.derivation.algebra.notation import NoFormula
+from hbvjax.derivation.context import DerivationContext, Formula, Part
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.from_sympy import exact, exact_number, is_negative
 from hbvjax.expressions.printing.text import product_of, sum_of
@@ -16,22 +18,21 @@ from hbvjax.model.groups import groups_of
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, derivative_of, shortened, symbolic_state
 
-from .hamiltonian_check import Conditions, HamiltonianCheck
-from .working import Formula, NoFormula, Part, Working
+from .checking import HamiltonianCheck, OptimalityConditions
 
 
 @dataclass(frozen=True)
 class Pontryagin:
-    """A control in which H is linear has no law, but a switching function: dH/du."""
+    """The derived conditions. A control in which H is linear has a switching function, no law."""
 
-    conditions: Conditions
+    conditions: OptimalityConditions
     laws: dict[str, Tree | None]
     switching: dict[str, Tree]
     multipliers: dict[str, str]
 
 
 class Hamiltonian:
-    def __init__(self, work: Working, problem: ControlProblem):
+    def __init__(self, work: DerivationContext, problem: ControlProblem):
         self._work, self._notation, self._system = work, work.notation, work.system
         self._problem, self._order = problem, work.notation.order
         self._costates = {}
@@ -59,10 +60,10 @@ class Hamiltonian:
         except NOT_ARITHMETIC:
             raise NoFormula("A cost uses more than plain arithmetic.") from None
 
-    def _charges(self, limits: dict[sympy.Symbol, Constraint]) -> list[sympy.Expr]:
+    def _constraint_terms(self, limits: dict[sympy.Symbol, Constraint]) -> list[sympy.Expr]:
         return [
-            price * (int(one.sign) * (self._symbolic(one.left) - self._symbolic(one.right)))
-            for price, one in limits.items()
+            multiplier * (int(one.sign) * (self._symbolic(one.left) - self._symbolic(one.right)))
+            for multiplier, one in limits.items()
         ]
 
     def _discount(self, t: sympy.Expr) -> sympy.Expr:
@@ -71,13 +72,13 @@ class Hamiltonian:
         )
         return sympy.exp(-rate * (t - start))
 
-    def _slope(self, expression: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
-        """Through the user's definitions, which keep their names."""
-        slope = _derivative(expression, x)
+    def _total_derivative(self, expression: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
+        """Differentiate through the user's definitions, which keep their names."""
+        derivative = _derivative(expression, x)
         for name, meaning in self._system.definitions.items():
             if expression.has(name) and self._system.written_out(meaning).has(x):
-                slope += _derivative(expression, name) * self._slope(meaning, x)
-        return slope
+                derivative += _derivative(expression, name) * self._total_derivative(meaning, x)
+        return derivative
 
     def _through_flows(self, x: sympy.Symbol, sign: int) -> list[sympy.Expr]:
         """The terms of sign * d/dx sum(lambda * dx/dt), with one difference of costates a flow."""
@@ -85,24 +86,26 @@ class Hamiltonian:
         for name, costate in self._costates.items():
             for term in self._order.terms(self._system.equations[name]):
                 own = -1 if is_negative(term) else 1
-                slope = sympy.factor_terms(self._slope(own * term, x))
-                if is_negative(slope):
-                    own, slope = -own, -slope
-                weights[slope] = weights.get(slope, 0) + sign * own * costate
-        slopes: dict[sympy.Expr, list[sympy.Expr]] = {}
-        for slope, weight in weights.items():
-            is_turned = -weight in slopes
-            slopes.setdefault(-weight if is_turned else weight, []).append(
-                -slope if is_turned else slope
+                derivative = sympy.factor_terms(self._total_derivative(own * term, x))
+                if is_negative(derivative):
+                    own, derivative = -own, -derivative
+                weights[derivative] = weights.get(derivative, 0) + sign * own * costate
+        derivatives: dict[sympy.Expr, list[sympy.Expr]] = {}
+        for derivative, weight in weights.items():
+            is_turned = -weight in derivatives
+            derivatives.setdefault(-weight if is_turned else weight, []).append(
+                -derivative if is_turned else derivative
             )
-        terms = (sympy.factor_terms(shortened(sympy.Add(*own))) * w for w, own in slopes.items())
+        terms = (
+            sympy.factor_terms(shortened(sympy.Add(*own))) * w for w, own in derivatives.items()
+        )
         return [term for term in terms if term != 0]
 
     def _sum(self, terms: Iterable[sympy.Expr]) -> Tree:
         parts = (one for term in terms for one in self._order.terms(term) if one != 0)
         return sum_of([self._work.tree(one) for one in parts])
 
-    def _whole(self, cost: sympy.Expr, charges: list[sympy.Expr]) -> Tree:
+    def _whole(self, cost: sympy.Expr, constraint_terms: list[sympy.Expr]) -> Tree:
         given, discount = self._problem.cost, self._discount(TIME)
         if isinstance(given, Expression) and not groups_of(self._work.model):
             running = given.tree
@@ -111,18 +114,18 @@ class Hamiltonian:
         terms = [running if discount == 1 else product_of([self._work.tree(discount), running])]
         for name, costate in self._costates.items():
             terms.append(product_of([Name(costate.name, 0), self._system.equation(name)]))
-        return sum_of([*terms, *map(self._work.tree, charges)])
+        return sum_of([*terms, *map(self._work.tree, constraint_terms)])
 
-    def _candidates(self, slope: sympy.Expr, u: sympy.Symbol) -> list[Tree]:
+    def _candidates(self, derivative: sympy.Expr, u: sympy.Symbol) -> list[Tree]:
         """The values of the control at which dH/du is zero."""
         inside = [n for n in self._system.definitions if not self._system.written_out(n).has(u)]
-        slope = self._system.written_out(slope, inside)
-        curvature = slope.diff(u)
+        derivative = self._system.written_out(derivative, inside)
+        curvature = derivative.diff(u)
         if curvature != 0 and not curvature.has(u):
-            terms = (-one for one in sympy.Add.make_args(slope.xreplace({u: sympy.S.Zero})))
-            above = self._work.tree(sympy.factor_terms(sympy.Add(*map(_turned, terms))))
+            terms = (-one for one in sympy.Add.make_args(derivative.xreplace({u: sympy.S.Zero})))
+            above = self._work.tree(sympy.factor_terms(sympy.Add(*map(_sign_moved_inside, terms))))
             return [above if curvature == 1 else product_of([above], [self._work.tree(curvature)])]
-        own, others = slope.as_independent(u, as_Add=True)[::-1]
+        own, others = derivative.as_independent(u, as_Add=True)[::-1]
         rest = sympy.Dummy()
         roots = (root for root in sympy.solve(own + rest, u) if not root.has(sympy.I))
         return [self._work.tree(root.xreplace({rest: others})) for root in roots]
@@ -130,30 +133,34 @@ class Hamiltonian:
     def derive(self, part: Part, seed: int) -> Pontryagin:
         work, problem = self._work, self._problem
         with work.algebra():
-            cost, ends = self._symbolic(problem.cost), self._charges(self._at_end)
-            prices = [sympy.Add(*ends).diff(integral) for integral in self._integrals.values()]
-            if not sympy.Tuple(*prices).free_symbols <= self._at_end.keys():
+            cost, ends = self._symbolic(problem.cost), self._constraint_terms(self._at_end)
+            weights_of_integrals = [
+                sympy.Add(*ends).diff(integral) for integral in self._integrals.values()
+            ]
+            if not sympy.Tuple(*weights_of_integrals).free_symbols <= self._at_end.keys():
                 raise NoFormula("A constraint is not a plain multiple of its integral.")
             integrands = (self._symbolic(integrand_of(work.model, one)) for one in self._integrals)
-            charges = self._charges(self._along) + [
-                p * f for p, f in zip(prices, integrands, strict=True)
+            constraint_terms = self._constraint_terms(self._along) + [
+                p * f for p, f in zip(weights_of_integrals, integrands, strict=True)
             ]
-            running = [self._discount(TIME) * cost, *charges]
+            running = [self._discount(TIME) * cost, *constraint_terms]
             end = exact_number(float(problem.start + problem.horizon))
             final = [self._discount(TIME) * self._symbolic(problem.terminal_cost), *ends]
 
-            def slopes(x: sympy.Symbol, sign: int) -> list[sympy.Expr]:
-                return [sign * self._slope(one, x) for one in running] + self._through_flows(
-                    x, sign
-                )
+            def derivatives(x: sympy.Symbol, sign: int) -> list[sympy.Expr]:
+                return [
+                    sign * self._total_derivative(one, x) for one in running
+                ] + self._through_flows(x, sign)
 
             state = list(map(sympy.Symbol, self._costates))
-            gradients = {u: slopes(sympy.Symbol(u), 1) for u in problem.controls}
-            conditions = Conditions(
-                self._whole(cost, charges),
-                {x.name: self._sum(slopes(x, -1)) for x in state},
+            gradients = {u: derivatives(sympy.Symbol(u), 1) for u in problem.controls}
+            conditions = OptimalityConditions(
+                self._whole(cost, constraint_terms),
+                {x.name: self._sum(derivatives(x, -1)) for x in state},
                 {
-                    x.name: self._sum(self._slope(one, x).xreplace({TIME: end}) for one in final)
+                    x.name: self._sum(
+                        self._total_derivative(one, x).xreplace({TIME: end}) for one in final
+                    )
                     for x in state
                 },
                 {u: self._sum(terms) for u, terms in gradients.items()},
@@ -177,13 +184,13 @@ class Hamiltonian:
         found: Pontryagin,
         check: HamiltonianCheck,
         u: sympy.Symbol,
-        slope: sympy.Expr,
+        derivative: sympy.Expr,
     ) -> None:
         latex, (low, high) = self._notation.latex[u.name].strip(), self._problem.bounds[u.name]
         label = self._notation.label(
             f"dH/d{u.name}", rf"\frac{{\partial \mathcal{{H}}}}{{\partial {latex}}}"
         )
-        if not self._system.written_out(slope).has(u):
+        if not self._system.written_out(derivative).has(u):
             found.switching[u.name] = found.conditions.gradients[u.name]
             text = (
                 f"The Hamiltonian is linear in {u.name}, which is therefore {low:g} where this is "
@@ -193,7 +200,7 @@ class Hamiltonian:
             part.lines += [text, Formula(label, found.switching[u.name])]
             return
         with self._work.algebra():
-            candidates = self._candidates(slope, u)
+            candidates = self._candidates(derivative, u)
         law = next((one for one in candidates if check.is_law(u.name, one)), None)
         if law is None:
             raise NoFormula("No formula was found at which the Hamiltonian is lowest.")
@@ -206,41 +213,41 @@ class Hamiltonian:
             )
         part.lines.append(Formula(self._notation.label(f"{u.name}*", f"{{{latex}}}^{{*}}"), law))
 
-    def _write(self, part: Part, conditions: Conditions, end: float) -> None:
+    def _write(self, part: Part, conditions: OptimalityConditions, end: float) -> None:
         label, latex = self._notation.label, self._notation.latex
         part.lines += [
             "The Hamiltonian, in present value, is",
             Formula(label("H", r"\mathcal{H}"), conditions.hamiltonian),
         ]
         for limits, kind in ((self._along, "a function of time"), (self._at_end, "a constant")):
-            for price, one in limits.items():
+            for multiplier, one in limits.items():
                 sign = (
                     ""
                     if one.is_equality
                     else " It is never negative, and is zero unless the limit is reached."
                 )
                 part.lines.append(
-                    f"The multiplier {price.name} of the constraint {one.text} is {kind}.{sign}"
+                    f"The multiplier {multiplier} of the constraint {one.text} is {kind}.{sign}"
                 )
         part.lines.append("The costates obey")
         for name, costate in self._costates.items():
             left = label(f"d{costate.name}/dt", derivative_of(latex[costate.name]).latex)
             part.lines.append(Formula(left, conditions.costates[name]))
-        charged = [
+        nonzero = [
             name for name, value in conditions.transversality.items() if value != Constant(0.0)
         ]
-        others = "every other costate" if charged else "every costate"
-        ending = f" The transversality conditions of {listing(charged)} are" if charged else ""
+        others = "every other costate" if nonzero else "every costate"
+        ending = f" The transversality conditions of {listing(nonzero)} are" if nonzero else ""
         opening = f"At the horizon, t = {end:g}, the transversality condition makes {others} zero."
-        part.lines.append((opening * (len(charged) < len(self._costates)) + ending).strip())
-        for name in charged:
+        part.lines.append((opening * (len(nonzero) < len(self._costates)) + ending).strip())
+        for name in nonzero:
             costate = self._costates[name].name
             left = label(f"{costate}({end:g})", f"{latex[costate]}({end:g})")
             part.lines.append(Formula(left, conditions.transversality[name]))
 
 
 def _derivative(expression: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
-    """Away from any jump, as autodiff takes it."""
+    """Differentiate away from any jump, as autodiff does."""
     plain = expression.replace(sympy.Abs, lambda inside: sympy.Max(inside, -inside, evaluate=False))
     steps = {
         one: sympy.Dummy()
@@ -249,8 +256,8 @@ def _derivative(expression: sympy.Expr, x: sympy.Symbol) -> sympy.Expr:
     return plain.xreplace(steps).diff(x).xreplace({dummy: one for one, dummy in steps.items()})
 
 
-def _turned(term: sympy.Expr) -> sympy.Expr:
-    """-(a - b)*x is (b - a)*x."""
+def _sign_moved_inside(term: sympy.Expr) -> sympy.Expr:
+    """Rewrite -(a - b)*x as (b - a)*x."""
     factors = list(sympy.Mul.make_args(-term))
     differences = [one for one in factors if one.is_Add and any(map(is_negative, one.args))]
     if not is_negative(term) or not differences:

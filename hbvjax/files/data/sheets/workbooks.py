@@ -11,8 +11,8 @@ from pathlib import PurePosixPath
 from xml.etree import ElementTree
 
 from hbvjax.common.errors import InputError, suggestion
+from hbvjax.files.data.cells import RAISED_DIGITS, matching_key
 
-from .cells import RAISED_DIGITS, folded
 from .limits import MAX_MEGABYTES, MAX_ROWS, require_size
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -29,7 +29,7 @@ def is_workbook(raw: bytes) -> bool:
 
 
 def _blocks(archive: zipfile.ZipFile, part: str) -> Iterator[bytes]:
-    """Each ends with a whole tag."""
+    """Read a part of the archive in blocks, each of which ends with a whole tag."""
     with archive.open(part) as stream:
         rest = b""
         while block := stream.read(_BLOCK):
@@ -92,7 +92,7 @@ def _raised(run: re.Match[bytes]) -> bytes:
 
 
 def _with_nothing_hidden(archive: zipfile.ZipFile, parts: list[str]) -> bytes | None:
-    """calamine reads #DIV/0! as empty, and 435 with a raised 1 as 4351. Both are made text."""
+    """Turn errors and raised digits into text. calamine reads 435 and a raised 1 as 4351."""
     texts = [*parts, *(name for name in archive.namelist() if name.endswith("sharedStrings.xml"))]
     blocks = (block for part in texts for block in _blocks(archive, part))
     if not any(b' t="e"' in block or b'"superscript"' in block for block in blocks):
@@ -108,7 +108,7 @@ def _with_nothing_hidden(archive: zipfile.ZipFile, parts: list[str]) -> bytes | 
 
 
 def _is_chosen(name: str, sheet: str | None) -> bool:
-    return sheet is None or folded(name) == folded(sheet)
+    return sheet is None or matching_key(name) == matching_key(sheet)
 
 
 def _checked_archive(raw: bytes, sheet: str | None) -> bytes:

@@ -1,9 +1,11 @@
 """The names in which formulae are written, and the choice among forms of the same formula."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import TypeAlias
 
 import sympy
 
+from hbvjax.common.errors import ComputationError
 from hbvjax.expressions.evaluation import evaluate
 from hbvjax.expressions.expression import CONSTANTS
 from hbvjax.expressions.from_sympy import is_negative
@@ -50,7 +52,7 @@ class Notation:
         return sympy.Symbol(name)
 
     def label(self, text: str, latex: str) -> Name:
-        """A left side that no formula reads, such as a derivative. It hides no user's name."""
+        """Make a left side that no formula reads, such as a derivative. It hides no name."""
         while self.latex.setdefault(text, latex) != latex:
             text += " "
         return Name(text, 0)
@@ -61,7 +63,7 @@ class Notation:
         return symbol
 
     def numbered(self, stems: str, meaning: sympy.Expr) -> sympy.Expr:
-        """As k1, k2 and so on, with the first of the letters `stems` that the user has left."""
+        """Abbreviate as k1, k2 and so on, with the first of the letters `stems` that is free."""
         if meaning.is_Atom and meaning not in self._hidden:
             return meaning
         meaning = self.meanings.get(meaning, meaning)
@@ -111,7 +113,7 @@ class Notation:
     def written_out(
         self, expression: sympy.Expr, among: Collection[sympy.Symbol] | None = None
     ) -> sympy.Expr:
-        """Without these abbreviations, or without any."""
+        """Replace these abbreviations, or all, by what they stand for."""
         gone = self.meanings if among is None else {n: self.meanings[n] for n in among}
         while not expression.free_symbols.isdisjoint(gone):
             expression = expression.xreplace(gone)
@@ -134,7 +136,7 @@ class Notation:
         return sympy.sympify(expression.xreplace({**self.values, **at})).evalf(DIGITS)
 
     def size(self, expression: sympy.Basic) -> int:
-        """How many names and numbers it prints."""
+        """Count the names and numbers that an expression prints."""
         if expression not in self._sizes:
             inside = self.meanings[expression] if expression in self._hidden else expression
             parts = (one for one in inside.args if inside.is_Add or one != -1)
@@ -142,7 +144,7 @@ class Notation:
         return self._sizes[expression]
 
     def shortest(self, forms: Iterable[sympy.Expr]) -> sympy.Expr:
-        """A fraction within a product's bracket is harder to read than its size suggests."""
+        """Choose the shortest form, counting extra for a fraction within a product's bracket."""
 
         def burden(form: sympy.Expr) -> int:
             brackets = (one for product in form.atoms(sympy.Mul) for one in product.args)
@@ -152,7 +154,7 @@ class Notation:
         return min(forms, key=burden)
 
     def factored(self, expression: sympy.Expr) -> sympy.Expr:
-        """With each bracket turned so that it is positive."""
+        """Factor an expression, with the sign of each bracket chosen so that it is positive."""
         is_small = self.size(expression) <= _MOST_FACTORED
         product = factored(expression) if is_small else sympy.factor_terms(expression)
         return sympy.Mul(*(p for one in sympy.Mul.make_args(product) for p in self._turned(one)))
@@ -167,7 +169,7 @@ class Notation:
         return [factor]
 
     def simplest(self, expression: sympy.Expr, *opened: Sequence[sympy.Symbol]) -> sympy.Expr:
-        """The shortest form found. Each of `opened` has further abbreviations to try without."""
+        """Return the shortest form found, also trying without the `opened` abbreviations."""
         if expression.is_Number or expression.is_Symbol:
             return expression
         forms = [self.factored(expression), sympy.factor_terms(expression), expression]
@@ -180,7 +182,7 @@ class Notation:
         return self.gathered(self.shortest(forms))
 
     def with_named_brackets(self, product: sympy.Expr) -> sympy.Expr:
-        """A long bracket gets a name, and one that has a name already is called by it."""
+        """Replace each long bracket by a name: its own, if it has one already."""
         if product.is_Add:
             return product
         known = {
@@ -201,7 +203,7 @@ class Notation:
         return sympy.Mul(*map(named, sympy.Mul.make_args(product)))
 
     def gathered(self, expression: sympy.Expr) -> sympy.Expr:
-        """In a long sum, what several terms have in common is taken out of them."""
+        """Take out of a long sum what several of its terms have in common."""
         if expression.is_Mul or expression.is_Pow:
             return expression.func(*map(self.gathered, expression.args))
         if not expression.is_Add or len(expression.args) < 4:
@@ -227,7 +229,7 @@ def _is_numbered(stem: str, name: str) -> bool:
 
 
 class Numbers:
-    """Formulae as they are printed, evaluated as a model file's expressions are."""
+    """Evaluates formulae as they are printed, in the way that a model file's expressions are."""
 
     def __init__(self, abbreviations: Mapping[str, Tree], values: Mapping[str, float]):
         self._abbreviations, self._known = abbreviations, dict(values)
@@ -241,3 +243,10 @@ class Numbers:
         if name in self._known:
             return self._known[name]
         return self._lookup(otherwise, None) if otherwise else CONSTANTS[name]
+
+
+class NoFormula(ComputationError):
+    """No formula was found, for the reason in the message."""
+
+
+BySymbol: TypeAlias = dict[sympy.Symbol, sympy.Expr]

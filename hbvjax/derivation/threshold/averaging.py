@@ -3,13 +3,12 @@
 import sympy
 
 from hbvjax.analysis.period import period_of
+from hbvjax.derivation.algebra.notation import NoFormula
 from hbvjax.expressions.from_sympy import exact
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.series import Series
 from hbvjax.model.stated import stated_period
 from hbvjax.model.symbolic import TIME, on_symbols
-
-from .working import NoFormula
 
 
 def mean_over_period(model: Model, coefficient: sympy.Expr, driver: sympy.Expr) -> sympy.Expr:

@@ -9,13 +9,14 @@ from collections.abc import Sequence
 
 import sympy
 
+from hbvjax.derivation.algebra.notation import BySymbol, NoFormula
+from hbvjax.derivation.context import DerivationContext
 from hbvjax.expressions.from_sympy import exact
 from hbvjax.model.events import stated_events
 from hbvjax.model.quantities import quantity
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, symbolic_state
 
-from .rates import BySymbol, Rates
-from .working import NoFormula, Working
+from .rates import Rates
 
 _UNSUITED = (
     "A formula is sought only for one repeating event, where the classes that the infection reads "
@@ -23,7 +24,7 @@ _UNSUITED = (
 )
 
 
-def _pulse(work: Working, rates: Rates) -> tuple[sympy.Expr, BySymbol]:
+def _pulse(work: DerivationContext, rates: Rates) -> tuple[sympy.Expr, BySymbol]:
     """The time between pulses, and the values that each sets."""
 
     def symbolic(given: object) -> sympy.Expr:
@@ -38,8 +39,10 @@ def _pulse(work: Working, rates: Rates) -> tuple[sympy.Expr, BySymbol]:
         raise NoFormula(_UNSUITED) from None
 
 
-def pulsed_means(work: Working, rates: Rates, occupied: Sequence[sympy.Symbol]) -> BySymbol:
-    """Of the classes that the infected read. They are checked through F and V."""
+def pulsed_means(
+    work: DerivationContext, rates: Rates, occupied: Sequence[sympy.Symbol]
+) -> BySymbol:
+    """Derive the mean of each class that the infected read. F and V check them."""
     notation, (period, after) = work.notation, _pulse(work, rates)
     empty = {x: sympy.S.Zero for x in rates.everyone if x not in occupied}
 

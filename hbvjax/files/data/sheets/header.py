@@ -4,13 +4,18 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from hbvjax.data.words import role_of
-
-from .cells import Cell, Row, folded, is_blank, is_number, label
-from .times.layouts import is_date, is_part_of_year, is_period, is_year, looks_like_time
+from hbvjax.files.data.cells import Cell, Row, is_blank, is_number, label, matching_key
+from hbvjax.files.data.times.layouts import (
+    is_date,
+    is_part_of_year,
+    is_period,
+    is_year,
+    looks_like_time,
+)
 
 
 class Header(NamedTuple):
-    """`tiers` are its rows, from the top, and `end` is the place of the first row after them."""
+    """The header's rows, `tiers`, from the top, and the place of the first row after them."""
 
     tiers: list[Row]
     end: int
@@ -49,7 +54,7 @@ def _names_periods(row: Row, below: Row, follows_names: bool) -> bool:
 
 
 def _place_of_names(rows: list[Row], width: int, wanted: Collection[str]) -> int | None:
-    """A row of words or of periods, above the first row of data."""
+    """Find the row of words or of periods above the first row of data."""
     candidates: list[_Candidate] = []
     for place, row in enumerate(rows[:-1]):
         cells = _filled(row)
@@ -59,7 +64,7 @@ def _place_of_names(rows: list[Row], width: int, wanted: Collection[str]) -> int
             row, rows[place + 1], any(one.filled_cells >= width for one in candidates)
         )
         if is_wide or not _has_values(cells):
-            known = len(set(map(folded, cells)) & set(map(folded, wanted)))
+            known = len(set(map(matching_key, cells)) & set(map(matching_key, wanted)))
             known += any(role_of(label(cell)) for cell in cells)
             candidates.append(_Candidate(known, len(cells), place))
         if is_wide or (candidates and _has_values(cells)):
@@ -91,7 +96,7 @@ def _lacks_names(names: Row, data: Row) -> bool:
 
 
 def _tiers(rows: list[Row], place: int) -> Header:
-    """A second row is taken only where one would leave columns without a name of their own."""
+    """Take a second row into the header only if one would leave columns without names."""
     names, below = rows[place], rows[place + 1]
     if not _has_values(below) and len(_filled(below)) > 1 and place + 2 < len(rows):
         is_divided = sum(map(is_part_of_year, below)) > 1
@@ -107,7 +112,7 @@ def _tiers(rows: list[Row], place: int) -> Header:
 
 
 def find_header(rows: list[Row], wanted: Collection[str]) -> Header | None:
-    """`rows` are the first of a sheet, and `wanted` are names that it should have."""
+    """Find the header among a sheet's first `rows`. `wanted` are names that it should have."""
     widths = [len(_filled(row)) for row in rows if _has_values(row)]
     widths = sorted([width for width in widths if width > 1] or widths)
     if not widths:
@@ -128,7 +133,7 @@ def find_header(rows: list[Row], wanted: Collection[str]) -> Header | None:
 
 
 def spread_out(tiers: list[Row], width: int) -> list[Row]:
-    """Rows of one width, in which an upper name stands over every lower name that it spans."""
+    """Pad the header's rows, repeating an upper name over every lower name that it spans."""
     *uppers, lower = ([*tier, *[""] * width][:width] for tier in tiers)
     for upper in uppers:
         for place in range(1, width):

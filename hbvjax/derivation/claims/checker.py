@@ -12,12 +12,12 @@ from hbvjax.analysis.equilibria.search import find_roots
 from hbvjax.analysis.system import is_periodic, require_steady
 from hbvjax.analysis.threshold.crossings import likely_parameters, nearest_crossing
 from hbvjax.analysis.threshold.faults import raise_fault
-from hbvjax.derivation.trials import Sampler, Trial
+from hbvjax.derivation.trials import Trial, TrialSampler
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tree import Constant
 from hbvjax.model.model import Model
 
-from .formulae import R0, in_order, model_names, value_of
+from .formulae import R0, dependency_order, formula_value, known_names
 from .verdicts import Claim, Outcome
 
 _TOLERANCE = 1e-6
@@ -26,7 +26,7 @@ _EACH = 4  # points at each spread
 _STEP = 1e-4  # for the index of an author's own threshold
 
 
-class _Comparison(NamedTuple):
+class _ClaimedValue(NamedTuple):
     trial: Trial
     claimed: float
     actual: float
@@ -49,8 +49,8 @@ def _rounding(expression: Expression) -> float:
     )
 
 
-class Referee:
-    """`r0` is the author's own, if there is one. `claims` are all the formulae to be tried."""
+class ClaimChecker:
+    """Checks claimed formulae. `r0` is the author's own, and `claims` all those to be tried."""
 
     def __init__(
         self,
@@ -65,10 +65,13 @@ class Referee:
         if self._stated.fault.is_a_mistake:
             raise_fault(self._stated.threshold.fault)
         # A paper's formulae leave out its controls, so a zero stays one unless they read it.
-        everything = [*claims, *(definitions[name] for name in in_order(claims, definitions))]
+        everything = [
+            *claims,
+            *(definitions[name] for name in dependency_order(claims, definitions)),
+        ]
         read = {name for one in everything for name in one.meanings(model.parameters)}
         self._fixed = [n for n, value in self._stated.values.items() if not value and n not in read]
-        self._sampler = Sampler(self._stated, seed, self._fixed)
+        self._sampler = TrialSampler(self._stated, seed, self._fixed)
         self._is_own_threshold = False
 
     @functools.cached_property
@@ -81,9 +84,9 @@ class Referee:
         return [self._stated, *self._near, *filter(self._is_usual, far)]
 
     def _is_usual(self, trial: Trial) -> bool:
-        """Far from the stated values the model may rest in another way, with other formulae."""
+        """Whether a trial has the usual kind of disease-free state, and so the same formulae."""
         usual = (self._near or [self._stated])[0]
-        return trial.kind == usual.kind and bool(((trial.rest > 0) == (usual.rest > 0)).all())
+        return trial.kind == usual.kind and bool(((trial.state > 0) == (usual.state > 0)).all())
 
     @functools.cached_property
     def _crossings(self) -> list[tuple[Trial, str]]:
@@ -114,20 +117,20 @@ class Referee:
         return list(filter(self._is_usual, found))
 
     def _as_reported(self, trial: Trial, y: np.ndarray) -> dict[str, float]:
-        """In proportions where a population grows, as `analyse` gives it."""
+        """Put a state in proportions where a population grows, as `analyse` does."""
         if not is_periodic(trial.model):
-            y = y / trial.setting.units(trial.setting.growth(y) != 0)
+            y = y / trial.problem.units(trial.problem.growth(y) != 0)
         return dict(zip(self._model.compartments, y.tolist(), strict=True))
 
-    def _rest_in(self, trial: Trial) -> dict[str, float]:
+    def _disease_free_in(self, trial: Trial) -> dict[str, float]:
         raise_fault(trial.threshold.fault)
-        return self._as_reported(trial, trial.rest)
+        return self._as_reported(trial, trial.state)
 
     def _r0_in(self, trial: Trial) -> float:
-        """The author's own, if there is one."""
+        """Evaluate the author's R0 if there is one, and else the model's."""
         if self._r0 is None:
             return trial.r0
-        return value_of(self._r0, self._definitions, trial, self._rest_in(trial))
+        return formula_value(self._r0, self._definitions, trial, self._disease_free_in(trial))
 
     def _value(
         self,
@@ -137,12 +140,12 @@ class Referee:
         claimed: Mapping[str, Expression] = {},
     ) -> float:
         meanings = self._definitions | {**claimed}
-        read = [expression, *(meanings[name] for name in in_order([expression], meanings))]
-        is_read = R0 not in model_names(self._model) and any(R0 in one.names for one in read)
+        read = [expression, *(meanings[name] for name in dependency_order([expression], meanings))]
+        is_read = R0 not in known_names(self._model) and any(R0 in one.names for one in read)
         r0 = {R0: self._r0_in(trial)} if is_read else {}
-        return value_of(expression, meanings, trial, r0 | {**state})
+        return formula_value(expression, meanings, trial, r0 | {**state})
 
-    def _failure(self, name: str, failed: _Comparison, opening: str = "") -> Claim:
+    def _failure(self, name: str, failed: _ClaimedValue, opening: str = "") -> Claim:
         where = "the stated values" if failed.trial is self._stated else "the point given"
         numbers = f"it is {failed.claimed:.6g}, and the model has {failed.actual:.6g}"
         text = f"{opening}At {where} {numbers}."
@@ -150,9 +153,9 @@ class Referee:
         return Claim(name, Outcome.WRONG, text, failed.claimed, failed.actual, point)
 
     def _judged(
-        self, name: str, expression: Expression, compare: Callable[[Trial], _Comparison]
+        self, name: str, expression: Expression, compare: Callable[[Trial], _ClaimedValue]
     ) -> Claim:
-        """A bare number is a claim about the stated values alone."""
+        """Judge a claim at every trial, or a bare number at the stated values alone."""
         stated = compare(self._stated)
         if not expression.names:
             stated = stated._replace(floor=max(stated.floor, _rounding(expression)))
@@ -170,10 +173,10 @@ class Referee:
         return Claim(name, Outcome.RIGHT, text, stated.claimed, stated.actual)
 
     def r0(self, expression: Expression) -> Claim:
-        def compare(trial: Trial) -> _Comparison:
-            state = self._rest_in(trial)
-            return _Comparison(
-                trial, value_of(expression, self._definitions, trial, state), trial.r0
+        def compare(trial: Trial) -> _ClaimedValue:
+            state = self._disease_free_in(trial)
+            return _ClaimedValue(
+                trial, formula_value(expression, self._definitions, trial, state), trial.r0
             )
 
         claim = self._judged("r0", expression, compare)
@@ -198,10 +201,10 @@ class Referee:
         return Claim("r0", Outcome.THRESHOLD, text, claim.claimed, claim.actual, claim.point)
 
     def disease_free(self, claimed: Mapping[str, Expression]) -> list[Claim]:
-        def compare(name: str, trial: Trial) -> _Comparison:
-            state = self._rest_in(trial)
+        def compare(name: str, trial: Trial) -> _ClaimedValue:
+            state = self._disease_free_in(trial)
             value = self._value(claimed[name], trial, state, claimed)
-            return _Comparison(trial, value, state[name], 1e-12 * max(state.values()))
+            return _ClaimedValue(trial, value, state[name], 1e-12 * max(state.values()))
 
         return [
             self._judged(f"disease_free.{name}", claimed[name], functools.partial(compare, name))
@@ -209,10 +212,10 @@ class Referee:
         ]
 
     def sensitivity(self, claimed: Mapping[str, Expression]) -> list[Claim]:
-        """Call this after `r0`: the indices of another threshold are those of that threshold."""
+        """Judge claimed indices. Call `r0` first: another threshold has indices of its own."""
 
-        def compare(name: str, trial: Trial) -> _Comparison:
-            value = self._value(claimed[name], trial, self._rest_in(trial))
+        def compare(name: str, trial: Trial) -> _ClaimedValue:
+            value = self._value(claimed[name], trial, self._disease_free_in(trial))
             if not self._is_own_threshold:
                 actual = float((trial.indices or Trial(trial.model, True).indices)[name])
             else:
@@ -221,7 +224,7 @@ class Referee:
                 )
                 above, below = map(self._r0_in, moved)
                 actual = math.log(above / below) / (2 * _STEP)
-            return _Comparison(trial, value, actual, 1e-8)
+            return _ClaimedValue(trial, value, actual, 1e-8)
 
         return [
             self._judged(f"sensitivity.{name}", claimed[name], functools.partial(compare, name))
@@ -229,29 +232,29 @@ class Referee:
         ]
 
     def endemic(self, claimed: Mapping[str, Expression]) -> list[Claim]:
-        """Against the state that the claims fit best, since a model may have several.
+        """Judge a claimed endemic state against whichever of the model's it fits best.
 
         A formula that fits at one random point is an identity, so the best of the points decides.
         """
         require_steady(self._model)
 
-        def best_state(trial: Trial) -> dict[str, _Comparison]:
+        def best_state(trial: Trial) -> dict[str, _ClaimedValue]:
             options = []
-            for root in find_roots(trial.setting).endemic:
+            for root in find_roots(trial.problem).endemic:
                 state = self._as_reported(trial, root.state)
                 floors = {
                     n: _rounding(one) + 1e-12 * max(state.values()) for n, one in claimed.items()
                 }
                 values = {n: self._value(one, trial, state, claimed) for n, one in claimed.items()}
                 options.append(
-                    {n: _Comparison(trial, values[n], state[n], floors[n]) for n in claimed}
+                    {n: _ClaimedValue(trial, values[n], state[n], floors[n]) for n in claimed}
                 )
             return max(options, key=agreeing, default={})
 
-        def agreeing(comparisons: dict[str, _Comparison]) -> int:
+        def agreeing(comparisons: dict[str, _ClaimedValue]) -> int:
             return sum(one.agrees for one in comparisons.values()) if comparisons else -1
 
-        stated, best = best_state(self._stated), dict[str, _Comparison]()
+        stated, best = best_state(self._stated), dict[str, _ClaimedValue]()
         beside = (one for one in self._beside_crossings([3, 0.3])[2:] if one.r0 > 1)
         for trial in (*self._near, *beside):
             best = max(best, best_state(trial), key=agreeing)
@@ -266,8 +269,8 @@ class Referee:
         self,
         compartment: str,
         expression: Expression,
-        stated: _Comparison | None,
-        random: _Comparison | None,
+        stated: _ClaimedValue | None,
+        random: _ClaimedValue | None,
     ) -> Claim:
         name, deciding = f"endemic.{compartment}", random if expression.names else stated
         if deciding is None:

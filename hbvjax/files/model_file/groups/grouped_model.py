@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import patched
+from hbvjax.files.model_file.file_model import FileModel, initial_blocks, restated, statement_of
 from hbvjax.model.base import AbstractModel, with_named
 from hbvjax.model.groups import (
     GroupedParameter,
@@ -22,9 +23,8 @@ from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import stated_symbols
 from hbvjax.model.values import constant_parameters, initial_vector, replaced_initial_values
 
-from .file_model import FileModel, initial_blocks, restated, statement_of
-from .grouping import named_values
 from .indexing import member_symbols, one_group
+from .names import named_values
 
 
 @groups_of.register
@@ -72,7 +72,7 @@ def _(model: FileModel, names: Iterable[str]) -> FileModel:  # type: ignore[misc
 
 @initial_vector.register
 def _(model: FileModel) -> Float[Array, " state"]:
-    """A block at a time, so that the program does not grow with the groups."""
+    """Build the initial state by blocks, so that the program does not grow with the groups."""
     groups = groups_of(model)
     if not groups:
         return initial_vector.dispatch(AbstractModel)(model)

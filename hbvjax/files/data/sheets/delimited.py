@@ -11,11 +11,11 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Notice
+from hbvjax.files.data.cells import cleaned
+from hbvjax.files.data.times.layouts import looks_like_time
 from hbvjax.files.text import decode
 
-from .cells import cleaned
 from .limits import MAX_CELLS, MAX_COLUMNS, require_size
-from .times.layouts import looks_like_time
 
 SPACES = " "
 
@@ -55,7 +55,7 @@ def _words(line: str) -> list[str]:
 
 
 def _phrases(line: str) -> list[str]:
-    """In aligned columns, a single space lies inside a cell."""
+    """Split a line of aligned columns, in which a single space lies inside a cell."""
     return [cell.strip('"') for cell in _WIDE_GAP.split(line.strip())]
 
 
@@ -64,7 +64,7 @@ def _regularity(rows: Sequence[Sequence[str]]) -> int:
 
 
 def _share_of_values(rows: list[list[str]], may_group: bool) -> float:
-    """Of the cells with digits, those that are a number or a date.
+    """Return the share of the cells with digits that are a number or a date.
 
     Unless spaces `may_group` thousands, "10 120" is two cells.
     """
@@ -102,7 +102,7 @@ def _delimiter(lines: list[str]) -> str:
 
 
 def _require_size(raw: bytes) -> None:
-    """From the bytes, since the cells of a table past the limits would take gigabytes."""
+    """Refuse a table past the limits from its bytes, since its cells would take gigabytes."""
     lines = max(raw.count(b"\n"), raw.count(b"\r"))
     require_size(lines, 1)
     start = raw[:_BLOCK].replace(b"\0", b"").decode("latin-1").replace("\r", "\n")

@@ -4,15 +4,14 @@ from collections.abc import Callable, Iterable
 
 import sympy
 
-from .notation import Notation
-from .rates import BySymbol
+from .notation import BySymbol, Notation
 
 _MOST_CLOSED = 80
 _ALWAYS_CLOSED = 6
 
 
-class Solution:
-    """An unknown is written through those before it, unless it is as short without them."""
+class NamedSolution:
+    """Names each solved unknown, written through earlier ones unless as short without them."""
 
     def __init__(
         self,

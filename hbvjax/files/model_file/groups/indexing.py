@@ -22,11 +22,10 @@ from hbvjax.expressions.printing.text import (
 )
 from hbvjax.expressions.ranks import rank_of
 from hbvjax.expressions.tree import Call, Chain, Link, Name, Tree
+from hbvjax.files.model_file.file_model import FileModel, StatedFlow, Statement
 from hbvjax.model.groups import Groups, Indexed
 from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import Structure
-
-from .file_model import FileModel, StatedFlow, Statement
 
 _DUMMIES = "jklmn"
 _MOST_LISTED = 4
@@ -93,7 +92,7 @@ class _Indexer:
         return self.term(whole if is_alone else rf"\left({whole}\right)")
 
     def at(self, tree: Tree, indices: _Indices, depth: int = 0, is_alone: bool = True) -> Tree:
-        """In the groups `indices`, inside `depth` sums. A sum that is not alone needs brackets."""
+        """Index a tree by `indices`, inside `depth` sums. A sum not alone needs brackets."""
         indices = indices[: rank_of(tree, self._ranks)]
         dummy = _DUMMIES[(depth + ("j" in indices and not depth)) % len(_DUMMIES)]
 
@@ -148,7 +147,7 @@ class _Indexer:
         return self.expression(product_of([test, substituted(rate, own)]))
 
     def flows(self, flow: StatedFlow) -> Iterator[StatedFlow]:
-        """One that leaves its group is an outflow, and an inflow somewhere else."""
+        """Index a flow. One that leaves its group is an outflow, and an inflow somewhere else."""
         rate = flow.rate.tree
         (source, left), (target, entered) = map(self._stem_and_label, (flow.source, flow.target))
         flow = flow._replace(source=source, target=target)

@@ -25,7 +25,7 @@ def _generators(expression: sympy.Expr) -> Iterator[sympy.Expr]:
 
 
 def ring_of(expressions: Iterable[sympy.Expr]) -> PolyRing:
-    """One in which each is a polynomial. A function or a root counts as a symbol."""
+    """Make a ring in which each is a polynomial. A function or a root counts as a symbol."""
     generators = {one for expression in expressions for one in _generators(expression)}
     return PolyRing(sorted(generators, key=str), sympy.QQ)
 
@@ -35,7 +35,7 @@ def fraction_of(expression: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
 
 
 def without_monomial(polynomial: PolyElement, kept: Iterable[int] = ()) -> PolyElement:
-    """Divided by its numerical content, and by each symbol in all its terms but those `kept`."""
+    """Divide by the content, and by each symbol that is in all terms and is not `kept`."""
     if not polynomial:
         return polynomial
     common = list(polynomial.tail_degrees())
@@ -59,7 +59,7 @@ def divided_out(polynomial: PolyElement, factor: PolyElement) -> tuple[PolyEleme
 
 
 def brackets_of(polynomial: PolyElement) -> list[PolyElement]:
-    """Its factors that have several terms, each as often as it occurs."""
+    """List a polynomial's factors that have several terms, each as often as it occurs."""
     polynomial = without_monomial(polynomial)
     if len(polynomial) < 2:
         return []
@@ -81,7 +81,7 @@ def brackets_of(polynomial: PolyElement) -> list[PolyElement]:
 
 @functools.lru_cache(maxsize=1024)
 def factored(expression: sympy.Expr) -> sympy.Expr:
-    """Over one denominator, in lowest terms."""
+    """Factor an expression over one denominator, in lowest terms."""
     factors = []
     for factor in sympy.Mul.make_args(sympy.together(expression)):
         base, exponent = factor.as_base_exp()

@@ -17,17 +17,13 @@ from hbvjax.model.model import Model
 from hbvjax.model.symbolic import SymbolicModel
 from hbvjax.runtime.deadline import OutOfTime, deadline
 
-from .notation import Notation, Numbers
+from .algebra.notation import NoFormula, Notation, Numbers
 from .trials import Trial, values_of
 
 TOLERANCE = 1e-7
 LONGEST = 300  # names and numbers, which is about a quarter of a page
 
 Rows: TypeAlias = list[list[Tree]]
-
-
-class NoFormula(ComputationError):
-    """Its text is the reason."""
 
 
 class Formula(NamedTuple):
@@ -37,7 +33,7 @@ class Formula(NamedTuple):
 
 @dataclass
 class Part:
-    """`lines` are sentences and formulae in their order. `left_out` gives reasons, by subject."""
+    """One part of a derivation: its sentences and formulae, and why any are `left_out`."""
 
     title: str
     lines: list[str | Formula] = field(default_factory=list)
@@ -45,14 +41,14 @@ class Part:
 
 
 class Expected(NamedTuple):
-    """A difference below `floor` is rounding."""
+    """The numbers that a formula must give. A difference below `floor` is rounding."""
 
     values: ArrayLike
     floor: ArrayLike = 0.0
 
 
 def in_units(matrix: np.ndarray, scales: np.ndarray) -> Expected:
-    """For a matrix between compartments of these sizes."""
+    """Set the rounding floor of a matrix between compartments of these sizes."""
     ratios = np.outer(scales, 1 / scales)
     return Expected(matrix, 1e-13 * np.abs(matrix / ratios).max(initial=0.0) * ratios)
 
@@ -63,10 +59,11 @@ def require_agreement(found: ArrayLike, expected: Expected, tolerance: float = T
         raise NoFormula("The formula that was found did not agree with the numbers.")
 
 
-class Working:
-    """The first of `trials` has the stated values, and the last gives the notation its own.
+class DerivationContext:
+    """The model, the notation, the time limit and the trials that formulae are checked at.
 
-    `unsolved` has the symbols that are known only as numbers, such as a state with no formula.
+    The first of `trials` has the stated values, and the last gives the notation its own. `unsolved`
+    has the symbols that are known only as numbers, such as a state with no formula.
     """
 
     def __init__(self, model: Model, system: SymbolicModel, notation: Notation, seconds: float):
@@ -79,7 +76,7 @@ class Working:
 
     @contextlib.contextmanager
     def algebra(self) -> Iterator[None]:
-        """For SymPy alone: compiling a check is no part of a formula's time."""
+        """Put the time limit on SymPy's work. Compiling a check does not count towards it."""
         try:
             with deadline(self._seconds):
                 yield
@@ -90,7 +87,7 @@ class Working:
 
     @contextlib.contextmanager
     def attempt(self, part: Part, subject: str) -> Iterator[None]:
-        """If it fails, all that it wrote gives way to the reason."""
+        """Run one step. If it fails, replace all that it wrote by the reason."""
         written, forget = len(part.lines), self.notation.mark()
         try:
             yield

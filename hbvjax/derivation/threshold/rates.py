@@ -1,13 +1,15 @@
 """The equations in the form that the algebra starts from: exit rates named, and totals known."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 from jaxtyping import Bool, Float
 
 from hbvjax.analysis.system import is_periodic, system_of
+from hbvjax.derivation.algebra.notation import BySymbol
+from hbvjax.derivation.context import DerivationContext
 from hbvjax.expressions.from_sympy import TermOrder, exact, exact_number
 from hbvjax.model.flows import Infection
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, shortened
@@ -15,9 +17,6 @@ from hbvjax.model.values import held_time
 from hbvjax.structure.derived import structure_of
 
 from .averaging import mean_over_period
-from .working import Working
-
-BySymbol: TypeAlias = dict[sympy.Symbol, sympy.Expr]
 
 
 class Term(NamedTuple):
@@ -69,12 +68,13 @@ def gathered(terms: Sequence[Term]) -> dict[sympy.Expr, sympy.Expr]:
 
 
 class Rates:
-    """For each compartment that is not a counter: dx/dt = new + others - exit*x.
+    """The equations, split up for the algebra.
 
-    A population that grows is divided by its size, and a periodic rate is replaced by its mean.
+    For each compartment that is not a counter: dx/dt = new + others - exit*x. A population that
+    grows is divided by its size, and a periodic rate is replaced by its mean.
     """
 
-    def __init__(self, work: Working, zeros: Collection[str]):
+    def __init__(self, work: DerivationContext, zeros: Collection[str]):
         self._work, self._notation, model = work, work.notation, work.model
         self.structure = structure_of(model)
         self.everyone = [sympy.Symbol(name) for name in model.compartments]
@@ -85,7 +85,7 @@ class Rates:
             self._fixed[TIME] = exact_number(float(held_time(model) or 0.0))
         self._constants = self._constant_definitions()
         self.initial = self._initial_state()
-        system = system_of(model, np) if is_periodic(model) else work.trials[-1].setting.system
+        system = system_of(model, np) if is_periodic(model) else work.trials[-1].problem.system
         self._scaled = system.measures, system.structure.scalings.members, system.scaled
         self._conserved = self._conserved_weights()
         self._whole = {Total(self.weights(row), sympy.S.One).sum for row in self._conserved}
@@ -106,7 +106,7 @@ class Rates:
         return {x: exact_number(float(f"{weight:.15g}")) for x, weight in pairs if weight}
 
     def plain(self, expression: sympy.Expr) -> sympy.Expr:
-        """In the state, the parameters and the definitions that are constant."""
+        """Write an expression in the state, the parameters and the constant definitions."""
         return self._work.system.written_out(expression, self._constants).xreplace(self._fixed)
 
     def _constant_definitions(self) -> set[sympy.Symbol]:
@@ -127,7 +127,7 @@ class Rates:
     def _conserved_weights(self) -> Float[np.ndarray, "totals state"]:
         if is_periodic(self._work.model):
             return np.zeros((0, len(self.everyone)))
-        conserved = self._work.trials[-1].setting.conserved
+        conserved = self._work.trials[-1].problem.conserved
         # In the order of the compartments, so that the totals are numbered as the groups are.
         return conserved[np.argsort((conserved != 0).argmax(1), kind="stable")]
 
@@ -166,7 +166,7 @@ class Rates:
         return losses
 
     def _divide_by_size(self, index: int, losses: dict[sympy.Symbol, list[sympy.Expr]]) -> None:
-        """x' = f - g x, where g is the growth per head. What all share of g is an exit rate."""
+        """Pass to proportions: x' = f - g x, for growth g per head. Its shared part is an exit."""
         counted, members = (self.among(rows[index] > 0) for rows in self._scaled[:2])
         equations = (self._work.system.equations[x.name] for x in counted)
         change = gathered([term for one in equations for term in self._terms(one, False)])
@@ -216,7 +216,7 @@ class Rates:
         return Total(weights, self._notation.define(self._notation.symbol(*names), value))
 
     def totals(self, in_proportions: Bool[np.ndarray, " sets"]) -> list[Total]:
-        """Those that the whole model conserves. The marked sets have the size 1."""
+        """List the totals that the whole model conserves. The marked sets have the size 1."""
         ones = self._scaled[0][in_proportions]
         return [
             Total(self.weights(row), sympy.S.One)
@@ -227,12 +227,12 @@ class Rates:
 
 
 def with_totals(expression: sympy.Expr, totals: Sequence[Total]) -> sympy.Expr:
-    """S + I + R is written as its value, wherever it stands whole."""
+    """Write a conserved sum such as S + I + R as its value, wherever it stands whole."""
     return expression.xreplace({one.sum: one.value for one in totals if len(one.weights) > 1})
 
 
-def tied(equations: BySymbol, totals: Sequence[Total]) -> BySymbol:
-    """Each total makes one equation redundant, and takes the place of the longest that it can."""
+def with_conservation(equations: BySymbol, totals: Sequence[Total]) -> BySymbol:
+    """Replace one redundant equation, the longest possible, by each conserved total."""
     unknowns, tied_equations = list(equations), dict(equations)
     rows, dropped = np.zeros((0, len(unknowns))), list[int]()
     for total in totals:

@@ -8,24 +8,24 @@ from sympy.polys.matrices import DomainMatrix
 
 from hbvjax.analysis.threshold.infections import links
 from hbvjax.common.graphs import reachable, strong_components
+from hbvjax.derivation.context import DerivationContext, Expected, in_units
+from hbvjax.derivation.trials import Trial
 
+from .disease_free import DiseaseFreeDeriver
 from .rates import Rates
-from .rest import Rest
-from .trials import Trial
-from .working import Expected, Working, in_units
 
 _MOST_PATHS = 60
 
 
-class Generations:
-    """Rows and columns are places among the infected. New infections begin in those `entered`."""
+class NextGeneration:
+    """F and V as formulae, over the infected. New infections begin in those `entered`."""
 
-    def __init__(self, work: Working, rates: Rates, rest: Rest):
-        self._work, self._rates, self._rest, notation = work, rates, rest, work.notation
+    def __init__(self, work: DerivationContext, rates: Rates, dfe: DiseaseFreeDeriver):
+        self._work, self._rates, self._dfe, notation = work, rates, dfe, work.notation
         self.infected = infected = rates.infected
-        self.new = rest.slopes([rates.sum_of(rates.new[x]) for x in infected], infected)
+        self.new = dfe.jacobian([rates.sum_of(rates.new[x]) for x in infected], infected)
         leaving = [rates.exits[x] * x - rates.sum_of(rates.others[x]) for x in infected]
-        self.transitions = rest.slopes(leaving, infected)
+        self.transitions = dfe.jacobian(leaving, infected)
         for i, entry in enumerate(self.transitions.diagonal()):
             if entry.is_Add:
                 self.transitions[i, i] = notation.numbered("kKmc", entry)
@@ -34,13 +34,13 @@ class Generations:
 
     def numbers_in(self, trial: Trial) -> tuple[Expected, Expected]:
         """F and V, in the units of the formulae."""
-        sick = self._rates.structure.is_infected
-        units = self._rest.units_in(trial)[sick]
+        infected = self._rates.structure.is_infected
+        units = self._dfe.units_in(trial)[infected]
         new, transitions = (
             np.asarray(matrix) * np.outer(1 / units, units)
             for matrix in (trial.threshold.new, trial.threshold.transitions)
         )
-        floor = in_units(np.abs(new) + np.abs(transitions), trial.scales[sick] / units).floor
+        floor = in_units(np.abs(new) + np.abs(transitions), trial.scales[infected] / units).floor
         return Expected(new, floor), Expected(transitions, floor)
 
     def sojourn_in(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +72,7 @@ class Generations:
 
     @functools.cached_property
     def has_many_paths(self) -> bool:
-        """Too many to write each out, as where a case can age at every stage of the disease."""
+        """Whether the paths are too many to write, as where a case can age at every stage."""
         paths = np.eye(len(self.infected))[:, self.entered]
         for places, _ in self._stages:
             others = np.setdiff1d(range(len(paths)), places)
@@ -113,7 +113,7 @@ class Generations:
         return sympy.S.Zero if rate == 0 or time == 0 else self._work.notation.hidden(rate) * time
 
     def entry(self, target: int, start: int) -> sympy.Expr:
-        """Of the reduced matrix: zero, or its name."""
+        """Return an entry of the reduced matrix: zero, or its name."""
         if (target, start) not in self._reduced:
             notation = self._work.notation
             routes = (self.passed_on(target, m, start) for m in range(len(self.infected)))

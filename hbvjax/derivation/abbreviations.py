@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from hbvjax.common.errors import listing
 from hbvjax.expressions.tree import Name, Tree, names_in
 
-from .working import Formula, Part, Rows
+from .context import Formula, Part, Rows
 
 
 def _trees_of(right: Tree | Rows) -> list[Tree]:
@@ -14,7 +14,7 @@ def _trees_of(right: Tree | Rows) -> list[Tree]:
 
 
 def with_all_inside(names: Iterable[str], abbreviations: Mapping[str, Tree]) -> set[str]:
-    """These names, and those in their abbreviations, each of which reads only earlier ones."""
+    """Add to these names all those that their abbreviations read, however indirectly."""
     found = set(names)
     for name in reversed(list(abbreviations)):
         if name in found:
@@ -34,7 +34,7 @@ def add_exit_rates(
     abbreviations: Mapping[str, Tree],
     in_proportions: bool,
 ) -> None:
-    """Those that the other parts use. `exits` has the name of each compartment's rate."""
+    """Define the exit rates that the other parts use. `exits` names each compartment's."""
     used = _read_by((line for other in others for line in other.lines), abbreviations)
     owners: dict[str, list[str]] = {}
     for compartment, name in exits.items():

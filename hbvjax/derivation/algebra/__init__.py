@@ -1,0 +1,1 @@
+"""General algebra on SymPy: abbreviations, factoring and elimination."""

@@ -1,0 +1,1 @@
+"""Deriving Pontryagin's conditions, and checking them against autodiff."""

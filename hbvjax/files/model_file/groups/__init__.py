@@ -1,0 +1,1 @@
+"""A model file's groups: their names, their values, and the one indexed system that is shown."""
