@@ -41,13 +41,15 @@ def _hardware(text: str, name: str) -> OptionInfo:
 
 @dataclass(kw_only=True)
 class Command(abc.ABC):
+    """A command, with the option that all share."""
+
     json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False
 
     @abc.abstractmethod
     def run(self, call: Invocation) -> None: ...
 
     def prepare(self, call: Invocation) -> None:  # noqa: B027
-        """Whatever must be settled before `run`."""
+        """Do what must come before `run`, such as choosing the devices."""
 
     def execute(self) -> int:
         """Run, print the outcome with its warnings, and return the exit status."""
@@ -72,6 +74,8 @@ class Command(abc.ABC):
 
 @dataclass(kw_only=True)
 class Saving(Command):
+    """A command that can save its results."""
+
     out: Annotated[Path | None, Option(help="Save the results in this folder.", metavar="DIR")] = (
         None
     )
@@ -83,6 +87,8 @@ class Saving(Command):
 
 @dataclass(kw_only=True)
 class Computing(Command):
+    """A command that uses JAX, with the options for the hardware."""
+
     device: Annotated[str | None, _hardware("cpu or gpu.", "DEVICE")] = None
     cores: Annotated[int | None, _hardware("CPU cores to use; by default, all.", "CORES")] = None
     coordinator: Annotated[
@@ -125,6 +131,8 @@ class Computing(Command):
 
 @dataclass(kw_only=True)
 class OnModel(Saving, Computing):
+    """A command that works on a model."""
+
     model: Annotated[
         str, Argument(help="A built-in name, a model file, SBML, PEtab or a saved fit.")
     ]
@@ -135,6 +143,7 @@ class OnModel(Saving, Computing):
     ] = None
 
     def load(self, call: Invocation, at: float | None = None) -> "hbvjax.Model":
+        """Load the model with the changes of the options, held at time `at` if that is given."""
         from hbvjax.model.base import with_named
         from hbvjax.model.values import with_initial_values_as_leaves
         from hbvjax.model.vocabulary import vocabulary
@@ -150,7 +159,7 @@ class OnModel(Saving, Computing):
         return model if at is None else model.at(at)
 
     def _named(self) -> list[str]:
-        """Whatever in the options may be one of the model's names."""
+        """Return every word in the options that may be one of the model's names."""
         given = (getattr(self, option, None) or () for option in _NAMING)
         texts = [text for one in given for text in ([one] if isinstance(one, str) else one)]
         return [word for text in texts for word in (text.split("=")[0], *re.findall(r"\w+", text))]

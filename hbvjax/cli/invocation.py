@@ -30,13 +30,15 @@ INTERRUPTED = 130
 
 
 def _console(*, stderr: bool, width: int | None = None) -> "Console":
-    """Users' text is never read as rich's markup."""
+    """Make a console that never reads a user's text as markup."""
     from rich.console import Console
 
     return Console(stderr=stderr, width=width, markup=False, highlight=False, emoji=False)
 
 
 class Invocation:
+    """The output, warnings and exit status of one run."""
+
     def __init__(self, as_json: bool):
         self.status = 0
         self.content: Record = {}  # what --json prints
@@ -57,6 +59,7 @@ class Invocation:
         self._out = folder
 
     def share_with_other_processes(self, is_writer: bool) -> None:
+        """Let only one of several processes print and save."""
         self._is_writer = is_writer
         # The library that connects the processes prints from C++, which would corrupt the JSON.
         sys.stdout.flush()
@@ -64,6 +67,7 @@ class Invocation:
         os.dup2(2, 1)
 
     def say(self, text: str, wrap: bool = True) -> None:
+        """Print a line, unless the output is JSON."""
         if self._is_writer and not self._as_json:
             self._screen.print(text, soft_wrap=not (wrap and self._screen.is_terminal))
 
@@ -79,10 +83,11 @@ class Invocation:
         self.caution(getattr(result, "warnings", ()))
 
     def caution(self, notices: Iterable[Notice]) -> None:
+        """Add warnings to those that are printed at the end."""
         self._notices.extend(notices)
 
     def overlook(self, code: Code) -> None:
-        """Warnings of this kind do not bear on the command."""
+        """Drop the warnings of one kind, which do not bear on the command."""
         self._overlooked.add(code)
 
     def keep(self, *results: "Tabular | list[Fit] | Bundle") -> None:
@@ -98,15 +103,16 @@ class Invocation:
             self.say(f"Saved in {self._out}.")
 
     def working(self, title: str) -> contextlib.AbstractContextManager[Update]:
-        """A progress bar on standard error, where that is a terminal."""
+        """Show a progress bar on standard error, where that is a terminal."""
         return bar(title, self._errors, self._is_writer)
 
     def fail_if(self, failed: bool) -> None:
-        """There is a result to show, but it must not be taken for a success."""
+        """Set a failing exit status if `failed`, though the result is still shown."""
         if failed:
             self.status = FAILED
 
     def fail(self, error: BaseException) -> None:
+        """Record the error that ended the command."""
         if isinstance(error, KeyboardInterrupt):
             self.status = INTERRUPTED
             self.content["error"] = "Interrupted."
@@ -115,6 +121,7 @@ class Invocation:
             self.content["error"] = str(error)
 
     def finish(self, raised: list[Notice]) -> None:
+        """Print the JSON or the warnings, and any error."""
         every = dict.fromkeys([*self._notices, *raised])
         notices = [one for one in every if one.code not in self._overlooked]
         if self._is_writer and self._as_json:

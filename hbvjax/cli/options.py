@@ -24,7 +24,7 @@ Until = Annotated[float | None, Option(help="The last time, on the model's clock
 def panel_option(
     text: str, panel: str, *flags: str, metavar: str | None = None, envvar: str | None = None
 ) -> OptionInfo:
-    """An option that --help lists under a heading."""
+    """Make an option that --help lists under a heading."""
     return Option(
         *flags,
         help=text,
@@ -41,11 +41,11 @@ def _reading(text: str, metavar: str | None = None) -> OptionInfo:
 
 
 def _solving(text: str) -> OptionInfo:
-    return panel_option(text, "Solving")
+    return panel_option(text, "SolvingOptions")
 
 
 @dataclass(kw_only=True)
-class Solving:
+class SolvingOptions:
     solver: Annotated[str | None, _solving("auto (the default), explicit or implicit.")] = None
     rtol: Annotated[float | None, _solving("The relative tolerance (1e-8; a fit's, 1e-6).")] = None
     atol: Annotated[float | None, _solving("An absolute tolerance; by default, none.")] = None
@@ -53,8 +53,10 @@ class Solving:
     max_step: Annotated[float | None, _solving("The longest step, in time.")] = None
 
     def solver_arguments(self) -> "Arguments":
-        """Those that were given, as `FitProblem` takes them."""
-        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(Solving)}
+        """Return the options that were given, as `FitProblem` takes them."""
+        given = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(SolvingOptions)
+        }
         return {name: value for name, value in given.items() if value is not None}
 
     def solver_options(self) -> "SolverOptions":
@@ -64,7 +66,7 @@ class Solving:
 
 
 @dataclass(kw_only=True)
-class Reading:
+class DataOptions:
     time: Annotated[str | None, _reading("The column of times, or two: year,week.", "COL")] = None
     value: Annotated[Texts, _reading("A column of values.", "COL")] = None
     where: Annotated[Texts, _reading("Keep matching rows.", "COL=TEXT")] = None
@@ -78,8 +80,8 @@ class Reading:
     encoding: Annotated[str | None, _reading("A code page, such as cp1251.")] = None
 
     def reading_arguments(self) -> "Arguments":
-        """Those of `read_table` that were given."""
-        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(Reading)}
+        """Return the options that were given, as `read_table` takes them."""
+        given = {field.name: getattr(self, field.name) for field in dataclasses.fields(DataOptions)}
         given["values"] = given.pop("value")
         given["where"] = pairs(self.where, "--where")
         return {name: value for name, value in given.items() if value}

@@ -12,7 +12,10 @@ _PADDING = 3
 
 
 def _blocks(widths: list[int], room: int) -> list[list[int]]:
-    """The columns in groups that fit, each led by the first: a cut number is a wrong number."""
+    """Split the columns into blocks that fit the screen, each led by the first column.
+
+    No column is cut, since a cut number is a wrong number.
+    """
     blocks = [[0]]
     for index in range(1, len(widths)):
         full = sum(widths[i] for i in blocks[-1]) + widths[index] > room + 2
@@ -24,7 +27,7 @@ def _blocks(widths: list[int], room: int) -> list[list[int]]:
 
 
 def print_table(screen: "Console", table: Frame, most: int) -> None:
-    """A table of more than `most` rows is shown by its two ends."""
+    """Print a table. One of more than `most` rows is shown by its two ends."""
     from rich import box
     from rich.table import Table
 

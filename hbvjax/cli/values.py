@@ -10,6 +10,7 @@ Texts: TypeAlias = list[str] | None
 
 
 def pairs(texts: Texts, flag: str) -> dict[str, str]:
+    """Read NAME=VALUE from each text."""
     found = {}
     for text in texts or ():
         name, sign, value = (part.strip() for part in text.partition("="))
@@ -39,20 +40,20 @@ def span(text: str, flag: str, finite: bool = True) -> tuple[float, float]:
 
 
 def ranges(texts: Texts, flag: str) -> dict[str, tuple[float, float] | None]:
-    """NAME=LOW:HIGH, or NAME alone for a range of None."""
+    """Read NAME=LOW:HIGH, or NAME alone for a range of None."""
     parts = (text.partition("=") for text in texts or ())
     return {
-        canonical(name.strip()): span(rest, flag) if sign else None for name, sign, rest in parts
+        canonical(name.strip()): span(ends, flag) if sign else None for name, sign, ends in parts
     }
 
 
 def full_ranges(texts: Texts, flag: str, finite: bool = True) -> dict[str, tuple[float, float]]:
-    """NAME=LOW:HIGH, where a name alone will not do."""
+    """Read NAME=LOW:HIGH, where a name alone is an error."""
     return {canonical(name): span(text, flag, finite) for name, text in pairs(texts, flag).items()}
 
 
 def numbers(text: str, flag: str) -> list[float]:
-    """A,B,C, or FIRST:LAST:COUNT for so many evenly spaced."""
+    """Read A,B,C, or FIRST:LAST:COUNT for so many evenly spaced numbers."""
     if ":" not in text:
         return [number(part, flag) for part in text.split(",")]
     parts = [number(part, flag) for part in text.split(":")]
@@ -63,4 +64,5 @@ def numbers(text: str, flag: str) -> list[float]:
 
 
 def names(text: str) -> list[str]:
+    """Read names that commas separate."""
     return list(dict.fromkeys(canonical(name.strip()) for name in text.split(",") if name.strip()))

@@ -22,6 +22,7 @@ CAVEAT = Notice(
 
 
 def reconstructed_series() -> Table:
+    """Return the yearly number infected, as prevalence times population."""
     years = np.arange(1997.0, 2021.0)
     prevalence = np.interp(years, list(_PREVALENCE), list(_PREVALENCE.values()))
     counted, logs = np.array(list(_CENSUSES)), np.log(list(_CENSUSES.values()))

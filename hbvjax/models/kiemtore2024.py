@@ -116,7 +116,7 @@ class Kiemtore2024(_Kiemtore):
         return FitProblem(self, reconstructed_series(), observe=observe, free=_BOUNDS, note=CAVEAT)
 
     def scenarios(self) -> dict[str, dict[str, str]]:
-        """Assumed, for illustration."""
+        """Return three scenarios, which are assumed for illustration."""
         return {
             "vaccination doubled": {f"theta{i}": f"2*theta{i}" for i in (1, 2, 3)},
             "infected births halved": {f"lam{i}": f"lam{i}/2" for i in (1, 2, 3)},

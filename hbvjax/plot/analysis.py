@@ -14,7 +14,7 @@ from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.runtime.eager import eager
 
-from .labels import symbol, typeset
+from .labels import symbol_label, typeset
 from .style import BLUE, GREY, VERMILION, axes, finish, lines, time_label
 
 MOST_BARS = 30
@@ -23,7 +23,7 @@ _KINDS = {"prcc": "PRCC", "first_order": "first order", "total": "total"}
 
 @eager()
 def effective_reproduction(result: EffectiveReproduction, ax: Axes | None = None) -> Axes:
-    """The effective reproduction number of each infection against time.
+    """Draw the effective reproduction number of each infection against time.
 
     Args:
         result: From `effective_reproduction`.
@@ -40,6 +40,7 @@ def effective_reproduction(result: EffectiveReproduction, ax: Axes | None = None
 
 
 def bar_size(count: int) -> tuple[float, float]:
+    """Return the size in inches of a figure with so many bars."""
     return 6.0, max(2.4, 0.8 + 0.17 * min(count, MOST_BARS))
 
 
@@ -48,14 +49,14 @@ def _largest(values: Mapping[str, Number]) -> list[str]:
 
 
 def _name_bars(ax: Axes, names: list[str]) -> None:
-    ax.set_yticks(range(len(names)), [symbol(name) for name in names])
+    ax.set_yticks(range(len(names)), [symbol_label(name) for name in names])
     ax.set_ylim(-0.7, len(names) - 0.3)
     ax.axvline(0, color=GREY, linewidth=0.8)
 
 
 @eager()
 def sensitivity(indices: Mapping[str, Number], of: str = "$R_0$", ax: Axes | None = None) -> Axes:
-    """Bars of the 30 largest indices.
+    """Draw the 30 largest sensitivity indices as bars.
 
     Args:
         indices: From `sensitivity`.
@@ -79,7 +80,7 @@ def sensitivity(indices: Mapping[str, Number], of: str = "$R_0$", ax: Axes | Non
 
 
 def global_sensitivity(result: GlobalSensitivity, ax: Axes | None = None) -> Axes:
-    """Bars of the 30 largest global indices, with their intervals.
+    """Draw the 30 largest global indices as bars, with their intervals.
 
     Args:
         result: From `prcc` or `sobol`.
@@ -112,7 +113,7 @@ def _branch(ax: Axes, branch: Branch, colour: str) -> None:
 
 
 def _cut_off_asymptotes(ax: Axes, result: Bifurcation) -> None:
-    """A population soars where its death rate nears zero, and would flatten everything else."""
+    """Limit the vertical axis where a branch diverges, as it does near a death rate of zero."""
     values = np.concatenate([branch.values for branch in result.endemic])
     infected = np.concatenate([branch.infected for branch in result.endemic])
     low, high = ax.dataLim.intervalx
@@ -123,7 +124,7 @@ def _cut_off_asymptotes(ax: Axes, result: Bifurcation) -> None:
 
 
 def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
-    """The infected at each equilibrium, against the parameter. Unstable branches are dashed.
+    """Draw the infected at each equilibrium against the parameter, dashed if unstable.
 
     Args:
         result: From `bifurcation`.
@@ -153,11 +154,11 @@ def bifurcation(result: Bifurcation, ax: Axes | None = None) -> Axes:
         if number == 0:
             legend.append((mark, "Hopf point"))
     what = "Share infected" if result.proportions else "Infected"
-    return finish(ax, symbol(result.parameter), f"{what} at equilibrium", legend)
+    return finish(ax, symbol_label(result.parameter), f"{what} at equilibrium", legend)
 
 
 def r0_contours(grid: R0Grid, ax: Axes | None = None) -> Axes:
-    """Contours of R0, with the line on which it is 1.
+    """Draw the contours of R0, with the line on which it is 1.
 
     Args:
         grid: From `r0_grid`.
@@ -171,4 +172,4 @@ def r0_contours(grid: R0Grid, ax: Axes | None = None) -> Axes:
     if r0.min() < 1 < r0.max():
         edge = ax.contour(grid.x, grid.y, r0, [1.0], colors="white", linewidths=2)
         ax.clabel(edge, fmt=lambda _: "$R_0 = 1$")
-    return finish(ax, symbol(grid.parameters[0]), symbol(grid.parameters[1]))
+    return finish(ax, symbol_label(grid.parameters[0]), symbol_label(grid.parameters[1]))

@@ -9,7 +9,7 @@ from hbvjax.control.result import ControlSolution
 from hbvjax.control.strategies import Dominance, Strategies
 from hbvjax.model.groups import groups_of
 
-from .labels import symbol, total_label, typeset
+from .labels import symbol_label, total_label, typeset
 from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, time_label
 
 _MARKS = {
@@ -21,7 +21,7 @@ _MARKS = {
 
 
 def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
-    """The optimal controls against time.
+    """Draw the optimal controls against time.
 
     Args:
         solution: From `optimal_control`.
@@ -29,7 +29,7 @@ def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
     """
     ax, model = axes(ax), solution.problem.model
     shown: dict[str, ArrayLike] = {
-        symbol(n, model): solution.controls[n] for n in solution.use or solution.controls
+        symbol_label(n, model): solution.controls[n] for n in solution.use or solution.controls
     }
     return finish(
         ax, time_label(model.time_unit), "Control", lines(ax, solution.t, shown), across=4
@@ -39,7 +39,7 @@ def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
 def controlled(
     solution: ControlSolution, baseline: ControlSolution, name: str, ax: Axes | None = None
 ) -> Axes:
-    """One compartment or definition, with and without control.
+    """Draw one compartment or definition, with and without control.
 
     Args:
         solution: From `optimal_control`.
@@ -59,7 +59,7 @@ def controlled(
 
 
 def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
-    """Each strategy's cost against the infections that it averts, with the frontier.
+    """Draw each strategy's cost against the infections that it averts, with the frontier.
 
     Args:
         table: From `compare_strategies`.
@@ -88,7 +88,7 @@ def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
 
 
 def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
-    """The lowest objective against the budget. An infeasible budget is left out.
+    """Draw the lowest objective against the budget. An infeasible budget is left out.
 
     Args:
         result: From `budget_frontier`.
@@ -96,9 +96,11 @@ def frontier(result: Frontier, ax: Axes | None = None) -> Axes:
     """
     ax = axes(ax)
     ax.plot(result.budgets, result.objectives, "o-", color=BLUE)
-    doubtful = np.array([one.feasible and not one.converged for one in result.solutions])
+    unconverged = np.array([one.feasible and not one.converged for one in result.solutions])
     legend = []
-    if doubtful.any():
-        marks = ax.plot(result.budgets[doubtful], result.objectives[doubtful], "X", color=VERMILION)
+    if unconverged.any():
+        marks = ax.plot(
+            result.budgets[unconverged], result.objectives[unconverged], "X", color=VERMILION
+        )
         legend.append((marks[0], "not converged"))
     return finish(ax, typeset(f"Budget: {result.limited}"), "Lowest objective", legend)

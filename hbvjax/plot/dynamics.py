@@ -16,7 +16,7 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.simulate import Trajectory, groups_in
 
-from .labels import Label, symbol, symbols, total_label, typeset
+from .labels import Label, symbol_label, symbols, total_label, typeset
 from .style import BLUE, GREY, VERMILION, axes, finish, line_style, lines, time_label
 
 _MOST_NAMED = 4
@@ -26,7 +26,7 @@ _MOST_KEYED = 6
 
 
 def by_size(result: Trajectory, names: Sequence[str] | None = None) -> list[list[str]]:
-    """The values that can share an axis, in the model's order. One with groups has its own."""
+    """Sort the values into panels of similar size. One with groups has a panel of its own."""
     values = {name: np.asarray(one) for name, one in result.values.items()}
     names = groups_in(result).collapsed(names or values)
     stems = [[name] for name in names if name not in values]
@@ -45,7 +45,7 @@ def by_size(result: Trajectory, names: Sequence[str] | None = None) -> list[list
 
 
 def _in_groups(result: Trajectory, names: Sequence[str], ax: Axes) -> Axes:
-    """Colours tell the groups apart if there is one name, and otherwise the names."""
+    """Draw values that have groups. Colours tell the names apart, or one name's groups."""
     groups, values, time = groups_in(result), result.values, time_label(result.time_unit)
     drawn = {
         name: ax.plot(result.t, np.transpose([values[one] for one in groups.members(name)]))
@@ -55,20 +55,22 @@ def _in_groups(result: Trajectory, names: Sequence[str], ax: Axes) -> Axes:
         for index, own in enumerate(drawn.values()):
             for line in own:
                 line.update({**line_style(index), "linewidth": 1})
-        return finish(ax, time, "Size", [(own[0], symbol(name)) for name, own in drawn.items()])
+        return finish(
+            ax, time, "Size", [(own[0], symbol_label(name)) for name, own in drawn.items()]
+        )
     own = drawn[names[0]]
     for line, shade in zip(own, np.linspace(0, 0.9, len(own)), strict=True):
         line.set_color(colormaps["viridis"](shade))
     keyed = np.unique(np.linspace(0, len(own) - 1, _MOST_KEYED).round().astype(int))
     legend = [(own[index], groups.labels[index]) for index in keyed]
-    return finish(ax, time, symbol(names[0]), legend, across=3)
+    return finish(ax, time, symbol_label(names[0]), legend, across=3)
 
 
 @eager()
 def trajectory(
     result: Trajectory, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The solution against time.
+    """Draw the solution against time.
 
     Args:
         result: From `simulate`.
@@ -78,7 +80,7 @@ def trajectory(
     ax, values, groups = axes(ax), result.values, groups_in(result)
     if set(listed := groups.collapsed(names or values)) & set(groups.stems):
         return _in_groups(result, listed, ax)
-    shown: dict[str, ArrayLike] = {symbol(name): values[name] for name in names or values}
+    shown: dict[str, ArrayLike] = {symbol_label(name): values[name] for name in names or values}
     legend = lines(ax, result.t, shown)
     is_short = len(shown) <= _MOST_NAMED and sum(map(len, names or values)) <= 24
     what = Label(", ".join(shown)) if is_short or len(shown) == 1 else "Size"
@@ -94,7 +96,7 @@ def trajectory(
 def draw_series(model: Model, name: str, ax: Axes) -> Axes:
     times = np.linspace(*model.span, 1001)
     lines(ax, times, {name: with_series_at(model, times).parameters[name]})
-    return finish(ax, time_label(model.time_unit), symbol(name, model))
+    return finish(ax, time_label(model.time_unit), symbol_label(name, model))
 
 
 def draw_sweep(
@@ -104,7 +106,9 @@ def draw_sweep(
     groups = groups_in(first)
     require_known(output, [*first.names, *groups.stems], "compartment or definition")
     shown: dict[str, ArrayLike] = {
-        Label(f"{symbol(parameter)} = {typeset(f'{value:.6g}')}"): groups.total(output, path.values)
+        Label(f"{symbol_label(parameter)} = {typeset(f'{value:.6g}')}"): groups.total(
+            output, path.values
+        )
         for value, path in paths.items()
     }
     legend = lines(ax, first.t, shown)
@@ -125,7 +129,7 @@ def parameter_sweep(
     output: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One compartment against time, for several values of one parameter.
+    """Draw one compartment against time, for several values of one parameter.
 
     Args:
         model: The model.
@@ -159,7 +163,7 @@ def draw_orbits(found: Orbits, ax: Axes) -> Axes:
         inside = VERMILION if state.stable else "white"
         marks[f"{kind}equilibrium"] = ax.plot(*point, "o", color=VERMILION, mfc=inside, zorder=4)[0]
     share = " (share of its population)" if found.proportions else ""
-    x, y = (f"{symbol(name)}{share}" for name in found.names)
+    x, y = (f"{symbol_label(name)}{share}" for name in found.names)
     return finish(ax, x, y, [(mark, name) for name, mark in marks.items()], across=4)
 
 
@@ -167,10 +171,10 @@ def draw_orbits(found: Orbits, ax: Axes) -> Axes:
 def phase_portrait(
     model: Model, names: Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Paths from several starts in the plane of two compartments, with the equilibria.
+    """Draw paths from several starts in the plane of two compartments, with the equilibria.
 
-    Every start has the model's own population sizes. A model that changes in time has no
-    equilibria to mark.
+    Every start has the model's own population sizes. A model that changes in time has no equilibria
+    to mark.
 
     Args:
         model: The model.

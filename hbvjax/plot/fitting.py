@@ -18,14 +18,14 @@ from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands, noise_band
 
-from .labels import plain
+from .labels import escaped
 from .style import BLUE, GREY, Legend, axes, data_points, finish, line_style, time_label
 
 
 def _of(what: str, column: str) -> str:
-    """On two lines where one would run off the panel."""
+    """Write "`what` of `column`", on two lines where one would run off the panel."""
     gap = " " if len(what + column) < 30 else "\n"
-    return f"{what} of{gap}{plain(column)}"
+    return f"{what} of{gap}{escaped(column)}"
 
 
 def _series(fit: Fit, column: str) -> ObservedSeries:
@@ -33,17 +33,18 @@ def _series(fit: Fit, column: str) -> ObservedSeries:
 
 
 def conditions_with(fit: Fit, column: str) -> list[str]:
+    """Return the conditions that have data in a column."""
     return [name for name in models_of(fit) if rows_with_data(fit, column, name).any()]
 
 
 def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> str:
-    """By default, the first that has this series. Its name goes above the axes."""
+    """Choose the condition to draw, by default the first with data, and name it on the axes."""
     known = conditions_with(fit, column)
     if condition is not None:
         require_known(condition, filter(None, known), "condition")
     if len(fit.conditions) > 1:
         ax.annotate(
-            plain(condition or known[0]),
+            escaped(condition or known[0]),
             (0.02, 1),
             xycoords="axes fraction",
             va="top",
@@ -93,7 +94,7 @@ def draw_fit(
     bands = _bands(ax, best, column, condition, of_curve)
     if isinstance(series.distribution, LogNormal) and seen.max() > 100 * seen.min():
         ax.set(yscale="log", ylim=(seen.min() / 10, seen.max() * 10))
-    what = _of("Increase", column) if series.cumulative else plain(column)
+    what = _of("Increase", column) if series.cumulative else escaped(column)
     return finish(ax, time_label(best.model.time_unit), what, [*legend, *bands], across=2)
 
 
@@ -105,7 +106,7 @@ def fit(
     draws: Draws | None = None,
     condition: str | None = None,
 ) -> Axes:
-    """One observed series, with the curve of each fit and the range of the best one's noise.
+    """Draw one observed series, with the curve of each fit and the range of the best one's noise.
 
     Args:
         fits: One fit, or several of one problem.
@@ -132,7 +133,7 @@ def _check_of(fit: Fit, column: str | None) -> tuple[str, ResidualCheck]:
 def residuals(
     fit: Fit, column: str | None = None, ax: Axes | None = None, *, condition: str | None = None
 ) -> Axes:
-    """The data less the model, in standard deviations of the noise that the fit assumes.
+    """Draw the data less the model, in standard deviations of the noise that the fit assumes.
 
     Args:
         fit: A fit under any loss but the integral.
@@ -154,7 +155,7 @@ def residuals(
 
 
 def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None) -> Axes:
-    """How far each residual follows those before it. Intervals assume that it does not.
+    """Draw the autocorrelation of the residuals, which intervals assume to be zero.
 
     Args:
         fit: A fit under any loss but the integral.
@@ -174,7 +175,7 @@ def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None)
 
 
 def convergence(runs: Sequence[Run], ax: Axes | None = None) -> Axes:
-    """The best loss so far, against evaluations. Gradients count at what they cost.
+    """Draw the best loss so far against evaluations. A gradient counts at what it costs.
 
     Args:
         runs: Results of `fit` or `minimise`.

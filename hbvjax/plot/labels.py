@@ -1,4 +1,4 @@
-"""Names as symbols, and a user's text as text."""
+"""Labels for figures, in which names become symbols and a user's text stays text."""
 
 import contextlib
 import contextvars
@@ -16,22 +16,23 @@ _SYMBOLS: contextvars.ContextVar[Mapping[str, str]] = contextvars.ContextVar("sy
 
 
 class Label(str):
-    """Ready for matplotlib, so `plain` leaves it alone."""
+    """Text that is ready for matplotlib, and is not escaped again."""
 
 
-def plain(text: str) -> Label:
-    """A user's text, which matplotlib must not read as mathematics."""
+def escaped(text: str) -> Label:
+    """Escape a user's text, so that matplotlib does not read it as mathematics."""
     return text if isinstance(text, Label) else Label(str(text).replace("$", r"\$"))
 
 
 def mathtext(latex: str) -> Label:
+    """Turn LaTeX into a label, escaping the user's text inside it."""
     inside = with_text_replaced(latex, lambda text: re.sub(r"[\\{}$]", r"\\\g<0>", text))
     return Label(f"${inside}$")
 
 
 @contextlib.contextmanager
 def symbols(model: Model) -> Iterator[None]:
-    """Within this, figures use the model's own `symbol` for each parameter.
+    """Make the figures in a `with` block use the model's own `symbol_label` for each parameter.
 
     Args:
         model: The model. Otherwise a result that does not hold one goes by the names' spelling.
@@ -43,20 +44,23 @@ def symbols(model: Model) -> Iterator[None]:
         _SYMBOLS.reset(token)
 
 
-def symbol(name: str, model: Model | None = None) -> Label:
+def symbol_label(name: str, model: Model | None = None) -> Label:
+    """Return the label of a name: its mathematical symbol, or the word itself."""
     if (stem := stem_of(name)) not in ("", name):
-        return Label(f"{symbol(stem, model)}, {plain(name[len(stem) + 1 : -1])}")
+        return Label(f"{symbol_label(stem, model)}, {escaped(name[len(stem) + 1 : -1])}")
     known = symbols_of(model) if model else _SYMBOLS.get({})
     latex = known.get(name) or name_latex("R0" if name == "r0" else name)
     is_a_word = latex.startswith(r"\text") or re.fullmatch(r"\\mathrm\{\w+\}", latex)
-    return plain(name) if is_a_word and latex == name_latex(name) else mathtext(latex)
+    return escaped(name) if is_a_word and latex == name_latex(name) else mathtext(latex)
 
 
 def total_label(name: str, groups: Groups, model: Model | None = None) -> Label:
-    return Label(symbol(name, model) + (", all groups" if name in groups.stems else ""))
+    return Label(symbol_label(name, model) + (", all groups" if name in groups.stems else ""))
 
 
 def typeset(text: str, model: Model | None = None) -> Label:
-    """With the model's names in it as symbols."""
+    """Return a label in which the model's names are set as symbols."""
     pieces = runs(text, symbols_of(model) if model else _SYMBOLS.get({}))
-    return Label("".join(mathtext(one) if isinstance(one, Math) else plain(one) for one in pieces))
+    return Label(
+        "".join(mathtext(one) if isinstance(one, Math) else escaped(one) for one in pieces)
+    )

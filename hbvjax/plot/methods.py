@@ -9,7 +9,7 @@ from .style import GREY, Legend, axes, finish, line_style
 
 
 def _above_best(result: Comparison, losses: np.ndarray) -> np.ndarray:
-    """On a logarithmic axis, with everything that succeeds on its floor."""
+    """Return losses less the best, for a logarithmic axis on whose floor the successes lie."""
     return np.maximum(losses - result.best_loss, _floor(result))
 
 
@@ -24,7 +24,7 @@ def _finish(ax: Axes, result: Comparison, x: str, y: str, legend: Legend) -> Axe
 
 
 def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
-    """Each method's convergence: the median over the seeds, and a band from the quartiles.
+    """Draw each method's convergence: the median over the seeds, and the quartiles as a band.
 
     Args:
         result: From `compare`.
@@ -47,7 +47,7 @@ def comparison(result: Comparison, ax: Axes | None = None) -> Axes:
 
 
 def waterfall(result: Comparison, ax: Axes | None = None) -> Axes:
-    """Each method's final losses, from its best seed to its worst. A plateau is an optimum.
+    """Draw each method's final losses, from its best seed to its worst. A plateau is an optimum.
 
     Args:
         result: From `compare`.

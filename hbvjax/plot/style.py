@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.expressions.printing.latex import number_latex
 
-from .labels import plain
+from .labels import escaped
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -33,15 +33,16 @@ class LineStyle(TypedDict):
 
 
 def line_style(index: int) -> LineStyle:
-    """Dashes as well as colours, so that a print in grey still reads."""
+    """Return the style of the nth line, with dashes too so that a grey print still reads."""
     return {"color": _COLOURS[index % 7], "linestyle": _DASHES[index % 4], "linewidth": 1.8}
 
 
 def time_label(unit: str) -> str:
-    return f"Time ({plain(unit.removesuffix('s'))}s)" if unit else "Time (model units)"
+    return f"Time ({escaped(unit.removesuffix('s'))}s)" if unit else "Time (model units)"
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = PANEL) -> Axes:
+    """Return `ax`, or the axes of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt  # only a caller without axes needs a backend
 
@@ -57,7 +58,10 @@ def _tick(value: float, _: int | None) -> str:
 
 
 def finish(ax: Axes, x: str, y: str, legend: Legend = (), across: int = 0) -> Axes:
-    """With `across`, a short legend stands above the axes in so many columns, clear of the data."""
+    """Label and tidy the axes, and add the legend.
+
+    With `across`, a short legend stands above the axes in so many columns, clear of the data.
+    """
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
     for axis in (ax.xaxis, ax.yaxis):
@@ -66,7 +70,7 @@ def finish(ax: Axes, x: str, y: str, legend: Legend = (), across: int = 0) -> Ax
             axis.set_major_formatter(FuncFormatter(_tick))
     if legend:
         handles, names = zip(*legend, strict=True)
-        draw = partial(ax.legend, handles, list(map(plain, names)), frameon=False, fontsize=9)
+        draw = partial(ax.legend, handles, list(map(escaped, names)), frameon=False, fontsize=9)
         if len(legend) > max(4, 2 * across):
             draw(loc="upper left", bbox_to_anchor=(1, 1))
         elif across:

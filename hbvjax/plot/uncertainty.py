@@ -14,12 +14,12 @@ from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from .fitting import condition_shown
-from .labels import plain, symbol, typeset
+from .labels import escaped, symbol_label, typeset
 from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, time_label
 
 
 def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
-    """One profile likelihood, with the level that ends its interval.
+    """Draw one profile likelihood, with the level that ends its interval.
 
     Args:
         result: From `profile`.
@@ -41,13 +41,13 @@ def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
         fontsize=8,
     )
     ax.set_ylim(min(one.rise.min(), 0) - 0.05 * result.threshold, 1.25 * result.threshold)
-    finish(ax, symbol(name), "Fall in log-likelihood")
+    finish(ax, symbol_label(name), "Fall in log-likelihood")
     ax.locator_params(axis="x", nbins=3)
     return ax
 
 
 def draws(result: Draws, name: str, ax: Axes | None = None) -> Axes:
-    """A histogram of one quantity's draws.
+    """Draw a histogram of one quantity's draws.
 
     Args:
         result: From `bootstrap` or `nuts`.
@@ -57,7 +57,7 @@ def draws(result: Draws, name: str, ax: Axes | None = None) -> Axes:
     ax, values = axes(ax), result.values[name].ravel()
     values = values[np.isfinite(values)]
     ax.hist(values, 30 if np.ptp(values) > 1e-9 * np.abs(values).max() else 1, color=BLUE)
-    finish(ax, symbol(name, result.fit.model), "Draws")
+    finish(ax, symbol_label(name, result.fit.model), "Draws")
     ax.locator_params(axis="x", nbins=3)
     return ax
 
@@ -71,7 +71,7 @@ def _band(ax: Axes, t: np.ndarray, band: Band, index: int) -> Line2D:
 def projection(
     result: Projection, output: str | None = None, *, change: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Each scenario's median, with its band.
+    """Draw each scenario's median, with its band.
 
     Args:
         result: From `project`.
@@ -101,7 +101,7 @@ def holdout(
     *,
     condition: str | None = None,
 ) -> Axes:
-    """The fitted rows, and the held-out ones beside their prediction.
+    """Draw the fitted rows, and the held-out ones beside their prediction.
 
     Args:
         result: From `holdout`.
@@ -121,4 +121,4 @@ def holdout(
         (data_points(ax, t, result.observed[column][held], VERMILION, zorder=3), "held-out rows"),
         (_band(ax, t, band, 0), "prediction, with its band"),
     ]
-    return finish(ax, time_label(earlier.model.time_unit), plain(column), legend)
+    return finish(ax, time_label(earlier.model.time_unit), escaped(column), legend)

@@ -25,7 +25,7 @@ from .export import write_exhibit, write_figure, write_record
 from .formats.html import page
 from .formats.latex import write_latex
 from .formats.word import writing_word
-from .section import Document, Section
+from .section import ReportDocument, Section
 from .study import Study
 
 # In the order in which these papers have them.
@@ -44,6 +44,7 @@ _CHAPTERS: dict[str, Callable[[Study, Section], None]] = {
 
 
 def _sections(study: Study, progress: Callable[[str, float], None] | None) -> list[Section]:
+    """Write each chapter, and give each warning to the first section that raised it."""
     sections: list[Section] = []
     for title, write in _CHAPTERS.items():
         if progress:
@@ -65,14 +66,14 @@ def _closing_section(settings: Mapping[str, Json], sections: list[Section]) -> S
     caption = "Settings and versions. report.json holds these, the model and its values."
     section = Section("To repeat this run", {})
     section.add(Exhibit("settings", caption, frame(rows, columns=["setting", "value"])))
-    if doubtful := [str(number) for number, one in enumerate(sections, start=1) if one.cautions]:
+    if cautioned := [str(number) for number, one in enumerate(sections, start=1) if one.cautions]:
         section.find(
-            f"Read the cautions in section{'s' * (len(doubtful) > 1)} {', '.join(doubtful)}."
+            f"Read the cautions in section{'s' * (len(cautioned) > 1)} {', '.join(cautioned)}."
         )
     return section
 
 
-def _write_formats(document: Document, folder: Path) -> list[Notice]:
+def _write_formats(document: ReportDocument, folder: Path) -> list[Notice]:
     blocks = (block for section in document.sections for block in section.blocks)
     stems = [(one, folder / one.name) for one in blocks if isinstance(one, Exhibit)]
     figures = {stem: write_exhibit(one, stem, ["png"]) for one, stem in stems}
@@ -92,7 +93,7 @@ def write_report(
     progress: Callable[[str, float], None] | None,
     inputs: Iterable[Path] = (),
 ) -> Path:
-    """`settings` are those that the report lists as needed to repeat it."""
+    """Write every format of a report. `settings` are listed in it as needed to repeat it."""
     require_folder(folder)
     stated = study.model
     if settings["estimates"]:
@@ -105,7 +106,9 @@ def write_report(
     reference = stated.reference and f"{stated.reference.rstrip('.')}."
     if jax.process_index() == 0:
         with staged(folder, inputs) as scratch, symbols(stated):
-            said += _write_formats(Document(stated.name, reference, study.names, sections), scratch)
+            said += _write_formats(
+                ReportDocument(stated.name, reference, study.names, sections), scratch
+            )
             content = {"settings": settings, "model": model_document(stated), **warning_keys(said)}
             write_record("report", record(content), scratch)
             if study.fitted and not study.is_fit_reused:

@@ -34,7 +34,7 @@ class Exhibit:
 
     @property
     def printed_caption(self) -> str:
-        """That of the table, or nothing if a report leaves it to its files."""
+        """The caption of the table, or "" if the report leaves the table to its files."""
         if self.table is None or not self.is_printed or len(self.table) > MOST_ROWS:
             return ""
         return self.table_caption if self.panels else self.caption

@@ -46,6 +46,7 @@ _BESIDE = (4.2, 3.3)
 
 @functools.singledispatch
 def exhibits(result: Tabular) -> list[Exhibit]:
+    """Return the figures and tables of a result."""
     return [Exhibit("table", "", result.to_frame())]
 
 
@@ -136,7 +137,7 @@ def _(result: R0Grid) -> list[Exhibit]:
 
 
 def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Exhibit]:
-    """`bands` are those of the best fit's curves, where they have been worked out."""
+    """Return the figures and tables of fits. `bands` are those of the best fit's curves."""
     best = best_of(fits)
     first, model = next(iter(models_of(best).items()))
     path = fitted_path(best.problem, model, first)

@@ -98,6 +98,7 @@ def write_results(
     folder: Path,
     inputs: Iterable[Path] = (),
 ) -> None:
+    """Write the bundles, all or none, and never over one of the `inputs`."""
     with staged(folder, inputs) as scratch:
         for kind, content, shown, latex in bundles:
             write_record(kind, content, scratch)
@@ -108,6 +109,7 @@ def write_results(
 
 
 def bundled(result: Tabular | Sequence[Fit]) -> Bundle:
+    """Gather a result's record, exhibits and LaTeX for writing."""
     fits = [result] if isinstance(result, Fit) else result
     if isinstance(fits, list | tuple) and fits and all(isinstance(one, Fit) for one in fits):
         return Bundle("fit", fits_record(fits), fit_exhibits(fits))

@@ -19,7 +19,7 @@ class Verbatim(str):
 
 
 class Paragraph(NamedTuple):
-    """Text and `Math` in turn."""
+    """A paragraph, as runs of text and of `Math`."""
 
     runs: list[str]
 
@@ -37,7 +37,7 @@ class Passage(NamedTuple):
 
     @property
     def is_long(self) -> bool:
-        """It would fill more than a page and a half."""
+        """Whether it would fill more than a page and a half."""
         return sum(len(one.displays) for one in self.blocks if isinstance(one, Equations)) > 40
 
 
@@ -51,7 +51,10 @@ def paragraph(parts: Iterable[str], names: Mapping[str, str]) -> Paragraph:
 
 @dataclass
 class Section:
-    """`basis` says which values the parameters have, and ends each caption that depends on them."""
+    """One section of a report, as its chapter builds it.
+
+    `basis` says which values the parameters have, and ends each caption that depends on them.
+    """
 
     title: str
     names: Mapping[str, str]
@@ -61,13 +64,15 @@ class Section:
     findings: list[Paragraph] = field(default_factory=list)
 
     def say(self, *parts: str) -> None:
+        """Add a paragraph."""
         self.blocks.append(paragraph(parts, self.names))
 
     def find(self, *parts: str) -> None:
-        """For the lines that open the report."""
+        """Add a line to the findings that open the report."""
         self.findings.append(paragraph(parts, self.names))
 
     def add(self, *shown: Exhibit) -> None:
+        """Add figures and tables, each with the `basis` in its caption."""
         for one in shown:
             ending = f" {self.basis}" if self.basis else ""
             table_caption = one.table_caption and one.table_caption + ending
@@ -76,17 +81,21 @@ class Section:
             )
 
     def show(self, prefix: str, result: Tabular | Iterable[Exhibit]) -> None:
+        """Add a result's figures and tables, with `prefix` in the names of their files."""
         shown = exhibits(result) if isinstance(result, Tabular) else result
         self.add(*(replace(one, name=f"{prefix}-{one.name}") for one in shown))
 
     def attempt(self, what: str, step: Callable[[], None]) -> None:
+        """Run a step. If it fails, say `what` and the reason in its place."""
         try:
             step()
         except (InputError, ComputationError) as error:
             self.say(f"{what}. {error}")
 
 
-class Document(NamedTuple):
+class ReportDocument(NamedTuple):
+    """A whole report."""
+
     title: str
     reference: str
     names: Mapping[str, str]

@@ -35,13 +35,14 @@ _MOST_DERIVED = 3
 
 
 def numbers_of(model: Model) -> dict[str, float]:
+    """Return a model's constant parameters and initial values as floats."""
     return {
         name: float(one) for name, one in (constant_parameters(model) | model.initial_state).items()
     }
 
 
 def differences(model: Model, other: Model) -> dict[str, float]:
-    """The values of `other` that `model` does not have."""
+    """Return the values of `other` that differ from those of `model`."""
     own = numbers_of(model)
     return {
         name: value
@@ -51,7 +52,10 @@ def differences(model: Model, other: Model) -> dict[str, float]:
 
 
 class Study:
-    """`steady` is the model whose equilibria are analysed: `model`, or that held at one time."""
+    """A model, its fit, and the results that several chapters need.
+
+    `steady` is the model whose equilibria are analysed: `model`, or that held at one time.
+    """
 
     def __init__(
         self, model: Model, at: float | None, fitted: Fit | None, seed: int, solver: Solver
@@ -64,7 +68,7 @@ class Study:
         self._early_notices: list[Notice] = []
 
     def prepare_fit(self) -> None:
-        """Leave the programs of the fit and of R0's profile to compile behind other chapters."""
+        """Start to compile the fit and R0's profile, while the other chapters are written."""
         with (
             warnings.catch_warnings(record=True) as caught,
             contextlib.suppress(InputError, ComputationError),  # the fit's chapter will say so
@@ -78,6 +82,7 @@ class Study:
         self._early_notices = notices_among(caught)
 
     def fit(self) -> Fit:
+        """Return the fit, which is made at the first call if none was given."""
         warn(self._early_notices)
         if self.fitted is None:
             if (problem := self._problem or self.model.fit_problem()) is None:
@@ -86,7 +91,7 @@ class Study:
         return self.fitted
 
     def move_to_estimates(self) -> None:
-        """Before any chapter is written."""
+        """Put the model at the fit's estimates. Call it before any chapter is written."""
         best = self.fit()
         if best.conditions:
             raise InputError(
@@ -130,7 +135,7 @@ class Study:
 
     @functools.cached_property
     def _derivation(self) -> Derivation | str:
-        """Or why there is none."""
+        """The derivation, or the reason why there is none."""
         if len(self.groups.labels) > _MOST_DERIVED:
             return f"They are written out for up to {_MOST_DERIVED} groups."
         try:
@@ -139,7 +144,7 @@ class Study:
             return str(error)
 
     def add_algebra(self, section: Section, *keys: str) -> None:
-        """These parts of the derivation."""
+        """Add the named parts of the derivation to a section."""
         if isinstance(derived := self._derivation, str):
             if not self._has_said_why:
                 section.say(f"No formulae. {derived}")
@@ -155,7 +160,7 @@ class Study:
             section.blocks.append(Passage(name, parts[key].title, blocks))
 
     def formula(self, given: object) -> Math:
-        """An expression, a number or a function, as the user gave it."""
+        """Typeset an expression, a number or a function, as the user gave it."""
         text = text_of(given) if callable(given) else str(given)
         if text is None:
             return Math(r"\text{a function in Python}")

@@ -1,4 +1,4 @@
-"""Tables for reading, and as CSV in which a user's text stays text."""
+"""The tables of results, and writing them as CSV."""
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -24,7 +24,7 @@ from hbvjax.model.values import networks_of, without_weights
 
 
 def _inert(cell: object) -> object:
-    """A spreadsheet would run text that begins like a formula."""
+    """Quote text that begins like a formula, which a spreadsheet would run."""
     risky = isinstance(cell, str) and cell.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{cell}" if risky else cell
 
@@ -57,7 +57,7 @@ def by_group(columns: Mapping[str, Iterable[float]], labels: Sequence[str]) -> F
 
 
 def state_by_group(state: Mapping[str, float], groups: Groups) -> Frame:
-    """A compartment without groups has its value in the first row."""
+    """Tabulate a state by group. A compartment without groups is in the first row."""
     blanks = [math.nan] * len(groups.labels)
     own = {n: [float(state[one]) for one in groups.members(n)] for n in groups.collapsed(state)}
     return by_group({n: one + blanks[len(one) :] for n, one in own.items()}, groups.labels)
@@ -75,7 +75,7 @@ def index_table(indices: Mapping[str, Number]) -> Frame:
 
 
 def infection_table(analysis: Analysis) -> Frame:
-    """Each separate infection's R0, and then its indices."""
+    """Tabulate each separate infection's R0, and then its indices."""
     numbers = analysis.reproduction_numbers
     rows = [("R0", *(one.r0 for one in numbers))]
     rows += [
@@ -109,7 +109,7 @@ def stability_table(analysis: Analysis) -> Frame:
 
 
 def spectrum_table(analysis: Analysis) -> Frame:
-    """Row k has the k-th eigenvalue, coefficient and Hurwitz determinant."""
+    """Tabulate each state's eigenvalues, coefficients and Hurwitz determinants."""
     rows = []
     for name, state in named_states(analysis).items():
         conditions = state.routh_hurwitz
@@ -144,7 +144,7 @@ def rank_table(result: Comparison) -> Frame:
 
 
 def times_in_words(events: Events, table: Timetable, index: int) -> str:
-    """Of an event that has no condition."""
+    """Say when a timed event fires."""
     event, own = events.all[index], np.flatnonzero(events.timed == index)
     text = f"at time {listing(f'{time:g}' for time in table.first[own])}"
     text += "" if event.every is None else f", and then at intervals of {table.every[own[0]]:g}"
@@ -167,7 +167,7 @@ def event_table(model: Model) -> Frame:
 
 
 def condition_table(fit: Fit) -> Frame:
-    """R0, and the values in which the conditions differ."""
+    """Tabulate R0 by condition, with the values in which the conditions differ."""
     rows = [one.parameters | {"R0": one.r0} for one in fit.conditions.values()]
     table = frame(rows).dropna(axis=1, how="all")
     table = table.loc[:, (table.nunique() > 1) | (table.columns == "R0")]

@@ -8,7 +8,7 @@ from hbvjax.common.results import Frame
 
 
 def shown(value: object) -> str:
-    """A cell for a person to read."""
+    """Format a value for a person to read."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, bool | np.bool_):
@@ -20,7 +20,7 @@ def shown(value: object) -> str:
 
 
 def cells(table: Frame) -> tuple[list[str], list[list[str]], list[bool]]:
-    """The header, the rows as text, and which columns hold numbers."""
+    """Return a table's header, its rows as text, and which columns hold numbers."""
     rows = [[shown(cell) for cell in row] for row in table.astype(object).to_numpy()]
     return (
         [str(name) for name in table.columns],

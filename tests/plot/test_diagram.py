@@ -12,7 +12,7 @@ from support import EXAMPLES, SIR, case, program
 import hbvjax
 from hbvjax.model.groups import as_shown
 from hbvjax.models import BUILT_IN
-from hbvjax.plot.diagram.arrows import Kind, arrows_of
+from hbvjax.plot.diagram.arrows import ArrowKind, arrows_of
 from hbvjax.plot.diagram.composition import scene_of
 from hbvjax.plot.diagram.drawing import draw_scene, size_of
 from hbvjax.structure.as_symbols import in_symbols
@@ -59,7 +59,7 @@ def assert_arrows_add_up(model):
     names = [*system.model.compartments, *system.model.parameters, "t"]
     point = {sympy.Symbol(name): random.uniform(0.2, 0.8) for name in names}
     parts = {n: [-float(system.written_out(e).subs(point))] for n, e in system.equations.items()}
-    for arrow in (one for one in arrows_of(system) if one.kind is not Kind.EVENT):
+    for arrow in (one for one in arrows_of(system) if one.kind is not ArrowKind.EVENT):
         for end, sign in ((arrow.source, -1), (arrow.target, 1)):
             if end:
                 parts[end].append(sign * float(system.written_out(arrow.rate).subs(point)))

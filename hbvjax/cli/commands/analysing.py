@@ -9,7 +9,7 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, Seed, Solving, Until
+from hbvjax.cli.options import Held, Seed, SolvingOptions, Until
 from hbvjax.cli.values import Texts, full_ranges, number, ranges
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Tabular, frame
@@ -42,7 +42,7 @@ def _times(start: float, until: float, step: float | None) -> "np.ndarray":
 
 
 @dataclass(kw_only=True)
-class Simulate(Solving, OnModel):
+class Simulate(SolvingOptions, OnModel):
     """Solve the model."""
 
     until: Until = None
@@ -137,7 +137,7 @@ def _show_checks(call: Invocation, result: "Analysis") -> None:
 
 
 @dataclass(kw_only=True)
-class Sensitivity(Solving, OnModel):
+class Sensitivity(SolvingOptions, OnModel):
     """Local or global sensitivity of R0, of an output or of the endemic state."""
 
     of: Annotated[str | None, Option(help="An output or expression; by default, R0.")] = None
@@ -222,7 +222,7 @@ class Bifurcation(OnModel):
 
 
 @dataclass(kw_only=True)
-class Stability(Solving, OnModel):
+class Stability(SolvingOptions, OnModel):
     """Eigenvalues, Routh-Hurwitz conditions, and evidence (not proof) on global stability."""
 
     lyapunov: Annotated[str | None, Option(help="Test your own candidate.", metavar="EXPR")] = None

@@ -9,7 +9,7 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Solving
+from hbvjax.cli.options import SolvingOptions
 from hbvjax.cli.values import Texts, full_ranges, names, numbers
 from hbvjax.common.errors import InputError, choose
 from hbvjax.common.notices import Code, having
@@ -27,7 +27,7 @@ _MULTIPLIERS = "A multiplier is the fall in the objective for one more unit of r
 
 
 @dataclass(kw_only=True)
-class Control(Solving, OnModel):
+class Control(SolvingOptions, OnModel):
     """Optimal controls, with their costates checked against jax.grad."""
 
     use: Annotated[str | None, Option(help="The controls to optimise, or none.", metavar="U,V")] = (

@@ -12,7 +12,7 @@ from typer.models import OptionInfo
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Reading, Seed, Solving, panel_option
+from hbvjax.cli.options import DataOptions, Seed, SolvingOptions, panel_option
 from hbvjax.cli.values import Texts, names, number, pairs, span
 from hbvjax.common.errors import ComputationError, InputError, choose
 from hbvjax.common.notices import Code, Notice, having, warn
@@ -54,7 +54,9 @@ def _level(text: str) -> float | str:
 
 
 @dataclass(kw_only=True)
-class OnFitProblem(Solving, Reading, OnModel):
+class OnFitProblem(SolvingOptions, DataOptions, OnModel):
+    """A command that works on a fit problem."""
+
     data: Annotated[Path | None, _fitting("Fit to this file.", metavar="FILE")] = None
     observe: Annotated[Texts, _fitting("What a column measures.", metavar="COL=EXPR")] = None
     free: Annotated[Texts, _fitting("Free only these.", metavar="NAME=LOW:HIGH[:log][:each]")] = (
@@ -90,7 +92,7 @@ class OnFitProblem(Solving, Reading, OnModel):
         super().prepare(call)
 
     def changes(self) -> "Arguments":
-        """The arguments of `FitProblem` and of `read_table` that the options give."""
+        """Return the arguments of `FitProblem` and of `read_table` that the options give."""
         free = {canonical(name): _free(text) for name, text in pairs(self.free, "--free").items()}
         stated = {
             "data": self.data,
@@ -110,6 +112,7 @@ class OnFitProblem(Solving, Reading, OnModel):
         return given | self.solver_arguments() | self.reading_arguments()
 
     def problem(self, call: Invocation) -> "hbvjax.FitProblem":
+        """Return the model's fit problem with the changes of the options."""
         from hbvjax.files.model_file.file_model import changed_fit_problem
         from hbvjax.fitting.settings.assignment import stem_of
 
@@ -176,6 +179,7 @@ class Fit(OnFitProblem):
                 _show(call, fits)
 
     def _tuned(self, name: str) -> "Method":
+        """Make the named method, with the settings of the options."""
         from hbvjax.fitting.optimisers.catalogue import METHODS
 
         kind = choose(name, METHODS, "method")

@@ -10,7 +10,7 @@ from typer import Argument, Option
 import hbvjax
 from hbvjax.cli.command import Command, Computing, OnModel, Saving
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, Infected, Reading, Seed, Solving
+from hbvjax.cli.options import DataOptions, Held, Infected, Seed, SolvingOptions
 from hbvjax.cli.values import names
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import frame
@@ -71,7 +71,7 @@ class Convert(Command):
 
 
 @dataclass(kw_only=True)
-class Data(Reading, Saving):
+class Data(DataOptions, Saving):
     """Show what is understood of a data file."""
 
     file: Annotated[Path, Argument(help="A text table, or an xlsx, xls or ods workbook.")]
@@ -91,7 +91,7 @@ class Data(Reading, Saving):
 
 
 @dataclass(kw_only=True)
-class Report(Solving, OnModel):
+class Report(SolvingOptions, OnModel):
     """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
 
     fit: Annotated[Path | None, Option(help="Reuse this saved fit.", metavar="FILE")] = None

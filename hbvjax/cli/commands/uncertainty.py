@@ -47,7 +47,7 @@ def _show(call: Invocation, result: "Draws | Profiles") -> None:
 def _keeping_partial(
     call: Invocation, title: str
 ) -> "Iterator[Callable[[Draws | Profiles, float], None]]":
-    """A `progress` function, whose latest result is shown if the user interrupts."""
+    """Yield a `progress` function, whose latest result is shown if the user interrupts."""
     latest = None
     try:
         with call.working(title) as update:
@@ -78,7 +78,7 @@ class _Sampling(OnFitProblem):
         require_known(self.method, known, "method")
 
     def fitted(self, call: Invocation) -> "Fit":
-        """A saved fit as it is, unless the options change its problem; otherwise a new fit."""
+        """Return a saved fit as it is, or a new fit if there is none or the options change it."""
         from hbvjax.files.loading import saved_fit_at
 
         saved = saved_fit_at(self.model)

@@ -20,7 +20,7 @@ from .averaging import mean_over_period
 
 
 class Term(NamedTuple):
-    """`driver` has all that reads the state."""
+    """A term of a rate. `driver` has the factors that read the state, and `coefficient` the rest."""
 
     coefficient: sympy.Expr
     driver: sympy.Expr
@@ -59,7 +59,7 @@ def by_driver(
 
 
 def gathered(terms: Sequence[Term]) -> dict[sympy.Expr, sympy.Expr]:
-    """Each driver's whole coefficient."""
+    """Collect like terms, and return the whole coefficient of each driver."""
     parts: dict[sympy.Expr, list[sympy.Expr]] = {}
     for coefficient, driver in terms:
         parts.setdefault(driver, []).append(coefficient)

@@ -42,7 +42,7 @@ class _Classes:
         self._definitions = {name: one.expression().tree for name, one in definitions.items()}
 
     def read_by(self, tree: Tree) -> set[str]:
-        """Also through definitions."""
+        """Return the compartments that a formula reads, through definitions too."""
         found = names_in(tree)
         for name in (name for name in found if name in self._definitions):
             found += [one for one in names_in(self._definitions[name]) if one not in found]
@@ -87,7 +87,7 @@ def _new_infections(root: Entry, classes: _Classes) -> Document:
 
 
 def _marked(entry: Entry, classes: _Classes) -> Iterator[Document]:
-    """A reversible flow becomes two, of which one may be an infection."""
+    """Yield a flow, marked if it is an infection. A reversible flow may be split in two."""
     flow = {key: value for key, value in entry.table().items() if key != "infection"}
     source, target = (canonical(entry[end].text("")) for end in ("from", "to"))
     terms = classes.terms(entry["rate"].expression().tree)
@@ -127,7 +127,10 @@ def _notice(new: Sequence[str], others: Sequence[str]) -> Notice:
 
 
 def with_infections(document: Document, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
-    """The file's own marks stay if it has them for these very classes."""
+    """Mark the new infections of a model file, and say which they are.
+
+    The file's own marks stay if it has them for the same infected classes.
+    """
     root, infected = Entry(document), list(dict.fromkeys(map(canonical, infected)))
     if root["groups"] or root["model"]:
         raise InputError("With groups or a built-in `model`, state `infected` in the file itself.")

@@ -1,1 +1,1 @@
-"""The field's own formats: SBML for models, and PEtab for fit problems."""
+"""The standard formats: SBML for models, and PEtab for fit problems."""

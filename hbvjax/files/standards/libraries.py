@@ -1,4 +1,4 @@
-"""Which files need the libraries of the `sbml` extra, and those, imported at the first need."""
+"""The file types that need the `sbml` extra, and the lazy import of its libraries."""
 
 import importlib
 from types import ModuleType
@@ -13,6 +13,7 @@ PETAB_SUFFIXES = (".yaml", ".yml")
 
 
 def library(name: str) -> ModuleType:
+    """Import a library of the `sbml` extra, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError:

@@ -10,8 +10,8 @@ from hbvjax.structure.as_symbols import in_symbols
 from hbvjax.structure.populations import linked
 
 from .arrows import Arrow, arrows_of
-from .layout import Layout
-from .rates import Labels, per_head
+from .layout import DiagramLayout
+from .rates import RateLabels, per_head
 from .scene import Rectangle, Scene, Text, measured
 
 MOST_COMPARTMENTS = 24
@@ -58,7 +58,9 @@ def _composed(
     scenes = []
     for group in linked(model.compartments, transfers):
         own = {one: label for one, label in labels.items() if (one.source or one.target) in group}
-        scenes.append(Layout({name: names[name] for name in group}, model.infected, own).scene())
+        scenes.append(
+            DiagramLayout({name: names[name] for name in group}, model.infected, own).scene()
+        )
     whole = Scene()
     scenes = scenes if len(scenes) == 1 else list(map(_framed, scenes))
     _add_in_rows(whole, scenes, _PAGE, 2 * _MARGIN)
@@ -67,6 +69,7 @@ def _composed(
 
 
 def scene_of(stated: Model) -> Scene:
+    """Lay out a model's diagram, naming long rates in a key until it fits the page."""
     model = as_shown(stated)
     if len(model.compartments) > MOST_COMPARTMENTS:
         raise InputError(f"A diagram of over {MOST_COMPARTMENTS} compartments would be unreadable.")
@@ -77,7 +80,7 @@ def scene_of(stated: Model) -> Scene:
     rates = {arrow: per_head(arrow, system) for arrow in arrows}
     scenes = []
     for longest in _LONGEST_LABELS:
-        label = Labels(system, longest)
+        label = RateLabels(system, longest)
         labels = {arrow: label(rate) for arrow, rate in rates.items()}
         scenes.append(_composed(model, system.names, labels, label.key))
         if scenes[-1].width <= _PAGE:

@@ -14,7 +14,7 @@ from hbvjax.plot.labels import mathtext
 from hbvjax.plot.style import GREY, VERMILION, axes
 from hbvjax.runtime.eager import eager
 
-from .arrows import Kind
+from .arrows import ArrowKind
 from .composition import scene_of
 from .scene import FONT_SIZE, Point, Rectangle, Scene, font_for
 
@@ -23,7 +23,7 @@ _BORDER = 3.0
 
 
 class _ScaledText(matplotlib.text.Text):
-    """It keeps its size relative to the boxes, however large the axes turn out."""
+    """Text that keeps its size relative to the boxes, however large the axes are."""
 
     def _rescale(self) -> None:
         (left, _), (right, _) = self.get_transform().transform([(0, 0), (1, 0)])
@@ -41,6 +41,7 @@ class _ScaledText(matplotlib.text.Text):
 
 
 def path_through(points: list[Point]) -> Path:
+    """Join points by straight lines, and by S-curves where both coordinates change."""
     vertices, codes = [points[0]], [Path.MOVETO]
     for (x, y), (next_x, next_y) in itertools.pairwise(points):
         middle = (x + next_x) / 2
@@ -51,7 +52,7 @@ def path_through(points: list[Point]) -> Path:
 
 
 def size_of(scene: Scene) -> tuple[float, float]:
-    """In inches."""
+    """Return the width and height of a scene's figure, in inches."""
     return (scene.width + 2 * _BORDER) / 72 + 0.1, (scene.height + 2 * _BORDER) / 72 + 0.1
 
 
@@ -73,14 +74,14 @@ def draw_scene(scene: Scene, ax: Axes) -> Axes:
         rounded(box.place, facecolor=shade, edgecolor=GREY, linewidth=0.8)
         write(box.latex, box.place)
     for line in scene.lines:
-        infects = line.kind is Kind.INFECTION
+        infects = line.kind is ArrowKind.INFECTION
         arrow = FancyArrowPatch(
             path=path_through(line.points),
             arrowstyle="-|>",
             mutation_scale=8,
             color=VERMILION if infects else GREY,
             linewidth=1.2 if infects else 0.8,
-            linestyle="--" if line.kind is Kind.EVENT else "-",
+            linestyle="--" if line.kind is ArrowKind.EVENT else "-",
         )
         ax.add_patch(arrow)
     for text in (*(line.label for line in scene.lines), *scene.key):
@@ -93,7 +94,7 @@ def draw_scene(scene: Scene, ax: Axes) -> Axes:
 
 @eager()
 def flow_diagram(model: Model, ax: Axes | None = None) -> Axes:
-    """Boxes in the order of the disease, and on each arrow its rate per head.
+    """Draw the compartments as boxes, and the flows as arrows with their rates per head.
 
     Infected classes and new infections are orange, and events dashed. An inflow has its whole rate.
 

@@ -11,7 +11,7 @@ from grandalf.layouts import SugiyamaLayout, VertexViewer
 
 from hbvjax.common.graphs import reachable
 
-from .arrows import Arrow, Kind
+from .arrows import Arrow, ArrowKind
 
 Item = TypeVar("Item", bound=Hashable)
 
@@ -29,7 +29,7 @@ def stages(
 
     def precedence(arrow: Arrow) -> tuple[bool, ...]:
         is_back = place[str(arrow.source)] > place[str(arrow.target)]
-        is_infection = arrow.kind is Kind.INFECTION or (
+        is_infection = arrow.kind is ArrowKind.INFECTION or (
             arrow.source not in infected and arrow.target in infected and not is_back
         )
         return not is_infection, is_back, arrow.source not in infected

@@ -13,13 +13,13 @@ from typing import TypeAlias
 import numpy as np
 from scipy.optimize import linprog
 
-from .arrows import Arrow, Kind
+from .arrows import Arrow, ArrowKind
 from .layers import stages, untangled
 from .scene import Box, Line, Point, Rectangle, Scene, Text, measured
 
 _BOX_HEIGHT = 26.0
 _STUB = 15.0  # the length of an arrow from or to the outside
-_HEAD = 5.0  # the level stretch beside a box
+_HEAD = 5.0  # the level part of an arrow beside a box
 _REACH = 9.5  # from the middle of a box's side to its rounded corner
 _CLEAR = 5.0
 _WIDEST_GAP = 20.0
@@ -39,11 +39,13 @@ class _Slot:
 _Link: TypeAlias = tuple[_Slot, _Slot]
 
 
-class Layout:
+class DiagramLayout:
+    """The positions of the boxes, arrows and labels of one population."""
+
     def __init__(
         self, boxes: Mapping[str, str], infected: Collection[str], arrows: Mapping[Arrow, str]
     ):
-        """`boxes` and `arrows` have the LaTeX that is written on each."""
+        """Lay everything out. `boxes` and `arrows` give the LaTeX that is written on each."""
         self._latex, self._infected, self._labels = boxes, infected, arrows
         self._box_widths = {
             name: max(_BOX_HEIGHT, measured(one).width + 8) for name, one in boxes.items()
@@ -90,7 +92,7 @@ class Layout:
         return _Slot(max(widths), above, below)
 
     def _path(self, arrow: Arrow) -> list[_Slot]:
-        """From left to right. Its label goes in the column that has most room already."""
+        """Return an arrow's slots from left to right. Its label goes where there is most room."""
         left, right = self._ends(arrow)
         between = {c: _Slot() for c in range(2 * self._stages[left] + 1, 2 * self._stages[right])}
         size, middle = measured(self._labels[arrow]), self._stages[left] + self._stages[right]
@@ -100,7 +102,7 @@ class Layout:
         return [self._boxes[left], *between.values(), self._boxes[right]]
 
     def _sides_of_boxes(self, links: Sequence[_Link]) -> list[list[_Link]]:
-        """On each side of each box, the box with each slot that it is linked to, from the top."""
+        """Return the links on each side of each box, from the top."""
         row = {slot: index for column in self._columns for index, slot in enumerate(column)}
         sides = []
         for box in self._boxes.values():
@@ -109,7 +111,7 @@ class Layout:
         return list(filter(None, sides))
 
     def _spread_ports(self) -> dict[_Link, float]:
-        """How far above the middle of its box each arrow meets it."""
+        """Return how far above the middle of its box each arrow meets it."""
         ports: dict[_Link, float] = {}
         for side in self._sides:
             step = min(14.0, 2 * _REACH / max(len(side) - 1, 1))
@@ -117,20 +119,24 @@ class Layout:
         return ports
 
     def _set_heights(self, slots: list[_Slot]) -> None:
-        """A linear programme keeps the arrows as level as the order in each column allows."""
-        wishes: list[tuple[_Slot, _Slot, float, float]] = []  # first + offset = second, weighted
+        """Keep the arrows as level as the order in each column allows, by a linear programme."""
+        alignments: list[
+            tuple[_Slot, _Slot, float, float]
+        ] = []  # first + offset = second, weighted
         for arrow, path in self._paths.items():
             for first, second in itertools.pairwise(path):
                 offset = self._ports.get((first, second), 0) - self._ports.get((second, first), 0)
                 is_inside = first is not path[0] and second is not path[-1]
-                wishes.append((first, second, offset, 6.0 if is_inside else 1.0))
+                alignments.append((first, second, offset, 6.0 if is_inside else 1.0))
             if len(path) == 3 and arrow.source == self._ends(arrow)[0]:
-                is_main = arrow.kind is Kind.INFECTION or arrow.source in self._infected
-                wishes.append((path[0], path[-1], 0.0, 4.0 if is_main else 1.5))
-        unit = dict(zip(slots, np.eye(len(slots), len(slots) + len(wishes)), strict=True))
+                is_main = arrow.kind is ArrowKind.INFECTION or arrow.source in self._infected
+                alignments.append((path[0], path[-1], 0.0, 4.0 if is_main else 1.5))
+        unit = dict(zip(slots, np.eye(len(slots), len(slots) + len(alignments)), strict=True))
         rows, limits = [], []
         for (first, second, offset, _), slack in zip(
-            wishes, np.eye(len(wishes), len(slots) + len(wishes), len(slots)), strict=True
+            alignments,
+            np.eye(len(alignments), len(slots) + len(alignments), len(slots)),
+            strict=True,
         ):
             rows += [unit[first] - unit[second] - slack, unit[second] - unit[first] - slack]
             limits += [-offset, offset]
@@ -140,14 +146,14 @@ class Layout:
             for upper, lower in itertools.pairwise(column):
                 rows.append(unit[lower] - unit[upper])
                 limits.append(-(upper.below + _CLEAR + lower.above))
-        costs = [-1e-3] * len(slots) + [weight for *_, weight in wishes]
+        costs = [-1e-3] * len(slots) + [weight for *_, weight in alignments]
         for slot, y in zip(
             slots, linprog(costs, rows, limits, bounds=(None, None)).x, strict=False
         ):
             slot.y = round(float(y), 2)
 
     def _level_ports(self) -> None:
-        """The only arrow on one side of a box may meet it off its middle, and so stay straight."""
+        """Straighten an arrow that is alone on its side of a box, by moving its port."""
         for side in self._sides:
             (box, slot), *others = side
             if not others and abs(slot.y - box.y) <= _REACH:
@@ -160,7 +166,7 @@ class Layout:
         return round(heights[0], 1), round(heights[1], 1)
 
     def _set_columns(self, links: Sequence[_Link]) -> dict[_Slot, tuple[float, float]]:
-        """The left and right edge of each slot's column. A steep bend gets a wider gap."""
+        """Place the columns, and return the edges of each slot's. A steep bend gets more room."""
         edges: dict[_Slot, tuple[float, float]] = {}
         x = 0.0
         for column, width in zip(self._columns, self._widths, strict=True):

@@ -1,4 +1,4 @@
-"""What is written on the arrows."""
+"""The labels on the arrows."""
 
 import sympy
 
@@ -11,7 +11,7 @@ _MOST_OPERATIONS = 60  # of a rate that is worth cancelling against each definit
 
 
 def _with_definitions(rate: sympy.Expr, size: sympy.Expr, system: SymbolicModel) -> sympy.Expr:
-    """The user's names put back into a rate that was multiplied out."""
+    """Put the user's definitions back into a rate that was multiplied out."""
     state = set(map(sympy.Symbol, system.model.compartments))
     meanings = {name: system.written_out(name) for name in system.definitions}
     forms = [rate, sympy.factor_terms(rate)]
@@ -24,7 +24,7 @@ def _with_definitions(rate: sympy.Expr, size: sympy.Expr, system: SymbolicModel)
 
 
 def per_head(arrow: Arrow, system: SymbolicModel) -> sympy.Expr:
-    """Of its source. An inflow has none, so its rate is the whole."""
+    """Return an arrow's rate per head of its source, or the whole rate of an inflow."""
     size = sympy.Symbol(arrow.source) if arrow.source else sympy.S.One
     rate = arrow.rate
     if arrow.source and not all(size in sympy.Mul.make_args(t) for t in sympy.Add.make_args(rate)):
@@ -39,8 +39,8 @@ def _rounded(rate: sympy.Expr) -> sympy.Expr:
     return rate.xreplace({number: sympy.Rational(f"{float(number):.7g}") for number in long})
 
 
-class Labels:
-    """Rates in LaTeX. One of over `longest` letters gets a name, which `key` explains."""
+class RateLabels:
+    """Writes rates in LaTeX. One of over `longest` letters gets a name, which `key` explains."""
 
     def __init__(self, system: SymbolicModel, longest: float):
         self._order, self._longest = system.order, longest

@@ -9,7 +9,7 @@ from matplotlib.textpath import text_to_path
 
 from hbvjax.plot.labels import mathtext
 
-from .arrows import Kind
+from .arrows import ArrowKind
 
 FONT_SIZE = 10.0
 
@@ -39,18 +39,18 @@ class Box(NamedTuple):
 
 
 class Line(NamedTuple):
-    """Between two points that differ in both directions it curves, and is level at both."""
+    """The path of an arrow. It curves between points that differ in both coordinates."""
 
     source: str | None
     target: str | None
     points: list[Point]
-    kind: Kind
+    kind: ArrowKind
     label: Text
 
 
 @dataclass
 class Scene:
-    """It reaches from the origin to the right and down."""
+    """The shapes of a diagram, which reaches from the origin to the right and down."""
 
     width: float = 0.0
     height: float = 0.0
@@ -60,6 +60,8 @@ class Scene:
     key: list[Text] = field(default_factory=list)
 
     def add(self, other: "Scene", dx: float, dy: float) -> None:
+        """Add the shapes of another scene, moved by (dx, dy)."""
+
         def moved(text: Text) -> Text:
             return text._replace(place=text.place.moved(dx, dy))
 
@@ -74,13 +76,16 @@ class Scene:
 
 
 def font_for(latex: str) -> str:
-    """LaTeX's own, so that TikZ needs the same room. But that has no _ or < for a user's text."""
+    """Choose LaTeX's own font, so that TikZ needs the same room, unless there is user's text.
+
+    That font has no _ or <.
+    """
     return "dejavuserif" if r"\text" in latex else "cm"
 
 
 @functools.lru_cache(maxsize=1024)
 def measured(latex: str) -> Rectangle:
-    """The room that it needs, around the origin."""
+    """Return the room that a label needs, as a rectangle around the origin."""
     font = FontProperties(size=FONT_SIZE, math_fontfamily=font_for(latex))
     width, height, _ = text_to_path.get_text_width_height_descent(mathtext(latex), font, True)
     return Rectangle(0.0, 0.0, 1.04 * width + 2, max(height + 2, 11.0))

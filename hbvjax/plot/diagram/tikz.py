@@ -31,7 +31,7 @@ def _sized(place: Rectangle) -> str:
 
 
 def _on(box: Box, node: str, point: Point) -> str:
-    """By the box's name, so that the arrow follows a box that is moved."""
+    """Write a point on a box's edge by the box's name, so that the arrow follows a moved box."""
     dx, dy = point[0] - box.place.x, point[1] - box.place.y
     if abs(dx) < 1:
         return f"({node}.{'north' if dy > 0 else 'south'})"
@@ -80,7 +80,7 @@ def tikz_of(scene: Scene) -> str:
 
 @eager()
 def flow_diagram_tikz(model: Model) -> str:
-    """The text of a `tikzpicture` with the same diagram as `flow_diagram`.
+    """Return the text of a `tikzpicture` with the same diagram as `flow_diagram`.
 
     Args:
         model: A model of up to 24 compartments.

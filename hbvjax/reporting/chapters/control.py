@@ -52,10 +52,11 @@ def _outcome(table: Strategies) -> str:
         return "No strategy of control keeps the constraints."
     if table.best == NONE:
         return f"No control lowers the objective from {shown(none.objective)}."
-    doubt = "" if best.solution.converged else " That solution did not converge."
+    caveat = "" if best.solution.converged else " That solution did not converge."
     return (
         f"The best strategy of control uses {table.best.replace(',', ', ')}. Its objective is "
-        f"{shown(best.solution.objective)}, against {shown(none.objective)} with no control.{doubt}"
+        f"{shown(best.solution.objective)}, against {shown(none.objective)} with no control."
+        f"{caveat}"
     )
 
 

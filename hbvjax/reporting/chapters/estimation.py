@@ -29,9 +29,9 @@ def _introduce(study: Study, section: Section, best: Fit) -> None:
     losses = [stated] if isinstance(stated, str) else dict.fromkeys(stated.values())
     loss = " and ".join(losses).replace("_", " ")
     estimated = f"{count} parameter{'s' * (count > 1)} to {len(best.residuals())} data points"
-    doubt = "" if best.converged else " The search did not converge."
+    caveat = "" if best.converged else " The search did not converge."
     reproduction = "" if best.r0 is None else f" At the estimates, R0 = {best.r0:.4g}."
-    summary = f"A fit of {estimated} has an RMSE of {shown(best.rmse)}.{doubt}{reproduction}"
+    summary = f"A fit of {estimated} has an RMSE of {shown(best.rmse)}.{caveat}{reproduction}"
     section.find(summary)
     if undetermined := len(best.identifiability.undetermined):
         section.find(f"The data leave {undetermined} of the {count} parameters undetermined.")
@@ -72,8 +72,8 @@ def _intervals(study: Study, section: Section, best: Fit) -> None:
     section.show("profile", found)
     if one := found.profiles.get("r0"):
         is_firm = one.limits == (Limit.DATA, Limit.DATA)
-        doubt = "" if is_firm else ", but the data alone do not set both ends"
-        section.find(f"The 95% interval of R0 is {one.lower:.4g} to {one.upper:.4g}{doubt}.")
+        caveat = "" if is_firm else ", but the data alone do not set both ends"
+        section.find(f"The 95% interval of R0 is {one.lower:.4g} to {one.upper:.4g}{caveat}.")
 
 
 def _projection(study: Study, section: Section, draws: Draws) -> None:

@@ -12,7 +12,7 @@ from hbvjax.expressions.printing.prose import Math
 from hbvjax.model.events import Events
 from hbvjax.model.groups import as_shown, grouped_parameters
 from hbvjax.model.parameters.series import Series
-from hbvjax.plot.diagram.arrows import Kind
+from hbvjax.plot.diagram.arrows import ArrowKind
 from hbvjax.plot.diagram.composition import scene_of
 from hbvjax.plot.diagram.drawing import draw_scene, size_of
 from hbvjax.plot.diagram.tikz import tikz_of
@@ -37,8 +37,8 @@ def diagram(study: Study, section: Section) -> None:
         "One that enters from outside has its whole rate.": any(
             not one.source for one in scene.lines
         ),
-        "Infected classes and new infections are orange.": Kind.INFECTION in kinds,
-        "A dashed arrow is an event, and has the share that it moves.": Kind.EVENT in kinds,
+        "Infected classes and new infections are orange.": ArrowKind.INFECTION in kinds,
+        "A dashed arrow is an event, and has the share that it moves.": ArrowKind.EVENT in kinds,
         "Nothing passes between the dotted frames.": bool(scene.frames),
     }
     sentences["The diagram is that of one group, with ageing among its outer arrows."] = bool(

@@ -50,8 +50,8 @@ def reproduction(study: Study, section: Section) -> None:
 
 def _about_states(analysis: Analysis) -> str:
     verdicts = {True: "locally stable", False: "unstable", None: "of unknown stability"}
-    endemic, rest = analysis.endemic, analysis.disease_free
-    opening = f"The disease-free state is {verdicts[rest.stable]}. " if rest else ""
+    endemic, disease_free = analysis.endemic, analysis.disease_free
+    opening = f"The disease-free state is {verdicts[disease_free.stable]}. " if disease_free else ""
     if len(endemic) == 1:
         return f"{opening}One endemic state was found, which is {verdicts[endemic[0].stable]}."
     if not endemic:
@@ -74,7 +74,7 @@ def _phase_portrait(study: Study, section: Section) -> None:
     section.add(Exhibit("phase-portrait", caption, None, [partial(draw_orbits, found)]))
 
 
-def _evidence(study: Study, section: Section) -> None:
+def _global_stability(study: Study, section: Section) -> None:
     caption = (
         "Evidence on global stability, not proof. These conditions are sufficient, so one that "
         "fails does not show instability."
@@ -105,7 +105,9 @@ def equilibria(study: Study, section: Section) -> None:
         table = tables.state_by_group(state.state, study.groups)
         section.add(Exhibit(f"equilibrium-{number}", f"The state \u201c{name}\u201d.", table))
     if is_steady:
-        section.attempt("No evidence on global stability", partial(_evidence, study, section))
+        section.attempt(
+            "No evidence on global stability", partial(_global_stability, study, section)
+        )
     section.attempt("No phase portrait", partial(_phase_portrait, study, section))
 
 
@@ -148,6 +150,7 @@ def sensitivity(study: Study, section: Section) -> None:
 
 
 def _bounds_in_view(model: Model, name: str) -> tuple[float, float] | None:
+    """Return a range around R0 = 1 if the stated value is far above it, and otherwise None."""
     root = nearest_crossing(model, name)
     if root is None or not 0 < _FAR * root < model.parameters[name]:
         return None

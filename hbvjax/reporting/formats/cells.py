@@ -26,7 +26,9 @@ _HEADINGS = {
 }
 
 
-class Printed(NamedTuple):
+class TypesetTable(NamedTuple):
+    """A table as cells of text and mathematics."""
+
     header: list[Cell]
     rows: list[list[Cell]]
     numeric: list[bool]
@@ -58,12 +60,12 @@ def _cell(value: object, column: str, names: Mapping[str, str]) -> Cell:
     return runs(text.replace(",", ", ") if column == "strategy" else text, names)
 
 
-def printed(table: Frame, names: Mapping[str, str]) -> Printed:
-    """A column in which nothing is written is left out."""
+def typeset_table(table: Frame, names: Mapping[str, str]) -> TypesetTable:
+    """Typeset a table, leaving out any column in which nothing is written."""
     values = table.astype(object).to_numpy()
     kept = [i for i in range(values.shape[1]) if not len(table) or any(map(shown, values[:, i]))]
     columns = {i: str(table.columns[i]) for i in kept}
-    return Printed(
+    return TypesetTable(
         [_heading(name, names) for name in columns.values()],
         [[_cell(row[i], name, names) for i, name in columns.items()] for row in values],
         [table.dtypes.iloc[i].kind in "fiu" for i in kept],
@@ -71,5 +73,5 @@ def printed(table: Frame, names: Mapping[str, str]) -> Printed:
 
 
 def width_of(cell: Cell) -> int:
-    """In letters."""
+    """Estimate the width of a cell, in letters."""
     return round(sum(piece(run).width if isinstance(run, Math) else len(run) for run in cell))

@@ -15,14 +15,14 @@ from hbvjax.expressions.printing.latex import LINE, lines_of
 from hbvjax.expressions.printing.latex_names import with_text_replaced
 from hbvjax.expressions.printing.prose import Math
 from hbvjax.reporting.exhibit import MOST_ROWS, Exhibit
-from hbvjax.reporting.section import Document
+from hbvjax.reporting.section import ReportDocument
 
-from .cells import Printed, printed
+from .cells import TypesetTable, typeset_table
 
 
 @functools.lru_cache(maxsize=4096)
 def _mathml(latex: str, display: str = "inline") -> Markup:
-    """A user's text never meets the converter, which would pass markup through."""
+    """Convert LaTeX to MathML. A user's text bypasses the converter, which lets markup through."""
     texts: list[str] = []
 
     def hold(text: str) -> str:
@@ -35,19 +35,22 @@ def _mathml(latex: str, display: str = "inline") -> Markup:
 
 
 def _word_mathml(latex: str, display: str = "inline") -> Markup:
-    """A lone sign, as in S*, is an error to some word processors, and words would be spaced out."""
+    """Convert LaTeX to MathML for Word, with lone signs and words set as text."""
     as_text = re.sub(r"\^\{([*+]+)\}", r"^{\\text{\1}}", latex)
     return _mathml(re.sub(r"\\mathrm\{(\w\w+)\}", r"\\text{\1}", as_text), display)
 
 
-def _shares(table: Printed) -> list[int]:
-    """Of the width of a page, in per cent. Word would otherwise make all columns alike."""
+def _shares(table: TypesetTable) -> list[int]:
+    """Return each column's width in per cent of the page, which Word would otherwise make equal."""
     widths = [min(width, 50) + 5 for width in table.widths]
     return [100 * width // max(sum(widths), 75) for width in widths]
 
 
-def page(document: Document, folder: Path, for_word: bool = False) -> str:
-    """The figures are read from `folder`. Word cannot fold a table or wrap an equation."""
+def page(document: ReportDocument, folder: Path, for_word: bool = False) -> str:
+    """Write the report as HTML, with the figures that are in `folder`.
+
+    `for_word` leaves out folded tables and wrapped equations, which Word lacks.
+    """
 
     def image(exhibit: Exhibit) -> str:
         png = (folder / f"{exhibit.name}.png").read_bytes()
@@ -63,7 +66,7 @@ def page(document: Document, folder: Path, for_word: bool = False) -> str:
         "mathml": mathml,
         "prose": prose,
         "kind": lambda block: type(block).__name__,
-        "printed": lambda table: printed(table, document.names),
+        "printed": lambda table: typeset_table(table, document.names),
         "lines_of": lambda display: lines_of(display, 0.85 * LINE - display.left.width),
         "shares": _shares,
         "next_figure": lambda: next(figures),

@@ -7,9 +7,9 @@ from hbvjax.expressions.printing.latex import aligned
 from hbvjax.expressions.printing.latex_names import text_latex
 from hbvjax.expressions.printing.prose import runs_latex
 from hbvjax.reporting.exhibit import Exhibit
-from hbvjax.reporting.section import Block, Document, Equations, Paragraph, Passage
+from hbvjax.reporting.section import Block, Equations, Paragraph, Passage, ReportDocument
 
-from .cells import Printed, printed, width_of
+from .cells import TypesetTable, typeset_table, width_of
 
 _LETTERS_IN_A_LINE = 108
 _LONG_TEXT = 28
@@ -30,8 +30,8 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \begin{document}"""
 
 
-def _wrapped(table: Printed) -> dict[int, int]:
-    """The letters that there is room for, in each column that must wrap."""
+def _wrapped(table: TypesetTable) -> dict[int, int]:
+    """Return the width in letters of each column that must wrap."""
     needed = table.widths
     long = [i for i, width in enumerate(needed) if width > _LONG_TEXT]
     room = _LETTERS_IN_A_LINE - sum(w for w in needed if w <= _LONG_TEXT) - 3 * len(needed)
@@ -39,8 +39,8 @@ def _wrapped(table: Printed) -> dict[int, int]:
     return {i: max(room * needed[i] // total, 20) for i in long if total > room}
 
 
-def tabular(table: Printed) -> str:
-    """It needs only the package booktabs."""
+def tabular(table: TypesetTable) -> str:
+    """Write a table as a LaTeX tabular, which needs only the package booktabs."""
     wrapped = _wrapped(table)
     columns = "".join(
         rf"p{{{wrapped[i] / _LETTERS_IN_A_LINE:.2f}\linewidth}}"
@@ -60,7 +60,8 @@ def tabular(table: Printed) -> str:
     return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *rules, r"\end{tabular}", ""])
 
 
-def _pages_of(table: Printed) -> list[Printed]:
+def _pages_of(table: TypesetTable) -> list[TypesetTable]:
+    """Split a long table into pages."""
     wrapped = _wrapped(table)
     pages, used = [table._replace(rows=[])], 0
     for row in table.rows:
@@ -72,13 +73,13 @@ def _pages_of(table: Printed) -> list[Printed]:
     return pages
 
 
-class _Writer:
-    def __init__(self, document: Document, folder: Path):
+class _LatexWriter:
+    def __init__(self, document: ReportDocument, folder: Path):
         self._document, self._folder = document, folder
         self._appendices: list[str] = []
 
     def _write(self, name: str, text: str) -> str:
-        """Returns the line that includes the file."""
+        """Write a file, and return the line that includes it."""
         (self._folder / f"{name}.tex").write_text(text, "utf-8")
         return rf"\input{{{name}.tex}}"
 
@@ -95,7 +96,7 @@ class _Writer:
         return "\n".join([r"\begin{figure}[H]\centering", picture, caption, r"\end{figure}"])
 
     def _tables(self, exhibit: Exhibit) -> Iterator[str]:
-        table = printed(exhibit.table, self._document.names)
+        table = typeset_table(exhibit.table, self._document.names)
         included = self._write(exhibit.name, tabular(table))
         if not exhibit.printed_caption:
             return
@@ -148,6 +149,6 @@ class _Writer:
         yield from (r"\appendix", *self._appendices, r"\end{document}")
 
 
-def write_latex(document: Document, folder: Path) -> None:
-    text = "\n".join(_Writer(document, folder).lines())
+def write_latex(document: ReportDocument, folder: Path) -> None:
+    text = "\n".join(_LatexWriter(document, folder).lines())
     (folder / "report.tex").write_text(text + "\n", "utf-8")

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from hbvjax.common.notices import Code, Notice
-from hbvjax.reporting.section import Document
+from hbvjax.reporting.section import ReportDocument
 
 from .html import page
 
@@ -19,7 +19,7 @@ def can_write_word() -> bool:
 
 
 def _restyle(path: Path) -> None:
-    """Pandoc's type of 12 points is too large for our tables, and its captions touch them."""
+    """Make the type of a Word file smaller, and leave room above the captions of tables."""
     with zipfile.ZipFile(path) as file:
         parts = {name: file.read(name) for name in file.namelist()}
     styles = re.sub(rb'(<w:sz(?:Cs)? w:val=)"24"', rb'\1"20"', parts["word/styles.xml"], count=2)
@@ -31,8 +31,8 @@ def _restyle(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def writing_word(document: Document, folder: Path) -> Iterator[list[Notice]]:
-    """Pandoc, if it is installed, works while the body runs.
+def writing_word(document: ReportDocument, folder: Path) -> Iterator[list[Notice]]:
+    """Have pandoc, if it is installed, write the Word file while the `with` block runs.
 
     Its failure must not cost the other formats, so that is only a warning in the list.
     """

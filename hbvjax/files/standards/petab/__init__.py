@@ -1,1 +1,1 @@
-"""PEtab version 1, by way of the keys of a model file."""
+"""PEtab version 1, read by translating it to the keys of a model file."""

@@ -1,4 +1,4 @@
-"""Bringing PEtab's parameter and condition tables into the model that they are about."""
+"""Applying PEtab's parameter and condition tables to its SBML model."""
 
 import math
 from collections.abc import Iterable
@@ -6,29 +6,30 @@ from typing import NamedTuple
 
 from hbvjax.common.errors import suggestion
 from hbvjax.expressions.tree import Call
-from hbvjax.files.standards.sbml.contents import Contents, Variable
+from hbvjax.files.standards.sbml.contents import SbmlModel, Variable
 from hbvjax.files.standards.sbml.mathematics import named
 from hbvjax.files.standards.sbml.roles import Roles
 
 from .parameters import nominal_value
-from .tables import Row, Tables, number_or_name
+from .tables import PetabRow, PetabTables, number_or_name
 
 _NOT_TARGETS = ("conditionId", "conditionName")
 
 
 class InitialOverride(NamedTuple):
-    """Parameters by which a condition replaces a first value that the model works out or reads."""
+    """Two parameters by which a condition replaces an initial value that has a formula."""
 
     value: str
     is_given: str
 
 
-def _require_settable(contents: Contents, row: Row, name: str) -> None:
+def _require_settable(contents: SbmlModel, row: PetabRow, name: str) -> None:
     if name in contents.rules or name in (one.name for one in contents.reactions):
         raise row.error(f"'{name}' is worked out by the model, so it cannot be given a value.")
 
 
-def add_parameters(contents: Contents, tables: Tables) -> None:
+def add_parameters(contents: SbmlModel, tables: PetabTables) -> None:
+    """Give each parameter of the parameter table its nominal value."""
     for name, row in tables.parameters.items():
         _require_settable(contents, row, name)
         variable = contents.variables.setdefault(name, Variable(None))
@@ -39,7 +40,8 @@ def add_parameters(contents: Contents, tables: Tables) -> None:
         contents.namer(name)
 
 
-def settings_of(row: Row, tables: Tables) -> dict[str, float | str]:
+def settings_of(row: PetabRow, tables: PetabTables) -> dict[str, float | str]:
+    """Return what one condition sets, each to a number or to a parameter's name."""
     found = {n: number_or_name(cell) for n, cell in row.cells.items() if n not in _NOT_TARGETS}
     for name, value in found.items():
         if name in tables.parameters:
@@ -58,9 +60,12 @@ def _can_be_set_directly(roles: Roles, name: str) -> bool:
 
 
 def add_targets(
-    contents: Contents, tables: Tables, rows: list[Row], in_formulae: Iterable[str]
+    contents: SbmlModel, tables: PetabTables, rows: list[PetabRow], in_formulae: Iterable[str]
 ) -> dict[str, InitialOverride]:
-    """Let the conditions set their targets. `in_formulae` are the names that observables use."""
+    """Make everything that the conditions set settable, and return the overrides needed.
+
+    `in_formulae` are the names that the observables use.
+    """
     settings = [settings_of(row, tables) for row in rows]
     targets = {name: row for row, own in zip(rows, settings, strict=True) for name in own}
     for name, row in targets.items():
@@ -76,15 +81,15 @@ def add_targets(
             variable.is_value_an_amount = variable.volume is None
 
     roles = Roles(contents)
-    handles = {
+    overrides = {
         name: InitialOverride(contents.namer(f"{name}_given"), contents.namer(f"{name}_is_given"))
         for name in targets
         if not _can_be_set_directly(roles, name)
     }
-    for name, handle in handles.items():
+    for name, override in overrides.items():
         otherwise = roles.first_value(name)
-        contents.variables |= {one: Variable(0.0) for one in handle}
+        contents.variables |= {one: Variable(0.0) for one in override}
         contents.starts[name] = Call(
-            "where", (named(handle.is_given), named(handle.value), otherwise)
+            "where", (named(override.is_given), named(override.value), otherwise)
         )
-    return handles
+    return overrides

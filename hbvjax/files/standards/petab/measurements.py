@@ -15,9 +15,9 @@ from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.parser import parse
 from hbvjax.expressions.printing.text import with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in
-from hbvjax.files.standards.sbml.mathematics import TIME, named, value_of
+from hbvjax.files.standards.sbml.mathematics import TIME, evaluated, named
 
-from .tables import Row, Tables
+from .tables import PetabRow, PetabTables
 
 _KINDS = {"observableParameter": "observableParameters", "noiseParameter": "noiseParameters"}
 
@@ -25,14 +25,14 @@ Overrides = Mapping[str, float | str]
 
 
 class Experiment(NamedTuple):
-    """One solve: a condition, and the one at whose steady state it begins."""
+    """One solve: a simulation condition, and its pre-equilibration condition if it has one."""
 
     condition: str
     before: str | None
 
 
 class Measurement(NamedTuple):
-    run: Experiment
+    experiment: Experiment
     time: float
     value: float
     sigma: float  # it multiplies the formula
@@ -40,6 +40,8 @@ class Measurement(NamedTuple):
 
 @dataclass
 class MeasuredSeries:
+    """The measurements of one observable that share a noise formula and overrides."""
+
     formula: Tree
     noise: Tree | None
     is_logarithmic: bool
@@ -52,7 +54,9 @@ def as_tree(value: float | str) -> Tree:
 
 
 class _Observable:
-    def __init__(self, row: Row, known: Collection[str]):
+    """A row of the observable table, with its formulae parsed."""
+
+    def __init__(self, row: PetabRow, known: Collection[str]):
         self.name, self._row, self._known = row.text("observableId"), row, known
         row.choice("noiseDistribution", ("normal",))
         self.scale = row.choice("observableTransformation", ("lin", "log", "log10"))
@@ -75,7 +79,8 @@ class _Observable:
         except InputError as error:
             raise self._row.error(f"{column}: {error}") from None
 
-    def overrides(self, row: Row, parameters: Collection[str]) -> dict[str, float | str]:
+    def overrides(self, row: PetabRow, parameters: Collection[str]) -> dict[str, float | str]:
+        """Return the values that one measurement gives to the placeholders."""
         found = {
             f"{kind}{place}_{self.name}": value
             for kind, column in _KINDS.items()
@@ -91,19 +96,19 @@ class _Observable:
         return found
 
 
-def _known(row: Row, column: str, table: Collection[str]) -> str:
+def _known(row: PetabRow, column: str, table: Collection[str]) -> str:
     if (name := row.text(column)) not in table:
         raise row.error(f"Unknown {column} '{name}'. {suggestion(name, table)}")
     return name
 
 
-def _run(row: Row, conditions: Collection[str]) -> Experiment:
+def _experiment_of(row: PetabRow, conditions: Collection[str]) -> Experiment:
     equilibrates = "preequilibrationConditionId" in row.cells
     before = _known(row, "preequilibrationConditionId", conditions) if equilibrates else None
     return Experiment(_known(row, "simulationConditionId", conditions), before)
 
 
-def _time(row: Row) -> float:
+def _time(row: PetabRow) -> float:
     if row.listed("time") == (math.inf,):
         raise row.error("A measurement at steady state (time inf) is not supported.")
     if row.number("time") < 0:
@@ -111,27 +116,31 @@ def _time(row: Row) -> float:
     return row.number("time")
 
 
-def measured_series(tables: Tables, known: Collection[str]) -> dict[str, MeasuredSeries]:
+def measured_series(tables: PetabTables, known: Collection[str]) -> dict[str, MeasuredSeries]:
+    """Sort the measurements into series. `known` are the names that formulae may use."""
     observables: dict[str, _Observable] = {}
     found: dict[str, MeasuredSeries] = {}
     for row in tables.measurements:
         name = _known(row, "observableId", tables.observables)
         if name not in observables:
             observables[name] = _Observable(tables.observables[name], known)
-        observable, run = observables[name], _run(row, tables.conditions)
+        observable, experiment = observables[name], _experiment_of(row, tables.conditions)
         overrides, noise, sigma = observable.overrides(row, tables.parameters), None, 1.0
         if all(isinstance(overrides.get(one), float) for one in names_in(observable.noise)):
-            sigma = value_of(observable.noise, overrides)
+            sigma = evaluated(observable.noise, overrides)
             overrides = {n: v for n, v in overrides.items() if n in names_in(observable.formula)}
         else:
             noise = observable.noise
         for count in itertools.count(1):
             blank = MeasuredSeries(observable.formula, noise, observable.scale != "lin")
             series = found.setdefault(name if count == 1 else f"{name} ({count})", blank)
-            if series.noise == noise and series.overrides.setdefault(run, overrides) == overrides:
+            if (
+                series.noise == noise
+                and series.overrides.setdefault(experiment, overrides) == overrides
+            ):
                 break
         sigma *= math.log(10) if observable.scale == "log10" else 1.0
-        series.points.append(Measurement(run, _time(row), row.number("measurement"), sigma))
+        series.points.append(Measurement(experiment, _time(row), row.number("measurement"), sigma))
     if not found:
         raise InputError("There are no measurements.")
     return found

@@ -5,20 +5,20 @@ import math
 from hbvjax.expressions.printing.text import number_text
 from hbvjax.files.model_file.document import Document
 
-from .tables import Row
+from .tables import PetabRow
 
 _SCALES = ("lin", "log", "log10")
 _PRIORS = ("parameterScaleUniform", "uniform", "normal", "logNormal", "parameterScaleNormal")
 
 
-def is_estimated(row: Row) -> bool:
+def is_estimated(row: PetabRow) -> bool:
     if (flag := row.number("estimate")) not in (0, 1):
         raise row.error("estimate must be 0 or 1.")
     return bool(flag)
 
 
-def nominal_value(row: Row) -> float:
-    """An estimate that has none begins in the middle of its bounds."""
+def nominal_value(row: PetabRow) -> float:
+    """Return the nominal value, or the middle of the bounds for an estimate that has none."""
     if "nominalValue" in row.cells or not is_estimated(row):
         return row.number("nominalValue")
     low, high = row.number("lowerBound"), row.number("upperBound")
@@ -26,14 +26,15 @@ def nominal_value(row: Row) -> float:
     return math.sqrt(abs(low * high)) if is_log else (low + high) / 2
 
 
-def _raised(row: Row, exponent: float) -> float:
+def _exp(row: PetabRow, exponent: float) -> float:
     try:
         return math.exp(exponent)
     except OverflowError:
         raise row.error("objectivePriorParameters are too large for a logarithm.") from None
 
 
-def free_entry(row: Row) -> Document:
+def free_entry(row: PetabRow) -> Document:
+    """Translate a parameter's bounds, scale and prior to its entry in [fit.free]."""
     scale, kind = row.choice("parameterScale", _SCALES), row.choice("objectivePriorType", _PRIORS)
     low, high = row.number("lowerBound"), row.number("upperBound")
     entry: Document = {"bounds": [low, high]} | ({} if scale == "lin" else {"scale": "log"})
@@ -49,8 +50,8 @@ def free_entry(row: Row) -> Document:
     if is_of_logarithm and scale == "log10":
         first, second = first * math.log(10), second * math.log(10)
     if kind.endswith("niform"):
-        first, second = (_raised(row, one) if is_of_logarithm else one for one in (first, second))
+        first, second = (_exp(row, one) if is_of_logarithm else one for one in (first, second))
         return entry | {"bounds": [max(low, first), min(high, second)]}
     name = "normal_of_log" if is_of_logarithm else "lognormal" if kind == "logNormal" else "normal"
-    centre = first if name == "normal" else _raised(row, first)
+    centre = first if name == "normal" else _exp(row, first)
     return entry | {"prior": f"{name}({number_text(centre)}, {number_text(second)})"}

@@ -10,7 +10,7 @@ from hbvjax.expressions.printing.text import with_names
 from hbvjax.expressions.tree import Tree, names_in
 from hbvjax.files.model_file.document import Document
 from hbvjax.files.standards.names import Namer
-from hbvjax.files.standards.sbml.contents import Contents, Variable
+from hbvjax.files.standards.sbml.contents import SbmlModel, Variable
 from hbvjax.files.standards.sbml.importing import Importer
 from hbvjax.files.standards.sbml.mathematics import named
 from hbvjax.files.standards.sbml.reading import read_contents
@@ -19,44 +19,47 @@ from hbvjax.files.text import naming
 from .conditions import InitialOverride, add_parameters, add_targets, settings_of
 from .measurements import Experiment, MeasuredSeries, as_tree, measured_series
 from .parameters import free_entry, is_estimated
-from .tables import Row, Tables, read_tables
+from .tables import PetabRow, PetabTables, read_tables
 
 _Settings = dict[str, float | str]
 
 
 def _fill_placeholders(
-    contents: Contents, series: MeasuredSeries, own: Mapping[Experiment, _Settings]
+    contents: SbmlModel, series: MeasuredSeries, own: Mapping[Experiment, _Settings]
 ) -> None:
-    """With their value if all conditions agree, and otherwise with a parameter that each sets."""
+    """Replace each placeholder by its value, or by a new parameter if conditions differ."""
     meanings: dict[str, Tree] = {}
     for name in next(iter(series.overrides.values())):
-        values = {run: overrides[name] for run, overrides in series.overrides.items()}
+        values = {experiment: overrides[name] for experiment, overrides in series.overrides.items()}
         if len(set(values.values())) == 1:
             meanings[name] = as_tree(next(iter(values.values())))
             continue
         contents.variables[parameter := contents.namer(name)] = Variable(1.0)
         meanings[name] = named(parameter)
-        for run, value in values.items():
-            own[run][parameter] = value
+        for experiment, value in values.items():
+            own[experiment][parameter] = value
     series.formula = with_names(series.formula, lambda node: meanings.get(node.name, node))
     series.noise = series.noise and with_names(series.noise, lambda n: meanings.get(n.name, n))
 
 
-def _labels(runs: Sequence[Experiment]) -> dict[Experiment, str]:
-    counts = Counter(run.condition for run in runs)
+def _labels(experiments: Sequence[Experiment]) -> dict[Experiment, str]:
+    counts = Counter(experiment.condition for experiment in experiments)
     return {
-        run: f"{run.condition} after {run.before}"
-        if run.before and counts[run.condition] > 1
-        else run.condition
-        for run in runs
+        experiment: f"{experiment.condition} after {experiment.before}"
+        if experiment.before and counts[experiment.condition] > 1
+        else experiment.condition
+        for experiment in experiments
     }
 
 
 def _data(
     series: Mapping[str, MeasuredSeries], labels: Mapping[Experiment, str]
 ) -> tuple[Document, dict[str, str]]:
-    """The table, and each series' column of sigmas. A repeated measurement has a row of its own."""
-    runs, namer = list(labels), Namer(series)
+    """Return the data table, and the name of each series' column of sigmas.
+
+    A repeated measurement has a row of its own.
+    """
+    experiments, namer = list(labels), Namer(series)
     rows: dict[tuple[int, float, int], dict[str, float]] = {}
     sigmas = {
         name: namer(f"{name} sigma")
@@ -66,14 +69,14 @@ def _data(
     for name, one in series.items():
         seen: Counter[tuple[int, float]] = Counter()
         for point in one.points:
-            key = runs.index(point.run), point.time
+            key = experiments.index(point.experiment), point.time
             row = rows.setdefault((*key, seen[key]), {})
             row |= {name: point.value} | ({sigmas[name]: point.sigma} if name in sigmas else {})
             seen[key] += 1
     keys = sorted(rows)
     table = {
         "t": [time for _, time, _ in keys],
-        "labels": [labels[runs[place]] for place, _, _ in keys],
+        "labels": [labels[experiments[place]] for place, _, _ in keys],
         "values": {c: [rows[key].get(c, "") for key in keys] for c in (*series, *sigmas.values())},
     }
     return table, sigmas
@@ -81,24 +84,25 @@ def _data(
 
 def _condition(
     importer: Importer,
-    handles: Mapping[str, InitialOverride],
-    row: Row,
+    overrides_of_starts: Mapping[str, InitialOverride],
+    row: PetabRow,
     settings: _Settings,
-    rests: bool,
+    is_preequilibrated: bool,
 ) -> Document:
+    """Translate one condition to its entry in [fit.conditions]."""
     found: Document = {}
     for name, given in settings.items():
         value = importer.spelling(given) if isinstance(given, str) else given
-        if name in handles:
-            found |= {handles[name].value: value, handles[name].is_given: 1}
-        if name not in handles or (rests and name in importer.states):
+        if name in overrides_of_starts:
+            found |= {overrides_of_starts[name].value: value, overrides_of_starts[name].is_given: 1}
+        if name not in overrides_of_starts or (is_preequilibrated and name in importer.states):
             if importer.stores[name].name != name:
                 raise row.error(f"Setting '{name}' anew after a steady state is not supported.")
             found[importer.spelling(name)] = value
     return found
 
 
-def _notes(tables: Tables) -> list[Notice]:
+def _notes(tables: PetabTables) -> list[Notice]:
     notes, rows = list(tables.notes), tables.parameters.items()
     if names := [name for name, row in rows if "nominalValue" not in row.cells]:
         text = f"With no nominal value, these take the middle of their bounds: {listing(names)}."
@@ -123,6 +127,7 @@ def _likelihood(importer: Importer, series: Mapping[str, MeasuredSeries]) -> Doc
 
 
 def read_petab(path: Path, infected: Sequence[str] = ()) -> tuple[Document, list[Notice]]:
+    """Read a PEtab problem, and return the keys of a model file and any warnings."""
     tables = read_tables(path)
     with naming(tables.model):
         contents, _ = read_contents(tables.model)
@@ -131,23 +136,35 @@ def read_petab(path: Path, infected: Sequence[str] = ()) -> tuple[Document, list
     known = [*contents.variables, *contents.rules, *(r.name for r in contents.reactions), *columns]
     series = measured_series(tables, dict.fromkeys(known))
     labels = _labels(
-        list(dict.fromkeys(point.run for one in series.values() for point in one.points))
+        list(dict.fromkeys(point.experiment for one in series.values() for point in one.points))
     )
-    used = {name: tables.conditions[name] for run in labels for name in run if name}
+    used = {name: tables.conditions[name] for experiment in labels for name in experiment if name}
     formulae = [tree for one in series.values() for tree in (one.formula, one.noise) if tree]
     read = names_in(*formulae)
-    handles = add_targets(contents, tables, list(used.values()), read)
-    own = {run: settings_of(used[run.condition], tables) for run in labels}
+    overrides_of_starts = add_targets(contents, tables, list(used.values()), read)
+    own = {experiment: settings_of(used[experiment.condition], tables) for experiment in labels}
     for one in series.values():
         _fill_placeholders(contents, one, own)
 
     importer = Importer(contents, formulae)
-    earlier = {run.before: f"{run.before}, at rest" for run in labels if run.before}
+    earlier = {
+        experiment.before: f"{experiment.before}, at rest"
+        for experiment in labels
+        if experiment.before
+    }
     conditions = {
-        label: _condition(importer, handles, used[run.condition], own[run], bool(run.before))
-        for run, label in labels.items()
+        label: _condition(
+            importer,
+            overrides_of_starts,
+            used[experiment.condition],
+            own[experiment],
+            bool(experiment.before),
+        )
+        for experiment, label in labels.items()
     } | {
-        label: _condition(importer, handles, used[name], settings_of(used[name], tables), False)
+        label: _condition(
+            importer, overrides_of_starts, used[name], settings_of(used[name], tables), False
+        )
         for name, label in earlier.items()
     }
     data, sigmas = _data(series, labels)
@@ -158,7 +175,11 @@ def read_petab(path: Path, infected: Sequence[str] = ()) -> tuple[Document, list
         "noise": sigmas,
         "free": {importer.spelling(n): free_entry(row) for n, row in rows if is_estimated(row)},
         "conditions": conditions if "labels" in data else {},
-        "steady_state": {label: earlier[run.before] for run, label in labels.items() if run.before},
+        "steady_state": {
+            label: earlier[experiment.before]
+            for experiment, label in labels.items()
+            if experiment.before
+        },
         "data": data,
     }
     document = importer.document(infected) | {"end": max(data["t"]) or 1.0}

@@ -17,8 +17,8 @@ _MAX_MEGABYTES = 50
 _BLANKS = ("", "nan", "NaN", "NA")
 
 
-class Row(NamedTuple):
-    """Without its blank cells."""
+class PetabRow(NamedTuple):
+    """A row of a PEtab table without its blank cells, and its place for error messages."""
 
     cells: dict[str, str]
     where: str
@@ -38,7 +38,7 @@ class Row(NamedTuple):
         return value
 
     def choice(self, column: str, options: Sequence[str]) -> str:
-        """The first is the default."""
+        """Return the cell, which must be one of `options`. A blank stands for the first."""
         chosen = self.cells.get(column, options[0])
         if chosen not in options:
             raise self.error(
@@ -47,6 +47,7 @@ class Row(NamedTuple):
         return chosen
 
     def listed(self, column: str) -> tuple[float | str, ...]:
+        """Return the numbers and names of a cell, which semicolons separate."""
         parts = self.cells[column].split(";") if column in self.cells else ()
         return tuple(number_or_name(part.strip()) for part in parts)
 
@@ -58,16 +59,18 @@ def number_or_name(text: str) -> float | str:
         return text
 
 
-class Tables(NamedTuple):
+class PetabTables(NamedTuple):
+    """The tables of a PEtab problem, and the path of its model."""
+
     model: Path
-    parameters: dict[str, Row]
-    conditions: dict[str, Row]
-    observables: dict[str, Row]
-    measurements: list[Row]
+    parameters: dict[str, PetabRow]
+    conditions: dict[str, PetabRow]
+    observables: dict[str, PetabRow]
+    measurements: list[PetabRow]
     notes: list[Notice]
 
 
-def _rows(path: Path, needed: Collection[str], notes: list[Notice]) -> Iterator[Row]:
+def _rows(path: Path, needed: Collection[str], notes: list[Notice]) -> Iterator[PetabRow]:
     raw = read_bytes(path, _MAX_MEGABYTES)
     try:
         text, assumed = decode(raw)
@@ -86,14 +89,16 @@ def _rows(path: Path, needed: Collection[str], notes: list[Notice]) -> Iterator[
         raise InputError(f"{path.name} has the column {column} twice. Remove one.")
     for line, cells in filled[1:]:
         own = zip([*header, *[""] * len(cells)], cells, strict=False)
-        row = Row({c: cell for c, cell in own if cell not in _BLANKS}, f"{path.name}, row {line}")
+        row = PetabRow(
+            {c: cell for c, cell in own if cell not in _BLANKS}, f"{path.name}, row {line}"
+        )
         if "" in row.cells:
             raise row.error("A cell is in no column. Check the tabs.")
         yield row
 
 
-def _by_identifier(rows: Sequence[Row], column: str) -> dict[str, Row]:
-    found: dict[str, Row] = {}
+def _by_identifier(rows: Sequence[PetabRow], column: str) -> dict[str, PetabRow]:
+    found: dict[str, PetabRow] = {}
     for row in rows:
         if found.setdefault(row.text(column), row).cells != row.cells:
             raise row.error(f"{row.text(column)} is stated twice. Remove one.")
@@ -119,7 +124,7 @@ def _index(path: Path) -> Entry:
     return index
 
 
-def read_tables(path: Path) -> Tables:
+def read_tables(path: Path) -> PetabTables:
     index, notes = _index(path), list[Notice]()
     (problem,) = index["problems"].items()
 
@@ -131,16 +136,16 @@ def read_tables(path: Path) -> Tables:
             raise entry.error(f"{name[:80]} is not fetched. Save it beside this file.")
         return [path.parent / name for name in names]
 
-    def rows(entry: Entry, *needed: str) -> list[Row]:
+    def rows(entry: Entry, *needed: str) -> list[PetabRow]:
         return [row for one in paths(entry) for row in _rows(one, needed, notes)]
 
-    def keyed(entry: Entry, column: str, *needed: str) -> dict[str, Row]:
+    def keyed(entry: Entry, column: str, *needed: str) -> dict[str, PetabRow]:
         return _by_identifier(rows(entry, column, *needed), column)
 
     if len(models := paths(problem["sbml_files"])) != 1:
         raise problem["sbml_files"].error("Exactly one model is supported.")
     measured = ("observableId", "simulationConditionId", "time", "measurement")
-    return Tables(
+    return PetabTables(
         model=models[0],
         parameters=keyed(index["parameter_file"], "parameterId", "parameterScale", "estimate"),
         conditions=keyed(problem["condition_files"], "conditionId"),

@@ -1,1 +1,1 @@
-"""SBML in and out, by way of the keys of a model file."""
+"""SBML import and export, by way of the keys of a model file."""

@@ -1,4 +1,4 @@
-"""What R0 needs and SBML has no place for. It travels in an annotation."""
+"""Our annotation of an SBML model, which holds what R0 needs and SBML has no place for."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,11 @@ _SPACE = "urn:hbvjax:model:1"
 _KEYS = ("end", "time_unit", "period", "max_step")
 
 
-class Extras(NamedTuple):
-    """`infections` and the keys of `flow_names` are reactions. `keys` are a model file's."""
+class Annotation(NamedTuple):
+    """The contents of the annotation.
+
+    `infections` and the keys of `flow_names` are reactions. `keys` are those of a model file.
+    """
 
     infected: Sequence[str] = ()
     infections: Sequence[str] = ()
@@ -22,22 +25,22 @@ class Extras(NamedTuple):
     keys: Document = {}
 
 
-def annotation_of(extras: Extras) -> str:
+def annotation_xml(extras: Annotation) -> str:
     content = quoteattr(json.dumps(extras._asdict()))
     return f'<annotation><hbvjax:model xmlns:hbvjax="{_SPACE}" json={content}/></annotation>'
 
 
-def read_extras(model: Element) -> Extras:
+def read_annotation(model: Element) -> Annotation:
     annotation = model.getAnnotation()
     nodes = map(annotation.getChild, range(annotation.getNumChildren())) if annotation else ()
     node = next((one for one in nodes if one.getURI() == _SPACE), None)
     if node is None:
-        return Extras()
+        return Annotation()
     try:
         stated = Entry(json.loads(node.getAttrValue("json")), "The annotation of hbvjax")
     except (ValueError, RecursionError):
         raise InputError("The annotation of hbvjax is damaged. Remove it.") from None
-    return Extras(
+    return Annotation(
         infected=[one.text() for one in stated["infected"].items()],
         infections=[one.text() for one in stated["infections"].items()],
         flow_names={name: one.text() for name, one in stated["flow_names"].entries().items()},

@@ -11,8 +11,8 @@ from hbvjax.expressions.tree import Constant, Tree
 from hbvjax.files.standards.libraries import Element
 from hbvjax.files.standards.names import Namer
 
-from .mathematics import Translator, named, truth
-from .opening import label_of
+from .mathematics import Translator, as_boolean, named
+from .opening import event_label
 
 _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
 _YEAR = 365.25 * 86400
@@ -39,8 +39,8 @@ class Reaction(NamedTuple):
     products: list[tuple[str, Tree]]
 
 
-class Trigger(NamedTuple):
-    """An event."""
+class SbmlEvent(NamedTuple):
+    """An SBML event: its trigger, its assignments and its flags."""
 
     label: str
     name: str
@@ -53,8 +53,11 @@ class Trigger(NamedTuple):
 
 
 @dataclass
-class Contents:
-    """`rules` hold at all times, and `starts` are the initial assignments."""
+class SbmlModel:
+    """The contents of an SBML model.
+
+    `rules` are the assignment rules, `rates` the rate rules, and `starts` the initial assignments.
+    """
 
     name: str
     time_unit: str
@@ -64,10 +67,11 @@ class Contents:
     rates: dict[str, Tree] = field(default_factory=dict)
     starts: dict[str, Tree] = field(default_factory=dict)
     reactions: list[Reaction] = field(default_factory=list)
-    events: list[Trigger] = field(default_factory=list)
+    events: list[SbmlEvent] = field(default_factory=list)
     notes: list[Notice] = field(default_factory=list)
 
     def trees(self) -> Iterator[Tree]:
+        """Yield every formula of the model."""
         yield from (*self.rules.values(), *self.rates.values(), *self.starts.values())
         for one in self.reactions:
             yield from (one.law, *(count for _, count in (*one.reactants, *one.products)))
@@ -76,7 +80,7 @@ class Contents:
 
 
 def _time_unit(model: Element) -> str:
-    """Only where the file states it. The second is a default that many leave in place."""
+    """Return the name of the time unit that the file states, or ""."""
     stated = model.getUnitDefinition(model.getTimeUnits() or "time")
     if stated is None or stated.getNumUnits() != 1 or not stated.getUnit(0).isSecond():
         return ""
@@ -109,11 +113,13 @@ def _species(model: Element, element: Element) -> Variable:
     return found
 
 
-class _Reader:
+class _ElementReader:
+    """Reads the reactions and events of a libSBML model, noting any that has no formula."""
+
     def __init__(self, model: Element):
         taken = (one.getId() for one in model.getListOfAllElements())
         name = model.getName() or model.getId()
-        self.contents = Contents(name, _time_unit(model), Namer([*taken, "t", "pi"]))
+        self.contents = SbmlModel(name, _time_unit(model), Namer([*taken, "t", "pi"]))
         self.translate = Translator(model, self.contents.namer)
         self.empty: list[str] = []
 
@@ -148,8 +154,8 @@ class _Reader:
         if (rate := self.math(law, where, local)) is not None:
             yield Reaction(name, rate, reactants, products)
 
-    def event(self, element: Element, place: int) -> Iterator[Trigger]:
-        where, trigger = label_of(element, place), element.getTrigger()
+    def event(self, element: Element, place: int) -> Iterator[SbmlEvent]:
+        where, trigger = event_label(element, place), element.getTrigger()
         condition = self.math(trigger, f"the trigger of {where}")
         assigned = {
             one.getVariable(): self.math(one, f"an assignment of {where}")
@@ -158,10 +164,10 @@ class _Reader:
         assignments = {name: value for name, value in assigned.items() if value is not None}
         priority = self.math(element.getPriority(), where) if element.isSetPriority() else None
         if condition is not None and assignments:
-            yield Trigger(
+            yield SbmlEvent(
                 label=where,
                 name=element.getId(),
-                condition=truth(condition),
+                condition=as_boolean(condition),
                 assignments=assignments,
                 may_fire_at_start=not trigger.getInitialValue(),
                 is_persistent=trigger.getPersistent(),
@@ -170,8 +176,9 @@ class _Reader:
             )
 
 
-def contents_of(model: Element) -> Contents:
-    read = _Reader(model)
+def contents_of(model: Element) -> SbmlModel:
+    """Read a libSBML model into plain data."""
+    read = _ElementReader(model)
     found = read.contents
     found.variables |= {one.getId(): _species(model, one) for one in model.getListOfSpecies()}
     found.variables |= {one.getId(): _parameter(one) for one in model.getListOfParameters()}

@@ -1,4 +1,4 @@
-"""SBML's events, which differ from ours at the start and where several coincide."""
+"""Translating SBML's events, which differ from ours at the start and where several coincide."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
@@ -6,13 +6,13 @@ from typing import NamedTuple, cast
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.tree import Call, Constant, Tree, names_in
 
-from .contents import Trigger
+from .contents import SbmlEvent
 from .mathematics import TIME, named, over, times
-from .roles import Roles, Store
+from .roles import Roles, StoredVariable
 
 
-class Change(NamedTuple):
-    """An event as a model file has it."""
+class FileEvent(NamedTuple):
+    """An event as a model file states it."""
 
     name: str
     at: float | None
@@ -21,8 +21,8 @@ class Change(NamedTuple):
     together: bool
 
 
-def _in_order(events: list[Trigger]) -> list[Trigger]:
-    """Priorities are taken only where they do no more than fix an order, as in our own files."""
+def _in_order(events: list[SbmlEvent]) -> list[SbmlEvent]:
+    """Sort the events by priority. Priorities that do more than fix an order are refused."""
     ranked = [one for one in events if one.priority is not None]
     if not ranked or len(events) == 1:
         return events
@@ -35,6 +35,7 @@ def _in_order(events: list[Trigger]) -> list[Trigger]:
 
 
 def _reads(roles: Roles, trees: Iterable[Tree]) -> set[str]:
+    """Return every name on which the formulae depend, through rules and volumes too."""
     found = names_in(*trees)
     for name in found:
         variable, formula = roles.contents.variables.get(name), roles.formula(name)
@@ -43,8 +44,11 @@ def _reads(roles: Roles, trees: Iterable[Tree]) -> set[str]:
     return set(found)
 
 
-def _fires_with_others(roles: Roles, event: Trigger) -> bool:
-    """Firing at once keeps the values of the trigger's time, and no event can call another off."""
+def _fires_with_others(roles: Roles, event: SbmlEvent) -> bool:
+    """Whether the event needs `together = true`.
+
+    Events that fire together use the values at the trigger's time, and none can cancel another.
+    """
     others = (one for one in roles.contents.events if one is not event)
     changed = {name for one in others for name in one.assignments}
     if not changed or event.reads_at_trigger or not event.is_persistent:
@@ -59,8 +63,13 @@ def _fires_with_others(roles: Roles, event: Trigger) -> bool:
     )
 
 
-def _stored(roles: Roles, stores: Mapping[str, Store], event: Trigger) -> dict[str, Tree]:
-    """A concentration is set in the old volume. A new volume then keeps its amount."""
+def _stored(
+    roles: Roles, stores: Mapping[str, StoredVariable], event: SbmlEvent
+) -> dict[str, Tree]:
+    """Return the event's assignments in terms of the state variables.
+
+    A concentration is set in the old volume. A new volume then keeps its amount.
+    """
     values, contents = dict(event.assignments), roles.contents
     for name in contents.rates:
         volume = contents.variables[name].volume
@@ -82,23 +91,27 @@ def _time_of(condition: Tree) -> float | None:
     return None
 
 
-def _at_the_start(changes: list[Change]) -> list[Change]:
-    """Our conditions never fire at the start, so each gets a twin that may do nothing."""
-    twins: list[Change] = []
-    for change in (one for one in changes if one.when is not None):
-        # Among twins that fire at once, an idle one must not undo what an earlier one sets.
+def _at_the_start(events: list[FileEvent]) -> list[FileEvent]:
+    """Return a conditional event at time 0 for each event that may fire at the start.
+
+    Our own conditions fire only when they become true, and so never at the start.
+    """
+    copies: list[FileEvent] = []
+    for event in (one for one in events if one.when is not None):
+        # Among copies that fire at once, an idle one must not undo what an earlier one sets.
         earlier = {
-            n: v for one in twins if one.together and change.together for n, v in one.values.items()
+            n: v for one in copies if one.together and event.together for n, v in one.values.items()
         }
         values: dict[str, Tree] = {
-            name: Call("where", (cast(Tree, change.when), value, earlier.get(name, named(name))))
-            for name, value in change.values.items()
+            name: Call("where", (cast(Tree, event.when), value, earlier.get(name, named(name))))
+            for name, value in event.values.items()
         }
-        twins.append(change._replace(at=0.0, when=None, values=values))
-    return twins
+        copies.append(event._replace(at=0.0, when=None, values=values))
+    return copies
 
 
-def changes_of(roles: Roles, stores: Mapping[str, Store]) -> list[Change]:
+def file_events(roles: Roles, stores: Mapping[str, StoredVariable]) -> list[FileEvent]:
+    """Translate all the events of a model."""
     events = _in_order(roles.contents.events)
     # Only events of one kind fire together, so `at` serves for all or for none.
     are_timed = all(_time_of(one.condition) for one in events)
@@ -106,6 +119,6 @@ def changes_of(roles: Roles, stores: Mapping[str, Store]) -> list[Change]:
     for event in events:
         values, together = _stored(roles, stores, event), _fires_with_others(roles, event)
         at, when = (_time_of(event.condition), None) if are_timed else (None, event.condition)
-        found.append(Change(event.name, at, when, values, together))
+        found.append(FileEvent(event.name, at, when, values, together))
     pairs = zip(events, found, strict=True)
     return found + _at_the_start([one for event, one in pairs if event.may_fire_at_start])

@@ -30,13 +30,14 @@ from hbvjax.model.symbolic import TIME as SYMBOLIC_TIME
 from hbvjax.model.values import initial_vector
 from hbvjax.structure.as_symbols import in_symbols
 
-from .annotation import Extras, annotation_of
-from .mathematics import ONE, PI, TIME, ZERO, chained, named, times, truth
+from .annotation import Annotation, annotation_xml
+from .mathematics import ONE, PI, TIME, ZERO, as_boolean, chained, named, times
 from .nodes import node_of
 from .opening import errors_in
 
 
 def _identifier(name: str) -> str:
+    """Spell a name as a valid SBML identifier."""
     letters = "".join(
         greek_name(letter) or letter for letter in unicodedata.normalize("NFKD", name)
     )
@@ -45,6 +46,7 @@ def _identifier(name: str) -> str:
 
 
 def _series(series: Series, now: Tree) -> Tree:
+    """Write a time series as a piecewise function of the time."""
     points = [
         (Constant(t), Constant(v))
         for t, v in zip(series.times.tolist(), series.values.tolist(), strict=True)
@@ -58,6 +60,8 @@ def _series(series: Series, now: Tree) -> Tree:
 
 
 class _Exporter:
+    """Writes the parts of a model into a libSBML model."""
+
     def __init__(self, model: Model, target: Element):
         self.model, self.target, self.system = model, target, in_symbols(model)
         names = [*model.compartments, *model.parameters, *map(str, self.system.definitions)]
@@ -171,7 +175,10 @@ class _Exporter:
         return self.tree(value)
 
     def _timed(self, event: Event, first: Number, passed: int) -> tuple[Tree, dict[str, Tree]]:
-        """The condition, and what it sets so as to fire again after the repeats that `passed`."""
+        """Return the trigger of a timed event, and the assignment that counts its repeats.
+
+        `passed` is the number of repeats before the model's start.
+        """
         time, count = self.quantity(first), {}
         if event.every is not None:
             name = self.namer("repeats")
@@ -191,7 +198,7 @@ class _Exporter:
         stated = Events(on_symbols(self.model)).all
         # In the order in which they fire if they coincide.
         entries: list[tuple[Event, Tree, dict[str, Tree]]] = [
-            (stated[i], truth(self.quantity(stated[i].when)), {}) for i in events.triggered
+            (stated[i], as_boolean(self.quantity(stated[i].when)), {}) for i in events.triggered
         ]
         firsts = (first for one in stated if one.when is None for first in listed_times(one.at))
         for index, first, time, every, _ in zip(
@@ -208,7 +215,7 @@ class _Exporter:
             trigger = element.createTrigger()
             trigger.setInitialValue(event.when is not None)
             trigger.setPersistent(event.together)
-            trigger.setMath(node_of(condition, as_truth=True))
+            trigger.setMath(node_of(condition, is_condition=True))
             if is_ranked:
                 element.createPriority().setMath(node_of(Constant(float(len(entries) - place))))
             values = {self.ids[name]: self.quantity(value) for name, value in event.set.items()}
@@ -228,11 +235,11 @@ class _Exporter:
         return notes
 
 
-def _extras(exporter: _Exporter, reactions: Iterable[tuple[str, Flow]]) -> Extras:
+def _annotation(exporter: _Exporter, reactions: Iterable[tuple[str, Flow]]) -> Annotation:
     model, reactions = exporter.model, list(reactions)
     keys: dict[str, object] = {"end": model.span[1] - model.span[0], "time_unit": model.time_unit}
     keys |= {"max_step": stated_max_step(model), "period": float(stated_period(model) or 0)}
-    return Extras(
+    return Annotation(
         infected=[exporter.ids[name] for name in model.infected],
         infections=[name for name, flow in reactions if isinstance(flow, Infection)],
         flow_names={
@@ -245,6 +252,7 @@ def _extras(exporter: _Exporter, reactions: Iterable[tuple[str, Flow]]) -> Extra
 
 
 def sbml_text(model: Model) -> tuple[str, list[Notice]]:
+    """Write a model as SBML, and return the text and any warnings."""
     sbml = library("libsbml")
     document = sbml.SBMLDocument(3, 2)
     target = document.createModel()
@@ -258,7 +266,7 @@ def sbml_text(model: Model) -> tuple[str, list[Notice]]:
     except (ComputationError, *NOT_ARITHMETIC) as error:
         raise InputError(f"The model cannot be written as SBML. {error}") from None
     target.setId(exporter.namer(_identifier(model.name)))
-    target.setAnnotation(annotation_of(_extras(exporter, reactions)))
+    target.setAnnotation(annotation_xml(_annotation(exporter, reactions)))
     if errors := errors_in(document):
         raise InputError(f"The model cannot be written as valid SBML: {errors[0]}")
     return sbml.writeSBMLToString(document), exporter.notes()

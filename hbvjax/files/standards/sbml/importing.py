@@ -9,17 +9,17 @@ from hbvjax.expressions.printing.text import tree_text, with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in, walk
 from hbvjax.files.model_file.document import Document
 
-from .contents import Contents
-from .events import Change, changes_of
+from .contents import SbmlModel
+from .events import FileEvent, file_events
 from .mathematics import PI, RATE_OF, TIME, ZERO, named
-from .reactions import Arrow, arrows_of_reaction, arrows_of_rule
+from .reactions import SbmlFlow, flows_of_reaction, flows_of_rule
 from .roles import Roles
 
 
 class Importer:
     """Writes SBML's contents as a model file's, adding definitions as texts come to use them."""
 
-    def __init__(self, contents: Contents, further: Iterable[Tree] = ()):
+    def __init__(self, contents: SbmlModel, further: Iterable[Tree] = ()):
         """Start an import. `further` are formulae whose text will be asked for."""
         self.contents, self.roles = contents, Roles(contents)
         self.notes = list(contents.notes)
@@ -49,6 +49,7 @@ class Importer:
         return is_own and name not in self.states and self.roles.literal(name) is not None
 
     def spelling(self, name: str) -> str:
+        """Return the model file's name for an SBML symbol, noting any definition it needs."""
         if name in self._unset:
             raise InputError(f"'{name}' has no value. Give it one.")
         if name.startswith(RATE_OF) and name not in self._spellings:
@@ -68,7 +69,7 @@ class Importer:
         return tree.value if isinstance(tree, Constant) else self.text(tree)
 
     def _at_start(self, tree: Tree) -> Tree:
-        """Write a formula's first value in the parameters and the constant definitions."""
+        """Write a formula's initial value in terms of parameters and constant definitions."""
 
         def first(node: Name) -> Tree:
             name = node.name
@@ -109,7 +110,7 @@ class Importer:
                 self._definitions[name] = store.symbol
         return compartments, parameters
 
-    def _flow(self, arrow: Arrow, name: str | None = None) -> Document:
+    def _flow(self, arrow: SbmlFlow, name: str | None = None) -> Document:
         ends = {"from": arrow.source, "to": arrow.target}
         flow = {key: self.spelling(self.stores[end].name) for key, end in ends.items() if end}
         return ({"name": name} if name else {}) | flow | {"rate": self.text(arrow.rate)}
@@ -120,23 +121,23 @@ class Importer:
             self._flow(arrow, None if place else reaction.name)
             for reaction in self.contents.reactions
             for place, arrow in enumerate(
-                arrows_of_reaction(self.roles, self.stores, reaction, infected)
+                flows_of_reaction(self.roles, self.stores, reaction, infected)
             )
         ]
         if flows:
-            ruled = (arrow for name, rate in rates.items() for arrow in arrows_of_rule(name, rate))
+            ruled = (arrow for name, rate in rates.items() for arrow in flows_of_rule(name, rate))
             return {"flows": [*flows, *map(self._flow, ruled)]}
         names = {name: self.spelling(self.stores[name].name) for name in self.states}
         return {"equations": {names[n]: self._entry(rates.get(n, ZERO)) for n in self.states}}
 
-    def _event(self, change: Change) -> Document:
+    def _event(self, change: FileEvent) -> Document:
         event: Document = {"name": change.name} if change.name else {}
         event |= {"at": change.at} if change.when is None else {"when": self.text(change.when)}
         event |= {"together": True} if change.together else {}
         return event | {"set": {self.spelling(n): self._entry(v) for n, v in change.values.items()}}
 
     def definitions(self) -> Document:
-        """Those that the texts so far have used, and every assignment rule."""
+        """Return the definitions that the formulae so far have used, and every assignment rule."""
         for name in self.contents.rules:
             self.spelling(name)
         found: Document = {}
@@ -146,12 +147,13 @@ class Importer:
         return {name: text for name, text in spelt.items() if name != text}  # not t = time
 
     def document(self, infected: Collection[str] = ()) -> Document:
+        """Return the keys of the model file."""
         compartments, parameters = self._values()
         dynamics = self._dynamics(infected)
         if not compartments:  # nothing is integrated, but a model needs a state
             clock = self.contents.namer("clock")
             compartments, dynamics = {clock: 0}, {"equations": {clock: 1}}
-        events = [self._event(one) for one in changes_of(self.roles, self.stores)]
+        events = [self._event(one) for one in file_events(self.roles, self.stores)]
         stored = (self.stores[name].name if name in self.states else name for name in infected)
         document = {
             "name": self.contents.name,

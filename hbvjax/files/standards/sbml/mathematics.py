@@ -1,4 +1,4 @@
-"""From SBML's mathematics to syntax trees."""
+"""Translating SBML's MathML to syntax trees."""
 
 import functools
 import itertools
@@ -31,8 +31,11 @@ ZERO, ONE = Constant(0.0), Constant(1.0)
 # libSBML's kinds of node, without their prefix AST_, that are a function of a model file.
 FUNCTIONS = {f"FUNCTION_{name.upper()}": name for name in ("exp", "abs", "floor", "factorial")}
 FUNCTIONS |= {"FUNCTION_LN": "log", "FUNCTION_CEILING": "ceil", "FUNCTION_POWER": "^"}
-for _wave in ("sin", "cos", "tan", "sinh", "cosh", "tanh"):
-    FUNCTIONS |= {f"FUNCTION_{_wave.upper()}": _wave, f"FUNCTION_ARC{_wave.upper()}": f"a{_wave}"}
+for _function in ("sin", "cos", "tan", "sinh", "cosh", "tanh"):
+    FUNCTIONS |= {
+        f"FUNCTION_{_function.upper()}": _function,
+        f"FUNCTION_ARC{_function.upper()}": f"a{_function}",
+    }
 _RELATIONS = (f"RELATIONAL_{name}" for name in ("LT", "LEQ", "GT", "GEQ", "EQ", "NEQ"))
 RELATIONS = dict(zip(_RELATIONS, COMPARISONS, strict=True))
 
@@ -55,12 +58,12 @@ def named(name: str) -> Name:
     return Name(name, 0)
 
 
-def value_of(tree: Tree, values: Mapping[str, Number]) -> float:
+def evaluated(tree: Tree, values: Mapping[str, Number]) -> float:
     return float(evaluate(tree, lambda name, _: values[name]))
 
 
 def chained(first: Tree, operator: str, *others: Tree) -> Tree:
-    """Flat where it can be, so that a long sum is not a deep tree."""
+    """Join operands by one operator, in a flat chain so that a long sum is not a deep tree."""
     links = [Link(operator, one) for one in others]
     if isinstance(first, Chain) and (precedence(first) is Precedence.SUM) == (operator in "+-"):
         return Chain(first.first, (*first.links, *links))
@@ -76,7 +79,7 @@ def times(*factors: Tree) -> Tree:
 
 
 def over(tree: Tree, divisor: Tree) -> Tree:
-    """A rate law is often its compartment's size times something, and then the size cancels."""
+    """Divide a formula by `divisor`, which cancels if it is one of the factors."""
     if isinstance(tree, Chain) and precedence(tree) is not Precedence.SUM:
         links = [Link("*", tree.first), *tree.links]
         if Link("*", divisor) in links:
@@ -86,24 +89,27 @@ def over(tree: Tree, divisor: Tree) -> Tree:
     return chained(tree, "/", divisor)
 
 
-def is_truth(tree: Tree) -> bool:
-    """Whether it is sure to be 0 or 1."""
+def is_boolean(tree: Tree) -> bool:
+    """Whether a formula is sure to be 0 or 1."""
     match tree:
         case Call(function, arguments):
-            return function in COMPARISONS or (function == "max" and all(map(is_truth, arguments)))
+            return function in COMPARISONS or (
+                function == "max" and all(map(is_boolean, arguments))
+            )
         case Chain(Constant(1.0), (Link("-", operand),)):
-            return is_truth(operand)
+            return is_boolean(operand)
         case Chain(_, links) if all(link.operator == "*" for link in links):
-            return all(map(is_truth, children(tree)))
+            return all(map(is_boolean, children(tree)))
     return tree in (ZERO, ONE)
 
 
-def truth(tree: Tree) -> Tree:
-    return tree if is_truth(tree) else Call("!=", (tree, ZERO))
+def as_boolean(tree: Tree) -> Tree:
+    """Return a formula that is 1 where `tree` is not zero, and 0 elsewhere."""
+    return tree if is_boolean(tree) else Call("!=", (tree, ZERO))
 
 
 def _not(tree: Tree) -> Tree:
-    return Chain(ONE, (Link("-", truth(tree)),))
+    return Chain(ONE, (Link("-", as_boolean(tree)),))
 
 
 def _extreme(function: str, values: Sequence[Tree]) -> Tree:
@@ -136,11 +142,11 @@ def _minus(first: Tree, *others: Tree) -> Tree:
 
 
 def _and(*values: Tree) -> Tree:
-    return times(*map(truth, values))
+    return times(*map(as_boolean, values))
 
 
 def _xor(*values: Tree) -> Tree:
-    return functools.reduce(lambda a, b: Call("!=", (a, b)), map(truth, values or [ZERO]))
+    return functools.reduce(lambda a, b: Call("!=", (a, b)), map(as_boolean, values or [ZERO]))
 
 
 _REWRITTEN: dict[str, Callable[..., Tree]] = {
@@ -156,24 +162,24 @@ _REWRITTEN: dict[str, Callable[..., Tree]] = {
     "FUNCTION_MAX": lambda *values: _extreme("max", values),
     "FUNCTION_MIN": lambda *values: _extreme("min", values),
     "LOGICAL_AND": _and,
-    "LOGICAL_OR": lambda *values: _extreme("max", list(map(truth, values or [ZERO]))),
+    "LOGICAL_OR": lambda *values: _extreme("max", list(map(as_boolean, values or [ZERO]))),
     "LOGICAL_XOR": _xor,
     "LOGICAL_NOT": _not,
-    "LOGICAL_IMPLIES": lambda cause, effect: Call("max", (_not(cause), truth(effect))),
+    "LOGICAL_IMPLIES": lambda cause, effect: Call("max", (_not(cause), as_boolean(effect))),
 }
 
 
 def _applied(kind: str, arguments: Sequence[Tree]) -> Tree | None:
-    wave = kind.removeprefix("FUNCTION_")
+    function = kind.removeprefix("FUNCTION_")
     if kind in _REWRITTEN:
         return _REWRITTEN[kind](*arguments)
     if kind in FUNCTIONS:
         return Call(FUNCTIONS[kind], tuple(arguments))
     if kind in RELATIONS:
         return times(*(Call(RELATIONS[kind], pair) for pair in itertools.pairwise(arguments)))
-    if wave in _RECIPROCALS:
-        return chained(ONE, "/", Call(_RECIPROCALS[wave], tuple(arguments)))
-    if inverse := _RECIPROCALS.get(wave.removeprefix("ARC")):
+    if function in _RECIPROCALS:
+        return chained(ONE, "/", Call(_RECIPROCALS[function], tuple(arguments)))
+    if inverse := _RECIPROCALS.get(function.removeprefix("ARC")):
         return Call(f"a{inverse}", (chained(ONE, "/", *arguments),))
     return None
 
@@ -189,7 +195,10 @@ def _kinds() -> dict[int, str]:
 
 
 class Translator:
-    """Functions are written out where they are called. `parts` are what was too large for that."""
+    """Translates libSBML's nodes, writing out each function where it is called.
+
+    A subtree that is too large becomes a named formula in `parts`.
+    """
 
     def __init__(self, model: Element, namer: Namer):
         self.parts: dict[str, Tree] = {}
@@ -205,7 +214,7 @@ class Translator:
         except InputError as error:
             raise InputError(f"In {where}: {error}") from None
 
-    def _kept(self, tree: Tree) -> Tree:
+    def _named_if_large(self, tree: Tree) -> Tree:
         if len(walk(tree)) <= _LARGEST and _depth(tree) <= _DEEPEST:
             return tree
         name = self._namer(f"part_{len(self.parts) + 1}")
@@ -233,7 +242,7 @@ class Translator:
         if (found := _applied(kind, arguments)) is None:
             what = "delay" if kind == "FUNCTION_DELAY" else node.getName()
             raise InputError(f"the function '{what}' is not supported.")
-        return self._kept(found)
+        return self._named_if_large(found)
 
     def _called(self, name: str, arguments: list[Tree]) -> Tree:
         function = self._functions.get(name)
@@ -243,11 +252,11 @@ class Translator:
         return self._tree(function.getBody(), dict(zip(names, arguments, strict=True)))
 
     def _piecewise(self, arguments: list[Tree]) -> Tree:
-        rest = arguments.pop() if len(arguments) % 2 else _UNDEFINED
+        otherwise = arguments.pop() if len(arguments) % 2 else _UNDEFINED
         while arguments:
             test, value = arguments.pop(), arguments.pop()
-            rest = self._kept(Call("where", (test, value, rest)))
-        return rest
+            otherwise = self._named_if_large(Call("where", (test, value, otherwise)))
+        return otherwise
 
 
 def _finite(node: Element) -> float:

@@ -1,9 +1,9 @@
-"""From a syntax tree to SBML's mathematics, which keeps truths and numbers apart."""
+"""Translating a syntax tree to SBML's MathML, which keeps booleans and numbers apart."""
 
 from hbvjax.expressions.tree import Call, Chain, Constant, Name, Tree, children
 from hbvjax.files.standards.libraries import Element, library
 
-from .mathematics import FUNCTIONS, ONE, PI, RELATIONS, TIME, ZERO, chained, is_truth, times
+from .mathematics import FUNCTIONS, ONE, PI, RELATIONS, TIME, ZERO, chained, is_boolean, times
 
 _KINDS = {name: kind for kind, name in (FUNCTIONS | RELATIONS).items()}
 _KINDS |= {"min": "FUNCTION_MIN", "max": "FUNCTION_MAX", "-": "MINUS"}
@@ -18,20 +18,23 @@ def _node(kind: str, *arguments: Element) -> Element:
     return node
 
 
-def _truth(tree: Tree) -> Element:
+def _boolean_node(tree: Tree) -> Element:
     match tree:
         case Call(function, (left, right)) if function in RELATIONS.values():
             return _node(_KINDS[function], node_of(left), node_of(right))
-        case Chain(Constant(1.0), (("-", operand),)) if is_truth(tree):
-            return _node("LOGICAL_NOT", _truth(operand))
-        case Call() | Chain() if is_truth(tree):
+        case Chain(Constant(1.0), (("-", operand),)) if is_boolean(tree):
+            return _node("LOGICAL_NOT", _boolean_node(operand))
+        case Call() | Chain() if is_boolean(tree):
             kind = "LOGICAL_OR" if isinstance(tree, Call) else "LOGICAL_AND"
-            return _node(kind, *map(_truth, children(tree)))
-    return _truth(Call("!=", (tree, ZERO)))
+            return _node(kind, *map(_boolean_node, children(tree)))
+    return _boolean_node(Call("!=", (tree, ZERO)))
 
 
 def _in_sbmls_terms(call: Call) -> Tree:
-    """`piecewise` has each value before its condition, and last the value otherwise."""
+    """Rewrite a function that SBML lacks by those that it has.
+
+    `piecewise` has each value before its condition, and last the value otherwise.
+    """
     first = call.arguments[0]
     above, below = Call(">", (first, ZERO)), Call("<", (first, ZERO))
     match call:
@@ -48,9 +51,10 @@ def _in_sbmls_terms(call: Call) -> Tree:
     return Call("piecewise", (ONE, call, ZERO))  # a comparison
 
 
-def node_of(tree: Tree, as_truth: bool = False) -> Element:
-    if as_truth:
-        return _truth(tree)
+def node_of(tree: Tree, is_condition: bool = False) -> Element:
+    """Return the libSBML node of a formula."""
+    if is_condition:
+        return _boolean_node(tree)
     match tree:
         case Constant(value):
             node = _node("REAL")
@@ -67,7 +71,7 @@ def node_of(tree: Tree, as_truth: bool = False) -> Element:
                 else:
                     node, last = _node(_OPERATORS[operator], node, node_of(operand)), operator
         case Call("piecewise", arguments):
-            parts = (node_of(one, as_truth=bool(i % 2)) for i, one in enumerate(arguments))
+            parts = (node_of(one, is_condition=bool(i % 2)) for i, one in enumerate(arguments))
             node = _node("FUNCTION_PIECEWISE", *parts)
         case Call(function, arguments) if function in _KINDS and function not in RELATIONS.values():
             node = _node(_KINDS[function], *map(node_of, arguments))

@@ -19,7 +19,7 @@ _OF_COMMENTS = (104, 107, 108)
 
 
 def _require_plain_xml(text: str) -> None:
-    """Before libSBML sees it, since that would expand entities and has no limit on depth."""
+    """Refuse entities and deep nesting before libSBML, which has no limit on either."""
     parser, depth = expat.ParserCreate(), 0
 
     def refuse_doctype(*_: object) -> None:
@@ -46,7 +46,7 @@ def _require_plain_xml(text: str) -> None:
 
 
 def _require_core(text: str) -> None:
-    """A package that is only declared has no effect."""
+    """Refuse a file that uses an SBML package. One that is only declared has no effect."""
     for prefix, address in re.findall(r"xmlns:([\w.-]+)\s*=\s*[\"']([^\"']*)", text):
         package = _PACKAGE.fullmatch(address)
         if package and package[1] not in _OF_NO_EFFECT:
@@ -58,6 +58,7 @@ def _require_core(text: str) -> None:
 
 
 def errors_in(document: Element) -> list[str]:
+    """Validate a document, and return the errors that bear on its mathematics."""
     sbml = library("libsbml")
     for kind in (sbml.LIBSBML_CAT_UNITS_CONSISTENCY, sbml.LIBSBML_CAT_MODELING_PRACTICE):
         document.setConsistencyChecks(kind, False)
@@ -74,7 +75,7 @@ def errors_in(document: Element) -> list[str]:
     ]
 
 
-def label_of(event: Element, place: int) -> str:
+def event_label(event: Element, place: int) -> str:
     return f"event '{event.getId()}'" if event.getId() else f"event {place + 1}"
 
 
@@ -86,11 +87,14 @@ def _unsupported(model: Element) -> Iterator[str]:
     for place, event in enumerate(model.getListOfEvents()):
         delay = event.getDelay().getMath() if event.isSetDelay() else None
         if delay is not None and not (delay.isNumber() and delay.getValue() == 0):
-            yield f"the delay of {label_of(event, place)}"
+            yield f"the delay of {event_label(event, place)}"
 
 
 def open_sbml(path: Path) -> tuple[Element, list[Notice]]:
-    """The document, which must be kept for as long as its model is used."""
+    """Read and validate a file, and return its document and any warnings.
+
+    The document must be kept for as long as its model is used.
+    """
     sbml = library("libsbml")
     text, notes = decode(read_bytes(path, _MAX_MEGABYTES))
     text = re.sub(r"\A\s*<\?xml[^>]*\?>", '<?xml version="1.0" encoding="UTF-8"?>', text)

@@ -1,4 +1,4 @@
-"""Reactions and rate rules as flows."""
+"""Translating reactions and rate rules to flows."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
@@ -8,11 +8,11 @@ from hbvjax.expressions.tree import Constant, Tree, negated
 
 from .contents import Reaction
 from .mathematics import ZERO, times
-from .roles import Roles, Store
+from .roles import Roles, StoredVariable
 
 
-class Arrow(NamedTuple):
-    """Its ends are variables of the SBML model."""
+class SbmlFlow(NamedTuple):
+    """A flow whose ends are variables of the SBML model. An end of None is outside."""
 
     source: str | None
     target: str | None
@@ -20,7 +20,7 @@ class Arrow(NamedTuple):
 
 
 def _net(roles: Roles, reaction: Reaction) -> tuple[dict[str, float], list[tuple[str, Tree]]]:
-    """What one turn of the reaction does to each species: as numbers, and as formulae."""
+    """Return the net stoichiometry of each species: the numbers, and the formulae."""
     numbers: dict[str, float] = {}
     formulae: list[tuple[str, Tree]] = []
     for name in dict.fromkeys(name for name, _ in (*reaction.reactants, *reaction.products)):
@@ -30,10 +30,13 @@ def _net(roles: Roles, reaction: Reaction) -> tuple[dict[str, float], list[tuple
     return numbers, formulae
 
 
-def arrows_of_reaction(
-    roles: Roles, stores: Mapping[str, Store], reaction: Reaction, infected: Collection[str]
-) -> Iterator[Arrow]:
-    """What is used up passes into what is made, as far as it goes. The rest comes or goes alone.
+def flows_of_reaction(
+    roles: Roles,
+    stores: Mapping[str, StoredVariable],
+    reaction: Reaction,
+    infected: Collection[str],
+) -> Iterator[SbmlFlow]:
+    """Split a reaction into flows from reactants to products. What is left enters or leaves alone.
 
     In T + V -> I it is the cell that becomes infected, so uninfected species are paired first.
     """
@@ -47,15 +50,16 @@ def arrows_of_reaction(
             moved = min(-left[source], left[target])
             if moved > 0 and rates[source] == rates[target]:
                 left[source], left[target] = left[source] + moved, left[target] - moved
-                yield Arrow(source, target, times(Constant(moved), rates[source]))
+                yield SbmlFlow(source, target, times(Constant(moved), rates[source]))
     for name, count in [*((n, Constant(c)) for n, c in left.items() if c), *formulae]:
         for is_added, size in signed_terms(negated(count) if stores[name].is_negated else count):
             yield _alone(name, is_added, times(size, rates[name]))
 
 
-def arrows_of_rule(name: str, rate: Tree) -> Iterator[Arrow]:
+def flows_of_rule(name: str, rate: Tree) -> Iterator[SbmlFlow]:
+    """Split a rate rule into one inflow or outflow for each term."""
     return (_alone(name, *term) for term in signed_terms(rate) if term[1] != ZERO)
 
 
-def _alone(name: str, is_added: bool, rate: Tree) -> Arrow:
-    return Arrow(None, name, rate) if is_added else Arrow(name, None, rate)
+def _alone(name: str, is_added: bool, rate: Tree) -> SbmlFlow:
+    return SbmlFlow(None, name, rate) if is_added else SbmlFlow(name, None, rate)

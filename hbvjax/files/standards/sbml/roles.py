@@ -13,12 +13,12 @@ from hbvjax.common.errors import InputError
 from hbvjax.expressions.printing.text import sum_of
 from hbvjax.expressions.tree import Constant, Tree, names_in, negated
 
-from .contents import Contents, Reaction
-from .mathematics import PI, RATE_OF, TIME, ZERO, chained, named, over, times, value_of
+from .contents import Reaction, SbmlModel
+from .mathematics import PI, RATE_OF, TIME, ZERO, chained, evaluated, named, over, times
 
 
-class Store(NamedTuple):
-    """What stands in for a variable, where its own symbol cannot be a compartment or a parameter.
+class StoredVariable(NamedTuple):
+    """The compartment or parameter that holds an SBML variable.
 
     Amounts are kept where a volume changes. And a compartment may not start below zero.
     """
@@ -28,19 +28,24 @@ class Store(NamedTuple):
     is_negated: bool = False
 
     def holding(self, value: Tree) -> Tree:
+        """Convert a value of the variable to the value that is stored."""
         amount = times(value, named(self.volume)) if self.volume else value
         return negated(amount) if self.is_negated else amount
 
     @property
     def symbol(self) -> Tree:
+        """Return the variable in terms of what is stored."""
         amount = negated(named(self.name)) if self.is_negated else named(self.name)
         return over(amount, named(self.volume)) if self.volume else amount
 
 
 class Roles:
-    """`formulae` are what may become definitions: rules, rate laws, and rates of change."""
+    """Decides what each variable becomes.
 
-    def __init__(self, contents: Contents):
+    `formulae` are what may become definitions: assignment rules and rate laws.
+    """
+
+    def __init__(self, contents: SbmlModel):
         self.contents = contents
         self.formulae = contents.rules | {one.name: one.law for one in contents.reactions}
         self.assigned = {name for event in contents.events for name in event.assignments}
@@ -61,7 +66,10 @@ class Roles:
         return volume is not None and self.changes(volume) and not is_ruled
 
     def is_state(self, name: str) -> bool:
-        """A parameter that events set cannot also stand for its own first value."""
+        """Whether a variable becomes a compartment.
+
+        A parameter that events set does too, if its initial value is needed elsewhere.
+        """
         contents = self.contents
         if name in contents.rules:
             return False
@@ -70,21 +78,21 @@ class Roles:
         return name in self.assigned and (self.literal(name) is None or name in self.read_at_start)
 
     def literal(self, name: str) -> float | None:
-        """The first value of what is kept of a variable, where that is a plain number."""
+        """Return the initial value that is stored for a variable, if that is a plain number."""
         variable = self.contents.variables[name]
         keeps_amount = variable.volume is None or self.is_diluted(name)
         is_as_stated = not variable.is_species or variable.is_value_an_amount == keeps_amount
         return variable.value if is_as_stated and name not in self.contents.starts else None
 
     def flows_into(self, name: str, reaction: Reaction) -> list[Tree]:
-        """The terms of the stoichiometry of a species, each with its sign."""
+        """Return the terms of a species' stoichiometry in a reaction, each with its sign."""
         return [
             *(negated(count) for one, count in reaction.reactants if one == name),
             *(count for one, count in reaction.products if one == name),
         ]
 
     def scaled(self, name: str, law: Tree) -> Tree:
-        """From a reaction's extent to what is kept of this species."""
+        """Convert a reaction's rate to the rate of change of what is stored for a species."""
         variable = self.contents.variables[name]
         if variable.volume and not self.is_diluted(name):
             law = over(law, named(variable.volume))
@@ -113,7 +121,7 @@ class Roles:
         return self.formulae.get(name)
 
     def first_value(self, name: str) -> Tree:
-        """Of its symbol, in terms of the first values of other symbols."""
+        """Return a symbol's initial value, in terms of the initial values of other symbols."""
         if (formula := self.formula(name) or self.contents.starts.get(name)) is not None:
             return formula
         variable = self.contents.variables.get(name)
@@ -133,7 +141,7 @@ class Roles:
         return [one for one in names_in(self.first_value(name)) if one not in (TIME.name, PI.name)]
 
     def in_order(self, names: Iterable[str]) -> list[str]:
-        """With all that their first values need, each after what it needs."""
+        """Return the names and all that their initial values need, in topological order."""
         graph, waiting = {}, list(names)
         for name in waiting:
             if name not in graph:
@@ -146,7 +154,7 @@ class Roles:
 
     @functools.cached_property
     def read_at_start(self) -> set[str]:
-        """What the first value of some other variable depends on."""
+        """The names on which the initial value of some other variable depends."""
         worked_out = (
             name
             for name, variable in self.contents.variables.items()
@@ -157,11 +165,13 @@ class Roles:
     def starts_negative(self, name: str) -> bool:
         values = {TIME.name: 0.0, PI.name: math.pi}
         for one in self.in_order([name]):
-            values[one] = value_of(self.first_value(one), values)
+            values[one] = evaluated(self.first_value(one), values)
         return values[name] < 0
 
-    def store_of(self, name: str) -> Store:
+    def store_of(self, name: str) -> StoredVariable:
         volume = self.contents.variables[name].volume if self.is_diluted(name) else None
         is_negated = self.is_state(name) and self.starts_negative(name)
-        wish = ("minus_" if is_negated else "") + name + ("_amount" if volume else "")
-        return Store(name if wish == name else self.contents.namer(wish), volume, is_negated)
+        preferred = ("minus_" if is_negated else "") + name + ("_amount" if volume else "")
+        return StoredVariable(
+            name if preferred == name else self.contents.namer(preferred), volume, is_negated
+        )
