@@ -41,7 +41,7 @@ def _reading(text: str, metavar: str | None = None) -> OptionInfo:
 
 
 def _solving(text: str) -> OptionInfo:
-    return panel_option(text, "SolvingOptions")
+    return panel_option(text, "Solving")
 
 
 @dataclass(kw_only=True)
