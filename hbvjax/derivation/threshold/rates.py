@@ -1,5 +1,7 @@
 """The equations in the form that the algebra starts from: exit rates named, and totals known."""
 
+import itertools
+import math
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ from jaxtyping import Bool, Float
 from hbvjax.analysis.system import is_periodic, system_of
 from hbvjax.derivation.algebra.notation import BySymbol
 from hbvjax.derivation.context import DerivationContext
+from hbvjax.expressions.expansion import multiplied_out
 from hbvjax.expressions.from_sympy import TermOrder, exact, exact_number
 from hbvjax.model.flows import Infection
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, shortened
@@ -20,7 +23,7 @@ from .averaging import mean_over_period
 
 
 class Term(NamedTuple):
-    """A term of a rate. `driver` has the factors that read the state, and `coefficient` the rest."""
+    """A term of a rate: `coefficient` times `driver`, the factors that read the state."""
 
     coefficient: sympy.Expr
     driver: sympy.Expr
@@ -43,19 +46,24 @@ def by_driver(
     order: TermOrder,
     whole: Collection[sympy.Expr] = (),
 ) -> list[Term]:
-    """Multiplied out in the state, but not in the parameters, nor in the sums kept `whole`."""
+    """Multiply a rate out in the state, but not in the parameters nor in the sums kept `whole`."""
 
-    def split(part: sympy.Expr) -> list[Term]:
-        if part.free_symbols.isdisjoint(state):
-            return [Term(part, sympy.S.One)]
-        if part.is_Add and part not in whole:
-            return [term for one in order.terms(part) for term in split(one)]
-        terms = [Term(sympy.S.One, sympy.S.One if part.is_Mul else part)]
-        for factor in part.args if part.is_Mul else ():
-            terms = [Term(a * c, b * d) for a, b in terms for c, d in split(factor)]
-        return terms
+    def is_fixed(part: sympy.Expr) -> bool:
+        return part.free_symbols.isdisjoint(state)
 
-    return [Term(one, driver) for c, driver in split(rate) for one in order.terms(c) if one != 0]
+    def factors(part: sympy.Expr) -> Sequence[sympy.Expr]:
+        return [part] if is_fixed(part) else sympy.Mul.make_args(part)
+
+    def terms_of(part: sympy.Expr, _: object) -> list[Sequence[sympy.Expr]]:
+        is_opened = part.is_Add and not is_fixed(part) and part not in whole
+        return list(map(factors, order.terms(part))) if is_opened else []
+
+    terms = []
+    for product in multiplied_out([factors(rate)], terms_of):
+        coefficient = math.prod(filter(is_fixed, product), start=sympy.S.One)
+        driver = math.prod(itertools.filterfalse(is_fixed, product), start=sympy.S.One)
+        terms += [Term(one, driver) for one in order.terms(coefficient) if one != 0]
+    return terms
 
 
 def gathered(terms: Sequence[Term]) -> dict[sympy.Expr, sympy.Expr]:

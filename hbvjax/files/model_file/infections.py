@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
+from hbvjax.expressions.expansion import multiplied_out
 from hbvjax.expressions.printing.text import Precedence, precedence, signed_terms, sum_of, tree_text
 from hbvjax.expressions.tokens import canonical
 from hbvjax.expressions.tree import Call, Chain, Constant, Link, Name, Tree, names_in
@@ -15,6 +16,7 @@ from hbvjax.expressions.tree import Call, Chain, Constant, Link, Name, Tree, nam
 from .document import Document, Entry
 
 _MOST_TERMS = 200
+_MINUS = Link("sign", Constant(-1.0))  # stands among the factors of a term that is subtracted
 
 _Term = tuple[bool, Tree]  # whether it is added, and its size
 
@@ -52,29 +54,26 @@ class _Classes:
     def needs_both(self, tree: Tree) -> bool:
         return bool(self.read_by(tree) & self.infected and self.read_by(tree) & self.uninfected)
 
-    def _opened(self, is_added: bool, term: Tree) -> list[_Term]:
-        """The term multiplied out over its first factor that is a gain less a loss, if any."""
-        links = _links(term)
-        for place, (operator, factor) in enumerate(links):
-            inside = (
-                self._definitions.get(factor.name, factor) if isinstance(factor, Name) else factor
-            )
-            parts = signed_terms(inside, is_added)
-            if operator == "*" and len(dict(parts)) > 1 and self.read_by(inside):
-                before, after = links[:place], links[place + 1 :]
-                return [(sign, _product([*before, Link("*", one), *after])) for sign, one in parts]
-        return []
+    def _gains_and_losses(self, link: Link, product: Sequence[Link]) -> list[list[Link]]:
+        """Return the terms of a factor that is a gain less a loss of compartments, or none."""
+        operator, factor = link
+        inside = self._definitions.get(factor.name, factor) if isinstance(factor, Name) else factor
+        parts = signed_terms(inside)
+        if operator != "*" or len(dict(parts)) == 1 or not self.read_by(inside):
+            return []
+        is_alone = [one for one in product if one != _MINUS] == [link]
+        return [
+            [_MINUS] * (not is_added) + (_links(size) if is_alone else [Link("*", size)])
+            for is_added, size in parts
+        ]
 
     def terms(self, tree: Tree) -> list[_Term]:
-        """So that (beta*S - gamma)*I is an infection and a recovery."""
-        waiting, found = signed_terms(tree), list[_Term]()
-        while waiting:
-            term = waiting.pop(0)
-            if len(found) + len(waiting) < _MOST_TERMS and (parts := self._opened(*term)):
-                waiting[:0] = parts
-            else:
-                found.append(term)
-        return found
+        """Split a rate into gains and losses: (beta*S - gamma)*I is an infection and a recovery."""
+        products = [[_MINUS] * (not added) + _links(size) for added, size in signed_terms(tree)]
+        return [
+            (links.count(_MINUS) % 2 == 0, _product([one for one in links if one != _MINUS]))
+            for links in multiplied_out(products, self._gains_and_losses, _MOST_TERMS)
+        ]
 
 
 def _new_infections(root: Entry, classes: _Classes) -> Document:
