@@ -22,6 +22,7 @@ class Role(enum.Enum):
     DATE = enum.auto()
 
 
+WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK, Role.DAY)
 _WORDS = {
     Role.TIME: "periodid periodname periodcode "
     "t time period periode periodo zeitraum zeit temps tiempo tempo",

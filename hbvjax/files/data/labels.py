@@ -7,19 +7,14 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing, suggestion
 from hbvjax.common.notices import Code
-from hbvjax.data.words import Role, role_of, words_of
+from hbvjax.data.words import WITHIN_YEARS, Role, role_of, words_of
 
 from .cells import Cell, is_number, label, matching_key
 from .sheets.sheet import Sheet
-from .times.layouts import is_part_of_year, is_period
+from .times.layouts import is_period
 from .totals import names_a_total
 
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag", "source"}
-_WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK, Role.DAY)
-
-
-def holds_parts_of_years(sheet: Sheet, place: int) -> bool:
-    return sheet.mostly(place, is_part_of_year)
 
 
 def _is_written_once(cells: np.ndarray, keys: list[tuple[Cell, ...]], is_alone: bool) -> bool:
@@ -63,7 +58,7 @@ def fill_labels(sheet: Sheet, filters: Sequence[str]) -> None:
     if not keys:
         return
     is_data = (sheet.cells[:, sorted(numeric)] != "").any(1)
-    finer = [p for p in keys if roles[p] in _WITHIN_YEARS or holds_parts_of_years(sheet, p)]
+    finer = [p for p in keys if sheet.role(p) in WITHIN_YEARS]
     for place in keys:
         is_empty = sheet.cells[:, place] == ""
         if not (is_empty & is_data).any() or _REMARKS & set(words_of(sheet.names[place])):
@@ -107,7 +102,7 @@ def filtered(sheet: Sheet, where: Mapping[str, Cell]) -> Sheet:
 
 
 def rows_by(sheet: Sheet, place: int) -> tuple[np.ndarray, list[str]]:
-    """The rows that belong to one region or experiment, and the name of that for each."""
+    """Return the rows that belong to a region or experiment, and its name for each of them."""
     cells = sheet.column(place)
     if "" in cells:
         line = sheet.lines[cells.index("")]
@@ -126,7 +121,7 @@ def rows_by(sheet: Sheet, place: int) -> tuple[np.ndarray, list[str]]:
 
 
 def telling_apart(sheet: Sheet, rows: np.ndarray, places: Sequence[int]) -> str:
-    """Advice that names the columns in which these rows differ."""
+    """Write advice that names the columns in which the rows differ."""
     found = {place: dict.fromkeys(sheet.cells[rows, place].tolist()) for place in places}
     differing = [place for place in places if len(found[place]) > 1 and sheet.names[place]]
     worded = [p for p in differing if not all(is_number(cell) or cell == "" for cell in found[p])]

@@ -11,7 +11,6 @@ from hbvjax.data.restarts import has_restart
 from hbvjax.data.words import CLOSING, OPENING, ROLES, Role, role_of, words_of
 
 from .cells import Cell, is_number, label
-from .labels import holds_parts_of_years
 from .sheets.sheet import Sheet
 from .times.layouts import (
     is_compact_period,
@@ -27,15 +26,6 @@ _SEASON = re.compile(r"\D*([12]\d{3}) ?[-/_\u2013] ?(?:\d\d|\d{4})")
 _MIDDLE = {Role.WEEK: 27, Role.MONTH: 7}
 
 
-def _role(sheet: Sheet, place: int) -> Role | None:
-    """By its header, or else by its cells."""
-    if role := role_of(sheet.names[place]):
-        return (
-            role if role is not Role.TIME or not holds_parts_of_years(sheet, place) else Role.MONTH
-        )
-    return Role.MONTH if holds_parts_of_years(sheet, place) else None
-
-
 def _distinct(sheet: Sheet, places: Sequence[int]) -> int:
     return len(set(zip(*map(sheet.column, places), strict=True)))
 
@@ -43,7 +33,7 @@ def _distinct(sheet: Sheet, places: Sequence[int]) -> int:
 def _parts_of_a_date(sheet: Sheet, timely: list[int]) -> list[int]:
     by_role: dict[Role | None, list[int]] = {}
     for place in timely:
-        by_role.setdefault(_role(sheet, place), []).append(place)
+        by_role.setdefault(sheet.role(place), []).append(place)
     years = by_role.get(Role.YEAR) or by_role.get(Role.SEASON) or []
     for roles in ([Role.MONTH, Role.DAY], [Role.WEEK], [Role.MONTH], [Role.QUARTER], [Role.HALF]):
         parts = [
@@ -113,7 +103,7 @@ def _found(sheet: Sheet, values: Collection[int]) -> list[int]:
         is_bare = having(Code.HEADER_ASSUMED, sheet.notes)
         if timely and (is_bare or (len(sheet.names) == 2 and timely[0] == 0)):
             return timely[:1]
-        worded = [p for p in places if _role(sheet, p)]
+        worded = [p for p in places if sheet.role(p)]
         if len(worded) == 1:
             return worded
     raise InputError(f"Name the column of times with --time: {listing(filter(None, sheet.names))}.")
@@ -195,8 +185,8 @@ def joined_times(sheet: Sheet, places: Sequence[int]) -> list[Cell]:
     if year is None:  # such as a date and a time of day
         return [" ".join(parts).strip() for parts in zip(*columns.values(), strict=True)]
     years = columns.pop(year)
-    finer = sorted(columns, key=lambda place: _role(sheet, place) is Role.DAY)
-    role, parts = _role(sheet, finer[0]), columns[finer[0]]
+    finer = sorted(columns, key=lambda place: sheet.role(place) is Role.DAY)
+    role, parts = sheet.role(finer[0]), columns[finer[0]]
     if sheet.mostly(year, lambda cell: not is_year(cell)):
         years = _calendar_years(sheet, years, parts, role or Role.TIME)
     known = {text: str(year_of(text) or text) for text in set(years)}

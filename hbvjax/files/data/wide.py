@@ -8,16 +8,15 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
-from hbvjax.data.words import Role, role_of
+from hbvjax.data.words import WITHIN_YEARS, Role, role_of
 
 from .cells import Cell, Row, is_number, label, matching_key
-from .labels import holds_parts_of_years, telling_apart
+from .labels import telling_apart
 from .sheets.sheet import Sheet, grid_of
 from .times.choice import stated_form
 from .times.layouts import Form, is_date, is_part_of_year, is_period, is_year
 
 _NUMBERED = {Form.MONTHS: ("month", 12), Form.WEEKS: ("week", 53), Form.QUARTERS: ("quarter", 4)}
-_WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK)
 
 
 class WideTable(NamedTuple):
@@ -93,7 +92,7 @@ def find_periods(sheet: Sheet, dates: str | None, wanted: Collection[int]) -> Wi
         parts = (
             place
             for place in range(min(periods))
-            if (roles[place] in _WITHIN_YEARS or holds_parts_of_years(sheet, place))
+            if sheet.role(place) in set(WITHIN_YEARS) - {Role.DAY}
             and len(set(sheet.column(place))) > 1
         )
         return WideTable(periods, "year", next(parts, None), headings)
@@ -114,7 +113,7 @@ def _series(
     repeats: str | None,
     by: Sequence[int],
 ) -> dict[str, np.ndarray]:
-    """The rows of each series."""
+    """Return the rows of each series."""
     every = np.arange(len(sheet.cells))
     besides = [""] * len(every) if wide.beside is None else sheet.column(wide.beside)
 

@@ -13,6 +13,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing, suggestion
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
+from hbvjax.data.words import WITHIN_YEARS, Role, role_of
 from hbvjax.files.data.cells import (
     Cell,
     Row,
@@ -23,7 +24,7 @@ from hbvjax.files.data.cells import (
     label,
     matching_key,
 )
-from hbvjax.files.data.times.layouts import looks_like_time, unannotated
+from hbvjax.files.data.times.layouts import is_part_of_year, looks_like_time, unannotated
 from hbvjax.files.text import read_bytes
 
 from .delimited import SPACES, is_comment, read_delimited
@@ -104,6 +105,12 @@ class Sheet:
         """Whether this holds for most of a column's first cells, the empty ones apart."""
         sample = [cell for cell in self.cells[:_SAMPLE, place].tolist() if cell != ""]
         return 2 * sum(map(test, sample)) > len(sample)
+
+    def role(self, place: int) -> Role | None:
+        """Return the part of a date that a column holds, by its header or else by its cells."""
+        named = role_of(self.names[place])
+        is_by_cells = named not in WITHIN_YEARS and self.mostly(place, is_part_of_year)
+        return Role.MONTH if is_by_cells else named
 
     def holds_numbers(self, place: int) -> bool:
         """Whether most of a column's first cells that are not blank are numbers."""

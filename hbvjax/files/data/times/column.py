@@ -29,17 +29,15 @@ from hbvjax.files.data.numbers import NumberReader
 from .choice import NUMBERS, Hints, chosen_reading
 from .layouts import (
     Form,
-    is_compact_period,
-    is_date,
     is_part_of_year,
     is_year,
     number_in_year,
     without_annotation,
     year_of,
 )
+from .numeric import are_dates, with_zeros_restored
 from .readings import DateReading
 
-_OF_PERIODS = (Role.WEEK, Role.MONTH, Role.QUARTER)
 _UNITS = {Role.DAY: "day", Role.WEEK: "week", Role.MONTH: "month", Role.QUARTER: "quarter"}
 _NUMBER_RANGE = re.compile(r"(\d{1,3}) ?(?:[-\u2013]|to) ?(\d{1,3})")
 
@@ -61,55 +59,8 @@ class Dates(NamedTuple):
     notes: list[Notice]
 
 
-def _as_typed(texts: list[str], role: Role | None) -> list[str]:
-    """Restore the zeros that a program added to or dropped from periods: 202110.0, 10.202."""
-    if all(re.fullmatch(r"\d{5,8}\.0", text) for text in texts):
-        return [text.removesuffix(".0") for text in texts]
-    if role not in _OF_PERIODS:
-        return texts
-    if all(re.fullmatch(r"\d\d?\.(19|20)\d\d?", text) for text in texts):
-        return [text.ljust(text.index(".") + 5, "0") for text in texts]
-    if any(re.fullmatch(r"\d{4}\.0[1-9]", text) for text in texts):
-        return [text.ljust(7, "0") if "." in text else text for text in texts]
-    return texts
-
-
-def _runs_as_dates(texts: list[str]) -> bool:
-    """Whether numbers that are out of order are in order as days and months: 28.02, 1.03."""
-    if not all(re.fullmatch(r"\d+\.(0[1-9]|1[0-2])", text) for text in texts):
-        return False
-    days, months = np.array([text.split(".") for text in texts], int).T
-    steps = np.diff(31 * months + days) % (12 * 31)
-    return bool((np.diff(days) < 0).any() and (np.diff(days) > 0).any() and (steps <= 31).all())
-
-
-def _are_periods(texts: list[str], role: Role | None, dates: str | None) -> bool:
-    """Whether a column of what could be plain numbers holds periods: 202112, 12.2021 or 27.02."""
-    distinct, is_named = list(dict.fromkeys(texts)), role in _OF_PERIODS or dates is not None
-
-    def all_match(pattern: str) -> bool:
-        return all(map(re.compile(pattern).fullmatch, distinct))
-
-    if all_match(r"(19|20)\d{6}") and is_date(distinct[0]):
-        return True
-    if all(map(is_compact_period, distinct)):
-        return True
-    if all_match(r"(19|20)\d\d\.?\d\d?|\d\d?\.(19|20)\d\d") and is_named:
-        return not all_match(r"\d{4}\.(0|25|5|75)0*") or dates is not None
-    if all_match(r"(19|20)\d\d\.(0[1-9]|[1-4]\d|5[0-3])"):
-        parts = [int(text[-2:]) for text in sorted(distinct)]
-        steps = np.diff(parts)
-        return bool((steps < 0).any() and np.isin(steps, (1, -11, -51, -52)).mean() > 0.9)
-    if all_match(r"\d{4}(19|20)\d\d"):
-        return role is Role.DATE or dates is not None
-    if all_match(r"[0-3]?\d\.([0-2]\d|3[01]|[1-9])\.?"):
-        is_padded = any(re.match(r"0\d", text) for text in distinct)
-        return role is Role.DATE or dates is not None or is_padded or _runs_as_dates(distinct)
-    return False
-
-
 def _in_years_from(reading: DateReading, clock: Clock, text: str) -> Dates:
-    """Dates with no year, from the year that puts the first of them nearest to the origin."""
+    """Date the rows that have no year, so that the first is nearest to the origin."""
     if clock.origin is None or (is_number(clock.origin) and not is_year(clock.origin)):
         raise InputError(
             f"'{text}' has no year. Add the years, or give a date near the first row as --origin."
@@ -139,7 +90,7 @@ def _in_years_from(reading: DateReading, clock: Clock, text: str) -> Dates:
 
 
 def _as_starts(name: str, dates: np.ndarray) -> np.ndarray | None:
-    """The ends of the weeks, where a header such as "week_starting" says that dates open them."""
+    """Return the ends of the weeks, if the header says that dates open them: "week_starting"."""
     is_weekly = role_of(name) is Role.WEEK and not OPENING.isdisjoint(words_of(name))
     return dates + 7 * DAY if is_weekly else None
 
@@ -171,7 +122,7 @@ def _day_numbers(name: str, texts: list[str]) -> Dates | None:
 
 
 def _range_ends(texts: list[str]) -> np.ndarray | None:
-    """Ranges of numbers that follow one another, as "1-7" and "8-14" do."""
+    """Return the ends of ranges that follow one another, as "1-7" and "8-14" do, or None."""
     if not all(map(_NUMBER_RANGE.fullmatch, texts)):
         return None
     ranges = np.array([re.findall(r"\d+", text) for text in texts], float)
@@ -181,7 +132,7 @@ def _range_ends(texts: list[str]) -> np.ndarray | None:
 
 
 def _parts_of_years(texts: list[str]) -> tuple[Role, list[Cell]] | None:
-    """Months, weeks or quarters that are named but have no year, as their numbers."""
+    """Return the kind and the numbers of named months, weeks or quarters that have no year."""
     distinct = dict.fromkeys(texts)
     if not all(map(is_part_of_year, distinct)):
         return None
@@ -241,11 +192,11 @@ def read_times(
     texts = list(map(label, cells))
     examples = {digit_pattern(text): text for text in texts}.values()
     has_words = not all(is_number(text) or year_of(text) for text in examples)
-    texts = texts if has_words else _as_typed(texts, role)
+    texts = texts if has_words else with_zeros_restored(texts, role)
     result: Times | Dates
     if not has_words and dates != NUMBERS and (day_numbers := _day_numbers(name, texts)):
         result = day_numbers
-    elif not has_words and (dates == NUMBERS or not _are_periods(texts, role, dates)):
+    elif not has_words and (dates == NUMBERS or not are_dates(texts, role, dates is not None)):
         result = _numbered(column, role, reader, dates, clock)
     elif role not in (Role.YEAR, Role.SEASON) and (ends := _range_ends(texts)) is not None:
         result = _numbered(column._replace(cells=ends.tolist()), role, reader, NUMBERS, clock)
