@@ -15,6 +15,7 @@ from hbvjax.models import BUILT_IN
 from hbvjax.plot.diagram.arrows import ArrowKind, arrows_of
 from hbvjax.plot.diagram.composition import scene_of
 from hbvjax.plot.diagram.drawing import draw_scene, size_of
+from hbvjax.plot.diagram.layers import untangled
 from hbvjax.structure.as_symbols import in_symbols
 
 FILES = [path for path in sorted(EXAMPLES.glob("*.toml")) if "derivation" not in path.name]
@@ -123,3 +124,18 @@ def test_the_tikz_compiles_and_names_stay_text(typed, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stdout[-1500:]
     assert r"a\_b \& 50\% \$\textbackslash{}x\{" in (tmp_path / "d.tex").read_text("utf-8")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_shuffled_tree_is_drawn_without_a_crossing(seed):
+    random, columns, links = np.random.default_rng(seed), [[0]], []
+    for count in (2, 4, 5, 6):
+        columns.append([columns[-1][-1] + 1 + i for i in range(count)])
+        links += [(int(random.choice(columns[-2])), child) for child in columns[-1]]
+    places = [(item, number) for number, column in enumerate(columns) for item in column]
+    found = untangled(dict(random.permutation(places).tolist()), links)
+    assert list(map(sorted, found)) == columns
+    parents = {child: parent for parent, child in links}
+    for before, column in itertools.pairwise(found):
+        rows = [before.index(parents[child]) for child in column]
+        assert rows == sorted(rows)

@@ -2,12 +2,11 @@
 
 import itertools
 import random
+import statistics
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
-from grandalf.graphs import Edge, Vertex, graph_core
-from grandalf.layouts import SugiyamaLayout, VertexViewer
 
 from hbvjax.common.graphs import reachable
 
@@ -15,13 +14,14 @@ from .arrows import Arrow, ArrowKind
 
 Item = TypeVar("Item", bound=Hashable)
 
-_TRIES = 12
+_STARTS = 30
+_SWEEPS = 3
 
 
 def stages(
     names: Sequence[str], infected: Collection[str], arrows: Sequence[Arrow]
 ) -> dict[str, int]:
-    """In the order of the disease. An arrow that would close a loop is the one that points back.
+    """Give each class its column, in the order of the disease, breaking loops where need be.
 
     A class that is entered only from outside comes after those that its inflow depends on.
     """
@@ -58,26 +58,35 @@ def _crossings(columns: list[list[Item]], links: Sequence[tuple[Item, Item]]) ->
     )
 
 
-def untangled(items: Mapping[Item, int], links: Sequence[tuple[Item, Item]]) -> list[list[Item]]:
-    """The order in each column. `items` has the column of each, and a link leads to the next."""
-    # The library starts every chain in the first column, so later ones are led in by blanks.
-    entered = {second for _, second in links}
-    every: list[tuple[Hashable, Hashable]] = list(links)
-    for item in (one for one in items if one not in entered):
-        every += itertools.pairwise([*(object() for _ in range(items[item])), item])
+def _sweep(columns: list[list[Item]], neighbours: Mapping[Item, list[Item]]) -> None:
+    """Sort each column by the mean row of each item's neighbours in the column before it."""
+    for before, column in itertools.pairwise(columns):
+        rows = {item: (row + 0.5) / len(before) for row, item in enumerate(before)}
+        barycentres = {}
+        for row, item in enumerate(column):
+            linked = [rows[one] for one in neighbours[item] if one in rows]
+            barycentres[item] = statistics.fmean(linked or [(row + 0.5) / len(column)])
+        column.sort(key=barycentres.__getitem__)
 
-    def ordered(links: Sequence[tuple[Hashable, Hashable]]) -> list[list[Item]]:
-        vertices = {item: Vertex(item) for item in itertools.chain(items, *links)}
-        for vertex in vertices.values():
-            vertex.view = VertexViewer()
-        edges = [Edge(vertices[first], vertices[second]) for first, second in links]
-        layout = SugiyamaLayout(graph_core(list(vertices.values()), edges))
-        layout.init_all(inverted_edges=[])
-        for is_last in (False, False, True):
-            list(layout.ordering_step(oneway=is_last))
-        return [[one.data for one in layer if one.data in items] for layer in layout.layers]
+
+def untangled(items: Mapping[Item, int], links: Sequence[tuple[Item, Item]]) -> list[list[Item]]:
+    """Order each column so that few links cross, by the barycentre heuristic of Sugiyama et al.
+
+    `items` gives the column of each, and a link leads from one column to the next. See Sugiyama,
+    Tagawa and Toda (1981), doi:10.1109/TSMC.1981.4308636.
+    """
+    neighbours: dict[Item, list[Item]] = {item: [] for item in items}
+    for first, second in links:
+        neighbours[first].append(second)
+        neighbours[second].append(first)
+
+    def ordered(start: Sequence[Item]) -> list[list[Item]]:
+        columns = [[one for one in start if items[one] == c] for c in sorted(set(items.values()))]
+        for direction in (1, -1) * _SWEEPS + (1,):
+            _sweep(columns[::direction], neighbours)
+        return columns
 
     # The heuristic keeps much of the order that it starts from.
     draw = random.Random(0)
-    starts = [every, *(draw.sample(every, len(every)) for _ in range(_TRIES))]
+    starts = [list(items), *(draw.sample(list(items), len(items)) for _ in range(_STARTS))]
     return min(map(ordered, starts), key=lambda columns: _crossings(columns, links))
