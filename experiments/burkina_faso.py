@@ -130,7 +130,7 @@ def main() -> None:
         figure.savefig(DOCS / "images" / "policy.png", dpi=90)
         figure = Figure(figsize=(11, 3.8), layout="constrained")
         left, right = figure.subplots(1, 2)
-        hbvjax.plot.fit(fits, ax=left)
+        hbvjax.plot.fit(fits, ax=left).set(ylabel="People with hepatitis B")
         hbvjax.plot.convergence(fits, ax=right)
         figure.savefig(DOCS / "images" / "fit.png", dpi=90)
 

@@ -4,9 +4,10 @@ import gc
 import io
 import json
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import hbvjax
 from hbvjax.common.notices import warning_keys
@@ -21,7 +22,27 @@ from .commands.inspecting import Convert, Data, Devices, Models, New, Report
 from .commands.uncertainty import Intervals, Project
 from .invocation import BAD_INPUT
 
+
+class _BareFlags:
+    """Lists a flag in --help without the type of a value, since it takes none."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for flag in (one for one in parameters if getattr(one, "is_flag", False)):
+            flag.metavar = ""
+        return parameters
+
+
+class _Program(_BareFlags, TyperGroup):
+    pass
+
+
+class _Subcommand(_BareFlags, TyperCommand):
+    pass
+
+
 app = typer.Typer(
+    cls=_Program,
     help="State a compartment model once; the rest is derived, checked and fast.",
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -58,7 +79,7 @@ _COMMANDS: tuple[type[Command], ...] = (
     Devices,
 )
 for _command in _COMMANDS:
-    app.command(_command.__name__.lower())(_command)
+    app.command(_command.__name__.lower(), cls=_Subcommand)(_command)
 
 
 def run(arguments: list[str]) -> int:

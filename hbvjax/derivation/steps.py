@@ -9,6 +9,7 @@ import sympy
 from numpy.typing import ArrayLike
 
 from hbvjax.analysis.equilibria.states import linearised
+from hbvjax.analysis.sensitivity.local import without_unused
 from hbvjax.analysis.system import is_periodic
 from hbvjax.analysis.threshold.faults import raise_fault
 from hbvjax.analysis.threshold.reproduction import threshold_with_indices
@@ -198,7 +199,8 @@ class DerivationSteps:
             for name in self.work.model.parameters:
                 with self._attempt("sensitivity", f"the index of {number.name} in {name}"):
                     self._index(infection, name, expected, part)
-            if zero := [n for n, one in self.indices[number].items() if one == Constant(0.0)]:
+            zeros = {n: 0.0 for n, one in self.indices[number].items() if one == Constant(0.0)}
+            if zero := without_unused(self.work.model, zeros):
                 part.lines.append(f"It is zero for {listing(zero, len(zero))}.")
 
     def _indices_in(self, infection: InfectionFormula, trial: Trial) -> Mapping[str, ArrayLike]:

@@ -43,21 +43,28 @@ _CHAPTERS: dict[str, Callable[[Study, Section], None]] = {
 }
 
 
-def _sections(study: Study, progress: Callable[[str, float], None] | None) -> list[Section]:
-    """Write each chapter, and give each warning to the first section that raised it."""
+def _sections(
+    study: Study, progress: Callable[[str, float], None] | None
+) -> tuple[list[Section], list[Notice]]:
+    """Write each chapter, and return the sections and every warning.
+
+    A warning is printed in the first section that raised it, unless it repeats a reason given.
+    """
     sections: list[Section] = []
+    raised: dict[Notice, None] = {}
+    reasons: dict[str, str] = {}
     for title, write in _CHAPTERS.items():
         if progress:
             progress(title, len(sections) / len(_CHAPTERS))
-        section = Section(title, study.names)
+        section = Section(title, study.names, reasons=reasons)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             section.attempt("Does not apply", functools.partial(write, study, section))
-        said = {notice for earlier in sections for notice in earlier.cautions}
-        raised = dict.fromkeys(section.cautions + notices_among(caught))
-        section.cautions = [notice for notice in raised if notice not in said]
+        new = dict.fromkeys(n for n in section.cautions + notices_among(caught) if n not in raised)
+        section.cautions = [one for one in new if not one.endswith(tuple(reasons))]
+        raised |= new
         sections.append(section)
-    return sections
+    return sections, list(raised)
 
 
 def _closing_section(settings: Mapping[str, Json], sections: list[Section]) -> Section:
@@ -99,8 +106,7 @@ def write_report(
     if settings["estimates"]:
         study.move_to_estimates()
     study.prepare_fit()
-    sections = _sections(study, progress)
-    said = [notice for section in sections for notice in section.cautions]
+    sections, said = _sections(study, progress)
     settings = {**settings, "device": f"{jax.device_count()} x {jax.default_backend()}"}
     sections.append(_closing_section(settings, sections))
     reference = stated.reference and f"{stated.reference.rstrip('.')}."

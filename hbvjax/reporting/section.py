@@ -62,6 +62,7 @@ class Section:
     blocks: list[Block] = field(default_factory=list)
     cautions: list[Notice] = field(default_factory=list)
     findings: list[Paragraph] = field(default_factory=list)
+    reasons: dict[str, str] = field(default_factory=dict)  # of failures, with where each was said
 
     def say(self, *parts: str) -> None:
         """Add a paragraph."""
@@ -90,7 +91,11 @@ class Section:
         try:
             step()
         except (InputError, ComputationError) as error:
-            self.say(f"{what}. {error}")
+            if title := self.reasons.get(str(error)):
+                self.say(f"{what}, for the reason that is given under \u201c{title}\u201d.")
+            else:
+                self.reasons[str(error)] = self.title
+                self.say(f"{what}. {error}")
 
 
 class ReportDocument(NamedTuple):

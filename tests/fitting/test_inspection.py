@@ -23,12 +23,12 @@ def line():
 
 
 @pytest.mark.parametrize("inspect", [inspect_alone, inspect_by_chunk])
-def test_the_values_and_slopes_are_those_of_the_line(inspect):
+def test_the_values_and_the_jacobian_are_those_of_the_line(inspect):
     objective = objective_of(line())
     found = inspect(objective, np.array([7.0, np.log(3)]))
     assert found.ok
     np.testing.assert_allclose(found.fitted, [*(7 + 3 * T), 3])
-    np.testing.assert_allclose(found.slopes, [*([1, 3 * t] for t in T), [0, 3]], atol=1e-12)
+    np.testing.assert_allclose(found.jacobian, [*([1, 3 * t] for t in T), [0, 3]], atol=1e-12)
     assert not inspect(objective, np.array([-7.0, 0])).ok  # no compartment may start below zero
 
 

@@ -131,7 +131,7 @@ def run_as_a_command(kept, monkeypatch, factor):
         return found
 
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "find_binary", watched)
+        patch.setattr(cache, "load_binary", watched)
         with prefetch.prefetching("scale"):
             if prefetch._ahead:
                 assert has_looked.wait(60)

@@ -34,6 +34,7 @@ from hbvjax.solve.options import (
     with_tolerances_scaled,
 )
 from hbvjax.solve.simulate import checked_times, simulate
+from hbvjax.structure.derived import structure_of
 
 from .resolution import require_resolved
 
@@ -139,3 +140,9 @@ def _at_endemic(model: Model, output: Quantity, near: Array, totals: Array) -> d
         )
 
     return _indices(measure, model)
+
+
+def without_unused(model: Model, indices: Mapping[str, Number]) -> dict[str, Number]:
+    """Drop the zero indices of parameters that no equation reads, such as the weights of a cost."""
+    read = frozenset().union(*(one.reads for one in structure_of(model).equations.values()))
+    return {name: index for name, index in indices.items() if index != 0 or name in read}

@@ -47,7 +47,9 @@ def _convergence(
 ) -> Evidence:
     gaps = distances(region, paths, target)
     name = "disease-free" if target is region.disease_free else "endemic"
-    message = f"{(gaps < ARRIVED).sum()} of {len(gaps)} random starts reach the {name} state."
+    kind = "with" if test is Criterion.MANY_STARTS else "without"
+    count = f"{(gaps < ARRIVED).sum()} of {len(gaps)}"
+    message = f"{count} random starts {kind} infection reach the {name} state."
     if np.isnan(gaps).any():
         message += f" {np.isnan(gaps).sum()} could not be solved."
     if lost := (np.isnan(gaps) & paths.lost).sum():

@@ -85,7 +85,7 @@ class Analyse(OnModel):
         call.say(f"{model.name}: {'no R0' if result.r0 is None else f'R0 = {result.r0:.6g}'}\n")
         call.say("".join(f"{what}: {text}\n" for what, text in result.structure.rows()))
         _show_states(call, result)
-        _show_numbers(call, result)
+        _show_numbers(call, model, result)
         _show_checks(call, result)
         call.keep(result)
         call.fail_if(not is_trustworthy(result))
@@ -114,9 +114,12 @@ def _figure(value: float, form: str) -> str:
     return format(value, form) if math.isfinite(value) else "undefined"
 
 
-def _show_numbers(call: Invocation, result: "Analysis") -> None:
+def _show_numbers(call: Invocation, model: "hbvjax.Model", result: "Analysis") -> None:
+    from hbvjax.analysis.sensitivity.local import without_unused
+
     for infection in result.reproduction_numbers:
-        defined = [item for item in infection.sensitivity.items() if math.isfinite(item[1])]
+        indices = without_unused(model, infection.sensitivity)
+        defined = [item for item in indices.items() if math.isfinite(item[1])]
         largest = sorted(defined, key=lambda item: -abs(item[1]))[:_SHOWN]
         listed = ", ".join(f"{name} {round(index, 4) + 0.0:+.4f}" for name, index in largest)
         if len(result.reproduction_numbers) > 1:

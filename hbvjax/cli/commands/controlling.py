@@ -134,10 +134,14 @@ class Control(SolvingOptions, OnModel):
     def _every_strategy(
         self, call: Invocation, problem: "hbvjax.ControlProblem", method: "Methods"
     ) -> None:
+        from hbvjax.reporting.tables import dominance_lines
+
         with call.working("Optimising"):
             result = hbvjax.compare_strategies(problem, method, intervals=self.intervals)
         call.tabulate(result.to_frame())
-        call.say(f"The lowest objective is that of {result.best}.")
+        call.say(
+            " ".join([f"The lowest objective is that of {result.best}.", *dominance_lines(result)])
+        )
         _conclude(call, result, [one.solution for one in result.strategies.values()])
 
     def _every_budget(

@@ -146,7 +146,11 @@ class ClaimChecker:
         return formula_value(expression, meanings, trial, r0 | {**state})
 
     def _failure(self, name: str, failed: _ClaimedValue, opening: str = "") -> Claim:
-        where = "the stated values" if failed.trial is self._stated else "the point given"
+        where = (
+            "the stated values"
+            if failed.trial is self._stated
+            else "other values of the parameters"
+        )
         numbers = f"it is {failed.claimed:.6g}, and the model has {failed.actual:.6g}"
         text = f"{opening}At {where} {numbers}."
         point = {parameter: failed.trial.values[parameter] for parameter in self._model.parameters}

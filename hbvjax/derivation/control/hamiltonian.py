@@ -1,5 +1,6 @@
 """Pontryagin's conditions as formulae, with H = cost + sum(lambda * dx/dt) in present value."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -31,17 +32,23 @@ class Pontryagin:
     multipliers: dict[str, str]
 
 
+def _unused_letter(symbols: Iterable[str]) -> str:
+    """Choose the letter of the costates: lambda, unless another symbol has it, with any index."""
+    used = set(re.findall(r"\\[A-Za-z]+", " ".join(symbols)))
+    letters = (r"\lambda", r"\psi", r"\zeta", r"\Psi")
+    return next((one for one in letters if one not in used), r"\tilde{\lambda}")
+
+
 class Hamiltonian:
     def __init__(self, work: DerivationContext, problem: ControlProblem):
         self._work, self._notation, self._system = work, work.notation, work.system
         self._problem, self._order = problem, work.notation.order
-        self._costates = {}
+        self._costates, letter = {}, _unused_letter(work.system.names.values())
         for name in problem.model.compartments:
             if f"lambda_{name}" in self._notation.latex:
                 raise NoFormula(f"The name lambda_{name} is taken, and the costate needs it.")
-            latex = [f"{s}_{{{self._notation.latex[name].strip()}}}" for s in (r"\lambda", r"\psi")]
-            choices = [(f"lambda_{name}", one) for one in latex]
-            self._costates[name] = self._notation.symbol(*choices, is_late=True)
+            latex = f"{letter}_{{{self._notation.latex[name].strip()}}}"
+            self._costates[name] = self._notation.symbol((f"lambda_{name}", latex), is_late=True)
         self._along = self._multipliers(limits_along(problem), ("eta", "xi", "zeta"))
         self._at_end = self._multipliers(limits_at_end(problem), ("nu", "kappa", "chi"))
         self._integrals = {text: sympy.Dummy() for text in integrals_of(problem)}

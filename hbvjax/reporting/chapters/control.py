@@ -73,6 +73,8 @@ def control(study: Study, section: Section) -> None:
         f"The numbers are at {study.values}. {_outcome(table)} The costates agree with the "
         f"gradient of the objective, by automatic differentiation, to {worst:.0e}."
     )
+    for line in tables.dominance_lines(table):
+        section.say(line)
     section.show("control", table)
     if (best := table[table.best].solution).constraints:
         caption = (

@@ -1,11 +1,13 @@
 """The chapters that state the model: its diagram, equations, values and checks."""
 
+import contextlib
 from collections.abc import Iterator
 from functools import partial
 
-from hbvjax.analysis.checks import check_model
+from hbvjax.analysis.checks import Check, check_model, findings_table
 from hbvjax.analysis.period import period_of
-from hbvjax.common.errors import InputError, listing
+from hbvjax.analysis.threshold.reproduction import r0
+from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.results import frame
 from hbvjax.expressions.printing.latex import Display, piece
 from hbvjax.expressions.printing.prose import Math
@@ -140,7 +142,15 @@ def parameters(study: Study, section: Section) -> None:
 
 def checks(study: Study, section: Section) -> None:
     section.basis = f"At {study.steady_values}."
-    found = check_model(study.steady)
-    section.add(Exhibit("checks", "Checks of the model on sampled states.", found.to_frame()))
-    if failed := [str(one.check) for one in found.findings if one.passed is False]:
+    found = check_model(study.steady).findings
+    # Which flows count as new infections is the modeller's choice, and so no failure.
+    uncounted = [one for one in found if one.check is Check.UNCOUNTED_INFECTION and not one.passed]
+    tested = [one for one in found if one not in uncounted]
+    section.add(Exhibit("checks", "Checks of the model on sampled states.", findings_table(tested)))
+    if failed := [str(one.check) for one in tested if one.passed is False]:
         section.find(f"The model fails {len(failed)} of its checks: {listing(failed)}.")
+    with contextlib.suppress(InputError, ComputationError):
+        for one in uncounted:
+            r0(study.steady)  # where there is none, it leaves nothing out
+            section.say(one.message)
+            section.find(one.message)

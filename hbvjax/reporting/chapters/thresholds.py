@@ -1,5 +1,6 @@
 """The chapters on R0, the equilibria, sensitivity and bifurcation."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hbvjax.analysis.equilibria.bifurcation import bifurcation, describe_crossings
 from hbvjax.analysis.paths import infectious, orbits, sweep
+from hbvjax.analysis.sensitivity.local import without_unused
 from hbvjax.analysis.sensitivity.sampled import prcc
 from hbvjax.analysis.stability.global_stability import global_stability
 from hbvjax.analysis.summary import Analysis, named_states
@@ -19,6 +21,7 @@ from hbvjax.model.values import without_weights
 from hbvjax.plot.dynamics import draw_orbits, draw_sweep
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibit import HALF, Exhibit
+from hbvjax.reporting.exhibits import index_exhibit
 from hbvjax.reporting.section import Section
 from hbvjax.reporting.study import Study
 
@@ -122,6 +125,13 @@ def _sweep(study: Study, section: Section) -> None:
     section.add(Exhibit("sweep", caption, None, panels, HALF, 2))
 
 
+def _global_indices(study: Study, section: Section, unused: Collection[str]) -> None:
+    found = prcc(study.steady, seed=study.seed)
+    ranges = {name: one for name, one in found.ranges.items() if name not in unused}
+    indices = {kind: {name: own[name] for name in ranges} for kind, own in found.indices.items()}
+    section.show("prcc", replace(found, ranges=ranges, indices=indices))
+
+
 def sensitivity(study: Study, section: Section) -> None:
     if study.analysis.r0 is None:
         raise ComputationError("The model has no R0 to take indices of.")
@@ -131,7 +141,7 @@ def sensitivity(study: Study, section: Section) -> None:
         "ones take each parameter as uniform within 25% of its value (an assumed range), on a "
         "Latin hypercube."
     )
-    every = study.analysis.sensitivity
+    every = without_unused(study.steady, study.analysis.sensitivity)
     indices = {n: every[n] for n in without_weights(study.model, every) if abs(every[n]) > 1e-9}
     sizes = {name: round(abs(index), 9) for name, index in indices.items()}
     ranked = sorted(sizes, key=lambda name: -sizes[name])
@@ -140,11 +150,10 @@ def sensitivity(study: Study, section: Section) -> None:
         section.find(f"The largest sensitivity indices of R0 are those of {each}.")
     if study.analysis.structure.period is None:
         study.add_algebra(section, "sensitivity")
-    section.add(*study.from_analysis("sensitivity"))
+    section.add(index_exhibit(every))
     section.basis = f"Around {study.steady_values}."
-    section.attempt(
-        "No global indices", lambda: section.show("prcc", prcc(study.steady, seed=study.seed))
-    )
+    unused = study.analysis.sensitivity.keys() - every.keys()
+    section.attempt("No global indices", partial(_global_indices, study, section, unused))
     if indices:
         section.attempt("No trajectories", partial(_sweep, study, section))
 
