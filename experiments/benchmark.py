@@ -279,7 +279,7 @@ def commands(bench: Bench) -> str:
     script = "experiments/benchmarks/plain_scipy.py examples/boarding_school.csv"
     rows = [row("The boarding school's fit in plain SciPy", script)]
     rows += [row(f"`hbvjax {line}`", f"-m hbvjax {line}") for line in COMMANDS]
-    header = ["Whole process", "Cold, s", "Warm, s", "Cold, in imports", "Warm, in imports"]
+    header = ["Whole process", "Cold, s", "Warm, s", "Cold ÷ import", "Warm ÷ import"]
     return markdown_table([*header, "Peak MB"], rows)
 
 

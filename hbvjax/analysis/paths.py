@@ -166,7 +166,7 @@ def orbits(
         if all(part.ok and not having(Code.NEGATIVE_COMPARTMENT, part.warnings) for part in parts):
             paths.append(np.hstack([projected(part.values) for part in parts]))
     if not paths:
-        raise ComputationError("Every path failed, or turned negative, on its way to rest.")
+        raise ComputationError("Every path failed, or turned negative, before it settled.")
     if len(paths) < len(starts):
         lost = len(starts) - len(paths)
         text = f"The phase portrait leaves out {lost} paths, which failed or turned negative."

@@ -9,9 +9,9 @@ import numpy as np
 from hbvjax.common.errors import ComputationError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
-from hbvjax.model.values import held_time
 from hbvjax.runtime.eager import eager
 
 from . import verification
@@ -49,7 +49,7 @@ class Analysis(Tabular):
     _fault: Fault = field(repr=False)
 
     def to_frame(self) -> Frame:
-        """The equilibria side by side."""
+        """Return the equilibria side by side."""
         states = named_states(self)
         columns = {name: list(state.state.values()) for name, state in states.items()}
         return frame({"compartment": list(next(iter(states.values())).state), **columns})
@@ -141,7 +141,7 @@ def _remarks(model: Model, states: _States) -> list[Notice]:
 
 @eager("Use r0, sensitivity, disease_free or equilibrium there")
 def analyse(model: Model) -> Analysis:
-    """R0 and its indices, the equilibria and their stability, and checks on the model and on these.
+    """Find R0 and its indices, the equilibria and their stability, and check them all.
 
     Where there is no R0, as with imported cases, the equilibria are still given.
 

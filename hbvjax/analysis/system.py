@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
-from hbvjax.model.base import varying_in
+from hbvjax.model.base import held_time, varying_in
 from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import derivative, net_rates, scope
 from hbvjax.model.events import Events
@@ -20,7 +20,7 @@ from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.series import Series
 from hbvjax.model.state import flows_at
-from hbvjax.model.values import held_time, infected_mask, initial_numbers, initial_vector
+from hbvjax.model.values import infected_mask, initial_numbers, initial_vector
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.structure.derived import ModelStructure, structure_of
 from hbvjax.structure.tracing import TIME, symbol_values
@@ -69,13 +69,13 @@ class System(eqx.Module):
         return self.structure.sizes[self.structure.scalings.hosts]
 
     def scales(self, y: Vector, library: ModuleType = jnp) -> Vector:
-        """For each compartment, the size of its population: in `y`, or else at the start, or 1."""
+        """Return the size of each compartment's population: in `y`, or else at the start, or 1."""
         together = self.structure.membership.T @ self.structure.sizes
         now, first = (abs(state) @ together.T for state in (y, self.initial))
         return library.where(now > 0, now, library.where(first > 0, first, 1.0))
 
     def per_head(self, change: AnyArray, y: Vector, library: ModuleType = jnp) -> AnyArray:
-        """A change in the size of each set, divided by that size where the set is scaled."""
+        """Return a change in the size of each set, divided by that size where the set is scaled."""
         sizes = y @ self.measures.T
         return library.where(self.scaled, change / library.where(sizes > 0, sizes, 1.0), 0.0)
 
@@ -175,7 +175,7 @@ def generic_factors(count: int, phase: int = 1) -> np.ndarray:
 
 
 def interior_point(system: System, library: ModuleType = jnp) -> Vector:
-    """A state near the initial one, with every compartment occupied."""
+    """Return a state near the initial one, with every compartment occupied."""
     count = len(system.initial)
     return (
         system.initial

@@ -125,22 +125,22 @@ def are_equilibria(problem: EquilibriumProblem, states: Mapping[str, Equilibrium
         y = counts_of(state)
         inside = y + 1e-60 * (y == 0) * problem.scales
         rate = _rate_at_start(problem.system, inside)
-        slopes = np.nan_to_num(np.abs(np.asarray(linearised(problem.system, y).jacobian)))
+        jacobian = np.nan_to_num(np.abs(np.asarray(linearised(problem.system, y).jacobian)))
         gross, is_stated = problem.balance(y).gross, problem.system.model.disease_free() is not None
         precision = 1e-5 if is_stated and not y[structure.is_infected].any() else 1e-9
         # Terms that cancel on paper, such as mu*N - mu*S, leave their rounding in the rate.
-        allowed = precision * gross + 1e-14 * slopes @ problem.scales + 1e-25 * problem.scales
-        allowed += 1e-14 * np.abs(np.diag(slopes)).max() * y
+        allowed = precision * gross + 1e-14 * jacobian @ problem.scales + 1e-25 * problem.scales
+        allowed += 1e-14 * np.abs(np.diag(jacobian)).max() * y
         if moving := structure.names(structure.is_coupled & ~(np.abs(rate) <= allowed)):
-            faults.append(f"The {name} state is not at rest in {listing(moving)}.")
+            faults.append(f"The {name} state is no equilibrium in {listing(moving)}.")
         elif not (precision > 1e-9 or problem.keeps_totals(y, 1e-6)):
             faults.append(f"The {name} state lacks the conserved totals of the initial one.")
-    fine = "Every state is at rest, to nine digits of each compartment's own flows."
+    fine = "Every state is an equilibrium, to nine digits of each compartment's own flows."
     return Finding(Check.AT_REST, not faults, " ".join(faults) or fine)
 
 
 def _slowest(values: np.ndarray) -> float:
-    """The slowest rate of change that is not a zero, or 0 if there is none."""
+    """Return the slowest rate of change that is not a zero, or 0 if there is none."""
     rates = np.abs(values.real)
     real = rates[rates > 1e-12 * np.abs(values).max(initial=0.0)]
     return float(real.min()) if real.size else 0.0
@@ -183,7 +183,8 @@ def disease_free_is_reached(problem: EquilibriumProblem) -> Finding:
         )
     message = (
         "Without infection, the model does not go from its initial state to the disease-free "
-        "state that R0 was taken at: it cycles, or rests elsewhere. State `disease_free` to choose."
+        "state that R0 was taken at: it cycles, or settles elsewhere. "
+        "State `disease_free` to choose."
     )
     return Finding(Check.REACHED, False, message)
 

@@ -13,7 +13,7 @@ Frame: TypeAlias = "pd.DataFrame"
 class Tabular(abc.ABC):
     @abc.abstractmethod
     def to_frame(self) -> Frame:
-        """The result as a pandas table."""
+        """Return the result as a pandas table."""
 
     def _repr_html_(self) -> str:
         return self.to_frame().to_html(max_rows=30, index=False)

@@ -32,25 +32,25 @@ def with_finite_bounds(problem: ControlProblem) -> ControlProblem:
 
 
 def on_finite_bound(
-    problem: ControlProblem, working: ControlProblem, controls: AnyArray
+    problem: ControlProblem, bounded: ControlProblem, controls: AnyArray
 ) -> np.ndarray:
     """Mark the controls that reach the substitute for an infinite bound."""
-    room = 1e-3 * (working.upper - working.lower)
-    low = np.isinf(problem.lower) & (controls <= working.lower + room)
-    high = np.isinf(problem.upper) & (controls >= working.upper - room)
+    room = 1e-3 * (bounded.upper - bounded.lower)
+    low = np.isinf(problem.lower) & (controls <= bounded.lower + room)
+    high = np.isinf(problem.upper) & (controls >= bounded.upper - room)
     return np.asarray((low | high).any(0))
 
 
 def next_bounds(
-    problem: ControlProblem, working: ControlProblem, paths: Sequence[AnyArray]
+    problem: ControlProblem, bounded: ControlProblem, paths: Sequence[AnyArray]
 ) -> ControlProblem | None:
     """Widen the substitutes that are reached, and narrow those far too wide. None if neither."""
     controls, anchor = np.concatenate(paths), np.clip(0.0, problem.lower, problem.upper)
-    reach = np.where(np.isinf(problem.upper), working.upper - anchor, anchor - working.lower)
+    reach = np.where(np.isinf(problem.upper), bounded.upper - anchor, anchor - bounded.lower)
     used = np.abs(controls - anchor).max(0)
     is_infinite = np.isinf(problem.lower) | np.isinf(problem.upper)
     is_loose = is_infinite & (used > 0) & (used < reach / _WIDENING**2)
-    is_tight = on_finite_bound(problem, working, controls)
+    is_tight = on_finite_bound(problem, bounded, controls)
     if not (is_loose | is_tight).any():
         return None
     return _within(problem, np.select([is_tight, is_loose], [_WIDENING * reach, 4 * used], reach))

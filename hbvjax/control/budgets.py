@@ -63,7 +63,7 @@ def _checked_budgets(budgets: ArrayLike) -> np.ndarray:
 
 
 def _budgeted(problem: ControlProblem, spending: str | None) -> tuple[str, list[str]]:
-    """What the budgets limit, and the terminal constraints that stay as they are."""
+    """Return what the budgets limit, and the terminal constraints that stay as they are."""
     limits = limits_at_end(problem)
     if spending is None:
         ceilings = [one for one in limits if one.sign > 0 and not one.is_equality]
@@ -91,7 +91,7 @@ def budget_frontier(
     use: Iterable[str] | None = None,
     intervals: int | None = None,
 ) -> Frontier:
-    """The optimal controls for each budget, solved in one batch.
+    """Return the optimal controls for each budget, solved in one batch.
 
     Args:
         problem: As for `optimal_control`.

@@ -72,7 +72,7 @@ class ControlOutcome(NamedTuple):
 
 
 def _between(nodes: AnyArray, samples: int) -> Array:
-    """The nodes, with evenly spaced values between them."""
+    """Return the nodes, with evenly spaced values between them."""
     filled = jnp.linspace(nodes[:-1], nodes[1:], samples, endpoint=False, axis=1)
     return jnp.concatenate([filled.reshape(-1, *nodes.shape[1:]), nodes[-1:]])
 

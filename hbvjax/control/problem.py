@@ -113,7 +113,7 @@ class ControlProblem(eqx.Module):
         return tuple(one.text for one in self._at_end)
 
     def replace(self, **changes: object) -> "ControlProblem":
-        """The problem with other arguments.
+        """Return the problem with other arguments.
 
         Args:
             changes: Any arguments of `ControlProblem`, such as `model`, `cost` or `horizon`.

@@ -80,7 +80,7 @@ class ControlSolution(Tabular):
 
 
 def violations(grid: Grid, found: ControlOutcome) -> tuple[np.ndarray, np.ndarray]:
-    """By how much each constraint is exceeded, those at all times first, and its size."""
+    """Return each constraint's violation and size, with the path constraints first."""
     along, at_end, _ = found.optimum.next
     final = found.excess_at_end - at_end.slack
     excess = np.append(found.excess_along.max(0), np.where(grid.equalities, abs(final), final))

@@ -156,15 +156,15 @@ def _refined(
     problem: ControlProblem, tasks: Sequence[Task], method: Methods, intervals: int | None
 ) -> tuple[Grid, list[_MethodOutcome]]:
     """Solve, widening the substitutes for infinite bounds and refining a default grid as needed."""
-    methods, working = _methods(method, problem), with_finite_bounds(problem)
+    methods, bounded = _methods(method, problem), with_finite_bounds(problem)
     widenings = refinements = 0
     while True:
-        grid = make_grid(working, intervals, 3**refinements)
+        grid = make_grid(bounded, intervals, 3**refinements)
         attempts = _attempts(methods, grid, tasks)
-        other = next_bounds(problem, working, [one.found.optimum.controls for one in attempts])
+        other = next_bounds(problem, bounded, [one.found.optimum.controls for one in attempts])
         can_refine = not intervals and 3 * (len(grid.times) - 1) <= MOST_INTERVALS
         if other is not None and widenings < _WIDENINGS:
-            working, widenings = other, widenings + 1
+            bounded, widenings = other, widenings + 1
         elif (
             can_refine
             and refinements < _REFINEMENTS
@@ -209,7 +209,7 @@ def optimal_control(
     use: Iterable[str] | None = None,
     intervals: int | None = None,
 ) -> ControlSolution:
-    """The optimal controls.
+    """Return the optimal controls.
 
     Under `grad` or `jacfwd`, the `objective` has its derivative by the envelope theorem.
 

@@ -83,7 +83,7 @@ class Strategies(Tabular):
 def cost_effectiveness(
     costs: np.ndarray, effects: np.ndarray, infeasible: Collection[int] = ()
 ) -> tuple[list[Dominance], dict[int, float]]:
-    """The status of each option, and the ICER of those on the frontier after its first."""
+    """Return the status of each option, and the ICER of those on the frontier after its first."""
     status = [
         Dominance.INFEASIBLE if i in infeasible else Dominance.DOMINATED for i in range(len(costs))
     ]
@@ -104,7 +104,7 @@ def cost_effectiveness(
 
 
 def labelled_warnings(solutions: Mapping[str, ControlSolution]) -> list[Notice]:
-    """The problem's own note once, and each other warning after the name of its solution."""
+    """Return the problem's own note once, and each other warning after the name of its solution."""
     return having(Code.NOTE, next(iter(solutions.values())).warnings) + [
         Notice(note.code, f"{name}: {note}")
         for name, one in solutions.items()

@@ -32,7 +32,7 @@ def years(year: Whole) -> Spans:
 
 
 def days_of(within: Spans, day: Whole) -> Spans:
-    """The days of these numbers, counted from 1, in some months or years."""
+    """Return the days of these numbers, counted from 1, in some months or years."""
     first = within.starts + (day - 1) * DAY
     return Spans(first, first + DAY).only((day >= 1) & (first < within.ends))
 
@@ -66,7 +66,7 @@ def months_dated(dates: np.ndarray) -> Spans | None:
 
 
 def starts_before(spans: Spans) -> np.ndarray:
-    """Where the period before each begins, if it is as long."""
+    """Return where the period before each begins, if it is as long."""
     if is_first_of_month(spans.starts) and is_first_of_month(spans.ends):
         starts, ends = (side.astype("datetime64[M]") for side in spans)
         return starts - (ends - starts)

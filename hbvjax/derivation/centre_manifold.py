@@ -52,7 +52,7 @@ class CentreManifoldDeriver:
     def _critical_values(
         self, infection: InfectionFormula
     ) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
-        """For each parameter in which R0 = 1 is a linear equation, its solution."""
+        """Solve R0 = 1 for each parameter in which that equation is linear."""
         notation, stated = self._notation, self._work.trials[0]
         if infection.polynomial is None:
             raise NoFormula("They need the terms of the polynomial of R0.")

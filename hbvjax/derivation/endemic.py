@@ -36,7 +36,7 @@ class Endemic:
 
 
 def _forces(rates: Rates, occupied: Sequence[sympy.Symbol]) -> dict[sympy.Symbol, list[Term]]:
-    """For each uninfected class, the rate per head at which it is infected."""
+    """Return the force of infection on each uninfected class."""
     forces: dict[sympy.Symbol, list[Term]] = {}
     absent = [x for x in rates.everyone if x not in occupied]
     for coefficient, driver in itertools.chain(*rates.new.values()):
@@ -127,7 +127,7 @@ class EndemicStates:
         return with_conservation(changes, self._totals) | forces, list(forces)
 
     def _r0_forms(self, occupied: list[sympy.Symbol]) -> Callable[[sympy.Expr], list[sympy.Expr]]:
-        """A function that takes R0 - 1, R0 or a disease-free value out of a formula."""
+        """Return a function that takes R0 - 1, R0 or a disease-free value out of a formula."""
         notation, rates = self._notation, self._rates
         present = np.array([x in occupied for x in rates.infected])
         own = [one for one in self._infections if present[one.block.core].all()]

@@ -15,7 +15,7 @@ _SECONDS = 5.0
 
 @eager()
 def r0_formula(model: Model) -> sympy.Expr:
-    """R0 as a SymPy expression, in which compartments stand for their disease-free values.
+    """Return R0 as a SymPy expression, in which compartments stand for their disease-free values.
 
     It is checked as `derive` checks it, and has no abbreviations. Where there is no formula, or
     none is found in five seconds, this raises `ComputationError`.

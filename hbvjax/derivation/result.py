@@ -56,7 +56,7 @@ class Derivation(Tabular):
         return "\n\n".join(map(part_text, self._parts.values()))
 
     def latex(self) -> str:
-        """For the body of a paper. It needs the package amsmath."""
+        """Write the derivation as LaTeX for the body of a paper. It needs the package amsmath."""
         parts = "\n\n".join(part_latex(part, self._names) for part in self._parts.values())
         # Otherwise a long list of formulae runs off the foot of the page.
         return f"\\begingroup\\allowdisplaybreaks\n{parts}\n\\endgroup\n"
@@ -71,7 +71,7 @@ class Derivation(Tabular):
         return frame(rows, columns=["part", "name", "formula"])
 
     def _repr_html_(self) -> None:  # type: ignore[override]
-        """None, so that a notebook shows the LaTeX."""
+        """Decline to show HTML, so that a notebook shows the LaTeX."""
 
     def _repr_latex_(self) -> str:
         shown = []

@@ -100,7 +100,7 @@ class TrialSampler:
         return trial.kind == self.stated.kind and bool((trial.state[occupied] > 0).all())
 
     def draw(self, count: int, spread: float) -> list[Trial]:
-        """Up to `count` sets, drawn nearer to the stated values where that is needed."""
+        """Draw up to `count` sets of values, nearer to the stated ones where that is needed."""
         trials = []
         for _ in range(count):
             nearer = (self._trial(self._free, spread / 4**tries) for tries in range(_TRIES))

@@ -23,7 +23,7 @@ def is_symbolic(*values: Number) -> bool:
 
 
 def ratio(numerator: Number, denominator: Number) -> Number:
-    """`numerator / denominator`, where 0/0 is 0: an empty group infects nobody.
+    """Divide, with 0/0 taken as 0, so that an empty group infects nobody.
 
     Args:
         numerator: A number or an array.
@@ -37,7 +37,7 @@ def ratio(numerator: Number, denominator: Number) -> Number:
 
 
 def power(base: Number, exponent: Number) -> Number:
-    """`base ** exponent`, whose gradient is finite while a compartment stays at zero.
+    """Raise to a power, with a gradient that is finite while a compartment stays at zero.
 
     Args:
         base: A number or an array.

@@ -20,7 +20,7 @@ _CLAIM_TABLES = ("definitions", "disease_free", "endemic", "sensitivity", "costa
 
 
 def model_names() -> tuple[str, ...]:
-    """The names of the built-in models."""
+    """Return the names of the built-in models."""
     return tuple(BUILT_IN)
 
 
@@ -54,7 +54,7 @@ def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> 
 def load(
     source: str | Path, *, infected: Sequence[str] | str = (), condition: str | None = None
 ) -> Model:
-    """A model, from wherever it is stated.
+    """Return a model, from wherever it is stated.
 
     Args:
         source: The name of a built-in; the path of a model file, of SBML (`.xml`, `.sbml`) or of
@@ -128,7 +128,7 @@ def _from_file(path: Path, infected: Sequence[str]) -> Model:
 
 
 def read_claims(path: Path) -> Document:
-    """An author's own formulae, as arguments of `check_claims`."""
+    """Return an author's own formulae, as arguments of `check_claims`."""
     document = read_toml(path)[0]
     with naming(path):
         root = Entry(document).only(("r0", "abbreviations", *_CLAIM_TABLES))

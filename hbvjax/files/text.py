@@ -18,7 +18,7 @@ _MARKS = (
 
 
 class UnreadableFile(InputError):
-    """Its message already names the file."""
+    """An error in reading a file, whose message already names the file."""
 
 
 @contextlib.contextmanager
@@ -54,7 +54,7 @@ def _marked(raw: bytes) -> str | None:
 
 
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, list[Notice]]:
-    """The text with Unix line ends, and a note if its encoding had to be assumed."""
+    """Return the text with Unix line ends, and a note if its encoding had to be assumed."""
     notes = []
     stated = encoding or _marked(raw)
     if not stated and raw.startswith(b'\xff"'):  # what some downloads leave of a byte-order mark

@@ -89,7 +89,7 @@ def fit(
 def fit_seeds(
     problem: FitProblem | Model, method: Method | str, seeds: Iterable[int]
 ) -> tuple[Fit, ...]:
-    """One fit for each seed, spread over the devices. They share the time equally.
+    """Return one fit for each seed, spread over the devices. They share the time equally.
 
     Args:
         problem: As for `fit`.

@@ -233,7 +233,7 @@ class FitProblem(eqx.Module):
 
     @property
     def periods(self) -> dict[str, Period]:
-        """For each series of counts, the `usual`, `shortest` and `longest` period that it took."""
+        """The `usual`, `shortest` and `longest` reporting period of each series of counts."""
         return dict(self._periods)
 
     @property
@@ -261,7 +261,7 @@ class FitProblem(eqx.Module):
         }
 
     def replace(self, **changes: object) -> "FitProblem":
-        """The problem with other arguments.
+        """Return the problem with other arguments.
 
         Args:
             changes: Any arguments of `FitProblem`, such as `model`, `data` or `loss`.
@@ -276,7 +276,7 @@ class FitProblem(eqx.Module):
 
     @_PlainMethod
     def loss(self, values: Values | None = None) -> Float[Array, ""]:
-        """The loss of the data, without any prior. It is infinite where the solve fails.
+        """Return the loss of the data, without any prior. It is infinite where the solve fails.
 
         Works under `jit`, `vmap`, `grad` and `hessian`.
 
@@ -316,7 +316,7 @@ class FitProblem(eqx.Module):
 
     @_PlainMethod
     def to_unconstrained(self, values: Values | None = None) -> Float[Array, " free"]:
-        """The free parameters as a vector in which every value is allowed.
+        """Return the free parameters as a vector in which every value is allowed.
 
         One that has bounds becomes the logit of its place between them, on its own scale.
 
@@ -334,7 +334,7 @@ class FitProblem(eqx.Module):
 
     @_PlainMethod
     def from_unconstrained(self, position: ArrayLike) -> dict[str, Array]:
-        """The free parameters by name. This is the inverse of `to_unconstrained`.
+        """Return the free parameters by name. This is the inverse of `to_unconstrained`.
 
         Args:
             position: A vector, or many of them, such as a sampler's draws, along its first axes.
@@ -375,7 +375,7 @@ def objective_of(problem: FitProblem) -> FitObjective:
 
 
 def options_of(problem: FitProblem) -> SolverOptions:
-    """The solver's options as the user chose them, before a search chose the method."""
+    """Return the solver's options as the user chose them, before a search chose the method."""
     return with_method(problem._objective.solver, problem._scheme)
 
 

@@ -60,7 +60,7 @@ class AbstractModel(eqx.Module):
 
     @abc.abstractmethod
     def flows(self, t: Number, x: State) -> Sequence[Flow]:
-        """Every flow of the model. A subclass must write this.
+        """Return every flow of the model. A subclass must write this.
 
         Args:
             t: The time.
@@ -77,7 +77,7 @@ class AbstractModel(eqx.Module):
         return {}
 
     def disease_free(self) -> Mapping[str, Number] | None:
-        """The model's own disease-free state, where the derived one is not the one meant."""
+        """Return the model's own disease-free state, where the derived one is not the one meant."""
         return None
 
     @property
@@ -119,7 +119,7 @@ class AbstractModel(eqx.Module):
         return values
 
     def replace(self, /, **values: Number) -> Self:
-        """A copy with new parameters or initial values.
+        """Return a copy with new parameters or initial values.
 
         Args:
             values: Numbers, by the name of a parameter or compartment. A parameter may also
@@ -141,7 +141,7 @@ class AbstractModel(eqx.Module):
         return with_values(with_fields(model, _varying=kept), new)
 
     def at(self, time: float) -> Self:
-        """The model with everything that changes in time held still, so that it has an R0.
+        """Return the model with everything that changes in time held still, so that it has an R0.
 
         Args:
             time: The time whose conditions then last for ever.
@@ -179,7 +179,7 @@ def _checked_part(model: AbstractModel, name: str, value: PyTree) -> PyTree:
 
 
 def varying_in(model: AbstractModel) -> dict[str, Varying]:
-    """The parameters that change in time."""
+    """Return the parameters that change in time."""
     fields = field_values(model).items()
     return {name: one for name, one in fields if isinstance(one, Varying)} | model._varying
 
@@ -240,3 +240,28 @@ def names_under(model: AbstractModel, name: str) -> list[str]:
     """List the parameters inside an array or module. Any other name stands for itself."""
     known = model.parameter_info
     return [name] if name in known else [one for one in known if is_part(one, name)] or [name]
+
+
+def varying_entries(model: AbstractModel) -> dict[str, Varying]:
+    """Return the series that stand in for single entries of arrays."""
+    return model._varying
+
+
+def closure_constants(model: AbstractModel) -> list[Number]:
+    """Return the tracers that the user's code closed over, once that has been traced."""
+    return model._constants
+
+
+def without_values(model: SomeModel) -> SomeModel:
+    """Clear the initial values, series and held time that `replace` and `at` have set."""
+    return with_fields(model, _initial={}, _held_time=None, _varying={})
+
+
+def held_time(model: AbstractModel) -> float | None:
+    """Return the time given to `Model.at`, if any."""
+    return model._held_time
+
+
+def replaced_initial_values(model: AbstractModel) -> dict[str, Number]:
+    """The initial values that were set by `replace`, and no longer follow the model's own rule."""
+    return model._initial

@@ -28,7 +28,16 @@ from hbvjax.runtime.closures import (
 from hbvjax.runtime.programs.fingerprint import is_ours
 from hbvjax.runtime.snapshot import snapshot
 
-from .base import AbstractModel, SomeModel, store_parameters, with_series_at, with_values
+from .base import (
+    AbstractModel,
+    SomeModel,
+    closure_constants,
+    store_parameters,
+    varying_entries,
+    with_series_at,
+    with_values,
+    without_values,
+)
 from .events import Event, listed_times, stated_events, stated_max_step
 from .flows import Flow
 from .model import Model
@@ -37,7 +46,7 @@ from .parameters.info import ParameterInfo
 from .quantities import Quantity, counted_flows, text_of
 from .state import State, definitions_at, flows_at, model_of, vector_of
 from .stated import Structure, stated_period, stated_structure, stated_values
-from .values import arrays_of, closure_constants, varying_entries, without_values
+from .values import arrays_of
 
 _NEVER_TRACED = ("fit_problem", "control_problem", "scenarios")
 

@@ -11,10 +11,9 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
 from hbvjax.expressions.arithmetic import Number, patched
 
-from .base import AbstractModel, with_series_at
+from .base import AbstractModel, held_time, with_series_at
 from .flows import Flow, Names, members
 from .state import State, flows_at, positions
-from .values import held_time
 
 
 def scope(
@@ -64,7 +63,7 @@ def net_rates(compartments: tuple[str, ...], flows: Iterable[Flow]) -> Float[Arr
 
 
 def derivative(model: AbstractModel, t: ScalarLike, y: ArrayLike) -> Float[Array, " state"]:
-    """The right-hand side dy/dt, in the order of `model.compartments`.
+    """Return the right-hand side dy/dt, in the order of `model.compartments`.
 
     Args:
         model: The model.

@@ -15,13 +15,13 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
-from .base import varying_in
+from .base import held_time, varying_in
 from .dynamics import scope
 from .model import Model
 from .parameters.fields import field_values
 from .quantities import Quantity, quantity, text_of, value_at
 from .state import State
-from .values import constant_parameters, held_time
+from .values import constant_parameters
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -65,7 +65,7 @@ def each_group(flow: Flow, rates: Number) -> Iterator[Flow]:
 
 
 def stratify(compartment: str, groups: Iterable[object]) -> tuple[str, ...]:
-    """One compartment for each group: `stratify("S", range(2))` is `("S_0", "S_1")`.
+    """Return one compartment for each group: `stratify("S", range(2))` is `("S_0", "S_1")`.
 
     Args:
         compartment: The stem of the names.

@@ -46,15 +46,15 @@ class Model(AbstractModel):
 
     # The two kinds of problem are built on models, so their types cannot be named here.
     def fit_problem(self) -> Any:
-        """The model's default `FitProblem`, or None."""
+        """Return the model's default `FitProblem`, or None."""
         return None
 
     def control_problem(self) -> Any:
-        """The model's default `ControlProblem`, or None."""
+        """Return the model's default `ControlProblem`, or None."""
         return None
 
     def scenarios(self) -> Mapping[str, Mapping[str, float | str]]:
-        """The model's default scenarios for `project`."""
+        """Return the model's default scenarios for `project`."""
         return {}
 
     def _repr_latex_(self) -> str | None:

@@ -22,7 +22,7 @@ Quantity: TypeAlias = Callable[[Number, State], Number]
 
 
 def flux(name: str, t: Number, x: State) -> Number:
-    """The summed rate of the flows of this name. `infections` means every Infection."""
+    """Return the summed rate of the flows of this name. `infections` means every Infection."""
     flows = flows_at(x)
     named = [flow for flow in flows if flow.name == name]
     chosen = named or [flow for flow in flows if isinstance(flow, Infection)]
@@ -75,7 +75,7 @@ def names_read(given: Quantity) -> list[str] | None:
 
 
 def counted_flows(quantities: Collection[Quantity]) -> tuple[str, ...]:
-    """The flows whose incidence the quantities use."""
+    """Return the flows whose incidence the quantities use."""
     used = (q.flows for q in quantities if isinstance(q, Expression))
     return tuple(dict.fromkeys(name for names in used for name in names))
 

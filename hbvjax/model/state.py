@@ -21,7 +21,7 @@ _MOST_ADDED_SINGLY = 16
 
 
 class UnknownName(InputError, AttributeError):
-    """Also an AttributeError, so that `hasattr` works on a State."""
+    """The error for a name that a State lacks. As an AttributeError it serves `hasattr`."""
 
 
 class StateModel(Protocol):
@@ -88,7 +88,7 @@ def total_of(x: State) -> Number:
 
 
 def known_so_far(x: State) -> Mapping[str, Number]:
-    """The values that `x` holds without working out the model's definitions."""
+    """Return the values that `x` holds without working out the model's definitions."""
     return x._known
 
 

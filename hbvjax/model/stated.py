@@ -38,7 +38,7 @@ def stated_structure(model: AbstractModel) -> Structure:
 
 @functools.singledispatch
 def stated_values(model: AbstractModel) -> dict[str, float]:
-    """The numbers in the model's own statement, which `replace` does not change."""
+    """Return the numbers in the model's own statement, which `replace` does not change."""
     defaults = {one.name: one.default for one in parameter_fields(model)}
     return {
         name: float(value) for name, value in defaults.items() if isinstance(value, int | float)
@@ -71,13 +71,13 @@ def require_consistent(stated: Structure, compartments: Sequence[str]) -> None:
 
 @functools.singledispatch
 def stated_equations(model: AbstractModel) -> Mapping[str, Expression]:
-    """The right sides as they were typed, in a model that was given as equations."""
+    """Return the right sides as they were typed, in a model that was given as equations."""
     return {}
 
 
 @functools.singledispatch
 def stated_symbols(model: AbstractModel) -> Mapping[str, str]:
-    """The LaTeX of the names whose spelling does not give it."""
+    """Return the LaTeX of the names whose spelling does not give it."""
     return {}
 
 

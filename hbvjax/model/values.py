@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.runtime.closures import with_fields
 
-from .base import AbstractModel, SomeModel
+from .base import (
+    AbstractModel,
+    SomeModel,
+)
 from .parameters.fields import arrays_in, field_values, is_part, networks_in
 from .parameters.series import Varying
 
@@ -26,7 +28,7 @@ def without_weights(model: AbstractModel, names: Iterable[str]) -> list[str]:
 
 
 def arrays_of(model: AbstractModel) -> dict[str, Number]:
-    """Every number, series and whole array in the model's fields, private ones too."""
+    """Return every number, series and whole array in the model's fields, private ones too."""
     return arrays_in(field_values(model))
 
 
@@ -42,21 +44,6 @@ def constant_arrays(model: AbstractModel) -> dict[str, Number]:
 def is_private(model: AbstractModel, name: str) -> bool:
     """Whether a name is in a field that begins with an underscore, and so is no parameter."""
     return name[0] == "_" and name not in model.parameter_info
-
-
-def varying_entries(model: AbstractModel) -> dict[str, Varying]:
-    """The series that stand in for single entries of arrays."""
-    return model._varying
-
-
-def closure_constants(model: AbstractModel) -> list[Number]:
-    """The tracers that the user's code closed over, once that has been traced."""
-    return model._constants
-
-
-def without_values(model: SomeModel) -> SomeModel:
-    """Clear the initial values, series and held time that `replace` and `at` have set."""
-    return with_fields(model, _initial={}, _held_time=None, _varying={})
 
 
 @functools.singledispatch
@@ -75,18 +62,8 @@ def may_read(model: AbstractModel, name: str) -> bool:
 
 
 def constant_parameters(model: AbstractModel) -> dict[str, Number]:
-    """The parameters that do not change in time."""
+    """Return the parameters that do not change in time."""
     return {name: one for name, one in model.parameters.items() if not isinstance(one, Varying)}
-
-
-def held_time(model: AbstractModel) -> float | None:
-    """The time given to `Model.at`, if any."""
-    return model._held_time
-
-
-def replaced_initial_values(model: AbstractModel) -> dict[str, Number]:
-    """The initial values that were set by `replace`, and no longer follow the model's own rule."""
-    return model._initial
 
 
 @functools.singledispatch

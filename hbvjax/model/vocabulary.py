@@ -27,7 +27,7 @@ class Vocabulary:
 
 
 def vocabulary(model: AbstractModel) -> Vocabulary:
-    """The names of a model's definitions, flows and arrays."""
+    """Return the names of a model's definitions, flows and arrays."""
     leaves, structure = jax.tree.flatten(closure_converted(model))
     return _vocabulary(structure, tuple(map(shape_of, leaves)))
 

@@ -14,7 +14,7 @@ from .progress import want_bars
 def setup(
     *, cores: int | None = None, cache: bool | str | Path = True, progress: bool = True
 ) -> None:
-    """Use every core, keep compiled programs between runs, and show progress. Call it first.
+    """Use every core, keep compiled code between runs, and show progress. Call it first.
 
     It may be called again, as when a notebook's first cell is run twice.
 

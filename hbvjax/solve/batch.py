@@ -223,7 +223,7 @@ def simulate_batch(
 ) -> Batch:
     """Solve the model for each of many sets of parameters or initial values.
 
-    One member that fails does not affect the others. Works under `jit`, `grad`, `jacfwd` and
+    One set that fails does not affect the others. Works under `jit`, `grad`, `jacfwd` and
     `hessian`.
 
     Args:

@@ -118,7 +118,7 @@ def _lost_accuracy(model: Model, solved: Solved) -> str:
 
 
 def solve_notices(model: Model, solved: Solved) -> list[Notice]:
-    """The warnings for one member that reached its last time."""
+    """Return the warnings for one member that reached its last time."""
     notes, found = (
         list(solved.static_warnings.notices if solved.static_warnings else ()),
         solved.diagnostics,
@@ -135,14 +135,14 @@ def solve_notices(model: Model, solved: Solved) -> list[Notice]:
 
 
 def failure_causes(statuses: Int[AnyArray, " failed"]) -> str:
-    """A sentence that says why these members failed."""
+    """Return a sentence that says why these members failed."""
     kinds, counts = np.unique(statuses, return_counts=True)
     parts = [f"in {n}, {_CAUSES[Status(kind)]}" for kind, n in zip(kinds, counts, strict=True)]
     return "I" + "; ".join(parts)[1:] + "."
 
 
 def accuracy_warnings(status: Int[AnyArray, " members"], what: str) -> list[Notice]:
-    """The warning for those among many solves that have lost accuracy."""
+    """Return the warning for those among many solves that have lost accuracy."""
     count = np.count_nonzero(np.asarray(status) == Status.ACCURACY_LOST)
     text = (
         f"In {count} of {len(status)} {what}, a compartment fell too near zero to be followed. "

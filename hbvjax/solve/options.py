@@ -179,7 +179,7 @@ def with_tolerances_scaled(options: SolverOptions, factor: float) -> SolverOptio
 
 
 def as_arguments(options: SolverOptions) -> dict[str, object]:
-    """The options as plain keyword arguments, without those that are not set."""
+    """Return the options as plain keyword arguments, without those that are not set."""
     if options.method is Scheme.DIFFRAX:
         return {"solver": options}
     values = {name: getattr(options, name) for name in _PLAIN}

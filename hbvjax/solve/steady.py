@@ -16,7 +16,7 @@ from .members import Members
 from .options import STEPS_TO_STEADY_STATE, Scheme, SolverOptions, replaced
 from .tile import solve_tile
 
-# Implicit steps grow tenfold near rest, so a long time costs few of them.
+# Implicit steps grow tenfold near a steady state, so a long time costs few of them.
 _HORIZONS = np.array([1e7, 1e8])
 
 

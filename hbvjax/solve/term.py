@@ -27,7 +27,7 @@ class _VectorField(eqx.Module):
 
 
 def ode_term(model: Model) -> tuple["diffrax.ODETerm", Float[Array, " state"]]:
-    """The model as a `diffrax.ODETerm`, and its initial state, to solve as you please.
+    """Return the model as a `diffrax.ODETerm`, and its initial state, to solve as you please.
 
     The state is a vector in the order of `model.compartments`, and holds at `model.span[0]`.
     Nothing then looks for jumps or pulses in the rates, or checks the result.

@@ -106,7 +106,7 @@ def solve_tile(
         since: For each time, the place in (start, *times) from which its incidences count. By
             default, the time before.
         forward_only: No reverse-mode derivative will be taken.
-        to_steady_state: Derivatives matter only where the model comes to rest, not on the way.
+        to_steady_state: Derivatives matter only at the steady state, not on the way.
     """
     from .backends.dispatch import run_tile  # diffrax is slow to import
 

@@ -131,7 +131,7 @@ class ModelStructure:
 
     @functools.cached_property
     def origins(self) -> Bool[np.ndarray, "state state"]:
-        """For each infected compartment, the uninfected ones that its people came from."""
+        """The uninfected compartments that the people in each infected one came from."""
         together = self.membership.T.astype(float) @ self.membership > 0
         moves, infects = np.zeros((2, *together.shape), bool)
         place = {name: index for index, name in enumerate(self.compartments)}

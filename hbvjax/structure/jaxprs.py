@@ -39,7 +39,7 @@ def _in_pairs(choose: Callable[[Array, Array], Array], axes: Sequence[int], arra
 
 
 def _body(equation: JaxprEqn) -> ClosedJaxpr | Jaxpr | None:
-    """The operations that an equation stands for, unless it is elementary."""
+    """Return the operations that an equation stands for, unless it is elementary."""
     name, settings = equation.primitive.name, equation.params
     if name in _CALLS:
         return settings.get("jaxpr") or settings["call_jaxpr"]
@@ -57,11 +57,11 @@ class JaxprInterpreter(abc.ABC, Generic[Value]):
 
     @abc.abstractmethod
     def constant(self, value: Number, variable: Var | Literal) -> Value:
-        """The value that stands for a constant."""
+        """Return the value that stands for a constant."""
 
     @abc.abstractmethod
     def apply(self, equation: JaxprEqn, inputs: list[Value], written: JaxprEqn) -> Sequence[Value]:
-        """The outputs of an equation that is not entered."""
+        """Return the outputs of an equation that is not entered."""
 
     @abc.abstractmethod
     def enters(self, equation: JaxprEqn, inputs: list[Value]) -> bool:

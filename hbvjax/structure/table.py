@@ -132,7 +132,7 @@ class RateTable:
         y: Float[AnyArray, "*batch state"],
         library: ModuleType = np,
     ) -> tuple[Float[AnyArray, "*batch rows"], Float[AnyArray, "*batch rows"]]:
-        """Each row's value, and the summed sizes of its terms, which set its precision."""
+        """Return each row's value, and the summed sizes of its terms, which set its precision."""
         coefficients, drivers = self.coefficients(values, library), self.drivers(values, y, library)
         with np.errstate(all="ignore"):
             return drivers @ coefficients.net.T, library.abs(drivers) @ coefficients.gross.T

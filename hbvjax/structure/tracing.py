@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.base import AbstractModel, varying_in, with_values
+from hbvjax.model.base import AbstractModel, closure_constants, held_time, varying_in, with_values
 from hbvjax.model.dynamics import net_rates
 from hbvjax.model.events import Events
 from hbvjax.model.flows import Balance, Flow, each_group
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import entries_of, entry_names, shape_of
 from hbvjax.model.state import State, flows_at
-from hbvjax.model.values import arrays_of, closure_constants, held_time, is_private
+from hbvjax.model.values import arrays_of, is_private
 from hbvjax.runtime.closures import with_fields
 
 from .interpreter import TermInterpreter, array_of
@@ -26,7 +26,7 @@ TIME = " t"  # no name of a user's has a space
 
 
 def _named_arrays(model: AbstractModel) -> dict[str, Number]:
-    """Every array that the rates may read. A space marks those that are not parameters."""
+    """Return every array that the rates may read. A space marks those that are not parameters."""
     arrays = {f" {n}" if is_private(model, n) else n: one for n, one in arrays_of(model).items()}
     return arrays | {
         f" constant {place}": one for place, one in enumerate(closure_constants(model))
@@ -38,12 +38,12 @@ def _event_name(index: int) -> str:
 
 
 def event_names(model: AbstractModel) -> list[str]:
-    """The names that mark, in the terms, what each event changes."""
+    """Return the names that mark, in the terms, what each event changes."""
     return list(map(_event_name, range(len(Events(cast(Model, model)).all))))
 
 
 def symbol_values(model: AbstractModel, t: Number = None, events: float = 0.0) -> dict[str, Number]:
-    """The value of every name in the terms but the compartments. By default, at the start.
+    """Return the value of every name in the terms but the compartments. By default, at the start.
 
     The terms hold what each event changes, as if it were a flow that ran at the rate `events`.
     """

@@ -68,7 +68,7 @@ def _shares_a_term(name: str, family: _Family) -> bool:
 
 
 def _denominators(flows: Sequence[Flow], state: frozenset[str]) -> list[frozenset[str]]:
-    """The compartments of each sum such as S + I + R that a rate is divided by."""
+    """Return the compartments of each sum such as S + I + R that a rate is divided by."""
     pairs = {pair for flow in flows for product, _ in flow.rate.items() for pair in product}
     sums = (
         factor.arguments[0] for factor, power in pairs if factor.function == BRACKETS and power < 0
@@ -108,7 +108,7 @@ class _Matching:
                 yield from self._match(family, relatives)
 
     def _amounts(self, family: _Family) -> dict[str, float]:
-        """Each compartment's gain for each unit of the driver."""
+        """Return each compartment's gain for each unit of the driver."""
 
         def amount(terms: Terms) -> float:
             fixed = Terms((split(product, self._state)[1], n) for product, n in terms.items())

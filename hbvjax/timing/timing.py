@@ -171,7 +171,7 @@ class Timing:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), empty, *readings.values())
 
     def jumps(self) -> Float[Array, " jumps"]:
-        """The times of the switches whose arguments are straight lines in `t`."""
+        """Return the times of the switches whose arguments are straight lines in `t`."""
 
         def gaps(t: Array) -> Array:
             scheduled = filter(_is_scheduled, self._switches)

@@ -43,7 +43,7 @@ class Draws(Tabular):
         return {name: self.values[name].ravel() for name in self.fit.parameters}
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
-        """The central interval.
+        """Return the central interval.
 
         A bootstrap cannot measure a parameter that is not identifiable: there the spread of the
         draws would describe the optimiser. For such a parameter the interval is its whole range.
@@ -79,7 +79,7 @@ class Draws(Tabular):
         return table
 
     def to_arviz(self) -> "arviz.InferenceData":
-        """The draws in ArviZ's container, for its plots and summaries."""
+        """Return the draws in ArviZ's container, for its plots and summaries."""
         try:
             import arviz
         except ImportError:

@@ -66,7 +66,7 @@ def curve_bands(draws: Draws) -> dict[str, Band]:
 def noise_band(
     fit: Fit, column: str, condition: str, t: np.ndarray, curve: np.ndarray
 ) -> np.ndarray:
-    """The lower and upper end of the data that the fit's noise would give around `curve`."""
+    """Return the lower and upper end of the data that the fit's noise would give around `curve`."""
     objective, row = objective_of(fit.problem), list(fit.observed).index(column)
     known = rows_with_data(fit, column, condition)
     parts = (part[row, objective.is_data.any(0)][known] for part in observed_in(fit))

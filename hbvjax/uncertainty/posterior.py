@@ -68,7 +68,7 @@ class _SamplerState(NamedTuple):
 
 @program(Effort.FULL, static=(1,))
 def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> _SamplerState:
-    """Each chain, after it has tuned itself."""
+    """Return each chain, after it has tuned itself."""
     blackjax = _blackjax()
 
     def adapt(key: Array, position: Array) -> _SamplerState:
@@ -88,7 +88,7 @@ def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> 
 def _advanced(
     posterior: _Posterior, draws: int, keys: Array, chains: _SamplerState
 ) -> tuple[_SamplerState, tuple[Array, Array]]:
-    """One block of draws from each chain: their positions, and whether each diverged."""
+    """Return one block of draws from each chain: their positions, and whether each diverged."""
 
     def advance(key: Array, chain: _SamplerState) -> tuple[_SamplerState, tuple[Array, Array]]:
         sampler = _blackjax().nuts(posterior.__call__, chain.step_size, chain.inverse_mass)

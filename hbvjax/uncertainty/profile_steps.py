@@ -159,7 +159,7 @@ def advance_profiles(
 
 
 def profile_origins(fit: Fit, threshold: float) -> list[ProfileOrigin]:
-    """The fit, and each other optimum that lies within the interval."""
+    """Return the fit, and each other optimum that lies within the interval."""
     objective = objective_of(fit.problem)
     found = descend(objective, starts_at(objective, optimal_points(fit)), 2 * _ITERATIONS)
     best = float(found.scores[0])

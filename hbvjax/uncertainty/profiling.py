@@ -143,7 +143,7 @@ def _chosen(
 
 
 def _pieces(sides: list[ProfileSide]) -> list[list[float]]:
-    """The interval around each optimum, joined where they overlap."""
+    """Return the interval around each optimum, joined where they overlap."""
     pieces: list[list[float]] = []
     ends = [side.value for side in sides]
     for low, high in sorted(zip(ends[::2], ends[1::2], strict=True)):

@@ -31,7 +31,7 @@ _AS_GOOD = 0.05
 
 
 def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """The means and the noise on the grid of the problem's observations."""
+    """Return the means and the noise on the grid of the problem's observations."""
     objective = objective_of(fit.problem)
     mean = np.ones(objective.is_data.shape)
     mean[:, objective.is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)

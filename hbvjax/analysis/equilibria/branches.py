@@ -129,7 +129,7 @@ class _FaceContinuation:
                 yield self._value(point)
 
     def _invaders(self, point: np.ndarray) -> int:
-        """The number of directions in which the absent classes grow."""
+        """Return the number of directions in which the absent classes grow."""
         y, system = self._state(point), self._problem.moved({self._name: self._value(point)}).system
         absent = (y == 0) & system.structure.is_coupled
         jacobian = np.nan_to_num(linearised(system, y).jacobian)[np.ix_(absent, absent)]

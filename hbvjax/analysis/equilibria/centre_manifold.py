@@ -26,14 +26,14 @@ def _curvature(system: System, y: Array, along: Array) -> Array:
 
 
 def curvature_at(problem: EquilibriumProblem, along: np.ndarray) -> np.ndarray:
-    """The second derivative of the rates in this direction, at the disease-free state."""
+    """Return the second derivative of the rates in this direction, at the disease-free state."""
     # Just inside, where a rate that has its derivative only as a limit has one.
     inside = problem.reference + 1e-40 * problem.structure.is_infected * problem.scales
     return np.asarray(_curvature(problem.system, inside, along))
 
 
 def direction_at(problem: EquilibriumProblem) -> Direction:
-    """The sign of Castillo-Chavez and Song's coefficient a, at the disease-free state."""
+    """Return the sign of Castillo-Chavez and Song's coefficient a, at the disease-free state."""
     y, infected, scales = problem.reference, problem.structure.is_infected, problem.scales
     reduction = reduction_at(problem, y)
     jacobian = np.asarray(linearised(problem.system, y).jacobian)

@@ -11,7 +11,7 @@ MAX_ORDER = 16
 
 @dataclass(frozen=True)
 class RouthHurwitz:
-    """For s^n + a1 s^(n-1) + ... + an: a1 to an, and the Hurwitz determinants D1 to Dn.
+    """The coefficients a1 to an of s^n + a1 s^(n-1) + ... + an, and its Hurwitz determinants.
 
     A term too large for a float is infinite, with its sign. `satisfied` is exact all the same.
     """

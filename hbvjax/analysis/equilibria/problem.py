@@ -49,7 +49,7 @@ class EquilibriumProblem:
         return np.asarray(self.system.per_head(change, y, np))
 
     def units(self, growing: Bool[np.ndarray, " sets"]) -> np.ndarray:
-        """What to divide a state by, so that these sets are in proportions."""
+        """Return what to divide a state by, so that these sets are in proportions."""
         sizes = np.where(growing, self.system.measures @ self.system.initial, 1.0)
         return np.where(self.structure.scalings.members, sizes[:, None], 1.0).prod(0)
 

@@ -82,7 +82,7 @@ def refine_equilibrium(model: Model, near: Vector, known: AnyArray) -> tuple[Vec
 
 
 def equilibrium(model: Model, near: Equilibrium | Mapping[str, float]) -> dict[str, Array]:
-    """One equilibrium, by Newton's method. Works under `jit`, `vmap` and `grad`.
+    """Return one equilibrium, by Newton's method. Works under `jit`, `vmap` and `grad`.
 
     Args:
         model: A model that does not change in time.

@@ -212,7 +212,7 @@ def problem_for_search(model: Model) -> EquilibriumProblem:
 
 @eager("Call it outside them, and follow one of its states with equilibrium(model, near)")
 def endemic(model: Model, *, starts: int | None = None, seed: int = 0) -> tuple[Equilibrium, ...]:
-    """The non-negative equilibria with infection, the most infected first.
+    """Return the non-negative equilibria with infection, the most infected first.
 
     Those where a strain or an immune response is absent are among them. The search can miss a
     state. Use `equilibrium` to differentiate one in the parameters.

@@ -62,12 +62,12 @@ class Equilibrium(Tabular):
 
 
 def counts_of(state: Equilibrium) -> np.ndarray:
-    """The state in the model's own units, even where it is reported as proportions."""
+    """Return the state in the model's own units, even where it is reported as proportions."""
     return state._counts
 
 
 def totals_of(state: Equilibrium) -> np.ndarray:
-    """The weights of the totals that are conserved around an equilibrium."""
+    """Return the weights of the totals that are conserved around an equilibrium."""
     return state._conserved
 
 
@@ -106,7 +106,7 @@ def _is_stable(
     leading = values.real.max(initial=-np.inf)
     if y[infected].any():
         return bool(leading < -1e-14 * fastest)
-    # A closed SIR model rests anywhere on a line, so only the infected need to decay.
+    # A closed SIR model has a line of equilibria, so only the infected need to decay.
     invading = np.linalg.eigvals(jacobian[np.ix_(infected, infected)]).real.max()
     return bool(leading <= 1e-12 * fastest and invading < -1e-14 * fastest)
 
@@ -191,7 +191,7 @@ def _disease_free_state(model: Model, found: Threshold) -> Float[Array, " state"
         rows = still.rows(fixed)
         net, gross = still.balance(rows, fixed)
         never_stops = ~coupled & (jnp.abs(net) > 1e-10 * gross)
-        # What a counter gathers on the way to rest depends on the path, which is not kept.
+        # What a counter gathers on the way to equilibrium depends on the path, which is not kept.
         is_idle = ~coupled & (y == start)
         finite = system.as_reported(jnp.where(is_idle, start, y), rows)
         finite += undefined_unless((coupled | is_idle | never_stops).all(), model)
@@ -200,7 +200,7 @@ def _disease_free_state(model: Model, found: Threshold) -> Float[Array, " state"
 
 
 def disease_free(model: Model) -> Equilibrium:
-    """Where the infection-free system settles, with the infected put back among the susceptible.
+    """Find the disease-free equilibrium, with the infected put back among the susceptible.
 
     Under `jit`, `vmap` and `grad` it gives the `state` alone.
 

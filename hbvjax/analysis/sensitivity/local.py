@@ -46,7 +46,7 @@ def sensitivity(
     at: float | str | None = None,
     solver: Solver = "auto",
 ) -> dict[str, Float[Array, ""]]:
-    """The index (p / Q) dQ/dp of every parameter p, and so of each entry of an array.
+    """Return the index (p / Q) dQ/dp of every parameter p, and so of each entry of an array.
 
     Args:
         model: The model.

@@ -24,7 +24,7 @@ def _jacobians(system: System, states: Array) -> Array:
 
 
 def second_compound(matrices: np.ndarray) -> np.ndarray:
-    """The second additive compound, over the pairs i < j in lexical order."""
+    """Return the second additive compound, over the pairs i < j in lexical order."""
     size = matrices.shape[-1]
     i, j = np.array(list(itertools.combinations(range(size), 2))).T
     same = np.eye(size)

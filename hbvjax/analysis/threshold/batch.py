@@ -54,7 +54,7 @@ def _tile(model: Model) -> int:
 
 
 def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = False) -> R0Batch:
-    """R0 for many sets of parameters, on every device.
+    """Return R0 for many sets of parameters, on every device.
 
     Args:
         model: The model, which gives whatever `sets` does not.

@@ -22,7 +22,7 @@ def _r0_at(model: Model, name: str, value: float) -> float:
 
 
 def r0_crossings(model: Model, name: str, grid: np.ndarray) -> list[tuple[float, bool]]:
-    """The values at which R0 crosses 1, and whether it rises there."""
+    """Return the values at which R0 crosses 1, and whether it rises there."""
     excess = np.array([_r0_at(model, name, value) for value in grid]) - 1
     grid, excess = grid[np.isfinite(excess)], excess[np.isfinite(excess)]
     found = []
@@ -38,7 +38,7 @@ def r0_crossings(model: Model, name: str, grid: np.ndarray) -> list[tuple[float,
 
 
 def nearest_crossing(model: Model, name: str) -> float | None:
-    """The value nearest to the present one at which R0 = 1, within a factor of a million."""
+    """Return the value nearest to the present one at which R0 = 1, within a factor of a million."""
     value, (low, high) = float(model.parameters[name]), model.parameter_info[name].range
     low, size = max(low, min(0.0, 2 * value)), abs(value) or 0.5
     wide = np.unique(np.clip([low, *(size * np.logspace(-6, 6, GRID_POINTS))], low, high))
@@ -69,7 +69,7 @@ def likely_parameters(model: Model, indices: Mapping[str, float]) -> list[str]:
 
 
 def main_parameters(model: Model, indices: dict[str, float]) -> tuple[str, str]:
-    """The likeliest parameter that can bring R0 to 1, and the one that lowers R0 most."""
+    """Return the likeliest parameter that can bring R0 to 1, and the one that lowers R0 most."""
     likely = likely_parameters(model, indices)
     reaching = (
         n for n in likely[:_MOST_TRIED] if indices and nearest_crossing(model, n) is not None

@@ -69,7 +69,7 @@ def infection_free_equilibrium(
         net, gross = still(jax.lax.stop_gradient(stated))
         is_moving = (jnp.abs(net) > _STATED_PRECISION * gross)[system.uninfected].any()
         return DiseaseFreeState(
-            stated, {Fault.NOT_AT_REST: is_moving | stated[system.infected].any()}
+            stated, {Fault.NOT_AN_EQUILIBRIUM: is_moving | stated[system.infected].any()}
         )
     start = infection_free_start(system)
     if not moves:

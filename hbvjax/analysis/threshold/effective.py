@@ -56,7 +56,7 @@ class EffectiveReproduction(Tabular):
 
 
 def _carriers(model: Model, last: float) -> tuple[tuple[str, ...], ...]:
-    """The infected compartments of each separate infection."""
+    """Return the infected compartments of each separate infection."""
     found = threshold(model.at(last) if changes_in_time(model) else model)
     separate = [] if found.fault else blocks(np.asarray(found.new), np.asarray(found.transitions))
     names = np.array(model.compartments, object)[infected_mask(model)]
@@ -101,10 +101,10 @@ _traced_along = jax.jit(_along, static_argnums=(3, 4))
 def effective_reproduction(
     model: Model, times: ArrayLike | None = None, *, solver: Solver = "auto"
 ) -> EffectiveReproduction:
-    """The cases that one case would cause if the state and the rates of each time lasted.
+    """Compute the cases that one case would cause if the state and rates of each time lasted.
 
-    It is R0 at the disease-free state, and 1 at an endemic one. For SIR it is R0 S/N.
-    Works under `jit`, `vmap` and `grad`.
+    It is R0 at the disease-free state, and 1 at an endemic one. For SIR it is R0 S/N. Works under
+    `jit`, `vmap` and `grad`.
 
     Args:
         model: A model with infected compartments. It may change in time.

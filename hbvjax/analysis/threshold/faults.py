@@ -19,7 +19,7 @@ class Fault(enum.IntEnum):
     IMPORTED = enum.auto()
     NEVER_SETTLES = enum.auto()
     DIES_OUT = enum.auto()
-    NOT_AT_REST = enum.auto()
+    NOT_AN_EQUILIBRIUM = enum.auto()
     NOT_LINEAR = enum.auto()
     NO_WAY_OUT = enum.auto()
     GROWS_WITHOUT_INFECTION = enum.auto()
@@ -64,7 +64,7 @@ _EXPLANATIONS = {
         "dwindles beside another that grows. Balance births and deaths, or state `disease_free` "
         "yourself."
     ),
-    Fault.NOT_AT_REST: (
+    Fault.NOT_AN_EQUILIBRIUM: (
         "The model has no disease-free state where `disease_free` puts it: the stated state is "
         "not an equilibrium without infection. Correct it, or leave it out to have it derived."
     ),

@@ -35,7 +35,7 @@ class R0Grid(Tabular):
 def r0_grid(
     model: Model, ranges: Mapping[str, tuple[float, float] | None], points: int = 61
 ) -> R0Grid:
-    """R0 over the ranges of two parameters, for a contour plot.
+    """Return R0 over the ranges of two parameters, for a contour plot.
 
     Args:
         model: A model that has an R0.

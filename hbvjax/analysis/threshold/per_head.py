@@ -104,7 +104,7 @@ def _traced_radius(new: Square, transitions: Square) -> Float[Array, ""]:
         first_of(next_generation_radius(*jax.lax.stop_gradient((new, transitions)), everyone)[1])
         == 0
     )
-    # Harmless matrices where it is undefined, or NaN would reach the slopes at other times.
+    # Harmless matrices where it is undefined, or NaN would reach the derivatives at other times.
     identity = jnp.eye(len(new))
     value, _ = next_generation_radius(
         *select(is_defined, (new, transitions), (identity, identity)), everyone
@@ -113,7 +113,7 @@ def _traced_radius(new: Square, transitions: Square) -> Float[Array, ""]:
 
 
 def generation_radius(new: AnyArray, transitions: AnyArray) -> AnyArray:
-    """The spectral radius of each F V^-1. NaN where the infected would grow without F."""
+    """Return the spectral radius of each F V^-1. NaN where the infected would grow without F."""
     if is_traced((new, transitions)):
         return jnp.vectorize(_traced_radius, signature="(n,n),(n,n)->()")(new, transitions)
     finite = np.isfinite(np.asarray(new + transitions)).all((-2, -1), keepdims=True)

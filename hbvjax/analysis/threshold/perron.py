@@ -49,7 +49,7 @@ def _rough_radius(matrix: Square) -> Float[Array, ""]:
 
 @jax.custom_jvp
 def _projector(matrix: Square) -> Square:
-    """The projector on the leading eigenspace, by repeated squaring."""
+    """Return the projector on the leading eigenspace, by repeated squaring."""
     rough = _rough_radius(matrix)
     # The shift leaves one dominant root where a cycle of groups has several of equal size.
     shifted = matrix / jnp.where(rough > 0, rough, 1.0) + 0.5 * jnp.eye(len(matrix))

@@ -84,7 +84,7 @@ def checked_threshold(model: Model) -> Threshold:
 
 
 def r0(model: Model) -> Float[Array, ""]:
-    """The basic reproduction number: the spectral radius of the next-generation matrix.
+    """Return the basic reproduction number: the spectral radius of the next-generation matrix.
 
     Works under `jit`, `vmap`, `grad` and `hessian`. Where R0 is undefined it raises
     `ComputationError` with the reason, or gives NaN under `jit` and `vmap`.
@@ -96,7 +96,7 @@ def r0(model: Model) -> Float[Array, ""]:
 
 
 def next_generation(model: Model) -> tuple[Array, Array]:
-    """The matrices F and V, over the infected in the order of `model.compartments`.
+    """Return the matrices F and V, over the infected in the order of `model.compartments`.
 
     Args:
         model: A model that has an R0, and does not change in time.
@@ -131,7 +131,7 @@ def in_order_of(model: Model, arrays: Mapping[str, Array], leading: int = 0) -> 
 
 @program(Effort.LOW_IN_A_COMMAND)
 def indices_by_array(model: Model, among: AnyArray) -> tuple[Threshold, dict[str, Array]]:
-    """R0 and its indices, with an array of them for each array of parameters."""
+    """Return R0 and its indices, with an array of them for each array of parameters."""
 
     def value(parameters: dict[str, Array]) -> tuple[Array, Threshold]:
         found = threshold(with_values(model, parameters), among)

@@ -88,7 +88,7 @@ class Grid(eqx.Module):
 
     @jax.jit
     def rates(self, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        """The rate of change of the state, and the running cost."""
+        """Return the rate of change of the state, and the running cost."""
         x = self.scope(t, y, u)
         change = rates_of(self.problem.model, self.integrands, x)
         return change, self.discounted(t, self.problem.cost(time_of(x), x))
@@ -108,7 +108,7 @@ class Grid(eqx.Module):
         return sides_of(limits_at_end(self.problem), self.scope(self.times[-1], y))
 
     def penalty_along(self, t: Array, y: Array, u: Array, group: MultiplierGroup) -> Array:
-        """What the limits at all times cost at one node, for each unit of time."""
+        """Return what the limits at all times cost at one node, for each unit of time."""
         left, right = self.sides_along(t, y, u)
         never = np.zeros(len(left), bool)
         return group.cost(left - right, self.multipliers.weight, never) / self.problem.horizon

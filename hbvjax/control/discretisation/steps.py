@@ -25,7 +25,7 @@ Stages = Float[Array, "3 state"]
 
 
 def thirds(nodes: Array) -> Array:
-    """For each interval, the values at its start, middle and end."""
+    """Return the values at the start, the middle and the end of each interval."""
     middles = (nodes[:-1] + nodes[1:]) / 2
     return jnp.stack([nodes[:-1], middles, nodes[1:]], axis=1)
 
@@ -47,7 +47,7 @@ def implicit_stages(
     weights: Float[Array, "3 3"],
     is_linear: bool = False,
 ) -> Stages:
-    """The solution of stages = y + weights @ slopes(stages), with its first derivatives.
+    """Return the solution of stages = y + weights @ slopes(stages), with its first derivatives.
 
     It is NaN if Newton's method does not converge.
     """

@@ -134,7 +134,7 @@ def minimise_pointwise(
     backward: Backward,
     proximal_weight: Array,
 ) -> tuple[Controls, Float[Array, ""]]:
-    """The controls that minimise H at each node, and the integral of the fall in H.
+    """Return the controls that minimise H at each node, and the integral of the fall in H.
 
     `proximal_weight` penalises the squared change, measured against the bounds.
     """

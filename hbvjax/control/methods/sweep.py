@@ -39,7 +39,7 @@ def _evaluate(grid: Grid, controls: Controls) -> _SweepIterate:
 
 
 def _unseen_curvature(grid: Grid, old: _SweepIterate, new: _SweepIterate) -> Array:
-    """The objective's curvature along the last move, less the part that H already shows."""
+    """Return the objective's curvature along the last move, less the part that H already shows."""
     move = new.controls - old.controls
     in_u = jax.vmap(jax.grad(grid.hamiltonian, argnums=2))
     seen = [

@@ -46,7 +46,7 @@ def without_monomial(polynomial: PolyElement, kept: Iterable[int] = ()) -> PolyE
 
 
 def divided_out(polynomial: PolyElement, factor: PolyElement) -> tuple[PolyElement, int]:
-    """The polynomial without the factor, and how often that went into it."""
+    """Return the polynomial without the factor, and how often that went into it."""
     count = 0
     while (
         len(polynomial) > 1 and min(map(int.__sub__, polynomial.degrees(), factor.degrees())) >= 0

@@ -42,7 +42,7 @@ class Notation:
         self._sizes: dict[sympy.Basic, int] = {}
 
     def symbol(self, *choices: tuple[str, str], is_late: bool = False) -> sympy.Symbol:
-        """The first name, with its LaTeX, that is still free."""
+        """Return the first name, with its LaTeX, that is still free."""
         taken = {latex.strip() for latex in self.latex.values()}
         options = list(choices)
         while not (free := [(n, x) for n, x in options if n not in self.latex and x not in taken]):
@@ -98,7 +98,7 @@ class Notation:
             self.values[symbol] = self.value(meaning)
 
     def mark(self) -> Callable[[], None]:
-        """A function that forgets every name made from now on."""
+        """Return a function that forgets every name made from now on."""
         tables: list[dict] = [self.latex, self.meanings, self.trees, self.values, self._sizes]
         lengths = list(map(len, tables))
 
@@ -120,7 +120,7 @@ class Notation:
         return expression
 
     def hiding(self, wanted: Collection[sympy.Symbol]) -> list[sympy.Symbol]:
-        """The abbreviations that any of these symbols is inside."""
+        """Return the abbreviations that any of these symbols is inside."""
         found: list[sympy.Symbol] = []
         for name, meaning in self.meanings.items():
             if not meaning.free_symbols.isdisjoint([*wanted, *found]):

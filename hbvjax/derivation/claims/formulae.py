@@ -36,7 +36,7 @@ def parsed(
 
 
 def dependency_order(wanted: Iterable[Expression], meanings: Mapping[str, Expression]) -> list[str]:
-    """The names among `meanings` that these need, each after those that it needs itself."""
+    """Return the names among `meanings` that these need, each after those that it needs itself."""
     needs: dict[str, list[str]] = {}
     waiting = [name for one in wanted for name in one.meanings(meanings) if name in meanings]
     while waiting:

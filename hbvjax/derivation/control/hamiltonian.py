@@ -124,7 +124,7 @@ class Hamiltonian:
         return sum_of([*terms, *map(self._work.tree, constraint_terms)])
 
     def _candidates(self, derivative: sympy.Expr, u: sympy.Symbol) -> list[Tree]:
-        """The values of the control at which dH/du is zero."""
+        """Return the values of the control at which dH/du is zero."""
         inside = [n for n in self._system.definitions if not self._system.written_out(n).has(u)]
         derivative = self._system.written_out(derivative, inside)
         curvature = derivative.diff(u)

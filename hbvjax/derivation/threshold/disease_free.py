@@ -40,7 +40,7 @@ class DiseaseFreeDeriver:
         self.symbols: BySymbol = {}
 
     def units_in(self, trial: Trial) -> np.ndarray:
-        """What to divide a state by, to have it in the units of the formulae."""
+        """Return what to divide a state by, to have it in the units of the formulae."""
         if not self.in_proportions.any():
             return np.ones(len(trial.state))
         return trial.problem.units(self.in_proportions)
@@ -73,7 +73,7 @@ class DiseaseFreeDeriver:
         return rate.replace(is_switch, position) if rate.has(*_SWITCHES) else rate
 
     def _emptied(self, expression: sympy.Expr) -> sympy.Expr:
-        """The limit as the empty compartments tend to zero."""
+        """Return the limit as the empty compartments tend to zero."""
         expression = with_totals(expression, self.totals)
         vanishing = [
             one

@@ -92,7 +92,7 @@ class NextGeneration:
 
     @functools.cached_property
     def sojourn(self) -> dict[int, sympy.Matrix]:
-        """For each class that is entered, the mean time then spent in each: a column of V^-1."""
+        """Return the mean time in each class after entering each: the columns of V^-1."""
         notation, size, columns = self._work.notation, len(self.infected), {}
         transitions = self.transitions.applyfunc(notation.hidden)
         for start in self.entered:

@@ -25,7 +25,7 @@ _UNSUITED = (
 
 
 def _pulse(work: DerivationContext, rates: Rates) -> tuple[sympy.Expr, BySymbol]:
-    """The time between pulses, and the values that each sets."""
+    """Return the time between pulses, and the values that each sets."""
 
     def symbolic(given: object) -> sympy.Expr:
         if isinstance(given, str) or callable(given):

@@ -14,9 +14,9 @@ from hbvjax.derivation.algebra.notation import BySymbol
 from hbvjax.derivation.context import DerivationContext
 from hbvjax.expressions.expansion import multiplied_out
 from hbvjax.expressions.from_sympy import TermOrder, exact, exact_number
+from hbvjax.model.base import held_time
 from hbvjax.model.flows import Infection
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, shortened
-from hbvjax.model.values import held_time
 from hbvjax.structure.derived import structure_of
 
 from .averaging import mean_over_period

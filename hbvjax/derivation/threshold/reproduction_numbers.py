@@ -162,7 +162,7 @@ class ReproductionNumbers:
         return sums
 
     def _minors(self, matrix: sympy.Matrix, order: int) -> sympy.Expr:
-        """The sum of the principal minors of this order."""
+        """Return the sum of the principal minors of this order."""
         total = sympy.S.Zero
         for subset in map(list, itertools.combinations(range(matrix.rows), order)):
             minor = sympy.expand(matrix[subset, subset].det("berkowitz"))

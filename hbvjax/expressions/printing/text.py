@@ -39,7 +39,7 @@ def precedence(tree: Tree) -> Precedence:
 
 
 def number_text(value: float) -> str:
-    """The shortest text that reads back as the same number."""
+    """Return the shortest text that reads back as the same number."""
     plain = repr(float(value) + 0.0).removesuffix(".0")
     brief = next(text for digits in range(17) if float(text := f"{value:.{digits}e}") == value)
     mantissa, exponent = brief.split("e")

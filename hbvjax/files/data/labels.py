@@ -97,7 +97,7 @@ def filtered(sheet: Sheet, where: Mapping[str, Cell]) -> Sheet:
             sheet.say(
                 Code.ROWS_LEFT_OUT, f"Row {line} has no {name}, and is not taken as '{text}'."
             )
-        sheet = sheet.keeping(kept)
+        sheet = sheet.with_rows(kept)
     return sheet
 
 

@@ -29,15 +29,15 @@ def _evidence(written: Mapping[Cell, WrittenNumber]) -> set[str]:
 
 def _with_powers(name: str, written: dict[Cell, WrittenNumber]) -> dict[Cell, WrittenNumber]:
     """Read 10 with a raised digit as a power if the column has others, and else refuse it."""
-    doubtful = {cell: one.as_power() for cell, one in written.items() if one.may_be_power}
-    has_powers = len(doubtful) == len(written) > 1 or any(one.exponent for one in written.values())
-    if doubtful and not has_powers:
-        cell, power = next(iter(doubtful.items()))
+    ambiguous = {cell: one.as_power() for cell, one in written.items() if one.may_be_power}
+    has_powers = len(ambiguous) == len(written) > 1 or any(one.exponent for one in written.values())
+    if ambiguous and not has_powers:
+        cell, power = next(iter(ambiguous.items()))
         raise InputError(
             f"'{cell}' in '{name}' could be a power of ten, or 10 with a footnote. "
             f"Write it as 1e{power.exponent} or as 10."
         )
-    return written | doubtful
+    return written | ambiguous
 
 
 def dash_notes(cells: Iterable[Cell], dash: str) -> list[Notice]:

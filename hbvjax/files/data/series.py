@@ -166,9 +166,9 @@ def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.nda
     timed = timed_rows(sheet, columns.times, cells, is_list)
     regions: list[str] = []
     if by:
-        is_a_region, regions = rows_by(sheet.keeping(timed), *by)
+        is_a_region, regions = rows_by(sheet.with_rows(timed), *by)
         timed[np.flatnonzero(timed)[~is_a_region]] = False
-    sheet = sheet.keeping(timed)
+    sheet = sheet.with_rows(timed)
     column = TimeCells(
         name=",".join(map(sheet.title, columns.times)),
         cells=list(itertools.compress(cells, timed)),

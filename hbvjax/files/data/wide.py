@@ -170,7 +170,7 @@ def to_long(
     if not has_numbers.any():
         raise InputError("The chosen rows hold no numbers.")
     _say_what_is_left(sheet, wide, has_numbers)
-    sheet = sheet.keeping(has_numbers)
+    sheet = sheet.with_rows(has_numbers)
     labels = [p for p in range(places[0]) if p != wide.beside and (sheet.cells[:, p] != "").any()]
     series = _series(sheet, wide, labels, values, repeats, by)
     periods = list(dict.fromkeys(wide.periods.values()) if wide.headings else wide.periods.values())
@@ -202,7 +202,7 @@ def to_long(
     cells = grid_of([periods * len(blocks), *sheet.cells[:, kept][leaders].T, *columns.values()])
     long = Sheet([header], cells, sheet.lines[leaders], sheet.delimiter, sheet.notes)
     if wide.beside is not None:  # such as week 53 in most years, or months still to come
-        long = long.keeping((cells[:, -len(columns) :] != "").any(1))
+        long = long.with_rows((cells[:, -len(columns) :] != "").any(1))
     places_of_series = {name: place for place, name in enumerate(columns, start=1 + len(kept))}
     if wide.headings and values:
         places_of_series = {name: long.place_of(name) for name in values}

@@ -262,7 +262,7 @@ def _check_uses(model: FileModel, statement: Statement, root: Entry, mistakes: M
 
 
 def build_model(document: Document, path: Path) -> tuple[Model, list[Notice]]:
-    """The model, and what was assumed in reading it."""
+    """Return the model, and what was assumed in reading it."""
     mistakes = Mistakes()
     notes: list[Notice] = []
     with mistakes.noted():

@@ -169,7 +169,7 @@ class Entry:
         return self._as(bool, "true or false", default)
 
     def number(self, default: float | None = None, *, finite: bool = True) -> float:
-        """A number, or an expression without names, such as "1/14"."""
+        """Return a number, or an expression without names, such as "1/14"."""
         value = self._number_or_text("a number", default)
         if isinstance(value, str):
             expression = self.expression()

@@ -62,7 +62,7 @@ _OF_THE_FILE = (*READING, "by")
 
 
 def reading_options(section: Entry) -> Arguments:
-    """The keys that say how to read a data file, as arguments of `read_table`."""
+    """Return the keys that say how to read a data file, as arguments of `read_table`."""
     given = {key: section[key] for key in READING if section[key]}
     special: dict[str, Callable[[Entry], object]] = {"where": Entry.table, "origin": Entry.origin}
     return {key: special.get(key, Entry.text)(entry) for key, entry in given.items()}
@@ -199,7 +199,7 @@ def _inline_table(entry: Entry) -> Table:
 def fit_problem_of(
     model: Model, section: Entry, folder: Path, base: Model | None, changes: Arguments = {}
 ) -> FitProblem | None:
-    """The base's default problem, overridden by the table and then by `changes`.
+    """Return the base's default problem, overridden by the table and then by `changes`.
 
     `changes` holds arguments of `FitProblem` and of `read_table`, with a path as `data`.
     """

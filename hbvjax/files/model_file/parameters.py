@@ -175,7 +175,7 @@ class Parameters:
 
 
 def _stand_in(entry: Entry) -> Number:
-    """After a mistake, a value of the same shape, so that its uses are not blamed as well."""
+    """Make a value in place of a faulty one, so that its uses are not blamed as well."""
     listed = entry.value.get("value", entry.value) if isinstance(entry.value, dict) else entry.value
     if not (entry.groups and isinstance(listed, list)):
         return np.float64(1)

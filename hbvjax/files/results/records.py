@@ -61,7 +61,7 @@ def full_name(kind: type) -> str:
 
 
 def record(value: object) -> Record:
-    """A result or a dictionary as a JSON object."""
+    """Return a result or a dictionary as a JSON object."""
     if isinstance(value, dict):
         return {str(key): as_json(item) for key, item in value.items()}
     special = (_SPECIAL.get(full_name(one)) for one in type(value).__mro__)

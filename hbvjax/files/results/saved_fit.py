@@ -24,13 +24,12 @@ from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.single_solves import is_stiff_at
-from hbvjax.model.base import with_values
+from hbvjax.model.base import replaced_initial_values, with_values
 from hbvjax.model.groups import grouped_parameters
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.parameters.series import Series
 from hbvjax.model.quantities import text_of
-from hbvjax.model.values import replaced_initial_values
 from hbvjax.models import BUILT_IN
 from hbvjax.solve.options import Scheme
 
@@ -103,7 +102,7 @@ def _fitted_document(fit: Fit) -> Record | None:
 
 
 def fits_record(fits: Sequence[Fit]) -> Record:
-    """The best fit's keys, with every fit under `methods`."""
+    """Return the best fit's keys, with every fit under `methods`."""
     best = best_of(fits)
     methods: dict[str, Record] = {}
     for fit in fits:
@@ -147,7 +146,7 @@ def load_fitted_model(path: Path) -> tuple[Model, dict[str, float]]:
 
 
 def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
-    """The best fit in a saved result, without searching again.
+    """Return the best fit in a saved result, without searching again.
 
     Args:
         path: A `fit.json`, or its folder.

@@ -30,7 +30,7 @@ def _scratch_in(folder: Path) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def staged(folder: Path, protected: Iterable[Path] = ()) -> Iterator[Path]:
-    """A scratch folder whose files move into `folder` once all of them are complete."""
+    """Yield a scratch folder, whose files move into `folder` once all are complete."""
     require_folder(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)

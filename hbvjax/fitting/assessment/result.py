@@ -83,7 +83,7 @@ class Fit(Run, Tabular):
         return table
 
     def residuals(self) -> Frame:
-        """A table of data, model and their difference."""
+        """Return a table of data, model and their difference."""
         rows = [
             (column, t, seen, fitted, fitted - seen)
             for column, series in self.observed.items()
@@ -95,7 +95,7 @@ class Fit(Run, Tabular):
 
 
 def observed_in(fit: Fit) -> Observed:
-    """The data on the problem's grid, with the sigmas that hold at the estimates."""
+    """Return the data on the problem's grid, with the sigmas that hold at the estimates."""
     data = objective_of(fit.problem).observed
     return data._replace(sigmas=np.broadcast_to(fit._sigmas, data.values.shape))
 
@@ -111,7 +111,7 @@ def named_for(fit: Fit, name: str, condition: str) -> str:
 
 
 def r0_names(fit: Fit) -> dict[str, str]:
-    """The name of each R0 that is no free parameter, with its condition."""
+    """Return the name of each R0 that is no free parameter, with its condition."""
     found = {name: one.r0 for name, one in fit.conditions.items()} or {ONLY: fit.r0}
     names = {named_for(fit, "r0", one): one for one in found if found[one] is not None}
     return {name: one for name, one in names.items() if name not in fit.parameters}
@@ -147,7 +147,7 @@ def noise_assumption(fit: Fit) -> str:
 
 
 def optimal_points(fit: Fit) -> np.ndarray:
-    """The fit and then its other optima, in the coordinates of the search."""
+    """Return the fit and then its other optima, in the coordinates of the search."""
     optima = [fit.parameters, *(other.parameters for other in fit.other_optima)]
     return np.array(list(map(objective_of(fit.problem).point_of, optima)))
 
@@ -160,13 +160,13 @@ def has_log_of_zero(fit: Fit) -> bool:
 
 
 def noise_warnings(fit: Fit) -> list[Notice]:
-    """The warnings that hold for every interval from this fit too."""
+    """Return the warnings that hold for every interval from this fit too."""
     codes = (Code.RUNNING_TOTAL, Code.WEIGHTED_LIKELIHOOD, Code.AUTOCORRELATED, Code.OVERDISPERSED)
     return [note for note in fit.warnings if note.code in codes]
 
 
 def residual_freedom(fit: Fit) -> int | None:
-    """The degrees of freedom of the noise, or None if its size was not estimated."""
+    """Return the degrees of freedom of the noise, or None if its size was not estimated."""
     objective = objective_of(fit.problem)
     if len(objective.settings.fixed_noise) == len(fit.noise):
         return None

@@ -44,7 +44,7 @@ def _in_runs(gaps: np.ndarray, usual: float) -> np.ndarray:
 
 
 def _nearest(values: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """At each place, the known value before it, or else the first."""
+    """Fill each gap with the known value before it, or else with the first."""
     places = np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))
     return values[places]
 

@@ -15,7 +15,7 @@ from .reporting_intervals import TOLERANCE, reporting_intervals, usual_gap
 
 
 class Windows(NamedTuple):
-    """When the period of each row opens and closes. Without a count, they mean nothing."""
+    """The start and the end of each row's reporting period, where the row has a count."""
 
     opens: Float[np.ndarray, " rows"]
     closes: Float[np.ndarray, " rows"]

@@ -60,7 +60,7 @@ class Objective(eqx.Module):
 
     @property
     def has_many_weights(self) -> bool:
-        """So many coordinates without bounds, as in a network, that a Hessian is too costly."""
+        """Whether there are too many unbounded coordinates, as in a network, for a Hessian."""
         return bool(self.is_unbounded.sum() > _MANY_WEIGHTS)
 
     @property
@@ -90,15 +90,15 @@ class Objective(eqx.Module):
 
     @abc.abstractmethod
     def misfit(self, fitted: Array, context: Context) -> Float[Array, ""]:
-        """One member's score without its penalty."""
+        """Return one member's score without its penalty."""
 
     @abc.abstractmethod
     def curvature(self, fitted: Array, context: Context) -> Array:
-        """The Gauss-Newton weight of each fitted value."""
+        """Return the Gauss-Newton weight of each fitted value."""
 
     @abc.abstractmethod
     def as_loss(self, score: np.ndarray) -> np.ndarray:
-        """A score in the units of the loss that the user chose."""
+        """Return a score in the units of the loss that the user chose."""
 
 
 def same_values(objective: Objective, fitted: np.ndarray, other: np.ndarray) -> np.ndarray:

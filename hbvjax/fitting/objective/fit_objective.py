@@ -132,7 +132,7 @@ class FitObjective(Objective):
         return model_values_of(self.model, self.settings.stems)
 
     def stated_point(self) -> np.ndarray:
-        """The model's own values, moved into the box if they lie outside it."""
+        """Return the model's own values, moved into the box if they lie outside it."""
         boxes = zip(self.free.items(), self.stated_values(), strict=True)
         return self.point_of({n: np.clip(one, b.lower, b.upper) for (n, b), one in boxes})
 
@@ -276,7 +276,7 @@ class FitObjective(Objective):
             return count * np.exp(2 * score / count - 1) / (2 * math.pi)
 
     def loss_of(self, fitted: Array) -> Float[Array, ""]:
-        """The loss that the user chose, without any penalty or prior."""
+        """Return the loss that the user chose, without any penalty or prior."""
         if self.family.is_likelihood:
             return self.data_misfit(fitted)
         errors = fitted[: self.is_data.size] - self.observed.values.ravel()

@@ -62,7 +62,7 @@ def starts_at(
 
 
 class ChunkResult(NamedTuple):
-    """Where each start got to. The first iteration only measures the starting point."""
+    """The point that each start has reached. The first iteration only measures the start."""
 
     points: Float[np.ndarray, "members free"]
     scores: Float[np.ndarray, " members"]
@@ -95,7 +95,7 @@ class _Iterate(NamedTuple):
 class _MarquardtState(NamedTuple):
     iteration: Int[Array, ""]
     best: _Iterate
-    latest: Inspection  # of the first member alone, since slopes can be large
+    latest: Inspection  # of the first member alone, since a Jacobian can be large
     trial: Points
     promise: Scores  # the fall in score that the local model predicts for the trial
     damping: Float[Array, " members"]
@@ -158,7 +158,7 @@ def _iterate(objective: Objective, starts: Starts, old: _MarquardtState) -> _Mar
 class _ChunkOutput(NamedTuple):
     """A chunk's results with a row for each member, over which `latest` is laid out flat."""
 
-    chunk: tuple[AnyArray, ...]  # the fields of a Stretch
+    chunk: tuple[AnyArray, ...]  # the fields of a ChunkResult
     latest: Inspection
 
 

@@ -31,7 +31,7 @@ class PopulationMethod(Method):
 
     Set `name`, and write `begin` and `propose` with `jax.numpy`. Points lie in the unit cube, which
     stands for the box that is searched. The base class draws the first points, solves each
-    population in tiles on every device, keeps the best point and the history, and compiles the
+    population at once on every device, keeps the best point and the history, and compiles the
     whole loop. Further annotated fields are settings.
 
     Args:
@@ -58,7 +58,7 @@ class PopulationMethod(Method):
     def propose(
         self, memory: PyTree, points: Population, scores: Scores, key: PRNGKeyArray, progress: Array
     ) -> tuple[PyTree, Population]:
-        """One iteration.
+        """Make one iteration, and return the new memory and the next points.
 
         Args:
             memory: From `begin`, or from the iteration before.

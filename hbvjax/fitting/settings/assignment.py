@@ -147,7 +147,7 @@ def assignment_of(
 
 
 def _alias(value: float | Expression | None, stated: Stated) -> str | None:
-    """The parameter that a formula only names, unless the condition sets that too."""
+    """Return the parameter that a formula only names, unless the condition sets that too."""
     if isinstance(value, Expression) and isinstance(value.tree, Name):
         name = value.tree.name
         return None if name in stated or value.tree.otherwise or name == "pi" else name
@@ -167,5 +167,5 @@ def _require_one_step(condition: str, name: str, formula: Expression, stated: St
 def influence_of(
     places: Int[np.ndarray, "names conditions"], free: int
 ) -> Bool[np.ndarray, "free conditions"]:
-    """The conditions whose values each free parameter may change."""
+    """Return the conditions whose values each free parameter may change."""
     return (places == np.arange(free)[:, None, None]).any(1)

@@ -89,7 +89,7 @@ class FitSettings:
 
     @property
     def estimated_noise(self) -> tuple[tuple[int, ...], ...]:
-        """For each level of noise that is estimated, the rows of the series that have it."""
+        """The series that share each estimated level of noise, as rows."""
         rows = [
             i for i, one in enumerate(self.series) if one.distribution.noise_name and not one.noise
         ]
@@ -141,7 +141,7 @@ class FitSettings:
         return {name: prior_of(box.prior) for name, box in self.free if box.prior}
 
     def prior_groups(self, without: Collection[str] = ()) -> list[tuple[Prior, np.ndarray]]:
-        """Each distinct prior, with the places of the free parameters that have it."""
+        """Return each distinct prior, with the places of the free parameters that have it."""
         places: dict[Prior, list[int]] = {}
         for place, (name, box) in enumerate(self.free):
             if box.prior and name not in without:

@@ -43,15 +43,15 @@ class Loss(eqx.Module):
 
     @abc.abstractmethod
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        """The negative log-likelihood of each point."""
+        """Return the negative log-likelihood of each point."""
 
     @abc.abstractmethod
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        """The Fisher information of each point about its mean."""
+        """Return the Fisher information of each point about its mean."""
 
     @abc.abstractmethod
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
-        """The noise parameter that fits best at these means."""
+        """Return the noise parameter that fits best at these means."""
 
     @abc.abstractmethod
     def draw(
@@ -61,7 +61,7 @@ class Loss(eqx.Module):
 
     @abc.abstractmethod
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        """The data less the model, in standard deviations of the noise."""
+        """Return the data less the model, in standard deviations of the noise."""
 
 
 class ObservationModel(Loss):
@@ -79,18 +79,18 @@ class ObservationModel(Loss):
     def quantile(
         self, share: np.ndarray, mean: np.ndarray, data: Observed, noise: np.ndarray
     ) -> np.ndarray:
-        """The value below which this share of what `draw` gives would lie."""
+        """Return the value below which this share of what `draw` gives would lie."""
 
     @abc.abstractmethod
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         """Mark the values that cannot occur, and give the remedy."""
 
     def kurtosis(self, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The excess kurtosis of the standardised residuals, roughly."""
+        """Return the excess kurtosis of the standardised residuals, roughly."""
         return 1 / mean if self.is_of_counts else np.zeros(1)
 
     def widened(self, noise: np.ndarray, factor: float) -> np.ndarray:
-        """The noise parameter that accounts for so many times the variance."""
+        """Return the noise parameter that accounts for so many times the variance."""
         return noise * np.sqrt(factor)
 
 

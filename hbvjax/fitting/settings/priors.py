@@ -39,14 +39,14 @@ class Prior(abc.ABC):
 
     @abc.abstractmethod
     def information(self, value: Scalar) -> Scalar:
-        """The curvature that it adds to the fit. It is never negative."""
+        """Return the curvature that it adds to the fit. It is never negative."""
 
     def per_unit(self, value: Scalar) -> Scalar:
-        """The log-density per unit of the parameter, which is what a sampler needs."""
+        """Return the log-density per unit of the parameter, which is what a sampler needs."""
         return self.log_density(value)
 
     def natural_coordinate(self, value: Scalar) -> Scalar:
-        """The coordinate in which a slope added to the log-density only moves the prior."""
+        """Return the coordinate in which a slope added to the log-density only moves the prior."""
         return jnp.log(_positive(value))
 
     @property

@@ -54,7 +54,7 @@ def by_entry(values: Mapping[str, Value]) -> dict[str, Value]:
 
 @functools.lru_cache(maxsize=256)
 def declared_fields(kind: type) -> dict[str, dataclasses.Field]:
-    """The fields of a model class that are leaves of its tree, private ones too."""
+    """Return the fields of a model class that are leaves of its tree, private ones too."""
     fields = (one for one in dataclasses.fields(kind) if not one.metadata.get("static"))
     return {one.name: one for one in fields if one.name not in BOOKKEEPING}
 
@@ -65,7 +65,7 @@ def is_one_number(field: dataclasses.Field) -> bool:
 
 @functools.singledispatch
 def field_values(model: Any) -> dict[str, PyTree]:
-    """Each field's value. A model whose parameters are not fields registers its own way."""
+    """Return each field's value. A model whose parameters are not fields registers its own way."""
     values = vars(model)
     kind: type = type(model)
     return {name: values[name] for name in declared_fields(kind)}
@@ -84,7 +84,7 @@ def _paths(tree: jax.tree_util.PyTreeDef) -> tuple[str, ...]:
 
 
 def arrays_in(fields: Mapping[str, PyTree]) -> dict[str, Number]:
-    """Each number, series and array of floats in the fields, by its name."""
+    """Return each number, series and array of floats in the fields, by its name."""
     found = {}
     for name, value in fields.items():
         if isinstance(value, float | int | np.number | Varying) or _holds_floats(value):
@@ -134,7 +134,7 @@ def located(arrays: Mapping[str, Number], name: str) -> tuple[str, int] | None:
 
 
 def value_in(fields: Mapping[str, PyTree], name: str) -> Number | None:
-    """The field, the array or the entry of this name, if there is one."""
+    """Return the field, the array or the entry of this name, if there is one."""
     if name in fields:
         return fields[name]
     if name in (arrays := arrays_in(fields)):
@@ -192,7 +192,7 @@ def gathered(
 
 
 def networks_in(fields: Mapping[str, PyTree]) -> list[str]:
-    """The fields that hold a function with weights, such as an `eqx.nn.MLP`."""
+    """Return the fields that hold a function with weights, such as an `eqx.nn.MLP`."""
 
     def has_network(value: PyTree) -> bool:
         functions = (one for one in jax.tree.leaves(value, is_leaf=callable) if callable(one))

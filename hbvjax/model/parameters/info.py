@@ -37,7 +37,7 @@ def parameter(
     symbol: str = "",
     range: tuple[float, float] = (0.0, math.inf),
 ) -> Number:
-    """A field of a model class, with what a reader of the report should know about it.
+    """Return a field of a model class, with what a reader of the report should know about it.
 
     Args:
         default: Its value: a number, or an array.

@@ -52,7 +52,7 @@ def index_key(function: Callable[..., object], call: object) -> str | None:
         return None
     with contextlib.suppress(OSError, ImportError):
         if store.is_open() and source_is_as_imported() and (described := fingerprint(call)):
-            return digest("shortcut", name, described, source_digest(), environment_key())
+            return digest("index", name, described, source_digest(), environment_key())
     return None
 
 

@@ -14,12 +14,12 @@ from hbvjax.common.arrays import AnyArray
 
 
 def interval(clock: ScalarLike) -> Int[Array, ""]:
-    """The k of the interval that the clock is in, with room for rounding at both ends."""
+    """Return the k of the interval that the clock is in, with room for rounding at both ends."""
     return (jnp.asarray(clock) * 0.5 + 0.25).astype(jnp.int32)
 
 
 def last_clock(stops: Float[Array, "stops #members"]) -> float:
-    """The end of the last interval."""
+    """Return the end of the last interval."""
     return 2.0 * len(stops) - 3
 
 
@@ -32,7 +32,7 @@ def time_inside(first: AnyArray, last: AnyArray, fraction: ArrayLike) -> Array:
 
 
 def real_times(stops: Float[Array, "stops #members"], clocks: Float[Array, " members"]) -> Array:
-    """The real time at each member's own reading of the clock."""
+    """Return the real time at each member's own reading of the clock."""
     stops = jnp.broadcast_to(stops, (len(stops), len(clocks)))
     k = interval(clocks)
     first = jnp.take_along_axis(stops, k[None], 0)[0]

@@ -65,7 +65,7 @@ class SolverInputs(NamedTuple):
 
 
 def width(tile: Tile, k: Int[Array, ""]) -> Float[Array, " #members"]:
-    """The real time that passes in interval k."""
+    """Return the real time that passes in interval k."""
     return row(tile.stops, k + 1) - row(tile.stops, k)
 
 
@@ -127,7 +127,7 @@ def step_roughness(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " 
 
 
 def forcing_frequency(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " members"]:
-    """The angular frequency of the fastest periodic term, at the end of a step."""
+    """Return the angular frequency of the fastest periodic term, at the end of a step."""
 
     def one(values: dict[str, Array], t: Array, state: Array, modes: Modes | None) -> Array:
         timing = Timing(with_values(tile.model, values), tile.integrands)

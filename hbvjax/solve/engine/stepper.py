@@ -86,7 +86,7 @@ class Stepper(abc.ABC):
     is_explicit: ClassVar[bool] = False
 
     def affordable_steps(self, rows: int) -> int | None:
-        """The number of steps beyond which a stiff solve is given up, or None for never."""
+        """Return the number of steps beyond which a stiff solve is given up, or None for never."""
         return None
 
     @abc.abstractmethod

@@ -46,7 +46,7 @@ def _length(t0: Array, t1: Array, y0: Array, tile: Tile) -> Array:
 def _stages(
     t0: Array, t1: Array, y0: Array, tile: Tile, count: int, known: Array, first: Array | int = 0
 ) -> tuple[Array, Array]:
-    """The slopes of the first `count` stages, and the state at which the last was taken.
+    """Return the slopes of the first `count` stages, and the state at which the last was taken.
 
     With `first=1`, the slope at `y0` is `known`. Slopes are flat.
     """

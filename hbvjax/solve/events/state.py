@@ -66,7 +66,7 @@ class EventFlags(NamedTuple):
 
 
 class EventHistory(NamedTuple):
-    """When each event last fired, which keeps it from firing twice."""
+    """The time at which each event last fired, which keeps it from firing twice."""
 
     were_true: Bool[Array, "triggers *members"]
     last_triggered: Float[Array, "triggers *members"]
@@ -129,7 +129,7 @@ class Member(NamedTuple):
         return jax.lax.stop_gradient(self.tile.stops[-1].max() - self.tile.stops[0, 0]) + 1e-30
 
     def resolution(self, t: Array) -> Array:
-        """The precision to which a time is found."""
+        """Return the precision to which a time is found."""
         return 128 * jnp.finfo(float).eps * (jnp.abs(t) + jnp.minimum(self.span, 1.0))
 
     def instant(self, t: Array) -> Array:

@@ -69,7 +69,7 @@ def _crossing_times(t: Array, seen: RootValues) -> Float[Array, " switches"]:
 def _dip(
     timing: Timing, length: Array, start: RootValues, end: RootValues, watched: Array
 ) -> Array:
-    """The share of the step at which the state turns back near a switch, or else infinity.
+    """Return the share of the step at which the state turns back near a switch, or else infinity.
 
     It may have crossed and returned, which only a step that ends at the turn can tell.
     """

@@ -134,7 +134,7 @@ def _newton(function: Callable[[Array], Array], guess: Array) -> _Newton:
 
 
 def _path(system: System, start: Vector, times: Array) -> Float[Array, "times state"]:
-    """The infection-free solution, with growth divided out. NaN if the solve fails."""
+    """Return the infection-free solution, with growth divided out. NaN if the solve fails."""
     model = with_values(system.model, dict(zip(system.model.compartments, start, strict=True)))
     origin = cycle_start(model)
     solver = SolverOptions("implicit", 1e-10)

@@ -71,7 +71,7 @@ class Sheet:
     def column(self, place: int) -> list[Cell]:
         return self.cells[:, place].tolist()
 
-    def keeping(self, rows: np.ndarray) -> "Sheet":
+    def with_rows(self, rows: np.ndarray) -> "Sheet":
         return dataclasses.replace(self, cells=self.cells[rows], lines=self.lines[rows])
 
     def say(self, code: Code, text: str) -> None:
@@ -218,7 +218,7 @@ def _sheet(
             )
     cells = grid_of([*columns, *[[""] * len(rows)] * (width - len(columns))][:width])
     sheet = Sheet(spread_out(tiers, width), cells, lines, delimiter, notes)
-    return sheet.keeping((cells != "").any(1))
+    return sheet.with_rows((cells != "").any(1))
 
 
 def _from_frame(table: Frame) -> Sheet:

@@ -73,7 +73,7 @@ def _require_ods_size(archive: zipfile.ZipFile) -> None:
 
 
 def _xlsx_parts(archive: zipfile.ZipFile) -> dict[str, str]:
-    """The file in the archive that holds each sheet."""
+    """Return the file in the archive that holds each sheet."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {link.get("Id"): link.get("Target", "") for link in links}
     sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")

@@ -60,7 +60,7 @@ def stated_form(dates: str | None) -> str | None:
 
 
 def _adjoining(reading: DateReading) -> np.ndarray:
-    """For each step from a row to another time, whether one period ends as the other starts."""
+    """Mark the steps between rows at which one period ends as the other starts."""
     starts, ends = reading.spans
     return ((starts[1:] == ends[:-1]) | (starts[:-1] == ends[1:]))[starts[1:] != starts[:-1]]
 
@@ -186,7 +186,7 @@ def chosen_reading(texts: Sequence[str], hints: Hints) -> tuple[DateReading, lis
     ]
     best = likely[0] if len(likely) == 1 else _clear_best(likely)
     if best is None:
-        raise _in_doubt(likely, texts)
+        raise _ambiguity(likely, texts)
     notes = on_weeks if best is weeks else []
     if best is weeks and len(forms) > 1 and not best.is_marked:
         _require_weeks_of_a_year(best, texts)
@@ -199,7 +199,7 @@ def chosen_reading(texts: Sequence[str], hints: Hints) -> tuple[DateReading, lis
     return best, notes
 
 
-def _in_doubt(readings: list[DateReading], texts: Sequence[str]) -> InputError:
+def _ambiguity(readings: list[DateReading], texts: Sequence[str]) -> InputError:
     differs = readings[0].spans.starts != readings[1].spans.starts
     meanings = (_MEANINGS[one.form] + ("" if one.has_year else " and no year") for one in readings)
     options = (f"--dates {one.form}" for one in readings)

@@ -37,7 +37,10 @@ Fields: TypeAlias = dict[str, slice | int]
 
 
 class DateLayout(NamedTuple):
-    """Where a date's parts stand. `last` ends a range; `is_marked` means a word names the form."""
+    """The positions of a date's parts.
+
+    `last` ends a range, and `is_marked` means that a word names the form.
+    """
 
     first: Fields
     last: Fields | None

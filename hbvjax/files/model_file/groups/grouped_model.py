@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import patched
 from hbvjax.files.model_file.file_model import FileModel, initial_blocks, restated, statement_of
-from hbvjax.model.base import AbstractModel, with_named
+from hbvjax.model.base import AbstractModel, replaced_initial_values, with_named
 from hbvjax.model.groups import (
     GroupedParameter,
     Groups,
@@ -21,7 +21,7 @@ from hbvjax.model.groups import (
 )
 from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import stated_symbols
-from hbvjax.model.values import constant_parameters, initial_vector, replaced_initial_values
+from hbvjax.model.values import constant_parameters, initial_vector
 
 from .indexing import member_symbols, one_group
 from .names import named_values

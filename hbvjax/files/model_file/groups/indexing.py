@@ -49,7 +49,7 @@ def _stem_latex(stated: Statement, stem: str) -> str:
 
 
 def member_symbols(stated: Statement) -> dict[str, str]:
-    """The LaTeX of each name that has groups, and of each of its members."""
+    """Return the LaTeX of each name that has groups, and of each of its members."""
     groups, labels = stated.outline.groups, list(map(_label_latex, stated.outline.groups.labels))
     symbols = {stem: _stem_latex(stated, stem) for stem in stated.ranks}
     for stem in groups.stems:

@@ -43,7 +43,7 @@ def require_one_each(entry: Entry, labels: Sequence[str]) -> None:
 
 
 def place_in(name: str, stem: str, rank: int, labels: Sequence[str]) -> int | None:
-    """Where a name such as C_child_adult stands in the flat form of the array `stem`."""
+    """Return the flat index in the array `stem` of a name such as C_child_adult, or None."""
     if not name.startswith(f"{stem}_"):
         return None
     rest = name.removeprefix(f"{stem}_")
@@ -65,7 +65,7 @@ def named_values(
 
 
 def words_in(value: object) -> Iterator[str]:
-    """Every key and text of a document, whole and word by word."""
+    """Return every key and text of a document, whole and word by word."""
     if isinstance(value, str):
         yield from (canonical(value), *re.findall(r"\w+", canonical(value)))
     elif isinstance(value, dict | list):

@@ -119,7 +119,7 @@ def update_error_control(
 
 
 def _large(tolerances: Tolerances) -> Float[Array, " members"]:
-    """The size above which the two absolute tolerances come to the same."""
+    """Return the size above which the two absolute tolerances come to the same."""
     return jnp.maximum(tolerances.coarse * jnp.maximum(_RISEN, 1 / tolerances.rtol), _LEAST_RISEN)
 
 

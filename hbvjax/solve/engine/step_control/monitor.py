@@ -43,7 +43,7 @@ class Monitor(NamedTuple):
         return jnp.maximum(self.stability.fastest, self.stationary.fastest)
 
     def longest(self, tile: Tile) -> Float[Array, " members"]:
-        """The longest that the next step may be."""
+        """Return the longest that the next step may be."""
         longest = self.error_control.longest
         for_derivatives = jnp.minimum(self.stationary.longest, longest_stable(self.fastest))
         return jnp.where(tile.is_differentiated, jnp.minimum(longest, for_derivatives), longest)

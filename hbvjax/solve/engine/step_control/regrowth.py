@@ -154,7 +154,7 @@ def _of_member(array: Array, member: Array) -> Array:
 def _jacobian(
     tile: Tile, clock: Array, y: Rows, among: Bool[Array, " state"], nudge: Array, member: Array
 ) -> Float[Array, "state state"]:
-    """One member's Jacobian where the compartments `among` are zero, in their columns.
+    """Return one member's Jacobian where the compartments `among` are zero, in their columns.
 
     It is by differences, which need no derivative of the model: each nudge is a member of a tile.
     """
