@@ -60,7 +60,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
 
 
@@ -80,3 +80,26 @@ def test_the_notebook_runs_and_draws(path, monkeypatch):
         for kind in out.get("data", {})
     }
     assert "image/png" in shown
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_links_to_sections_lead_to_a_heading(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)\)", page.read_text("utf-8")):
+        assert anchor in anchors(page.parent / target if target else page), (target, anchor)
+
+
+def test_the_words_of_the_implementation_stay_on_its_two_pages():
+    pattern = re.compile(r"\b(?:tile|member|program)s?\b", re.IGNORECASE)
+    using = {page.name for page in PAGES if pattern.search(page.read_text("utf-8"))}
+    assert using == {"architecture.md", "performance.md"}
+
+
+def test_the_files_that_the_architecture_names_exist():
+    files = [path.as_posix() for path in ROOT.glob("[dhte]*/**/*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))
+    assert named and [n for n in named if not any(one.endswith(f"/{n}") for one in files)] == []
