@@ -44,22 +44,31 @@ class CentreManifold:
 
 class CentreManifoldDeriver:
     def __init__(
-        self, work: DerivationContext, rates: Rates, dfe: DiseaseFreeDeriver, jacobian: sympy.Matrix
+        self,
+        context: DerivationContext,
+        rates: Rates,
+        dfe: DiseaseFreeDeriver,
+        jacobian: sympy.Matrix,
     ):
-        self._work, self._notation, self._rates, self._dfe = work, work.notation, rates, dfe
+        self._context, self._notation, self._rates, self._dfe = (
+            context,
+            context.notation,
+            rates,
+            dfe,
+        )
         self._jacobian = jacobian
 
     def _critical_values(
         self, infection: InfectionFormula
     ) -> Iterator[tuple[sympy.Symbol, sympy.Expr]]:
         """Solve R0 = 1 for each parameter in which that equation is linear."""
-        notation, stated = self._notation, self._work.trials[0]
+        notation, stated = self._notation, self._context.trials[0]
         if infection.polynomial is None:
             raise NoFormula("They need the terms of the polynomial of R0.")
         at_one = infection.polynomial.xreplace({infection.number: sympy.S.One})
         for name in likely_parameters(stated.model, stated.indices):
             parameter = sympy.Symbol(name)
-            with self._work.algebra():
+            with self._context.algebra():
                 plain = notation.written_out(at_one, notation.hiding([parameter]))
                 above = sympy.numer(sympy.together(plain))
                 slope = above.diff(parameter)
@@ -70,7 +79,7 @@ class CentreManifoldDeriver:
 
     def _at_threshold(self, trial: Trial, parameter: str, value: Tree) -> Trial | None:
         """Move a trial to the critical value, or return None if R0 cannot be 1 there."""
-        critical = self._work.numbers(trial)(value)
+        critical = self._context.numbers(trial)(value)
         low, high = trial.model.parameter_info[parameter].range
         if not max(low, 0.0) < critical < high:
             return None
@@ -81,13 +90,13 @@ class CentreManifoldDeriver:
         def symbol_for(x: sympy.Symbol) -> sympy.Symbol:
             latex = self._notation.latex[x.name].strip()
             choices = [(f"{s}_{x.name}", f"{s}_{{{latex}}}") for s in (letter, letter.upper())]
-            return self._notation.symbol(*choices, is_late=True)
+            return self._notation.symbol(*choices, is_variable=True)
 
         return NamedSolution(self._notation, symbol_for)
 
     def _solve(self, equations: BySymbol, solution: NamedSolution) -> BySymbol:
         """Solve for a vector, whose entries go by their compartments' symbols in `equations`."""
-        for step in Elimination(equations, occupied=False, may_be_zero=self._work.zeros).steps():
+        for step in Elimination(equations, occupied=False, may_be_zero=self._context.zeros).steps():
             solution.add(step.unknown, step.root)
         return solution.symbols
 
@@ -147,7 +156,7 @@ class CentreManifoldDeriver:
         return [notation.simplest(one, [*right.values(), *left.values()]) for one in (a, b)]
 
     def _check(self, there: Trial, found: CentreManifold, right: BySymbol, left: BySymbol) -> None:
-        numbers, units = self._work.numbers(there), self._dfe.units_in(there)
+        numbers, units = self._context.numbers(there), self._dfe.units_in(there)
         w, v = (
             np.array(
                 [
@@ -199,24 +208,26 @@ class CentreManifoldDeriver:
 
     def _threshold(self, infection: InfectionFormula) -> tuple[sympy.Symbol, Tree, list[Trial]]:
         """Choose a parameter, and return it with its critical value and the trials moved there."""
-        work = self._work
+        context = self._context
         for parameter, value in self._critical_values(infection):
-            critical = work.tree(self._notation.with_named_brackets(value))
-            stated, *others = (self._at_threshold(t, parameter.name, critical) for t in work.trials)
+            critical = context.tree(self._notation.with_named_brackets(value))
+            stated, *others = (
+                self._at_threshold(t, parameter.name, critical) for t in context.trials
+            )
             if stated and any(others):
                 return parameter, critical, [stated, *filter(None, others)]
         raise NoFormula("No parameter was found that brings R0 to 1 through a linear equation.")
 
     def derive(self, infection: InfectionFormula, part: Part) -> CentreManifold:
-        work, notation = self._work, self._notation
+        context, notation = self._context, self._notation
         self._require_simple_zero()
         parameter, critical, trials = self._threshold(infection)
         notation.move_to(trials[-1].values)  # for the signs of the brackets
         self._jacobian = self._jacobian.applyfunc(notation.hidden)
-        with work.algebra():
+        with context.algebra():
             right, left = self._null_vectors(self._rates.infected[infection.block.core.argmax()])
-            a, b = map(work.tree, self._coefficients(parameter, right, left))
-        symbols, stated = [*right.values(), *left.values()], work.numbers(trials[0])
+            a, b = map(context.tree, self._coefficients(parameter, right, left))
+        symbols, stated = [*right.values(), *left.values()], context.numbers(trials[0])
         direction = _DIRECTIONS.get(np.sign(stated(a)), Direction.DEGENERATE)
         vectors = {one.name: notation.trees[one.name] for one in symbols}
         found = CentreManifold(parameter.name, critical, vectors, a, b, direction)
@@ -228,7 +239,7 @@ class CentreManifoldDeriver:
             Formula(star, critical),
             "There the Jacobian has these right and left null vectors. The left one is zero in "
             "the uninfected classes.",
-            *map(work.definition, symbols),
+            *map(context.definition, symbols),
             "The coefficients of Castillo-Chavez and Song (2004) are",
             Formula(notation.label("coefficient a", r"\mathbf{a}"), a),
             Formula(notation.label("coefficient b", r"\mathbf{b}"), b),

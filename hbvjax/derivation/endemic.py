@@ -50,26 +50,26 @@ def _forces(rates: Rates, occupied: Sequence[sympy.Symbol]) -> dict[sympy.Symbol
 class EndemicStates:
     def __init__(
         self,
-        work: DerivationContext,
+        context: DerivationContext,
         rates: Rates,
         dfe: DiseaseFreeDeriver | None,
         infections: list[InfectionFormula],
     ):
-        self._work, self._notation, self._rates = work, work.notation, rates
+        self._context, self._notation, self._rates = context, context.notation, rates
         self._dfe, self._infections = dfe, infections
         self._totals = rates.totals(rates.growing)
         self._count = 0
 
     def derive(self, part: Part) -> list[Endemic]:
         rates, found = self._rates, []
-        faces = [face.occupied for face in Faces(self._work.trials[-1].problem).found]
+        faces = [face.occupied for face in Faces(self._context.trials[-1].problem).found]
         faces = sorted((one for one in faces if one[rates.structure.is_infected].any()), key=np.sum)
         if not faces:
             part.lines.append("There is none: the infection cannot last in this model.")
         for face in faces[:_MOST_FACES]:
             absent = [x.name for x in rates.among(rates.structure.is_coupled & ~face)]
             subject = "the endemic state" + (f" without {listing(absent)}" if absent else "")
-            with self._work.attempt(part, subject):
+            with self._context.attempt(part, subject):
                 found.append(self._on_face(rates.among(face), f"T{subject[1:]}", part))
                 self._count += 1
         if len(faces) > _MOST_FACES:
@@ -80,11 +80,11 @@ class EndemicStates:
     def _starred(self, *choices: tuple[str, str]) -> sympy.Symbol:
         ending, stars = f"_star{self._count + 1 if self._count else ''}", "*" * (self._count + 1)
         marked = [(name + ending, f"{latex.strip()}^{{{stars}}}") for name, latex in choices]
-        return self._notation.symbol(*marked, is_late=True)
+        return self._notation.symbol(*marked, is_variable=True)
 
     def _force_symbol(self, force: sympy.Expr) -> sympy.Symbol:
         """Make a symbol for a force of infection, from the user's name for it if there is one."""
-        notation, system = self._notation, self._work.system
+        notation, system = self._notation, self._context.system
         for name in system.definitions:
             defined = self._rates.plain(name) - notation.written_out(force)
             if sympy.expand(notation.written_out(defined)) == 0:
@@ -173,14 +173,14 @@ class EndemicStates:
         for power, value in enumerate(reversed(step.coefficients)):
             value = notation.factored(sign * value.xreplace(solution.symbols))
             forms = [notation.gathered(value), *(() if power else self._r0_forms(occupied)(value))]
-            self._work.tree(value := notation.with_named_brackets(notation.shortest(forms)))
+            self._context.tree(value := notation.with_named_brackets(notation.shortest(forms)))
             choices = [(f"{stem}{power}", f"{stem}_{{{power}}}") for stem in "ABCPQ"]
             names.insert(0, notation.define(notation.symbol(*choices), value))
         return names
 
     def _on_face(self, occupied: list[sympy.Symbol], subject: str, part: Part) -> Endemic:
-        work, notation = self._work, self._notation
-        with work.algebra():
+        context, notation = self._context, self._notation
+        with context.algebra():
             equations, forces = self._equations(occupied)
 
             def symbol_for(x: sympy.Symbol) -> sympy.Symbol:
@@ -188,7 +188,7 @@ class EndemicStates:
 
             solution = NamedSolution(notation, symbol_for, self._r0_forms(occupied))
             steps = Elimination(
-                equations, occupied=True, last=forces, may_be_zero=work.zeros
+                equations, occupied=True, last=forces, may_be_zero=context.zeros
             ).steps()
             root, coefficients = None, []
             for step in steps:
@@ -201,7 +201,7 @@ class EndemicStates:
                 root = solution.symbols[step.unknown] = symbol_for(step.unknown)
                 notation.values[root] = precise(1.0)
         state = {
-            x.name: work.tree(notation.meanings.get(solution.symbols[x], solution.symbols[x]))
+            x.name: context.tree(notation.meanings.get(solution.symbols[x], solution.symbols[x]))
             if x in occupied
             else Constant(0.0)
             for x in self._rates.state
@@ -211,17 +211,17 @@ class EndemicStates:
         unit = ", in proportions of the population," if self._rates.growing.any() else ""
         shown = [s for x, s in solution.symbols.items() if s != root and x not in forces]
         if root is None:
-            part.lines += [f"{subject}{unit} is", *map(work.definition, shown)]
+            part.lines += [f"{subject}{unit} is", *map(context.definition, shown)]
         else:
             what = "its force of infection" if root in forces else root.name
             terms = [one * root**power for power, one in enumerate(reversed(coefficients))]
             notation.order.learn_sum(terms[::-1])
             part.lines += [
                 f"{subject}{unit} has {what} among the positive roots of",
-                Formula(Constant(0.0), work.tree(sympy.Add(*terms))),
-                *map(work.definition, coefficients),
+                Formula(Constant(0.0), context.tree(sympy.Add(*terms))),
+                *map(context.definition, coefficients),
                 "and then",
-                *map(work.definition, shown),
+                *map(context.definition, shown),
             ]
         if not exists:
             part.lines.append("At the present values it does not exist: a class would be negative.")
@@ -231,10 +231,12 @@ class EndemicStates:
         self, state: dict[str, Tree], root: sympy.Symbol | None, coefficients: list[Tree]
     ) -> bool:
         """Check that every rate is zero, and return whether the state exists as stated."""
-        states = [list(self._states(one, state, root, coefficients)) for one in self._work.trials]
+        states = [
+            list(self._states(one, state, root, coefficients)) for one in self._context.trials
+        ]
         if not any(states):
             raise NoFormula("Its polynomial has no real root here, so it could not be checked.")
-        for trial, own in zip(self._work.trials, states, strict=True):
+        for trial, own in zip(self._context.trials, states, strict=True):
             for y in own:
                 net, gross = trial.problem.balance(y)
                 is_still = (np.abs(net) <= TOLERANCE * gross)[
@@ -253,11 +255,11 @@ class EndemicStates:
         root: sympy.Symbol | None,
         coefficients: list[Tree],
     ) -> Iterator[np.ndarray]:
-        points: list[Numbers] = [self._work.numbers(trial)]
+        points: list[Numbers] = [self._context.numbers(trial)]
         if root is not None:
             values = np.nan_to_num(list(map(points[0], coefficients)))
             real = [float(one.real) for one in np.roots(values) if not one.imag and one]
-            points = [self._work.numbers(trial, {root.name: one}) for one in real]
+            points = [self._context.numbers(trial, {root.name: one}) for one in real]
         for numbers in points:
             y = [numbers(state.get(x.name, Constant(0.0))) for x in self._rates.everyone]
             yield np.array(y) * trial.problem.units(self._rates.growing)

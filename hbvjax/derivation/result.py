@@ -118,7 +118,7 @@ def _main_state(states: list[Endemic]) -> Endemic | None:
 def _warnings(steps: DerivationSteps) -> tuple[Notice, ...]:
     if not steps.pinned:
         return ()
-    values = steps.work.trials[0].values
+    values = steps.context.trials[0].values
     pinned = listing(f"{name} = {values[name]:g}" for name in steps.pinned)
     text = (
         f"The formulae of R0 and of the equilibria hold only at {pinned}. Other values change what "
@@ -128,7 +128,7 @@ def _warnings(steps: DerivationSteps) -> tuple[Notice, ...]:
 
 
 def _result(steps: DerivationSteps) -> Derivation:
-    writer, model, control = FormulaWriter(steps), steps.work.model, steps.pontryagin
+    writer, model, control = FormulaWriter(steps), steps.context.model, steps.pontryagin
     r0 = None if steps.r0 is None else writer.meaning(steps.r0.name)
     main, largest, centre = (
         _main_state(steps.endemic),

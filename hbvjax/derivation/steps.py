@@ -53,8 +53,8 @@ class DerivationSteps:
         if len(model.compartments) > MOST_COMPARTMENTS:
             raise InputError(f"Formulae are derived for up to {MOST_COMPARTMENTS} compartments.")
         system = in_symbols(model)
-        self.work = DerivationContext(model, system, Notation(system, values_of(model)), seconds)
-        self.notation, self._seed = self.work.notation, seed
+        self.context = DerivationContext(model, system, Notation(system, values_of(model)), seconds)
+        self.notation, self._seed = self.context.notation, seed
         self.parts = {key: Part(title) for key, title in TITLES.items()}
         self.is_periodic = is_periodic(model)
         self.pinned: list[str] = []
@@ -74,32 +74,32 @@ class DerivationSteps:
 
     @contextlib.contextmanager
     def _attempt(self, key: str, subject: str | None = None) -> Iterator[Part]:
-        with self.work.attempt(self.parts[key], subject or TITLES[key]):
+        with self.context.attempt(self.parts[key], subject or TITLES[key]):
             yield self.parts[key]
 
     @property
     def largest_infection(self) -> InfectionFormula | None:
         """The infection that gives R0 at the stated values."""
         return max(
-            self.infections, key=lambda one: one.number_in(self.work.trials[0]), default=None
+            self.infections, key=lambda one: one.number_in(self.context.trials[0]), default=None
         )
 
     def up_to_r0(self, alone: bool = False) -> None:
         """Derive all that R0 needs. For it `alone`, skip the indices and the state's formula."""
-        work = self.work
+        context = self.context
         with self._attempt("r0"):
-            stated = Trial(work.model, not (alone or self.is_periodic))
+            stated = Trial(context.model, not (alone or self.is_periodic))
             if stated.fault.is_a_mistake:
                 raise_fault(stated.threshold.fault)
             self._sample(stated)
-            with work.algebra():
+            with context.algebra():
                 zeros = [name for name in self.pinned if not stated.values[name]]
-                self.rates = Rates(work, zeros)
+                self.rates = Rates(context, zeros)
         if self.rates is None:
             return
         with self._attempt("r0"):
-            raise_fault(work.trials[0].threshold.fault)
-            self.dfe = DiseaseFreeDeriver(work, self.rates)
+            raise_fault(context.trials[0].threshold.fault)
+            self.dfe = DiseaseFreeDeriver(context, self.rates)
             if alone:
                 self.dfe.totals = []  # S/N is then 1, whatever size the population has
                 self.dfe.leave_as_numbers()
@@ -114,17 +114,17 @@ class DerivationSteps:
         if len(trials) < 2:
             raise NoFormula("The model changes its kind at any nearby values, so none was checked.")
         # A formula describes one set of occupied classes, and the fullest contains the others.
-        self.work.trials = [stated, *sorted(trials[1:], key=lambda one: (one.state > 0).sum())]
+        self.context.trials = [stated, *sorted(trials[1:], key=lambda one: (one.state > 0).sum())]
         self.pinned = sampler.pinned
-        self.notation.move_to(self.work.trials[-1].values)
+        self.notation.move_to(self.context.trials[-1].values)
 
     def _next_generation(self, rates: Rates, dfe: DiseaseFreeDeriver) -> None:
-        work, label = self.work, self.notation.label
+        context, label = self.context, self.notation.label
         with self._attempt("next_generation", "F and V") as part:
-            with work.algebra():
-                found = NextGeneration(work, rates, dfe)
-            new = work.checked_matrix(found.new, lambda one: found.numbers_in(one)[0])
-            moves = work.checked_matrix(found.transitions, lambda one: found.numbers_in(one)[1])
+            with context.algebra():
+                found = NextGeneration(context, rates, dfe)
+            new = context.checked_matrix(found.new, lambda one: found.numbers_in(one)[0])
+            moves = context.checked_matrix(found.transitions, lambda one: found.numbers_in(one)[1])
             means = "the means over a period of " if self.is_periodic else ""
             part.lines += [
                 f"With the infected in the order {', '.join(x.name for x in rates.infected)}, "
@@ -145,9 +145,9 @@ class DerivationSteps:
 
     def _reduced(self, generations: NextGeneration, part: Part) -> None:
         places = generations.entered
-        with self.work.algebra():
+        with self.context.algebra():
             matrix = generations.reduced(places)
-        rows = self.work.checked_matrix(matrix, lambda one: generations.reduced_in(one, places))
+        rows = self.context.checked_matrix(matrix, lambda one: generations.reduced_in(one, places))
         self.matrices["K"] = rows
         entered = listing((generations.infected[i].name for i in places), len(places))
         text = f"New infections begin in {entered}, so the next-generation matrix reduces to"
@@ -162,7 +162,7 @@ class DerivationSteps:
             )
 
     def _reproduction_number(self, generations: NextGeneration, part: Part) -> None:
-        work, notation = self.work, self.notation
+        context, notation = self.context, self.notation
         self.is_threshold = not self.is_periodic or len(generations.infected) == 1
         if self.is_threshold:
             whole = notation.symbol(("R0", "R_{0}"), ("R_0", r"\mathcal{R}_{0}"))
@@ -172,10 +172,10 @@ class DerivationSteps:
                 "With several infected classes, the R0 of a periodic model has no formula. What "
                 "follows is that of the mean rates, which is not the threshold."
             )
-        infections = ReproductionNumbers(work, generations, part).derive(whole)
+        infections = ReproductionNumbers(context, generations, part).derive(whole)
         if self.is_threshold:
-            work.checked([whole], lambda trial: Expected(trial.r0))
-        value = work.numbers(work.trials[0])(Name(whole.name, 0))
+            context.checked([whole], lambda trial: Expected(trial.r0))
+        value = context.numbers(context.trials[0])(Name(whole.name, 0))
         part.lines.append(f"At the present values, {whole.name} = {value:.6g}.")
         self.r0, self.infections = whole, infections
 
@@ -194,13 +194,13 @@ class DerivationSteps:
             part.lines.append(
                 f"The index of {number.name} in a parameter is the ratio of their relative changes."
             )
-            self.indices[number] = dict.fromkeys(self.work.model.parameters)
+            self.indices[number] = dict.fromkeys(self.context.model.parameters)
             expected = functools.cache(functools.partial(self._indices_in, infection))
-            for name in self.work.model.parameters:
+            for name in self.context.model.parameters:
                 with self._attempt("sensitivity", f"the index of {number.name} in {name}"):
                     self._index(infection, name, expected, part)
             zeros = {n: 0.0 for n, one in self.indices[number].items() if one == Constant(0.0)}
-            if zero := without_unused(self.work.model, zeros):
+            if zero := without_unused(self.context.model, zeros):
                 part.lines.append(f"It is zero for {listing(zero, len(zero))}.")
 
     def _indices_in(self, infection: InfectionFormula, trial: Trial) -> Mapping[str, ArrayLike]:
@@ -216,9 +216,11 @@ class DerivationSteps:
         part: Part,
     ) -> None:
         indices = Indices(self.notation, sympy.Symbol(name))
-        with self.work.algebra():
+        with self.context.algebra():
             index = indices.of_number(infection)
-        (tree,) = self.work.checked([index], lambda trial: Expected(expected(trial)[name], 1e-11))
+        (tree,) = self.context.checked(
+            [index], lambda trial: Expected(expected(trial)[name], 1e-11)
+        )
         self.indices[infection.number][name] = tree
         if index != 0:
             part.lines.append(
@@ -226,7 +228,7 @@ class DerivationSteps:
             )
 
     def equilibria(self) -> None:
-        work, rates = self.work, self.rates
+        context, rates = self.context, self.rates
         if rates is None or self.is_periodic:
             reason = "A periodic model has cycles." if rates else "The model could not be analysed."
             for key in ("jacobian", "endemic", "centre_manifold"):
@@ -235,13 +237,13 @@ class DerivationSteps:
         with self._attempt("jacobian") as part:
             self._linearise(rates, part)
         with self._attempt("endemic") as part:
-            self.endemic = EndemicStates(work, rates, self.dfe, self.infections).derive(part)
+            self.endemic = EndemicStates(context, rates, self.dfe, self.infections).derive(part)
         with self._attempt(
             "centre_manifold", "the coefficients of Castillo-Chavez and Song"
         ) as part:
             if self._jacobian is None or self.dfe is None or self.largest_infection is None:
                 raise NoFormula("They need the formulae of R0 and of the Jacobian.")
-            found = CentreManifoldDeriver(work, rates, self.dfe, self._jacobian)
+            found = CentreManifoldDeriver(context, rates, self.dfe, self._jacobian)
             self.centre_manifold = found.derive(self.largest_infection, part)
 
     def _linearise(self, rates: Rates, part: Part) -> None:
@@ -257,9 +259,9 @@ class DerivationSteps:
                 trial.scales[coupled] / units,
             )
 
-        with self.work.algebra():
+        with self.context.algebra():
             matrix = dfe.jacobian([rates.change(x) for x in rates.state], rates.state)
-        self.matrices["J"] = self.work.checked_matrix(matrix, expected)
+        self.matrices["J"] = self.context.checked_matrix(matrix, expected)
         self._jacobian = matrix
         part.lines += [
             f"In the order {', '.join(x.name for x in rates.state)}, it is",
@@ -268,8 +270,8 @@ class DerivationSteps:
 
     def control(self) -> None:
         with self._attempt("control") as part:
-            if (problem := self.work.model.control_problem()) is None:
+            if (problem := self.context.model.control_problem()) is None:
                 raise NoFormula("The model has no control problem.")
-            if self.work.has_events:
+            if self.context.has_events:
                 raise NoFormula("They are not derived for a model with events.")
-            self.pontryagin = Hamiltonian(self.work, problem).derive(part, self._seed)
+            self.pontryagin = Hamiltonian(self.context, problem).derive(part, self._seed)

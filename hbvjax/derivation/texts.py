@@ -37,7 +37,7 @@ class FormulaWriter:
         }
         tree = substituted(tree, expanded)
         needed = with_all_inside(names_in(tree), self._trees) - set(unknowns)
-        if needed & self._steps.work.unsolved.keys():
+        if needed & self._steps.context.unsolved.keys():
             return None
         if not all(map(NAME.fullmatch, needed)):  # such as S_0-4, which would read as a difference
             return None
@@ -58,7 +58,7 @@ class FormulaWriter:
 
     def standing_alone(self, trees: Mapping[str, Tree | None]) -> Texts:
         """Write trees with the model's definitions substituted."""
-        system = self._steps.work.system
+        system = self._steps.context.system
         definitions = {name.name: system.order.tree(v) for name, v in system.definitions.items()}
         return {n: tree_text(substituted(t, definitions)) if t else None for n, t in trees.items()}
 

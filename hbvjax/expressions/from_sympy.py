@@ -62,10 +62,10 @@ def _flat(expression: sympy.Basic) -> list[sympy.Basic]:
 
 
 class TermOrder:
-    """The order in which a user wrote terms and factors. `late` symbols end a product."""
+    """The order in which a user wrote terms and factors. `variables` follow coefficients."""
 
-    def __init__(self, late: Iterable[sympy.Symbol] = ()):
-        self.late = set(late)
+    def __init__(self, variables: Iterable[sympy.Symbol] = ()):
+        self.variables = set(variables)
         self._sums: list[list[_Key]] = []
         self._products: list[list[_Key]] = []
         self._places: dict[sympy.Basic, int] = {}
@@ -88,10 +88,10 @@ class TermOrder:
     def learn_sum(self, terms: Sequence[sympy.Expr]) -> None:
         self._sums.append([_key(term) for term in terms])
 
-    def learn_symbol(self, symbol: sympy.Symbol, is_late: bool) -> None:
+    def learn_symbol(self, symbol: sympy.Symbol, is_variable: bool) -> None:
         self._places.setdefault(symbol, len(self._places))
-        if is_late:
-            self.late.add(symbol)
+        if is_variable:
+            self.variables.add(symbol)
 
     def _place(self, part: sympy.Expr) -> tuple[list[int], str]:
         places = (self._places.get(one, len(self._places)) for one in part.free_symbols)
@@ -112,9 +112,14 @@ class TermOrder:
 
     def factors(self, factors: Iterable[sympy.Expr]) -> list[sympy.Expr]:
         def usual(factor: sympy.Expr) -> tuple[object, ...]:
-            is_late = not self.late.isdisjoint(factor.free_symbols)
+            is_variable = not self.variables.isdisjoint(factor.free_symbols)
             is_plain = factor.as_base_exp()[0].is_Symbol
-            return is_late, is_plain == is_late, len(factor.free_symbols), self._place(factor)
+            return (
+                is_variable,
+                is_plain == is_variable,
+                len(factor.free_symbols),
+                self._place(factor),
+            )
 
         ordered = sorted(factors, key=usual)
         numbers = [one for one in ordered if not one.free_symbols]

@@ -155,7 +155,9 @@ def symbolic(model: AbstractModel) -> SymbolicModel:
         order.learn_sum(everyone)
         definitions = {_TOTAL: sympy.Add(*everyone), **definitions}
     system = SymbolicModel(model, flows, definitions, order)
-    order.late |= {n for n in definitions if system.written_out(n).free_symbols & order.late}
+    order.variables |= {
+        n for n in definitions if system.written_out(n).free_symbols & order.variables
+    }
     return system
 
 

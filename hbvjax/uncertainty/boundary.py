@@ -40,6 +40,7 @@ def is_undetermined(fit: Fit) -> bool:
 
 
 def _rises(objective: FitObjective, points: _Points, origin: ProfileOrigin) -> np.ndarray:
+    """Return how far the score at each point lies above that of the optimum."""
     return run_chunk(objective, starts_at(objective, points), 1).scores - origin.score
 
 

@@ -1,4 +1,4 @@
-"""Running draws on from one time, with some of their parameters changed."""
+"""Solving draws onward from one time, with some of their parameters changed."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
@@ -62,6 +62,7 @@ def _evaluated(
 
 
 def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) -> _Changes:
+    """Evaluate a scenario for each draw, and sort its changes into fixed and time-varying."""
     breakpoints = [one.times for one in model.parameters.values() if isinstance(one, Series)]
     samples = np.concatenate([np.linspace(times[0], times[-1], _SAMPLES), *breakpoints]).clip(
         times[0], times[-1]

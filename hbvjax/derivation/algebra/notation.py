@@ -41,14 +41,14 @@ class Notation:
         self._hidden: set[sympy.Symbol] = set()
         self._sizes: dict[sympy.Basic, int] = {}
 
-    def symbol(self, *choices: tuple[str, str], is_late: bool = False) -> sympy.Symbol:
+    def symbol(self, *choices: tuple[str, str], is_variable: bool = False) -> sympy.Symbol:
         """Return the first name, with its LaTeX, that is still free."""
         taken = {latex.strip() for latex in self.latex.values()}
         options = list(choices)
         while not (free := [(n, x) for n, x in options if n not in self.latex and x not in taken]):
             options = [(f"{name}_", f"{{{latex}}}'") for name, latex in options]
         name, self.latex[name] = free[0]
-        self.order.learn_symbol(sympy.Symbol(name), is_late)
+        self.order.learn_symbol(sympy.Symbol(name), is_variable)
         return sympy.Symbol(name)
 
     def label(self, text: str, latex: str) -> Name:
@@ -76,7 +76,7 @@ class Notation:
         return self.define(self.symbol((f"{stem}{number}", f"{stem}_{{{number}}}")), meaning)
 
     def hidden(self, expression: sympy.Expr) -> sympy.Expr:
-        """The same product, with one symbol for each factor that is more than a power of one."""
+        """Replace each compound factor of a product by a hidden abbreviation."""
         return sympy.Mul(*map(self._hidden_factor, sympy.Mul.make_args(expression)))
 
     def _hidden_factor(self, factor: sympy.Expr) -> sympy.Expr:
@@ -160,6 +160,7 @@ class Notation:
         return sympy.Mul(*(p for one in sympy.Mul.make_args(product) for p in self._turned(one)))
 
     def _turned(self, factor: sympy.Expr) -> list[sympy.Expr]:
+        """Write a bracket with the sign that makes it positive, and return the sign beside it."""
         base, exponent = factor.as_base_exp()
         if not (base.is_Add and exponent.is_Integer):
             return [factor]

@@ -40,15 +40,17 @@ def _unused_letter(symbols: Iterable[str]) -> str:
 
 
 class Hamiltonian:
-    def __init__(self, work: DerivationContext, problem: ControlProblem):
-        self._work, self._notation, self._system = work, work.notation, work.system
-        self._problem, self._order = problem, work.notation.order
-        self._costates, letter = {}, _unused_letter(work.system.names.values())
+    def __init__(self, context: DerivationContext, problem: ControlProblem):
+        self._context, self._notation, self._system = context, context.notation, context.system
+        self._problem, self._order = problem, context.notation.order
+        self._costates, letter = {}, _unused_letter(context.system.names.values())
         for name in problem.model.compartments:
             if f"lambda_{name}" in self._notation.latex:
                 raise NoFormula(f"The name lambda_{name} is taken, and the costate needs it.")
             latex = f"{letter}_{{{self._notation.latex[name].strip()}}}"
-            self._costates[name] = self._notation.symbol((f"lambda_{name}", latex), is_late=True)
+            self._costates[name] = self._notation.symbol(
+                (f"lambda_{name}", latex), is_variable=True
+            )
         self._along = self._multipliers(limits_along(problem), ("eta", "xi", "zeta"))
         self._at_end = self._multipliers(limits_at_end(problem), ("nu", "kappa", "chi"))
         self._integrals = {text: sympy.Dummy() for text in integrals_of(problem)}
@@ -63,7 +65,7 @@ class Hamiltonian:
 
     def _symbolic(self, quantity: Quantity) -> sympy.Expr:
         try:
-            return exact(quantity(TIME, symbolic_state(self._work.model, self._integrals)))
+            return exact(quantity(TIME, symbolic_state(self._context.model, self._integrals)))
         except NOT_ARITHMETIC:
             raise NoFormula("A cost uses more than plain arithmetic.") from None
 
@@ -110,18 +112,18 @@ class Hamiltonian:
 
     def _sum(self, terms: Iterable[sympy.Expr]) -> Tree:
         parts = (one for term in terms for one in self._order.terms(term) if one != 0)
-        return sum_of([self._work.tree(one) for one in parts])
+        return sum_of([self._context.tree(one) for one in parts])
 
     def _whole(self, cost: sympy.Expr, constraint_terms: list[sympy.Expr]) -> Tree:
         given, discount = self._problem.cost, self._discount(TIME)
-        if isinstance(given, Expression) and not groups_of(self._work.model):
+        if isinstance(given, Expression) and not groups_of(self._context.model):
             running = given.tree
         else:
-            running = self._work.tree(cost)
-        terms = [running if discount == 1 else product_of([self._work.tree(discount), running])]
+            running = self._context.tree(cost)
+        terms = [running if discount == 1 else product_of([self._context.tree(discount), running])]
         for name, costate in self._costates.items():
             terms.append(product_of([Name(costate.name, 0), self._system.equation(name)]))
-        return sum_of([*terms, *map(self._work.tree, constraint_terms)])
+        return sum_of([*terms, *map(self._context.tree, constraint_terms)])
 
     def _candidates(self, derivative: sympy.Expr, u: sympy.Symbol) -> list[Tree]:
         """Return the values of the control at which dH/du is zero."""
@@ -130,23 +132,29 @@ class Hamiltonian:
         curvature = derivative.diff(u)
         if curvature != 0 and not curvature.has(u):
             terms = (-one for one in sympy.Add.make_args(derivative.xreplace({u: sympy.S.Zero})))
-            above = self._work.tree(sympy.factor_terms(sympy.Add(*map(_sign_moved_inside, terms))))
-            return [above if curvature == 1 else product_of([above], [self._work.tree(curvature)])]
+            above = self._context.tree(
+                sympy.factor_terms(sympy.Add(*map(_sign_moved_inside, terms)))
+            )
+            return [
+                above if curvature == 1 else product_of([above], [self._context.tree(curvature)])
+            ]
         own, others = derivative.as_independent(u, as_Add=True)[::-1]
         rest = sympy.Dummy()
         roots = (root for root in sympy.solve(own + rest, u) if not root.has(sympy.I))
-        return [self._work.tree(root.xreplace({rest: others})) for root in roots]
+        return [self._context.tree(root.xreplace({rest: others})) for root in roots]
 
     def derive(self, part: Part, seed: int) -> Pontryagin:
-        work, problem = self._work, self._problem
-        with work.algebra():
+        context, problem = self._context, self._problem
+        with context.algebra():
             cost, ends = self._symbolic(problem.cost), self._constraint_terms(self._at_end)
             weights_of_integrals = [
                 sympy.Add(*ends).diff(integral) for integral in self._integrals.values()
             ]
             if not sympy.Tuple(*weights_of_integrals).free_symbols <= self._at_end.keys():
                 raise NoFormula("A constraint is not a plain multiple of its integral.")
-            integrands = (self._symbolic(integrand_of(work.model, one)) for one in self._integrals)
+            integrands = (
+                self._symbolic(integrand_of(context.model, one)) for one in self._integrals
+            )
             constraint_terms = self._constraint_terms(self._along) + [
                 p * f for p, f in zip(weights_of_integrals, integrands, strict=True)
             ]
@@ -181,7 +189,7 @@ class Hamiltonian:
         self._write(part, conditions, float(end))
         found = Pontryagin(conditions, dict.fromkeys(problem.controls), {}, multipliers)
         for name, terms in gradients.items():
-            with work.attempt(part, f"the law for {name}"):
+            with context.attempt(part, f"the law for {name}"):
                 self._law(part, found, check, sympy.Symbol(name), sympy.Add(*terms))
         return found
 
@@ -206,7 +214,7 @@ class Hamiltonian:
             )
             part.lines += [text, Formula(label, found.switching[u.name])]
             return
-        with self._work.algebra():
+        with self._context.algebra():
             candidates = self._candidates(derivative, u)
         law = next((one for one in candidates if check.is_law(u.name, one)), None)
         if law is None:

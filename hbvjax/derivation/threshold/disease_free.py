@@ -24,11 +24,11 @@ _SWITCHES = (sympy.Min, sympy.Max, sympy.Abs, sympy.Piecewise, sympy.Heaviside, 
 class DiseaseFreeDeriver:
     """Derives the disease-free state. `at` has each compartment's 0, number or symbol."""
 
-    def __init__(self, work: DerivationContext, rates: Rates):
-        self._work, self._rates, self._notation = work, rates, work.notation
-        stated, generic = work.trials[0], work.trials[-1]
+    def __init__(self, context: DerivationContext, rates: Rates):
+        self._context, self._rates, self._notation = context, rates, context.notation
+        stated, generic = context.trials[0], context.trials[-1]
         self.in_proportions = np.zeros_like(rates.growing)
-        if not is_periodic(work.model):
+        if not is_periodic(context.model):
             self.in_proportions = stated.problem.growth(stated.state) != 0
         self.totals = rates.totals(self.in_proportions)
         self.occupied = rates.among((generic.state > 0) & rates.structure.is_coupled)
@@ -50,7 +50,7 @@ class DiseaseFreeDeriver:
 
     def symbol_for(self, x: sympy.Symbol) -> sympy.Symbol:
         choice = (f"{x.name}_dfe", f"{self._notation.latex[x.name].strip()}^{{0}}")
-        return self._notation.symbol(choice, is_late=True)
+        return self._notation.symbol(choice, is_variable=True)
 
     def smoothed(self, rate: sympy.Expr) -> sympy.Expr:
         """Replace each switch on the state by the branch that holds at the disease-free state."""
@@ -118,12 +118,12 @@ class DiseaseFreeDeriver:
     def totals_without_infection(self) -> list[Total]:
         """List the totals, with the infected counted in the classes they came from."""
         rates, start = self._rates, dict(self._rates.initial)
-        initial = initial_numbers(self._work.model)
+        initial = initial_numbers(self._context.model)
         for x, origins in zip(rates.everyone, rates.structure.origins, strict=True):
             shares = origins * (initial + 1e-14 * initial.max())
             for origin, share in rates.weights(shares / (shares.sum() or 1)).items():
                 start[origin] += share * rates.initial[x]
-        rows = conserved_without_infection(self._work.trials[-1].model)
+        rows = conserved_without_infection(self._context.trials[-1].model)
         return self.totals + [rates.total(row, start) for row in rows]
 
     def _root(self, step: EliminationStep, known: BySymbol) -> sympy.Expr:
@@ -148,19 +148,19 @@ class DiseaseFreeDeriver:
 
     def _solved(self) -> BySymbol:
         rates, solution = self._rates, NamedSolution(self._notation, self.symbol_for)
-        if self._work.model.disease_free() is not None:
+        if self._context.model.disease_free() is not None:
             for x, value in self._stated().items():
                 solution.add(x, value)
             return solution.symbols
         equations = {x: self._emptied(self.smoothed(rates.change(x))) for x in self.occupied}
         equations = with_conservation(equations, self.totals_without_infection())
-        for step in Elimination(equations, occupied=True, may_be_zero=self._work.zeros).steps():
+        for step in Elimination(equations, occupied=True, may_be_zero=self._context.zeros).steps():
             solution.add(step.unknown, self._root(step, solution.symbols))
         return solution.symbols
 
     def _stated(self) -> BySymbol:
         try:
-            stated = on_symbols(self._work.model).disease_free() or {}
+            stated = on_symbols(self._context.model).disease_free() or {}
             return {x: self._rates.plain(exact(stated[x.name])) for x in self.occupied}
         except NOT_ARITHMETIC:
             raise NoFormula("The stated one uses more than plain arithmetic.") from None
@@ -176,24 +176,26 @@ class DiseaseFreeDeriver:
         symbols = {x: self.symbol_for(x) for x in self.occupied}
         for x, symbol in symbols.items():
             place = self._rates.everyone.index(x)
-            self._work.unsolved[symbol.name] = lambda trial, i=place: self.state_in(trial)[i]  # type: ignore[misc]
+            self._context.unsolved[symbol.name] = lambda trial, i=place: self.state_in(trial)[i]  # type: ignore[misc]
             self._notation.values[symbol] = self._inside[x]
         self._adopt(symbols)
 
     def derive(self, part: Part) -> dict[str, Tree] | None:
         """Derive the state. Without a formula, its symbols stand for numbers."""
-        work, rates = self._work, self._rates
-        with work.attempt(part, part.title):
-            if work.has_events:
-                with work.algebra():
-                    self._adopt(pulsed_means(work, rates, self.occupied))
+        context, rates = self._context, self._rates
+        with context.attempt(part, part.title):
+            if context.has_events:
+                with context.algebra():
+                    self._adopt(pulsed_means(context, rates, self.occupied))
                 return None
-            with work.algebra():
+            with context.algebra():
                 symbols = self._solved() if self.occupied else {}
             places = [rates.everyone.index(x) for x in symbols]
-            work.checked(list(symbols.values()), lambda one: Expected(self.state_in(one)[places]))
+            context.checked(
+                list(symbols.values()), lambda one: Expected(self.state_in(one)[places])
+            )
             self._adopt(symbols)
-            found = [work.definition(symbol) for symbol in symbols.values()]
+            found = [context.definition(symbol) for symbol in symbols.values()]
             empty = [x.name for x in rates.state if x not in symbols]
             unit = ", in proportions of the population" if self.in_proportions.any() else ""
             part.lines += [

@@ -20,8 +20,8 @@ _MOST_PATHS = 60
 class NextGeneration:
     """F and V as formulae, over the infected. New infections begin in those `entered`."""
 
-    def __init__(self, work: DerivationContext, rates: Rates, dfe: DiseaseFreeDeriver):
-        self._work, self._rates, self._dfe, notation = work, rates, dfe, work.notation
+    def __init__(self, context: DerivationContext, rates: Rates, dfe: DiseaseFreeDeriver):
+        self._context, self._rates, self._dfe, notation = context, rates, dfe, context.notation
         self.infected = infected = rates.infected
         self.new = dfe.jacobian([rates.sum_of(rates.new[x]) for x in infected], infected)
         leaving = [rates.exits[x] * x - rates.sum_of(rates.others[x]) for x in infected]
@@ -55,7 +55,7 @@ class NextGeneration:
     @functools.cached_property
     def _stages(self) -> list[tuple[list[int], sympy.Matrix]]:
         """The sets within which the infected go round, in the order of the disease, inverted."""
-        notation, stages = self._work.notation, []
+        notation, stages = self._context.notation, []
         transitions, earlier = self.transitions.applyfunc(notation.hidden), reachable(self._moves)
         for members in sorted(
             strong_components(self._moves), key=lambda one: earlier[one].any(0).sum()
@@ -86,14 +86,14 @@ class NextGeneration:
             return time
         row, column = place + 1, start + 1
         names = [(f"{stem}{row}_{column}", f"{stem}_{{{row},{column}}}") for stem in "TUW"]
-        return self._work.notation.define(
-            self._work.notation.symbol(*names), sympy.factor_terms(time)
+        return self._context.notation.define(
+            self._context.notation.symbol(*names), sympy.factor_terms(time)
         )
 
     @functools.cached_property
     def sojourn(self) -> dict[int, sympy.Matrix]:
         """Return the mean time in each class after entering each: the columns of V^-1."""
-        notation, size, columns = self._work.notation, len(self.infected), {}
+        notation, size, columns = self._context.notation, len(self.infected), {}
         transitions = self.transitions.applyfunc(notation.hidden)
         for start in self.entered:
             times = sympy.zeros(size, 1)
@@ -110,12 +110,14 @@ class NextGeneration:
     def passed_on(self, target: int, through: int, start: int) -> sympy.Expr:
         """New cases in `target` that a case who began in `start` makes while in `through`."""
         rate, time = self.new[target, through], self.sojourn[start][through]
-        return sympy.S.Zero if rate == 0 or time == 0 else self._work.notation.hidden(rate) * time
+        return (
+            sympy.S.Zero if rate == 0 or time == 0 else self._context.notation.hidden(rate) * time
+        )
 
     def entry(self, target: int, start: int) -> sympy.Expr:
         """Return an entry of the reduced matrix: zero, or its name."""
         if (target, start) not in self._reduced:
-            notation = self._work.notation
+            notation = self._context.notation
             routes = (self.passed_on(target, m, start) for m in range(len(self.infected)))
             value = sympy.Add(*routes)
             if not self.has_many_paths:

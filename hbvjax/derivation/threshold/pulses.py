@@ -24,26 +24,26 @@ _UNSUITED = (
 )
 
 
-def _pulse(work: DerivationContext, rates: Rates) -> tuple[sympy.Expr, BySymbol]:
+def _pulse(context: DerivationContext, rates: Rates) -> tuple[sympy.Expr, BySymbol]:
     """Return the time between pulses, and the values that each sets."""
 
     def symbolic(given: object) -> sympy.Expr:
         if isinstance(given, str) or callable(given):
-            given = quantity(work.model, given)(TIME, symbolic_state(work.model))
+            given = quantity(context.model, given)(TIME, symbolic_state(context.model))
         return rates.plain(exact(given))
 
     try:
-        (event,) = stated_events(on_symbols(work.model))
+        (event,) = stated_events(on_symbols(context.model))
         return symbolic(event.every), {sympy.Symbol(n): symbolic(v) for n, v in event.set.items()}
     except NOT_ARITHMETIC:
         raise NoFormula(_UNSUITED) from None
 
 
 def pulsed_means(
-    work: DerivationContext, rates: Rates, occupied: Sequence[sympy.Symbol]
+    context: DerivationContext, rates: Rates, occupied: Sequence[sympy.Symbol]
 ) -> BySymbol:
     """Derive the mean of each class that the infected read. F and V check them."""
-    notation, (period, after) = work.notation, _pulse(work, rates)
+    notation, (period, after) = context.notation, _pulse(context, rates)
     empty = {x: sympy.S.Zero for x in rates.everyone if x not in occupied}
 
     def line(expression: sympy.Expr, x: sympy.Symbol) -> tuple[sympy.Expr, sympy.Expr]:
@@ -65,6 +65,6 @@ def pulsed_means(
         first = (notation.hidden(kept) * level * (1 - decay) + added) / (1 - kept * decay)
         first = notation.define(notation.symbol((f"{x.name}_after", f"{latex}^{{+}}")), first)
         mean = level - (level - first) * (1 - decay) / (-slope * period)
-        symbol = notation.symbol((f"{x.name}_mean", rf"\overline{{{latex}}}"), is_late=True)
+        symbol = notation.symbol((f"{x.name}_mean", rf"\overline{{{latex}}}"), is_variable=True)
         means[x] = notation.define(symbol, mean)
     return means

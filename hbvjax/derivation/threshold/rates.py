@@ -82,8 +82,8 @@ class Rates:
     grows is divided by its size, and a periodic rate is replaced by its mean.
     """
 
-    def __init__(self, work: DerivationContext, zeros: Collection[str]):
-        self._work, self._notation, model = work, work.notation, work.model
+    def __init__(self, context: DerivationContext, zeros: Collection[str]):
+        self._context, self._notation, model = context, context.notation, context.model
         self.structure = structure_of(model)
         self.everyone = [sympy.Symbol(name) for name in model.compartments]
         self.state = self.among(self.structure.is_coupled)
@@ -93,7 +93,7 @@ class Rates:
             self._fixed[TIME] = exact_number(float(held_time(model) or 0.0))
         self._constants = self._constant_definitions()
         self.initial = self._initial_state()
-        system = system_of(model, np) if is_periodic(model) else work.trials[-1].problem.system
+        system = system_of(model, np) if is_periodic(model) else context.trials[-1].problem.system
         self._scaled = system.measures, system.structure.scalings.members, system.scaled
         self._conserved = self._conserved_weights()
         self._whole = {Total(self.weights(row), sympy.S.One).sum for row in self._conserved}
@@ -115,10 +115,10 @@ class Rates:
 
     def plain(self, expression: sympy.Expr) -> sympy.Expr:
         """Write an expression in the state, the parameters and the constant definitions."""
-        return self._work.system.written_out(expression, self._constants).xreplace(self._fixed)
+        return self._context.system.written_out(expression, self._constants).xreplace(self._fixed)
 
     def _constant_definitions(self) -> set[sympy.Symbol]:
-        system, constants = self._work.system, set[sympy.Symbol]()
+        system, constants = self._context.system, set[sympy.Symbol]()
         for name, value in system.definitions.items():
             meaning = system.written_out(value, constants).xreplace(self._fixed)
             if meaning != 0 and meaning.free_symbols.isdisjoint([*self.everyone, TIME]):
@@ -127,15 +127,17 @@ class Rates:
 
     def _initial_state(self) -> BySymbol:
         try:
-            values = [exact(value) for value in on_symbols(self._work.model).initial_state.values()]
+            values = [
+                exact(value) for value in on_symbols(self._context.model).initial_state.values()
+            ]
         except NOT_ARITHMETIC:
-            values = [exact(float(value)) for value in self._work.model.initial_state.values()]
+            values = [exact(float(value)) for value in self._context.model.initial_state.values()]
         return {x: self.plain(value) for x, value in zip(self.everyone, values, strict=True)}
 
     def _conserved_weights(self) -> Float[np.ndarray, "totals state"]:
-        if is_periodic(self._work.model):
+        if is_periodic(self._context.model):
             return np.zeros((0, len(self.everyone)))
-        conserved = self._work.trials[-1].problem.conserved
+        conserved = self._context.trials[-1].problem.conserved
         # In the order of the compartments, so that the totals are numbered as the groups are.
         return conserved[np.argsort((conserved != 0).argmax(1), kind="stable")]
 
@@ -146,18 +148,20 @@ class Rates:
             for part in order.terms(rate)
             for term in by_driver(self.plain(part), self.everyone, order, whole)
         ]
-        if is_periodic(self._work.model):
-            return [Term(mean_over_period(self._work.model, *term), term.driver) for term in terms]
+        if is_periodic(self._context.model):
+            return [
+                Term(mean_over_period(self._context.model, *term), term.driver) for term in terms
+            ]
         return terms
 
     def _arrivals(self, x: sympy.Symbol) -> sympy.Expr:
-        flows = self._work.system.flows
+        flows = self._context.system.flows
         return sympy.Add(
             *(f.rate for f in flows if isinstance(f, Infection) and f.target == x.name)
         )
 
     def _other_terms(self, x: sympy.Symbol) -> list[Term]:
-        terms = self._terms(self._work.system.equations[x.name])
+        terms = self._terms(self._context.system.equations[x.name])
         for new in self.new[x]:
             if new in terms:
                 terms.remove(new)
@@ -176,7 +180,7 @@ class Rates:
     def _divide_by_size(self, index: int, losses: dict[sympy.Symbol, list[sympy.Expr]]) -> None:
         """Pass to proportions: x' = f - g x, for growth g per head. Its shared part is an exit."""
         counted, members = (self.among(rows[index] > 0) for rows in self._scaled[:2])
-        equations = (self._work.system.equations[x.name] for x in counted)
+        equations = (self._context.system.equations[x.name] for x in counted)
         change = gathered([term for one in equations for term in self._terms(one, False)])
         change = {driver: sympy.expand(own) for driver, own in change.items()}
         healthy = next(

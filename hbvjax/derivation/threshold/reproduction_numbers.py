@@ -57,13 +57,13 @@ def _coefficients_present(matrix: mpmath.matrix) -> list[bool]:
 
 
 class ReproductionNumbers:
-    def __init__(self, work: DerivationContext, generations: NextGeneration, part: Part):
-        self._work, self._notation, self._generations = work, work.notation, generations
+    def __init__(self, context: DerivationContext, generations: NextGeneration, part: Part):
+        self._context, self._notation, self._generations = context, context.notation, generations
         self._part = part
 
     def derive(self, whole: sympy.Symbol) -> list[InfectionFormula]:
         """Derive each separate infection's number, and R0 as the symbol `whole`."""
-        work, generic = self._work, self._work.trials[-1].threshold
+        context, generic = self._context, self._context.trials[-1].threshold
         separate = blocks(np.asarray(generic.new), np.asarray(generic.transitions))
         if not separate:
             raise NoFormula("No chain of infection leads back to where it began, so R0 is 0.")
@@ -75,12 +75,14 @@ class ReproductionNumbers:
             latex = f"R_{{0}}^{{{self._notation.latex[name].strip()}}}"
             infections.append(self._infection(block, self._notation.symbol((f"R0_{name}", latex))))
         self._notation.define(whole, sympy.Max(*(i.number for i in infections), evaluate=False))
-        work.checked([whole], lambda trial: Expected(max(i.number_in(trial) for i in infections)))
-        self._part.lines += ["R0 is the largest of these.", work.definition(whole)]
+        context.checked(
+            [whole], lambda trial: Expected(max(i.number_in(trial) for i in infections))
+        )
+        self._part.lines += ["R0 is the largest of these.", context.definition(whole)]
         return infections
 
     def _infection(self, block: Block, number: sympy.Symbol) -> InfectionFormula:
-        work, generations = self._work, self._generations
+        context, generations = self._context, self._generations
         places = [i for i in generations.entered if block.core[i]]
         names = tuple(x.name for x in itertools.compress(generations.infected, block.later))
 
@@ -88,7 +90,7 @@ class ReproductionNumbers:
             matrix = np.asarray(generations.reduced_in(trial, places).values)
             return float(np.abs(np.linalg.eigvals(matrix)).max())
 
-        with work.algebra():
+        with context.algebra():
             matrix = generations.reduced(places)
             present = _coefficients_present(mpmath.matrix(matrix.applyfunc(self._notation.value)))
         rank = max(order for order, is_there in enumerate(present, start=1) if is_there)
@@ -105,13 +107,13 @@ class ReproductionNumbers:
                 sorted(polynomial.args, key=lambda t: -sympy.degree(t, number))
             )
             self._by_roots(matrix, sums, number, polynomial, opening, number_in)
-        work.checked([number], lambda trial: Expected(number_in(trial)))
+        context.checked([number], lambda trial: Expected(number_in(trial)))
         return InfectionFormula(block, names, number, rank, polynomial, number_in)
 
     def _by_routes(self, places: list[int], number: sympy.Symbol, opening: str) -> sympy.Expr:
         """Derive the radius of a matrix of rank 1, as its trace, which is also that of V^-1 F."""
-        work, notation, generations = self._work, self._notation, self._generations
-        with work.algebra():
+        context, notation, generations = self._context, self._notation, self._generations
+        with context.algebra():
             routes = {}
             for m in range(len(generations.infected)):
                 shares = [generations.new[j, m] * generations.sojourn[j][m] for j in places]
@@ -126,12 +128,12 @@ class ReproductionNumbers:
                 np.diag(sojourn[:, places] @ new[places])[list(routes)], 1e-13 * trial.r0
             )
 
-        work.checked(list(routes.values()), routes_in)
+        context.checked(list(routes.values()), routes_in)
         if len(routes) == 1:
             notation.define(number, *routes.values())
             self._part.lines += [
                 _sentence(opening, "the spectral radius is"),
-                work.definition(number),
+                context.definition(number),
             ]
             return notation.meanings[number]
         symbols = []
@@ -145,7 +147,7 @@ class ReproductionNumbers:
             symbols.append(notation.define(notation.symbol(*choices), route))
         notation.define(number, sympy.Add(*symbols))
         text = "the spectral radius is a sum over the classes in which a case infects others."
-        self._part.lines += [_sentence(opening, text), *map(work.definition, [number, *symbols])]
+        self._part.lines += [_sentence(opening, text), *map(context.definition, [number, *symbols])]
         return notation.meanings[number]
 
     def _coefficients(self, matrix: sympy.Matrix, present: list[bool]) -> list[sympy.Expr] | None:
@@ -155,7 +157,7 @@ class ReproductionNumbers:
             return None
         sums = [sympy.S.Zero] * len(present)
         for order in orders:
-            with self._work.algebra():
+            with self._context.algebra():
                 sums[order - 1] = self._minors(matrix, order)
             if sum(map(self._notation.size, sums)) + 2 * len(sums) > LONGEST:
                 return None
@@ -171,8 +173,8 @@ class ReproductionNumbers:
         return total
 
     def _leave_as_number(self, number: sympy.Symbol, number_in: Callable[[Trial], float]) -> None:
-        self._work.unsolved[number.name] = number_in
-        self._notation.values[number] = precise(number_in(self._work.trials[-1]))
+        self._context.unsolved[number.name] = number_in
+        self._notation.values[number] = precise(number_in(self._context.trials[-1]))
 
     def _by_determinant(
         self,
@@ -205,7 +207,7 @@ class ReproductionNumbers:
         opening: str,
         number_in: Callable[[Trial], float],
     ) -> None:
-        work, notation, rank = self._work, self._notation, len(sums)
+        context, notation, rank = self._context, self._notation, len(sums)
         if not any(sums[:-1]):
             root = ((-1) ** (rank + 1) * sums[-1]) ** sympy.Rational(1, rank)
         elif rank == 2:
@@ -216,19 +218,19 @@ class ReproductionNumbers:
             root = (sums[0] + sympy.sqrt(under)) / 2
         else:
             self._leave_as_number(number, number_in)
-            terms = [work.tree(term) for term in polynomial.args]
-            for trial in work.trials:
-                values = np.array(list(map(work.numbers(trial), terms)))
+            terms = [context.tree(term) for term in polynomial.args]
+            for trial in context.trials:
+                values = np.array(list(map(context.numbers(trial), terms)))
                 require_agreement(values.sum(), Expected(0.0, 1e-9 * np.abs(values).sum()))
             text = f"K has rank {rank}, and {number.name} is the largest root of its polynomial."
             self._part.lines += [
                 _sentence(opening, text),
-                Formula(Constant(0.0), work.tree(polynomial)),
+                Formula(Constant(0.0), context.tree(polynomial)),
             ]
             return
         notation.define(number, root)
         text = f"K has rank {rank}, and its spectral radius is"
-        self._part.lines += [_sentence(opening, text), work.definition(number)]
+        self._part.lines += [_sentence(opening, text), context.definition(number)]
 
 
 def _sentence(opening: str, text: str) -> str:

@@ -46,15 +46,15 @@ def _autocorrelation(residuals: np.ndarray) -> tuple[float, float]:
     return value, float(ndtr(-(value + 1 / count) * count * np.sqrt(count - 1) / (count - 2)))
 
 
-def _dispersion(residuals: np.ndarray, kurtosis: np.ndarray, spare: float) -> tuple[float, float]:
+def _dispersion(residuals: np.ndarray, kurtosis: np.ndarray, freedom: float) -> tuple[float, float]:
     """Return Pearson's statistic, and its p-value under a gamma with its mean and variance.
 
     Small counts have heavier tails than the chi-squared distribution allows for.
     """
     from scipy.special import gammaincc
 
-    ratio, scale = float(residuals @ residuals / spare), float(np.mean(2 + kurtosis))
-    return ratio, float(gammaincc(spare / scale, ratio * spare / scale))
+    ratio, scale = float(residuals @ residuals / freedom), float(np.mean(2 + kurtosis))
+    return ratio, float(gammaincc(freedom / scale, ratio * freedom / scale))
 
 
 def residual_checks(
@@ -80,11 +80,11 @@ def residual_checks(
         informative = (fitted >= _LEAST_MEAN) | (not series.distribution.is_of_counts)
         if informative.sum() >= _FEWEST and not is_exact:
             found += _autocorrelation(own[informative])
-            spare = int(informative.sum()) * (1 - rank / objective.data_points)
+            freedom = int(informative.sum()) * (1 - rank / objective.data_points)
             is_stated = series.noise and not series.noise_formula
-            if spare >= 1 and (is_stated or not series.distribution.noise_name):
+            if freedom >= 1 and (is_stated or not series.distribution.noise_name):
                 kurtosis = series.distribution.kurtosis(fitted[informative], noise[row])
-                found += _dispersion(own[informative], kurtosis, spare)
+                found += _dispersion(own[informative], kurtosis, freedom)
         checks[series.column] = ResidualCheck(standardised[row, is_data.any(0)], *found)
     return checks
 

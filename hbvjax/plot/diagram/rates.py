@@ -69,7 +69,7 @@ class RateLabels:
     def __call__(self, rate: sympy.Expr) -> str:
         if self._width(rate) <= self._longest:
             return self._latex(rate)
-        fixed, moving = rate.as_independent(*self._order.late, as_Add=False)
+        fixed, moving = rate.as_independent(*self._order.variables, as_Add=False)
         # A force of infection keeps one name on all its arrows.
         is_enough = self._width(moving) > 5 and self._width(fixed) + 2 <= self._longest
         return self._latex(fixed * self._name_of(moving) if is_enough else self._name_of(rate))

@@ -1,7 +1,7 @@
 """The solver's clock, on which every member of a tile meets its outputs and jumps together.
 
-A member's *stop times* are its start, output times and jumps, in order. Between stop times k and k
-+ 1 the clock runs from 2k to 2k + 1, whatever the real times are. So no step straddles a jump,
+A member's *stop times* are its start, output times and jumps, in order. From stop time k to the
+next, the clock runs from 2k to 2k + 1, whatever the real times are. So no step straddles a jump,
 repeated times cost nothing, and the time of a jump is an ordinary factor that autodiff can see.
 """
 

@@ -26,7 +26,10 @@ from .stationary import Stationary, initial_stationary, update_stationary
 
 
 class Monitor(NamedTuple):
-    """The state of error control, of the limits on a step's length, and of the test of signs."""
+    """The state of error control, of the limits on a step's length, and of the test of signs.
+
+    `lowest` is each compartment's lowest value so far, and `least` that of all of them.
+    """
 
     error_control: ErrorControl
     least: Float[Array, " members"]
