@@ -12,6 +12,7 @@ from hbvjax.expressions.arithmetic import Number
 from .base import (
     AbstractModel,
     SomeModel,
+    varying_entries,
 )
 from .parameters.fields import arrays_in, field_values, is_part, networks_in
 from .parameters.series import Varying
@@ -37,7 +38,9 @@ def constant_arrays(model: AbstractModel) -> dict[str, Number]:
     return {
         name: one
         for name, one in arrays_of(model).items()
-        if not (isinstance(one, Varying) or name in model._varying or is_private(model, name))
+        if not (
+            isinstance(one, Varying) or name in varying_entries(model) or is_private(model, name)
+        )
     }
 
 

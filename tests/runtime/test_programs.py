@@ -133,7 +133,7 @@ def run_as_a_command(kept, monkeypatch, factor):
     with monkeypatch.context() as patch:
         patch.setattr(cache, "load_binary", watched)
         with prefetch.prefetching("scale"):
-            if prefetch._ahead:
+            if prefetch._loading:
                 assert has_looked.wait(60)
             return kept(lambda x: factor * x)(3.0), threads
 
