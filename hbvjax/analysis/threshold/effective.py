@@ -21,7 +21,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import simulate
 from hbvjax.structure.derived import structure_of
-from hbvjax.structure.tracing import symbol_values
+from hbvjax.structure.tracing import event_names, symbol_values
 
 from .infections import blocks
 from .per_head import generation_radius, rates_per_head
@@ -82,7 +82,8 @@ def _along(
     # As in R0, cases in a population that grows even without infection must outgrow it.
     table, hosts = structure.table_without_infection, structure.scalings.hosts
     healthy = library.where(structure.is_infected, 0.0, path)
-    rows, _ = table.net_and_gross(symbol_values(held), healthy, library)
+    between_events = dict.fromkeys(event_names(model), 0.0)  # which the held model does not have
+    rows, _ = table.net_and_gross(between_events | symbol_values(held), healthy, library)
     growth = system.per_head(rows[:, len(model.compartments) + hosts], healthy, library)
     growth = growth @ structure.scalings.members
 

@@ -84,3 +84,23 @@ def test_the_effective_number_follows_what_events_set(typed):
     path = hbvjax.simulate(model, [0.5, 1.5], outputs=["S", "I", "R", "beta"], solver="explicit")
     np.testing.assert_allclose(found.rt, np.array([8, 2]) * path.values["S"] / 1.1, rtol=1e-6)
     assert hbvjax.r0(model.at(0)) == pytest.approx(8 / 1.1)
+
+
+@pytest.mark.exhaustive
+def test_rt_follows_the_susceptible_through_pulses(typed):
+    model = typed("""
+        end = 4
+        infected = ["I"]
+        compartments = { S = 0.9, I = 0.01, R = 0.09 }
+        parameters = { p = 0.3 }
+        events = [{ at = 0.3, every = 1, set = { S = "(1 - p)*S", R = "R + p*S" } }]
+        flows = [
+            { from = "S", to = "I", rate = "3*S*I", infection = true },
+            { from = "I", to = "R", rate = "2*I" },
+            { from = "R", to = "S", rate = "0.1*R" },
+        ]
+    """)
+    times = np.linspace(0, 4, 9)
+    susceptible = hbvjax.simulate(model, times).values["S"]
+    found = hbvjax.effective_reproduction(model, times)
+    np.testing.assert_allclose(found.rt, 1.5 * susceptible, rtol=1e-6)
