@@ -181,7 +181,7 @@ def lines(count, **options):
     )
 
 
-def test_slopes_of_separate_parameters_are_found_together():
+def test_derivatives_of_separate_parameters_are_found_together():
     objective = objective_of(lines(4, conditions={"2": {"b": "3*b"}, "3": {"y": 7}}))
     assert len(objective.sparsity.directions) == 2
     point = np.array([[1.0, 2.0, 3.0, 4.0, np.log(2)]])

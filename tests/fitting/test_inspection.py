@@ -38,7 +38,7 @@ def test_the_values_and_the_jacobian_are_those_of_the_line(inspect):
     [("gwo", "_chunk"), ("gwo,lm", "inspect_alone")],
     ids=["alone", "beside"],
 )
-def test_a_command_compiles_the_slopes_once(methods, spared, tmp_path, capsys):
+def test_a_command_compiles_the_jacobian_once(methods, spared, tmp_path, capsys):
     rows = "".join(f"{t},{y}\n" for t, y in zip(*DATA.values(), strict=True))
     (tmp_path / "rows.csv").write_text(f"t,y\n{rows}")
     path = write_model(

@@ -37,6 +37,6 @@ def test_the_jacobian_and_the_verdict_agree_with_linear_algebra():
     objective = objective_of(problem)
     best = np.linalg.lstsq(DESIGN, SEEN - 100)[0]
     assert objective.has_many_weights
-    assert inspect_alone(objective, best).slopes[:3] == pytest.approx(DESIGN)
+    assert inspect_alone(objective, best).jacobian[:3] == pytest.approx(DESIGN)
     assert has_converged(objective, best)
     assert not has_converged(objective, 0.8 * best)
