@@ -155,3 +155,16 @@ def compare_strategies(
     notes = labelled_warnings({f"Strategy {n}": one.solution for n, one in strategies.items()})
     warn(notes)
     return Strategies(strategies, tuple(notes))
+
+
+def dominance_lines(table: Strategies) -> list[str]:
+    """Explain why the best strategy is off the cost-effectiveness frontier, if it is."""
+    status = table[table.best].status
+    if status not in (Dominance.DOMINATED, Dominance.EXTENDEDLY_DOMINATED):
+        return []
+    rival = "another strategy" if status is Dominance.DOMINATED else "a mixture of two others"
+    return [
+        f"The best strategy is marked {status}, because {rival} averts as many infections for no "
+        "more cost of control. The status looks only at those two, while the objective has every "
+        "term of the cost, such as the time spent infected."
+    ]

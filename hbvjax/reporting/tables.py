@@ -10,7 +10,6 @@ from hbvjax.analysis.summary import Analysis, named_states
 from hbvjax.common.errors import listing
 from hbvjax.common.results import Frame, frame
 from hbvjax.control.result import ControlSolution
-from hbvjax.control.strategies import Dominance, Strategies
 from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.assessment.result import Fit
@@ -67,19 +66,6 @@ def state_by_group(state: Mapping[str, float], groups: Groups) -> Frame:
 def limit_table(solution: ControlSolution) -> Frame:
     rows = [(one.text, one.kept, one.margin, one.multiplier) for one in solution.constraints]
     return frame(rows, columns=["constraint", "kept", "margin", "multiplier"])
-
-
-def dominance_lines(table: Strategies) -> list[str]:
-    """Explain why the best strategy is off the cost-effectiveness frontier, if it is."""
-    status = table[table.best].status
-    if status not in (Dominance.DOMINATED, Dominance.EXTENDEDLY_DOMINATED):
-        return []
-    rival = "another strategy" if status is Dominance.DOMINATED else "a mixture of two others"
-    return [
-        f"The best strategy is marked {status}, because {rival} averts as many infections for no "
-        "more cost of control. The status looks only at those two, while the objective has every "
-        "term of the cost, such as the time spent infected."
-    ]
 
 
 def index_table(indices: Mapping[str, Number]) -> Frame:

@@ -7,9 +7,8 @@ from support import EXAMPLES
 
 import hbvjax
 from hbvjax.cli.app import _COMMANDS, run
-from hbvjax.control.strategies import Dominance, Strategies
+from hbvjax.control.strategies import Dominance, Strategies, dominance_lines
 from hbvjax.expressions.printing.prose import runs_latex
-from hbvjax.reporting import tables
 from hbvjax.reporting.chapters import statement, thresholds
 from hbvjax.reporting.exhibit import Exhibit
 from hbvjax.reporting.section import Section
@@ -93,7 +92,7 @@ def test_a_best_strategy_that_is_dominated_is_explained():
 
     def lines(status):
         best = dataclasses.replace(table[table.best], status=status)
-        return tables.dominance_lines(Strategies(table.strategies | {table.best: best}, ()))
+        return dominance_lines(Strategies(table.strategies | {table.best: best}, ()))
 
     assert lines(Dominance.FRONTIER) == []
     assert "another strategy averts as many" in lines(Dominance.DOMINATED)[0]

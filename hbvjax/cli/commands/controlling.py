@@ -134,7 +134,7 @@ class Control(SolvingOptions, OnModel):
     def _every_strategy(
         self, call: Invocation, problem: "hbvjax.ControlProblem", method: "Methods"
     ) -> None:
-        from hbvjax.reporting.tables import dominance_lines
+        from hbvjax.control.strategies import dominance_lines
 
         with call.working("Optimising"):
             result = hbvjax.compare_strategies(problem, method, intervals=self.intervals)

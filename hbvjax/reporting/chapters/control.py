@@ -4,7 +4,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.control.problem import ControlProblem
-from hbvjax.control.strategies import NONE, Strategies, compare_strategies
+from hbvjax.control.strategies import NONE, Strategies, compare_strategies, dominance_lines
 from hbvjax.expressions.printing.latex import Display, Piece, number_latex, piece
 from hbvjax.expressions.printing.prose import Math
 from hbvjax.model.quantities import text_of
@@ -73,7 +73,7 @@ def control(study: Study, section: Section) -> None:
         f"The numbers are at {study.values}. {_outcome(table)} The costates agree with the "
         f"gradient of the objective, by automatic differentiation, to {worst:.0e}."
     )
-    for line in tables.dominance_lines(table):
+    for line in dominance_lines(table):
         section.say(line)
     section.show("control", table)
     if (best := table[table.best].solution).constraints:
