@@ -15,12 +15,6 @@ from hbvjax.common.errors import InputError
 if TYPE_CHECKING:
     from hbvjax.derivation.claims.verdicts import ClaimCheck
 
-_VALUES = "The values of the parameters at which it fails"
-_TEST_POINTS = dict.fromkeys(
-    ("costates", "laws"),
-    "It was tried at random points of time, state and costates, and fails at this one",
-)
-
 
 @dataclass(kw_only=True)
 class Derive(OnModel):
@@ -60,6 +54,11 @@ def show_claims(call: Invocation, result: "ClaimCheck") -> None:
         call.say(f"{claim.name} is {claim.verdict}. {claim.message}")
         if claim.point and not claim.passed:
             values = ", ".join(f"{name} = {value:.10g}" for name, value in claim.point.items())
-            call.say(f"    {_TEST_POINTS.get(claim.name.partition('.')[0], _VALUES)}: {values}")
+            what = (
+                "It was tried at random points of time, state and costates, and fails at this one"
+                if claim.name.startswith(("costates.", "laws."))
+                else "The values of the parameters at which it fails"
+            )
+            call.say(f"    {what}: {values}")
     call.say("Every claim passed." if result.passed else "Not every claim passed.")
     call.fail_if(not result.passed)
