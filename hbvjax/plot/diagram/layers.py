@@ -70,10 +70,9 @@ def _sweep(columns: list[list[Item]], neighbours: Mapping[Item, list[Item]]) -> 
 
 
 def untangled(items: Mapping[Item, int], links: Sequence[tuple[Item, Item]]) -> list[list[Item]]:
-    """Order each column so that few links cross, by the barycentre heuristic of Sugiyama et al.
+    """Order each column so that few links cross, by the barycentre heuristic.
 
-    `items` gives the column of each, and a link leads from one column to the next. See Sugiyama,
-    Tagawa and Toda (1981), doi:10.1109/TSMC.1981.4308636.
+    `items` gives the column of each, and a link leads from one column to the next.
     """
     neighbours: dict[Item, list[Item]] = {item: [] for item in items}
     for first, second in links:
