@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from hbvjax.common.errors import listing
 from hbvjax.expressions.tree import Name, Tree, names_in
 
-from .context import Formula, Part, Rows
+from .context import Formula, Part, TreeMatrix
 
 
-def _trees_of(right: Tree | Rows) -> list[Tree]:
+def _trees_of(right: Tree | TreeMatrix) -> list[Tree]:
     return [one for row in right for one in row] if isinstance(right, list) else [right]
 
 

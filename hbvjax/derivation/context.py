@@ -23,12 +23,12 @@ from .trials import Trial, values_of
 TOLERANCE = 1e-7
 LONGEST = 300  # names and numbers, which is about a quarter of a page
 
-Rows: TypeAlias = list[list[Tree]]
+TreeMatrix: TypeAlias = list[list[Tree]]
 
 
 class Formula(NamedTuple):
     left: Tree
-    right: Tree | Rows
+    right: Tree | TreeMatrix
 
 
 @dataclass
@@ -115,7 +115,9 @@ class DerivationContext:
             require_agreement(found, Expected(values.ravel(), floor.ravel()))
         return trees
 
-    def checked_matrix(self, matrix: sympy.Matrix, expected: Callable[[Trial], Expected]) -> Rows:
+    def checked_matrix(
+        self, matrix: sympy.Matrix, expected: Callable[[Trial], Expected]
+    ) -> TreeMatrix:
         trees = self.checked(list(matrix), expected)
         return [trees[row * matrix.cols : (row + 1) * matrix.cols] for row in range(matrix.rows)]
 

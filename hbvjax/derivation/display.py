@@ -8,13 +8,13 @@ from hbvjax.expressions.printing.prose import prose_latex
 from hbvjax.expressions.printing.text import tree_text
 from hbvjax.expressions.tree import Constant, Tree
 
-from .context import Formula, Part, Rows
+from .context import Formula, Part, TreeMatrix
 
 _MOST_COLUMNS = 12
 _GAP = 2.0
 
 
-def _matrix(left: Piece, rows: Rows, typeset: Typesetter) -> list[Display]:
+def _matrix(left: Piece, rows: TreeMatrix, typeset: Typesetter) -> list[Display]:
     """Typeset a matrix. Entries that would make it too wide are named, and given below it."""
     cells = {(i, j): typeset(one) for i, row in enumerate(rows) for j, one in enumerate(row)}
     size, named = len(rows), []

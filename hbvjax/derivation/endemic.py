@@ -16,7 +16,7 @@ from .algebra.notation import BySymbol, NoFormula, Numbers, precise
 from .algebra.solutions import NamedSolution
 from .context import TOLERANCE, DerivationContext, Formula, Part
 from .threshold.disease_free import DiseaseFreeDeriver
-from .threshold.rates import Rates, Term, gathered, with_conservation, with_totals
+from .threshold.rates import Rates, Term, collected, with_conservation, with_totals
 from .threshold.reproduction_numbers import InfectionFormula
 from .trials import Trial
 
@@ -95,7 +95,7 @@ class EndemicStates:
 
     def _through(self, terms: list[Term], force: list[Term], symbol: sympy.Symbol) -> list[Term]:
         """Put the symbol in place of each multiple of the force, which makes the terms linear."""
-        own, whole = gathered(force), gathered(terms)
+        own, whole = collected(force), collected(terms)
         for source in self._rates.state:
             drivers = [driver * source for driver in own]
             shares = [whole.get(d, 0) / c for d, c in zip(drivers, own.values(), strict=True)]

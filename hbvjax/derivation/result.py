@@ -12,11 +12,11 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 
 from .abbreviations import add_abbreviations, add_exit_rates
-from .context import Formula, Part, Rows
+from .context import Formula, Part, TreeMatrix
 from .display import blocks_of, part_latex, part_text
 from .endemic import Endemic
 from .steps import DerivationSteps
-from .texts import FormulaWriter, TextRows, Texts
+from .texts import FormulaWriter, TextRows, TextsByName
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Derivation(Tabular):
     """
 
     abbreviations: dict[str, str]
-    disease_free: Texts | None
+    disease_free: TextsByName | None
     infected: tuple[str, ...]
     F: TextRows | None
     V: TextRows | None
@@ -36,16 +36,16 @@ class Derivation(Tabular):
     r0: str | None
     r0_of_mean_rates: str | None
     reproduction_numbers: list[dict[str, object]]
-    sensitivity: Texts | None
+    sensitivity: TextsByName | None
     jacobian: TextRows | None
-    endemic: Texts | None
+    endemic: TextsByName | None
     endemic_states: list[dict[str, object]]
     centre_manifold: dict[str, object] | None
     hamiltonian: str | None
-    costates: Texts | None
-    transversality: Texts | None
-    laws: Texts | None
-    switching: Texts | None
+    costates: TextsByName | None
+    transversality: TextsByName | None
+    laws: TextsByName | None
+    switching: TextsByName | None
     multipliers: dict[str, str]
     left_out: dict[str, str]
     warnings: tuple[Notice, ...]
@@ -91,7 +91,7 @@ def names_of(derivation: Derivation) -> dict[str, str]:
     return derivation._names
 
 
-def _one_line(right: Tree | Rows) -> str:
+def _one_line(right: Tree | TreeMatrix) -> str:
     if not isinstance(right, list):
         return tree_text(right)
     return "; ".join(", ".join(map(tree_text, row)) for row in right)

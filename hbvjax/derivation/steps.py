@@ -20,7 +20,7 @@ from hbvjax.structure.as_symbols import in_symbols
 
 from .algebra.notation import NoFormula, Notation
 from .centre_manifold import CentreManifold, CentreManifoldDeriver
-from .context import DerivationContext, Expected, Formula, Part, Rows, in_units
+from .context import DerivationContext, Expected, Formula, Part, TreeMatrix, in_units
 from .control.hamiltonian import Hamiltonian, Pontryagin
 from .endemic import Endemic, EndemicStates
 from .threshold.disease_free import DiseaseFreeDeriver
@@ -62,7 +62,7 @@ class DerivationSteps:
         self.dfe: DiseaseFreeDeriver | None = None
         self.disease_free: dict[str, Tree] | None = None
         self.generations: NextGeneration | None = None
-        self.matrices: dict[str, Rows] = {}
+        self.matrices: dict[str, TreeMatrix] = {}
         self.r0: sympy.Symbol | None = None
         self.is_threshold = True  # or else `r0` is that of the mean rates
         self.infections: list[InfectionFormula] = []

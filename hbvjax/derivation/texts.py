@@ -9,12 +9,12 @@ from hbvjax.expressions.tree import Name, Tree, names_in
 
 from .abbreviations import with_all_inside
 from .centre_manifold import CentreManifold
-from .context import Rows
+from .context import TreeMatrix
 from .endemic import Endemic
 from .steps import DerivationSteps
 from .threshold.reproduction_numbers import InfectionFormula
 
-Texts: TypeAlias = dict[str, str | None]
+TextsByName: TypeAlias = dict[str, str | None]
 TextRows: TypeAlias = list[list[str | None]]
 
 
@@ -46,17 +46,17 @@ class FormulaWriter:
 
     def texts(
         self, trees: Mapping[str, Tree | None] | None, unknowns: Collection[str] = ()
-    ) -> Texts | None:
+    ) -> TextsByName | None:
         return None if trees is None else {n: self.text(one, unknowns) for n, one in trees.items()}
 
-    def rows(self, rows: Rows | None) -> TextRows | None:
+    def rows(self, rows: TreeMatrix | None) -> TextRows | None:
         return None if rows is None else [list(map(self.text, row)) for row in rows]
 
     def meaning(self, name: str) -> str | None:
         """Write what a name stands for, and make the name an abbreviation as well."""
         return self.text(Name(name, 0)) and self.text(self._trees[name])
 
-    def standing_alone(self, trees: Mapping[str, Tree | None]) -> Texts:
+    def standing_alone(self, trees: Mapping[str, Tree | None]) -> TextsByName:
         """Write trees with the model's definitions substituted."""
         system = self._steps.context.system
         definitions = {name.name: system.order.tree(v) for name, v in system.definitions.items()}

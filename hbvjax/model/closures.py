@@ -308,10 +308,10 @@ def traced_model(model: SomeModel) -> SomeModel | Model:
         return model
     arrays, given = arrays_of(model), vars(model)
     stated, constants = traced_once(_key_of(model, arrays), lambda: _traced_class(model))
-    trace_function, values = object.__new__(TracedModel), tuple(map(_as_float64, arrays.values()))
+    traced, values = object.__new__(TracedModel), tuple(map(_as_float64, arrays.values()))
     shared = {name: given[name] for name in BOOKKEEPING}
-    vars(trace_function).update(shared, _class=stated, _values=values, _constants=constants)
-    return trace_function
+    vars(traced).update(shared, _class=stated, _values=values, _constants=constants)
+    return traced
 
 
 def _as_float64(value: Number) -> Number:
@@ -353,7 +353,7 @@ def untraced(model: Model) -> Model:
     Under `grad` alone they are its true values. Under `jit` or `vmap` those are not known, and
     arbitrary positive ones stand in for them.
     """
-    if not is_traced(trace_function := traced_model(model)):
+    if not is_traced(traced := traced_model(model)):
         return model
     random = np.random.default_rng(0)
 
@@ -361,4 +361,4 @@ def untraced(model: Model) -> Model:
         known = value_of(leaf)
         return random.uniform(0.1, 0.3, leaf.shape)[()] if known is None else known
 
-    return jax.tree.map(number, trace_function)
+    return jax.tree.map(number, traced)

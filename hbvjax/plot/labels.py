@@ -32,7 +32,7 @@ def mathtext(latex: str) -> Label:
 
 @contextlib.contextmanager
 def symbols(model: Model) -> Iterator[None]:
-    """Make the figures in a `with` block use the model's own `symbol_label` for each parameter.
+    """Make the figures in a `with` block use the model's own `symbol` for each parameter.
 
     Args:
         model: The model. Otherwise a result that does not hold one goes by the names' spelling.

@@ -9,8 +9,8 @@ from jaxtyping import Array, Bool, Float
 class Breakpoints(NamedTuple):
     """Breakpoints, differentiable in the model's parameters. Unused places hold the start."""
 
-    times: Float[Array, " marks"]  # in order, if there are events
-    fired: Bool[Array, "marks events"]
+    times: Float[Array, " breakpoints"]  # in order, if there are events
+    fired: Bool[Array, "breakpoints events"]
     narrow: Float[Array, "stretches 2"]  # over each of which a smooth term changes quickly
     are_all: Bool[Array, ""]
 

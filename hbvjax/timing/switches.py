@@ -19,7 +19,7 @@ from hbvjax.expressions.named_scopes import is_guard, written_text
 
 from .program import SEARCH, FlatProgram, Operation, is_float
 
-COMPARISONS = ("lt", "le", "gt", "ge")
+COMPARISON_PRIMITIVES = ("lt", "le", "gt", "ge")
 BENDS = ("abs", "min", "max")
 _ROUNDING = {"floor": (0.0, 1.0), "ceil": (-1.0, 0.0), "round": (-0.5, 0.5)}
 
@@ -58,13 +58,13 @@ def is_switch(program: FlatProgram, operation: Operation) -> bool:
     if name == SEARCH:
         points = operation.inputs[0]
         return not program.origins[points].moves and is_float(program.kinds[points])
-    if name in COMPARISONS:
+    if name in COMPARISON_PRIMITIVES:
         return not is_guard(operation.written)
     return name in (*_ROUNDING, "sign", "rem")
 
 
 def has_one_edge(operation: Operation) -> bool:
-    return operation.name in (*COMPARISONS, *BENDS, "sign")
+    return operation.name in (*COMPARISON_PRIMITIVES, *BENDS, "sign")
 
 
 def argument_of(operation: Operation, inputs: Sequence[Array]) -> Array:

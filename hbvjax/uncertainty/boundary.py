@@ -48,9 +48,9 @@ def _from_corners(
     objective: FitObjective, names: list[str], best: np.ndarray, random: np.random.Generator
 ) -> _Points:
     """Descend from the box's corners. Along a flat direction a descent stays near its corner."""
-    is_undetermined = np.isin(list(objective.free), names)
+    is_flat = np.isin(list(objective.free), names)
     corners = np.where(random.random((_CORNERS, len(best))) < 0.5, objective.lower, objective.upper)
-    starts = starts_at(objective, np.where(is_undetermined, corners, best))
+    starts = starts_at(objective, np.where(is_flat, corners, best))
     return descend(objective, starts, _ITERATIONS).points
 
 

@@ -12,7 +12,7 @@ _STEP = 0.5  # in signed-root units, in which a regular profile is a straight li
 _CLOSE = 0.01
 
 
-class Limit(Verdict):
+class LimitedBy(Verdict):
     """What ends one side of an interval."""
 
     DATA = "data"
@@ -45,7 +45,7 @@ class ProfileSide:
     longest: float
     point: np.ndarray
     origin: ProfileOrigin
-    limit: Limit | None = None
+    limit: LimitedBy | None = None
     path: list[tuple[float, float]] = field(default_factory=list)
     points: list[np.ndarray] = field(default_factory=list)
     _tangent: np.ndarray | float = 0.0
@@ -72,7 +72,9 @@ class ProfileSide:
         if height > goal + _CLOSE:
             self.step = asked * float(np.clip((goal - self._height) / climb, 0.1, 0.9))
             if self.step < self._shortest:
-                self.limit = Limit.BOUNDS if on_bound or self._on_bound else Limit.UNFINISHED
+                self.limit = (
+                    LimitedBy.BOUNDS if on_bound or self._on_bound else LimitedBy.UNFINISHED
+                )
             return
         self._stalls = self._stalls + 1 if moved < 0.1 * asked else 0
         if moved > 0:
@@ -81,9 +83,9 @@ class ProfileSide:
             self.path.append((value, score - self.origin.score))
             self.points.append(point)
         if self._stalls >= 2 or abs(self.end - self.value) <= 1e-9 * self.longest:
-            self.limit = Limit.BOUNDS
+            self.limit = LimitedBy.BOUNDS
         elif height > goal - _CLOSE:
-            self.limit = Limit.BOUNDS if on_bound else Limit.DATA
+            self.limit = LimitedBy.BOUNDS if on_bound else LimitedBy.DATA
             self.value += (
                 self.direction * moved * float(np.clip((goal - height) / max(climb, 1e-9), -1, 1))
             )

@@ -25,15 +25,15 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.closures import StaticFunction, static_function
 from hbvjax.runtime.programs.fingerprint import is_ours
 
-from .profile_side import Limit, ProfileOrigin, ProfileSide
+from .profile_side import LimitedBy, ProfileOrigin, ProfileSide
 
-Function = Callable[[Model], Array]
+ModelFunction = Callable[[Model], Array]
 
 
 class DerivedQuantity(NamedTuple):
     """A function of the model, and the place of the condition in which it is taken."""
 
-    function: Function
+    function: ModelFunction
     place: int
 
 
@@ -50,7 +50,7 @@ class _Penalised(Objective):
     """
 
     fit: FitObjective
-    function: Function | StaticFunction = eqx.field(static=True)
+    function: ModelFunction | StaticFunction = eqx.field(static=True)
     place: Int[np.ndarray, ""]  # a leaf, so that all conditions share one program
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
@@ -83,7 +83,7 @@ class _Penalised(Objective):
 
 
 def _penalised(objective: FitObjective, derived: DerivedQuantity) -> Objective:
-    function: Function | StaticFunction = derived.function
+    function: ModelFunction | StaticFunction = derived.function
     if not is_ours(function):  # it expects the user's own class, which compiled code does not hold
         names = objective.conditions.assignment.names if objective.conditions else objective.free
         values = dict.fromkeys(names, 0.0)
@@ -117,14 +117,14 @@ def _round(
 ) -> None:
     """Step every side of a profile, from its last point, an extrapolation and a random point."""
     lower, upper = objective.lower, objective.upper
-    points = np.array([[w.point, w.extrapolated(), random.uniform(lower, upper)] for w in sides])
+    points = np.array([[s.point, s.extrapolated(), random.uniform(lower, upper)] for s in sides])
     low, high = (np.broadcast_to(bound, points.shape).copy() for bound in objective.bounds)
     for row, side in enumerate(sides):
         if side.limit:
             points[row] = np.nan  # idle
         elif derived is None:
             low[row, :, side.index] = high[row, :, side.index] = side.target
-    penalties = np.repeat([(w.target, 0.05 * w.step) for w in sides], _STARTS, axis=0)
+    penalties = np.repeat([(side.target, 0.05 * side.step) for side in sides], _STARTS, axis=0)
     points, low, high = (array.reshape(-1, len(lower)) for array in (points, low, high))
     searched = _penalised(objective, derived) if derived else objective
     starts = starts_at(searched, points, penalties if derived else None)._replace(
@@ -152,7 +152,7 @@ def advance_profiles(
     for rounds_left in reversed(range(_ROUNDS)):
         _round(objective, derived, sides, random)
         for side in sides if not rounds_left else ():
-            side.limit = side.limit or Limit.UNFINISHED
+            side.limit = side.limit or LimitedBy.UNFINISHED
         yield
         if all(side.limit for side in sides):
             return

@@ -31,10 +31,10 @@ from hbvjax.model.values import initial_vector, without_weights
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 
-from .profile_side import Limit, ProfileSide
+from .profile_side import LimitedBy, ProfileSide
 from .profile_steps import (
     DerivedQuantity,
-    Function,
+    ModelFunction,
     advance_profiles,
     profile_origins,
     sides_of_profile,
@@ -56,14 +56,14 @@ class Profile:
     estimate: float
     lower: float
     upper: float
-    limits: tuple[Limit, Limit]
+    limits: tuple[LimitedBy, LimitedBy]
     values: np.ndarray
     rise: np.ndarray
     pieces: tuple[tuple[float, float], ...] = ()
 
     @property
     def flat(self) -> bool:
-        return self.limits == (Limit.BOUNDS, Limit.BOUNDS)
+        return self.limits == (LimitedBy.BOUNDS, LimitedBy.BOUNDS)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def threshold_of(fit: Fit, level: float) -> float:
     return points / 2 * math.log1p(stdtrit(spare, (1 + level) / 2) ** 2 / spare)
 
 
-def _function(fit: Fit, text: str) -> Function:
+def _function(fit: Fit, text: str) -> ModelFunction:
     if not means_r0(fit.model, text):
         return _AtStart(quantity(fit.model, text))
     r0(next(iter(models_of(fit).values())))  # says why, if there is none
@@ -115,7 +115,7 @@ def _function(fit: Fit, text: str) -> Function:
 
 
 def _chosen(
-    fit: Fit, of: Sequence[str] | Mapping[str, Function] | str | None
+    fit: Fit, of: Sequence[str] | Mapping[str, ModelFunction] | str | None
 ) -> dict[str, DerivedQuantity | None]:
     """Resolve the quantities to profile. A name alone stands for one in every condition."""
     of = (
@@ -164,7 +164,7 @@ def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
         estimate=float(natural(sides[0].path[0][0])),
         lower=float(natural(lowest.value)),
         upper=float(natural(highest.value)),
-        limits=(lowest.limit or Limit.UNFINISHED, highest.limit or Limit.UNFINISHED),
+        limits=(lowest.limit or LimitedBy.UNFINISHED, highest.limit or LimitedBy.UNFINISHED),
         values=natural(values),
         rise=rise,
         pieces=tuple((low, high) for low, high in natural(_pieces(sides)).tolist()),
@@ -172,14 +172,14 @@ def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
 
 
 def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
-    def ended_by(limit: Limit) -> str:
+    def ended_by(limit: LimitedBy) -> str:
         return listing((name for name, one in profiles.items() if limit in one.limits), 30)
 
     notes = []
-    if names := ended_by(Limit.BOUNDS):
+    if names := ended_by(LimitedBy.BOUNDS):
         text = f"The bounds, not the data alone, limit the interval of: {names}."
         notes.append(Notice(Code.INTERVAL_SET_BY_BOUNDS, text))
-    if names := ended_by(Limit.UNFINISHED):
+    if names := ended_by(LimitedBy.UNFINISHED):
         text = f"The profile did not reach its end, so the interval is too narrow, for: {names}."
         notes.append(Notice(Code.PROFILE_UNFINISHED, text))
     for name, one in profiles.items():
@@ -198,7 +198,7 @@ def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
 @with_bar("Profiling")
 def profile(
     fit: Fit,
-    of: Sequence[str] | Mapping[str, Function] | str | None = None,
+    of: Sequence[str] | Mapping[str, ModelFunction] | str | None = None,
     *,
     level: float = 0.95,
     seed: int = 0,
@@ -236,7 +236,7 @@ def profile(
     for derived in dict.fromkeys(chosen.values()):
         names = [name for name in chosen if chosen[name] == derived]
         for _ in advance_profiles(
-            objective, derived, [w for name in names for w in sides[name]], random
+            objective, derived, [side for name in names for side in sides[name]], random
         ):
             for name in names:
                 if all(side.limit for side in sides[name]):

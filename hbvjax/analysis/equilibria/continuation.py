@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 # A point is the scaled state followed by the scaled parameter, which runs from 0 to 1.
-Equations = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+ResidualWithJacobian = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 LONGEST_STEP = 0.02
 _SHORTEST_STEP = 1e-7
@@ -35,13 +35,15 @@ class Curve:
     complete: bool = True
 
 
-def _tangent(equations: Equations, point: np.ndarray, along: np.ndarray) -> np.ndarray:
+def _tangent(equations: ResidualWithJacobian, point: np.ndarray, along: np.ndarray) -> np.ndarray:
     jacobian = equations(point)[1]
     tangent = np.linalg.svd(jacobian / (np.abs(jacobian).max(1, keepdims=True) + 1e-300))[2][-1]
     return tangent if tangent @ along >= 0 else -tangent
 
 
-def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
+def correct(
+    equations: ResidualWithJacobian, guess: np.ndarray, normal: np.ndarray
+) -> np.ndarray | None:
     """Find by Newton's method the root in the plane through `guess`, or return None."""
     point = guess
     for _ in range(8):
@@ -59,7 +61,7 @@ def correct(equations: Equations, guess: np.ndarray, normal: np.ndarray) -> np.n
 
 
 def locate(
-    equations: Equations,
+    equations: ResidualWithJacobian,
     first: np.ndarray,
     last: np.ndarray,
     is_past: Callable[[np.ndarray], bool],
@@ -77,7 +79,7 @@ def locate(
 
 
 def _fold(
-    equations: Equations, first: np.ndarray, last: np.ndarray, along: np.ndarray
+    equations: ResidualWithJacobian, first: np.ndarray, last: np.ndarray, along: np.ndarray
 ) -> np.ndarray:
     return locate(
         equations, first, last, lambda p: _tangent(equations, p, along)[-1] * along[-1] < 0
@@ -91,7 +93,9 @@ def _has_ended(point: np.ndarray, tangent: np.ndarray) -> bool:
     return bool(sizes.min() < 1e-80 or (stopped and (sizes.min() < 1e-7 or sizes.max() > 1e6)))
 
 
-def _follow(equations: Equations, start: np.ndarray, tangent: np.ndarray) -> tuple[Curve, bool]:
+def _follow(
+    equations: ResidualWithJacobian, start: np.ndarray, tangent: np.ndarray
+) -> tuple[Curve, bool]:
     """Continue one way from `start`, to the edge of the range or of the positive states."""
     curve, point, step = Curve(), start, LONGEST_STEP / 4
     while len(curve.points) < _MAX_POINTS:
@@ -119,7 +123,7 @@ def _follow(equations: Equations, start: np.ndarray, tangent: np.ndarray) -> tup
     return curve, False
 
 
-def trace(equations: Equations, start: np.ndarray) -> Curve:
+def trace(equations: ResidualWithJacobian, start: np.ndarray) -> Curve:
     tangent = _tangent(equations, start, np.eye(len(start))[-1])
     ahead, closed = _follow(equations, start, tangent)
     behind = Curve() if closed else _follow(equations, start, -tangent)[0]

@@ -46,12 +46,12 @@ def _linear(weights: Array, model: Model, y: Array) -> Array:
     return weights @ y
 
 
-def _volterra(centre_state: Array, model: Model, y: Array) -> Array:
+def _volterra(y_star: Array, model: Model, y: Array) -> Array:
     """Evaluate Volterra's function about a centre, whose counters are NaN and take no part."""
-    counted, centre_state = ~jnp.isnan(centre_state), jnp.nan_to_num(centre_state)
-    occupied = centre_state > 0
-    logs = jnp.log(jnp.where(occupied, y, 1.0) / jnp.where(occupied, centre_state, 1.0))
-    return jnp.sum(jnp.where(counted, y - centre_state - centre_state * logs, 0.0))
+    counted, y_star = ~jnp.isnan(y_star), jnp.nan_to_num(y_star)
+    occupied = y_star > 0
+    logs = jnp.log(jnp.where(occupied, y, 1.0) / jnp.where(occupied, y_star, 1.0))
+    return jnp.sum(jnp.where(counted, y - y_star - y_star * logs, 0.0))
 
 
 def _linear_weights(region: Region) -> np.ndarray:
@@ -97,8 +97,8 @@ def _chosen(region: Region, candidate: str | Quantity) -> tuple[Criterion, _Func
         return Criterion.LYAPUNOV_LINEAR, _linear, _linear_weights(region)
     if candidate == "volterra":
         centre = next((state for state in region.endemic if state.stable), region.states[0])
-        centre_state = np.where(region.problem.structure.is_coupled, counts_of(centre), np.nan)
-        return Criterion.LYAPUNOV_VOLTERRA, _volterra, centre_state
+        y_star = np.where(region.problem.structure.is_coupled, counts_of(centre), np.nan)
+        return Criterion.LYAPUNOV_VOLTERRA, _volterra, y_star
     own = traced_quantity(model, quantity(model, candidate))
 
     def function(unit: Array, model: Model, y: Array) -> Array:

@@ -22,7 +22,7 @@ class ReproductionNumber:
 
 
 @dataclass(frozen=True)
-class Block:
+class InfectionBlock:
     """One separate infection, as masks over the infected compartments."""
 
     core: Bool[np.ndarray, " infected"]  # those that infection passes round
@@ -35,12 +35,12 @@ def links(new: np.ndarray, transitions: np.ndarray) -> Bool[np.ndarray, "infecte
     return (new > 0) | (np.abs(transitions) > 1e-13 * np.abs(new))
 
 
-def blocks(new: np.ndarray, transitions: np.ndarray) -> list[Block]:
+def blocks(new: np.ndarray, transitions: np.ndarray) -> list[InfectionBlock]:
     edges = links(new, transitions)
     cores = [core for core in strong_components(edges) if (new[np.ix_(core, core)] > 0).any()]
     spare = ~np.any(cores, axis=0) if cores else np.ones(len(new), bool)
     onward, backward = reachable(edges & spare[:, None]), reachable(edges & spare)
-    return [Block(core, onward @ core, core @ backward) for core in cores]
+    return [InfectionBlock(core, onward @ core, core @ backward) for core in cores]
 
 
 def reproduction_numbers(

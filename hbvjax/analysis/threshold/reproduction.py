@@ -122,11 +122,9 @@ def prepare_indices(model: Model) -> bool:
 
 def in_order_of(model: Model, arrays: Mapping[str, Array], leading: int = 0) -> dict[str, Array]:
     """Split arrays into one value for each constant parameter, in the model's order."""
-    states_at_infection, varying = entries_of(arrays, leading), varying_in(model)
-    kept = (
-        name for name in model.parameter_info if name in states_at_infection and name not in varying
-    )
-    return by_entry({name: states_at_infection[name] for name in kept})
+    entries, varying = entries_of(arrays, leading), varying_in(model)
+    kept = (name for name in model.parameter_info if name in entries and name not in varying)
+    return by_entry({name: entries[name] for name in kept})
 
 
 @program(Effort.LOW_IN_A_COMMAND)

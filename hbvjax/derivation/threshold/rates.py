@@ -66,7 +66,7 @@ def by_driver(
     return terms
 
 
-def gathered(terms: Sequence[Term]) -> dict[sympy.Expr, sympy.Expr]:
+def collected(terms: Sequence[Term]) -> dict[sympy.Expr, sympy.Expr]:
     """Collect like terms, and return the whole coefficient of each driver."""
     parts: dict[sympy.Expr, list[sympy.Expr]] = {}
     for coefficient, driver in terms:
@@ -181,7 +181,7 @@ class Rates:
         """Pass to proportions: x' = f - g x, for growth g per head. Its shared part is an exit."""
         counted, members = (self.among(rows[index] > 0) for rows in self._scaled[:2])
         equations = (self._context.system.equations[x.name] for x in counted)
-        change = gathered([term for one in equations for term in self._terms(one, False)])
+        change = collected([term for one in equations for term in self._terms(one, False)])
         change = {driver: sympy.expand(own) for driver, own in change.items()}
         healthy = next(
             x for x in [*counted, counted[0]] if x not in self.infected or x is counted[-1]
@@ -201,7 +201,7 @@ class Rates:
 
     def sum_of(self, terms: Sequence[Term]) -> sympy.Expr:
         hidden = self._notation.hidden
-        return sympy.Add(*(hidden(own) * driver for driver, own in gathered(terms).items()))
+        return sympy.Add(*(hidden(own) * driver for driver, own in collected(terms).items()))
 
     def change(self, x: sympy.Symbol) -> sympy.Expr:
         return self.sum_of(self.new[x] + self.others[x]) - self.exits[x] * x

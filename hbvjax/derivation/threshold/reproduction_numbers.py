@@ -9,7 +9,7 @@ import mpmath
 import numpy as np
 import sympy
 
-from hbvjax.analysis.threshold.infections import Block, blocks
+from hbvjax.analysis.threshold.infections import InfectionBlock, blocks
 from hbvjax.common.errors import listing
 from hbvjax.derivation.algebra.notation import DIGITS, NoFormula, precise
 from hbvjax.derivation.context import (
@@ -36,7 +36,7 @@ class InfectionFormula:
     Where `number` has a formula, `rank` is 1 or 2.
     """
 
-    block: Block
+    block: InfectionBlock
     names: tuple[str, ...]
     number: sympy.Symbol
     rank: int
@@ -81,7 +81,7 @@ class ReproductionNumbers:
         self._part.lines += ["R0 is the largest of these.", context.definition(whole)]
         return infections
 
-    def _infection(self, block: Block, number: sympy.Symbol) -> InfectionFormula:
+    def _infection(self, block: InfectionBlock, number: sympy.Symbol) -> InfectionFormula:
         context, generations = self._context, self._generations
         places = [i for i in generations.entered if block.core[i]]
         names = tuple(x.name for x in itertools.compress(generations.infected, block.later))

@@ -41,7 +41,7 @@ class Choices(NamedTuple):
     by: str | None = None
 
 
-class Columns(NamedTuple):
+class ColumnPlaces(NamedTuple):
     """The places of columns in a sheet. `series` is empty where they have yet to be found."""
 
     times: list[int]
@@ -127,7 +127,7 @@ def _repeated(sheet: Sheet, column: TimeCells, t: np.ndarray, others: Sequence[i
 
 
 def _found_series(
-    sheet: Sheet, columns: Columns, numeric: list[int], repeats: str | None
+    sheet: Sheet, columns: ColumnPlaces, numeric: list[int], repeats: str | None
 ) -> dict[str, int]:
     if repeats == "sum" and names_each_row(sheet):
         raise InputError(
@@ -148,7 +148,7 @@ def _found_series(
     return {sheet.names[p]: sheet.place_of(sheet.names[p]) for p in numeric}
 
 
-def series_of(sheet: Sheet, columns: Columns, choices: Choices, evidence: np.ndarray) -> Table:
+def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: np.ndarray) -> Table:
     """Read a sheet's series. `evidence` has the whole file's cells, to show its decimal mark."""
     by = [sheet.place_of(choices.by)] if choices.by else []
     columns = columns._replace(filters=[*columns.filters, *by])

@@ -15,7 +15,7 @@ from hbvjax.files.text import naming
 from .cells import Cell
 from .labels import fill_labels, filtered
 from .numbers import dash_notes
-from .series import Choices, Columns, series_of
+from .series import Choices, ColumnPlaces, series_of
 from .sheets.sheet import Sheet, read_sheet
 from .time_columns import time_columns
 from .times.choice import CHOICES
@@ -52,11 +52,11 @@ def _read(whole: Sheet, time: str | None, where: Mapping[str, Cell], choices: Ch
         sheet.notes += dash_notes(whole.cells[:, list(wide.periods)].flat, choices.dash)
         repeats = choices.repeats or ("keep" if by else None)
         sheet, times, series = to_long(sheet, wide, choices.values, repeats, by)
-        return series_of(sheet, Columns(times, [], series), choices, whole.cells)
+        return series_of(sheet, ColumnPlaces(times, [], series), choices, whole.cells)
     times = time_columns(sheet, time, [*named.values(), *by])
     is_whole = len(named) == len(choices.values)
     return series_of(
-        sheet, Columns(times, filters, named if is_whole else {}), choices, whole.cells
+        sheet, ColumnPlaces(times, filters, named if is_whole else {}), choices, whole.cells
     )
 
 

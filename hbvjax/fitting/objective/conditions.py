@@ -15,7 +15,7 @@ from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.settings.assignment import (
     Assignment,
     Stated,
-    Values,
+    ValuesByCondition,
     assignment_of,
     influence_of,
 )
@@ -46,7 +46,7 @@ class Conditions(eqx.Module):
 
     def values(
         self, model: Model, free: Float[Array, "sets free"], solver: SolverOptions
-    ) -> Values:
+    ) -> ValuesByCondition:
         """Compute each condition's values. Initial values are NaN if a steady state is unstable."""
         values = self.assignment(model, free)
         if self.before is None:

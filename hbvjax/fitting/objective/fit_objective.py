@@ -17,7 +17,7 @@ from hbvjax.common.arrays import AnyArray, SomeArray, is_tracing, library_for
 from hbvjax.fitting.observations.grid import Observations
 from hbvjax.fitting.observations.padding import padded_times
 from hbvjax.fitting.observations.schedule import Schedule, schedule_of, side_by_side
-from hbvjax.fitting.settings.assignment import Values, model_values_of
+from hbvjax.fitting.settings.assignment import ValuesByCondition, model_values_of
 from hbvjax.fitting.settings.checked import FitSettings
 from hbvjax.fitting.settings.free import Free
 from hbvjax.fitting.settings.losses import Loss, Noise, Observed, SeriesGrid
@@ -143,7 +143,7 @@ class FitObjective(Objective):
     def as_array(self, values: Mapping[str, AnyArray]) -> Float[AnyArray, "sets free"]:
         return library_for(values).stack([values[name] for name in self.free], axis=-1)
 
-    def model_values(self, free: Float[AnyArray, "sets free"]) -> Values:
+    def model_values(self, free: Float[AnyArray, "sets free"]) -> ValuesByCondition:
         """Compute the values that the model runs with in each condition. A plain fit has one."""
         if self.conditions:
             return self.conditions.values(self.model, jnp.asarray(free), self.solver)
@@ -304,7 +304,7 @@ def _around(model: Model, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]
 def fit_objective(
     model: Model,
     settings: FitSettings,
-    layout: Observations,
+    observations: Observations,
     solver: SolverOptions,
     conditions: Conditions | None,
 ) -> FitObjective:
@@ -320,27 +320,27 @@ def fit_objective(
         guarded = may_turn_negative(plain, by_stem) if settings.non_negative else ()
 
     def schedule_for(rows: np.ndarray | slice) -> Schedule:
-        opens, closes = (side[:, rows] for side in layout.windows)
+        opens, closes = (side[:, rows] for side in observations.windows)
         return schedule_of(opens, closes, model.span[0], bool(guarded))
 
     owners = conditions.owners if conditions else np.zeros(0, int)
     each = [schedule_for(owners == one) for one in np.unique(owners)]
     schedule = padded_times(side_by_side(each) if each else schedule_for(slice(None)))
-    levels = noise_levels(model, settings, conditions, layout.is_data)
+    levels = noise_levels(model, settings, conditions, observations.is_data)
     constraints = len(guarded) * len(schedule.times)
     return FitObjective(
         model=model,
         settings=settings,
         lower=lower,
         upper=upper,
-        observed=layout.observed,
-        is_data=layout.is_data,
+        observed=observations.observed,
+        is_data=observations.is_data,
         fixed_noise=np.array([[one.noise or np.nan] for one in settings.series]),
-        row_times=layout.times,
+        row_times=observations.times,
         schedule=schedule,
         solver=solver,
         non_negativity=NonNegativity(guarded, np.float64(FIRST_MARGIN)),
         conditions=conditions,
         levels=levels,
-        pattern=sparsity_of(settings, conditions, levels, len(layout.times), constraints),
+        pattern=sparsity_of(settings, conditions, levels, len(observations.times), constraints),
     )

@@ -14,21 +14,21 @@ def _spare(count: int) -> int:
     return -count % max(_SMALLEST_STEP, 2 ** (count.bit_length() - 4))
 
 
-def padded_rows(layout: Observations) -> Observations:
+def padded_rows(observations: Observations) -> Observations:
     """Pad the observations with copies of the last row, which are no data and weigh nothing."""
-    spare = _spare(len(layout.times))
-    is_real = np.arange(len(layout.times) + spare) < len(layout.times)
+    spare = _spare(len(observations.times))
+    is_real = np.arange(len(observations.times) + spare) < len(observations.times)
     times, windows, observed, is_data = jax.tree.map(
         lambda grid: np.concatenate([grid, grid[..., -1:].repeat(spare, -1)], -1),
-        (layout.times, layout.windows, layout.observed, layout.is_data),
+        (observations.times, observations.windows, observations.observed, observations.is_data),
     )
     observed = jax.tree.map(lambda grid: np.where(is_real, grid, 1.0), observed)
-    return layout._replace(
+    return observations._replace(
         times=times,
         windows=windows,
         observed=observed._replace(weights=observed.weights * is_real),
         is_data=is_data & is_real,
-        labels=layout.labels + layout.labels[-1:] * spare,
+        labels=observations.labels + observations.labels[-1:] * spare,
     )
 
 

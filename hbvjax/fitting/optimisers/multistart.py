@@ -38,7 +38,7 @@ class SearchLog:
         self.spent += (cost * chunk.active.sum(0)[used]).tolist()
 
 
-# Given the tally so far, the next point to start from, or None for no more.
+# Given the optima so far, the next point to start from, or None for no more.
 Supply: TypeAlias = Callable[[SearchLog], np.ndarray | None]
 
 

@@ -20,7 +20,7 @@ from hbvjax.model.parameters.fields import located, shape_of
 from hbvjax.model.values import arrays_of, constant_parameters
 
 Stated: TypeAlias = Mapping[str, float | Expression]  # what one condition sets
-Values: TypeAlias = dict[str, Float[Array, "sets conditions"]]
+ValuesByCondition: TypeAlias = dict[str, Float[Array, "sets conditions"]]
 
 
 def in_condition(name: str, condition: str) -> str:
@@ -66,7 +66,7 @@ class Assignment(eqx.Module):
     applies: Bool[np.ndarray, "formulae conditions"]
     is_set: dict[str, Bool[np.ndarray, " conditions"]]  # for compartments that some do not set
 
-    def __call__(self, model: Model, free: Float[Array, "sets free"]) -> Values:
+    def __call__(self, model: Model, free: Float[Array, "sets free"]) -> ValuesByCondition:
         fixed = jnp.concatenate([model_values_of(model, self.sources), self.numbers])
         pool = jnp.hstack([free, jnp.broadcast_to(fixed, (len(free), len(fixed)))])
         gathered = dict(zip(self.names, jnp.unstack(pool[:, self.places], axis=1), strict=True))

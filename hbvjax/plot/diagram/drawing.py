@@ -16,7 +16,7 @@ from hbvjax.runtime.eager import eager
 
 from .arrows import ArrowKind
 from .composition import scene_of
-from .scene import FONT_SIZE, Point, Rectangle, Scene, font_for
+from .scene import FONT_SIZE, Position, Rectangle, Scene, font_for
 
 HEALTHY, INFECTED = "#DCEBF5", "#F9DFCC"
 _BORDER = 3.0
@@ -40,7 +40,7 @@ class _ScaledText(matplotlib.text.Text):
         return super().get_window_extent(renderer, dpi)  # type: ignore[call-arg]
 
 
-def path_through(points: list[Point]) -> Path:
+def path_through(points: list[Position]) -> Path:
     """Join points by straight lines, and by S-curves where both coordinates change."""
     vertices, codes = [points[0]], [Path.MOVETO]
     for (x, y), (next_x, next_y) in itertools.pairwise(points):

@@ -15,7 +15,7 @@ from scipy.optimize import linprog
 
 from .arrows import Arrow, ArrowKind
 from .layers import stages, untangled
-from .scene import Box, Line, Point, Rectangle, Scene, Text, measured
+from .scene import Box, Line, Position, Rectangle, Scene, Text, measured
 
 _BOX_HEIGHT = 26.0
 _STUB = 15.0  # the length of an arrow from or to the outside
@@ -178,7 +178,7 @@ class DiagramLayout:
 
     def _line(self, arrow: Arrow) -> Line:
         path, (left, right) = self._paths[arrow], self._ends(arrow)
-        points: list[Point] = []
+        points: list[Position] = []
         for first, second in itertools.pairwise(path):
             before, after = self._heights_of(first, second)
             if before != after:

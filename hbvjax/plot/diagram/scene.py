@@ -13,7 +13,7 @@ from .arrows import ArrowKind
 
 FONT_SIZE = 10.0
 
-Point: TypeAlias = tuple[float, float]
+Position: TypeAlias = tuple[float, float]
 
 
 class Rectangle(NamedTuple):
@@ -43,7 +43,7 @@ class Line(NamedTuple):
 
     source: str | None
     target: str | None
-    points: list[Point]
+    points: list[Position]
     kind: ArrowKind
     label: Text
 

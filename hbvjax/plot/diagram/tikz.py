@@ -8,7 +8,7 @@ from hbvjax.runtime.eager import eager
 
 from .composition import scene_of
 from .drawing import HEALTHY, INFECTED
-from .scene import Box, Line, Point, Rectangle, Scene
+from .scene import Box, Line, Position, Rectangle, Scene
 
 _OPENING = rf"""% Needs \usepackage{{amsmath,tikz}}. Lengths are in points.
 \definecolor{{healthy}}{{HTML}}{{{HEALTHY[1:]}}}
@@ -30,7 +30,7 @@ def _sized(place: Rectangle) -> str:
     return f"minimum width={place.width:.1f}pt, minimum height={place.height:.1f}pt"
 
 
-def _on(box: Box, node: str, point: Point) -> str:
+def _on(box: Box, node: str, point: Position) -> str:
     """Write a point on a box's edge by the box's name, so that the arrow follows a moved box."""
     dx, dy = point[0] - box.place.x, point[1] - box.place.y
     if abs(dx) < 1:

@@ -15,7 +15,7 @@ from hbvjax.reporting.text import shown
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands
-from hbvjax.uncertainty.profile_side import Limit
+from hbvjax.uncertainty.profile_side import LimitedBy
 from hbvjax.uncertainty.profiling import profile
 from hbvjax.uncertainty.projection import horizon_after, project
 from hbvjax.uncertainty.resampling import bootstrap_quietly
@@ -71,7 +71,7 @@ def _intervals(study: Study, section: Section, best: Fit) -> None:
     found = profile(best, quantities, seed=study.seed)
     section.show("profile", found)
     if one := found.profiles.get("r0"):
-        is_firm = one.limits == (Limit.DATA, Limit.DATA)
+        is_firm = one.limits == (LimitedBy.DATA, LimitedBy.DATA)
         caveat = "" if is_firm else ", but the data alone do not set both ends"
         section.find(f"The 95% interval of R0 is {one.lower:.4g} to {one.upper:.4g}{caveat}.")
 

@@ -10,7 +10,7 @@ from hbvjax.expressions.printing.latex import Typesetter, number_latex, piece
 from hbvjax.expressions.printing.prose import Math, runs
 from hbvjax.reporting.text import shown
 
-Cell = list[str]  # text and `Math` in turn
+TypesetCell = list[str]  # text and `Math` in turn
 
 _USERS_WORDS = {"meaning", "source", "series", "scenario", "event", "group", "setting", "value"}
 _NAMES = {"parameter", "compartment", "quantity"}
@@ -29,8 +29,8 @@ _HEADINGS = {
 class TypesetTable(NamedTuple):
     """A table as cells of text and mathematics."""
 
-    header: list[Cell]
-    rows: list[list[Cell]]
+    header: list[TypesetCell]
+    rows: list[list[TypesetCell]]
     numeric: list[bool]
 
     @property
@@ -38,7 +38,7 @@ class TypesetTable(NamedTuple):
         return [max(map(width_of, column)) for column in zip(self.header, *self.rows, strict=True)]
 
 
-def _heading(name: str, names: Mapping[str, str]) -> Cell:
+def _heading(name: str, names: Mapping[str, str]) -> TypesetCell:
     if name in names and name not in _USERS_WORDS:
         return [Math(names[name])]
     if name in _HEADINGS:
@@ -47,7 +47,7 @@ def _heading(name: str, names: Mapping[str, str]) -> Cell:
     return runs(name[0].upper() + name[1:].replace("_", " ") if is_words else name, names)
 
 
-def _cell(value: object, column: str, names: Mapping[str, str]) -> Cell:
+def _cell(value: object, column: str, names: Mapping[str, str]) -> TypesetCell:
     text = shown(value)
     if isinstance(value, float) and re.search("^-|e|inf", text):
         return [Math(number_latex(text).replace("inf", r"\infty").replace(",", "{,}"))]
@@ -72,6 +72,6 @@ def typeset_table(table: Frame, names: Mapping[str, str]) -> TypesetTable:
     )
 
 
-def width_of(cell: Cell) -> int:
+def width_of(cell: TypesetCell) -> int:
     """Estimate the width of a cell, in letters."""
     return round(sum(piece(run).width if isinstance(run, Math) else len(run) for run in cell))

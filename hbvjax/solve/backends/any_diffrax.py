@@ -27,9 +27,7 @@ from hbvjax.timing.timing import rates_of
 from .base import Problem, Solution
 from .stop_times import stop_times_of
 
-_SMALLEST_SHARE = (
-    1e-100  # of a compartment's initial value. diffrax squares errors, so less overflows
-)
+_SMALLEST_SHARE = 1e-100  # of an initial value. diffrax squares errors, so less overflows
 
 
 class AnyDiffraxSolver:

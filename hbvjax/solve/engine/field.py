@@ -39,9 +39,7 @@ class Tile(eqx.Module):
     # The last `counted` rows start from zero again at each stop time where `restarts` is 1.
     counted: int = eqx.field(static=True, default=0)
     restarts: Float[Array, "stops #members"] | None = None
-    jumps: Float[Array, "stops #members"] | None = (
-        None  # 1 at each stop time where the rates may jump
-    )
+    jumps: Float[Array, "stops #members"] | None = None  # 1 where the rates may jump
     is_differentiated: Bool[Array, ""] | bool = False
 
 

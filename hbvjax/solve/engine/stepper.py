@@ -17,7 +17,7 @@ from .layout import Rows
 
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
 
-# The leaves of a Start that are being differentiated, with None in place of the others.
+# The leaves of the `SolverInputs` that are being differentiated, with None in place of the others.
 Varied: TypeAlias = SolverInputs
 StartOf: TypeAlias = Callable[[Varied], SolverInputs]
 

@@ -77,9 +77,9 @@ def _dip(
     share = start.slope / (start.slope - end.slope)
     rise = last - first
     bulge = (1 - share) * (length * start.slope - rise) - share * (length * end.slope - rise)
-    iteration = start.reading._replace(argument=first + share * (rise + (1 - share) * bulge))
+    at_turn = start.reading._replace(argument=first + share * (rise + (1 - share) * bulge))
     at_ends = jnp.minimum(start.reading.margin, end.reading.margin)
-    dips = iteration.margin < jnp.minimum(at_ends, at_ends / 2) - start.band
+    dips = at_turn.margin < jnp.minimum(at_ends, at_ends / 2) - start.band
     dips &= watched & timing.on_state & (start.slope * end.slope < 0)
     return jnp.where(dips, jnp.clip(share, 0.02, 0.98), np.inf).min(initial=np.inf)
 

@@ -18,18 +18,17 @@ def after_pulse(system: System, t: Array, y: Array, fired: Bool[Array, " events"
 
 
 def pulse_matrices(
-    system: System, breakpoints: Breakpoints, before: Float[Array, "marks state"]
-) -> Float[Array, "marks infected infected"]:
+    system: System, breakpoints: Breakpoints, before: Float[Array, "breakpoints state"]
+) -> Float[Array, "breakpoints infected infected"]:
     """Linearise each pulse in the infected, at the disease-free states `before` them."""
     infected, offset_in_time = system.infected, TIME_OFFSET * period_of(system.model)
 
     def one(
-        last: tuple[Array, Array], mark: tuple[Array, ...]
+        last: tuple[Array, Array], pulse: tuple[Array, ...]
     ) -> tuple[tuple[Array, Array], Array]:
-        (last_time, last_state), (t, fired, y) = last, mark
-        y = jnp.where(
-            jnp.abs(t - last_time) < offset_in_time, last_state, y
-        )  # one pulse straight after another
+        (last_time, last_state), (t, fired, y) = last, pulse
+        follows_at_once = jnp.abs(t - last_time) < offset_in_time
+        y = jnp.where(follows_at_once, last_state, y)
 
         def infected_after(values: Array) -> tuple[Array, Array]:
             after = after_pulse(system, t, y.at[infected].set(values), fired)

@@ -140,10 +140,10 @@ class RealStep(NamedTuple):
 
 def step_in_real_time(old: ErrorControl, step: Step, span: Array, kept: Array) -> RealStep:
     rows = (step.y0, step.y1, step.estimate.tangent, jnp.abs(step.estimate.error), old.atol)
-    y0, y1, *stationary = (part[: len(old.negligible_since)] for part in rows)
+    y0, y1, *rest = (part[: len(old.negligible_since)] for part in rows)
     t0, t1 = (jnp.broadcast_to(real_times_at(step.tile, one), kept.shape) for one in step.clocks)
     size = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
-    return RealStep(t0, t1, span, y0, y1, size, *stationary, kept)  # type: ignore[call-arg]
+    return RealStep(t0, t1, span, y0, y1, size, *rest, kept)  # type: ignore[call-arg]
 
 
 class _StepTests(NamedTuple):
@@ -153,9 +153,7 @@ class _StepTests(NamedTuple):
     is_suspect: Bool[Array, "state members"]  # it holds the step back, though it hardly moves
     is_noise: Bool[Array, "state members"]
     is_resolved: Bool[Array, "state members"]
-    is_expensive: Bool[
-        Array, "state members"
-    ]  # it holds the step back from below the coarse tolerance
+    is_expensive: Bool[Array, "state members"]  # under the coarse tolerance, yet limits the step
     suspect_error: Float[Array, " members"]
 
 

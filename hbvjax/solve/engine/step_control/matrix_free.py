@@ -16,7 +16,7 @@ from hbvjax.solve.engine.field import Tile, real_rates
 from hbvjax.solve.engine.layout import Rows
 
 Vectors: TypeAlias = Float[Array, "state members"]  # no entry is larger than 1
-Product: TypeAlias = Callable[[Vectors], Vectors]
+LinearOperator: TypeAlias = Callable[[Vectors], Vectors]
 
 _POWER_ITERATIONS = 5
 _LEAST_ENTRY = 1e-6  # a smaller one would be lost in the rounding of the differences
@@ -36,7 +36,7 @@ def jacobian_product(
     y: Rows,
     among: Bool[Array, "state members"],
     nudge: Float[Array, " members"],
-) -> Product:
+) -> LinearOperator:
     """Make the product with the Jacobian's block `among`, where those sum to under `nudge`."""
     size = len(among)
     each = nudge / (3 * size)
@@ -55,13 +55,13 @@ def jacobian_product(
     return product
 
 
-def row_sum_bound(product: Product, among: Bool[Array, "state members"]) -> Array:
+def row_sum_bound(product: LinearOperator, among: Bool[Array, "state members"]) -> Array:
     """Gershgorin's bound on the spectral abscissa, for compartments that only feed one another."""
     return jnp.maximum(product(among.astype(float)).max(0), 0.0)
 
 
 def growth(
-    product: Product,
+    product: LinearOperator,
     among: Bool[Array, "state members"],
     direction: Vectors,
     elapsed: Float[Array, " members"],
@@ -97,7 +97,7 @@ def _scaled(vectors: Vectors, among: Bool[Array, "state members"]) -> Vectors:
     return jnp.where(among & (jnp.abs(vectors) < _LEAST_ENTRY), _LEAST_ENTRY, vectors)
 
 
-def _spectral_radius(product: Product, among: Bool[Array, "state members"]) -> Array:
+def _spectral_radius(product: LinearOperator, among: Bool[Array, "state members"]) -> Array:
     """Estimate the spectral radius by a few rounds of the power method."""
 
     def iterate(_: Array, old: tuple[Vectors, Array]) -> tuple[Vectors, Array]:

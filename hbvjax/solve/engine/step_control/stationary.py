@@ -23,7 +23,7 @@ from hbvjax.solve.engine.layout import Rows, updated_if
 from hbvjax.solve.engine.stepper import Step
 from hbvjax.solve.tolerances import Tolerances
 
-_MOST_CHANGE = 0.01  # the share by which a compartment stationary may have changed
+_MOST_CHANGE = 0.01  # the share by which a stationary compartment may have changed
 _STEPS = 1000  # over the span
 _EVERY = 16  # steps
 _ROUNDS, _DISCARDED = 6, 2  # of the power method, and those of them that are not counted
