@@ -1,7 +1,8 @@
 """The two errors that hbvjax raises, and the wording that their messages share."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -13,6 +14,15 @@ class InputError(ValueError):
 
 class ComputationError(RuntimeError):
     """The input was accepted, but no answer exists or none was found."""
+
+
+@contextlib.contextmanager
+def error_prefix(prefix: str) -> Iterator[None]:
+    """Put `prefix`, which says where the fault lies, before the message of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}{error}") from None
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

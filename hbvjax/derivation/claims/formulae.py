@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from hbvjax.common.errors import InputError
+from hbvjax.common.errors import InputError, error_prefix
 from hbvjax.derivation.trials import Trial
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.parser import MAX_LENGTH
@@ -27,11 +27,9 @@ def parsed(
 ) -> dict[str, Expression]:
     found = {}
     for name, text in (given or {}).items():
-        try:
+        with error_prefix(f"{what}.{name}: ".removeprefix(".")):
             found[canonical(name)] = Expression(str(text))
             found[canonical(name)].require_names(known)
-        except InputError as error:
-            raise InputError(f"{what}.{name}: {error}".removeprefix(".")) from None
     return found
 
 

@@ -8,7 +8,7 @@ import tomllib
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeAlias, TypeVar
 
-from hbvjax.common.errors import InputError, suggestion
+from hbvjax.common.errors import InputError, error_prefix, suggestion
 from hbvjax.data.calendar import Origin
 from hbvjax.expressions.expression import ALWAYS_KNOWN, Expression
 from hbvjax.expressions.ranks import require_number
@@ -99,12 +99,9 @@ class Entry:
     def error(self, message: str) -> InputError:
         return InputError(f"{self.key}: {message}" if self.key else message)
 
-    @contextlib.contextmanager
-    def blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise self.error(str(error)) from None
+    def blamed(self) -> contextlib.AbstractContextManager[None]:
+        """Name this key in any error from a `with` block."""
+        return error_prefix(f"{self.key}: " if self.key else "")
 
     def __bool__(self) -> bool:
         return self.value is not None

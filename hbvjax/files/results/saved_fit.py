@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hbvjax.common.errors import InputError
+from hbvjax.common.errors import InputError, error_prefix
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.tokens import canonical
@@ -130,10 +130,8 @@ def _model(saved: Document, path: Path) -> Model:
             f"{path}: this fit is of a model written in Python, which the file cannot hold. "
             "Use load_fit(path, problem) with the problem that was fitted."
         )
-    try:
+    with error_prefix(f"{path}: model."):
         return build_model(saved["model"], path)[0]
-    except InputError as error:
-        raise InputError(f"{path}: model.{error}") from None
 
 
 def load_fitted_model(path: Path) -> tuple[Model, dict[str, float]]:

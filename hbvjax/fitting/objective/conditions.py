@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.errors import InputError, error_prefix, listing, require_known
 from hbvjax.data.table import numbered
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.settings.assignment import (
@@ -83,10 +83,8 @@ def checked_conditions(model: Model, given: Given, known: Collection[str]) -> di
     found = {}
     for condition, stated in given.items():
         require_known(condition, known, "condition, which has no data:")
-        try:
+        with error_prefix(f"In '{condition}': "):
             found[condition] = checked_values(model, stated)
-        except InputError as error:
-            raise InputError(f"In '{condition}': {error}") from None
     return found
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from hbvjax.common.errors import InputError, listing
+from hbvjax.common.errors import InputError, error_prefix, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.data.table import Table, by_label, rows_of
 from hbvjax.fitting.data.running_totals import increases, running_total_warning
@@ -38,10 +38,8 @@ def observations_of(table: Table, settings: FitSettings, model: Model) -> Observ
     parts: dict[str, Observations] = {}
     sources: dict[Notice, list[str]] = {}
     for name, own in by_label(table).items():
-        try:
+        with error_prefix(f"In '{name}': "):
             parts[name] = _of_one_condition(own, settings, model, needs_all=False)
-        except InputError as error:
-            raise InputError(f"In '{name}': {error}") from None
         for note in parts[name].notes:
             sources.setdefault(note, []).append(name)
     arrays = ((one.times, one.windows, one.observed, one.is_data) for one in parts.values())

@@ -11,7 +11,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hbvjax.common.errors import InputError, suggestion
+from hbvjax.common.errors import InputError, error_prefix, suggestion
 from hbvjax.expressions.parser import parse
 from hbvjax.expressions.printing.text import with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in
@@ -74,10 +74,8 @@ class _Observable:
                 return found
             raise InputError(f"Unknown name '{node.name}'. {suggestion(node.name, self._known)}")
 
-        try:
+        with error_prefix(f"{self._row.where}: {column}: "):
             return with_names(parse(self._row.text(column)), meaning)
-        except InputError as error:
-            raise self._row.error(f"{column}: {error}") from None
 
     def overrides(self, row: PetabRow, parameters: Collection[str]) -> dict[str, float | str]:
         """Return the values that one measurement gives to the placeholders."""

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 
-from hbvjax.common.errors import InputError
+from hbvjax.common.errors import InputError, error_prefix
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import evaluate
 from hbvjax.expressions.printing.text import Precedence, precedence
@@ -208,11 +208,10 @@ class Translator:
 
     def __call__(self, node: Element, where: str, local: Mapping[str, Tree] = {}) -> Tree:
         try:
-            return self._tree(node, local)
+            with error_prefix(f"In {where}: "):
+                return self._tree(node, local)
         except RecursionError:
             raise InputError(f"In {where}, functions call each other too deeply.") from None
-        except InputError as error:
-            raise InputError(f"In {where}: {error}") from None
 
     def _named_if_large(self, tree: Tree) -> Tree:
         if len(walk(tree)) <= _LARGEST and _depth(tree) <= _DEEPEST:
