@@ -1,11 +1,11 @@
 """An author's formulae as functions of the parameters."""
 
-import graphlib
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
 from hbvjax.common.errors import InputError, error_prefix
+from hbvjax.common.graphs import dependencies, topological_order
 from hbvjax.derivation.trials import Trial
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.parser import MAX_LENGTH
@@ -35,19 +35,12 @@ def parsed(
 
 def dependency_order(wanted: Iterable[Expression], meanings: Mapping[str, Expression]) -> list[str]:
     """Return the names among `meanings` that these need, each after those that it needs itself."""
-    needs: dict[str, list[str]] = {}
-    waiting = [name for one in wanted for name in one.meanings(meanings) if name in meanings]
-    while waiting:
-        if (name := waiting.pop()) not in needs:
-            needs[name] = [
-                other for other in meanings[name].meanings(meanings) if other in meanings
-            ]
-            waiting += needs[name]
-    try:
-        return list(graphlib.TopologicalSorter(needs).static_order())
-    except graphlib.CycleError as error:
-        circle = " -> ".join(reversed(error.args[1]))
-        raise InputError(f"These formulae are circular: {circle}.") from None
+
+    def needs(*formulae: Expression) -> list[str]:
+        return [name for one in formulae for name in one.meanings(meanings) if name in meanings]
+
+    graph = dependencies(needs(*wanted), lambda name: needs(meanings[name]))
+    return topological_order(graph, "formulae")
 
 
 def written_out(expression: Expression, meanings: Mapping[str, Expression]) -> str:

@@ -1,9 +1,9 @@
 """The tables of a model file that hold its mathematics: definitions, flows and equations."""
 
-import graphlib
 from collections.abc import Collection, Iterable
 
 from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.graphs import topological_order
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.expression import ALWAYS_KNOWN, Expression
 from hbvjax.expressions.ranks import Rank, Ranks, rank_of, require_number
@@ -63,12 +63,8 @@ class DynamicsReader:
         needs = {
             n: [owners[m] for m in parsed[n].meanings(self._known) if m in owners] for n in parsed
         }
-        with self._mistakes.noted():
-            try:
-                return {n: parsed[n] for n in graphlib.TopologicalSorter(needs).static_order()}
-            except graphlib.CycleError as error:
-                circle = " -> ".join(reversed(error.args[1]))
-                raise section.error(f"These definitions are circular: {circle}.") from None
+        with self._mistakes.noted(), section.blamed():
+            return {n: parsed[n] for n in topological_order(needs, "definitions")}
         return dict.fromkeys(parsed, _STAND_IN)
 
     def flows(self, section: Entry) -> list[StatedFlow]:

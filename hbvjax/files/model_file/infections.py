@@ -7,6 +7,7 @@ reads the first, and either leaves or reads the second.
 from collections.abc import Iterator, Sequence
 
 from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.graphs import dependencies
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.expansion import multiplied_out
 from hbvjax.expressions.printing.text import Precedence, precedence, signed_terms, sum_of, tree_text
@@ -43,11 +44,12 @@ class _Classes:
         definitions = root["definitions"].named()
         self._definitions = {name: one.expression().tree for name, one in definitions.items()}
 
+    def _needs(self, name: str) -> list[str]:
+        return names_in(self._definitions[name]) if name in self._definitions else []
+
     def read_by(self, tree: Tree) -> set[str]:
         """Return the compartments that a formula reads, through definitions too."""
-        found = names_in(tree)
-        for name in (name for name in found if name in self._definitions):
-            found += [one for one in names_in(self._definitions[name]) if one not in found]
+        found = dependencies(names_in(tree), self._needs)
         is_total = "total" in found and "total" not in self._definitions
         return self.every if is_total else self.every.intersection(found)
 

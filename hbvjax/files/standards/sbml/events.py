@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple, cast
 
 from hbvjax.common.errors import InputError
+from hbvjax.common.graphs import dependencies
 from hbvjax.expressions.tree import Call, Constant, Tree, names_in
 
 from .contents import SbmlEvent
@@ -36,12 +37,14 @@ def _in_order(events: list[SbmlEvent]) -> list[SbmlEvent]:
 
 def _reads(roles: Roles, trees: Iterable[Tree]) -> set[str]:
     """Return every name on which the formulae depend, through rules and volumes too."""
-    found = names_in(*trees)
-    for name in found:
-        variable, formula = roles.contents.variables.get(name), roles.formula(name)
-        further = names_in(formula) if formula else [variable.volume] if variable else []
-        found += [one for one in further if one and one not in found]
-    return set(found)
+
+    def needs(name: str) -> list[str]:
+        if formula := roles.formula(name):
+            return names_in(formula)
+        variable = roles.contents.variables.get(name)
+        return [variable.volume] if variable and variable.volume else []
+
+    return set(dependencies(names_in(*trees), needs))
 
 
 def _fires_with_others(roles: Roles, event: SbmlEvent) -> bool:

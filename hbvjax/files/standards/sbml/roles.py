@@ -4,12 +4,12 @@ SBML's compartments are called volumes here, since ours are what it calls specie
 """
 
 import functools
-import graphlib
 import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
 from hbvjax.common.errors import InputError
+from hbvjax.common.graphs import dependencies, topological_order
 from hbvjax.expressions.printing.text import sum_of
 from hbvjax.expressions.tree import Constant, Tree, names_in, negated
 
@@ -142,15 +142,7 @@ class Roles:
 
     def in_order(self, names: Iterable[str]) -> list[str]:
         """Return the names and all that their initial values need, in topological order."""
-        graph, waiting = {}, list(names)
-        for name in waiting:
-            if name not in graph:
-                graph[name] = self._needs(name)
-                waiting += graph[name]
-        try:
-            return list(graphlib.TopologicalSorter(graph).static_order())
-        except graphlib.CycleError as error:
-            raise InputError(f"These values are circular: {' -> '.join(error.args[1])}.") from None
+        return topological_order(dependencies(names, self._needs), "values")
 
     @functools.cached_property
     def read_at_start(self) -> set[str]:
