@@ -1,4 +1,4 @@
-"""Refusing a derivative that would be wrong."""
+"""Helpers that set a derivative, or refuse one that would be wrong."""
 
 import functools
 from typing import NoReturn
@@ -14,6 +14,11 @@ from .errors import InputError
 def once_differentiable(value: Array, why: str) -> Array:
     """Return the value unchanged, but raise `why` if it is differentiated twice."""
     return value
+
+
+def perturbation(value: Array) -> Array:
+    """Return zero, with the derivatives of `value`."""
+    return value - jax.lax.stop_gradient(value)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

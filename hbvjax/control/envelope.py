@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.common.arrays import AnyArray, known_value
-from hbvjax.common.derivatives import once_differentiable
+from hbvjax.common.derivatives import once_differentiable, perturbation
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -34,9 +34,8 @@ def untraced_problem(problem: ControlProblem) -> ControlProblem:
 
 
 def _change(value: AnyArray) -> Array:
-    """Return zero, with the derivative of `value`."""
-    value = jnp.where(jnp.isfinite(value), value, 0.0)
-    return value - jax.lax.stop_gradient(value)
+    """Return zero, with the derivative of `value` where that is finite."""
+    return perturbation(jnp.where(jnp.isfinite(value), value, 0.0))
 
 
 def _nodes(problem: ControlProblem, times: AnyArray) -> Float[Array, " nodes"]:
@@ -84,5 +83,5 @@ def objective_change(
     """Return zero, with the derivative of the optimal objective in the traced `problem`."""
     start, span = grid.problem.start, problem.model.span
     is_late = bool(start > span[0]) or isinstance(problem.start, jax.core.Tracer)
-    value = once_differentiable(_lagrangian(problem, use, is_late, grid, found), _ONLY_FIRST)
-    return value - jax.lax.stop_gradient(value)
+    value = _lagrangian(problem, use, is_late, grid, found)
+    return perturbation(once_differentiable(value, _ONLY_FIRST))

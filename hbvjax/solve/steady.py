@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hbvjax.common.derivatives import perturbation
 from hbvjax.common.linear_algebra import spectral_abscissa
 from hbvjax.model.dynamics import derivative
 from hbvjax.model.model import Model
@@ -33,7 +34,7 @@ def steady_states(
     # What has died out would otherwise set the next solve's tolerance, or be slightly negative.
     has_died = (change > allowed) | (np.inf > solved.diagnostics.negligible_since.T)
     has_died &= jnp.abs(last) < solved.noise / 100
-    last = jnp.where(has_died, last - jax.lax.stop_gradient(last), last)
+    last = jnp.where(has_died, perturbation(last), last)
     members, end = jax.lax.stop_gradient((Members(model, dict(values)), last))
     is_stable = members.map(_is_stable, end)
     return jnp.where(solved.ok & is_still.all(0) & is_stable, last, jnp.nan)

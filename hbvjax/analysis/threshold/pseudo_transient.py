@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.analysis.system import NetAndGross, System, Vector
+from hbvjax.common.derivatives import perturbation
 from hbvjax.common.linear_algebra import inverse, solve_linear
 
 Field: TypeAlias = Callable[[Vector], NetAndGross]
@@ -133,7 +134,7 @@ def _differentiable(field_of: FieldOf, system: System, start: Vector, steady: Ve
     def refine(_: Array, y: Array) -> Array:
         return y.at[moving].add(step @ field(y).net[moving])
 
-    shift = (start - jax.lax.stop_gradient(start))[moving]
+    shift = perturbation(jnp.asarray(start))[moving]
     near = jnp.asarray(steady).at[moving].add(step @ (damping * shift))
     moved = jax.lax.fori_loop(0, _REFINEMENTS, refine, near)
-    return steady + (moved - jax.lax.stop_gradient(moved))
+    return steady + perturbation(moved)

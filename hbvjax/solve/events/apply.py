@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.arrays import select
+from hbvjax.common.derivatives import perturbation
 from hbvjax.model.events import Events
 from hbvjax.solve.status import MOST_SWITCHES, Status
 from hbvjax.timing.program import with_derivatives_of
@@ -47,17 +48,14 @@ def at_root(
     def root(t: Array, y: Array) -> Array:
         return _root_function(timing, t, y, modes.now, event)
 
-    def change(value: Array) -> Array:
-        return value - jax.lax.stop_gradient(value)
-
     t, y = point.t, point.y
     rates = jax.lax.stop_gradient(jnp.nan_to_num(field(t, y)))
     slope = jax.lax.stop_gradient(jax.jvp(root, (t, y), (jnp.ones(()), rates))[1])
     time_per_unit = jnp.where(slope < 0, -1 / jnp.where(slope < 0, slope, 1.0), 0.0)
-    wait = change(root(t, y)) * time_per_unit
+    wait = perturbation(root(t, y)) * time_per_unit
     midway = field(t + wait / 2, y + wait / 2 * rates)
     t, y = t + wait, y + wait * jnp.nan_to_num(midway)
-    wait = change(root(t, y)) * time_per_unit
+    wait = perturbation(root(t, y)) * time_per_unit
     t, y = with_derivatives_of((point.t, point.y), (t + wait, y + wait * rates))
     return Point(t, y, point.held)
 
