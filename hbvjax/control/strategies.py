@@ -165,6 +165,6 @@ def dominance_lines(table: Strategies) -> list[str]:
     rival = "another strategy" if status is Dominance.DOMINATED else "a mixture of two others"
     return [
         f"The best strategy is marked {status}, because {rival} averts as many infections for no "
-        "more cost of control. That mark weighs only infections and that cost. The objective has every "
-        "term of the cost, such as the time spent infected."
+        "more cost of control. That mark weighs only infections and that cost. The objective has "
+        "every term of the cost, such as the time spent infected."
     ]
