@@ -38,8 +38,7 @@ class Orbits(NamedTuple):
 
 
 def _solved(model: Model, times: np.ndarray | None, solver: Solver) -> Trajectory:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
         return simulate(model, times, solver=solver)
 
 

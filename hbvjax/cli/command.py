@@ -54,8 +54,7 @@ class Command(abc.ABC):
     def execute(self) -> int:
         """Run, print the outcome with its warnings, and return the exit status."""
         call = Invocation(self.json)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ModelWarning)
+        with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
             try:
                 with call.until_done:
                     self.prepare(call)

@@ -57,8 +57,7 @@ def _sections(
         if progress:
             progress(title, len(sections) / len(_CHAPTERS))
         section = Section(title, study.names, reasons=reasons)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ModelWarning)
+        with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
             section.attempt("Does not apply", functools.partial(write, study, section))
         new = dict.fromkeys(n for n in section.cautions + notices_among(caught) if n not in raised)
         section.cautions = [one for one in new if not one.endswith(tuple(reasons))]

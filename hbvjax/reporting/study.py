@@ -70,10 +70,9 @@ class Study:
     def prepare_fit(self) -> None:
         """Start to compile the fit and R0's profile, while the other chapters are written."""
         with (
-            warnings.catch_warnings(record=True) as caught,
+            warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught,
             contextlib.suppress(InputError, ComputationError),  # the fit's chapter will say so
         ):
-            warnings.simplefilter("always", ModelWarning)
             if self.fitted is None and (problem := self.model.fit_problem()):
                 self._problem = prepared(problem, [as_method("hybrid")])
             problem = self.fitted.problem if self.fitted else self._problem

@@ -79,8 +79,7 @@ def holdout(
     earlier, joint = rows_of(data, data.t < times[-last]), objective.conditions
     if emptied := [name for name in dict.fromkeys(data.labels) if name not in earlier.labels]:
         raise InputError(f"That would leave no rows of {listing(emptied)}. Hold out fewer.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)  # they stay in the result's own fit
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):  # `fit` keeps them
         fit = fit_quietly(problem.replace(data=earlier), as_method(method), seed)
         draws = bootstrap(fit, replicates, seed=seed)
 

@@ -67,8 +67,7 @@ def fitted_path(problem: FitProblem, model: Model, condition: str = ONLY) -> Tra
     objective, options = objective_of(problem), options_of(problem)
     options = replaced(options, rtol=min(objective.accuracy, RTOL))
     times, outputs = _times(objective, condition), _outputs(objective)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
         return simulate(model, times, outputs=outputs, solver=options)
 
 
