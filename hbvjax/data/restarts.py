@@ -7,9 +7,7 @@ import numpy as np
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
 
-from .words import Role
-
-_CYCLES = {Role.WEEK: 52, Role.MONTH: 12, Role.QUARTER: 4}
+from .words import PER_YEAR, Role
 
 
 def _blocks(labels: Sequence[Hashable]) -> list[list[int]]:
@@ -18,6 +16,12 @@ def _blocks(labels: Sequence[Hashable]) -> list[list[int]]:
     for row, own in enumerate(labels):
         rows.setdefault(own, []).append(row)
     return list(rows.values()) if 2 * len(rows) <= len(labels) else [list(range(len(labels)))]
+
+
+def new_years(numbers: np.ndarray, cycle: int) -> np.ndarray:
+    """Return the change of year between rows. A fall of over half a cycle is 1, a rise -1."""
+    steps = np.diff(numbers)
+    return np.where(np.abs(steps) > cycle / 2, -np.sign(steps), 0).astype(int)
 
 
 def has_restart(numbers: np.ndarray) -> bool:
@@ -42,9 +46,8 @@ def _counted_on(numbers: np.ndarray, cycle: int) -> np.ndarray | None:
     """Count on across each restart, or return None if the rows are then out of order."""
     for direction in (1, -1):
         run = numbers[::direction]
-        steps = np.diff(run)
-        restarts = steps < -cycle / 2
-        if ((steps >= 0) | restarts).all():
+        restarts = new_years(run, cycle) > 0
+        if ((np.diff(run) >= 0) | restarts).all():
             lengths = np.where(restarts, np.maximum(run[:-1], cycle), 0)
             return (run + np.append(0, np.cumsum(lengths)))[::direction]
     return None
@@ -53,7 +56,7 @@ def _counted_on(numbers: np.ndarray, cycle: int) -> np.ndarray | None:
 def without_restarts(
     name: str, role: Role | None, numbers: np.ndarray, labels: Sequence[Hashable]
 ) -> tuple[np.ndarray, list[Notice]]:
-    cycle = _CYCLES.get(role) if role else None
+    cycle = PER_YEAR.get(role) if role else None
     is_cyclic = cycle and (numbers == np.round(numbers)).all()
     is_cyclic = is_cyclic and numbers.min() >= 1 and numbers.max() <= (53 if cycle == 52 else cycle)
     counted, blocks = numbers.copy(), _blocks(labels)

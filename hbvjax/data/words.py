@@ -23,6 +23,7 @@ class Role(enum.Enum):
 
 
 WITHIN_YEARS = (Role.HALF, Role.QUARTER, Role.MONTH, Role.WEEK, Role.DAY)
+PER_YEAR = {Role.QUARTER: 4, Role.MONTH: 12, Role.WEEK: 52}  # and a week 53 in some years
 _WORDS = {
     Role.TIME: "periodid periodname periodcode "
     "t time period periode periodo zeitraum zeit temps tiempo tempo",

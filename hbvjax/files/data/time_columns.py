@@ -7,8 +7,8 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, having
-from hbvjax.data.restarts import has_restart
-from hbvjax.data.words import CLOSING, OPENING, ROLES, Role, role_of, words_of
+from hbvjax.data.restarts import has_restart, new_years
+from hbvjax.data.words import CLOSING, OPENING, PER_YEAR, ROLES, Role, role_of, words_of
 
 from .cells import Cell, is_number, label
 from .sheets.sheet import Sheet
@@ -23,7 +23,6 @@ from .times.layouts import (
 
 _LETTERS = {Role.HALF: "H", Role.QUARTER: "Q", Role.MONTH: "M", Role.WEEK: "W", Role.DAY: "day "}
 _SEASON = re.compile(r"\D*([12]\d{3}) ?[-/_\u2013] ?(?:\d\d|\d{4})")
-_MIDDLE = {Role.WEEK: 27, Role.MONTH: 7}
 
 
 def _distinct(sheet: Sheet, places: Sequence[int]) -> int:
@@ -128,12 +127,12 @@ def _calendar_years(sheet: Sheet, seasons: list[str], parts: list[str], role: Ro
     numbers = np.array([number_in_year(part) or 0 for part in parts])
     firsts = np.array([int(found[1]) if (found := _SEASON.fullmatch(s)) else 0 for s in seasons])
     rows = np.flatnonzero((numbers > 0) & (firsts > 0))
-    if role not in _MIDDLE:
+    if role not in (Role.WEEK, Role.MONTH):
         text = "Each season or financial year is taken to begin on 1 January of its first year."
         sheet.say(Code.TIMES_ASSUMED, text)
         return [str(first or "") for first in firsts]
-    opening, same = _MIDDLE[role], np.diff(firsts[rows]) == 0
-    turning = rows[1:][same & (np.diff(numbers[rows]) < -opening + 1)]
+    opening, same = PER_YEAR[role] // 2 + 1, np.diff(firsts[rows]) == 0
+    turning = rows[1:][same & (new_years(numbers[rows], PER_YEAR[role]) > 0)]
     if turning.size:
         openers = rows[np.append(True, ~same)]
         opening = min(

@@ -8,15 +8,13 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
-from hbvjax.data.words import WITHIN_YEARS, Role, role_of
+from hbvjax.data.words import PER_YEAR, WITHIN_YEARS, Role, role_of
 
 from .cells import Cell, Row, is_number, label, matching_key
 from .labels import telling_apart
 from .sheets.sheet import Sheet, grid_of
 from .times.choice import stated_form
-from .times.layouts import Form, is_date, is_part_of_year, is_period, is_year
-
-_NUMBERED = {Form.MONTHS: ("month", 12), Form.WEEKS: ("week", 53), Form.QUARTERS: ("quarter", 4)}
+from .times.layouts import FORMS, is_date, is_part_of_year, is_period, is_year
 
 
 class WideTable(NamedTuple):
@@ -54,10 +52,11 @@ def _numbered_periods(sheet: Sheet, dates: str | None) -> tuple[dict[int, Cell],
     """Take columns named 1 to 12 beside a year as months, but only if --dates says so."""
     numbered = {p: cell for p, cell in enumerate(sheet.header) if label(cell).isdigit()}
     numbers = [int(label(cell)) for cell in numbered.values()]
-    for form, (name, count) in _NUMBERED.items():
-        if stated_form(dates) == form and numbers and min(numbers) >= 1 and max(numbers) <= count:
-            return numbered, name
-        if not dates and numbers in (list(range(1, n + 1)) for n in {count, min(count, 52)}):
+    for role, count in PER_YEAR.items():
+        form, most = FORMS[role], count + (role is Role.WEEK)
+        if stated_form(dates) == form and numbers and min(numbers) >= 1 and max(numbers) <= most:
+            return numbered, role.name.lower()
+        if not dates and numbers in (list(range(1, n + 1)) for n in (count, most)):
             text = f"The columns 1 to {numbers[-1]} are read as series. For {form}: --dates {form}."
             sheet.say(Code.HEADER_ASSUMED, text)
     return {}, ""

@@ -12,7 +12,7 @@ from hbvjax.common.notices import Code, Notice
 from hbvjax.data.spans import DAY, Spans, is_first_of_month
 from hbvjax.data.words import EPIDEMIOLOGICAL, ROLES, Role, role_of, words_of
 
-from .layouts import Form
+from .layouts import FORMS, Form
 from .readings import DateColumn, DateReading
 
 ISO_WEEKS, MMWR_WEEKS, NUMBERS = "iso-weeks", "mmwr-weeks", "numbers"
@@ -20,13 +20,6 @@ CHOICES = (
     *(Form.DAY_FIRST, Form.MONTH_FIRST, Form.YEAR_FIRST, Form.WEEKS, ISO_WEEKS, MMWR_WEEKS),
     *(Form.MONTHS, Form.QUARTERS, Form.HALVES, Form.SEASONS, NUMBERS),
 )
-_NAMED_BY = {
-    Role.WEEK: {Form.WEEKS},
-    Role.MONTH: {Form.MONTHS},
-    Role.QUARTER: {Form.QUARTERS},
-    Role.HALF: {Form.HALVES},
-    Role.SEASON: {Form.SEASONS},
-}
 _MEANINGS = {
     Form.DAY_FIRST: "a date with the day first",
     Form.MONTH_FIRST: "a date with the month first",
@@ -109,7 +102,7 @@ def _named(forms: list[Form], hints: Hints) -> list[Form]:
     if stated := [form for form in forms if form == stated_form(hints.dates)]:
         return stated
     roles = {ROLES.get(word) for word in words_of(hints.header.replace("(", " "))}
-    named = {form for role, own in _NAMED_BY.items() if role in roles for form in own}
+    named = {form for role, form in FORMS.items() if role in roles}
     return [form for form in forms if form in named] or forms
 
 

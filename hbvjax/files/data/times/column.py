@@ -20,14 +20,15 @@ from hbvjax.data.calendar import (
     unit_of,
     years_as_numbers,
 )
-from hbvjax.data.restarts import without_restarts
+from hbvjax.data.restarts import new_years, without_restarts
 from hbvjax.data.spans import DAY, Spans
-from hbvjax.data.words import OPENING, Role, role_of, words_of
+from hbvjax.data.words import OPENING, PER_YEAR, Role, role_of, words_of
 from hbvjax.files.data.cells import Cell, digit_pattern, is_number, label
 from hbvjax.files.data.numbers import NumberReader
 
 from .choice import NUMBERS, Hints, chosen_reading
 from .layouts import (
+    FORMS,
     Form,
     is_part_of_year,
     is_year,
@@ -38,7 +39,7 @@ from .layouts import (
 from .numeric import are_dates, with_zeros_restored
 from .readings import DateReading
 
-_UNITS = {Role.DAY: "day", Role.WEEK: "week", Role.MONTH: "month", Role.QUARTER: "quarter"}
+_UNITS = {role: role.name.lower() for role in (Role.DAY, *PER_YEAR)}
 _NUMBER_RANGE = re.compile(r"(\d{1,3}) ?(?:[-\u2013]|to) ?(\d{1,3})")
 
 
@@ -68,7 +69,7 @@ def _in_years_from(reading: DateReading, clock: Clock, text: str) -> Dates:
     starts = reading.spans.starts
     month = starts.astype("datetime64[M]").astype(int) % 12 + 1
     day = (starts - starts.astype("datetime64[M]")) // DAY + 1
-    turns = np.append(0, np.cumsum((np.diff(month) < -6).astype(int) - (np.diff(month) > 6)))
+    turns = np.append(0, np.cumsum(new_years(month, 12)))
     origin = as_date(clock.origin)
     year = int(origin.astype("datetime64[Y]").astype(int)) + 1970
 
@@ -136,9 +137,8 @@ def _parts_of_years(texts: list[str]) -> tuple[Role, list[Cell]] | None:
     distinct = dict.fromkeys(texts)
     if not all(map(is_part_of_year, distinct)):
         return None
-    roles = {Form.WEEKS: Role.WEEK, Form.MONTHS: Role.MONTH, Form.QUARTERS: Role.QUARTER}
     form = chosen_reading(texts[:1], Hints("", None, None))[0].form
-    return roles[form], list(map(number_in_year, texts))
+    return next(role for role in FORMS if FORMS[role] is form), list(map(number_in_year, texts))
 
 
 def _numbered(

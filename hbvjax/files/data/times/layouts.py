@@ -32,6 +32,15 @@ class Form(Verdict):
     SEASONS = "seasons"
 
 
+FORMS = {
+    Role.WEEK: Form.WEEKS,
+    Role.MONTH: Form.MONTHS,
+    Role.QUARTER: Form.QUARTERS,
+    Role.HALF: Form.HALVES,
+    Role.SEASON: Form.SEASONS,
+}
+
+
 # By the name of a part, such as "month": which of the cell's digits hold it, or its value.
 Fields: TypeAlias = dict[str, slice | int]
 

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hbvjax.data.words import Role
+from hbvjax.data.words import PER_YEAR, Role
 
 from .layouts import is_compact_period, is_date
-
-_OF_PERIODS = (Role.WEEK, Role.MONTH, Role.QUARTER)
 
 
 def _all_match(pattern: str, texts: list[str]) -> bool:
@@ -49,7 +47,7 @@ class _NumericLayout(NamedTuple):
 
 
 _LAYOUTS = (
-    _NumericLayout(r"(19|20)\d\d\.?\d\d?|\d\d?\.(19|20)\d\d", _OF_PERIODS, _run_as_periods),
+    _NumericLayout(r"(19|20)\d\d\.?\d\d?|\d\d?\.(19|20)\d\d", tuple(PER_YEAR), _run_as_periods),
     _NumericLayout(r"\d{4}(19|20)\d\d", (Role.DATE,)),
     _NumericLayout(r"[0-3]?\d\.([0-2]\d|3[01]|[1-9])\.?", (Role.DATE,), _run_as_days),
 )
@@ -74,7 +72,7 @@ def with_zeros_restored(texts: list[str], role: Role | None) -> list[str]:
     """Undo the zeros that a program added to or dropped from periods: 202110.0, 10.202."""
     if _all_match(r"\d{5,8}\.0", texts):
         return [text.removesuffix(".0") for text in texts]
-    if role not in _OF_PERIODS:
+    if role not in PER_YEAR:
         return texts
     if _all_match(r"\d\d?\.(19|20)\d\d?", texts):
         return [text.ljust(text.index(".") + 5, "0") for text in texts]
