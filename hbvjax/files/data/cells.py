@@ -4,7 +4,7 @@ import datetime
 import functools
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -88,6 +88,12 @@ def digit_pattern(text: str) -> str:
 
 def is_blank(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.lower() in BLANKS
+
+
+def mostly(test: Callable[[Cell], bool], cells: Iterable[Cell]) -> bool:
+    """Whether a test holds for over half of the cells that are not empty."""
+    results = [test(cell) for cell in cells if cell != ""]
+    return 2 * sum(results) > len(results)
 
 
 class WrittenNumber(NamedTuple):

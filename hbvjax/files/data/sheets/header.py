@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from hbvjax.data.words import role_of
-from hbvjax.files.data.cells import Cell, Row, is_blank, is_number, label, matching_key
+from hbvjax.files.data.cells import Cell, Row, is_blank, is_number, label, matching_key, mostly
 from hbvjax.files.data.times.layouts import (
     is_date,
     is_part_of_year,
@@ -41,6 +41,15 @@ def _has_values(row: Row) -> bool:
     return any(map(_is_value, row))
 
 
+def _is_full(row: Row, width: int) -> bool:
+    """Whether a row spans most of the table, as a title or a note does not."""
+    return len(_filled(row)) >= 0.6 * width
+
+
+def _is_data(row: Row, width: int) -> bool:
+    return _has_values(row) and _is_full(row, width)
+
+
 def _names_periods(row: Row, below: Row, follows_names: bool) -> bool:
     """Whether years or dates stand in it as the names of columns, and not as data."""
     places = [place for place, cell in enumerate(row) if _is_value(cell)]
@@ -58,7 +67,7 @@ def _place_of_names(rows: list[Row], width: int, wanted: Collection[str]) -> int
     candidates: list[_Candidate] = []
     for place, row in enumerate(rows[:-1]):
         cells = _filled(row)
-        if len(cells) < max(0.6 * width, min(width, 2)):
+        if not _is_full(row, width):
             continue
         is_wide = not any(one.known_names for one in candidates) and _names_periods(
             row, rows[place + 1], any(one.filled_cells >= width for one in candidates)
@@ -70,18 +79,16 @@ def _place_of_names(rows: list[Row], width: int, wanted: Collection[str]) -> int
         if is_wide or (candidates and _has_values(cells)):
             break
     best = max(candidates, default=None)
-    is_above_data = best and any(
-        _has_values(row) and len(_filled(row)) >= 0.6 * width for row in rows[best.place + 1 :]
-    )
+    is_above_data = best and any(_is_data(row, width) for row in rows[best.place + 1 :])
     return best.place if best and is_above_data else None
 
 
 def _differs_in_kind(row: Row, below: Sequence[Row]) -> bool:
     """Whether a word stands over a column of values, as in "Year,0,1,2"."""
     for place, cell in enumerate(row):
-        under = [other[place] for other in below if place < len(other) and other[place] != ""]
+        under = [other[place] for other in below if place < len(other)]
         is_word = not looks_like_time(cell) and not is_blank(cell)
-        if is_word and 2 * sum(map(looks_like_time, under)) > len(under):
+        if is_word and mostly(looks_like_time, under):
             return True
     return False
 
@@ -120,11 +127,7 @@ def find_header(rows: list[Row], wanted: Collection[str]) -> Header | None:
     width = widths[len(widths) // 2]
     if (place := _place_of_names(rows, width, wanted)) is not None:
         return _tiers(rows, place)
-    first = next(
-        place
-        for place, row in enumerate(rows)
-        if _has_values(row) and len(_filled(row)) >= 0.6 * width
-    )
+    first = next(place for place, row in enumerate(rows) if _is_data(row, width))
     if _differs_in_kind(rows[first], rows[first + 1 : first + 20]):
         return Header([rows[first]], first + 1)
     if first and rows[first - 1][0] == "":  # only the times have no name

@@ -23,6 +23,7 @@ from hbvjax.files.data.cells import (
     is_number,
     label,
     matching_key,
+    mostly,
 )
 from hbvjax.files.data.times.layouts import is_part_of_year, looks_like_time, unannotated
 from hbvjax.files.text import read_bytes
@@ -103,8 +104,7 @@ class Sheet:
 
     def mostly(self, place: int, test: Callable[[Cell], bool]) -> bool:
         """Whether this holds for most of a column's first cells, the empty ones apart."""
-        sample = [cell for cell in self.cells[:_SAMPLE, place].tolist() if cell != ""]
-        return 2 * sum(map(test, sample)) > len(sample)
+        return mostly(test, self.cells[:_SAMPLE, place].tolist())
 
     def role(self, place: int) -> Role | None:
         """Return the part of a date that a column holds, by its header or else by its cells."""
@@ -118,8 +118,7 @@ class Sheet:
         filled = (cell for cell in cells if not is_blank(cell))
         if sum(map(is_number, itertools.islice(filled, 10))) == 10:
             return True
-        sample = [cell for cell in cells[cells != ""][:1000].tolist() if not is_blank(cell)]
-        return 2 * sum(map(is_number, sample)) > len(sample)
+        return mostly(is_number, itertools.filterfalse(is_blank, cells[cells != ""][:1000]))
 
 
 def grid_of(columns: Sequence[Sequence[Cell] | np.ndarray]) -> np.ndarray:
