@@ -36,7 +36,7 @@ from .layouts import (
     without_annotation,
     year_of,
 )
-from .numeric import are_dates, with_zeros_restored
+from .numeric import are_dates, as_typed
 from .readings import DateReading
 
 _UNITS = {role: role.name.lower() for role in (Role.DAY, *PER_YEAR)}
@@ -192,7 +192,7 @@ def read_times(
     texts = list(map(label, cells))
     examples = {digit_pattern(text): text for text in texts}.values()
     has_words = not all(is_number(text) or year_of(text) for text in examples)
-    texts = texts if has_words else with_zeros_restored(texts, role)
+    texts = texts if has_words else as_typed(texts, role)
     result: Times | Dates
     if not has_words and dates != NUMBERS and (day_numbers := _day_numbers(name, texts)):
         result = day_numbers

@@ -68,10 +68,12 @@ def are_dates(texts: list[str], role: Role | None, is_stated: bool) -> bool:
     )
 
 
-def with_zeros_restored(texts: list[str], role: Role | None) -> list[str]:
-    """Undo the zeros that a program added to or dropped from periods: 202110.0, 10.202."""
-    if _all_match(r"\d{5,8}\.0", texts):
-        return [text.removesuffix(".0") for text in texts]
+def as_typed(texts: list[str], role: Role | None) -> list[str]:
+    """Undo what a program did to periods that it took for numbers: 202110.0, 10.202, 2020,52."""
+    if _all_match(r"(19|20)\d\d,\d\d?", texts):
+        texts = [text.replace(",", ".") for text in texts]
+    if _all_match(r"\d{5,8}[.,]0", texts):
+        return [text[:-2] for text in texts]
     if role not in PER_YEAR:
         return texts
     if _all_match(r"\d\d?\.(19|20)\d\d?", texts):
