@@ -26,12 +26,13 @@ from . import initial_values  # noqa: F401 (they register what a file provides)
 from .document import Document, Entry, Mistakes
 from .dynamics import DynamicsReader, compartment_in, group_warnings, pi_warning, require_one_form
 from .events import check_events, read_event
-from .file_model import FileModel, Outline, Statement
+from .file_model import FileModel
 from .fit_table import fit_settings
 from .groups import grouped_model  # noqa: F401 (they register what a file provides)
 from .groups.names import ranks_in, read_labels
 from .parameters import Parameters
 from .problems import control_problem_of, scenarios_of
+from .statement import Outline, Statement
 
 FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}

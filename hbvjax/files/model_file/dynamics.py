@@ -12,8 +12,8 @@ from hbvjax.expressions.tree import Call, walk
 from hbvjax.model.flows import Flow, Infection
 
 from .document import Entry, Mistakes
-from .file_model import Outline, StatedFlow, Statement
 from .groups.names import require_one_each
+from .statement import Outline, StatedFlow, Statement
 
 _STAND_IN = Expression("1")
 

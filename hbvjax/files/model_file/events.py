@@ -10,7 +10,8 @@ from hbvjax.model.parameters.series import Series
 
 from .document import Entry, Mistakes
 from .dynamics import DynamicsReader
-from .file_model import FileModel, StatedEvent, statement_of
+from .file_model import FileModel, statement_of
+from .statement import StatedEvent
 
 _MOST_TIMES = 2000
 

@@ -22,7 +22,8 @@ from hbvjax.expressions.printing.text import (
 )
 from hbvjax.expressions.ranks import rank_of
 from hbvjax.expressions.tree import Call, Chain, Link, Name, Tree
-from hbvjax.files.model_file.file_model import FileModel, StatedFlow, Statement
+from hbvjax.files.model_file.file_model import FileModel
+from hbvjax.files.model_file.statement import StatedFlow, Statement
 from hbvjax.model.groups import Groups, Indexed
 from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import Structure
