@@ -3,16 +3,15 @@
 import functools
 import types
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for, on_host
-from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
@@ -23,8 +22,6 @@ from hbvjax.model.parameters.fields import by_entry
 from hbvjax.model.parameters.info import ParameterInfo, checked
 from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.closures import closure_converted
-from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
 from hbvjax.solve.failures import accuracy_warnings
 from hbvjax.solve.options import (
     RTOL_FOR_MANY,
@@ -36,12 +33,12 @@ from hbvjax.solve.options import (
     solver_options,
     with_method,
 )
-from hbvjax.solve.tile import Solved
 
 from .data.table import Data, as_table
 from .data.windows import Period
 from .objective.conditions import Given, checked_conditions, conditions_of
-from .objective.density import log_density, to_constrained, to_unconstrained
+from .objective.density import to_constrained, to_unconstrained
+from .objective.evaluation import Evaluation, evaluate_log_density, evaluate_loss
 from .objective.fit_objective import FitObjective, fit_objective
 from .objective.given_values import checked_vector, with_given, with_model
 from .observations.grid import Observations, observations_of
@@ -285,7 +282,7 @@ class FitProblem(eqx.Module):
                 parameters, in the order of `free`; or a dictionary of some of them, with the
                 model's own values for the rest.
         """
-        return self._evaluated(_loss, *self._with_values(values))
+        return self._evaluated(evaluate_loss, *self._with_values(values))
 
     @_PlainMethod
     def log_density(
@@ -312,7 +309,9 @@ class FitProblem(eqx.Module):
         levels = {row: value for column, value in given.items() for row in groups[column]}
         rows = [[levels.get(row, np.nan)] for row in range(len(columns))]
         stated = library_for(rows).array(rows, float) if levels else None
-        return self._evaluated(_log_density, objective, checked_vector(objective, position), stated)
+        return self._evaluated(
+            evaluate_log_density, objective, checked_vector(objective, position), stated
+        )
 
     @_PlainMethod
     def to_unconstrained(self, values: Values | None = None) -> Float[Array, " free"]:
@@ -353,7 +352,7 @@ class FitProblem(eqx.Module):
         return objective, checked_vector(objective, values)
 
     def _evaluated(
-        self, function: Callable[..., "_Value"], objective: FitObjective, *arguments: PyTree
+        self, function: Callable[..., Evaluation], objective: FitObjective, *arguments: PyTree
     ) -> Float[Array, ""]:
         objective = closure_converted(objective.using(self._scheme))
         if is_traced((objective, arguments)) or is_tracing():
@@ -401,32 +400,6 @@ def _problem_warnings(
         )
         notes.append(Notice(Code.TOO_FEW_POINTS, text))
     return tuple(notes)
-
-
-class _Value(NamedTuple):
-    value: Float[Array, ""]
-    stiff: Bool[Array, ""]
-    status: Int[Array, " conditions"]
-
-
-def _with_status(value: Array, solved: Solved, inputs: PyTree) -> _Value:
-    return _Value(
-        value + undefined_unless(solved.ok.all(), inputs), solved.stiff.any(), solved.status
-    )
-
-
-@program(Effort.LOW_IN_A_COMMAND)
-def _loss(objective: FitObjective, free: Array | None) -> _Value:
-    solved = objective.solve(None if free is None else free[None], False)
-    loss = objective.loss_of(objective.measured(solved).fitted[0])
-    return _with_status(jnp.where(solved.ok.all(), loss, jnp.inf), solved, (free, objective.model))
-
-
-@program(Effort.LOW_IN_A_COMMAND)
-def _log_density(objective: FitObjective, position: Array, noise: Array | None) -> _Value:
-    solved = objective.solve(objective.natural(to_constrained(objective, position))[None], False)
-    density = log_density(objective, position, objective.measured(solved), noise)
-    return _with_status(density, solved, (position, objective.model))
 
 
 def as_fit_problem(problem: FitProblem | Model) -> FitProblem:
