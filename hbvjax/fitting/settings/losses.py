@@ -114,13 +114,8 @@ def _size(mean: SeriesGrid) -> SeriesGrid:
     return jnp.where(mean >= 0, mean, -mean)  # jnp.abs would have no slope at 0
 
 
-def _pearson(mean: np.ndarray, data: Observed, variance: SeriesGrid) -> np.ndarray:
-    return (np.asarray(data.values) - mean) / np.sqrt(np.maximum(variance, 1e-12))
-
-
-def _not_counts(values: np.ndarray) -> tuple[np.ndarray, str]:
-    remedy = "counts are whole numbers of 0 or more. For rates, use the gaussian or lognormal loss"
-    return (values < 0) | (values != np.round(values)), remedy
+def _not_counts(values: np.ndarray) -> np.ndarray:
+    return (values < 0) | (values != np.round(values))
 
 
 class _Normal(ObservationModel):
@@ -220,21 +215,39 @@ class LogNormal(ObservationModel):
         return np.log(np.asarray(data.values) / np.maximum(mean, FLOOR)) / (noise * data.sigmas)
 
 
-class _WithoutNoise(ObservationModel):
+class _Counts(ObservationModel):
+    """Counts, whose variance gives their information and their Pearson residuals."""
+
     is_of_counts = True
+
+    @abc.abstractmethod
+    def variance(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid: ...
+
+    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return 1 / jnp.maximum(self.variance(mean, data, noise), 1e-12)
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         return jnp.ones((len(mean), 1))
 
+    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
+        variance = np.maximum(self.variance(mean, data, noise), 1e-12)
+        return (np.asarray(data.values) - mean) / np.sqrt(variance)
 
-class Poisson(_WithoutNoise):
+    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
+        remedy = (
+            "counts are whole numbers of 0 or more. For rates, use the gaussian or lognormal loss"
+        )
+        return _not_counts(values), remedy
+
+
+class Poisson(_Counts):
     if_overdispersed = "Use the negative_binomial loss."
 
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return _size(mean) - _count_log(data.values, mean) + gammaln(data.values + 1)
 
-    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return 1 / jnp.maximum(mean, 1e-12)
+    def variance(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return mean
 
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
@@ -246,18 +259,11 @@ class Poisson(_WithoutNoise):
     ) -> np.ndarray:
         return scipy.stats.poisson.ppf(share, np.maximum(mean, 0))
 
-    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return _pearson(mean, data, mean)
 
-    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
-        return _not_counts(values)
-
-
-class NegativeBinomial(ObservationModel):
+class NegativeBinomial(_Counts):
     """Negative binomial counts, whose variance is mean + mean^2 / size."""
 
     noise_name = "size"
-    is_of_counts = True
 
     def kurtosis(self, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
         return 1 / mean + 6 / noise
@@ -271,8 +277,8 @@ class NegativeBinomial(ObservationModel):
         excess = (count + size) * jnp.log1p(_size(mean) / size)
         return excess - ways - _count_log(count, mean / size)
 
-    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return 1 / jnp.maximum(mean + mean**2 / noise, 1e-12)
+    def variance(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return mean + mean**2 / noise
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         # At its optimum the size has no first-order effect, so it needs no gradient.
@@ -296,14 +302,8 @@ class NegativeBinomial(ObservationModel):
     ) -> np.ndarray:
         return scipy.stats.nbinom.ppf(share, noise, noise / (noise + np.maximum(mean, 0)))
 
-    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return _pearson(mean, data, mean + mean**2 / noise)
 
-    def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
-        return _not_counts(values)
-
-
-class Binomial(_WithoutNoise):
+class Binomial(_Counts):
     """Binomial counts, whose mean is the number of trials times the model's probability."""
 
     needs_trials = True
@@ -315,8 +315,8 @@ class Binomial(_WithoutNoise):
         chance = jnp.where(chance > 1, 1.0, jnp.where(chance < 0, 0.0, chance))
         return -ways - _count_log(hits, chance) - _count_log(misses, 1 - chance)
 
-    def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return 1 / jnp.maximum(mean * (1 - mean / data.trials), 1e-12)
+    def variance(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
+        return mean * (1 - mean / data.trials)
 
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
@@ -328,11 +328,8 @@ class Binomial(_WithoutNoise):
     ) -> np.ndarray:
         return scipy.stats.binom.ppf(share, data.trials, np.clip(mean / data.trials, 0, 1))
 
-    def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        return _pearson(mean, data, mean * (1 - mean / data.trials))
-
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
-        bad = _not_counts(values)[0] | _not_counts(trials)[0] | (values > trials)
+        bad = _not_counts(values) | _not_counts(trials) | (values > trials)
         return bad, "counts are whole numbers from 0 to a whole number of trials"
 
 
