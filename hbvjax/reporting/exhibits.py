@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from hbvjax import plot
 from hbvjax.analysis.checks import findings_table
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation
-from hbvjax.analysis.sensitivity.local import sensitivity
+from hbvjax.analysis.sensitivity.local import sensitivity, without_unused
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
 from hbvjax.analysis.summary import Analysis
 from hbvjax.analysis.threshold.effective import EffectiveReproduction
@@ -179,7 +179,9 @@ def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Ex
         found.append(
             Exhibit("conditions", "Each condition's own values.", tables.condition_table(best))
         )
-    return found if best.r0 is None else [*found, index_exhibit(sensitivity(best.model))]
+    if best.r0 is not None:
+        found.append(index_exhibit(without_unused(best.model, sensitivity(best.model))))
+    return found
 
 
 @exhibits.register

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 import pytest
 from support import EXAMPLES
 
@@ -11,6 +12,7 @@ from hbvjax.control.strategies import Dominance, Strategies, dominance_lines
 from hbvjax.expressions.printing.prose import runs_latex
 from hbvjax.reporting.chapters import statement, thresholds
 from hbvjax.reporting.exhibit import Exhibit
+from hbvjax.reporting.exhibits import fit_exhibits
 from hbvjax.reporting.section import Section
 from hbvjax.reporting.study import Study
 
@@ -70,6 +72,16 @@ def test_a_weight_of_the_cost_has_no_index(typed):
     found, _ = chapter(thresholds.sensitivity, sir(typed))
     assert set(found["sensitivity"]["parameter"]) == {"b", "g", "A", "m", "u"}
     assert "weight" not in found["prcc-indices"].to_csv()
+
+
+@pytest.mark.exhaustive
+def test_nor_has_it_one_beside_a_fit(typed):
+    model, t = sir(typed), np.arange(1.0, 13)
+    noise = np.random.default_rng(0).normal(size=len(t))
+    data = {"t": t, "I": hbvjax.simulate(model, t).values["I"] + noise}
+    fit = hbvjax.fit(hbvjax.FitProblem(model, data, observe={"I": "I"}, free={"g": (0.01, 1)}))
+    (indices,) = (one.table for one in fit_exhibits([fit]) if one.name == "sensitivity")
+    assert set(indices["parameter"]) == {"b", "g", "A", "m", "u"}
 
 
 @pytest.mark.exhaustive
