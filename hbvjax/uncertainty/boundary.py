@@ -17,6 +17,7 @@ from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.optimisers.marquardt_steps import descend, run_chunk, starts_at
 from hbvjax.fitting.problem import objective_of
 
+from .draws import Draws
 from .profile_side import ProfileOrigin, ProfileSide
 from .profile_steps import advance_profiles, profile_origins, sides_of_profile
 from .profiling import threshold_of
@@ -76,6 +77,14 @@ def _around(fit: Fit, sides: list[ProfileSide], random: np.random.Generator) -> 
 def boundary_sets(fit: Fit, level: float) -> dict[str, np.ndarray]:
     """Find the sets. The last are cached, since a fit's band and projections want the same."""
     return dict(_boundary_sets(IdentityKey(fit), level))
+
+
+def with_boundary_sets(draws: Draws, level: float) -> dict[str, np.ndarray]:
+    """Return the draws' parameters, followed by the boundary sets if a bootstrap needs them."""
+    if draws.method != "bootstrap" or not is_undetermined(draws.fit):
+        return draws.parameters
+    edges = boundary_sets(draws.fit, level)
+    return {name: np.append(draws.parameters[name], edge) for name, edge in edges.items()}
 
 
 @functools.lru_cache(maxsize=1)

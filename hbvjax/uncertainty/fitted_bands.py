@@ -18,7 +18,7 @@ from hbvjax.solve.failures import failure_warnings
 from hbvjax.solve.tiling import spread, tile_size
 
 from .bands import Band, widened
-from .boundary import boundary_sets, is_undetermined
+from .boundary import with_boundary_sets
 from .draws import Draws, band_over
 from .resampling import fitted_grid
 
@@ -49,12 +49,8 @@ def predictions(objective: FitObjective, sets: dict[str, np.ndarray]) -> Predict
 
 def curve_bands(draws: Draws) -> dict[str, Band]:
     """Make a band for each series of the model at the fit's times, without observation noise."""
-    fit, sets = draws.fit, draws.parameters
-    objective, drawn = objective_of(fit.problem), len(next(iter(sets.values())))
-    if draws.method == "bootstrap" and is_undetermined(fit):
-        sets = {
-            name: np.append(sets[name], edge) for name, edge in boundary_sets(fit, LEVEL).items()
-        }
+    fit, sets = draws.fit, with_boundary_sets(draws, LEVEL)
+    objective, drawn = objective_of(fit.problem), len(next(iter(draws.parameters.values())))
     means, _, solved = predictions(objective.using(fit.solver), sets)
     warn(failure_warnings(solved[:drawn], "draws"))
     means = means[..., objective.is_data.any(0)]

@@ -25,7 +25,7 @@ from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 
 from .bands import Band, require_level, widened
-from .boundary import boundary_sets, is_undetermined, undetermined_parameters
+from .boundary import undetermined_parameters, with_boundary_sets
 from .draws import Draws, band_over
 from .scenarios import Scenario, run_scenario, with_states
 
@@ -199,13 +199,7 @@ def project(
     closes = np.broadcast_to(times, opens.shape)
     schedule = schedule_of(np.where(is_unfinished, closes, opens), closes, times[0])
 
-    drawn, sets = len(next(iter(draws.parameters.values()))), draws.parameters
-    inherited = list(draws.warnings)
-    if draws.method == "bootstrap" and is_undetermined(fit):
-        sets = {
-            name: np.append(sets[name], edge) for name, edge in boundary_sets(fit, level).items()
-        }
-        inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
+    drawn, sets = len(next(iter(draws.parameters.values()))), with_boundary_sets(draws, level)
     if not isinstance(solver, SolverOptions):
         solver = solver_options(options_of(fit.problem), method=solver)
     each = list(values_by_condition(objective_of(fit.problem), sets).values())
@@ -217,7 +211,10 @@ def project(
     }
     solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)
     notes = _projection_warnings(lead_in, runs, solved, drawn)
-    notes += [_widening_notice(fit)] if len(solved) > drawn else []
+    inherited = list(draws.warnings)
+    if len(solved) > drawn:
+        notes.append(_widening_notice(fit))
+        inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
     warn(notes)
 
     def band(row: int, paths: np.ndarray) -> Band:
