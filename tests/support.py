@@ -156,3 +156,16 @@ class Contagious(hbvjax.Model):
             Infection("S", "I", self.beta * (1 + self.nu * x.I) * x.S * x.I),
             Flow("I", "S", x.I),
         ]
+
+
+def seeded_by_a_chain(stages):
+    """A model whose strain M is seeded from the tenth stage of a chain, and grows for a while."""
+    equations = "\n".join(f'E{i} = "E{i - 1} - E{i}"' for i in range(1, stages))
+    return f"""
+        compartments = {{ E0 = 1e6, {", ".join(f"E{i} = 0" for i in range(1, stages))}, M = 0 }}
+        parameters = {{ growth = 200, on = 0, off = 0.5 }}
+        [equations]
+        E0 = "-E0"
+        {equations}
+        M = "1e-12*E9 + growth*M*(t >= on)*(t < off)"
+    """

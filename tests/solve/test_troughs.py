@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
 from scipy.stats import gamma
+from support import seeded_by_a_chain
 
 import hbvjax
 from hbvjax import SolverOptions, Status
@@ -178,23 +179,13 @@ def test_a_strain_that_is_seeded_from_nothing_is_followed(typed, solver):
     np.testing.assert_allclose(found, exact, rtol=1e-5)
 
 
-SEEDED_BY_A_CHAIN = f"""
-    compartments = {{ E0 = 1e6, {", ".join(f"E{i} = 0" for i in range(1, 10))}, M = 0 }}
-    parameters = {{ growth = 200, on = 0, off = 0.5 }}
-    [equations]
-    E0 = "-E0"
-    {chr(10).join(f'E{i} = "E{i - 1} - E{i}"' for i in range(1, 10))}
-    M = "1e-12*E9 + growth*M*(t >= on)*(t < off)"
-"""
-
-
 @pytest.mark.parametrize("solver", ["explicit", "implicit"])
 @pytest.mark.parametrize(
     ("growth", "on", "off", "end"),
     [(50, 0, 2, 10), (200, 0, 0.5, 100), (2000, 0, 0.05, 1e4), (500, 3.5, 3.6, 1e5)],
 )
 def test_a_strain_that_outgrows_its_seed_from_a_filling_chain(typed, solver, growth, on, off, end):
-    model = typed(SEEDED_BY_A_CHAIN).replace(growth=growth, on=on, off=off)
+    model = typed(seeded_by_a_chain(10)).replace(growth=growth, on=on, off=off)
     later, _ = quad(lambda t: gamma.pdf(t, 10) * np.exp(growth * (off - t)), on, off, epsabs=0)
     exact = 1e-6 * (gamma.cdf(on, 10) * np.exp(growth * (off - on)) + later)
     found = hbvjax.simulate(model, [off, end], solver=solver)
@@ -204,7 +195,7 @@ def test_a_strain_that_outgrows_its_seed_from_a_filling_chain(typed, solver, gro
 @pytest.mark.warns("lost_in_noise", "negative_compartment")
 @pytest.mark.parametrize("solver", ["explicit", "implicit"])
 def test_growth_that_sets_in_before_a_chain_is_resolved_is_reported(typed, solver):
-    model = typed(SEEDED_BY_A_CHAIN).replace(growth=2e4, on=0.002, off=0.03)
+    model = typed(seeded_by_a_chain(10)).replace(growth=2e4, on=0.002, off=0.03)
     found = hbvjax.simulate(model, [0.03, 100], solver=solver)
     assert not found.ok and found.status == Status.ACCURACY_LOST
     assert "M came too near zero" in found.warnings[-1]

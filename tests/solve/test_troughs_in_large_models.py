@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.stats import gamma
+from support import seeded_by_a_chain
 
 import hbvjax
 from hbvjax import Status
@@ -51,25 +52,15 @@ def test_a_growing_oscillation_is_reported_too(typed):
     assert (batch.status == Status.ACCURACY_LOST).tolist() == [False, True]
 
 
-SEEDED_BY_A_LONG_CHAIN = f"""
-    compartments = {{ E0 = 1e6, {", ".join(f"E{i} = 0" for i in range(1, 18))}, M = 0 }}
-    parameters = {{ growth = 200, on = 0, off = 0.5 }}
-    [equations]
-    E0 = "-E0"
-    {chr(10).join(f'E{i} = "E{i - 1} - E{i}"' for i in range(1, 18))}
-    M = "1e-12*E9 + growth*M*(t >= on)*(t < off)"
-"""
-
-
 def test_a_strain_that_outgrows_its_seed_is_followed(typed):
     seed, _ = quad(lambda t: gamma.pdf(t, 10) * np.exp(200 * (0.5 - t)), 0, 0.5, epsabs=0)
-    found = hbvjax.simulate(typed(SEEDED_BY_A_LONG_CHAIN), [0.5, 100], solver="explicit")
+    found = hbvjax.simulate(typed(seeded_by_a_chain(18)), [0.5, 100], solver="explicit")
     assert found.status == Status.SOLVED
     assert found.values["M"][0] == pytest.approx(1e-6 * seed, rel=1e-5)
 
 
 @pytest.mark.warns("lost_in_noise", "negative_compartment")
 def test_growth_that_sets_in_too_suddenly_is_reported(typed):
-    model = typed(SEEDED_BY_A_LONG_CHAIN).replace(growth=2e4, on=0.002, off=0.03)
+    model = typed(seeded_by_a_chain(18)).replace(growth=2e4, on=0.002, off=0.03)
     found = hbvjax.simulate(model, [0.03, 100], solver="explicit")
     assert not found.ok and found.status == Status.ACCURACY_LOST
