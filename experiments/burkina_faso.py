@@ -109,7 +109,7 @@ def main() -> None:
     hbvjax.use_devices()
     warnings.simplefilter("ignore", hbvjax.ModelWarning)
     problem, write = hbvjax.load("kiemtore2024").fit_problem(), "--write" in sys.argv
-    publish("uncertainty.md", "burkina", r0_intervals(problem), write)
+    publish("fitting/uncertainty.md", "burkina", r0_intervals(problem), write)
     fits = [hbvjax.fit(problem, method) for method in ("gwo", "optax", "hybrid")]
     table, frontier = hbvjax.compare_strategies(policy(fits[-1])), best_for_budgets(fits[-1])
     publish("control.md", "burkina", policy_table(table), write)

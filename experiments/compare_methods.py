@@ -2,8 +2,8 @@
 
     python experiments/compare_methods.py [--write]
 
-It prints every table. With --write, the summary and the figure in docs/choosing-a-method.md are
-updated.
+It prints every table. With --write, the summary and the figure in docs/fitting/choosing-a-method.md
+are updated.
 """
 
 import sys
@@ -98,7 +98,9 @@ def main() -> None:
         for name, standing in burkina.methods.items()
     ]
     table = markdown_table(["Success", *results, "Burkina Faso: RMSE", "Seconds"], rows)
-    publish("choosing-a-method.md", "comparison", f"{table}\n\nMeasured on {machine()}.", write)
+    publish(
+        "fitting/choosing-a-method.md", "comparison", f"{table}\n\nMeasured on {machine()}.", write
+    )
     if write:
         figure = Figure(figsize=(8, 7), layout="constrained")
         above, below = figure.subplots(2)

@@ -96,7 +96,7 @@ def main() -> None:
     warnings.simplefilter("ignore", hbvjax.ModelWarning)
     rows = [[name, *coverage(design, options.sets)] for name, design in DESIGNS.items()]
     header = ["Data", *TRUTH, "Band of cases", "Band of I", "Fits with an undetermined parameter"]
-    publish("uncertainty.md", "coverage", markdown_table(header, rows), options.write)
+    publish("fitting/uncertainty.md", "coverage", markdown_table(header, rows), options.write)
 
 
 if __name__ == "__main__":

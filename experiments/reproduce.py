@@ -3,7 +3,7 @@
     python experiments/reproduce.py [--write]
 
 The papers' formulae are in experiments/claims, in the form that `hbvjax derive --check` takes.
-Every verdict is computed. With --write, the table replaces that in docs/papers.md.
+Every verdict is computed. With --write, the table replaces that in docs/models/papers.md.
 """
 
 import sys
@@ -214,7 +214,7 @@ def main() -> None:
     papers = (kiemtore, otoo, peter, nwaokolo)
     rows = [(paper.__name__.title(), *row) for paper in papers for row in paper()]
     table = markdown_table(["Paper", "Claim", "Published", "Ours", "Verdict"], rows)
-    publish("papers.md", "claims", table, "--write" in sys.argv)
+    publish("models/papers.md", "claims", table, "--write" in sys.argv)
 
 
 if __name__ == "__main__":

@@ -80,7 +80,8 @@ def write_model(folder, text):
 
 
 def case_path(name):
-    return ROOT / "tests" / "analysis" / "cases" / f"{name}.toml"
+    (path,) = (ROOT / "tests" / "analysis" / "cases").rglob(f"{name}.toml")
+    return path
 
 
 def case(name):

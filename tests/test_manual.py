@@ -11,7 +11,7 @@ from hbvjax.cli.app import run
 pytestmark = pytest.mark.manual
 
 BLOCK = re.compile(r"(?:<!-- (file|append): (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 LONG_FITS = ("command-line.md", "uncertainty.md")

@@ -106,7 +106,8 @@ def test_a_fit_goes_one_way():
 
 
 def test_no_folder_has_more_than_fourteen_files():
-    sizes = collections.Counter(module.rpartition(".")[0] for module in sources())
+    paths = (path for top in ("hbvjax", "tests", "docs") for path in (ROOT / top).rglob("*.*"))
+    sizes = collections.Counter(path.parent for path in paths if path.suffix != ".pyc")
     assert {folder: size for folder, size in sizes.items() if size > 14} == {}
 
 
