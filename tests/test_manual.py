@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 LONG_FITS = ("command-line.md", "uncertainty.md")
+SLOW_NOTEBOOKS = ("gwo_against_gradients", "learning_a_rate")
 # What a page states in words, and the command whose output must round to it.
 FIGURES = {
     "tutorial.md": {"analyse": ["1.4994"]},
@@ -65,7 +66,12 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda p: p.stem
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.exhaustive] * (path.stem in SLOW_NOTEBOOKS))
+        for path in sorted(ROOT.glob("experiments/notebooks/*.ipynb"))
+    ],
+    ids=lambda p: p.stem,
 )
 def test_the_notebook_runs_and_draws(path, monkeypatch):
     import nbclient

@@ -54,7 +54,7 @@ def test_a_sweep_draws_the_solution_at_each_value():
         hbvjax.plot.parameter_sweep(SIR(), "betta", ax=new_axes())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_the_paths_of_a_phase_portrait_keep_the_total_and_reach_the_endemic_state(typed):
     model = typed("""
         infected = ["I"]

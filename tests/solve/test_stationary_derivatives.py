@@ -76,7 +76,7 @@ def test_the_oscillation_about_an_endemic_state(typed, solver):
         np.testing.assert_allclose(found[name][:, 0], exact, atol=1e-5 * np.abs(exact).max())
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_an_oscillation_over_hundreds_of_cycles(typed):
     model = typed("""
         compartments = { prey = 1, predators = 50 }

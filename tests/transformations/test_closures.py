@@ -68,7 +68,7 @@ def test_classes_that_trace_alike_share_their_program():
     assert not compiled
 
 
-@pytest.mark.long
+@pytest.mark.exhaustive
 def test_a_changed_value_reaches_a_problem_that_was_built_before():
     rates, scale = [0.5], [1.0]
 
