@@ -88,7 +88,7 @@ class DerivationContext:
     @contextlib.contextmanager
     def attempt(self, part: Part, subject: str) -> Iterator[None]:
         """Run one step. If it fails, replace all that it wrote by the reason."""
-        written, forget = len(part.lines), self.notation.mark()
+        written, forget = len(part.lines), self.notation.checkpoint()
         try:
             yield
         except (ComputationError, InputError) as error:

@@ -160,7 +160,7 @@ class EndemicStates:
             meanings = sympy.Tuple(closed, *tables[0].values())
             if notation.size(notation.written_out(meanings)) <= _MOST_WRITTEN_OUT:
                 found.append(best(closed, None))
-            return list(map(notation.gathered, found))
+            return list(map(notation.with_common_factors, found))
 
         return forms
 
@@ -172,7 +172,10 @@ class EndemicStates:
         sign = -1 if notation.value(step.coefficients[0].xreplace(solution.symbols)) < 0 else 1
         for power, value in enumerate(reversed(step.coefficients)):
             value = notation.factored(sign * value.xreplace(solution.symbols))
-            forms = [notation.gathered(value), *(() if power else self._r0_forms(occupied)(value))]
+            forms = [
+                notation.with_common_factors(value),
+                *(() if power else self._r0_forms(occupied)(value)),
+            ]
             self._context.tree(value := notation.with_named_brackets(notation.shortest(forms)))
             choices = [(f"{stem}{power}", f"{stem}_{{{power}}}") for stem in "ABCPQ"]
             names.insert(0, notation.define(notation.symbol(*choices), value))

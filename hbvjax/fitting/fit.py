@@ -1,4 +1,4 @@
-"""One verb, `fit`, with the method as an argument."""
+"""Estimating the free parameters of a problem, by any method."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence

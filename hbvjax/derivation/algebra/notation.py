@@ -97,7 +97,7 @@ class Notation:
         for symbol, meaning in self.meanings.items():
             self.values[symbol] = self.value(meaning)
 
-    def mark(self) -> Callable[[], None]:
+    def checkpoint(self) -> Callable[[], None]:
         """Return a function that forgets every name made from now on."""
         tables: list[dict] = [self.latex, self.meanings, self.trees, self.values, self._sizes]
         lengths = list(map(len, tables))
@@ -146,12 +146,12 @@ class Notation:
     def shortest(self, forms: Iterable[sympy.Expr]) -> sympy.Expr:
         """Choose the shortest form, counting extra for a fraction within a product's bracket."""
 
-        def burden(form: sympy.Expr) -> int:
+        def length(form: sympy.Expr) -> int:
             brackets = (one for product in form.atoms(sympy.Mul) for one in product.args)
             terms = (term for one in brackets if one.is_Add for term in one.args)
             return self.size(form) + 4 * sum(_is_a_fraction(term) for term in terms)
 
-        return min(forms, key=burden)
+        return min(forms, key=length)
 
     def factored(self, expression: sympy.Expr) -> sympy.Expr:
         """Factor an expression, with the sign of each bracket chosen so that it is positive."""
@@ -180,7 +180,7 @@ class Notation:
             plain = self.written_out(expression, among)
             if plain != tried and self.size(plain) <= _MOST_WRITTEN_OUT:
                 forms.append(self.factored(tried := plain))
-        return self.gathered(self.shortest(forms))
+        return self.with_common_factors(self.shortest(forms))
 
     def with_named_brackets(self, product: sympy.Expr) -> sympy.Expr:
         """Replace each long bracket by a name: its own, if it has one already."""
@@ -203,10 +203,10 @@ class Notation:
 
         return sympy.Mul(*map(named, sympy.Mul.make_args(product)))
 
-    def gathered(self, expression: sympy.Expr) -> sympy.Expr:
+    def with_common_factors(self, expression: sympy.Expr) -> sympy.Expr:
         """Take out of a long sum what several of its terms have in common."""
         if expression.is_Mul or expression.is_Pow:
-            return expression.func(*map(self.gathered, expression.args))
+            return expression.func(*map(self.with_common_factors, expression.args))
         if not expression.is_Add or len(expression.args) < 4:
             return expression
         holders: dict[sympy.Expr, list[sympy.Expr]] = {}
@@ -218,7 +218,9 @@ class Notation:
         if len(terms) < 2:
             return expression
         rest = sympy.Add(*(term for term in expression.args if term not in terms))
-        return self.gathered(sympy.factor_terms(sympy.Add(*terms))) + self.gathered(rest)
+        return self.with_common_factors(
+            sympy.factor_terms(sympy.Add(*terms))
+        ) + self.with_common_factors(rest)
 
 
 def _is_a_fraction(term: sympy.Expr) -> bool:

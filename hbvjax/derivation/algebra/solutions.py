@@ -29,7 +29,9 @@ class NamedSolution:
         closed = value.xreplace(self.symbols | self._closed)
         if notation.size(closed) <= _MOST_CLOSED or closed == value:
             closed = self._closed[unknown] = notation.factored(closed)
-            brief = notation.shortest([*self._other_forms(closed), notation.gathered(closed)])
+            brief = notation.shortest(
+                [*self._other_forms(closed), notation.with_common_factors(closed)]
+            )
             if notation.size(brief) <= max(notation.size(shown), _ALWAYS_CLOSED):
                 shown = brief
         shown = notation.with_named_brackets(shown)
