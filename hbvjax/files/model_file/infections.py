@@ -63,6 +63,7 @@ class _Classes:
         parts = signed_terms(inside)
         if operator != "*" or len(dict(parts)) == 1 or not self.read_by(inside):
             return []
+        # In I*(beta*S*(1 - P) - gamma), opening (1 - P) too would split the infection.
         is_alone = [one for one in product if one != _MINUS] == [link]
         return [
             [_MINUS] * (not is_added) + (_links(size) if is_alone else [Link("*", size)])

@@ -118,6 +118,13 @@ def test_recovery_is_not_counted_with_an_infection_that_shares_its_bracket(sbml,
     assert hbvjax.r0(hbvjax.load(sir(sbml, **changes), infected="I")) == pytest.approx(2.5)
 
 
+@pytest.mark.warns("infections_proposed")
+def test_a_bracket_within_an_infection_stays_part_of_it(sbml):
+    rates = {"S": "1 - S - 4*S*(1 - V)*I", "V": "0.25 - V", "I": "I*(4*S*(1 - V) - 2)"}
+    model = hbvjax.load(sbml({"S": 1, "V": 0.25, "I": 0.1}, rates=rates), infected="I")
+    assert hbvjax.r0(model) == pytest.approx(4 * 0.75 / 2)
+
+
 def test_a_virion_that_is_used_up_is_not_what_becomes_infected(sbml):
     reactions = {
         "entry": ({"V": 1, "T": 1}, {"I": 1}, "0.1*T*V"),
