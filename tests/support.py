@@ -80,7 +80,7 @@ def write_model(folder, text):
 
 
 def case_path(name):
-    (path,) = (ROOT / "tests" / "analysis" / "cases").rglob(f"{name}.toml")
+    (path,) = (ROOT / "tests").glob(f"*/cases/**/{name}.toml")
     return path
 
 

@@ -23,6 +23,7 @@ from .optimisers.method import Method
 from .plain_function import sum_of_squares
 from .problem import FitProblem, as_fit_problem, objective_of
 from .search.record import search_each
+from .search.searching import scaled_for
 from .search.single_solves import with_solver_chosen
 
 PlainProblem: TypeAlias = tuple[Callable[[Array], Array], ArrayLike, ArrayLike]
@@ -185,7 +186,8 @@ def compare(
         objective, solver, notes = sum_of_squares(*problem), None, []
     else:
         problem = as_fit_problem(problem)
-        objective = settled = with_solver_chosen(objective_of(problem)).for_search()
+        settled = scaled_for(with_solver_chosen(objective_of(problem)), named.values())
+        objective = settled.for_search()
         solver, notes = settled.solver.method, list(problem.warnings)
 
     checkpoints = np.unique(np.geomspace(1, budget, _CHECKPOINTS).round().astype(int))

@@ -21,7 +21,7 @@ from .optimisers.method import Method, Search
 from .problem import FitProblem, as_fit_problem, objective_of, with_objective
 from .search.inspection import with_best_noise
 from .search.record import Run, run_of, search_each
-from .search.searching import inspector_for, prepared, repeated_if_unsafe, search_once
+from .search.searching import inspector_for, prepared, repeated_if_unsafe, scaled_for, search_once
 from .search.single_solves import why_it_fails, with_solver_chosen
 
 
@@ -33,7 +33,7 @@ def _finish(
     run: Run,
     beside: Sequence[Method] = (),
 ) -> Fit:
-    problem, search, run = repeated_if_unsafe(problem, method, key, search, run)
+    problem, search, run = repeated_if_unsafe(problem, [method, *beside], key, search, run)
     inspect = inspector_for(objective_of(problem), [method, *beside])
     search = with_best_noise(objective_of(problem), search, inspect)
     others = search if method.is_local else ()
@@ -52,6 +52,7 @@ def fit_quietly(
     """Fit without emitting warnings. It may share programs with the methods `beside` it."""
     with Stopwatch() as watch:
         problem = prepared(problem, [method, *beside])
+        problem = with_objective(problem, scaled_for(objective_of(problem), [method, *beside]))
     try:
         search, run = search_once(objective_of(problem), method, key)
     except ComputationError as error:
@@ -99,7 +100,7 @@ def fit_seeds(
     problem, method, seeds = as_fit_problem(problem), as_method(method), list(seeds)
     if not seeds:
         raise InputError("Give at least one seed.")
-    objective = with_solver_chosen(objective_of(problem))
+    objective = scaled_for(with_solver_chosen(objective_of(problem)), [method])
     problem = with_objective(problem, objective)
     objective = objective.for_search()
     searches, watch = search_each(objective, method, seeds, objective.stated_point())

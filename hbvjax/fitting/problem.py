@@ -221,12 +221,12 @@ class FitProblem(eqx.Module):
     @property
     def lower(self) -> Float[np.ndarray, " free"]:
         """The lower corner of the box that is searched, in logarithms where the scale is so."""
-        return self._objective.bounds[0]
+        return self._objective.unscaled().bounds[0]
 
     @property
     def upper(self) -> Float[np.ndarray, " free"]:
         """The upper corner of that box."""
-        return self._objective.bounds[1]
+        return self._objective.unscaled().bounds[1]
 
     @property
     def periods(self) -> dict[str, Period]:
@@ -299,7 +299,7 @@ class FitProblem(eqx.Module):
                 fits best at the position. For a sigma, this is the same as integrating it out
                 under the prior 1/sigma.
         """
-        objective, settings = self._objective, self._objective.settings
+        objective, settings = self._objective.unscaled(), self._objective.settings
         if not settings.has_rows:
             raise InputError("The integral loss is no likelihood, so it has no density.")
         columns, given = list(settings.observe), noise or {}
@@ -327,9 +327,8 @@ class FitProblem(eqx.Module):
         if not is_traced(free):
             for (name, box), value in zip(self.free.items(), np.asarray(free), strict=True):
                 checked(name, value, ParameterInfo(range=(box.lower, box.upper)))
-        is_log = objective.is_log
-        point = jnp.where(is_log, jnp.log(jnp.where(is_log, free, 1.0)), free)
-        return jnp.asarray(to_unconstrained(objective, point))
+        objective = objective.unscaled()
+        return jnp.asarray(to_unconstrained(objective, objective.coordinates.points(free)))
 
     @_PlainMethod
     def from_unconstrained(self, position: ArrayLike) -> dict[str, Array]:
@@ -338,7 +337,7 @@ class FitProblem(eqx.Module):
         Args:
             position: A vector, or many of them, such as a sampler's draws, along its first axes.
         """
-        objective = self._objective
+        objective = self._objective.unscaled()
         point = to_constrained(objective, checked_vector(objective, position, may_be_many=True))
         return by_entry(objective.values_at(on_host(point)))
 

@@ -9,6 +9,7 @@ from hbvjax.analysis.threshold.batch import r0_batch
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.fitting.assessment.identifiability import Source
 from hbvjax.fitting.assessment.result import Fit, r0_names, residual_freedom
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.search.single_solves import values_by_condition
@@ -24,8 +25,8 @@ class Draws(Tabular):
     """Draws from `bootstrap` or `nuts`. Each array of `values` is (chains, draws).
 
     Besides the free parameters, `values` holds "r0" if the model has one, and any noise parameters.
-    The diagnostics are those of NUTS; a bootstrap has none. `optimum` says at which of the fit's
-    optima each chain began, where it has several.
+    The diagnostics are those of NUTS; a bootstrap has none. `effective_size` is that of the bulk.
+    `optimum` says at which of the fit's optima each chain began, where it has several.
     """
 
     fit: Fit
@@ -37,6 +38,7 @@ class Draws(Tabular):
     effective_size: dict[str, float] = field(default_factory=dict)
     divergent: np.ndarray | None = None
     optimum: np.ndarray | None = None
+    tail_effective_size: dict[str, float] = field(default_factory=dict)
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
@@ -46,11 +48,12 @@ class Draws(Tabular):
         """Return the central interval.
 
         A bootstrap cannot measure a parameter that is not identifiable: there the spread of the
-        draws would describe the optimiser. For such a parameter the interval is its whole range.
+        draws would describe the optimiser. For such a parameter the interval is its prior's, or
+        without one its whole range.
         """
         require_known(name, self.values, "quantity")
         require_level(level)
-        if self.method == "bootstrap" and self._is_undetermined(name):
+        if self.method == "bootstrap" and name in undetermined_parameters(self.fit):
             return self.fit.problem.free[name].lower, self.fit.problem.free[name].upper
         values = self.values[name].ravel()
         _, low, high = band_over(self, values, ~np.isnan(values), level)
@@ -76,6 +79,7 @@ class Draws(Tabular):
         if self.r_hat:
             table["r_hat"] = table["quantity"].map(self.r_hat)
             table["effective_size"] = table["quantity"].map(self.effective_size)
+            table["tail_effective_size"] = table["quantity"].map(self.tail_effective_size)
         return table
 
     def to_arviz(self) -> "arviz.InferenceData":
@@ -91,12 +95,27 @@ class Draws(Tabular):
         return arviz.from_dict(**groups) if takes_keywords else arviz.from_dict(groups)
 
 
+def set_by_prior(fit: Fit) -> list[str]:
+    return [name for name, one in fit.identifiability.sources.items() if one is Source.PRIOR]
+
+
+def undetermined_parameters(fit: Fit) -> list[str]:
+    """List the parameters whose spread a bootstrap cannot measure."""
+    errors, known = fit.identifiability.standard_errors, set_by_prior(fit)
+    return [name for name, error in errors.items() if error is None and name not in known]
+
+
 def _with_student(fit: Fit, level: float) -> float:
-    """Raise a level by Student's t, since a bootstrap takes the size of the noise as known."""
+    """Raise a level by Student's t, since a bootstrap takes the size of the noise as known.
+
+    That would widen the priors too, so with priors each replicate draws its own size instead.
+    """
     from scipy.special import ndtr, stdtrit
 
     spare = residual_freedom(fit)
-    return level if spare is None else 2 * ndtr(stdtrit(max(spare, 1), (1 + level) / 2)) - 1
+    if spare is None or objective_of(fit.problem).settings.priors:
+        return level
+    return 2 * ndtr(stdtrit(max(spare, 1), (1 + level) / 2)) - 1
 
 
 def band_over(draws: Draws, paths: np.ndarray, solved: np.ndarray, level: float) -> Band:

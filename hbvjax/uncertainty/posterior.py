@@ -1,5 +1,6 @@
 """The posterior, by blackjax's No-U-Turn Sampler."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import NamedTuple, TypeAlias
@@ -30,7 +31,10 @@ from .draws import Draws, with_r0
 LogDensity: TypeAlias = Callable[[Array], Array]
 
 _BLOCK = 100
+_MOST_R_HAT = 1.01
+_LEAST_SIZE = 100  # for each chain
 _NOISE_PRIOR_WIDTH = 2.5
+_INSIDE = 1e-6  # of the box
 _RULED_OUT = 6.0  # in log-density, by the priors
 
 
@@ -104,24 +108,33 @@ def _advanced(
 
 
 @program(Effort.LOW)
-def _r_hat_and_size(draws: Float[Array, "chains draws quantities"]) -> tuple[Array, Array]:
+def _r_hat_and_sizes(draws: Float[Array, "chains draws quantities"]) -> tuple[Array, ...]:
     diagnostics = _blackjax().diagnostics
-    return diagnostics.rhat(draws), diagnostics.ess_bulk(draws)
+    return diagnostics.rhat(draws), diagnostics.ess_bulk(draws), diagnostics.ess_tail(draws)
 
 
-def _diagnostics(values: Mapping[str, np.ndarray]) -> tuple[dict[str, float], dict[str, float]]:
+class _Diagnostics(NamedTuple):
+    """R-hat and the effective sizes by name, as in Vehtari et al. (2021).
+
+    They are rank-normalised over split chains, so heavy tails and chains that differ only in spread
+    do not pass for convergence.
+    """
+
+    r_hat: dict[str, float]
+    bulk: dict[str, float]
+    tail: dict[str, float]
+    unmixed: list[str]
+
+
+def _diagnostics(values: Mapping[str, np.ndarray]) -> _Diagnostics:
     stacked = np.stack(list(values.values()), axis=-1)
-    # Both are rank-normalised over split chains (Vehtari et al., 2021), so heavy tails and chains
-    # that differ only in spread do not pass for convergence.
-    r_hat, size = (
-        dict(zip(values, np.atleast_1d(one).tolist(), strict=True))
-        for one in _r_hat_and_size(stacked)
-    )
-    return r_hat, size
-
-
-def _unmixed(r_hat: Mapping[str, float], size: Mapping[str, float]) -> list[str]:
-    return [name for name in r_hat if not (r_hat[name] <= 1.05 and size[name] >= 100)]
+    r_hat, bulk, tail = map(np.atleast_1d, _r_hat_and_sizes(stacked))
+    has_mixed = (r_hat < _MOST_R_HAT) & (np.minimum(bulk, tail) >= _LEAST_SIZE * len(stacked))
+    is_constant = np.ptp(stacked, axis=(0, 1)) == 0
+    if not is_constant.all():  # such as R0, if no free parameter enters it
+        has_mixed |= is_constant
+    first, second, third = (dict(zip(values, a.tolist(), strict=True)) for a in (r_hat, bulk, tail))
+    return _Diagnostics(first, second, third, list(itertools.compress(values, ~has_mixed)))
 
 
 def _on_optima(fit: Fit, groups: list[dict[str, np.ndarray]]) -> Notice:
@@ -145,22 +158,23 @@ def diagnosed(
     optimum: np.ndarray | None = None,
 ) -> Draws:
     """Add R-hat and the effective sizes, judging chains at separate optima apart."""
-    r_hat, size = _diagnostics(values)
-    unmixed, notes = _unmixed(r_hat, size), noise_warnings(fit)
+    r_hat, bulk, tail, unmixed = _diagnostics(values)
+    notes = noise_warnings(fit)
     optimum = optimum if unmixed else None
     if optimum is not None:
         groups = [{n: v[optimum == one] for n, v in values.items()} for one in np.unique(optimum)]
-        unmixed = list({name: 0 for group in groups for name in _unmixed(*_diagnostics(group))})
+        unmixed = list({name: 0 for group in groups for name in _diagnostics(group).unmixed})
         notes.append(_on_optima(fit, groups))
     if divergent.any():
         notes.append(Notice(Code.DIVERGENCES, f"NUTS had {divergent.sum()} divergent transitions."))
     if unmixed:
         text = (
-            f"NUTS did not converge (R-hat over 1.05, or under 100 effective draws) for: "
-            f"{listing(unmixed)}. Draw more, or fix parameters that the data do not determine."
+            f"NUTS did not converge for: {listing(unmixed)}. R-hat must be under {_MOST_R_HAT}, "
+            f"with {_LEAST_SIZE} effective draws for each chain in the bulk and in the tails. "
+            "Draw more, or fix parameters that the data do not determine."
         )
         notes.append(Notice(Code.NOT_CONVERGED, text))
-    return Draws(fit, "nuts", values, note, tuple(notes), r_hat, size, divergent, optimum)
+    return Draws(fit, "nuts", values, note, tuple(notes), r_hat, bulk, divergent, optimum, tail)
 
 
 def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
@@ -177,7 +191,12 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
         for i in np.argsort(-heights, kind="stable")
         if not heights[i] < heights.max() - _RULED_OUT
     ]
-    return np.asarray(to_unconstrained(objective, optimal_points(fit)[kept], 1e-6, 1 - 1e-3))
+    # An optimum on a lower bound starts a little inside it, on the scale of the search.
+    inside = objective.lower + _INSIDE * (objective.upper - objective.lower)
+    points = np.where(objective.is_unbounded, -np.inf, inside)
+    values = objective.coordinates.values(np.maximum(optimal_points(fit)[kept], points))
+    plain = objective.unscaled()
+    return np.asarray(to_unconstrained(plain, plain.coordinates.points(values), most=1 - 1e-3))
 
 
 @eager("Use problem.log_density there")
@@ -207,10 +226,10 @@ def nuts(
         progress: Called with the draws finished so far, and their share of the whole.
 
     Returns:
-        The draws, with `r_hat`, `effective_size` and `divergent`.
+        The draws, with `r_hat`, `effective_size`, `tail_effective_size` and `divergent`.
     """
     _blackjax()
-    objective = objective_of(fit.problem)
+    objective = objective_of(fit.problem).unscaled()
     further = {
         n: prior_of(p).per_unit if isinstance(p, str) else p for n, p in (priors or {}).items()
     }

@@ -190,7 +190,7 @@ def _pair(
         low, high = (bound[index] for bound in objective.bounds)
         longest = (objective.upper[index] - objective.lower[index]) / 8
         error = fit.identifiability.standard_errors[name]
-        unit = fit.parameters[name] if objective.free[name].log else 1.0
+        unit = objective.coordinates.derivatives(origin.point)[index]
         step = min(longest, 0.5 * error / unit) if error else longest / 2
     return [
         ProfileSide(index, direction, end, value, step, longest, origin.point, origin)

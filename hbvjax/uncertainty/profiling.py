@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from hbvjax.analysis.sensitivity.local import means_r0
 from hbvjax.analysis.threshold.reproduction import r0
+from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -155,8 +157,12 @@ def _pieces(sides: list[ProfileSide]) -> list[list[float]]:
 
 
 def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
-    box = fit.problem.free.get(name) if sides[0].index >= 0 else None
-    natural = np.exp if box and box.log else np.asarray
+    def natural(held: ArrayLike) -> np.ndarray:
+        if (index := sides[0].index) < 0:
+            return np.asarray(held)
+        coordinates, box = objective_of(fit.problem).coordinates, fit.problem.free[name]
+        return np.clip(item(coordinates, index).values(np.asarray(held)), box.lower, box.upper)
+
     values, rise = np.array(sorted({step for side in sides for step in side.path})).T
     lowest = min(sides[::2], key=lambda side: side.value)
     highest = max(sides[1::2], key=lambda side: side.value)

@@ -151,9 +151,36 @@ def test_nuts_recovers_a_conjugate_posterior():
     mean, samples = covariance @ (DESIGN.T @ Y / 1.5**2 + [18, 8]), list(result.parameters.values())
     assert (np.abs(np.mean(samples, 1) - mean) < 0.1 * np.sqrt(np.diag(covariance))).all()
     np.testing.assert_allclose(np.cov(samples), covariance, rtol=0.15)
-    assert max(result.r_hat.values()) < 1.02 and min(result.effective_size.values()) > 500
+    assert max(result.r_hat.values()) < 1.01 and min(result.effective_size.values()) > 500
+    assert min(result.tail_effective_size.values()) > 500
     assert not result.divergent.any()
     assert result.to_arviz().posterior["a"].shape == (4, 1000)
+
+
+def test_chains_are_judged_by_r_hat_under_1_01_and_both_effective_sizes(fit):
+    import arviz
+
+    def judged(chains):
+        result = diagnosed(
+            fit, {"a": chains, "r0": np.ones((4, 500))}, np.zeros((4, 500), bool), ""
+        )
+        return result, [note.code for note in result.warnings]
+
+    random = np.random.default_rng(0)
+    chains = random.normal(size=(4, 500))
+    assert judged(chains)[1] == []
+    shifted, codes = judged(chains + np.c_[[0, 0, 0, 0.4]])
+    assert 1.01 < shifted.r_hat["a"] < 1.05 and codes == ["not_converged"]
+    for chain in chains:  # each visits its lowest values in two long stays
+        order = np.argsort(chain)
+        rest = random.permutation(chain[order[26:]])
+        low = chain[order[:26]]
+        chain[:] = np.concatenate([rest[:100], low[::2], rest[100:350], low[1::2], rest[350:]])
+    sticky, codes = judged(chains)
+    assert sticky.r_hat["a"] < 1.01 and sticky.effective_size["a"] > 400
+    expected = float(arviz.ess(sticky.to_arviz(), method="tail")["a"])
+    assert sticky.tail_effective_size["a"] == pytest.approx(expected, rel=0.05)
+    assert expected < 400 and codes == ["not_converged"]
 
 
 @pytest.mark.parametrize(("spreads", "mixed"), [([1, 1, 1, 1], True), ([1, 1, 8, 8], False)])

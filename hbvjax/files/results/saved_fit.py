@@ -23,6 +23,7 @@ from hbvjax.fitting.assessment.result import Fit, best_of
 from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.fitting.search.record import Run
+from hbvjax.fitting.search.searching import scaled_for
 from hbvjax.fitting.search.single_solves import is_stiff_at
 from hbvjax.model.base import replaced_initial_values, with_values
 from hbvjax.model.groups import grouped_parameters
@@ -176,6 +177,9 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     if objective.solver.method is Scheme.AUTO:
         stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)
         objective = objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)
+    estimates, objective = objective.values_at(point), scaled_for(objective, ())
+    objective = scaled_for(objective, (), objective.point_of(estimates))
+    point = objective.point_of(estimates)
     fit = assess(with_objective(problem, objective), point, Run(**run), others, inspect_alone)
     return fit if "periods" in saved else _as_first_saved(fit, saved)
 

@@ -130,10 +130,11 @@ def _local_analysis(
 ) -> _Estimates:
     names = list(objective.free)
     width = objective.upper - objective.lower
-    logs = np.array([box.log for box in objective.free.values()])
+    logs, coordinates = objective.is_log, objective.coordinates
+    values, derivatives = coordinates.values(point), coordinates.derivatives(point)
     bound = on_bounds(objective, point)
     at_zero = np.abs(point) < 1e-8 * width
-    relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(point)))
+    relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(values) / derivatives))
     # A value that may have either sign is not unknown for being near zero.
     is_signed = ~logs & (objective.bounds[0] < 0) & (objective.bounds[1] > 0)
     relative = np.where(is_signed, np.maximum(relative, width / 4), relative)
@@ -156,7 +157,7 @@ def _local_analysis(
     errors = np.linalg.norm(directions[seen] / strengths[seen, None], axis=0)
     hidden = np.linalg.norm(directions[~seen], axis=0) > 1e-3
     is_undetermined = hidden | (errors > _WIDEST_ERROR) | (errors * relative > width / 2)
-    errors = errors * np.where(logs, np.exp(np.where(logs, point, 0)), relative)
+    errors = errors * relative * derivatives
     verdict = Identifiability(
         determined_directions=rank,
         singular_values=strengths,
@@ -184,9 +185,12 @@ def identifiability(
         objective, point, jacobian[:size], curvature[:size]
     ).verdict.undetermined
     information = dict(zip(priors, curvature[size:], strict=True))
+    moves_data = dict(zip(errors, np.nan_to_num(jacobian[:size]).any(0), strict=True))
     sources = {}
     for name, error in errors.items():
+        # A flat prior has no variance to take away, so it is the source only if no datum moves.
         learnt = 1 - error**2 * information.get(name, 0.0) if np.isfinite(error) else 0.0
+        learnt = learnt if information.get(name) else float(moves_data[name])
         if name in priors and learnt < _LITTLE:
             sources[name] = Source.PRIOR
         elif name in priors or name not in verdict.undetermined:

@@ -1,7 +1,7 @@
 """The log posterior density, in coordinates that have no bounds.
 
 A coordinate with bounds is the logit of its place between them, on its own scale. Any other is the
-parameter itself.
+parameter itself. The objectives here are `unscaled`, since a logit spans any number of decades.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,14 +25,11 @@ def to_constrained(objective: FitObjective, position: Position) -> Float[Array, 
     return jnp.where(objective.is_unbounded, position, inside)
 
 
-def to_unconstrained(
-    objective: FitObjective, point: Position, least: float = 1e-12, most: float = 1 - 1e-12
-) -> Position:
-    """Undo `to_constrained`. A point on a bound is put at the share `least` or `most`."""
+def to_unconstrained(objective: FitObjective, point: Position, most: float = 1 - 1e-12) -> Position:
+    """Undo `to_constrained`. A point on a bound is put just inside, at most at that share."""
     library = library_for((objective, point))
-    unit = library.clip(
-        (point - objective.lower) / (objective.upper - objective.lower), least, most
-    )
+    unit = (point - objective.lower) / (objective.upper - objective.lower)
+    unit = library.minimum(library.where(unit > 0, unit, 1e-12), most)
     return library.where(objective.is_unbounded, point, library.log(unit / (1 - unit)))
 
 

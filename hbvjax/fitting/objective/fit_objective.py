@@ -3,8 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from types import ModuleType
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import AnyArray, SomeArray, is_tracing, library_for
+from hbvjax.common.arrays import AnyArray, SomeArray, is_traced, is_tracing, library_for
 from hbvjax.fitting.observations.grid import Observations
 from hbvjax.fitting.observations.padding import padded_times
 from hbvjax.fitting.observations.schedule import Schedule, schedule_of, side_by_side
@@ -33,6 +32,7 @@ from hbvjax.solve.tile import Solved, solve_tile
 
 from .base import Context, Measured, Objective, Points, Sparsity
 from .conditions import Conditions
+from .coordinates import Coordinates, Scales
 from .noise_levels import NoiseLevels, noise_levels
 from .non_negativity import FIRST_MARGIN, NonNegativity, may_turn_negative
 from .sparsity import sparsity_of
@@ -49,16 +49,16 @@ class LossArguments(NamedTuple):
 class FitObjective(Objective):
     """The objective of a fit to data.
 
-    A point holds the free parameters in order, as logarithms where their scale is so. What it
-    measures is the model at each observation; then, if there are formulae for the noise, the sigma
-    of each; and last each parameter that has a prior. A context has other data, and then a slope
-    for each prior.
+    A point holds the free parameters in order, in its `coordinates`. What it measures is the model
+    at each observation; then, if there are formulae for the noise, the sigma of each; and last each
+    parameter that has a prior. A context has other data, and then a slope for each prior.
     """
 
     model: Model
     settings: FitSettings = eqx.field(static=True)
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
+    scales: Scales
     observed: Observed
     is_data: Bool[np.ndarray, "series times"]  # not padding, nor the integral loss's own nodes
     fixed_noise: Noise  # NaN where it is estimated
@@ -85,6 +85,10 @@ class FitObjective(Objective):
     @property
     def is_log(self) -> Bool[np.ndarray, " free"]:
         return np.array([box.log for _, box in self.settings.free])
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.is_log, self.scales)
 
     @property
     def is_unbounded(self) -> Bool[np.ndarray, " free"]:
@@ -116,6 +120,19 @@ class FitObjective(Objective):
             return self
         return with_fields(self, solver=with_method(self.solver, scheme))
 
+    def with_scales(self, scales: Scales) -> "FitObjective":
+        """Return the objective in other coordinates, with the same bounds on the values."""
+        ends = Coordinates(self.is_log, scales).points(_stated_bounds(self.free.values()))
+        lower, upper = (
+            library_for(own).where(self.is_unbounded, own, end)
+            for own, end in zip((self.lower, self.upper), ends, strict=True)
+        )
+        return with_fields(self, lower=lower, upper=upper, scales=scales)
+
+    def unscaled(self) -> "FitObjective":
+        """Return the objective in the coordinates that the user chose."""
+        return self.with_scales(np.zeros(len(self.scales)))
+
     def for_search(self) -> "FitObjective":
         """Return the objective with its noise levels profiled out, for a search to ignore."""
         if self.levels is None:
@@ -138,7 +155,7 @@ class FitObjective(Objective):
 
     def natural(self, points: Points) -> Float[Array, "sets free"]:
         """Convert points to parameter values, as one array."""
-        return jnp.where(self.is_log, jnp.exp(jnp.where(self.is_log, points, 0.0)), points)
+        return jnp.asarray(self.coordinates.values(points))
 
     def as_array(self, values: Mapping[str, AnyArray]) -> Float[AnyArray, "sets free"]:
         return library_for(values).stack([values[name] for name in self.free], axis=-1)
@@ -151,12 +168,13 @@ class FitObjective(Objective):
 
     def values_at(self, points: SomeArray) -> dict[str, SomeArray]:
         """Parameter values by name, from coordinates along the last axis."""
-        library: ModuleType = np if isinstance(points, np.ndarray) else jnp
-        columns = zip(self.free.items(), library.unstack(points, axis=-1), strict=True)
-        return {name: library.exp(z) if box.log else z for (name, box), z in columns}
+        values = self.coordinates.values(points)
+        if not is_traced(values):  # rounding must not take a value past its bound
+            values = np.clip(values, *_stated_bounds(self.free.values()))
+        return dict(zip(self.free, library_for(values).unstack(values, axis=-1), strict=True))
 
     def point_of(self, values: Mapping[str, float]) -> np.ndarray:
-        point = [np.log(values[n]) if box.log else values[n] for n, box in self.free.items()]
+        point = self.coordinates.points(np.array([values[name] for name in self.free], float))
         return np.clip(point, *self.bounds)
 
     def solve(self, free: Float[AnyArray, "sets free"] | None, forward_only: bool) -> Solved:
@@ -292,6 +310,10 @@ def _(objective: FitObjective) -> FitObjective:
     return with_fields(objective, model=model, settings=settings)
 
 
+def _stated_bounds(free: Iterable[Free]) -> Float[np.ndarray, "2 free"]:
+    return np.array([(box.lower, box.upper) for box in free], float).T
+
+
 def _around(model: Model, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Choose a range around each value, as wide as the root mean square of its array."""
     arrays, values = arrays_of(model), np.asarray(model_values_of(model, names))
@@ -309,8 +331,8 @@ def fit_objective(
     conditions: Conditions | None,
 ) -> FitObjective:
     free = dict(settings.free)
-    ends = [np.log([b.lower, b.upper]) if b.log else [b.lower, b.upper] for b in free.values()]
-    lower, upper = np.array(ends).T
+    is_log, scales = np.array([box.log for box in free.values()]), np.zeros(len(free))
+    lower, upper = Coordinates(is_log, scales).points(_stated_bounds(free.values()))
     with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
         plain = untraced(model)
         if (is_unbounded := np.isinf(upper)).any():
@@ -333,6 +355,7 @@ def fit_objective(
         settings=settings,
         lower=lower,
         upper=upper,
+        scales=scales,
         observed=observations.observed,
         is_data=observations.is_data,
         fixed_noise=np.array([[one.noise or np.nan] for one in settings.series]),

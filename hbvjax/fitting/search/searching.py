@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 from hbvjax.common.notices import Code, having
 from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.objective.fit_objective import FitObjective
+from hbvjax.fitting.optimisers.convergence import fitted_values
 from hbvjax.fitting.optimisers.marquardt_steps import inspect_by_chunk, prepare_chunk
 from hbvjax.fitting.optimisers.method import Method, Search, as_key, prepare_search, require_bounds
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
@@ -19,13 +20,16 @@ from hbvjax.solve.options import Scheme
 
 from .inspection import Inspector
 from .record import Run, run_of
+from .scaling import rescaled
 from .single_solves import is_stiff_at, prepare_single_solves, solve_warnings, with_solver_chosen
 
 _WIDEST_MARGIN = 0.1
 
 
-def _safer_objective(problem: FitProblem, point: np.ndarray) -> FitObjective | None:
-    """Return an objective to search again if the point is stiff or negative, or else None."""
+def _safer_objective(
+    problem: FitProblem, point: np.ndarray, methods: Sequence[Method]
+) -> FitObjective | None:
+    """Return an objective to search again if the point is stiff, negative or badly scaled."""
     objective = objective_of(problem)
     guessed_explicit = (
         problem.settings["solver"] == Scheme.AUTO and objective.solver.method is Scheme.EXPLICIT
@@ -36,7 +40,8 @@ def _safer_objective(problem: FitProblem, point: np.ndarray) -> FitObjective | N
     can_widen = non_negativity.compartments and non_negativity.margin < _WIDEST_MARGIN / 2
     if can_widen and having(Code.NEGATIVE_COMPARTMENT, solve_warnings(problem, point)):
         return eqx.tree_at(lambda o: o.non_negativity.margin, objective, 10 * non_negativity.margin)
-    return None
+    scaled = scaled_for(objective, methods, point)
+    return None if scaled is objective else scaled
 
 
 def inspector_for(objective: FitObjective, methods: Iterable[Method]) -> Inspector:
@@ -45,13 +50,32 @@ def inspector_for(objective: FitObjective, methods: Iterable[Method]) -> Inspect
     return inspect_by_chunk if has_chunk else inspect_alone
 
 
+def _one_by_one(objective: FitObjective, points: np.ndarray) -> np.ndarray:
+    return np.array([inspect_alone(objective, point).fitted for point in points])
+
+
+def scaled_for(
+    objective: FitObjective, methods: Iterable[Method], best: np.ndarray | None = None
+) -> FitObjective:
+    """Scale the parameters whose bounds are too wide, by a program that the methods need anyway."""
+    evaluate = _one_by_one if inspector_for(objective, methods) is inspect_alone else fitted_values
+    return rescaled(objective, best, evaluate)
+
+
 def repeated_if_unsafe(
-    problem: FitProblem, method: Method, key: PRNGKeyArray | int, search: Search, run: Run
+    problem: FitProblem,
+    methods: Sequence[Method],
+    key: PRNGKeyArray | int,
+    search: Search,
+    run: Run,
 ) -> tuple[FitProblem, Search, Run]:
-    """Search again, with a safer objective, for as long as the best point cannot be trusted."""
-    while objective := _safer_objective(problem, np.asarray(search.points[0])):
+    """Search again by the first method, for as long as the best point cannot be trusted."""
+    while objective := _safer_objective(problem, np.asarray(search.points[0]), methods):
+        guess = None
+        if not np.array_equal(objective.scales, objective_of(problem).scales):
+            guess = objective.point_of(objective_of(problem).values_at(search.points[0]))
         problem = with_objective(problem, objective)
-        search, again = search_once(objective, method, key)
+        search, again = search_once(objective, methods[0], key, guess)
         run = dataclasses.replace(
             again,
             evaluations=run.evaluations + again.evaluations,
@@ -62,11 +86,15 @@ def repeated_if_unsafe(
 
 
 def search_once(
-    objective: FitObjective, method: Method, key: PRNGKeyArray | int
+    objective: FitObjective,
+    method: Method,
+    key: PRNGKeyArray | int,
+    guess: np.ndarray | None = None,
 ) -> tuple[Search, Run]:
     objective = objective.for_search()
+    guess = objective.stated_point() if guess is None else guess
     with Stopwatch() as watch:
-        search = jax.device_get(method.optimise(objective, as_key(key), objective.stated_point()))
+        search = jax.device_get(method.optimise(objective, as_key(key), guess))
     return search, run_of(objective, method, key, search, watch)
 
 

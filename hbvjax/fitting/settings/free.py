@@ -23,7 +23,8 @@ class Free:
         upper: Its greatest value.
         log: Search it on a logarithmic scale, which suits bounds many times apart.
         prior: What is known beforehand: "normal(mean, sd)", "lognormal(median, sd of the
-            logarithm)", "gamma(shape, rate)", "beta(a, b)" or "normal_of_log(median, sd)".
+            logarithm)", "gamma(shape, rate)", "beta(a, b)", "normal_of_log(median, sd)" or
+            "uniform(lower, upper)".
         each: Estimate it apart for each region or experiment, as `beta[north]`.
     """
 

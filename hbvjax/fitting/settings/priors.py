@@ -12,6 +12,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError, choose, listing
@@ -21,6 +22,7 @@ from hbvjax.runtime.programs.program import program
 
 _TINY = 1e-100  # keeps a density finite on a bound at the end of its support
 _FAR = 3
+_POSITIVE = "all but a mean must be positive"
 _ALMOST_ONE = 1 - 1e-15
 
 Scalar = Float[Array, ""]
@@ -32,7 +34,10 @@ class Prior(abc.ABC):
     second: float
 
     form: ClassVar[str]
-    support: ClassVar[tuple[float, float]] = (0.0, math.inf)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, math.inf
 
     @abc.abstractmethod
     def log_density(self, value: Scalar) -> Scalar: ...
@@ -40,6 +45,18 @@ class Prior(abc.ABC):
     @abc.abstractmethod
     def information(self, value: Scalar) -> Scalar:
         """Return the curvature that it adds to the fit. It is never negative."""
+
+    @abc.abstractmethod
+    def cdf(self, value: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def inverse_cdf(self, share: np.ndarray) -> np.ndarray: ...
+
+    def quantiles(self, shares: np.ndarray, lower: float, upper: float) -> np.ndarray:
+        """Return the quantiles of the distribution when it is cut off at these bounds."""
+        with np.errstate(divide="ignore"):
+            low, high = self.cdf(np.array([lower, upper]))
+            return np.clip(self.inverse_cdf(low + shares * (high - low)), lower, upper)
 
     def per_unit(self, value: Scalar) -> Scalar:
         """Return the log-density per unit of the parameter, which is what a sampler needs."""
@@ -64,13 +81,22 @@ def _normal_log_density(value: Scalar, centre: float, width: float) -> Scalar:
 
 class NormalPrior(Prior):
     form = "normal(mean, sd)"
-    support = (-math.inf, math.inf)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
 
     def log_density(self, value: Scalar) -> Scalar:
         return _normal_log_density(value, self.first, self.second)
 
     def information(self, value: Scalar) -> Scalar:
         return jnp.full_like(value, self.second**-2)
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.special.ndtr((value - self.first) / self.second)
+
+    def inverse_cdf(self, share: np.ndarray) -> np.ndarray:
+        return self.first + self.second * scipy.special.ndtri(share)
 
     def natural_coordinate(self, value: Scalar) -> Scalar:
         return value
@@ -89,6 +115,12 @@ class LogNormalPrior(Prior):
 
     def information(self, value: Scalar) -> Scalar:
         return (self.second * _positive(value)) ** -2
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.special.ndtr(np.log(value / self.first) / self.second)
+
+    def inverse_cdf(self, share: np.ndarray) -> np.ndarray:
+        return self.first * np.exp(self.second * scipy.special.ndtri(share))
 
 
 class NormalOfLogPrior(LogNormalPrior):
@@ -113,10 +145,19 @@ class GammaPrior(Prior):
     def information(self, value: Scalar) -> Scalar:
         return max(self.first - 1, 0) / _positive(value) ** 2
 
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.special.gammainc(self.first, self.second * value)
+
+    def inverse_cdf(self, share: np.ndarray) -> np.ndarray:
+        return scipy.special.gammaincinv(self.first, share) / self.second
+
 
 class BetaPrior(Prior):
     form = "beta(a, b)"
-    support = (0.0, 1.0)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def _shares(self, value: Scalar) -> tuple[Scalar, Scalar]:
         return _positive(value), 1 - jnp.where(value < _ALMOST_ONE, value, _ALMOST_ONE)
@@ -135,14 +176,50 @@ class BetaPrior(Prior):
         share, rest = self._shares(value)
         return jnp.log(share / rest)
 
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return scipy.special.betainc(self.first, self.second, value)
+
+    def inverse_cdf(self, share: np.ndarray) -> np.ndarray:
+        return scipy.special.betaincinv(self.first, self.second, share)
+
+
+class UniformPrior(Prior):
+    """Uniform in the parameter's own unit, also where the search is on a log scale."""
+
+    form = "uniform(lower, upper)"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return self.first, self.second
+
+    def log_density(self, value: Scalar) -> Scalar:
+        return jnp.full_like(value, -math.log(self.second - self.first))
+
+    def information(self, value: Scalar) -> Scalar:
+        return jnp.zeros_like(value)
+
+    def natural_coordinate(self, value: Scalar) -> Scalar:
+        return value
+
+    def cdf(self, value: np.ndarray) -> np.ndarray:
+        return (value - self.first) / (self.second - self.first)
+
+    def inverse_cdf(self, share: np.ndarray) -> np.ndarray:
+        return self.first + share * (self.second - self.first)
+
+    @property
+    def is_valid(self) -> bool:
+        return self.first < self.second
+
 
 _KINDS = {
     "normal": NormalPrior,
     "lognormal": LogNormalPrior,
     "gamma": GammaPrior,
     "beta": BetaPrior,
+    "normal_of_log": NormalOfLogPrior,
+    "uniform": UniformPrior,
 }
-_KINDS |= {"normal_of_log": NormalOfLogPrior}
 
 
 @functools.cache
@@ -156,9 +233,8 @@ def prior_of(text: str) -> Prior:
         raise InputError(f"Write this prior as {kind.form}, with two numbers.") from None
     prior = kind(first, second)  # type: ignore[abstract]
     if not (prior.is_valid and math.isfinite(first + second)):
-        raise InputError(
-            f"{text} is no distribution. In {kind.form}, all but a mean must be positive."
-        )
+        rule = "the lower end comes first" if kind is UniformPrior else _POSITIVE
+        raise InputError(f"{text} is no distribution. In {kind.form}, {rule}.")
     return prior
 
 
