@@ -17,11 +17,11 @@ from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.optimisers.marquardt_steps import descend, run_chunk, starts_at
 from hbvjax.fitting.problem import objective_of
 
-from .draws import Draws
+from .draws import Draws, set_by_prior, undetermined_parameters
 from .profile_side import ProfileOrigin, ProfileSide
 from .profile_steps import advance_profiles, profile_origins, sides_of_profile
 from .profiling import threshold_of
-from .resampling import replicated
+from .resampling import prior_draws, replicated
 
 _MOST_PROFILES = 6
 _CORNERS = 64
@@ -30,10 +30,6 @@ _ITERATIONS = 100
 _BATCH = 256  # sets are repeated up to a multiple of this, so that few sizes are compiled
 
 _Points = Float[np.ndarray, "sets free"]
-
-
-def undetermined_parameters(fit: Fit) -> list[str]:
-    return [name for name, error in fit.identifiability.standard_errors.items() if error is None]
 
 
 def is_undetermined(fit: Fit) -> bool:
@@ -63,7 +59,7 @@ def _around(fit: Fit, sides: list[ProfileSide], random: np.random.Generator) -> 
     objective, origin = objective_of(fit.problem), sides[0].origin
     each = [side for side in sides for _ in range(_REPLICATES)]
     ends = np.array([side.points[-1] for side in each])
-    data = np.vstack([replicated(fit, random, _REPLICATES) for _ in sides])
+    data = replicated(fit, random, prior_draws(fit, random, len(each)))
     starts = starts_at(objective, ends, data)
     held = np.arange(len(each)), [side.index for side in each]
     starts.lower[held] = starts.upper[held] = ends[held]
@@ -72,6 +68,16 @@ def _around(fit: Fit, sides: list[ProfileSide], random: np.random.Generator) -> 
     climbs = np.maximum(_rises(objective, refits, origin) - bases, 1e-6)
     moves = (refits - ends) * np.sqrt((origin.threshold - bases) / climbs)[:, None]
     return np.vstack([refits, ends + moves, ends - moves]).clip(*objective.bounds)
+
+
+def _within_priors(fit: Fit, points: _Points, level: float) -> _Points:
+    """Keep what only its prior determines within that prior's interval, which the draws cover."""
+    objective = objective_of(fit.problem)
+    ends = objective.coordinates.values(np.array(objective.bounds))
+    for name in set_by_prior(fit):
+        place, shares = list(objective.free).index(name), np.array([1 - level, 1 + level]) / 2
+        ends[:, place] = objective.settings.priors[name].quantiles(shares, *ends[:, place])
+    return points.clip(*objective.coordinates.points(ends))
 
 
 def boundary_sets(fit: Fit, level: float) -> dict[str, np.ndarray]:
@@ -101,7 +107,7 @@ def _boundary_sets(same: IdentityKey[Fit], level: float) -> dict[str, np.ndarray
     if flat := [one for one in sides if one.path[-1][1] < 0.8 * one.origin.threshold]:
         found.append(_around(fit, flat, random))
     found += [_from_corners(objective, names, origins[0].point, random)] if len(names) > 1 else []
-    points = np.vstack(found)
+    points = _within_priors(fit, np.vstack(found), level)
     points = points[_rises(objective, points, origins[0]) <= 1.1 * origins[0].threshold]
     count = -(-len(points) // _BATCH) * _BATCH
     return objective.values_at(np.resize(points, (count, points.shape[1])))

@@ -25,8 +25,8 @@ from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 
 from .bands import Band, require_level, widened
-from .boundary import undetermined_parameters, with_boundary_sets
-from .draws import Draws, band_over
+from .boundary import with_boundary_sets
+from .draws import Draws, band_over, undetermined_parameters
 from .scenarios import Scenario, run_scenario, with_states
 
 BASELINE = "baseline"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from hbvjax.common.errors import require_count
 from hbvjax.common.notices import Code, Notice, warn
@@ -23,7 +24,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.failures import failure_warnings
 
-from .draws import Draws, with_r0
+from .draws import Draws, set_by_prior, undetermined_parameters, with_r0
 
 _BLOCK = 32
 _ITERATIONS = 300
@@ -45,22 +46,65 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return mean, noise
 
 
-def replicated(fit: Fit, random: np.random.Generator, count: int) -> np.ndarray:
-    """Draw contexts for the objective: new data, and each prior anew around the estimate.
+def prior_draws(fit: Fit, random: np.random.Generator, count: int) -> Float[np.ndarray, "n priors"]:
+    """Draw from each prior, by Latin hypercube, so that a few draws give its quantiles well."""
+    priors, free = objective_of(fit.problem).settings.priors, fit.problem.free
+    drawn = np.empty((count, len(priors)))
+    for column, (name, prior) in enumerate(priors.items()):
+        shares = (1 + random.permutation(count)) / (1 + count)
+        drawn[:, column] = prior.quantiles(shares, free[name].lower, free[name].upper)
+    return drawn
+
+
+def _prior_slopes(fit: Fit, drawn: np.ndarray) -> np.ndarray:
+    """Return the slopes which, added to the log-priors, move their modes to the `drawn` values.
+
+    A parameter that the data say nothing of is then refitted to its draw. The pull of the data,
+    which is the prior's own slope at the estimate, is taken off, since the new data lack it.
+    """
+    priors = objective_of(fit.problem).settings.priors
+    values = np.vstack([[fit.parameters[name] for name in priors], drawn])
+    gradients = prior_gradients(tuple(priors.values()) * len(values), values.ravel())
+    pull, *slopes = np.reshape(np.asarray(gradients)[0], values.shape)
+    return np.where(np.isin(list(priors), set_by_prior(fit)), 0.0, pull) + slopes
+
+
+def _noise_levels(fit: Fit, noise: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Draw the size of estimated noise, where `band_over` cannot widen by Student's t."""
+    settings, spare = objective_of(fit.problem).settings, residual_freedom(fit)
+    if spare is None or not settings.priors:
+        return noise
+    drawn, spare = np.array(noise), max(spare, 1)
+    excess = spare / random.chisquare(spare)
+    for row in itertools.chain(*settings.estimated_noise):
+        drawn[row] = settings.series[row].distribution.widened(noise[row], excess)
+    return drawn
+
+
+def replicated(fit: Fit, random: np.random.Generator, drawn: np.ndarray) -> np.ndarray:
+    """Draw a context for each row of `prior_draws`: new data, and each prior moved to its draw.
 
     Priors that stayed would pull each replicate a second time, and make the spread too small.
     """
     objective, (mean, noise) = objective_of(fit.problem), fitted_grid(fit)
     rows = objective.is_data.any(0)  # so that padding uses up no random numbers
     mean, observed = jax.tree.map(lambda grid: grid[:, rows], (mean, observed_in(fit)))
-    grids = np.ones((count, *objective.is_data.shape))
-    grids[..., rows] = [objective.family.draw(random, mean, observed, noise) for _ in range(count)]
-    data = grids.reshape(count, -1)
-    if not (priors := objective.settings.priors):
-        return data
-    estimates = np.array([fit.parameters[name] for name in priors])
-    gradients, spreads = np.asarray(prior_gradients(tuple(priors.values()), estimates))
-    return np.hstack([data, random.normal(gradients, spreads, (count, len(priors)))])
+    grids = np.ones((len(drawn), *objective.is_data.shape))
+    grids[..., rows] = [
+        objective.family.draw(random, mean, observed, _noise_levels(fit, noise, random))
+        for _ in drawn
+    ]
+    data = grids.reshape(len(drawn), -1)
+    return np.hstack([data, _prior_slopes(fit, drawn)]) if drawn.size else data
+
+
+def _at_prior_draws(fit: Fit, points: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+    """Start what only its prior determines at its draw, since a flat prior would not move it."""
+    objective, names = objective_of(fit.problem), set_by_prior(fit)
+    values = objective.coordinates.values(points)
+    values[:, np.isin(list(objective.free), list(objective.settings.priors))] = drawn
+    moved = np.clip(objective.coordinates.points(values), *objective.bounds)
+    return np.where(np.isin(list(objective.free), names), moved, points)
 
 
 @eager()
@@ -108,7 +152,7 @@ def bootstrap_quietly(
         )
         if unconverged:
             notes.append(Notice(Code.NOT_CONVERGED, f"{unconverged} replicates did not converge."))
-        if fit.identifiability.undetermined or fit.on_bounds:
+        if undetermined_parameters(fit):
             text = (
                 "Some parameters are undetermined or on a bound. Their intervals are given as "
                 "their whole range, and the spread of R0 among the draws may be too "
@@ -118,10 +162,13 @@ def bootstrap_quietly(
         kept = {name: draws[None, solved] for name, draws in values.items()}
         return Draws(fit, "bootstrap", kept, assumption, tuple(notes))
 
+    of_priors = prior_draws(fit, random, replicates)
     for done in range(0, replicates, _BLOCK):
-        data = replicated(fit, random, _BLOCK)
+        drawn = of_priors.take(range(done, done + _BLOCK), axis=0, mode="wrap")
+        data = replicated(fit, random, drawn)
         anywhere = random.uniform(objective.lower, objective.upper, (_BLOCK, optima.shape[1]))
         points = np.vstack([optima[np.arange(_BLOCK) % len(optima)], anywhere])
+        points = _at_prior_draws(fit, points, np.vstack([drawn, drawn]))
         starts = starts_at(objective, points, np.vstack([data, data]))
         found = descend(objective, starts, _ITERATIONS)
         # Starting from the estimate alone would never move along a direction that is flat.

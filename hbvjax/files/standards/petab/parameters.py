@@ -33,6 +33,14 @@ def _exp(row: PetabRow, exponent: float) -> float:
         raise row.error("objectivePriorParameters are too large for a logarithm.") from None
 
 
+def _uniform(entry: Document, kind: str, low: float, high: float) -> Document:
+    """Narrow an entry. Without a prior it is uniform on its scale, which `uniform` is not."""
+    entry = entry | {"bounds": [low, high]}
+    if kind == "uniform" and "scale" in entry and low < high:
+        entry["prior"] = f"uniform({number_text(low)}, {number_text(high)})"
+    return entry
+
+
 def free_entry(row: PetabRow) -> Document:
     """Translate a parameter's bounds, scale and prior to its entry in [fit.free]."""
     scale, kind = row.choice("parameterScale", _SCALES), row.choice("objectivePriorType", _PRIORS)
@@ -40,7 +48,7 @@ def free_entry(row: PetabRow) -> Document:
     entry: Document = {"bounds": [low, high]} | ({} if scale == "lin" else {"scale": "log"})
     numbers = row.listed("objectivePriorParameters")
     if kind.endswith("niform") and not numbers:
-        return entry
+        return _uniform(entry, kind, low, high)
     match numbers:
         case (float(first), float(second)):
             pass
@@ -51,7 +59,7 @@ def free_entry(row: PetabRow) -> Document:
         first, second = first * math.log(10), second * math.log(10)
     if kind.endswith("niform"):
         first, second = (_exp(row, one) if is_of_logarithm else one for one in (first, second))
-        return entry | {"bounds": [max(low, first), min(high, second)]}
+        return _uniform(entry, kind, max(low, first), min(high, second))
     name = "normal_of_log" if is_of_logarithm else "lognormal" if kind == "logNormal" else "normal"
     centre = first if name == "normal" else _exp(row, first)
     return entry | {"prior": f"{name}({number_text(centre)}, {number_text(second)})"}
