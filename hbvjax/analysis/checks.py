@@ -23,9 +23,12 @@ from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
 
 from .bounds import compositions, population_bounds, typical_sizes
+from .positivity import own_path, unproved
 from .threshold.reproduction import checked_threshold
 
 _SAMPLES = 128
+_BLOCK = 256
+_EDGES = 32  # of each kind, for each compartment that is not proved non-negative
 
 
 class Check(Verdict):
@@ -68,12 +71,19 @@ def findings_table(findings: Iterable[Finding]) -> Frame:
 
 
 @program(Effort.LOW)
-def _flow_rates(model: Model, states: Array) -> Array:
-    def one(y: Array) -> Array:
-        flows = flows_at(scope(model, model.span[0], y))
+def _flow_rates(model: Model, times: Array, states: Array) -> Array:
+    def one(t: Array, y: Array) -> Array:
+        flows = flows_at(scope(model, t, y))
         return jnp.concatenate([jnp.broadcast_to(f.rate, (_width(f),)) for f in flows], dtype=float)
 
-    return jax.vmap(one)(states)
+    return jax.vmap(one)(times, states)
+
+
+def _rates_at(model: Model, states: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
+    """Evaluate the flows in blocks of one size, by default at the model's start."""
+    times = np.full(len(states), float(model.span[0])) if times is None else times
+    blocks = np.resize(np.arange(len(states)), (-(-len(states) // _BLOCK), _BLOCK))
+    return np.vstack([_flow_rates(model, times[at], states[at]) for at in blocks])[: len(states)]
 
 
 def _width(flow: Flow) -> int:
@@ -86,7 +96,7 @@ def _labels(flows: list[Flow], chosen: Iterable[bool]) -> tuple[str, ...]:
 
 @eager()
 def check_model(model: Model) -> Checks:
-    """Sample the flows for faults. A model that changes in time is checked at its start.
+    """Check the flows for faults, and that no compartment can turn negative.
 
     Args:
         model: The model.
@@ -100,24 +110,16 @@ def check_model(model: Model) -> Checks:
         return checks_around(model, None)
 
 
-def _sampled_states(model: Model, typical: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Sample states: inside the region, on its edges, without infection, and `typical` itself.
-
-    Also returns the compartment that is empty in each state on an edge.
-    """
+def _sampled_states(model: Model, typical: np.ndarray) -> np.ndarray:
+    """Sample states in which each population has its size in `typical`."""
     structure, size, random = structure_of(model), len(typical), np.random.default_rng(0)
     weights = np.vstack([random.gamma(0.3, size=(_SAMPLES, size)), np.eye(size)]) + 1e-9
     sizes = typical_sizes(structure, typical) @ structure.membership
-    inside = compositions(structure, weights) * sizes
-    # A total is empty only when its members are, so it is not emptied alone.
-    totals = structure.mask(one.total for one in structure.populations)
-    emptied = np.tile(np.flatnonzero(~totals), 32)
-    edges = inside[random.integers(len(inside), size=len(emptied))] * (1 - np.eye(size)[emptied])
-    return [inside, edges, np.where(infected_mask(model), 0.0, inside[:8]), typical[None]], emptied
+    return compositions(structure, weights) * sizes
 
 
 def prepare_checks(model: Model) -> None:
-    _flow_rates.prepare(model, np.vstack(_sampled_states(model, initial_numbers(model))[0]))
+    _flow_rates.prepare(model, np.zeros(_BLOCK), np.zeros((_BLOCK, len(model.compartments))))
 
 
 def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
@@ -127,15 +129,14 @@ def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
     typical = (
         initial if disease_free is None else np.where(structure.is_coupled, disease_free, initial)
     )
-    groups, emptied = _sampled_states(model, typical)
-    rates = np.asarray(_flow_rates(model, np.vstack(groups)))
-    at_inside, at_edges, at_clean, at_disease_free = np.split(
-        rates, np.cumsum([len(group) for group in groups])[:-1]
-    )
+    inside = _sampled_states(model, typical)
+    clean = np.where(infected_mask(model), 0.0, inside[:8])
+    rates = _rates_at(model, np.vstack([inside, clean, typical]))
+    at_inside, at_clean, at_disease_free = np.split(rates, [len(inside), -1])
     tiny = 1e-12 * np.nan_to_num(np.abs(at_inside)).max(0)  # for each flow, in its own unit
     effects = np.array([[(f.target == n) - (f.source == n) for f in flows] for n in names], float)
 
-    findings = _positivity(names, flows, at_edges * effects[emptied], emptied, tiny)
+    findings = _positivity(model, inside, effects, tiny)
     # Equations say how each compartment changes, but not which terms are births or deaths.
     physical = not any(isinstance(flow, Balance) for flow in flows)
     inflows = _labels(flows, (effects.sum(0) > 0) & physical)
@@ -162,21 +163,38 @@ def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
 
 
 def _positivity(
-    names: tuple[str, ...],
-    flows: list[Flow],
-    effects: np.ndarray,
-    emptied: np.ndarray,
-    tiny: np.ndarray,
+    model: Model, inside: np.ndarray, effects: np.ndarray, tiny: np.ndarray
 ) -> list[Finding]:
-    findings = []
-    for index, name in enumerate(names):
-        own = effects[emptied == index]
+    """Prove what the terms allow. Empty each other class, at samples and along the solution."""
+    structure, random = structure_of(model), np.random.default_rng(0)
+    # A total is empty only when its members are, so it is not emptied alone.
+    totals = structure.mask(one.total for one in structure.populations)
+    doubtful = unproved(model) & ~totals
+    if not doubtful.any():
+        message = "No compartment can turn negative: by its terms, none loses while it is empty."
+        return [Finding(Check.POSITIVITY, True, message)]
+    path, findings = own_path(model), []
+    for index in np.flatnonzero(doubtful):
+        name, states = model.compartments[index], random.choice(inside, _EDGES)
+        times = np.full(_EDGES, float(model.span[0]))
+        if path:
+            times, states = np.append(times, path.times), np.vstack([states, path.states.clip(0)])
+        states[:, index] = 0
+        own = _rates_at(model, states, times) * effects[index]
         draining = own[own.sum(1) < -((own != 0) @ tiny)]
+        said = [path.negative[name]] if path and name in path.negative else []
         if len(draining):
-            culprits = listing(_labels(flows, (draining < -tiny).any(0)))
-            message = f"{name} can fall below zero: when it is empty, it still loses by {culprits}."
-            findings.append(Finding(Check.POSITIVITY, False, message))
-    return findings or [Finding(Check.POSITIVITY, True, "No sampled state drains an empty class.")]
+            culprits = listing(_labels(list(structure.flows), (draining < -tiny).any(0)))
+            said.insert(
+                0, f"{name} can fall below zero: when it is empty, it still loses by {culprits}."
+            )
+        findings += [Finding(Check.POSITIVITY, False, " ".join(said))] if said else []
+    solved = "or on the model's own solution" if path else "though the model could not be solved"
+    message = (
+        f"No empty class loses at the sampled states, {solved}. That is evidence and not proof "
+        f"for: {listing(structure.names(doubtful))}."
+    )
+    return findings or [Finding(Check.POSITIVITY, True if path else None, message)]
 
 
 def _uncounted(model: Model, filling: np.ndarray) -> Finding:

@@ -45,5 +45,5 @@ def require_repeating_pulses(model: Model) -> None:
             continue
         raise InputError(
             f"The model has no periodic R0, because {events.label(index)} {fault}. Or use "
-            "model.at(time), or --at TIME, for the R0 without any events."
+            "model.at(time), or --at TIME, for the R0 after the events up to then."
         )

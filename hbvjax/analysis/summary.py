@@ -19,12 +19,20 @@ from .checks import Check, Checks, Finding, checks_around, prepare_checks
 from .equilibria.problem import equilibrium_problem
 from .equilibria.search import find_roots, prepare_roots
 from .equilibria.states import Equilibrium, describe_equilibrium, linearised, start_of_cycle
+from .held import held_notice
 from .sensitivity.local import undefined_indices
 from .structure_summary import StructureSummary, structure_summary, structure_warnings
 from .system import is_periodic, system_of
-from .threshold.faults import Fault, raise_fault
+from .threshold.faults import Fault
 from .threshold.infections import ReproductionNumber, reproduction_numbers
-from .threshold.reproduction import Threshold, prepare_indices, threshold_with_indices
+from .threshold.production import production_warnings
+from .threshold.reproduction import (
+    Threshold,
+    prepare_indices,
+    require_r0,
+    threshold_with_indices,
+    why_no_r0,
+)
 
 
 @dataclass(frozen=True)
@@ -100,7 +108,7 @@ def _steady_states(model: Model, found: Threshold) -> tuple[_States, list[Findin
         tuple(describe_equilibrium(problem, y) for y in others),
     )
     if not (states.disease_free or states.endemic) or fault is Fault.NO_WAY_OUT:
-        raise_fault(found.fault)
+        require_r0(model, found)
     findings = [verification.are_equilibria(problem, named_states(states))]
     if has_disease_free and model.disease_free() is None:
         findings.append(verification.disease_free_is_reached(problem))
@@ -128,8 +136,7 @@ def _remarks(model: Model, states: _States) -> list[Notice]:
         )
         notes.append(Notice(Code.NOT_DIFFERENTIABLE, text))
     if held_time(model) is not None:
-        text = f"The analysis holds the model at t = {held_time(model):g} for ever."
-        notes.append(Notice(Code.HELD_IN_TIME, text))
+        notes.append(held_notice(model))
     if is_periodic(model):
         text = (
             "The rates repeat, so R0 is that of the periodic system (Wang and Zhao, 2008). The "
@@ -160,7 +167,7 @@ def analyse(model: Model) -> Analysis:
     found, all_indices = jax.device_get(threshold_with_indices(model))
     fault = Fault(int(found.fault))
     if is_periodic(model):
-        raise_fault(found.fault)
+        require_r0(model, found)
         states, notes = _States(start_of_cycle(model, found)), list[Notice]()
         findings = [verification.seed_agrees(system_of(model, np), found)]
     else:
@@ -181,13 +188,14 @@ def analyse(model: Model) -> Analysis:
     )
     checks = checks_around(model, np.asarray(found.state) if states.disease_free else None)
     if fault:
-        notes.insert(0, Notice(Code.NO_R0, fault.explanation))
+        notes.insert(0, Notice(Code.NO_R0, why_no_r0(model, found)))
     failed = [one for one in (*findings, *checks.findings) if one.passed is False]
     if fault is Fault.IMPORTED:  # with no R0, nothing is left out of it
         failed = [one for one in failed if one.check is not Check.UNCOUNTED_INFECTION]
     notes += [Notice(Code.CHECK_FAILED, one.message) for one in failed]
     notes += [
         *structure_warnings(model),
+        *production_warnings(model, found),
         *undefined_indices(indices, "R0"),
         *_remarks(model, states),
     ]

@@ -151,7 +151,7 @@ def require_steady(model: Model) -> None:
     if Events(model).all:
         raise InputError(
             "The model has events, so it has no fixed equilibria and no single R0. Hold it at one "
-            "time with model.at(time), or --at TIME, to analyse it without them."
+            "time with model.at(time), or --at TIME, to analyse what they leave by then."
         )
     if changes_in_time(model):
         raise InputError(

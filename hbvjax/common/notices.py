@@ -70,6 +70,7 @@ class Code(Verdict):
     INDEX_UNDEFINED = enum.auto()
     PERIODIC = enum.auto()
     HOLDS_AT_THESE_VALUES = enum.auto()
+    PRODUCTION_AS_INFECTION = enum.auto()
     # Fitting and control
     NOTE = enum.auto()
     RECONSTRUCTED_DATA = enum.auto()

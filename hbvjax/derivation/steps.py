@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from hbvjax.analysis.equilibria.states import linearised
 from hbvjax.analysis.sensitivity.local import without_unused
 from hbvjax.analysis.system import is_periodic
-from hbvjax.analysis.threshold.faults import raise_fault
-from hbvjax.analysis.threshold.reproduction import threshold_with_indices
+from hbvjax.analysis.threshold.reproduction import require_r0, threshold_with_indices
 from hbvjax.common.errors import InputError, listing
 from hbvjax.expressions.tree import Constant, Name, Tree
 from hbvjax.model.model import Model
@@ -90,7 +89,7 @@ class DerivationSteps:
         with self._attempt("r0"):
             stated = Trial(context.model, not (alone or self.is_periodic))
             if stated.fault.is_a_mistake:
-                raise_fault(stated.threshold.fault)
+                require_r0(stated.model, stated.threshold)
             self._sample(stated)
             with context.algebra():
                 zeros = [name for name in self.pinned if not stated.values[name]]
@@ -98,7 +97,7 @@ class DerivationSteps:
         if self.rates is None:
             return
         with self._attempt("r0"):
-            raise_fault(context.trials[0].threshold.fault)
+            require_r0(context.trials[0].model, context.trials[0].threshold)
             self.dfe = DiseaseFreeDeriver(context, self.rates)
             if alone:
                 self.dfe.totals = []  # S/N is then 1, whatever size the population has

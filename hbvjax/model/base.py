@@ -5,9 +5,9 @@ the package needs is therefore a function here, and not a method.
 """
 
 import abc
-import copy
 import dataclasses
 import functools
+import pkgutil
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -143,12 +143,21 @@ class AbstractModel(eqx.Module):
     def at(self, time: float) -> Self:
         """Return the model with everything that changes in time held still, so that it has an R0.
 
+        Its parameters have the values that events have set by then, and its initial population has
+        had the pulses up to then. It has no further events.
+
         Args:
             time: The time whose conditions then last for ever.
         """
-        held = copy.copy(with_series_at(self, time))
-        object.__setattr__(held, "_held_time", checked("time", time, ParameterInfo()))
-        return held
+        # That takes a solve, which is built on models and so cannot be imported here.
+        after_events = pkgutil.resolve_name("hbvjax.analysis.held:after_events")
+        time = checked("time", time, ParameterInfo())
+        return held_still(after_events(self, time), time)
+
+
+def held_still(model: SomeModel, time: Number) -> SomeModel:
+    """Hold the rates at one time, and drop the events with all that they did."""
+    return with_fields(with_series_at(model, time), _held_time=time)
 
 
 def parameter_fields(model: AbstractModel) -> list[dataclasses.Field]:

@@ -13,7 +13,7 @@ from hbvjax.common.arrays import AnyArray, as_only_item, item
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.observations.schedule import Schedule
-from hbvjax.model.base import with_values
+from hbvjax.model.base import held_still, with_values
 from hbvjax.model.closures import traced_quantity, with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
@@ -153,7 +153,7 @@ def with_states(
     names = (*model.compartments, *events.parameters)
     if events.all:
         t = t - 1e-11 * (abs(t) + t - start)
-        model, t = (model, t) if t > start else (model.at(start), start)
+        model, t = (model, t) if t > start else (held_still(model, start), start)
 
     def solve(one: SolverOptions) -> SolvedSets:
         return jax.device_get(_solve_to(model, sets, np.float64(t), one, names))

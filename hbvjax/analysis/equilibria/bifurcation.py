@@ -7,8 +7,8 @@ import numpy as np
 
 from hbvjax.analysis.system import require_steady
 from hbvjax.analysis.threshold.crossings import GRID_POINTS, default_bounds, r0_crossings
-from hbvjax.analysis.threshold.faults import Fault, raise_fault
-from hbvjax.analysis.threshold.reproduction import threshold
+from hbvjax.analysis.threshold.faults import Fault
+from hbvjax.analysis.threshold.reproduction import require_r0, threshold
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
@@ -92,7 +92,7 @@ def bifurcation(
     require_steady(model)
     own = threshold(model)
     if Fault(int(own.fault)).is_a_mistake:
-        raise_fault(own.fault)
+        require_r0(model, own)
     bounds = bounds or default_bounds(model, parameter)
     low, high = bounds = checked_bounds(parameter, bounds, model.parameter_info[parameter])
 

@@ -11,8 +11,7 @@ from jaxtyping import Array, Float
 from hbvjax.analysis.equilibria.refinement import refine_equilibrium
 from hbvjax.analysis.equilibria.search import endemic
 from hbvjax.analysis.equilibria.states import counts_of, totals_of
-from hbvjax.analysis.threshold.faults import raise_fault
-from hbvjax.analysis.threshold.reproduction import in_order_of, threshold_with_indices
+from hbvjax.analysis.threshold.reproduction import in_order_of, require_r0, threshold_with_indices
 from hbvjax.common.arrays import AnyArray, is_traced
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, having, warn
@@ -57,7 +56,7 @@ def sensitivity(
     """
     if of is None or means_r0(model, of):
         found, indices = threshold_with_indices(model)
-        raise_fault(found.fault)
+        require_r0(model, found)
         warn(undefined_indices(indices, "R0"))
         return indices
     if isinstance(at, str) and at != "endemic":

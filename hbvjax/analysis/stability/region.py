@@ -9,8 +9,8 @@ from hbvjax.analysis.equilibria.problem import EquilibriumProblem, equilibrium_p
 from hbvjax.analysis.equilibria.search import find_roots
 from hbvjax.analysis.equilibria.states import Equilibrium, counts_of, describe_equilibrium
 from hbvjax.analysis.system import System, require_steady
-from hbvjax.analysis.threshold.faults import Fault, raise_fault
-from hbvjax.analysis.threshold.reproduction import Threshold, threshold
+from hbvjax.analysis.threshold.faults import Fault
+from hbvjax.analysis.threshold.reproduction import Threshold, require_r0, threshold
 from hbvjax.model.model import Model
 from hbvjax.structure.tracing import symbol_values
 
@@ -95,7 +95,7 @@ def region_of(model: Model) -> Region:
     )
     states = (*endemic, disease_free) if disease_free else endemic
     if fault.is_a_mistake or not states:
-        raise_fault(found.fault)
+        require_r0(model, found)
 
     largest = np.max([structure.sizes @ counts_of(state) for state in states], axis=0)
     bounds = population_bounds(

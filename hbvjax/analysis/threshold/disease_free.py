@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from hbvjax.analysis.system import NetAndGross, System, Vector
 from hbvjax.common.errors import require_known
@@ -21,6 +21,7 @@ _STATED_PRECISION = 1e-5  # people type a state to a few digits
 class DiseaseFreeState(NamedTuple):
     state: Vector
     faults: dict[Fault, Bool[Array, ""]]
+    negative: Bool[Array, " state"]  # the compartments that it puts, or would put, below zero
 
 
 def field_without_infection(system: System, library: ModuleType = jnp) -> Field:
@@ -51,6 +52,13 @@ def _stated(system: System) -> Vector | None:
     return jnp.array([stated.get(name, 0.0) for name in names], float)
 
 
+def below_zero(system: System, states: Float[Array, "*times state"]) -> Bool[Array, " state"]:
+    """Mark the hosts' classes that are negative in any of these states, beyond rounding."""
+    structure, states = system.structure, jnp.atleast_2d(jax.lax.stop_gradient(states))
+    are_hosts = structure.membership[structure.hosts].any(0) & structure.is_coupled
+    return are_hosts & (states < -1e-8 * jax.lax.stop_gradient(system).scales(states)).any(0)
+
+
 def _dies_out(system: System, start: Vector, steady: Vector) -> Bool[Array, ""]:
     structure = system.structure
     living = structure.membership & structure.is_coupled & ~structure.is_infected
@@ -68,26 +76,31 @@ def infection_free_equilibrium(
     if stated is not None:
         net, gross = still(jax.lax.stop_gradient(stated))
         is_moving = (jnp.abs(net) > _STATED_PRECISION * gross)[system.uninfected].any()
-        return DiseaseFreeState(
-            stated, {Fault.NOT_AN_EQUILIBRIUM: is_moving | stated[system.infected].any()}
-        )
+        faults = {Fault.NOT_AN_EQUILIBRIUM: is_moving | stated[system.infected].any()}
+        return DiseaseFreeState(stated, faults, below_zero(system, stated))
     start = infection_free_start(system)
     if not moves:
-        return DiseaseFreeState(start, {})
+        return DiseaseFreeState(start, {}, jnp.zeros(len(start), bool))
     fixed, origin = jax.lax.stop_gradient((system, start))
     steady, settled = pseudo_transient_continuation(still, fixed, origin, precision)
     faults = {Fault.NEVER_SETTLES: ~settled, Fault.DIES_OUT: _dies_out(fixed, origin, steady)}
-    return DiseaseFreeState(with_derivatives(field_of, system, start, steady), faults)
+    # The continuation never steps below zero, and so stalls where an empty class still drains.
+    is_empty = (steady <= 1e-9 * fixed.scales(origin)) & fixed.structure.is_coupled
+    net, gross = still(jnp.where(is_empty, 0.0, steady))
+    drains = ~settled & is_empty & (net < -1e-6 * gross)
+    return DiseaseFreeState(with_derivatives(field_of, system, start, steady), faults, drains)
 
 
 def find_disease_free(system: System) -> DiseaseFreeState:
     still = field_without_infection(jax.lax.stop_gradient(system))
     moves = any(system.structure.rows_without_infection[i] for i in system.uninfected)
-    state, faults = infection_free_equilibrium(system, field_without_infection, PRECISION, moves)
+    state, faults, negative = infection_free_equilibrium(
+        system, field_without_infection, PRECISION, moves
+    )
     # Where nothing settles, the initial state still shows whether cases are imported.
     unsettled = faults.get(Fault.NEVER_SETTLES, False)
     judged = jax.lax.stop_gradient(jnp.where(unsettled, infection_free_start(system), state))
     net, gross = still(judged)
     faults[Fault.NOT_FINITE] = ~jnp.isfinite(net[system.structure.is_coupled]).all()
     faults[Fault.IMPORTED] = (jnp.abs(net) > 1e-12 * gross)[system.infected].any()
-    return DiseaseFreeState(state, faults)
+    return DiseaseFreeState(state, faults, negative)

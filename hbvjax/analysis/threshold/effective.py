@@ -13,6 +13,7 @@ from hbvjax.common.arrays import AnyArray, is_traced, library_for, value_of
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.base import held_still
 from hbvjax.model.closures import traced_model, untraced
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
@@ -57,7 +58,7 @@ class EffectiveReproduction(Tabular):
 
 def _carriers(model: Model, last: float) -> tuple[tuple[str, ...], ...]:
     """Return the infected compartments of each separate infection."""
-    found = threshold(model.at(last) if changes_in_time(model) else model)
+    found = threshold(held_still(model, last) if changes_in_time(model) else model)
     separate = [] if found.fault else blocks(np.asarray(found.new), np.asarray(found.transitions))
     names = np.array(model.compartments, object)[infected_mask(model)]
     return tuple(tuple(names[one.earlier]) for one in separate) if separate[1:] else (tuple(names),)
@@ -71,7 +72,7 @@ def _along(
     library: ModuleType,
 ) -> list[AnyArray]:
     """Rt of each infection at these times."""
-    held = model.at(t[-1]) if changes_in_time(model) else model
+    held = held_still(model, t[-1]) if changes_in_time(model) else model
     structure, system = structure_of(model), system_of(held, library)
     path = library.column_stack([solved[name] for name in model.compartments])
     few = _FEW * system.scales(path, library)

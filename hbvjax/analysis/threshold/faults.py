@@ -6,9 +6,6 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from hbvjax.common.arrays import AnyArray, is_traced
-from hbvjax.common.errors import ComputationError
-
 
 class Fault(enum.IntEnum):
     """Why R0 is undefined, as a number that compiled code can return. The lowest is the cause."""
@@ -17,6 +14,7 @@ class Fault(enum.IntEnum):
     NOT_PERIODIC = enum.auto()
     NOT_FINITE = enum.auto()
     IMPORTED = enum.auto()
+    BELOW_ZERO = enum.auto()
     NEVER_SETTLES = enum.auto()
     DIES_OUT = enum.auto()
     NOT_AN_EQUILIBRIUM = enum.auto()
@@ -54,6 +52,11 @@ _EXPLANATIONS = {
         "The model has no disease-free state, and so no R0: infected compartments fill even when "
         "they are empty, as with imported cases. Set that inflow to zero for the R0 of local "
         "spread."
+    ),
+    Fault.BELOW_ZERO: (
+        "The disease-free state, or part of its cycle, is negative, so there is no R0: without "
+        "infection, more flows out of a compartment than it holds. Make each outflow vanish with "
+        "its source, as min(doses, k*S) does."
     ),
     Fault.NEVER_SETTLES: (
         "The model has no disease-free state: without infection a population grows without "
@@ -94,8 +97,3 @@ _EXPLANATIONS = {
 def first_of(faults: Mapping[Fault, Bool[Array, ""] | bool]) -> Int[Array, ""]:
     ordered = sorted(faults)
     return jnp.select([jnp.asarray(faults[one]) for one in ordered], [*map(int, ordered)], 0)
-
-
-def raise_fault(fault: AnyArray) -> None:
-    if not is_traced(fault) and fault:
-        raise ComputationError(Fault(int(fault)).explanation)

@@ -1,5 +1,6 @@
 """R0 and its sensitivity indices."""
 
+import itertools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.analysis.system import Vector, is_periodic, require_infected, require_steady, system_of
-from hbvjax.common.arrays import AnyArray
-from hbvjax.common.errors import InputError
+from hbvjax.common.arrays import AnyArray, is_traced
+from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.model.base import varying_in, with_values
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry, entries_of
@@ -20,7 +21,7 @@ from hbvjax.runtime.programs.program import program
 from hbvjax.solve.grid import Breakpoints
 
 from .disease_free import find_disease_free
-from .faults import Fault, first_of, raise_fault
+from .faults import Fault, first_of
 from .next_generation import linearised_infection, next_generation_radius, states_at_infection
 from .periodic.reproduction import Monodromy, periodic_threshold
 
@@ -39,6 +40,7 @@ class Threshold(NamedTuple):
     fault: Int[Array, ""]
     cycle: Monodromy | None
     breakpoints: Breakpoints | None
+    negative: Bool[Array, " state"]
 
 
 @program(Effort.LOW_IN_A_COMMAND)
@@ -55,17 +57,17 @@ def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) ->
     kept = jnp.ones(len(system.infected), bool) if among is None else jnp.asarray(among)
     cycle = breakpoints = None
     if is_periodic(model):
-        value, state, new, transitions, cycle, breakpoints, faults = periodic_threshold(
+        value, state, new, transitions, cycle, breakpoints, faults, negative = periodic_threshold(
             system, jnp.outer(kept, kept)
         )
     else:
-        state, faults = find_disease_free(system)
+        state, faults, negative = find_disease_free(system)
         new, transitions, exists = linearised_infection(system, state)
         value, signs = next_generation_radius(
             new * jnp.outer(kept, kept), transitions, states_at_infection(system)
         )
         faults |= signs | {Fault.NOT_LINEAR: ~exists}
-    fault = first_of(faults)
+    fault = first_of(faults | {Fault.BELOW_ZERO: negative.any()})
     return Threshold(
         value * jnp.where(fault > 0, jnp.nan, 1.0),
         state,
@@ -74,12 +76,27 @@ def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) ->
         fault,
         cycle,
         breakpoints,
+        negative,
     )
+
+
+def why_no_r0(model: Model, found: Threshold) -> str:
+    fault = Fault(int(found.fault))
+    if fault is not Fault.BELOW_ZERO:
+        return fault.explanation
+    names = itertools.compress(model.compartments, np.asarray(found.negative))
+    return f"{fault.explanation} It happens to {listing(names)}."
+
+
+def require_r0(model: Model, found: Threshold) -> None:
+    """Raise the reason if there is no R0. Under a transformation its NaN must do."""
+    if not is_traced(found.fault) and found.fault:
+        raise ComputationError(why_no_r0(model, found))
 
 
 def checked_threshold(model: Model) -> Threshold:
     found = threshold(model)
-    raise_fault(found.fault)
+    require_r0(model, found)
     return found
 
 

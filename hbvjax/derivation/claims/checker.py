@@ -11,7 +11,7 @@ import numpy as np
 from hbvjax.analysis.equilibria.search import find_roots
 from hbvjax.analysis.system import is_periodic, require_steady
 from hbvjax.analysis.threshold.crossings import likely_parameters, nearest_crossing
-from hbvjax.analysis.threshold.faults import raise_fault
+from hbvjax.analysis.threshold.reproduction import require_r0
 from hbvjax.derivation.trials import Trial, TrialSampler
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.tree import Constant
@@ -63,7 +63,7 @@ class ClaimChecker:
         self._model, self._definitions, self._r0 = model, dict(definitions), r0
         self._stated = Trial(model, not is_periodic(model))
         if self._stated.fault.is_a_mistake:
-            raise_fault(self._stated.threshold.fault)
+            require_r0(self._stated.model, self._stated.threshold)
         # A paper's formulae leave out its controls, so a zero stays one unless they read it.
         everything = [
             *claims,
@@ -123,7 +123,7 @@ class ClaimChecker:
         return dict(zip(self._model.compartments, y.tolist(), strict=True))
 
     def _disease_free_in(self, trial: Trial) -> dict[str, float]:
-        raise_fault(trial.threshold.fault)
+        require_r0(trial.model, trial.threshold)
         return self._as_reported(trial, trial.state)
 
     def _r0_in(self, trial: Trial) -> float:

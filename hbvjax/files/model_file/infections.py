@@ -1,7 +1,8 @@
 """Proposing which flows are new infections, in a model that only names its infected classes.
 
-A new infection enters an infected class, and needs both an infected and an uninfected one: it
-reads the first, and either leaves or reads the second.
+A new infection enters an infected class, and needs both an infected and a susceptible one: it
+reads the first, and either leaves or reads the second. The production of virions does not, even if
+it reads an uninfected class such as interferon.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,6 +44,44 @@ class _Classes:
         self.infected, self.uninfected = set(infected), self.every - set(infected)
         definitions = root["definitions"].named()
         self._definitions = {name: one.expression().tree for name, one in definitions.items()}
+        self.susceptible = self._susceptible(root) or self.uninfected
+
+    def _changes(self, root: Entry) -> Iterator[tuple[str, bool, Tree]]:
+        """Yield each term of each compartment's rate, and whether it is a gain."""
+        for name, entry in root["equations"].named(rates=True).items():
+            yield from ((name, *term) for term in self.terms(entry.expression().tree))
+        for flow in root["flows"].items():
+            source, target = (canonical(flow[end].text("")) for end in ("from", "to"))
+            for added, size in self.terms(flow["rate"].expression().tree):
+                yield from ((source, not added, size), (target, added, size))
+
+    def _susceptible(self, root: Entry) -> set[str]:
+        """Find the uninfected classes that multiply a gain of the infected.
+
+        One that infection only adds to, and never takes from, is a response to it.
+        """
+        changes = [one for one in self._changes(root) if self.read_by(one[2]) & self.infected]
+        gains = [size for name, added, size in changes if added and name in self.infected]
+        losing = {name for name, added, _ in changes if not added}
+        responding = {name for name, _, _ in changes} - losing
+        return set().union(*map(self._factors, gains)) & self.uninfected - responding
+
+    def _factors(self, tree: Tree) -> set[str]:
+        """Return the compartments that multiply a formula, or that multiply each of its terms."""
+        match tree:
+            case Name(name) if name in self._definitions:
+                return self._factors(self._definitions[name])
+            case Name():
+                return self.read_by(tree)
+            case Chain() if precedence(tree) is Precedence.PRODUCT:
+                above = (one.operand for one in _links(tree) if one.operator != "/")
+                return set().union(*map(self._factors, above))
+            case Chain():
+                each = [self._factors(size) for _, size in signed_terms(tree)]
+                return set().union(*each) if all(each) else set()
+            case Call("^" | "min" | "max", arguments):
+                return set().union(*map(self._factors, arguments))
+        return set()
 
     def _needs(self, name: str) -> list[str]:
         return names_in(self._definitions[name]) if name in self._definitions else []
@@ -54,7 +93,7 @@ class _Classes:
         return self.every if is_total else self.every.intersection(found)
 
     def needs_both(self, tree: Tree) -> bool:
-        return bool(self.read_by(tree) & self.infected and self.read_by(tree) & self.uninfected)
+        return bool(self.read_by(tree) & self.infected and self.read_by(tree) & self.susceptible)
 
     def _gains_and_losses(self, link: Link, product: Sequence[Link]) -> list[list[Link]]:
         """Return the terms of a factor that is a gain less a loss of compartments, or none."""

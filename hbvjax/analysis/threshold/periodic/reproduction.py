@@ -19,6 +19,7 @@ from hbvjax.analysis.period import cycle_start, events_repeat, period_of
 from hbvjax.analysis.system import NetAndGross, System, Vector, interior_point
 from hbvjax.analysis.threshold.disease_free import (
     DiseaseFreeState,
+    below_zero,
     find_disease_free,
     infection_free_equilibrium,
 )
@@ -77,6 +78,7 @@ class PeriodicThreshold(NamedTuple):
     cycle: Monodromy
     breakpoints: Breakpoints
     faults: dict[Fault, Bool[Array, ""]]
+    negative: Bool[Array, " state"]
 
 
 def _exponential(matrix: Square) -> Square:
@@ -279,6 +281,7 @@ def periodic_threshold(
     }
     first_new, first_transitions, first_pulses = item(fixed, 0)
     cycle = _monodromy(first_new - first_transitions, first_pulses)
+    negative = disease_free.negative | below_zero(system, all_states)
     return PeriodicThreshold(
-        r0, disease_free.state, mean_new, mean_transitions, cycle, breakpoints, faults
+        r0, disease_free.state, mean_new, mean_transitions, cycle, breakpoints, faults, negative
     )
