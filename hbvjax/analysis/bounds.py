@@ -7,7 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.runtime.time_limit import check_time
+from hbvjax.structure.conserved import conserved_totals
 from hbvjax.structure.derived import ModelStructure
+from hbvjax.structure.table import Coefficients
 
 _SAMPLES = 512
 _BEYOND = np.array([1 + 1e-6, 2, 1e3, 1e6])
@@ -59,6 +62,7 @@ class _GrowthSampler:
         self._net = np.asarray(self._table.coefficients(values).net[count + index])
 
     def gain(self, size: float) -> np.ndarray:
+        check_time()
         states, used = self._shares * np.where(self._own, size, self._others), self._net != 0
         with np.errstate(all="ignore"):
             terms = np.asarray(self._table.drivers(self._values, states))[:, used] * self._net[used]
@@ -109,12 +113,12 @@ def _bound(sampler: _GrowthSampler, typical: float, initial: float) -> Bound:
 
 
 def _conserved(
-    structure: ModelStructure, values: Mapping[str, Number], index: int, initial: np.ndarray
+    structure: ModelStructure, table: Coefficients, index: int, initial: np.ndarray
 ) -> Bound | None:
     """Return a population's size if it is conserved, alone or with its counters."""
     own = structure.sizes[index] > 0
     for members in (own, structure.mask(structure.populations[index].compartments)):
-        totals = structure.conserved(dict(values), among=members)
+        totals = conserved_totals(members, table)
         if np.allclose(members @ np.linalg.pinv(totals) @ totals, members, atol=1e-9):
             size = float(members @ initial)
             return Bound(size, f"The total is conserved, at {size:.6g}.")
@@ -126,7 +130,8 @@ def population_bounds(
 ) -> list[Bound]:
     """Bound each population: hosts first, since virions are bounded only if they are."""
     typical, first = typical_sizes(structure, usual), structure.sizes @ initial
-    bounds = [_conserved(structure, values, index, initial) for index in range(len(typical))]
+    table = structure.in_lowest_terms.coefficients(values)
+    bounds = [_conserved(structure, table, index, initial) for index in range(len(typical))]
     order = np.argsort(~structure.hosts, kind="stable")
     for index in [*order, *order] if len(order) > 1 else order:
         if (known := bounds[index]) and known.size is not None:

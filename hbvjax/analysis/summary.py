@@ -1,6 +1,7 @@
 """The threshold analysis in one call."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import jax
@@ -16,10 +17,11 @@ from hbvjax.runtime.eager import eager
 
 from . import verification
 from .checks import Check, Checks, Finding, checks_around, prepare_checks
-from .equilibria.problem import equilibrium_problem
-from .equilibria.search import find_roots, prepare_roots
+from .equilibria.problem import EquilibriumProblem, equilibrium_problem
+from .equilibria.search import Roots, find_roots, prepare_roots
 from .equilibria.states import Equilibrium, describe_equilibrium, linearised, start_of_cycle
 from .held import held_notice
+from .sections import OF_ANALYSIS, Sections
 from .sensitivity.local import undefined_indices
 from .structure_summary import StructureSummary, structure_summary, structure_warnings
 from .system import is_periodic, system_of
@@ -33,6 +35,8 @@ from .threshold.reproduction import (
     threshold_with_indices,
     why_no_r0,
 )
+
+_NO_CHECKS = Checks((), (), (), None, {})
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class Analysis(Tabular):
     structure: StructureSummary
     verification: tuple[Finding, ...]
     _fault: Fault = field(repr=False)
+    left_out: dict[str, str] = field(default_factory=dict)
 
     def to_frame(self) -> Frame:
         """Return the equilibria side by side."""
@@ -83,17 +88,21 @@ def is_trustworthy(analysis: Analysis) -> bool:
     return not failed and not analysis._fault.is_a_mistake
 
 
-def _prepare_steady_states(model: Model) -> None:
+def _prepare_steady_states(model: Model, sections: Sections) -> None:
     """Start compiling their programs, which depend on shapes and not on the disease-free state."""
     problem = equilibrium_problem(model, None)
-    prepare_roots(problem)
+    if sections.wants("endemic"):
+        prepare_roots(problem)
     linearised.prepare(problem.system, problem.reference)
-    verification.prepare_verification(problem)
+    if sections.wants("verification"):
+        verification.prepare_verification(problem)
 
 
-def _steady_states(model: Model, found: Threshold) -> tuple[_States, list[Finding], list[Notice]]:
-    problem, fault = equilibrium_problem(model, found), Fault(int(found.fault))
-    roots = find_roots(problem)
+def _steady_states(
+    problem: EquilibriumProblem, found: Threshold, sections: Sections
+) -> tuple[_States, list[Notice]]:
+    roots = sections.run("endemic", lambda: find_roots(problem)) or Roots([], [], [])
+    fault = Fault(int(found.fault))
     has_disease_free, coupled = fault.has_disease_free_state, problem.structure.is_coupled
     others = [
         root.state
@@ -108,18 +117,25 @@ def _steady_states(model: Model, found: Threshold) -> tuple[_States, list[Findin
         tuple(describe_equilibrium(problem, y) for y in others),
     )
     if not (states.disease_free or states.endemic) or fault is Fault.NO_WAY_OUT:
-        require_r0(model, found)
-    findings = [verification.are_equilibria(problem, named_states(states))]
-    if has_disease_free and model.disease_free() is None:
-        findings.append(verification.disease_free_is_reached(problem))
-    if not fault:
-        findings.append(verification.seed_agrees(problem.system, found))
-    findings += [
-        verification.attracts(problem, f"endemic {i}", state)
-        for i, state in enumerate(states.endemic, start=1)
-        if state.stable and len(state.eigenvalues)
-    ]
-    return states, findings, roots.warnings
+        require_r0(problem.system.model, found)
+    return states, roots.warnings
+
+
+def _verified(
+    model: Model, problem: EquilibriumProblem | None, found: Threshold, states: _States
+) -> Iterator[Finding]:
+    """Check the answers one by one. A periodic model has no `problem` of equilibria."""
+    if problem is None:
+        yield verification.seed_agrees(system_of(model, np), found)
+        return
+    yield verification.are_equilibria(problem, named_states(states))
+    if states.disease_free and model.disease_free() is None:
+        yield verification.disease_free_is_reached(problem)
+    if not found.fault:
+        yield verification.seed_agrees(problem.system, found)
+    for number, state in enumerate(states.endemic, start=1):
+        if state.stable and len(state.eigenvalues):
+            yield verification.attracts(problem, f"endemic {number}", state)
 
 
 def _remarks(model: Model, states: _States) -> list[Notice]:
@@ -147,31 +163,49 @@ def _remarks(model: Model, states: _States) -> list[Notice]:
 
 
 @eager("Use r0, sensitivity, disease_free or equilibrium there")
-def analyse(model: Model) -> Analysis:
+def analyse(
+    model: Model,
+    *,
+    skip: Iterable[str] = (),
+    only: Iterable[str] | None = None,
+    seconds: float | None = None,
+) -> Analysis:
     """Find R0 and its indices, the equilibria and their stability, and check them all.
 
     Where there is no R0, as with imported cases, the equilibria are still given.
 
     Args:
         model: A model that does not change in time, or that has a `period`.
+        skip: Costly sections to leave out: "endemic", "infections" (the indices of each separate
+            one), "checks" or "verification". R0, its indices and the disease-free state remain.
+        only: The sections to keep, in place of all.
+        seconds: The time limit of each section, without compilation. By default 30.
 
     Returns:
         `r0`, `sensitivity`, `reproduction_numbers` for each separate infection, `disease_free`,
-        `endemic`, the `structure` that was read, `checks` and `verification`.
+        `endemic`, the `structure` that was read, `checks` and `verification`. `left_out` has the
+        reason for each section that is missing or unfinished.
     """
+    return analyse_sections(model, Sections(OF_ANALYSIS, skip, only, seconds))
+
+
+def analyse_sections(model: Model, sections: Sections) -> Analysis:
     if prepare_indices(model):
         if not is_periodic(model):
-            _prepare_steady_states(model)
-        prepare_checks(model)
+            _prepare_steady_states(model, sections)
+        if sections.wants("checks"):
+            prepare_checks(model)
     # One compiled function gives R0, the indices and the disease-free state.
     found, all_indices = jax.device_get(threshold_with_indices(model))
     fault = Fault(int(found.fault))
-    if is_periodic(model):
+    problem = None if is_periodic(model) else equilibrium_problem(model, found)
+    if problem is None:
         require_r0(model, found)
         states, notes = _States(start_of_cycle(model, found)), list[Notice]()
-        findings = [verification.seed_agrees(system_of(model, np), found)]
     else:
-        states, findings, notes = _steady_states(model, found)
+        states, notes = _steady_states(problem, found, sections)
+    findings: list[Finding] = []  # those that are made before any time limit are kept
+    sections.run("verification", lambda: findings.extend(_verified(model, problem, found, states)))
     if not fault and not math.isfinite(found.r0):
         raise ComputationError("R0 is too large for a number. Check the units of the parameters.")
 
@@ -186,7 +220,9 @@ def analyse(model: Model) -> Analysis:
             }
         )
     )
-    checks = checks_around(model, np.asarray(found.state) if states.disease_free else None)
+    centre = np.asarray(found.state) if states.disease_free else None
+    checks = sections.run("checks", lambda: checks_around(model, centre)) or _NO_CHECKS
+    numbers = () if fault else reproduction_numbers(model, found, indices, sections)
     if fault:
         notes.insert(0, Notice(Code.NO_R0, why_no_r0(model, found)))
     failed = [one for one in (*findings, *checks.findings) if one.passed is False]
@@ -198,6 +234,7 @@ def analyse(model: Model) -> Analysis:
         *production_warnings(model, found),
         *undefined_indices(indices, "R0"),
         *_remarks(model, states),
+        *sections.warnings,
     ]
     warn(notes)
     return Analysis(
@@ -207,9 +244,10 @@ def analyse(model: Model) -> Analysis:
         endemic=states.endemic,
         checks=checks,
         warnings=tuple(notes),
-        reproduction_numbers=() if fault else reproduction_numbers(model, found, indices),
+        reproduction_numbers=numbers,
         other_disease_free=states.other_disease_free,
         structure=structure_summary(model),
         verification=tuple(findings),
         _fault=fault,
+        left_out={n: why for n, why in sections.left_out.items() if n in OF_ANALYSIS},
     )

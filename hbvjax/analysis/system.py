@@ -70,8 +70,8 @@ class System(eqx.Module):
 
     def scales(self, y: Vector, library: ModuleType = jnp) -> Vector:
         """Return the size of each compartment's population: in `y`, or else at the start, or 1."""
-        together = self.structure.membership.T @ self.structure.sizes
-        now, first = (abs(state) @ together.T for state in (y, self.initial))
+        sizes, members = self.structure.sizes, self.structure.membership
+        now, first = (abs(state) @ sizes.T @ members for state in (y, self.initial))
         return library.where(now > 0, now, library.where(first > 0, first, 1.0))
 
     def per_head(self, change: AnyArray, y: Vector, library: ModuleType = jnp) -> AnyArray:
@@ -192,6 +192,8 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
     states = np.vstack([np.ones(members.shape[1]), np.where(inside, factors, 1.0)])
     values = symbol_values(system.model, t, events=1.0)
     coefficients = structure.table.coefficients(values, library).net[: members.shape[1]]
+    # XLA would work out what follows from constants while compiling, and far more slowly.
+    states = states if library is np else jax.lax.optimization_barrier(states)
     drivers = structure.table.drivers(values, states * interior_point(system, library), library)
 
     def rows_unchanged(far: AnyArray) -> AnyArray:
@@ -205,11 +207,11 @@ def _scaled_sets(system: System, t: ScalarLike | None, library: ModuleType) -> A
         inside, rows_unchanged(drivers[1:] / factors), rows_unchanged(drivers[1:])
     )
     scales = (alike | ~structure.is_coupled).all(1).reshape(2, -1).all(0)
-    chosen: list[AnyArray] = []
-    for index, own in enumerate(members):
-        rivals = [chosen[other] for other in range(index) if (members[other] & own).any()]
-        chosen.append(scales[index] & ~library.array(rivals, bool).any())
-    return library.stack(chosen)
+    # Of two sets that overlap, the earlier is chosen.
+    rivals = np.tril(members.astype(float) @ members.T > 0, -1)
+    for index in np.flatnonzero(rivals.any(1)):
+        scales &= ~((np.arange(len(members)) == index) & (scales & rivals[index]).any())
+    return scales
 
 
 def system_of(model: Model, library: ModuleType = jnp) -> System:

@@ -1,15 +1,17 @@
 """Options that several commands share."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 from typer.models import OptionInfo
 
-from .values import Texts, pairs
+from .values import Texts, names, pairs
 
 if TYPE_CHECKING:
+    from hbvjax.analysis.sections import Sections
     from hbvjax.files.model_file.fit_table import Arguments
     from hbvjax.solve.options import SolverOptions
 
@@ -63,6 +65,23 @@ class SolvingOptions:
         from hbvjax.solve.options import solver_options
 
         return solver_options(**{"solver": "auto", **self.solver_arguments()})
+
+
+def _costly(text: str, metavar: str | None = None) -> OptionInfo:
+    return panel_option(text, "Costly sections", metavar=metavar)
+
+
+@dataclass(kw_only=True)
+class SectionOptions:
+    skip: Annotated[str, _costly("Leave these out, such as endemic,checks; or all.", "A,B")] = ""
+    only: Annotated[str | None, _costly("Leave out all but these.", "A,B")] = None
+    seconds: Annotated[float | None, _costly("The time limit of each.")] = None
+
+    def sections(self, known: Mapping[str, float]) -> "Sections":
+        from hbvjax.analysis.sections import Sections
+
+        skip = known if self.skip == "all" else names(self.skip)
+        return Sections(known, skip, None if self.only is None else names(self.only), self.seconds)
 
 
 @dataclass(kw_only=True)

@@ -71,6 +71,7 @@ class Code(Verdict):
     PERIODIC = enum.auto()
     HOLDS_AT_THESE_VALUES = enum.auto()
     PRODUCTION_AS_INFECTION = enum.auto()
+    SECTION_LEFT_OUT = enum.auto()
     # Fitting and control
     NOTE = enum.auto()
     RECONSTRUCTED_DATA = enum.auto()

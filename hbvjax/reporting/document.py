@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 
+from hbvjax.analysis.sections import OF_REPORT, Sections
 from hbvjax.common.notices import ModelWarning, Notice, notices_among, warn, warning_keys
 from hbvjax.common.results import frame
 from hbvjax.files.results.records import Json, record, versions
@@ -25,7 +26,7 @@ from .export import write_exhibit, write_figure, write_record
 from .formats.html import page
 from .formats.latex import write_latex
 from .formats.word import writing_word
-from .section import ReportDocument, Section
+from .section import DOES_NOT_APPLY, ReportDocument, Section
 from .study import Study
 
 # In the order in which these papers have them.
@@ -58,12 +59,12 @@ def _sections(
             progress(title, len(sections) / len(_CHAPTERS))
         section = Section(title, study.names, reasons=reasons)
         with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
-            section.attempt("Does not apply", functools.partial(write, study, section))
+            section.attempt(DOES_NOT_APPLY, functools.partial(write, study, section))
         new = dict.fromkeys(n for n in section.cautions + notices_among(caught) if n not in raised)
         section.cautions = [one for one in new if not one.endswith(tuple(reasons))]
         raised |= new
         sections.append(section)
-    return sections, list(raised)
+    return sections, list(raised | dict.fromkeys(study.sections.warnings))
 
 
 def _closing_section(settings: Mapping[str, Json], sections: list[Section]) -> Section:
@@ -134,6 +135,9 @@ def report(
     seed: int = 0,
     solver: Solver = "auto",
     progress: Callable[[str, float], None] | None = None,
+    skip: Iterable[str] = (),
+    only: Iterable[str] | None = None,
+    seconds: float | None = None,
 ) -> Path:
     """Write `report.html` and the files behind it, and return its path.
 
@@ -148,6 +152,11 @@ def report(
         seed: For everything that is sampled.
         solver: That of the simulation, as for `simulate`.
         progress: Called with each section's title and the share done.
+        skip: Costly sections to leave out: those of `analyse`, and "formulae", "stability",
+            "trajectories", "prcc", "bifurcation", "fit", "intervals" or "control".
+        only: The sections to keep, in place of all.
+        seconds: The time limit of each section, without compilation. By default 30 to 900.
     """
+    study = Study(model, at, fit, seed, solver, Sections(OF_REPORT, skip, only, seconds))
     settings = record({"seed": seed, "at": at, **as_record(solver), "estimates": estimates})
-    return write_report(Study(model, at, fit, seed, solver), Path(folder), settings, progress)
+    return write_report(study, Path(folder), settings, progress)

@@ -13,6 +13,12 @@ from hbvjax.expressions.printing.prose import Math, runs
 from .exhibit import Exhibit
 from .exhibits import exhibits
 
+DOES_NOT_APPLY = "Does not apply"
+
+
+class LeftOut(ComputationError):
+    """A costly section was skipped, or ran out of time."""
+
 
 class Verbatim(str):
     """A user's own words, in which nothing is taken for a symbol."""
@@ -91,6 +97,7 @@ class Section:
         try:
             step()
         except (InputError, ComputationError) as error:
+            what = "Left out" if isinstance(error, LeftOut) and what == DOES_NOT_APPLY else what
             if title := self.reasons.get(str(error)):
                 self.say(f"{what}, for the reason that is given under \u201c{title}\u201d.")
             else:

@@ -4,8 +4,11 @@ import contextlib
 import functools
 import math
 import warnings
+from collections.abc import Callable
+from typing import TypeVar
 
-from hbvjax.analysis.summary import Analysis, analyse
+from hbvjax.analysis.sections import OF_REPORT, Sections
+from hbvjax.analysis.summary import Analysis, analyse_sections
 from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import ModelWarning, Notice, notices_among, warn
 from hbvjax.derivation.display import blocks_of
@@ -29,7 +32,9 @@ from hbvjax.uncertainty.profile_steps import prepare_profile_of_r0
 
 from .exhibit import Exhibit
 from .exhibits import exhibits
-from .section import Equations, Passage, Section, paragraph
+from .section import Equations, LeftOut, Passage, Section, paragraph
+
+Result = TypeVar("Result")
 
 _MOST_DERIVED = 3
 
@@ -58,8 +63,15 @@ class Study:
     """
 
     def __init__(
-        self, model: Model, at: float | None, fitted: Fit | None, seed: int, solver: Solver
+        self,
+        model: Model,
+        at: float | None,
+        fitted: Fit | None,
+        seed: int,
+        solver: Solver,
+        sections: Sections | None = None,
     ):
+        self.sections = sections or Sections(OF_REPORT)
         self.model, self.at, self.fitted, self.seed, self.solver = model, at, fitted, seed, solver
         self.groups, self._has_said_why = groups_of(model), False
         self.is_fit_reused = fitted is not None
@@ -69,6 +81,8 @@ class Study:
 
     def prepare_fit(self) -> None:
         """Start to compile the fit and R0's profile, while the other chapters are written."""
+        if not self.sections.wants("fit"):
+            return
         with (
             warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught,
             contextlib.suppress(InputError, ComputationError),  # the fit's chapter will say so
@@ -76,9 +90,22 @@ class Study:
             if self.fitted is None and (problem := self.model.fit_problem()):
                 self._problem = prepared(problem, [as_method("hybrid")])
             problem = self.fitted.problem if self.fitted else self._problem
-            if problem and not objective_of(problem).has_many_weights:
+            if (
+                problem
+                and self.sections.wants("intervals")
+                and not objective_of(problem).has_many_weights
+            ):
                 prepare_profile_of_r0(problem)
         self._early_notices = notices_among(caught)
+
+    def costly(self, name: str, step: Callable[[], Result]) -> Result:
+        """Run a step within its section's time limit, or raise the reason why it is left out."""
+        found = (
+            None if name in self.sections.left_out else self.sections.run(name, lambda: [step()])
+        )
+        if found is None:
+            raise LeftOut(self.sections.left_out[name])
+        return found[0]
 
     def fit(self) -> Fit:
         """Return the fit, which is made at the first call if none was given."""
@@ -86,7 +113,9 @@ class Study:
         if self.fitted is None:
             if (problem := self._problem or self.model.fit_problem()) is None:
                 raise InputError("The model has no data to fit. A [fit] table would give it some.")
-            self.fitted = fit_quietly(problem, as_method("hybrid"), self.seed)
+            self.fitted = self.costly(
+                "fit", lambda: fit_quietly(problem, as_method("hybrid"), self.seed)
+            )
         return self.fitted
 
     def move_to_estimates(self) -> None:
@@ -127,7 +156,7 @@ class Study:
 
     @functools.cached_property
     def analysis(self) -> Analysis:
-        return analyse(self.steady)
+        return analyse_sections(self.steady, self.sections)
 
     def from_analysis(self, *names: str) -> list[Exhibit]:
         return [one for one in exhibits(self.analysis) if one.name in names]
@@ -138,7 +167,7 @@ class Study:
         if len(self.groups.labels) > _MOST_DERIVED:
             return f"They are written out for up to {_MOST_DERIVED} groups."
         try:
-            return derive(self.steady, seed=self.seed)
+            return self.costly("formulae", lambda: derive(self.steady, seed=self.seed))
         except (InputError, ComputationError) as error:
             return str(error)
 

@@ -14,7 +14,10 @@ def conserved_totals(
 ) -> Float[np.ndarray, "totals state"]:
     """Find simple weights for each total that all the tables conserve."""
     places = np.flatnonzero(among)
-    net, gross = (np.nan_to_num(np.hstack(parts))[places] for parts in zip(*tables, strict=True))
+    net, gross = (
+        np.nan_to_num(np.hstack([one[places] for one in parts]))
+        for parts in zip(*tables, strict=True)
+    )
     rows = _unless_leaking(net != 0)
     weights = np.zeros((0, len(among)))
     if rows.any():

@@ -19,7 +19,7 @@ from hbvjax.runtime.programs.fingerprint import deciding_parts
 from .conserved import conserved_totals
 from .populations import Population, counters_among, populations_of
 from .table import Evaluator, RateTable
-from .terms import Terms, constant, in_lowest_terms, substituted_terms, total
+from .terms import Terms, constant, in_lowest_terms, substituted_terms, substitution, total
 from .tracing import events_as_terms, flows_as_terms, symbol_values
 from .transfers import Transfer, transfers_in
 
@@ -76,6 +76,11 @@ class ModelStructure:
         return np.reshape(rows, self.membership.shape).astype(float)
 
     @functools.cached_property
+    def together(self) -> Bool[np.ndarray, "state state"]:
+        """A mask of the pairs of compartments that share a population."""
+        return self.membership.T.astype(float) @ self.membership > 0
+
+    @functools.cached_property
     def hosts(self) -> Bool[np.ndarray, " populations"]:
         """A mask of the populations with both infected and uninfected, unlike virions."""
         living = self.membership & self.is_coupled
@@ -109,15 +114,15 @@ class ModelStructure:
 
     @functools.cached_property
     def rows_without_infection(self) -> list[Terms]:
-        nobody = dict.fromkeys(self.infected, Terms())
-        return [substituted_terms(row, nobody) for row in self._rows]
+        return list(map(substitution(dict.fromkeys(self.infected, Terms())), self._rows))
 
     @functools.cached_property
     def table_without_infection(self) -> RateTable:
         return RateTable(self.rows_without_infection, self.compartments)
 
     @functools.cached_property
-    def _lowest_terms(self) -> RateTable:
+    def in_lowest_terms(self) -> RateTable:
+        """The compartments' rates over common denominators, in which conserved totals cancel."""
         return RateTable(
             [in_lowest_terms(row) for row in self.equations.values()], self.compartments
         )
@@ -126,13 +131,13 @@ class ModelStructure:
         self, *values: dict[str, float], among: Bool[np.ndarray, " state"] | None = None
     ) -> Float[np.ndarray, "totals state"]:
         """Find the totals conserved at all these values, by default among the non-counters."""
-        tables = (self._lowest_terms.coefficients(one) for one in values)
+        tables = map(self.in_lowest_terms.coefficients, values)
         return conserved_totals(self.is_coupled if among is None else among, *tables)
 
     @functools.cached_property
     def origins(self) -> Bool[np.ndarray, "state state"]:
         """The uninfected compartments that the people in each infected one came from."""
-        together = self.membership.T.astype(float) @ self.membership > 0
+        together = self.together
         moves, infects = np.zeros((2, *together.shape), bool)
         place = {name: index for index, name in enumerate(self.compartments)}
         for one in self.transfers:

@@ -23,7 +23,7 @@ from hbvjax.expressions.arithmetic import Number, power
 from hbvjax.expressions.named_scopes import is_interpolation
 
 from .jaxprs import JaxprInterpreter
-from .terms import Elementwise, Terms, applied, constant, symbol, total
+from .terms import Elementwise, Terms, applied, constant, product_of, symbol, total
 
 _ARITHMETIC: dict[str, Callable[..., Terms]] = {
     **dict.fromkeys(("add", "add_any"), operator.add),
@@ -39,8 +39,9 @@ _MOVING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice"
 _MOVING |= {"concatenate", "stack", "unstack", "pad", "tile"}
 
 
-class _Power:
-    name = "power"
+@dataclass(frozen=True)
+class _Power(Elementwise):
+    name: str = "power"
 
     def __call__(self, library: ModuleType, arguments: Sequence[Number]) -> Number:
         return np.power(*arguments) if library is np else power(*arguments)
@@ -223,6 +224,9 @@ class TermInterpreter(JaxprInterpreter[np.ndarray]):
         name, settings = equation.primitive.name, equation.params
         if name in ("mul", "div") and self._literals is not None and _gives_floats(equation):
             inputs = [_each(self._named, *pair) for pair in (inputs, inputs[::-1])]
+        if name in ("mul", "div") and _gives_floats(equation):
+            second = inputs[1] if name == "mul" else _each(lambda b: b**-1, inputs[1])
+            return _each(functools.partial(product_of, state=self._compartments), inputs[0], second)
         if name in _ARITHMETIC and _gives_floats(equation):
             return _each(_ARITHMETIC[name], *inputs)
         is_bitwise = name in ("and", "or", "not") and _kind(equation.outvars[0]).dtype != bool

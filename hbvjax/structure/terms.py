@@ -8,9 +8,9 @@ but it is slow to import and to expand, and every R0 begins here.
 import functools
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from types import ModuleType
-from typing import Protocol, TypeAlias
+from typing import Protocol, Self, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from hbvjax.expressions.arithmetic import Number
 
 ROUNDING = 1e-14  # a sum below this share of its own terms is zero
 _MOST_TERMS = 4000
+_LONG = 64  # terms
 _HIGHEST_POWER_EXPANDED = 3
 
 
@@ -43,14 +44,27 @@ class Elementwise:
 BRACKETS = Elementwise("positive")  # leaves its argument as it is
 
 
-@dataclass(frozen=True, order=True)
-class Factor:
-    """A name, or a function of terms. Equal factors have equal keys."""
+class Factor(str):
+    """A name, or a function of terms. It is its own key, so it hashes and sorts as fast as text."""
 
-    key: str
-    reads: frozenset[str] = field(compare=False)
-    function: Function | None = field(default=None, compare=False)
-    arguments: tuple["Terms", ...] = field(default=(), compare=False)
+    reads: frozenset[str]
+    function: Function | None
+    arguments: tuple["Terms", ...]
+
+    def __new__(
+        cls,
+        key: str,
+        reads: frozenset[str],
+        function: Function | None = None,
+        arguments: tuple["Terms", ...] = (),
+    ) -> Self:
+        factor = super().__new__(cls, key)
+        factor.reads, factor.function, factor.arguments = reads, function, arguments
+        return factor
+
+    @property
+    def key(self) -> str:
+        return str(self)
 
 
 Product: TypeAlias = tuple[tuple[Factor, float], ...]  # each factor with its power, in order
@@ -116,7 +130,8 @@ class Terms:
 
     @functools.cached_property
     def reads(self) -> frozenset[str]:
-        return frozenset().union(*map(names_in_product, self.coefficients))
+        factors = {factor for product in self.coefficients for factor, _ in product}
+        return frozenset().union(*(factor.reads for factor in factors))
 
     @functools.cached_property
     def key(self) -> str:
@@ -156,8 +171,8 @@ def vanishing_names(product: Product) -> list[str]:
 def split(product: Product, names: frozenset[str]) -> tuple[Product, Product]:
     """Split a product into the factors that read any of the names, and the others."""
     return (
-        tuple(pair for pair in product if pair[0].reads & names),
-        tuple(pair for pair in product if not pair[0].reads & names),
+        tuple(pair for pair in product if not pair[0].reads.isdisjoint(names)),
+        tuple(pair for pair in product if pair[0].reads.isdisjoint(names)),
     )
 
 
@@ -178,6 +193,7 @@ def applied(function: Function, arguments: Sequence[Terms]) -> Terms:
     return Terms([(((factor_of(function, arguments), 1.0),), 1.0)])
 
 
+@functools.lru_cache(maxsize=16)  # each group divides by the same total
 def _bracketed(terms: Terms, power: float) -> Terms:
     """Make (terms)^power one factor, normalised so that 2/(2*S + 2*I) is 1/(S + I)."""
     size = abs(terms.coefficients[min(terms.coefficients)])
@@ -187,8 +203,40 @@ def _bracketed(terms: Terms, power: float) -> Terms:
     return Terms([(((factor_of(BRACKETS, [inside]), power),), outside)])
 
 
+def product_of(first: Terms, second: Terms, state: frozenset[str]) -> Terms:
+    """Multiply, but keep a long sum of compartments whole where the state multiplies it.
+
+    Multiplied out, the forces of infection of n groups would have n^2 different products.
+    """
+    pair = [first, second]
+    if max(len(one.coefficients) for one in pair) > _LONG and all(t.reads & state for t in pair):
+        pair = [_bracketed(one, 1.0) if len(one.coefficients) > _LONG else one for one in pair]
+    return pair[0] * pair[1]
+
+
+def opened(terms: Terms) -> Terms:
+    """Multiply out the sums that were kept whole."""
+
+    def one(product: Product, coefficient: float) -> Terms:
+        for place, (factor, power) in enumerate(product):
+            if factor.function == BRACKETS and power == 1:
+                rest = product[:place] + product[place + 1 :]
+                inside = factor.arguments[0].items()
+                return opened(Terms((_merged(rest, p), coefficient * n) for p, n in inside))
+        return Terms([(product, coefficient)])
+
+    if not any(f.function == BRACKETS and p == 1 for one in terms.coefficients for f, p in one):
+        return terms
+    return total(one(*term) for term in terms.items())
+
+
 def substituted_terms(terms: Terms, values: Mapping[str, Terms]) -> Terms:
     """Replace names by terms. A product with a zero factor is zero, as 0/0 is in a model."""
+    return substitution(values)(terms)
+
+
+def substitution(values: Mapping[str, Terms]) -> Callable[[Terms], Terms]:
+    """Make `substituted_terms` for many sums, which share the work on their common factors."""
     replaced: dict[Factor, Terms] = {}
 
     def inside(factor: Factor) -> Terms:
@@ -204,6 +252,8 @@ def substituted_terms(terms: Terms, values: Mapping[str, Terms]) -> Terms:
 
     def one(product: Product, coefficient: float) -> Terms:
         changed, kept = split(product, names)
+        if not changed:
+            return Terms([(product, coefficient)])
         if any(power > 0 and not inside(factor) for factor, power in changed):
             return Terms()
         result = Terms([(kept, coefficient)])
@@ -215,7 +265,7 @@ def substituted_terms(terms: Terms, values: Mapping[str, Terms]) -> Terms:
         return total(one(*term) for term in terms.items())
 
     names = frozenset(values)
-    return whole(terms)
+    return whole
 
 
 def in_lowest_terms(terms: Terms) -> Terms:

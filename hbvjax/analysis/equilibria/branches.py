@@ -70,6 +70,8 @@ class _FaceContinuation:
         self._free, self._template = seeds[0].free, seeds[0].state
         self._scales = np.max([seed.state for seed in seeds], axis=0)[self._free]
         self._constants = jax.device_put((problem.system, problem.conserved, self._free))
+        self._program = _linearised.at(Effort.FULL) if problem.is_large else _linearised
+        self._last = np.zeros(0), (np.zeros(0), np.zeros(0))
         self.curves: list[Curve] = []
 
     def _value(self, point: np.ndarray) -> float:
@@ -81,8 +83,15 @@ class _FaceContinuation:
         return y
 
     def _equations(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not np.array_equal(point, self._last[0]):  # a tangent is wanted where Newton has ended
+            self._last = point, self._evaluated(point)
+        return self._last[1]
+
+    def _evaluated(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (system, conserved, free), y = self._constants, self._state(point)
-        found = _linearised(system, self._name, conserved, free, y, np.float64(self._value(point)))
+        found = self._program(
+            system, self._name, conserved, free, y, np.float64(self._value(point))
+        )
         residual, jacobian = (np.asarray(part)[self._free] for part in found)
         chain_rule = np.append(sizes_at(point[:-1])[1], self._width)
         return residual, jacobian[:, np.append(self._free, True)] * chain_rule
@@ -157,7 +166,7 @@ def endemic_branches(
         seeds: dict[bytes, list[tuple[float, Root]]] = {}
         for value in (value for value in values if low < value < high):
             found = threshold(problem.moved({name: value}).system.model)
-            roots = find_roots(problem.moved({name: value}, found))
+            roots = find_roots(problem.moved({name: value}, found), endemic_only=True)
             notes.extend(roots.warnings)
             for root in (root for root in roots.endemic if root.isolated):
                 seeds.setdefault(root.free.tobytes(), []).append((value, root))
@@ -169,9 +178,12 @@ def endemic_branches(
             branches.extend(filter(None, itertools.starmap(continuations[face].follow, own)))
 
     def beside(values: Iterable[float]) -> list[float]:
-        return [value * factor for value in values for factor in (0.98, 1.02, 0.9999, 1.0001)]
+        factors = (0.98, 1.02) if problem.is_large else (0.98, 1.02, 0.9999, 1.0001)
+        return [value * factor for value in values for factor in factors]
 
-    # Not round numbers, at which two rates could happen to be equal.
-    search([*(low + (high - low) * np.linspace(0.0037, 0.9971, _SEARCHES)), *beside(crossings)])
+    # Not round numbers, at which two rates could happen to be equal. In a large model the branches
+    # are sought only where they may begin, and continuation does the rest.
+    shares = np.linspace(0.0037, 0.9971, 2 if problem.is_large else _SEARCHES)
+    search([*(low + (high - low) * shares), *beside(crossings)])
     search(beside(value for branch in branches for value in branch.invasions))
     return branches, list(dict.fromkeys(notes))

@@ -1,7 +1,8 @@
 """The faces on which an equilibrium may lie: the sets of compartments that can be occupied alone.
 
 A strain, or an immune response, that is absent stays absent. So the faces are built up by adding
-one compartment at a time, with all that it fills.
+one compartment at a time, with all that it fills. In a large model they are built up from the
+disease-free state alone, so that each adds blocks of the next-generation matrix to it.
 """
 
 from typing import NamedTuple, TypeAlias
@@ -9,12 +10,15 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool
 
+from hbvjax.runtime.time_limit import check_time
+
 from .imbalance import GainsAndLosses
 from .problem import EquilibriumProblem
 
 Mask: TypeAlias = Bool[np.ndarray, " state"]
 
-MOST_FACES = 256
+_MOST_FACES = 256
+_MOST_WORK = 10_000  # faces times compartments
 _SAMPLES = 16
 
 
@@ -40,8 +44,9 @@ class Faces:
         spread = np.random.default_rng(0).uniform(-6, 2, (_SAMPLES, len(self._live)))
         self._samples = problem.scales * 10**spread
         self._conserved = problem.conserved.any(0)
+        self.most = min(_MOST_FACES, _MOST_WORK // len(self._live))
         faces = self._enumerated()
-        self.complete = len(faces) <= MOST_FACES
+        self.complete = len(faces) <= self.most
         self.found = [face for face in map(self._if_possible, faces) if face]
 
     def _fluxes(self, occupied: Mask) -> _Fluxes:
@@ -50,6 +55,7 @@ class Faces:
         return self._known[occupied.tobytes()]
 
     def _sampled(self, occupied: Mask) -> _Fluxes:
+        check_time()
         with np.errstate(all="ignore"):
             gains, losses = self._gains_and_losses(self._samples * occupied)
             changes = np.abs(gains - losses) > 1e-12 * (gains + losses)
@@ -80,7 +86,8 @@ class Faces:
         kept = self._conserved & self._problem.structure.is_infected
         seeds = viable & (self._fluxes(viable).gains | kept)
         usual = self._live & (self._problem.reference > 0)
-        first = map(self._closure, (viable, usual, np.zeros_like(viable)))
+        empty = [] if self._problem.is_large else [np.zeros_like(viable)]
+        first = map(self._closure, (viable, usual, *empty))
         faces = list({face.tobytes(): face for face in first}.values())
         seen = {face.tobytes() for face in faces}
         for face in faces:
@@ -89,7 +96,7 @@ class Faces:
                 if larger.tobytes() not in seen:
                     seen.add(larger.tobytes())
                     faces.append(larger)
-                if len(faces) > MOST_FACES:
+                if len(faces) > self.most:
                     return faces
         return faces
 

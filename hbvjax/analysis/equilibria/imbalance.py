@@ -4,6 +4,7 @@ Each compartment's gains equal its losses. In the logarithm of their ratio, agai
 of the compartments, that is nearly linear, has no unit, and has no root where a class is empty.
 """
 
+import functools
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from hbvjax.analysis.system import System, Vector
 from hbvjax.common.arrays import AnyArray
 from hbvjax.structure.tracing import symbol_values
 
+_SPARSE = 30  # entries of the table for each that is not zero, above which sums beat products
 _TINY = 1e-150  # so that a class with no gain and no loss is in balance
 
 
@@ -30,17 +32,32 @@ class GainsAndLosses:
             system.structure.table.coefficients(self._values, library).net,
             len(system.initial),
         )
-        self._adding, self._taking = _parts(net[:count].T, library)
+        self._net, (rows, columns) = net[:count], system.structure.table.cells
+        self._cells = rows[rows < count], columns[rows < count]
         self._growing = net[count + system.structure.scalings.hosts].T
 
     def __call__(self, y: Float[AnyArray, "*batch state"]) -> tuple[AnyArray, AnyArray]:
         structure, library = self._system.structure, self._library
         drivers = structure.table.drivers(self._values, y, library)
-        positive, negative = _parts(drivers, library)
+        gains, losses = self._summed(drivers)
         growth = self._system.per_head(drivers @ self._growing, y, library)
         diluted, enriched = _parts(y * (growth @ structure.scalings.members), library)
-        gains = positive @ self._adding + negative @ self._taking + enriched
-        return gains, positive @ self._taking + negative @ self._adding + diluted
+        return gains + enriched, losses + diluted
+
+    def _summed(self, drivers: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Sum each row's positive terms, and its negative ones."""
+        rows, columns = self._cells
+        if self._library is jnp and self._net.size > _SPARSE * len(rows):
+            parts = _parts(self._net[rows, columns] * drivers[..., columns], jnp)
+            nothing = jnp.zeros((*drivers.shape[:-1], len(self._net)))
+            return nothing.at[..., rows].add(parts[0]), nothing.at[..., rows].add(parts[1])
+        positive, negative = _parts(drivers, self._library)
+        adding, taking = self._by_sign
+        return positive @ adding + negative @ taking, positive @ taking + negative @ adding
+
+    @functools.cached_property
+    def _by_sign(self) -> tuple[AnyArray, AnyArray]:
+        return _parts(self._net.T, self._library)
 
 
 def imbalance(

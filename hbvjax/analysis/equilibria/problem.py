@@ -1,5 +1,6 @@
 """The problem that a search for equilibria solves, at one set of parameter values."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from hbvjax.model.model import Model
 from hbvjax.model.values import initial_numbers
 from hbvjax.structure.derived import ModelStructure
 from hbvjax.structure.tracing import symbol_values
+
+LARGE = 30  # compartments
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,11 @@ class EquilibriumProblem:
         return self.system.structure
 
     @property
+    def is_large(self) -> bool:
+        """Whether it has too many compartments for every face to be searched from many starts."""
+        return len(self.reference) > LARGE
+
+    @functools.cached_property
     def scales(self) -> np.ndarray:
         return np.asarray(self.system.scales(self.reference, np))
 

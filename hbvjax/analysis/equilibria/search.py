@@ -1,4 +1,4 @@
-"""The search for equilibria: on each face, from many starts."""
+"""The search for equilibria on each face: from many starts, or in a large model from a few."""
 
 from dataclasses import dataclass
 
@@ -23,8 +23,9 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.time_limit import TimeLimitReached
 
-from .faces import MOST_FACES, Face, Faces, Mask
+from .faces import Face, Faces, Mask
 from .imbalance import imbalance
 from .problem import EquilibriumProblem, equilibrium_problem
 from .states import Equilibrium, describe_equilibrium
@@ -32,6 +33,7 @@ from .states import Equilibrium, describe_equilibrium
 _ITERATIONS = 110
 _LONGEST_MOVE = 4.0  # in the logarithm of any compartment
 _LEAST_DAMPING = 1e-14
+_INVASIONS = np.array([1e-3, 0.1, 0.9, 1e-6])  # shares of each population
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,10 @@ def _starts(
         else:
             own = own * 10 ** random.uniform(-4, 6, (count, 1))
         states[:, members] = own * problem.scales[members]
+    if problem.is_large:  # invasions of the disease-free state, from the slightest to a heavy one
+        own = face.occupied * problem.scales / structure.together[:, face.occupied].sum(1).clip(1)
+        shares = _INVASIONS[:count, None]
+        states[: len(shares)] = (1 - shares) * face.occupied * problem.reference + shares * own
     kept = (face.idle & (problem.reference > 0)) | ~structure.is_coupled
     return np.where(kept, problem.reference, states)
 
@@ -158,19 +164,38 @@ def _with_new(
 
 
 def _usual_starts(problem: EquilibriumProblem) -> int:
-    return 256 if len(problem.reference) <= 30 else 32
+    if not problem.is_large:
+        return 256
+    return 32 if len(problem.reference) <= 100 else 8 if len(problem.reference) <= 300 else 2
 
 
 def prepare_roots(problem: EquilibriumProblem) -> None:
+    if problem.is_large:  # it may have no face to search, and the program is slow to compile
+        return
     states = np.tile(problem.reference, (_usual_starts(problem), 1))
     _linearised.prepare(problem.system, problem.conserved, problem.structure.is_coupled, states)
 
 
-def find_roots(problem: EquilibriumProblem, starts: int | None = None, seed: int = 0) -> Roots:
+def find_roots(
+    problem: EquilibriumProblem,
+    starts: int | None = None,
+    seed: int = 0,
+    endemic_only: bool = False,
+) -> Roots:
     structure, faces = problem.structure, Faces(problem)
     count = starts or _usual_starts(problem)
     random = np.random.default_rng(seed)
-    roots = [root for face in faces.found for root in _roots_on(problem, face, count, random)]
+    roots: list[Root] = []
+    notes = []
+    try:
+        for face in faces.found:
+            if face.occupied[structure.is_infected].any() or not (endemic_only or problem.is_large):
+                roots += _roots_on(problem, face, count, random)
+    except TimeLimitReached:
+        if not roots or endemic_only:
+            raise
+        text = "The search for equilibria was stopped at its time limit, so some may be missing."
+        notes.append(Notice(Code.SEARCH_INCOMPLETE, f"{text} Give it longer with --seconds."))
     shares = (
         structure.is_infected
         / problem.scales
@@ -178,10 +203,9 @@ def find_roots(problem: EquilibriumProblem, starts: int | None = None, seed: int
     )
     roots.sort(key=lambda root: (-shares @ root.state, -root.state[structure.is_infected].sum()))
     endemic = [root for root in roots if root.state[structure.is_infected].any()]
-    notes = []
     if not faces.complete:
         text = (
-            f"Classes can be absent in over {MOST_FACES} combinations. Only that many were "
+            f"Classes can be absent in over {faces.most} combinations. Only that many were "
             "searched, so equilibria on the boundary may be missing."
         )
         notes.append(Notice(Code.SEARCH_INCOMPLETE, text))
@@ -219,7 +243,7 @@ def endemic(model: Model, *, starts: int | None = None, seed: int = 0) -> tuple[
 
     Args:
         model: A model that does not change in time.
-        starts: The number of starts on each face. By default 256, or 32 above 30 compartments.
+        starts: The number of starts on each face. By default 256, and fewer in a large model.
         seed: For the starts.
     """
     if is_traced(model):

@@ -44,8 +44,7 @@ def _linear(field: Field, system: System, y: Vector) -> _LinearisedField:
 
 
 def _together(system: System) -> Bool[np.ndarray, "moving moving"]:
-    membership = system.structure.membership[:, system.uninfected]
-    return membership.T @ membership
+    return system.structure.together[np.ix_(system.uninfected, system.uninfected)]
 
 
 def _or_one(speed: Array) -> Array:

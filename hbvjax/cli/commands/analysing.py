@@ -1,5 +1,6 @@
 """Commands that simulate and analyse."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
@@ -9,7 +10,7 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, Seed, SolvingOptions, Until
+from hbvjax.cli.options import Held, SectionOptions, Seed, SolvingOptions, Until
 from hbvjax.cli.values import Texts, full_ranges, number, ranges
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.results import Tabular, frame
@@ -68,27 +69,35 @@ class Simulate(SolvingOptions, OnModel):
 
 
 @dataclass(kw_only=True)
-class Analyse(OnModel):
+class Analyse(SectionOptions, OnModel):
     """R0 and its sensitivity indices, the equilibria and their stability, and model checks."""
 
     at: Held = None
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.analysis.summary import is_trustworthy
+        from hbvjax.analysis.sections import OF_ANALYSIS
+        from hbvjax.analysis.summary import analyse_sections, is_trustworthy
         from hbvjax.runtime.programs.program import import_while_waiting
 
         import_while_waiting("scipy.integrate")
-        model = self.load(call, self.at)
+        sections, model = self.sections(OF_ANALYSIS), self.load(call, self.at)
         with call.working("Analysing"):
-            result = hbvjax.analyse(model)
+            result = analyse_sections(model, sections)
         call.publish(result)
         call.say(f"{model.name}: {'no R0' if result.r0 is None else f'R0 = {result.r0:.6g}'}\n")
-        call.say("".join(f"{what}: {text}\n" for what, text in result.structure.rows()))
+        for what, rows in itertools.groupby(result.structure.rows(), key=lambda row: row[0]):
+            call.say("\n".join(f"{what}: {text}" for text in _first_of([text for _, text in rows])))
+        call.say("")
         _show_states(call, result)
         _show_numbers(call, model, result)
         _show_checks(call, result)
         call.keep(result)
         call.fail_if(not is_trustworthy(result))
+
+
+def _first_of(lines: list[str]) -> list[str]:
+    more = len(lines) - _SHOWN
+    return lines if more < 2 else [*lines[:_SHOWN], f"and {more} more, which --json lists."]
 
 
 def _show_states(call: Invocation, result: "Analysis") -> None:
@@ -99,7 +108,9 @@ def _show_states(call: Invocation, result: "Analysis") -> None:
     table = result.to_frame().replace([math.inf, -math.inf], "keeps counting")
     table.columns = ["", *(f"{name} ({verdicts[one.stable]})" for name, one in states.items())]
     call.tabulate(table, most=20)
-    if not result.endemic and result.structure.period is None:
+    if "endemic" in result.left_out:
+        call.say(f"Endemic states are not given. {result.left_out['endemic']}\n")
+    elif not result.endemic and result.structure.period is None:
         call.say("No endemic state with non-negative compartments was found.\n")
     lines = [
         f"Invasion number of {', '.join(one.infected)} at {name}: {_figure(one.r, '.6g')}.\n"
@@ -117,7 +128,11 @@ def _figure(value: float, form: str) -> str:
 def _show_numbers(call: Invocation, model: "hbvjax.Model", result: "Analysis") -> None:
     from hbvjax.analysis.sensitivity.local import without_unused
 
-    for infection in result.reproduction_numbers:
+    infections = result.reproduction_numbers
+    if len(infections) > _SHOWN:
+        call.say(f"There are {len(infections)} separate infections. The largest:")
+        infections = tuple(sorted(infections, key=lambda one: -one.r0)[:_SHOWN])
+    for infection in infections:
         indices = without_unused(model, infection.sensitivity)
         defined = [item for item in indices.items() if math.isfinite(item[1])]
         largest = sorted(defined, key=lambda item: -abs(item[1]))[:_SHOWN]
@@ -131,9 +146,9 @@ def _show_numbers(call: Invocation, model: "hbvjax.Model", result: "Analysis") -
 def _show_checks(call: Invocation, result: "Analysis") -> None:
     from hbvjax.analysis.checks import Check
 
-    for finding in result.checks.findings:
-        if finding.check is Check.POPULATION:
-            call.say(finding.message)
+    bounds = [one.message for one in result.checks.findings if one.check is Check.POPULATION]
+    for message in _first_of(bounds):
+        call.say(message)
     for finding in result.verification:
         if finding.passed is not False:  # a failure is among the warnings
             call.say(f"{'Checked' if finding.passed else 'Not checked'}: {finding.message}")
@@ -210,7 +225,7 @@ class Bifurcation(OnModel):
         varied = ranges(self.vary, "--vary")
         with call.working("Continuing"):
             if not varied:
-                raising, _ = main_parameters(model, hbvjax.analyse(model).sensitivity)
+                raising, _ = main_parameters(model, hbvjax.analyse(model, only=()).sensitivity)
                 varied = {raising: None}
             contours = [hbvjax.r0_grid(model, varied)] if len(varied) > 1 else []
             first = next(iter(varied))

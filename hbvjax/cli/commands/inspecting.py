@@ -10,7 +10,7 @@ from typer import Argument, Option
 import hbvjax
 from hbvjax.cli.command import Command, Computing, OnModel, Saving
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import DataOptions, Held, Infected, Seed, SolvingOptions
+from hbvjax.cli.options import DataOptions, Held, Infected, SectionOptions, Seed, SolvingOptions
 from hbvjax.cli.values import names
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import frame
@@ -91,7 +91,7 @@ class Data(DataOptions, Saving):
 
 
 @dataclass(kw_only=True)
-class Report(SolvingOptions, OnModel):
+class Report(SectionOptions, SolvingOptions, OnModel):
     """Write the whole analysis as one HTML page, with figures, tables and LaTeX beside it."""
 
     fit: Annotated[Path | None, Option(help="Reuse this saved fit.", metavar="FILE")] = None
@@ -102,19 +102,20 @@ class Report(SolvingOptions, OnModel):
     seed: Seed = 0
 
     def run(self, call: Invocation) -> None:
+        from hbvjax.analysis.sections import OF_REPORT
         from hbvjax.files.loading import saved_fit_at
         from hbvjax.reporting.document import write_report
         from hbvjax.reporting.formats.word import can_write_word
         from hbvjax.reporting.study import Study
 
-        model = self.load(call)
+        sections, model = self.sections(OF_REPORT), self.load(call)
         saved = self.fit or (None if self.set else saved_fit_at(self.model))
         if self.condition is not None and not saved:
             raise InputError("With --condition, report on a saved fit. Make one with fit --out.")
         reused = hbvjax.load_fit(saved) if saved else None
         if reused and reused.model.compartments != model.compartments:
             raise InputError(f"{saved} is a fit of another model, {reused.model.name}.")
-        study = Study(model, self.at, reused, self.seed, self.solver_options())
+        study = Study(model, self.at, reused, self.seed, self.solver_options(), sections)
         folder = self.out or Path(f"report-{Path(self.model).stem}")
         with call.working("Report") as update:
             settings = {
@@ -126,6 +127,9 @@ class Report(SolvingOptions, OnModel):
                 "estimates": self.estimates,
                 "seed": self.seed,
                 "at": self.at,
+                "skip": self.skip or None,
+                "only": self.only,
+                "seconds": self.seconds,
                 "solver": "auto",
                 **self.solver_arguments(),
             }

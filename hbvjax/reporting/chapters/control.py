@@ -66,7 +66,7 @@ def control(study: Study, section: Section) -> None:
     section.basis = f"At {study.values}."
     _state_problem(study, section, problem)
     study.add_algebra(section, "control")
-    table = compare_strategies(problem)
+    table = study.costly("control", lambda: compare_strategies(problem))
     worst = np.max([one.solution.adjoint_error for one in table.strategies.values()])
     section.find(_outcome(table))
     section.say(

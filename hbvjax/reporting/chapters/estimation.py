@@ -68,7 +68,7 @@ def _intervals(study: Study, section: Section, best: Fit) -> None:
         quantities = [*quantities, *numbers] if len(names) <= _MOST_PROFILES else numbers
     if len(quantities) < len(names):
         section.say("The command hbvjax intervals profiles every parameter.")
-    found = profile(best, quantities, seed=study.seed)
+    found = study.costly("intervals", partial(profile, best, quantities, seed=study.seed))
     section.show("profile", found)
     if one := found.profiles.get("r0"):
         is_firm = one.limits == (LimitedBy.DATA, LimitedBy.DATA)
@@ -91,9 +91,8 @@ def fit(study: Study, section: Section) -> None:
         section.say("No intervals. Each would train the network again, hundreds of times.")
         return
     drawn: list[Draws] = []
-    section.attempt(
-        "No bootstrap", lambda: drawn.append(bootstrap_quietly(best, _REPLICATES, study.seed))
-    )
+    resample = partial(bootstrap_quietly, best, _REPLICATES, study.seed)
+    section.attempt("No bootstrap", lambda: drawn.append(study.costly("intervals", resample)))
     _show_fit(section, best, curve_bands(drawn[0]) if drawn else {})
     section.attempt("No intervals", partial(_intervals, study, section, best))
     section.basis = f"From {_REPLICATES} bootstrap samples around the estimates."

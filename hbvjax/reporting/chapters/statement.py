@@ -142,11 +142,11 @@ def parameters(study: Study, section: Section) -> None:
 
 def checks(study: Study, section: Section) -> None:
     section.basis = f"At {study.steady_values}."
-    found = check_model(study.steady).findings
+    found = study.costly("checks", partial(check_model, study.steady)).findings
     # Which flows count as new infections is the modeller's choice, and so no failure.
     uncounted = [one for one in found if one.check is Check.UNCOUNTED_INFECTION and not one.passed]
     tested = [one for one in found if one not in uncounted]
-    section.add(Exhibit("checks", "Checks of the model on sampled states.", findings_table(tested)))
+    section.add(Exhibit("checks", "Checks of the model.", findings_table(tested)))
     if failed := [str(one.check) for one in tested if one.passed is False]:
         section.find(f"The model fails {len(failed)} of its checks: {listing(failed)}.")
     with contextlib.suppress(InputError, ComputationError):

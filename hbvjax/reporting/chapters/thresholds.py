@@ -45,7 +45,8 @@ def reproduction(study: Study, section: Section) -> None:
     outcome = "" if np.isclose(value, 1) else f", so a few cases {fate} start an epidemic"
     section.find(f"At {study.steady_values}, R0 = {value:.4g}{outcome}.")
     if len(numbers := analysis.reproduction_numbers) > 1:
-        each = "; ".join(f"{one.r0:.4g} for {', '.join(one.infected)}" for one in numbers)
+        each = "; ".join(f"{one.r0:.4g} for {', '.join(one.infected)}" for one in numbers[:20])
+        each += "; and others" * (len(numbers) > 20)
         section.find(f"It is the largest of the numbers of {len(numbers)} infections: {each}.")
     study.add_algebra(section, "exit_rates", "disease_free", "next_generation", "r0")
     section.add(*study.from_analysis("infections"))
@@ -57,6 +58,8 @@ def _about_states(analysis: Analysis) -> str:
     opening = f"The disease-free state is {verdicts[disease_free.stable]}. " if disease_free else ""
     if len(endemic) == 1:
         return f"{opening}One endemic state was found, which is {verdicts[endemic[0].stable]}."
+    if "endemic" in analysis.left_out:
+        return f"{opening}Endemic states are not given. {analysis.left_out['endemic']}"
     if not endemic:
         return f"{opening}No endemic state was found."
     stable = sum(bool(one.stable) for one in endemic)
@@ -67,7 +70,7 @@ def _about_states(analysis: Analysis) -> str:
 def _phase_portrait(study: Study, section: Section) -> None:
     is_steady = study.analysis.structure.period is None
     states = list(named_states(study.analysis).values()) if is_steady else []
-    found = orbits(study.steady, states, solver=study.solver)
+    found = study.costly("trajectories", partial(orbits, study.steady, states, solver=study.solver))
     caption = (
         f"Phase portrait in {' and '.join(found.names)}, from the initial state and from others "
         "with the same population sizes."
@@ -82,8 +85,8 @@ def _global_stability(study: Study, section: Section) -> None:
         "Evidence on global stability, not proof. These conditions are sufficient, so one that "
         "fails does not show instability."
     )
-    table = global_stability(study.steady, seed=study.seed).to_frame()
-    section.add(Exhibit("global-stability", caption, table))
+    found = study.costly("stability", partial(global_stability, study.steady, seed=study.seed))
+    section.add(Exhibit("global-stability", caption, found.to_frame()))
 
 
 def equilibria(study: Study, section: Section) -> None:
@@ -117,7 +120,7 @@ def equilibria(study: Study, section: Section) -> None:
 def _sweep(study: Study, section: Section) -> None:
     model = study.steady
     name = likely_parameters(model, study.analysis.sensitivity)[0]
-    paths = sweep(model, name, solver=study.solver)
+    paths = study.costly("trajectories", partial(sweep, model, name, solver=study.solver))
     shown = infectious(model)[:_MOST_SWEPT]
     panels = [partial(draw_sweep, paths, name, one, has_key=one == shown[0]) for one in shown]
     caption = f"{listing(shown)} against time, for {len(paths)} values of {name}."
@@ -126,7 +129,7 @@ def _sweep(study: Study, section: Section) -> None:
 
 
 def _global_indices(study: Study, section: Section, unused: Collection[str]) -> None:
-    found = prcc(study.steady, seed=study.seed)
+    found = study.costly("prcc", partial(prcc, study.steady, seed=study.seed))
     ranges = {name: one for name, one in found.ranges.items() if name not in unused}
     indices = {kind: {name: own[name] for name in ranges} for kind, own in found.indices.items()}
     section.show("prcc", replace(found, ranges=ranges, indices=indices))
@@ -170,7 +173,10 @@ def bifurcations(study: Study, section: Section) -> None:
     model, analysis = study.steady, study.analysis
     raising, lowering = main_parameters(model, analysis.sensitivity)
     has_r0 = analysis.r0 is not None
-    result = bifurcation(model, raising, _bounds_in_view(model, raising) if has_r0 else None)
+    result = study.costly(
+        "bifurcation",
+        lambda: bifurcation(model, raising, _bounds_in_view(model, raising) if has_r0 else None),
+    )
     section.basis = f"All else is at {study.steady_values}."
     section.say(
         f"Here {raising} varies from its value of {float(model.parameters[raising]):.6g}, and all "
@@ -180,5 +186,8 @@ def bifurcations(study: Study, section: Section) -> None:
         section.find(describe_crossings(result))
     section.show("bifurcation", result)
     if lowering != raising and has_r0:
-        section.show("contours", r0_grid(model, {raising: None, lowering: None}))
+        contours = partial(r0_grid, model, {raising: None, lowering: None})
+        section.attempt(
+            "No contours", lambda: section.show("contours", study.costly("bifurcation", contours))
+        )
     study.add_algebra(section, "centre_manifold")

@@ -25,6 +25,7 @@ from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.runtime.closures import all_converted
 from hbvjax.runtime.devices import available_cores
 from hbvjax.runtime.stopwatch import WAITED
+from hbvjax.runtime.time_limit import check_time, untimed
 
 from . import cache, prefetch
 from .effort import Effort, compile_with, options_for
@@ -112,17 +113,23 @@ class Program(Generic[Result]):
         signature, leaves = self._signature(arguments, named)
         if signature is None:
             return self._jitted(*arguments, **named)
-        known, started = _compilations.get(signature), time.perf_counter()
-        must_wait = known is None or not known.code.done()
-        compilation = known or self._compile(signature, _for_now)
-        try:
-            code = _awaited(compilation.code)
-        except Exception:
-            _compilations.pop(signature, None)
-            raise
-        if must_wait:
-            jax.monitoring.record_event_duration_secs(WAITED, time.perf_counter() - started)
-        return jax.tree.unflatten(compilation.results, code(*leaves))
+        check_time()
+        compilation = _compilations.get(signature)
+        if compilation is None or not compilation.code.done() or compilation.code.exception():
+            compilation = self._waited_for(signature, compilation)
+        return jax.tree.unflatten(compilation.results, compilation.code.result()(*leaves))
+
+    def _waited_for(self, signature: _Signature, known: _Compilation | None) -> _Compilation:
+        started = time.perf_counter()
+        with untimed():
+            compilation = known or self._compile(signature, _for_now)
+            try:
+                _awaited(compilation.code)
+            except Exception:
+                _compilations.pop(signature, None)
+                raise
+        jax.monitoring.record_event_duration_secs(WAITED, time.perf_counter() - started)
+        return compilation
 
     def prepare(self, *arguments: PyTree) -> bool:
         """Start compiling for arguments like these, and return whether a call would have to wait.
