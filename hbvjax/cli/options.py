@@ -90,12 +90,14 @@ class DataOptions:
     value: Annotated[Texts, _reading("A column of values.", "COL")] = None
     where: Annotated[Texts, _reading("Keep matching rows.", "COL=TEXT")] = None
     by: Annotated[str | None, _reading("The column of regions or experiments.", "COL")] = None
-    sheet: Annotated[str | None, _reading("The sheet of a workbook.")] = None
+    sheet: Annotated[str | None, _reading("The sheet of a workbook, or a file in a zip.")] = None
     origin: Annotated[str | None, _reading("The date or number at which the clock reads 0.")] = None
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
     dates: Annotated[str | None, _reading("Such as day-first, weeks, mmwr-weeks or months.")] = None
     repeats: Annotated[str | None, _reading("For repeated times: sum, mean, count or keep.")] = None
     dash: Annotated[str | None, _reading("Read '-' as blank (the default) or zero.")] = None
+    blank: Annotated[str | None, _reading("Read an empty cell as missing or zero.")] = None
+    between: Annotated[str | None, _reading("Keep this range of times.", "FIRST:LAST")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1251.")] = None
 
     def reading_arguments(self) -> "Arguments":

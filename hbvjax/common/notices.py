@@ -49,6 +49,8 @@ class Code(Verdict):
     NOT_CONVERTED = enum.auto()
     INFECTIONS_PROPOSED = enum.auto()
     RENAMED = enum.auto()
+    BLANK_COUNTS = enum.auto()
+    UNCALCULATED = enum.auto()
     # Solving
     NEGATIVE_COMPARTMENT = enum.auto()
     LOST_IN_NOISE = enum.auto()

@@ -67,7 +67,7 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
         _fitting("squares, integral, gaussian, lognormal, poisson, negative_binomial or binomial."),
     ] = None
     prior: Annotated[
-        Texts, _fitting("normal, lognormal, gamma or beta.", metavar="NAME=KIND:A:B")
+        Texts, _fitting("normal, lognormal, gamma, beta or uniform.", metavar="NAME=KIND:A:B")
     ] = None
     noise: Annotated[
         Texts, _fitting("A sigma or size, a column of sigmas, or 'shared'.", metavar="[COL=]LEVEL")

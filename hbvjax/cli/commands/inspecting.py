@@ -74,7 +74,7 @@ class Convert(Command):
 class Data(DataOptions, Saving):
     """Show what is understood of a data file."""
 
-    file: Annotated[Path, Argument(help="A text table, or an xlsx, xls or ods workbook.")]
+    file: Annotated[Path, Argument(help="A text table or a workbook, also in a zip or gzip file.")]
     time_unit: Annotated[str, Option(help="Count dates in: year, month, week, day or hour.")] = ""
 
     def run(self, call: Invocation) -> None:

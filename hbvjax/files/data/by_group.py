@@ -7,12 +7,11 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice
-from hbvjax.files.text import read_bytes
 
 from .cells import Cell, Row, cleaned, is_number, label, matching_key
 from .numbers import NumberReader
+from .sheets.archives import read_table_bytes
 from .sheets.delimited import is_comment, read_delimited
-from .sheets.limits import MAX_MEGABYTES
 from .sheets.workbooks import is_workbook, read_workbook
 
 
@@ -24,7 +23,7 @@ def _rows(
     path: Path, sheet: str | None, encoding: str | None
 ) -> tuple[dict[int, Row], str, list[Notice]]:
     """Read the rows that are not empty, by their line, with the delimiter and what was assumed."""
-    raw = read_bytes(path, MAX_MEGABYTES)
+    raw, sheet = read_table_bytes(path, sheet)
     if is_workbook(raw):
         book = {name: rows for name, rows in read_workbook(raw, sheet).items() if rows}
         if len(book) != 1:
@@ -62,7 +61,7 @@ class GroupTable:
         )
         self._header = list(map(label, first)) if has_header else []
         self._body = {line: rows[line] for line in lines[has_header:]}
-        leading = [row[0] for row in self._body.values()]
+        self.leading = leading = [row[0] for row in self._body.values()]
         self.has_groups = self._are_groups(leading)
         self._row_names = (
             leading if width > 1 and (self.has_groups or not any(map(is_number, leading))) else []

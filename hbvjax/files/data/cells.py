@@ -17,6 +17,8 @@ DASHES = {"-", "--", "\u2013", "\u2014", "\u2212"}
 BLANKS = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nd", "n.d."}
 BLANKS |= {".", "..", "...", ":", *DASHES}
 
+NO_SAVED_VALUE = "is a formula with no saved value. Open the file in a spreadsheet, and save it."
+
 RAISED_DIGITS = "\u2070\u00b9\u00b2\u00b3\u2074\u2075\u2076\u2077\u2078\u2079"
 _LOWERED = str.maketrans(RAISED_DIGITS + "\u207a\u207b", "0123456789+-")
 _TO_NINES = bytes.maketrans(b"012345678", b"9" * 9)

@@ -12,7 +12,6 @@ from hbvjax.data.words import WITHIN_YEARS, Role, role_of, words_of
 from .cells import Cell, is_number, label, matching_key
 from .sheets.sheet import Sheet
 from .times.layouts import is_period
-from .totals import names_a_total
 
 _REMARKS = {"note", "notes", "comment", "comments", "remark", "remarks", "flag", "source"}
 
@@ -101,8 +100,8 @@ def filtered(sheet: Sheet, where: Mapping[str, Cell]) -> Sheet:
     return sheet
 
 
-def rows_by(sheet: Sheet, place: int) -> tuple[np.ndarray, list[str]]:
-    """Return the rows that belong to a region or experiment, and its name for each of them."""
+def regions_of(sheet: Sheet, place: int) -> list[str]:
+    """Return each row's region or experiment, in one spelling."""
     cells = sheet.column(place)
     if "" in cells:
         line = sheet.lines[cells.index("")]
@@ -111,13 +110,7 @@ def rows_by(sheet: Sheet, place: int) -> tuple[np.ndarray, list[str]]:
     names = {
         cell: spellings.setdefault(matching_key(cell), label(cell)) for cell in dict.fromkeys(cells)
     }
-    totals = [name for name in spellings.values() if names_a_total(name)]
-    if not totals or len(totals) == len(spellings):
-        return np.ones(len(cells), bool), [names[cell] for cell in cells]
-    text = f"The rows of {listing(totals)} would count the others twice, and are left out."
-    sheet.say(Code.ROWS_LEFT_OUT, text)
-    kept = np.array([names[cell] not in totals for cell in cells])
-    return kept, [names[cell] for cell in itertools.compress(cells, kept)]
+    return [names[cell] for cell in cells]
 
 
 def telling_apart(sheet: Sheet, rows: np.ndarray, places: Sequence[int]) -> str:

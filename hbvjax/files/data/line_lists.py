@@ -17,19 +17,23 @@ from .times.column import Dates
 _IDENTIFIERS = {"id", "caseid", "patient", "record", "identifiant", "identificador", "fallnummer"}
 _CASE_NUMBERS = {"no", "nr", "case", "casenumber", "caseno", "patientnumber", "recordnumber"}
 _OF_A_PERSON = {"age", "edad", "idade", "alter", "sex", "sexo", "sexe", "gender", "lat", "lon"}
+_DETAILS = {"in", "of", "year", "years", "yrs", "yr", "y", "months", "days", "ans", "anos", "jahre"}
+_DETAILS |= {"group", "grp", "band", "class", "cat", "category", "code", "case", "patient", "unit"}
 _COUNTS = {"cases", "count", "n", "deaths", "value", "cas", "casos", "falle", "faelle", "total"}
 
 
 def _is_identifier(name: str) -> bool:
     words = words_of(name)
-    return not _IDENTIFIERS.isdisjoint(words[-1:]) or "".join(words) in _CASE_NUMBERS
+    is_named = not _IDENTIFIERS.isdisjoint(words[-1:]) and "per" not in words
+    return is_named or "".join(words) in _CASE_NUMBERS
 
 
 def describes_a_person(name: str) -> bool:
     """Whether it would be senseless to add up a column of this name."""
     words = words_of(name)
-    is_of_person = bool(words) and words[0] in _OF_A_PERSON and not any(map(str.isdigit, words))
-    return is_of_person or _is_identifier(name)
+    # "Age at onset" and "age in years" do; "age-standardised rate" and "sex ratio" do not.
+    is_plain = _DETAILS.issuperset(words[1:]) or words[1] in ("at", "on", "when")
+    return (bool(words) and words[0] in _OF_A_PERSON and is_plain) or _is_identifier(name)
 
 
 def names_each_row(sheet: Sheet) -> bool:

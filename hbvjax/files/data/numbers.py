@@ -11,7 +11,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
 
-from .cells import BLANKS, DASHES, Cell, WrittenNumber, is_blank, written_number
+from .cells import BLANKS, DASHES, NO_SAVED_VALUE, Cell, WrittenNumber, is_blank, written_number
 
 _PLAIN = re.compile(r"[-+0-9.eE\n]*")
 _SURE_POINT = re.compile(r"\.(?!\d{3}(?!\d))")
@@ -116,10 +116,9 @@ class NumberReader:
             elif isinstance(cell, int | float | np.number):
                 values[cell] = float(cell)
             if not math.isfinite(values.get(cell, math.nan)):
-                raise InputError(
-                    f"Row {lines[cells.index(cell)]}: '{cell}' in '{name}' is not a number. "
-                    "Correct it or empty the cell."
-                )
+                fault = "is not a number. Correct it or empty the cell."
+                fault = NO_SAVED_VALUE if str(cell).startswith("=") else fault
+                raise InputError(f"Row {lines[cells.index(cell)]}: '{cell}' in '{name}' {fault}")
         self.notes += dash_notes(values, self._dash)
         self._note_marks(name, written)
         return np.array([values[cell] for cell in cells])

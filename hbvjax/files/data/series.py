@@ -8,12 +8,13 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
+from hbvjax.data.blanks import blank_count_notes
 from hbvjax.data.calendar import Clock, Times
 from hbvjax.data.table import Table, numbered, sorted_table
 from hbvjax.data.words import role_of
 
 from .cells import Cell, is_blank, is_number, label
-from .labels import rows_by, telling_apart
+from .labels import regions_of, telling_apart
 from .line_lists import (
     counted_dates,
     counted_numbers,
@@ -25,8 +26,9 @@ from .numbers import NumberReader
 from .selection import numeric_columns, say_scales, say_unread, timed_rows
 from .sheets.sheet import Sheet
 from .time_columns import joined_times
+from .times.between import Between, rows_between
 from .times.column import Dates, TimeCells, on_clock, read_times
-from .totals import say_missing_parts, without_totals
+from .totals import say_missing_parts, without_total_regions, without_totals
 
 
 class Choices(NamedTuple):
@@ -39,6 +41,8 @@ class Choices(NamedTuple):
     dash: str
     clock: Clock
     by: str | None = None
+    blank: str = "missing"
+    between: Between | None = None
 
 
 class ColumnPlaces(NamedTuple):
@@ -117,6 +121,23 @@ def _rows_of(times: Times, rows: np.ndarray) -> Times:
     return Times(times.t[rows], times.periods and times.periods.of_rows(rows), times.notes)
 
 
+def _rows_found(found: Times | Dates, rows: np.ndarray) -> Times | Dates:
+    if isinstance(found, Times):
+        return _rows_of(found, rows)
+    return Dates(found.starts[rows], None if found.ends is None else found.ends[rows], found.notes)
+
+
+def _numbers(
+    sheet: Sheet, series: dict[str, int], reader: NumberReader, blank: str
+) -> dict[str, np.ndarray]:
+    numbers = {n: reader.column(n, sheet.column(p), sheet.lines) for n, p in series.items()}
+    empty = {n: sheet.cells[:, p] == "" for n, p in series.items() if np.isnan(numbers[n]).any()}
+    if blank == "zero":
+        return numbers | {name: np.where(rows, 0.0, numbers[name]) for name, rows in empty.items()}
+    sheet.notes += blank_count_notes(numbers, empty, "give --blank zero")
+    return numbers
+
+
 def _repeated(sheet: Sheet, column: TimeCells, t: np.ndarray, others: Sequence[int]) -> str:
     distinct, counts = np.unique(t, return_counts=True)
     rows = np.flatnonzero(t == distinct[counts.argmax()])
@@ -158,16 +179,14 @@ def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: n
     worded = [p for p in sorted(set(labels) - set(numeric)) if not role_of(sheet.names[p])]
     cells: list[Cell] = joined_times(sheet, columns.times)
     is_of_people = sum(map(describes_a_person, sheet.names)) > 1 and names_each_row(sheet)
+    # Each region has the same times. With a column of numbers, that alone makes no line list.
+    keys = list(zip(cells, *map(sheet.column, by if numeric else ()), strict=True))
     is_list = choices.repeats == "count" or (
         not columns.series
-        and (len(set(cells)) < len(cells) or is_of_people)
+        and (len(set(keys)) < len(keys) or is_of_people)
         and is_line_list(sheet, numeric, columns.times)
     )
     timed = timed_rows(sheet, columns.times, cells, is_list)
-    regions: list[str] = []
-    if by:
-        is_a_region, regions = rows_by(sheet.with_rows(timed), *by)
-        timed[np.flatnonzero(timed)[~is_a_region]] = False
     sheet = sheet.with_rows(timed)
     column = TimeCells(
         name=",".join(map(sheet.title, columns.times)),
@@ -177,10 +196,15 @@ def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: n
     )
     reader = NumberReader(evidence, sheet.delimiter, choices.decimal, choices.dash)
     found = read_times(column, reader, choices.dates, choices.clock)
-    if is_list:
-        return _counted(sheet, found, regions, choices)
     if isinstance(found, Dates):
         reader.overlook(column.cells)
+    if choices.between is not None:
+        rows = rows_between(found, choices.between, choices.clock)
+        sheet, found = sheet.with_rows(rows), _rows_found(found, rows)
+        column = column._replace(cells=list(itertools.compress(column.cells, rows)))
+    regions = regions_of(sheet, *by) if by else []
+    if is_list:
+        return _counted(sheet, found, regions, choices)
     times = on_clock(found, choices.clock) if isinstance(found, Dates) else found
 
     series = columns.series or {name: sheet.place_of(name) for name in choices.values}
@@ -197,17 +221,19 @@ def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: n
         text = f"{fault} They are taken as repeated measurements, as --repeats keep would say."
         sheet.say(Code.REPEATS_KEPT, text)
     series = series or _found_series(sheet, columns, numeric_columns(sheet, taken), choices.repeats)
-    numbers = {
-        name: reader.column(name, sheet.column(p), sheet.lines) for name, p in series.items()
-    }
+    numbers = _numbers(sheet, series, reader, choices.blank)
     say_scales(sheet, series.values())
+    largest, kept = max(numbers, key=lambda n: np.nansum(numbers[n])), np.ones(len(moments), bool)
+    if regions:
+        kept = without_total_regions(sheet, regions, times.t, numbers[largest])
     if has_repeats:
-        largest = max(numbers, key=lambda name: np.nansum(numbers[name]))
         most = np.unique(moments, return_counts=True)[1].max()
         coded = (p for p in numeric if p != series[largest] and len(set(sheet.column(p))) <= most)
-        kept = without_totals(sheet, [*worded, *coded], moments, numbers[largest])
-        times, regions = _rows_of(times, kept), list(itertools.compress(regions, kept))
-        numbers = {name: row[kept] for name, row in numbers.items()}
+        rest = sheet.with_rows(kept), [*worded, *coded], moments[kept], numbers[largest][kept]
+        kept[np.flatnonzero(kept)] = without_totals(*rest)
         if worded and choices.repeats == "sum":
             say_missing_parts(sheet, moments[kept], sheet.lines[kept])
+    if not kept.all():
+        times, regions = _rows_of(times, kept), list(itertools.compress(regions, kept))
+        numbers = {name: row[kept] for name, row in numbers.items()}
     return _table(times, regions, numbers, how, [*sheet.notes, *reader.notes])

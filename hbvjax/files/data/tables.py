@@ -16,8 +16,9 @@ from .cells import Cell
 from .labels import fill_labels, filtered
 from .numbers import dash_notes
 from .series import Choices, ColumnPlaces, series_of
-from .sheets.sheet import Sheet, read_sheet
+from .sheets.sheet import Sheet, explained_by, read_sheet
 from .time_columns import time_columns
+from .times.between import Between
 from .times.choice import CHOICES
 from .wide import find_periods, to_long
 
@@ -26,6 +27,7 @@ _CHOICES = {
     "dates": tuple(map(str, CHOICES)),
     "repeats": ("sum", "mean", "count", "keep"),
     "dash": ("blank", "zero"),
+    "blank": ("missing", "zero"),
 }
 
 
@@ -76,30 +78,35 @@ def read_table(
     repeats: str | None = None,
     dash: str = "blank",
     encoding: str | None = None,
+    blank: str = "missing",
+    between: Between | None = None,
 ) -> Table:
     """Read a text table, a workbook or a DataFrame. What was assumed is in the `warnings`.
 
     An ambiguous file is refused until `decimal`, `dates` or `repeats` settles it.
 
     Args:
-        source: A path or a DataFrame.
+        source: A path or a DataFrame. A zip or gzip file is unpacked.
         time: The column of times, or several joined by commas, as in "year,week". By default
             it is found.
         values: The columns to read. By default, all that hold numbers.
         where: Keep the rows whose cells match these, by column.
         by: The column that names each row's region or experiment. These become the `labels`.
-        sheet: The sheet of a workbook.
+        sheet: The sheet of a workbook, or the file in a zip archive that holds several.
         time_unit: Count dates in "year", "month", "week", "day" or "hour".
         origin: The date or number at which the clock reads 0.
         start: The time of the first date, if there is no origin and the unit is not years.
         decimal: The decimal mark: "." or ",".
         dates: What the times are, where they could be read in two ways: "day-first",
             "month-first", "year-first", "weeks", "iso-weeks", "mmwr-weeks", "months", "quarters",
-            "halves", "seasons" or "numbers".
+            "halves", "seasons", "serial" for a spreadsheet's day numbers, or "numbers".
         repeats: Combine the rows that share a time: "sum" or "mean", or "count" for a line list.
             "keep" takes them as repeated measurements.
         dash: Read a cell of "-" as "blank" or "zero".
         encoding: A code page, such as "cp1251". By default it is detected.
+        blank: Read an empty cell as "missing" or "zero". A cell such as "NA" is always missing.
+        between: The first and the last time to keep, as a pair or as "FIRST:LAST": numbers as the
+            file has them, or dates such as "2021", "2021-03" or "2021-03-01". One may be None.
 
     Returns:
         The times `t`, and `values` by column, with NaN for a blank.
@@ -109,13 +116,17 @@ def read_table(
         "dates": dates,
         "repeats": repeats,
         "dash": dash,
+        "blank": blank,
     }.items():
         if given is not None:
             require_known(given, _CHOICES[name], f"value for {name}:")
     source = Path(source) if isinstance(source, str | os.PathLike) else source
     values, where = [values] if isinstance(values, str) else list(values), where or {}
-    choices = Choices(values, decimal, dates, repeats, dash, Clock(time_unit, origin, start), by)
+    clock = Clock(time_unit, origin, start)
+    choices = Choices(values, decimal, dates, repeats, dash, clock, by, blank, between)
     wanted = [*values, *where, *filter(None, [by]), *(time or "").split(",")]
     named = naming(source) if isinstance(source, Path) else contextlib.nullcontext()
     with named, _collector_paused():
-        return _read(read_sheet(source, sheet, encoding, wanted), time, where, choices)
+        whole = read_sheet(source, sheet, encoding, wanted)
+        with explained_by(whole.notes):
+            return _read(whole, time, where, choices)

@@ -19,6 +19,9 @@ _TOTAL = re.compile(
     r"|ambos( sexos)?|(all|alle|tous|toutes|tod[oa]s)( (les|[ao]s|l[ao]s))?"
     r"( (ages?|age groups|sexes|regions|districts|provinces|states|countries|areas|edades|idades))?"
 )
+_PLAINLY = re.compile(r"tota|gesamt|^(all|alle|tous|toutes|tod[oa]s) ")  # and so is no place's name
+_A_SUM = re.compile(r"s[ou]m")
+_SLACK = 0.02  # a total may hold a few whose part is unknown
 _LEAST_EVIDENCE = 1000  # to one, against a label matching the sum of the others by chance
 
 
@@ -28,6 +31,76 @@ def names_a_total(cell: Cell) -> bool:
 
 def _sums(groups: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.bincount(groups, np.where(rows, np.nan_to_num(values), 0.0))
+
+
+def _is_borne_out(
+    name: str, groups: np.ndarray, own: np.ndarray, parts: np.ndarray, values: np.ndarray
+) -> bool:
+    """Whether rows that are named as totals have the numbers of totals: Somme may be a place.
+
+    They must be the sums of their group's `parts` at most times, or as rates lie among them.
+    """
+    known = ~np.isnan(values)
+    counts = _sums(groups, parts & known, known)
+    shared = (_sums(groups, own & known, known) > 0) & (counts > 0)
+    if not shared.any():
+        return bool(_PLAINLY.search(folded(name)))
+    whole, summed = (_sums(groups, rows, values)[shared] for rows in (own, parts))
+    has_blank = _sums(groups, parts, ~known)[shared] > 0
+    is_sum = np.isclose(whole, summed, _SLACK, 0) | (has_blank & (whole > summed))
+    if is_sum.mean() > 0.5 or _A_SUM.match(folded(name)) or not (values[known] % 1).any():
+        return bool(is_sum.mean() > 0.5)
+    lowest, highest = np.full((2, len(shared)), [[np.inf], [-np.inf]])
+    np.fmin.at(lowest, groups[parts], values[parts])
+    np.fmax.at(highest, groups[parts], values[parts])
+    mean = whole / _sums(groups, own & known, known)[shared]
+    return bool(((lowest[shared] <= mean) & (mean <= highest[shared])).all())
+
+
+def _say_kept(sheet: Sheet, name: str) -> None:
+    text = f"'{name}' is kept, since it is not the sum of the others. If it is a total, remove it."
+    sheet.say(Code.TOTAL_AMONG_PARTS, text)
+
+
+def without_total_regions(
+    sheet: Sheet, regions: Sequence[str], t: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Mark the rows of the regions that are not totals of the others."""
+    names, labels = [one for one in dict.fromkeys(regions) if names_a_total(one)], np.array(regions)
+    times, parts = np.unique(t, return_inverse=True)[1], ~np.isin(labels, names)
+    totals = _totals_among(sheet, names if parts.any() else [], labels, [times], parts, values)
+    if totals:
+        text = f"The rows of {listing(totals)} would count the others twice, and are left out."
+        sheet.say(Code.ROWS_LEFT_OUT, text)
+    return ~np.isin(labels, totals)
+
+
+def _totals_among(
+    sheet: Sheet,
+    names: Sequence[str],
+    labels: np.ndarray,
+    groupings: Sequence[np.ndarray],
+    parts: np.ndarray,
+    values: np.ndarray,
+    may_exceed: bool = False,
+) -> list[str]:
+    """Choose the totals among labels that are named as such. The others are parts of them.
+
+    With `may_exceed`, a plain total may also be larger than its parts, of which some are absent.
+    """
+    totals, parts, groups = [], parts.copy(), groupings[0]
+    for name in sorted(names, key=lambda one: np.nansum(values[labels == one])):
+        own = labels == name
+        is_plain = may_exceed and _PLAINLY.search(folded(name))
+        is_larger = (_sums(groups, own, values) >= _sums(groups, parts, values))[groups[own]].all()
+        if (is_plain and is_larger) or any(
+            _is_borne_out(name, one, own, parts, values) for one in groupings
+        ):
+            totals.append(name)
+        else:
+            _say_kept(sheet, name)
+            parts |= own
+    return totals
 
 
 def _sum_of_the_others(
@@ -63,21 +136,30 @@ def without_totals(
     """Mark the rows to combine. A total stays where it is all that there is at its time."""
     times, kept = np.unique(t, return_inverse=True)[1], np.ones(len(t), bool)
     for place in labels:
-        cells = sheet.column(place)
-        names = {cell for cell in set(cells) if names_a_total(cell)}
-        is_total = np.array([cell in names for cell in cells])
+        cells = np.array(list(map(label, sheet.column(place))))
+        names = [cell for cell in dict.fromkeys(cells.tolist()) if names_a_total(cell)]
+        parts = kept & ~np.isin(cells, names)
         # The total of one region, whose districts are not there, is itself a part of the whole.
         wider = (sheet.column(p) for p in labels if p < place)
         groups = numbered(list(zip(times.tolist(), *wider, strict=True)))
-        beside_parts = is_total & kept & (_sums(groups, kept & ~is_total, kept)[groups] > 0)
-        if beside_parts.any():
+        judged = np.where(kept & (_sums(groups, parts, kept)[groups] > 0), cells, "")
+        names = [name for name in names if name in judged]
+        # Where the parts have totals of their own, only rows alike in all else can be compared.
+        alike = (sheet.column(p) for p in labels if p != place)
+        groupings = (
+            [groups, numbered(list(zip(times.tolist(), *alike, strict=True)))] if names else []
+        )
+        names = names and _totals_among(
+            sheet, names, judged, groupings, parts, values, may_exceed=True
+        )
+        if (beside_parts := np.isin(judged, names)).any():
             own = _sums(groups, beside_parts, values)[groups][beside_parts]
-            parts = _sums(groups, kept & ~is_total, values)[groups][beside_parts]
+            rest = _sums(groups, kept & ~beside_parts, values)[groups][beside_parts]
             differ = (
-                "" if np.allclose(own, parts, 1e-3) else " They are not the sums of the other rows."
+                "" if np.allclose(own, rest, 1e-3) else " They are not the sums of the other rows."
             )
             text = (
-                f"Rows whose {sheet.title(place)} is {listing(sorted(map(label, names)))} are left "
+                f"Rows whose {sheet.title(place)} is {listing(sorted(names))} are left "
                 f"out as totals: {listing(np.unique(sheet.lines[beside_parts]))}.{differ}"
             )
             sheet.say(Code.TOTAL_AMONG_PARTS, text)

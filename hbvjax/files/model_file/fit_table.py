@@ -31,7 +31,18 @@ from .document import Entry
 # They are layered as plain dictionaries: a built-in's, then the file's, then the command line's.
 Arguments: TypeAlias = dict[str, Any]
 
-READING = ("time", "where", "sheet", "origin", "decimal", "dates", "repeats", "dash", "encoding")
+READING: tuple[str, ...] = (
+    "time",
+    "where",
+    "sheet",
+    "origin",
+    "decimal",
+    "dates",
+    "repeats",
+    "dash",
+    "encoding",
+)
+READING += ("blank", "between")
 _FITTING = (
     "data",
     "observe",
@@ -64,7 +75,13 @@ _OF_THE_FILE = (*READING, "by")
 def reading_options(section: Entry) -> Arguments:
     """Return the keys that say how to read a data file, as arguments of `read_table`."""
     given = {key: section[key] for key in READING if section[key]}
-    special: dict[str, Callable[[Entry], object]] = {"where": Entry.table, "origin": Entry.origin}
+    special: dict[str, Callable[[Entry], object]] = {
+        "where": Entry.table,
+        "origin": Entry.origin,
+        "between": lambda one: (
+            one.value if isinstance(one.value, str) else [*map(Entry.origin, one.items())]
+        ),
+    }
     return {key: special.get(key, Entry.text)(entry) for key, entry in given.items()}
 
 

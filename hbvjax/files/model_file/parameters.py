@@ -8,8 +8,10 @@ import numpy as np
 from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number
+from hbvjax.files.data.ages import age_band, bands_of_groups, read_population
 from hbvjax.files.data.by_group import GroupTable
 from hbvjax.files.data.tables import read_table
+from hbvjax.files.data.times.layouts import is_year
 from hbvjax.files.text import naming
 from hbvjax.model.groups import GroupedParameter
 from hbvjax.model.model import Model
@@ -24,7 +26,7 @@ from .statement import Outline
 SERIES: dict[str, type[Steps | Interpolated]] = {"step": Steps, "linear": Interpolated}
 
 _ABOUT = ("meaning", "source", "symbol", "range")
-_OF_TIME = ("time", "where", "origin", "dates", "before", "interpolation")
+_OF_TIME = ("time", "where", "origin", "dates", "before", "interpolation", "between")
 
 
 def _series(entry: Entry, folder: Path, outline: Outline, notes: list[Notice]) -> Series:
@@ -42,7 +44,7 @@ def _series(entry: Entry, folder: Path, outline: Outline, notes: list[Notice]) -
             raise entry.error(f"Choose a `column`: {listing(table.columns)}.")
         row = table.values[table.columns[0]] * entry["factor"].number(1.0)
         times, values = list(table.t[~np.isnan(row)]), list(row[~np.isnan(row)])
-        notes += table.warnings
+        notes += [note for note in table.warnings if note.code is not Code.BLANK_COUNTS]
     else:
         entry.only((*_ABOUT, "times", "values", "before", "interpolation"))
         times, values = ([cell.number() for cell in entry[k].items()] for k in ("times", "values"))
@@ -77,15 +79,38 @@ def _by_group(entry: Entry, table: GroupTable, path: Path, notes: list[Notice]) 
     return values * entry["factor"].number(1.0)
 
 
+def _by_age(entry: Entry, path: Path, notes: list[Notice]) -> np.ndarray:
+    """Sum a population by age into the groups. A `column` that is a year stands for `year`."""
+    reading = (key for key in READING if key not in ("origin", "between"))
+    entry.only((*_ABOUT, *reading, "data", "year", "ages", "age", "column", "factor"))
+    age, column = (entry[key].text() if entry[key] else None for key in ("age", "column"))
+    if not entry["year"] and not is_year(column):
+        raise entry.error("Give the `year` whose population is wanted.")
+    year, column = (entry["year"].number(), column) if entry["year"] else (float(str(column)), None)
+    firsts, options = [one.number() for one in entry["ages"].items()], reading_options(entry)
+    with entry.blamed():
+        groups = bands_of_groups(entry.groups, firsts)
+        values, said = read_population(path, groups, year, age, column, options)
+    notes += [Notice(note.code, f"{path}: {note}") for note in said]
+    return values * entry["factor"].number(1.0)
+
+
 def _from_table(
     entry: Entry, folder: Path, outline: Outline, notes: list[Notice]
 ) -> Series | np.ndarray:
     """Read a series from a table, or in a file with groups perhaps a value for each group."""
+    path, options = folder / entry["data"].text(), reading_options(entry)
+    if entry.groups and any(entry[key] for key in ("year", "ages", "age")):
+        return _by_age(entry, path, notes)
+    is_of_ages = is_year(entry["column"].value) and all(map(age_band, entry.groups or [""]))
+    if is_of_ages and entry["where"]:
+        return _by_age(entry, path, notes)
     if not entry.groups or any(entry[key] for key in _OF_TIME):
         return _series(entry, folder, outline, notes)
-    path, options = folder / entry["data"].text(), reading_options(entry)
     with entry.blamed():
         table = GroupTable(path, entry.groups, options.get("sheet"), options.get("encoding"))
+    if is_of_ages and not table.has_groups and any(map(age_band, table.leading)):
+        return _by_age(entry, path, notes)
     if not table.could_be_a_series:
         return _by_group(entry, table, path, notes)
     if table.has_a_row_each:

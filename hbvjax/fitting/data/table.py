@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.common.results import Frame
+from hbvjax.data.blanks import blank_count_notes
 from hbvjax.data.calendar import (
     Clock,
     Origin,
@@ -70,6 +71,8 @@ def as_table(
     if by and len(set(zip(labels, t, strict=True))) < len(t):
         text = f"Times repeat within one {by}. They are taken as repeated measurements."
         notes = [*notes, Notice(Code.REPEATS_KEPT, text)]
+    blanks = {column: np.isnan(row) for column, row in values.items()}
+    notes = [*notes, *blank_count_notes(values, blanks, "fill them with 0")]
     return sorted_table(Table(t, values, notes, periods, labels))
 
 

@@ -1,16 +1,17 @@
 """A text file as rows of cells."""
 
+import contextlib
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.common.notices import Notice
+from hbvjax.common.notices import Code, Notice
 from hbvjax.files.data.cells import cleaned
 from hbvjax.files.data.times.layouts import looks_like_time
 from hbvjax.files.text import decode
@@ -19,6 +20,7 @@ from .limits import MAX_CELLS, MAX_COLUMNS, require_size
 
 SPACES = " "
 
+_CODE_PAGES = ("cp932", "gb18030", "cp949", "cp950", "cp1251", "cp1250", "cp1253", "cp1254")
 _SAMPLE = 200  # lines
 _BLOCK = 2**22  # bytes
 _WORD = re.compile(r'"([^"]*)"|(\S+)', re.ASCII)  # a space that does not break is within a number
@@ -126,10 +128,22 @@ def _require_size(raw: bytes) -> None:
         require_size(lines, 1, cells)
 
 
-def read_delimited(raw: bytes, encoding: str | None) -> Delimited:
-    _require_size(raw)
+def _decoded(raw: bytes, encoding: str | None, wanted: Collection[str]) -> tuple[str, list[Notice]]:
+    """Decode a table. If its code page is unknown, a name that the user gave may show it."""
     text, notes = decode(raw, encoding)
-    notes = [Notice(note.code, f"{note} If names look wrong, give --encoding.") for note in notes]
+    names = [name for name in wanted if not name.isascii() and name not in text] if notes else []
+    for page in _CODE_PAGES if names else ():
+        with contextlib.suppress(InputError):
+            other, _ = decode(raw, page)
+            if all(name in other for name in names):
+                note = f"The file was read as {page}, in which it has '{names[0]}'."
+                return other, [Notice(Code.ENCODING_ASSUMED, note)]
+    return text, [Notice(one.code, f"{one} If names look wrong, give --encoding.") for one in notes]
+
+
+def read_delimited(raw: bytes, encoding: str | None, wanted: Collection[str] = ()) -> Delimited:
+    _require_size(raw)
+    text, notes = _decoded(raw, encoding, wanted)
     if _MARKUP.match(text):
         raise InputError(
             "This is an old .xls in XML, or a web page, and no text table. Open it in a "

@@ -1,10 +1,11 @@
 """A file or a DataFrame as a header over a rectangle of cells."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
 from hbvjax.data.words import WITHIN_YEARS, Role, role_of
 from hbvjax.files.data.cells import (
+    NO_SAVED_VALUE,
     Cell,
     Row,
     cleaned,
@@ -26,11 +28,11 @@ from hbvjax.files.data.cells import (
     mostly,
 )
 from hbvjax.files.data.times.layouts import is_part_of_year, looks_like_time, unannotated
-from hbvjax.files.text import read_bytes
 
+from .archives import read_table_bytes
 from .delimited import SPACES, is_comment, read_delimited
 from .header import Header, find_header, spread_out
-from .limits import MAX_MEGABYTES, require_size
+from .limits import require_size
 from .workbooks import is_workbook, read_workbook
 
 _SEARCHED = 200  # rows, for the header
@@ -238,21 +240,46 @@ def _from_frame(table: Frame) -> Sheet:
     return Sheet(tiers, cells, np.arange(1, len(cells) + 1), ",", [])
 
 
+def _formula_notes(rows: Sequence[Sequence[object]]) -> list[Notice]:
+    cells = ((line, cell) for line, row in enumerate(rows[:_SEARCHED], start=1) for cell in row)
+    formulae = (one for one in cells if isinstance(one[1], str) and re.match(r"=[^=]", one[1]))
+    return [
+        Notice(Code.UNCALCULATED, f"In row {line}, '{cell}' {NO_SAVED_VALUE}")
+        for line, cell in itertools.islice(formulae, 1)
+    ]
+
+
+@contextlib.contextmanager
+def explained_by(notes: list[Notice]) -> Iterator[None]:
+    """End any error with the warnings about the file that may be its cause."""
+    try:
+        yield
+    except InputError as error:
+        causes = having(Code.ENCODING_ASSUMED, notes)
+        causes += having(Code.UNCALCULATED, notes) if NO_SAVED_VALUE not in str(error) else []
+        raise type(error)(
+            " ".join([str(error), *(n for n in causes if n not in str(error))])
+        ) from None
+
+
 def read_sheet(
     source: "Path | Frame", sheet: str | None, encoding: str | None, wanted: Collection[str]
 ) -> Sheet:
     """Read a file or a DataFrame. `wanted` are column names that help to find the header."""
     if not isinstance(source, Path):
         return _from_frame(source)
-    raw = read_bytes(source, MAX_MEGABYTES)
+    raw, sheet = read_table_bytes(source, sheet)
     if not is_workbook(raw):
         if sheet is not None:
             raise InputError("A sheet was named, but this is a text file and has none.")
-        return _sheet(*read_delimited(raw, encoding), wanted)
+        rows, delimiter, notes = read_delimited(raw, encoding, wanted)
+        with explained_by(notes):
+            return _sheet(rows, delimiter, notes, wanted)
     book, tables = read_workbook(raw, sheet), {}
-    for name, rows in book.items():
+    for name, cells in book.items():
         try:
-            tables[name] = _sheet(rows, "", [], wanted)
+            with explained_by(notes := _formula_notes(cells)):
+                tables[name] = _sheet(cells, "", notes, wanted)
         except InputError:
             if len(book) == 1:
                 raise

@@ -11,8 +11,9 @@ from pathlib import PurePosixPath
 from xml.etree import ElementTree
 
 from hbvjax.common.errors import InputError, suggestion
-from hbvjax.files.data.cells import RAISED_DIGITS, matching_key
+from hbvjax.files.data.cells import NO_SAVED_VALUE, RAISED_DIGITS, matching_key
 
+from .formulae import Place, calculate, column_number, uncalculated
 from .limits import MAX_MEGABYTES, MAX_ROWS, require_size
 
 _ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -46,7 +47,7 @@ def _require_xlsx_size(archive: zipfile.ZipFile, part: str) -> None:
     for block in _blocks(archive, part):
         places = _FILLED_CELL.findall(block)
         for letters in {letters for letters, _ in places}:
-            width = max(width, sum((c - 64) * 26**i for i, c in enumerate(reversed(letters))))
+            width = max(width, column_number(letters.decode()))
         height = max(height, int(places[-1][1])) if places else height
         require_size(height, width)
 
@@ -69,6 +70,8 @@ def _require_ods_size(archive: zipfile.ZipFile) -> None:
                 column += count
                 if b"value-type" in attributes:
                     height, width = max(height, row), max(width, column)
+                elif b"table:formula" in attributes and b"of:=IF" not in attributes:
+                    raise InputError(f"Row {row}, column {column} {NO_SAVED_VALUE}")
         require_size(height, width)
 
 
@@ -111,7 +114,16 @@ def _is_chosen(name: str, sheet: str | None) -> bool:
     return sheet is None or matching_key(name) == matching_key(sheet)
 
 
-def _checked_archive(raw: bytes, sheet: str | None) -> bytes:
+def _formulae(archive: zipfile.ZipFile, part: str) -> dict[Place, str]:
+    if not any(b"f>" in block for block in _blocks(archive, part)):
+        return {}
+    return uncalculated(
+        archive.read(part), b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+    )
+
+
+def _checked_archive(raw: bytes, sheet: str | None) -> tuple[bytes, dict[str, dict[Place, str]]]:
+    """Return a workbook that calamine reads rightly, and each sheet's uncalculated formulae."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         if sum(item.file_size for item in archive.infolist()) > 3 * MAX_MEGABYTES * 10**6:
             raise InputError(
@@ -120,27 +132,31 @@ def _checked_archive(raw: bytes, sheet: str | None) -> bytes:
             )
         if "content.xml" in archive.namelist():
             _require_ods_size(archive)
-            return raw
-        parts = [part for name, part in _xlsx_parts(archive).items() if _is_chosen(name, sheet)]
-        for part in parts:
+            return raw, {}
+        parts = {n: part for n, part in _xlsx_parts(archive).items() if _is_chosen(n, sheet)}
+        for part in parts.values():
             _require_xlsx_size(archive, part)
-        return _with_nothing_hidden(archive, parts) or raw
+        formulae = {name: _formulae(archive, part) for name, part in parts.items()}
+        return _with_nothing_hidden(archive, list(parts.values())) or raw, formulae
 
 
 def read_workbook(raw: bytes, sheet: str | None) -> dict[str, list[list[object]]]:
     from python_calamine import CalamineWorkbook, PasswordError
 
     try:
-        source = _checked_archive(raw, sheet) if raw.startswith(_ZIP) else raw
+        source, formulae = _checked_archive(raw, sheet) if raw.startswith(_ZIP) else (raw, {})
         book = CalamineWorkbook.from_filelike(io.BytesIO(source))
         chosen = [name for name in book.sheet_names if _is_chosen(name, sheet)]
         if not chosen:
             advice = suggestion(str(sheet), book.sheet_names)
             raise InputError(f"There is no sheet '{sheet}'. {advice}")
-        return {
+        sheets: dict[str, list[list[object]]] = {
             name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)  # type: ignore[misc]
             for name in chosen
         }
+        for name in sheets.keys() & formulae.keys():
+            calculate(sheets[name], formulae[name])
+        return sheets
     except (InputError, KeyboardInterrupt):
         raise
     except PasswordError:

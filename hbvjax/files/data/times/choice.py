@@ -15,10 +15,10 @@ from hbvjax.data.words import EPIDEMIOLOGICAL, ROLES, Role, role_of, words_of
 from .layouts import FORMS, Form
 from .readings import DateColumn, DateReading
 
-ISO_WEEKS, MMWR_WEEKS, NUMBERS = "iso-weeks", "mmwr-weeks", "numbers"
+ISO_WEEKS, MMWR_WEEKS, NUMBERS, SERIAL = "iso-weeks", "mmwr-weeks", "numbers", "serial"
 CHOICES = (
     *(Form.DAY_FIRST, Form.MONTH_FIRST, Form.YEAR_FIRST, Form.WEEKS, ISO_WEEKS, MMWR_WEEKS),
-    *(Form.MONTHS, Form.QUARTERS, Form.HALVES, Form.SEASONS, NUMBERS),
+    *(Form.MONTHS, Form.QUARTERS, Form.HALVES, Form.SEASONS, SERIAL, NUMBERS),
 )
 _MEANINGS = {
     Form.DAY_FIRST: "a date with the day first",

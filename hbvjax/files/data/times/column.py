@@ -26,7 +26,7 @@ from hbvjax.data.words import OPENING, PER_YEAR, Role, role_of, words_of
 from hbvjax.files.data.cells import Cell, digit_pattern, is_number, label
 from hbvjax.files.data.numbers import NumberReader
 
-from .choice import NUMBERS, Hints, chosen_reading
+from .choice import NUMBERS, SERIAL, Hints, chosen_reading
 from .layouts import (
     FORMS,
     Form,
@@ -114,12 +114,30 @@ def _dated(name: str, texts: list[str], dates: str | None, clock: Clock) -> Date
     return Dates(starts, _as_starts(name, starts) if reading.is_of_days else ends, notes)
 
 
-def _day_numbers(name: str, texts: list[str]) -> Dates | None:
-    if role_of(name) is not Role.DATE or not all(re.fullmatch(r"[2-6]\d{4}", t) for t in texts):
-        return None
-    dates = np.datetime64("1899-12-30") + np.array(texts, int) * DAY
-    text = f"'{name}' was read as a spreadsheet's day numbers: {dates[0]} first."
-    return Dates(dates.astype("datetime64[s]"), None, [Notice(Code.DAY_NUMBERS_ASSUMED, text)])
+def _could_be_serial(name: str, texts: list[str], clock: Clock) -> bool:
+    """Whether numbers are where a spreadsheet's dates lie, and nothing says that they are plain."""
+    if role_of(name) is Role.DATE:
+        return all(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text) for text in texts)
+    has_their_clock = clock.start > 10_000 or (
+        is_number(clock.origin) and not is_year(clock.origin)
+    )
+    # Below 21000 they may be a year and its quarter.
+    return not has_their_clock and all(
+        re.fullmatch(r"(2[1-9]|[3-5]\d)\d{3}([.,]\d+)?", t) for t in texts
+    )
+
+
+def _serial_dates(name: str, texts: list[str]) -> Dates:
+    """Read a spreadsheet's day numbers, whose decimals are the time of day."""
+    if wrong := [text for text in texts if not re.fullmatch(r"\d{3,5}([.,]\d+)?", text)]:
+        raise InputError(f"'{wrong[0]}' in '{name}' is not a spreadsheet's serial date.")
+    seconds = (86_400 * np.array([text.replace(",", ".") for text in texts], float)).round()
+    dates = np.datetime64("1899-12-30", "s") + seconds.astype("timedelta64[s]")
+    text = (
+        f"'{name}' was read as a spreadsheet's serial dates, or day numbers: "
+        f"{dates[0].astype('datetime64[D]')} first. If they are not, give --dates numbers."
+    )
+    return Dates(dates, _as_starts(name, dates), [Notice(Code.DAY_NUMBERS_ASSUMED, text)])
 
 
 def _range_ends(texts: list[str]) -> np.ndarray | None:
@@ -194,10 +212,14 @@ def read_times(
     has_words = not all(is_number(text) or year_of(text) for text in examples)
     texts = texts if has_words else as_typed(texts, role)
     result: Times | Dates
-    if not has_words and dates != NUMBERS and (day_numbers := _day_numbers(name, texts)):
-        result = day_numbers
+    may_be_serial = not has_words and dates != NUMBERS and _could_be_serial(name, texts, clock)
+    # Under a header such as "time" they may as well be seconds, unless the origin is a date.
+    if dates == SERIAL or (may_be_serial and (role not in (None, Role.TIME) or clock.origin)):
+        result = _serial_dates(name, texts)
     elif not has_words and (dates == NUMBERS or not are_dates(texts, role, dates is not None)):
         result = _numbered(column, role, reader, dates, clock)
+        text = f"'{name}' is read as numbers. For a spreadsheet's serial dates: --dates serial."
+        result.notes.extend([Notice(Code.TIMES_ASSUMED, text)] * may_be_serial)
     elif role not in (Role.YEAR, Role.SEASON) and (ends := _range_ends(texts)) is not None:
         result = _numbered(column._replace(cells=ends.tolist()), role, reader, NUMBERS, clock)
         text = f"'{name}' holds ranges, and each row is put at the end of its own."
