@@ -150,8 +150,10 @@ class OnModel(Saving, Computing):
         call.inputs += [Path(self.model), Path(self.model) / "fit.json"]
         model = hbvjax.load(self.model, infected=names(self.infected), condition=self.condition)
         self.adopt_spelling(model)
-        ranks = vocabulary(model).ranks
-        model = with_named(model, (one for one in self._named() if one not in ranks))
+        # A definition becomes a parameter only if it is set or freed, and not for being read.
+        words = vocabulary(model)
+        kept = {*words.ranks, *words.definitions}
+        model = with_named(model, (one for one in self._named() if one not in kept))
         settings = pairs(self.set, "--set")
         values = {canonical(name): number(text, f"--set {name}") for name, text in settings.items()}
         call.model = model = with_initial_values_as_leaves(model).replace(**values)

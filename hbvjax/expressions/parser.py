@@ -33,7 +33,7 @@ ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)
 ARITY |= {"integral": (1, 1), "sum": (1, 1), "each": (1, 1000)}
 
 
-class _Parser:
+class Parser:
     """Recursive descent: one method for each level of precedence, the loosest first."""
 
     def __init__(self, text: str):
@@ -56,6 +56,12 @@ class _Parser:
 
     def text_since(self, first: Token) -> str:
         return " ".join(self.text[first.place : self.next.place].split())
+
+    def whole(self) -> Tree:
+        tree = self.comparison()
+        if self.next.kind != "end":
+            self.stray()
+        return tree
 
     def comparison(self) -> Tree:
         first = self.next
@@ -213,8 +219,4 @@ def parse(text: str) -> Tree:
             f"The expression has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
             "Split it into definitions."
         )
-    parser = _Parser(text)
-    tree = parser.comparison()
-    if parser.next.kind != "end":
-        parser.stray()
-    return tree
+    return Parser(text).whole()

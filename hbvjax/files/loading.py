@@ -4,6 +4,7 @@ Each reader is imported only for its own kind of source, since together they tak
 """
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from hbvjax.common.errors import InputError, choose, listing, suggestion
@@ -12,7 +13,7 @@ from hbvjax.model.model import Model
 from hbvjax.models import BUILT_IN
 
 from .model_file.document import Document, Entry, parse_toml
-from .standards.libraries import PETAB_SUFFIXES, SBML_SUFFIXES
+from .standards.libraries import ARCHIVE_SUFFIXES, PETAB_SUFFIXES, SBML_SUFFIXES
 from .text import decode, naming, read_bytes
 
 MAX_MEGABYTES = 2
@@ -78,18 +79,21 @@ def load(
 
 
 def is_standard(path: Path) -> bool:
-    return path.suffix.lower() in (*SBML_SUFFIXES, *PETAB_SUFFIXES)
+    return path.suffix.lower() in (*SBML_SUFFIXES, *PETAB_SUFFIXES, *ARCHIVE_SUFFIXES)
 
 
 def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
     if not is_standard(path):
         return read_toml(path)
+    from .standards.archive import unpacked
     from .standards.petab.reading import read_petab
     from .standards.sbml.reading import read_sbml
 
-    read = read_sbml if path.suffix.lower() in SBML_SUFFIXES else read_petab
-    with naming(path):
-        return read(path, infected)
+    is_archive = path.suffix.lower() in ARCHIVE_SUFFIXES
+    with naming(path), unpacked(path) if is_archive else nullcontext((path, [])) as (own, notes):
+        read = read_petab if own.suffix.lower() in PETAB_SUFFIXES else read_sbml
+        document, assumed = read(own, infected)
+        return document, [*notes, *assumed]
 
 
 def _load(source: str | Path, infected: Sequence[str]) -> tuple[Model, dict[str, float]]:

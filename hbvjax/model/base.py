@@ -55,6 +55,7 @@ class AbstractModel(eqx.Module):
 
     _initial: dict[str, Number] = eqx.field(default_factory=dict, kw_only=True, repr=False)
     _held_time: float | None = eqx.field(default=None, kw_only=True, repr=False)
+    _keeps_triggers: bool = eqx.field(default=False, kw_only=True, repr=False, static=True)
     _varying: dict[str, Varying] = eqx.field(default_factory=dict, kw_only=True, repr=False)
     _constants: list[Number] = eqx.field(default_factory=list, kw_only=True, repr=False)
 
@@ -155,9 +156,13 @@ class AbstractModel(eqx.Module):
         return held_still(after_events(self, time), time)
 
 
-def held_still(model: SomeModel, time: Number) -> SomeModel:
-    """Hold the rates at one time, and drop the events with all that they did."""
-    return with_fields(with_series_at(model, time), _held_time=time)
+def held_still(model: SomeModel, time: Number, triggers: bool = False) -> SomeModel:
+    """Hold the rates at one time, and drop the events, or with `triggers` only the timed ones."""
+    return with_fields(with_series_at(model, time), _held_time=time, _keeps_triggers=triggers)
+
+
+def keeps_triggers(model: AbstractModel) -> bool:
+    return model._keeps_triggers
 
 
 def parameter_fields(model: AbstractModel) -> list[dataclasses.Field]:
@@ -220,7 +225,7 @@ def store_parameters(model: AbstractModel, parameters: Mapping[str, Number]) -> 
 
 @functools.singledispatch
 def with_named(model: SomeModel, names: Iterable[str]) -> SomeModel:
-    """Make each named entry of a long vector or matrix a parameter of its own."""
+    """Make a parameter of each named constant definition, or entry of a long array."""
     return model
 
 
@@ -263,7 +268,7 @@ def closure_constants(model: AbstractModel) -> list[Number]:
 
 def without_values(model: SomeModel) -> SomeModel:
     """Clear the initial values, series and held time that `replace` and `at` have set."""
-    return with_fields(model, _initial={}, _held_time=None, _varying={})
+    return with_fields(model, _initial={}, _held_time=None, _keeps_triggers=False, _varying={})
 
 
 def held_time(model: AbstractModel) -> float | None:

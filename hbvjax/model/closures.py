@@ -121,6 +121,7 @@ class _TracedEvent(NamedTuple):
     when: str | Quantity | None
     name: str
     together: bool
+    from_start: bool
 
 
 @dataclass(frozen=True)
@@ -253,7 +254,9 @@ def _traced_events(tracing: _Tracing) -> tuple[TracedFunction, tuple[_TracedEven
         return given if given is None or _is_text(given) else tracing.quantity(value)
 
     return tracing.function(times), tuple(
-        _TracedEvent({n: part(i, n) for n in one.set}, part(i, None), one.name, one.together)
+        _TracedEvent(
+            {n: part(i, n) for n in one.set}, part(i, None), one.name, one.together, one.from_start
+        )
         for i, one in enumerate(found)
     )
 

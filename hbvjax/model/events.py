@@ -15,7 +15,7 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
-from .base import held_time, varying_in
+from .base import held_time, keeps_triggers, varying_in
 from .dynamics import scope
 from .model import Model
 from .parameters.fields import field_values
@@ -39,6 +39,7 @@ class Event:
         name: What messages call it.
         together: Events that coincide fire one after another, in their order. Those with this,
             and of the same kind, fire at once instead, and all read the state before any.
+        from_start: Fire too if the condition `when` already holds at the model's start.
     """
 
     set: Mapping[str, Number | str | Quantity]
@@ -48,12 +49,15 @@ class Event:
     when: str | Quantity | None = None
     name: str = ""
     together: bool = False
+    from_start: bool = False
 
     def __post_init__(self) -> None:
         if (self.at is None) == (self.when is None):
             raise InputError("An event needs either `at`, a time, or `when`, a condition.")
         if self.at is None and self.every is not None:
             raise InputError("`every` repeats an event from its time `at`, not one with `when`.")
+        if self.from_start and self.when is None:
+            raise InputError("`from_start` is for an event with `when`. With `at`, name the start.")
         if self.every is None and self.until is not None:
             raise InputError("`until` ends the repeats of an event, so it needs `every`.")
         if self.at is not None and not listed_times(self.at):
@@ -96,11 +100,15 @@ def stated_max_step(model: Model) -> float | None:
 
 
 class Events:
-    """A model's events, at its present values. One that is held in time has none."""
+    """A model's events, at its present values. One that is held in time has no timed ones."""
 
     def __init__(self, model: Model):
         self._model = model
-        self.all = tuple(stated_events(model)) if held_time(model) is None else ()
+        if held_time(model) is None:
+            self.all = tuple(stated_events(model))
+        else:
+            kept = stated_events(model) if keeps_triggers(model) else ()
+            self.all = tuple(one for one in kept if one.at is None)
         # Places in `all`: of each entry in the timetable, and of each event with a condition.
         self.timed = np.array(
             [i for i, one in enumerate(self.all) if one.when is None for _ in listed_times(one.at)],
@@ -109,6 +117,7 @@ class Events:
         self.triggered = np.array([i for i, one in enumerate(self.all) if one.at is None], int)
         self.repeats = np.array([self.all[i].every is not None for i in self.timed], bool)
         self.together = np.array([one.together for one in self.all], bool)
+        self.from_start = np.array([self.all[i].from_start for i in self.triggered], bool)
         names = dict.fromkeys(name for event in self.all for name in event.set)
         for name in names:
             require_settable(model, name)

@@ -176,7 +176,7 @@ def _would_act_at_start(model: Model) -> Bool[Array, " triggers"]:
         jnp.array([value != x[name] for name, value in events.new_values(index, x).items()]).any()
         for index in events.triggered
     ]
-    return (events.conditions(x) != 0) & jnp.array(changes)
+    return (events.conditions(x) != 0) & jnp.array(changes) & ~events.from_start
 
 
 def trigger_warnings(model: Model) -> list[Notice]:
@@ -188,7 +188,7 @@ def trigger_warnings(model: Model) -> list[Notice]:
         Notice(
             Code.TRUE_FROM_THE_START,
             f"The condition of {events.label(index)} holds from the start, so it fires only after "
-            "it has been false. If it should act at once, put its effect in the initial values.",
+            "it has been false. If it should act at once, give it from_start = true.",
         )
         for index in events.triggered[np.asarray(_would_act_at_start(model))]
     ]

@@ -9,8 +9,11 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.common.derivatives import perturbation
 from hbvjax.common.linear_algebra import spectral_abscissa
+from hbvjax.model.base import held_still
 from hbvjax.model.dynamics import derivative
+from hbvjax.model.events import Events
 from hbvjax.model.model import Model
+from hbvjax.model.quantities import Named
 from hbvjax.model.values import initial_vector
 
 from .members import Members
@@ -21,13 +24,25 @@ from .tile import solve_tile
 _HORIZONS = np.array([1e7, 1e8])
 
 
+def before_the_start(model: Model) -> Model:
+    return held_still(model, model.span[0], triggers=True) if Events(model).all else model
+
+
 def steady_states(
     model: Model, values: Mapping[str, Float[Array, " members"]], options: SolverOptions
-) -> Float[Array, "state members"]:
-    """Solve to a stable steady state, or NaN if there is none. Conserved totals are kept."""
+) -> dict[str, Float[Array, " members"]]:
+    """Solve to a stable steady state, or NaN if there is none. Conserved totals are kept.
+
+    In a model with events the clock stands at the start, so that only the state sets them off.
+    Beside the compartments, the result has the parameters that they have set.
+    """
+    model = before_the_start(model)
+    changed = Events(model).parameters
     steps = options.max_steps or STEPS_TO_STEADY_STATE
     options = replaced(options, method=Scheme.IMPLICIT, max_steps=steps, max_step=None)
-    solved = solve_tile(model, values, model.span[0] + _HORIZONS, options, to_steady_state=True)
+    times, outputs = model.span[0] + _HORIZONS, tuple(map(Named, changed))
+    solved = solve_tile(model, values, times, options, outputs, to_steady_state=True)
+    set_now = {name: solved.outputs[:, place, -1] for place, name in enumerate(changed)}
     late, last = solved.states.T
     change, allowed = jnp.abs(last - late), 100 * options.rtol * jnp.abs(last)
     is_still = change <= allowed + solved.noise
@@ -35,9 +50,10 @@ def steady_states(
     has_died = (change > allowed) | (np.inf > solved.diagnostics.negligible_since.T)
     has_died &= jnp.abs(last) < solved.noise / 100
     last = jnp.where(has_died, perturbation(last), last)
-    members, end = jax.lax.stop_gradient((Members(model, dict(values)), last))
+    members, end = jax.lax.stop_gradient((Members(model, {**values, **set_now}), last))
     is_stable = members.map(_is_stable, end)
-    return jnp.where(solved.ok & is_still.all(0) & is_stable, last, jnp.nan)
+    last = jnp.where(solved.ok & is_still.all(0) & is_stable, last, jnp.nan)
+    return dict(zip(model.compartments, last, strict=True)) | set_now
 
 
 def _is_stable(model: Model, y: Float[Array, " state"]) -> Bool[Array, ""]:

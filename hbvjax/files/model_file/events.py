@@ -34,7 +34,7 @@ def read_event(entry: Entry, read: DynamicsReader, fixed: Collection[str]) -> St
             raise given.error("This is a time, so it cannot use t. For a condition, use `when`.")
         return expression
 
-    entry.only(("name", "at", "every", "until", "when", "set", "together"))
+    entry.only(("name", "at", "every", "until", "when", "set", "together", "from_start"))
     times = entry["at"].items() if isinstance(entry["at"].value, list) else [entry["at"]]
     if len(times) > _MOST_TIMES:
         raise entry["at"].error(f"The limit is {_MOST_TIMES:,} times. To repeat, use `every`.")
@@ -46,6 +46,7 @@ def read_event(entry: Entry, read: DynamicsReader, fixed: Collection[str]) -> St
         when=read.expression(entry["when"]) if entry["when"] else None,
         name=entry["name"].text(""),
         together=entry["together"].flag(False),
+        from_start=entry["from_start"].flag(False),
     )
     with entry.blamed():
         Event(**stated._asdict())

@@ -250,6 +250,7 @@ def _(model: FileModel) -> list[Event]:
             when=one.when,
             name=one.name,
             together=one.together,
+            from_start=one.from_start,
         )
         for one in model._statement.events
     ]
@@ -263,6 +264,11 @@ def _(model: FileModel) -> float | None:
 def initial_blocks(model: FileModel) -> dict[str, Number]:
     """The initial values as they are stated, with a vector for a compartment that has groups."""
     return model._from_parameters(model._statement.initial)
+
+
+def constant_value(model: FileModel, name: str) -> Number:
+    """Evaluate a definition that reads only parameters."""
+    return model._from_parameters({name: model._statement.constants[name]})[name]
 
 
 def restated(model: FileModel, statement: Statement, added: Iterable[Number]) -> FileModel:

@@ -34,6 +34,7 @@ class StatedEvent(NamedTuple):
     when: Expression | None
     name: str
     together: bool
+    from_start: bool
 
 
 class Outline(NamedTuple):

@@ -10,6 +10,7 @@ Element: TypeAlias = Any  # an object of libSBML's, which has no type annotation
 
 SBML_SUFFIXES = (".xml", ".sbml")
 PETAB_SUFFIXES = (".yaml", ".yml")
+ARCHIVE_SUFFIXES = (".omex",)
 
 
 def library(name: str) -> ModuleType:

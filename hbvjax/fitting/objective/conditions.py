@@ -28,7 +28,7 @@ from hbvjax.model.parameters.series import Varying
 from hbvjax.model.quantities import names_read
 from hbvjax.model.values import constant_parameters, may_read
 from hbvjax.solve.options import SolverOptions
-from hbvjax.solve.steady import steady_states
+from hbvjax.solve.steady import before_the_start, steady_states
 
 Given: TypeAlias = Mapping[str, Mapping[str, float | str]]
 
@@ -56,7 +56,7 @@ class Conditions(eqx.Module):
             n: jnp.where(self.equilibrates, v, jnp.nan) for n, v in self.before(model, free).items()
         }
         states = steady_states(model, jax.tree.map(jnp.ravel, earlier_values), solver)
-        for name, state in zip(model.compartments, states, strict=True):
+        for name, state in states.items():
             is_kept = self.equilibrates & ~self.is_restated[name]
             values[name] = jnp.where(is_kept, state.reshape(shape), values[name])
         return values
@@ -117,10 +117,10 @@ def conditions_of(
     for name, source in steady_state.items():
         require_known(name, names, "condition, which has no data:")
         require_known(source, dict.fromkeys([*stated, *names]), "condition")
-    if steady_state and Events(model).all:
-        raise InputError("A model with events cannot start from a steady state.")
+    carried = (*model.compartments, *Events(before_the_start(model)).parameters)
+    carried = carried if steady_state else ()
     own = [(name, stated.get(name, {})) for name in names]
-    assignment = assignment_of(model, free, own, model.compartments if steady_state else ())
+    assignment = assignment_of(model, free, own, carried)
     reach, before = _influence(model, settings, assignment), None
     if steady_state:
         earlier = [(name, stated.get(steady_state.get(name, name), {})) for name in names]
@@ -136,9 +136,6 @@ def conditions_of(
         assignment=assignment,
         before=before,
         equilibrates=np.isin(names, list(steady_state)),
-        is_restated={
-            compartment: np.array([compartment in one for _, one in own])
-            for compartment in (model.compartments if steady_state else ())
-        },
+        is_restated={name: np.array([name in one for _, one in own]) for name in carried},
         reach=reach,
     )

@@ -22,7 +22,8 @@ from .series import Varying
 
 Value = TypeVar("Value")
 
-BOOKKEEPING = ("_initial", "_held_time", "_varying", "_constants")  # the fields of every model
+# The fields of every model.
+BOOKKEEPING = ("_initial", "_held_time", "_keeps_triggers", "_varying", "_constants")
 
 
 @jax.tree_util.register_pytree_node_class

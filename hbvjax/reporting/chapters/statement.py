@@ -63,6 +63,7 @@ def _events(study: Study, section: Section) -> None:
             when = [tables.times_in_words(events, table, index)]
         else:
             when = ["each time that ", study.formula(event.when)]
+            when += [", also at the start"] * event.from_start
         name = f"The event \u201c{event.name}\u201d" if event.name else f"Event {index + 1}"
         section.say(Verbatim(name), " happens ", *when, ". The values just after it are")
         changes = [

@@ -70,7 +70,8 @@ def _initial_member_state(
     )
     events, table = timing.events, timing.events.timetable()
     history = EventHistory(
-        were_true=before.conditions(t, y, None),
+        were_true=before.conditions(t, y, None)
+        & ~(events.from_start & (t <= member.model.span[0])),
         last_triggered=jnp.full(len(events.triggered), -np.inf),
         last_due=jnp.full(len(events.timed), -np.inf),
     )

@@ -148,6 +148,11 @@ def _on_the_event(part):
     return lambda model: getattr(model.getEvent(0), part)().setMath(libsbml.parseL3Formula("x"))
 
 
+def _equal_priorities(model):
+    for event in model.getListOfEvents():
+        event.createPriority().setMath(libsbml.parseL3Formula("1"))
+
+
 EVENTS = [("time > 1", {"x": "2"}), ("time > 2", {"x": "3"})]
 DOUBLING = {"f0": "lambda(a, a)"} | {
     f"f{n + 1}": f"lambda(a, f{n}(a) + f{n}(a))" for n in range(40)
@@ -160,7 +165,7 @@ DOUBLING = {"f0": "lambda(a, a)"} | {
         ({"change": _algebraic}, "algebraic rule"),
         ({"rules": {"y": "delay(x, 1)"}}, "'delay' is not supported"),
         ({"events": EVENTS, "change": _on_the_event("createDelay")}, "delay of event 1"),
-        ({"events": EVENTS, "change": _on_the_event("createPriority")}, "priority of event 1"),
+        ({"events": EVENTS, "change": _equal_priorities}, "priority of event 1 equals"),
         ({"rates": {"x": "y"}}, "'y' has no value"),
         ({"rules": {"y": "INF"}}, "inf is not supported"),
         ({"rules": {"y": "z"}}, "not valid SBML"),

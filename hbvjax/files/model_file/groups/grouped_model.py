@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import patched
 from hbvjax.files.model_file.file_model import FileModel, initial_blocks, restated, statement_of
+from hbvjax.files.model_file.overriding import with_constants_freed
 from hbvjax.model.base import AbstractModel, replaced_initial_values, with_named
 from hbvjax.model.groups import (
     GroupedParameter,
@@ -45,7 +46,9 @@ def _(model: FileModel) -> dict[str, GroupedParameter]:
 
 @with_named.register
 def _(model: FileModel, names: Iterable[str]) -> FileModel:  # type: ignore[misc]
-    stated, names = statement_of(model), list(names)
+    names = list(names)
+    model = with_constants_freed(model, names)
+    stated = statement_of(model)
     groups, grouped = stated.outline.groups, {}
     info: dict[str, ParameterInfo] = {}
     values: dict[str, np.float64] = {}

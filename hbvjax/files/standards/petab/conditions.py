@@ -28,6 +28,16 @@ def _require_settable(contents: SbmlModel, row: PetabRow, name: str) -> None:
         raise row.error(f"'{name}' is worked out by the model, so it cannot be given a value.")
 
 
+def _require_parameter(contents: SbmlModel, row: PetabRow, name: str) -> None:
+    """Refuse a cell that names anything but a parameter, of the table or of the model."""
+    if name not in contents.variables or contents.variables[name].is_species:
+        raise row.error(
+            f"'{name}' is no finite number, and no parameter of the model or the parameter table."
+        )
+    if name in contents.rules or name in contents.rates:
+        raise row.error(f"'{name}' is worked out by the model. Name a constant parameter.")
+
+
 def add_parameters(contents: SbmlModel, tables: PetabTables) -> None:
     """Give each parameter of the parameter table its nominal value."""
     for name, row in tables.parameters.items():
@@ -46,8 +56,8 @@ def settings_of(row: PetabRow, tables: PetabTables) -> dict[str, float | str]:
     for name, value in found.items():
         if name in tables.parameters:
             raise row.error(f"'{name}' is in the parameter table too. Remove it from one.")
-        if not (value in tables.parameters if isinstance(value, str) else math.isfinite(value)):
-            raise row.error(f"'{value}' is no finite number, and not in the parameter table.")
+        if isinstance(value, float) and not math.isfinite(value):
+            raise row.error(f"'{value}' is no finite number.")
     return found
 
 
@@ -68,6 +78,9 @@ def add_targets(
     """
     settings = [settings_of(row, tables) for row in rows]
     targets = {name: row for row, own in zip(rows, settings, strict=True) for name in own}
+    for row, own in zip(rows, settings, strict=True):
+        for source in (value for value in own.values() if isinstance(value, str)):
+            _require_parameter(contents, row, source)
     for name, row in targets.items():
         _require_settable(contents, row, name)
         if name not in contents.variables and name not in in_formulae:

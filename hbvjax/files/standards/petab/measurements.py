@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hbvjax.common.errors import InputError, error_prefix, suggestion
-from hbvjax.expressions.parser import parse
 from hbvjax.expressions.printing.text import with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in
-from hbvjax.files.standards.sbml.mathematics import TIME, evaluated, named
+from hbvjax.files.standards.formulae import parse_formula
+from hbvjax.files.standards.sbml.mathematics import PI, TIME, evaluated, named
 
 from .tables import PetabRow, PetabTables
 
@@ -70,12 +70,12 @@ class _Observable:
         def meaning(node: Name) -> Tree:
             if node.name in self._known or self._is_placeholder(node.name):
                 return named(node.name)
-            if found := {"time": TIME, "t": TIME, **meanings}.get(node.name):
+            if found := {"time": TIME, "t": TIME, "pi": PI, **meanings}.get(node.name):
                 return found
             raise InputError(f"Unknown name '{node.name}'. {suggestion(node.name, self._known)}")
 
         with error_prefix(f"{self._row.where}: {column}: "):
-            return with_names(parse(self._row.text(column)), meaning)
+            return with_names(parse_formula(self._row.text(column)), meaning)
 
     def overrides(self, row: PetabRow, parameters: Collection[str]) -> dict[str, float | str]:
         """Return the values that one measurement gives to the placeholders."""

@@ -92,7 +92,7 @@ def _condition(
     """Translate one condition to its entry in [fit.conditions]."""
     found: Document = {}
     for name, given in settings.items():
-        value = importer.spelling(given) if isinstance(given, str) else given
+        value = importer.in_parameters(given) if isinstance(given, str) else given
         if name in overrides_of_starts:
             found |= {overrides_of_starts[name].value: value, overrides_of_starts[name].is_given: 1}
         if name not in overrides_of_starts or (is_preequilibrated and name in importer.states):

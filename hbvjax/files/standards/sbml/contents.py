@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.expressions.tree import Constant, Tree
+from hbvjax.expressions.tree import Constant, Tree, names_in
 from hbvjax.files.standards.libraries import Element
 from hbvjax.files.standards.names import Namer
 
-from .mathematics import Translator, as_boolean, named
+from .mathematics import Translator, as_boolean, evaluated, named
 from .opening import event_label
 
 _SECONDS = {1: "second", 60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
@@ -176,6 +176,17 @@ class _ElementReader:
             )
 
 
+def _numbers_as_values(contents: SbmlModel) -> None:
+    """Turn each rule or initial assignment that is only a number into a value that can be set."""
+    for formulae in (contents.rules, contents.starts):
+        for name in [name for name, tree in formulae.items() if not names_in(tree)]:
+            variable, value = contents.variables[name], evaluated(formulae[name], {})
+            # A concentration that a rule fixes does not follow its volume, as a constant one does.
+            if math.isfinite(value) and not variable.is_species:
+                variable.value = value
+                del formulae[name]
+
+
 def contents_of(model: Element) -> SbmlModel:
     """Read a libSBML model into plain data."""
     read = _ElementReader(model)
@@ -194,6 +205,7 @@ def contents_of(model: Element) -> SbmlModel:
         found.reactions += read.reaction(one)
     for place, one in enumerate(model.getListOfEvents()):
         found.events += read.event(one, place)
+    _numbers_as_values(found)
     found.rules |= read.translate.parts
 
     ruled = {*found.rules, *found.starts}

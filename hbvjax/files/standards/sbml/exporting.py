@@ -213,7 +213,7 @@ class _Exporter:
             element.setId(self.namer(_identifier(event.name or f"event_{place + 1}")))
             element.setUseValuesFromTriggerTime(event.together)
             trigger = element.createTrigger()
-            trigger.setInitialValue(event.when is not None)
+            trigger.setInitialValue(event.when is not None and not event.from_start)
             trigger.setPersistent(event.together)
             trigger.setMath(node_of(condition, is_condition=True))
             if is_ranked:

@@ -9,8 +9,8 @@ from hbvjax.expressions.printing.text import tree_text, with_names
 from hbvjax.expressions.tree import Constant, Name, Tree, names_in, walk
 from hbvjax.files.model_file.document import Document
 
-from .contents import SbmlModel
-from .events import FileEvent, file_events
+from .contents import SbmlEvent, SbmlModel
+from .events import event_times, stored_values
 from .mathematics import PI, RATE_OF, TIME, ZERO, named
 from .reactions import SbmlFlow, flows_of_reaction, flows_of_rule
 from .roles import Roles
@@ -57,6 +57,16 @@ class Importer:
         if name not in self._definitions and (formula := self.roles.formula(name)) is not None:
             self._definitions[name] = formula
         return self._spellings.get(name, name)
+
+    def in_parameters(self, name: str) -> str:
+        """Write a constant's value with parameters alone, which is all that a condition may use."""
+
+        def written_out(node: Name) -> Tree:
+            if node in (TIME, PI) or self.is_parameter(node.name):
+                return ZERO if node == TIME else node
+            return with_names(self.roles.first_value(node.name), written_out)
+
+        return self.text(written_out(named(name)))
 
     def text(self, tree: Tree) -> str:
         def spelt(node: Name) -> Tree:
@@ -130,11 +140,13 @@ class Importer:
         names = {name: self.spelling(self.stores[name].name) for name in self.states}
         return {"equations": {names[n]: self._entry(rates.get(n, ZERO)) for n in self.states}}
 
-    def _event(self, change: FileEvent) -> Document:
-        event: Document = {"name": change.name} if change.name else {}
-        event |= {"at": change.at} if change.when is None else {"when": self.text(change.when)}
-        event |= {"together": True} if change.together else {}
-        return event | {"set": {self.spelling(n): self._entry(v) for n, v in change.values.items()}}
+    def _event(self, stated: SbmlEvent, at: float | None) -> Document:
+        event: Document = {"name": stated.name} if stated.name else {}
+        event |= {"when": self.text(stated.condition)} if at is None else {"at": at}
+        event |= {"from_start": True} if at is None and stated.may_fire_at_start else {}
+        event |= {"together": True} if stated.reads_at_trigger else {}
+        values = stored_values(self.roles, self.stores, stated)
+        return event | {"set": {self.spelling(n): self._entry(v) for n, v in values.items()}}
 
     def definitions(self) -> Document:
         """Return the definitions that the formulae so far have used, and every assignment rule."""
@@ -153,7 +165,7 @@ class Importer:
         if not compartments:  # nothing is integrated, but a model needs a state
             clock = self.contents.namer("clock")
             compartments, dynamics = {clock: 0}, {"equations": {clock: 1}}
-        events = [self._event(one) for one in file_events(self.roles, self.stores)]
+        events = list(map(self._event, self.contents.events, event_times(self.contents.events)))
         stored = (self.stores[name].name if name in self.states else name for name in infected)
         document = {
             "name": self.contents.name,

@@ -108,7 +108,7 @@ def as_boolean(tree: Tree) -> Tree:
     return tree if is_boolean(tree) else Call("!=", (tree, ZERO))
 
 
-def _not(tree: Tree) -> Tree:
+def logical_not(tree: Tree) -> Tree:
     return Chain(ONE, (Link("-", as_boolean(tree)),))
 
 
@@ -164,12 +164,13 @@ _REWRITTEN: dict[str, Callable[..., Tree]] = {
     "LOGICAL_AND": _and,
     "LOGICAL_OR": lambda *values: _extreme("max", list(map(as_boolean, values or [ZERO]))),
     "LOGICAL_XOR": _xor,
-    "LOGICAL_NOT": _not,
-    "LOGICAL_IMPLIES": lambda cause, effect: Call("max", (_not(cause), as_boolean(effect))),
+    "LOGICAL_NOT": logical_not,
+    "LOGICAL_IMPLIES": lambda cause, effect: Call("max", (logical_not(cause), as_boolean(effect))),
 }
 
 
-def _applied(kind: str, arguments: Sequence[Tree]) -> Tree | None:
+def applied(kind: str, arguments: Sequence[Tree]) -> Tree | None:
+    """Write one of libSBML's kinds of node with our functions, or return None if that cannot be."""
     function = kind.removeprefix("FUNCTION_")
     if kind in _REWRITTEN:
         return _REWRITTEN[kind](*arguments)
@@ -192,6 +193,15 @@ def _depth(tree: Tree) -> int:
 def _kinds() -> dict[int, str]:
     constants = vars(library("libsbml")).items()
     return {code: name.removeprefix("AST_") for name, code in constants if name.startswith("AST_")}
+
+
+def _is_rate_of(function: Element | None) -> bool:
+    """Whether a function is rateOf, as it is written before Level 3 Version 2 brought that."""
+    if function is None or function.getNumArguments() != 1:
+        return False
+    is_blank = function.getBody() is None or function.getBody().isNaN()
+    is_annotated = "wiki/Derivative" in function.getAnnotationString()
+    return is_annotated or (is_blank and function.getId() == "rateOf")
 
 
 class Translator:
@@ -232,13 +242,15 @@ class Translator:
         if node.isNumber():
             return Constant(_finite(node))
         arguments = [self._tree(node.getChild(i), local) for i in range(node.getNumChildren())]
+        if kind == "FUNCTION" and _is_rate_of(self._functions.get(node.getName())):
+            kind = "FUNCTION_RATE_OF"
         if kind == "FUNCTION":
             return self._called(node.getName(), arguments)
         if kind == "FUNCTION_PIECEWISE":
             return self._piecewise(arguments)
         if kind == "FUNCTION_RATE_OF" and isinstance(arguments[0], Name):
             return named(RATE_OF + arguments[0].name)
-        if (found := _applied(kind, arguments)) is None:
+        if (found := applied(kind, arguments)) is None:
             what = "delay" if kind == "FUNCTION_DELAY" else node.getName()
             raise InputError(f"the function '{what}' is not supported.")
         return self._named_if_large(found)

@@ -8,6 +8,7 @@ from hbvjax.files.model_file.document import Document
 
 from .annotation import Annotation, read_annotation
 from .contents import SbmlModel, contents_of
+from .events import arrange_events
 from .importing import Importer
 from .opening import open_sbml
 
@@ -16,6 +17,7 @@ def read_contents(path: Path) -> tuple[SbmlModel, Annotation]:
     document, notes = open_sbml(path)
     contents = contents_of(document.getModel())
     contents.notes += notes
+    arrange_events(contents)
     return contents, read_annotation(document.getModel())
 
 
