@@ -165,7 +165,7 @@ def require_infected(model: Model) -> None:
     if not model.infected:
         raise InputError(
             "The model names no infected compartments. List them in `infected` to analyse it, or "
-            "for SBML with --infected A,B."
+            "for SBML or equations with --infected A,B."
         )
 
 

@@ -133,7 +133,7 @@ class OnModel(Saving, Computing):
     """A command that works on a model."""
 
     model: Annotated[
-        str, Argument(help="A built-in name, a model file, SBML, PEtab or a saved fit.")
+        str, Argument(help="A built-in name, a model file, equations, SBML, PEtab or a saved fit.")
     ]
     set: Annotated[Texts, Option(help="A parameter or initial value.", metavar="NAME=VALUE")] = None
     infected: Infected = ""

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 Seed = Annotated[int, Option(help="The same seed gives the same result.", min=0)]
 Held = Annotated[float | None, Option(help="Hold a model that changes in time at this time.")]
 Infected = Annotated[
-    str, Option(help="The infected classes of an SBML model.", metavar="A,B", show_default=False)
+    str,
+    Option(help="The infected classes of SBML or of equations.", metavar="A,B", show_default=False),
 ]
 Until = Annotated[float | None, Option(help="The last time, on the model's clock.")]
 

@@ -1,4 +1,4 @@
-"""`convert`: between a model file and SBML."""
+"""`convert`: from other formats to a model file, and from any model to SBML."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,18 +8,18 @@ from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 
-from .loading import is_standard, load
+from .loading import is_imported, load
 from .model_file.document import Document
 from .model_file.file_model import FileModel, statement_of
 from .results.writing import staged
-from .standards.libraries import SBML_SUFFIXES, library
+from .standards.libraries import SBML_SUFFIXES
 
-_FIRST = ("name", "time_unit", "end", "infected")
+_FIRST = ("name", "time_unit", "start", "end", "infected")
 _NOT_IN_SBML = ("fit", "control", "scenarios", "disease_free", "structure")
 
 
 def _model_file(document: Document) -> str:
-    toml = library("tomlkit")
+    import tomlkit as toml
 
     def item(value: object, depth: int) -> object:
         """Convert a value to TOML. Only sections, and the tables of [fit], get a heading."""
@@ -50,7 +50,9 @@ def convert(
     infected: Sequence[str] | str = (),
     overwrite: bool = False,
 ) -> None:
-    """Write SBML or a PEtab problem as a model file, or any model as SBML. Needs the `sbml` extra.
+    """Write equations, SBML or PEtab as a model file, or any model as SBML.
+
+    SBML and PEtab need the `sbml` extra.
 
     Args:
         source: A model, or whatever `load` takes.
@@ -64,8 +66,11 @@ def convert(
     if target.exists() and not overwrite:
         raise InputError(f"{target} exists. Choose another name, or replace it with --overwrite.")
     inputs = [] if isinstance(source, Model) else [Path(source)]
-    if target.suffix.lower() == ".toml" and not any(map(is_standard, inputs)):
-        raise InputError("A model file is written from SBML (.xml, .sbml) or PEtab (.yaml) only.")
+    if target.suffix.lower() == ".toml" and not any(map(is_imported, inputs)):
+        raise InputError(
+            "A model file is written from SBML (.xml, .sbml, .omex), PEtab (.yaml) or equations "
+            "(.txt, .ode, .mmd, .R) only."
+        )
     model = source if isinstance(source, Model) else load(source, infected=infected)
     if isinstance(model, FileModel) and target.suffix.lower() == ".toml":
         text = _model_file(statement_of(model).document)

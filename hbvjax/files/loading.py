@@ -3,6 +3,7 @@
 Each reader is imported only for its own kind of source, since together they take long to import.
 """
 
+import re
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -17,6 +18,10 @@ from .standards.libraries import ARCHIVE_SUFFIXES, PETAB_SUFFIXES, SBML_SUFFIXES
 from .text import decode, naming, read_bytes
 
 MAX_MEGABYTES = 2
+_EQUATION_SUFFIXES = (".txt", ".ode", ".mmd", ".r")
+_OF_A_MODEL_FILE = re.compile(
+    r"""^\s*(\[compartments\]|compartments\s*[=.]|model\s*=\s*["'])""", re.MULTILINE
+)
 _CLAIM_TABLES = ("definitions", "disease_free", "endemic", "sensitivity", "costates", "laws")
 
 
@@ -58,10 +63,11 @@ def load(
     """Return a model, from wherever it is stated.
 
     Args:
-        source: The name of a built-in; the path of a model file, of SBML (`.xml`, `.sbml`) or of
-            a PEtab problem (`.yaml`); or that of a saved `fit.json` or its folder, which gives
-            the fitted model.
-        infected: The infected compartments, which SBML does not state. The new infections are
+        source: The name of a built-in; the path of a model file, of equations (`.txt`, `.ode`,
+            `.mmd`, `.R`), of SBML (`.xml`, `.sbml`), of a PEtab problem (`.yaml`) or of a COMBINE
+            archive (`.omex`); or that of a saved `fit.json` or its folder, which gives the fitted
+            model.
+        infected: The infected compartments, which only a model file states. The new infections are
             then proposed from the structure, and named in a warning.
         condition: One region or experiment of the model's fit problem, whose values to take.
     """
@@ -78,13 +84,35 @@ def load(
     return model
 
 
-def is_standard(path: Path) -> bool:
-    return path.suffix.lower() in (*SBML_SUFFIXES, *PETAB_SUFFIXES, *ARCHIVE_SUFFIXES)
+def _equations_in(path: Path) -> tuple[str, list[Notice]] | None:
+    """Return the text of a file of equations, or None. A model file may have any name."""
+    if path.suffix.lower() not in _EQUATION_SUFFIXES:
+        return None
+    raw = read_bytes(path, MAX_MEGABYTES)
+    try:
+        text, notes = decode(raw)
+    except InputError:
+        raise InputError(
+            f"{path}: This is not text. Copy its equations into a text file."
+        ) from None
+    return None if _OF_A_MODEL_FILE.search(text) else (text, notes)
+
+
+def is_imported(path: Path) -> bool:
+    """Whether a file is in another format than ours, and so is translated as it is read."""
+    standards = (*SBML_SUFFIXES, *PETAB_SUFFIXES, *ARCHIVE_SUFFIXES)
+    return path.suffix.lower() in standards or _equations_in(path) is not None
 
 
 def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
-    if not is_standard(path):
+    if not is_imported(path):
         return read_toml(path)
+    if found := _equations_in(path):
+        from .equations.reading import read_equations
+
+        with naming(path):
+            document, assumed = read_equations(path, found[0], infected)
+        return document, [*found[1], *assumed]
     from .standards.archive import unpacked
     from .standards.petab.reading import read_petab
     from .standards.sbml.reading import read_sbml
@@ -99,7 +127,9 @@ def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
 def _load(source: str | Path, infected: Sequence[str]) -> tuple[Model, dict[str, float]]:
     """Load a model, with the estimates if it is a saved fit that has conditions."""
     if infected and (source in BUILT_IN or saved_fit_at(source)):
-        raise InputError("--infected is for SBML, PEtab and model files. This model has its own.")
+        raise InputError(
+            "--infected is for SBML, PEtab, equations and model files. This has its own."
+        )
     if isinstance(source, str) and source in BUILT_IN:
         return BUILT_IN[source](), {}
     path = Path(source)
@@ -123,7 +153,7 @@ def _from_file(path: Path, infected: Sequence[str]) -> Model:
     document, notes = _read(path, infected)
     with naming(path):
         if infected:
-            named = document["infected"] if is_standard(path) else infected
+            named = document["infected"] if is_imported(path) else infected
             document, proposed = with_infections(document, named)
             notes += proposed
         model, assumed = build_model(document, path)

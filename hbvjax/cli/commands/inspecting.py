@@ -56,9 +56,9 @@ class New(Command):
 
 @dataclass(kw_only=True)
 class Convert(Command):
-    """Write SBML or PEtab as a model file, or a model as SBML."""
+    """Write equations, SBML or PEtab as a model file, or a model as SBML."""
 
-    source: Annotated[str, Argument(help="SBML, PEtab, a model file, a built-in or a saved fit.")]
+    source: Annotated[str, Argument(help="Any model that the other commands take.")]
     target: Annotated[Path, Argument(help="The .toml, .xml or .sbml file to write.")]
     infected: Infected = ""
     overwrite: Annotated[bool, Option("--overwrite", help="Replace the target.")] = False
