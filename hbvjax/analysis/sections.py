@@ -27,8 +27,8 @@ class Sections:
         only: Iterable[str] | str | None = None,
         seconds: float | None = None,
     ):
-        skip, only = ([one] if isinstance(one, str) else one for one in (skip, only))
-        skipped, chosen = list(skip or ()), list(known if only is None else only)
+        given = (skip, known if only is None else only)
+        skipped, chosen = ([one] if isinstance(one, str) else list(one) for one in given)
         for name in (*skipped, *chosen):
             require_known(name, known, "section")
         if seconds is not None and not seconds > 0:

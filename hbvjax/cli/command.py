@@ -15,7 +15,7 @@ from typer import Argument, Option
 from typer.models import OptionInfo
 
 import hbvjax
-from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.errors import ComputationError, InputError, require_count
 from hbvjax.common.notices import ModelWarning, notices_among
 from hbvjax.expressions.spelling import respelled
 from hbvjax.expressions.tokens import canonical
@@ -57,6 +57,7 @@ class Command(abc.ABC):
         with warnings.catch_warnings(record=True, action="always", category=ModelWarning) as caught:
             try:
                 with call.until_done:
+                    require_count("The seed", getattr(self, "seed", 0), 0)
                     self.prepare(call)
                     self.run(call)
             except (InputError, ComputationError, KeyboardInterrupt) as error:

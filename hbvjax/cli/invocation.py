@@ -4,9 +4,9 @@ import contextlib
 import json
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING
 
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice, warning_keys
@@ -14,6 +14,7 @@ from hbvjax.common.results import Frame, Tabular
 from hbvjax.files.results.writing import require_folder
 from hbvjax.runtime.progress import Update, bar
 
+from .entry import INTERRUPTED
 from .screen import print_table
 
 if TYPE_CHECKING:
@@ -26,14 +27,20 @@ if TYPE_CHECKING:
 
 FAILED = 1
 BAD_INPUT = 2
-INTERRUPTED = 130
+
+
+def _discard(stream: IO[str]) -> None:
+    """Send the rest of a stream nowhere. Its reader has gone, but the work goes on."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _console(*, stderr: bool, width: int | None = None) -> "Console":
     """Make a console that never reads a user's text as markup."""
     from rich.console import Console
 
-    return Console(stderr=stderr, width=width, markup=False, highlight=False, emoji=False)
+    console = Console(stderr=stderr, width=width, markup=False, highlight=False, emoji=False)
+    console.on_broken_pipe = lambda: _discard(console.file)  # type: ignore[method-assign]
+    return console
 
 
 class Invocation:
@@ -47,6 +54,7 @@ class Invocation:
         self.until_done = contextlib.ExitStack()  # closed once the command has run
         self._as_json = as_json
         self._out: Path | None = None
+        self._unprinted: list[Callable[[], None]] = []  # it waits until the results are saved
         self._is_writer = True
         self._notices: list[Notice] = []
         self._overlooked: set[Code] = set()
@@ -66,14 +74,18 @@ class Invocation:
         sys.stdout = os.fdopen(os.dup(1), "w")
         os.dup2(2, 1)
 
-    def say(self, text: str, wrap: bool = True) -> None:
-        """Print a line, unless the output is JSON."""
+    def announce(self, text: str, wrap: bool = True) -> None:
+        """Print a line at once, unless the output is JSON."""
         if self._is_writer and not self._as_json:
             self._screen.print(text, soft_wrap=not (wrap and self._screen.is_terminal))
 
+    def say(self, text: str, wrap: bool = True) -> None:
+        """Print a line of the result, when the command has ended and has saved its files."""
+        self._unprinted.append(lambda: self.announce(text, wrap))
+
     def tabulate(self, table: Frame, most: int = 60) -> None:
         if self._is_writer and not self._as_json:
-            print_table(self._screen, table, most)
+            self._unprinted.append(lambda: print_table(self._screen, table, most))
 
     def publish(self, result: object) -> None:
         """Add a result, or the keys of a dictionary, to the JSON."""
@@ -121,11 +133,16 @@ class Invocation:
             self.content["error"] = str(error)
 
     def finish(self, raised: list[Notice]) -> None:
-        """Print the JSON or the warnings, and any error."""
+        """Print the result as text with its warnings, or as JSON; and any error."""
+        for show in self._unprinted:
+            show()
         every = dict.fromkeys([*self._notices, *raised])
         notices = [one for one in every if one.code not in self._overlooked]
         if self._is_writer and self._as_json:
-            print(json.dumps(self.content | warning_keys(notices), allow_nan=False))
+            try:
+                print(json.dumps(self.content | warning_keys(notices), allow_nan=False), flush=True)
+            except BrokenPipeError:
+                _discard(sys.stdout)
         elif self._is_writer:
             for notice in notices:
                 self._errors.print(f"Warning: {notice}", soft_wrap=not self._errors.is_terminal)

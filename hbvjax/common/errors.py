@@ -5,6 +5,8 @@ import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
+from .limits import MOST
+
 T = TypeVar("T")
 
 
@@ -55,3 +57,5 @@ def choose(name: str, options: Mapping[str, T], what: str) -> T:
 def require_count(name: str, value: int, least: int = 1) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > MOST[name]:
+        raise InputError(f"{name} is {value:,}, and the limit is {MOST[name]:,}. Ask for fewer.")

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from hbvjax.common.arrays import AnyArray, is_traced, known_value
 from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.limits import MOST_LENGTHS
 from hbvjax.model.base import with_named
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.model import Model
@@ -128,6 +129,11 @@ class ControlProblem(eqx.Module):
 def _check_times(model: Model, horizon: float, start: float, discount: float) -> None:
     if not 0 < horizon < math.inf:
         raise InputError(f"The horizon must be a positive length of time, not {horizon:g}.")
+    if (end := start + horizon) - model.span[0] > MOST_LENGTHS * (model.span[1] - model.span[0]):
+        raise InputError(
+            f"Control ends at {end:g}, and the limit is {MOST_LENGTHS:,} times the model's own "
+            "span. Shorten the horizon, or give the model a later `end`."
+        )
     if not model.span[0] <= start < math.inf:
         raise InputError(f"Control cannot start at {start:g}, before the model does.")
     if not 0 <= discount < math.inf:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
@@ -21,7 +22,7 @@ _NOT_IN_SBML = ("fit", "control", "scenarios", "disease_free", "structure")
 def _model_file(document: Document) -> str:
     import tomlkit as toml
 
-    def item(value: object, depth: int) -> object:
+    def item(value: object, depth: int) -> Any:
         """Convert a value to TOML. Only sections, and the tables of [fit], get a heading."""
         if isinstance(value, list) and value and isinstance(value[0], dict):
             return toml.item([{key: item(one, 0) for key, one in row.items()} for row in value])

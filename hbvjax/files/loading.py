@@ -5,7 +5,7 @@ Each reader is imported only for its own kind of source, since together they tak
 
 import re
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 
 from hbvjax.common.errors import InputError, choose, listing, suggestion
@@ -117,8 +117,9 @@ def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
     from .standards.petab.reading import read_petab
     from .standards.sbml.reading import read_sbml
 
-    is_archive = path.suffix.lower() in ARCHIVE_SUFFIXES
-    with naming(path), unpacked(path) if is_archive else nullcontext((path, [])) as (own, notes):
+    with naming(path), ExitStack() as stack:
+        is_archive = path.suffix.lower() in ARCHIVE_SUFFIXES
+        own, notes = stack.enter_context(unpacked(path)) if is_archive else (path, [])
         read = read_petab if own.suffix.lower() in PETAB_SUFFIXES else read_sbml
         document, assumed = read(own, infected)
         return document, [*notes, *assumed]

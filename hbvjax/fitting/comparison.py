@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import ComputationError, InputError, require_count
+from hbvjax.common.limits import MOST
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
@@ -176,9 +177,11 @@ def compare(
     if not isinstance(seeds, Iterable):
         require_count("seeds", seeds)
         seeds = range(seeds)
-    seeds, named = tuple(seeds), _named(methods)
+    seeds, named = tuple(itertools.islice(seeds, MOST["seeds"] + 1)), _named(methods)
     if not seeds or not named:
         raise InputError("Give at least one method and one seed.")
+    require_count("seeds", len(seeds))
+    require_count("seeds times budget", len(seeds) * budget)
     if target is not None and not np.isfinite(target):
         raise InputError(f"The target must be a finite loss, not {target}.")
     objective: Objective

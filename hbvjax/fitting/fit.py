@@ -1,13 +1,15 @@
 """Estimating the free parameters of a problem, by any method."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbvjax.analysis.threshold.reproduction import prepare_indices
-from hbvjax.common.errors import ComputationError, InputError
+from hbvjax.common.errors import ComputationError, InputError, require_count
+from hbvjax.common.limits import MOST
 from hbvjax.common.notices import warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
@@ -97,9 +99,14 @@ def fit_seeds(
         method: As for `fit`.
         seeds: Whole numbers.
     """
-    problem, method, seeds = as_fit_problem(problem), as_method(method), list(seeds)
+    problem, method, seeds = (
+        as_fit_problem(problem),
+        as_method(method),
+        list(itertools.islice(seeds, MOST["seeds"] + 1)),
+    )
     if not seeds:
         raise InputError("Give at least one seed.")
+    require_count("seeds", len(seeds))
     objective = scaled_for(with_solver_chosen(objective_of(problem)), [method])
     problem = with_objective(problem, objective)
     objective = objective.for_search()

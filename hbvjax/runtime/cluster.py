@@ -5,7 +5,7 @@ import os
 
 import jax
 
-from hbvjax.common.errors import InputError
+from hbvjax.common.errors import InputError, require_count
 
 
 def _is_loopback(address: str) -> bool:
@@ -40,6 +40,8 @@ def join(coordinator: str, processes: int | None, process: int | None, timeout: 
         raise InputError(f"Give the coordinator as HOST:PORT or auto, not '{coordinator}'.")
     if not detect and not (processes and process in range(processes)):
         raise InputError("Give the number of processes, and this one's number counted from 0.")
+    require_count("processes", processes or 1)
+    require_count("timeout", timeout)
     try:
         jax.distributed.initialize(
             coordinator_address=None if detect else coordinator,

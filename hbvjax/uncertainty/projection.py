@@ -8,13 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, listing
+from hbvjax.common.limits import MOST_LENGTHS
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.assessment.result import Fit, models_of, named_for
 from hbvjax.fitting.data.reporting_intervals import TOLERANCE
 from hbvjax.fitting.data.windows import Period
 from hbvjax.fitting.observations.schedule import schedule_of
-from hbvjax.fitting.problem import objective_of, options_of
+from hbvjax.fitting.problem import FitProblem, objective_of, options_of
 from hbvjax.fitting.search.single_solves import values_by_condition
 from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.quantities import Quantity, counted_flows
@@ -62,6 +63,20 @@ class Projection(Tabular):
         return frame(rows, columns=["scenario", "output", "t", *Band._fields, *change])
 
 
+def projected_span(problem: FitProblem, until: float | None) -> tuple[float, float]:
+    """Return the end of the data and that of a projection, or refuse the latter."""
+    start, last = problem.model.span[0], objective_of(problem).schedule.times.max()
+    until = last + (last - start) / 2 if until is None else until
+    if not last < until:
+        raise InputError(f"The projection must end after the data do, at {last:g}.")
+    if until - last > MOST_LENGTHS * ((last - start) or 1.0):
+        raise InputError(
+            f"The projection ends at {until:g}, and the limit is {MOST_LENGTHS:,} times the length "
+            f"of the data, {last - start:g}. End sooner."
+        )
+    return last, until
+
+
 def horizon_after(
     fit: Fit, until: float | None = None, outputs: Collection[str] = ()
 ) -> np.ndarray:
@@ -69,10 +84,7 @@ def horizon_after(
 
     Where something is counted they are whole periods apart, and so may end a little later.
     """
-    start, last = fit.model.span[0], objective_of(fit.problem).schedule.times.max()
-    until = last + (last - start) / 2 if until is None else until
-    if not last < until < np.inf:
-        raise InputError(f"The projection must end after the data do, at {last:g}.")
+    start, (last, until) = fit.model.span[0], projected_span(fit.problem, until)
     periods = [period.usual for period in fit.periods.values()]
     step = min(periods, default=np.median(np.diff(np.unique(fit.t), prepend=start)[-5:]))
     until = max(until, last + max(periods, default=0.0))

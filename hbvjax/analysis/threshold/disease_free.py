@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.analysis.system import NetAndGross, System, Vector
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import require_known
 from hbvjax.structure.tracing import symbol_values
 
@@ -52,7 +53,7 @@ def _stated(system: System) -> Vector | None:
     return jnp.array([stated.get(name, 0.0) for name in names], float)
 
 
-def below_zero(system: System, states: Float[Array, "*times state"]) -> Bool[Array, " state"]:
+def below_zero(system: System, states: Float[AnyArray, "*times state"]) -> Bool[Array, " state"]:
     """Mark the hosts' classes that are negative in any of these states, beyond rounding."""
     structure, states = system.structure, jnp.atleast_2d(jax.lax.stop_gradient(states))
     are_hosts = structure.membership[structure.hosts].any(0) & structure.is_coupled

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -35,11 +36,26 @@ def _times(start: float, until: float, step: float | None) -> "np.ndarray":
             "the model's own clock."
         )
     if step is None:
-        step = 10 ** math.floor(math.log10((until - start) / 20)) if until > start else 1.0
+        step = 10.0 ** math.floor(math.log10((until - start) / 20)) if until > start else 1.0
     if not 0 < step < math.inf or (until - start) / step >= MAX_TIMES:
         raise InputError(f"--step must be positive, and give fewer than {MAX_TIMES:,} times.")
     count = math.ceil((until - start) / step - 1e-9)
-    return np.append((start + step * np.arange(count)).round(12).clip(start), until)
+    times = start + step * np.arange(count)
+    return np.append(times.round(12).clip(start) if until < 1e15 else times, until)
+
+
+def _outputs(model: "hbvjax.Model", texts: Texts) -> dict[str, str] | None:
+    """Read outputs that may have names. A compartment with groups stands for all of them."""
+    from hbvjax.model.groups import groups_of
+
+    found: dict[str, str] = {}
+    for text in texts or ():
+        named = re.fullmatch(r"\s*([^=<>!]+?)\s*=(?!=)(.*)", text)
+        own = {named[1]: named[2]} if named else {n: n for n in groups_of(model).expanded([text])}
+        if clash := [n for n in own if n == "t" or found.get(n, own[n]) != own[n]]:
+            raise InputError(f"--output has a column '{clash[0]}' already. Give another name.")
+        found |= own
+    return found or None
 
 
 @dataclass(kw_only=True)
@@ -48,6 +64,9 @@ class Simulate(SolvingOptions, OnModel):
 
     until: Until = None
     step: Annotated[float | None, Option(help="The time between outputs.")] = None
+    output: Annotated[
+        Texts, Option(help="Give these, in place of every compartment.", metavar="[NAME=]EXPR")
+    ] = None
     rt: Annotated[bool, Option("--rt", help="Add the effective reproduction number.")] = False
 
     def run(self, call: Invocation) -> None:
@@ -55,7 +74,7 @@ class Simulate(SolvingOptions, OnModel):
         start, end = model.span
         times = _times(start, end if self.until is None else self.until, self.step)
         options = self.solver_options()
-        result = hbvjax.simulate(model, times, solver=options)
+        result = hbvjax.simulate(model, times, outputs=_outputs(model, self.output), solver=options)
         call.publish(result)
         table, extras = result.to_frame(), []
         if self.rt:
@@ -162,6 +181,9 @@ class Sensitivity(SolvingOptions, OnModel):
     at: Annotated[str | None, Option(help="A time, or 'endemic'.")] = None
     method: Annotated[str, Option(help="local, prcc or sobol.")] = "local"
     range: Annotated[Texts, Option(help="For prcc and sobol.", metavar="NAME=LOW:HIGH")] = None
+    initial: Annotated[bool, Option("--initial", help="Add the indices of the initial values.")] = (
+        False
+    )
     samples: Annotated[int, Option(help="For prcc and sobol.")] = 2048
     seed: Seed = 0
 
@@ -172,6 +194,8 @@ class Sensitivity(SolvingOptions, OnModel):
             raise InputError("--at endemic needs --of and the local method.")
         if self.range and is_local:
             raise InputError("--range needs --method prcc or --method sobol.")
+        if self.initial and not is_local:
+            raise InputError("--initial is for the local method. Give --range S=LOW:HIGH instead.")
         time = None if self.at is None or self.at == "endemic" else number(self.at, "--at")
         model = self.load(call, time if self.of is None else None)
         if is_local:
@@ -184,7 +208,9 @@ class Sensitivity(SolvingOptions, OnModel):
         from hbvjax.reporting.export import Bundle
 
         with call.working("Sensitivity"):
-            indices = hbvjax.sensitivity(model, self.of, at=at, solver=self.solver_options())
+            indices = hbvjax.sensitivity(
+                model, self.of, at=at, solver=self.solver_options(), initial=self.initial
+            )
         exhibit = index_exhibit(indices, self.of)
         call.publish({"sensitivity": indices})
         call.tabulate(exhibit.table)

@@ -14,7 +14,7 @@ from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
 from hbvjax.cli.options import DataOptions, Seed, SolvingOptions, panel_option
 from hbvjax.cli.values import Texts, names, number, pairs, span
-from hbvjax.common.errors import ComputationError, InputError, choose
+from hbvjax.common.errors import ComputationError, InputError, choose, require_count
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.tokens import canonical
 
@@ -173,7 +173,7 @@ class Fit(OnFitProblem):
                     warn([Notice(Code.METHOD_FAILED, str(error))])
                 else:
                     if len(methods) > 1:
-                        call.say(_outcome(fits[-1]))
+                        call.announce(_outcome(fits[-1]))
         finally:  # an interrupted run keeps the methods that finished
             if fits:
                 _show(call, fits)
@@ -254,6 +254,7 @@ class Compare(OnFitProblem):
     def run(self, call: Invocation) -> None:
         from hbvjax.reporting.tables import rank_table
 
+        require_count("seeds", self.seeds)
         seeds = range(self.seed, self.seed + self.seeds)
         problem = self.problem(call)
         with call.working("Comparing") as update:

@@ -11,7 +11,7 @@ import hbvjax
 from hbvjax.cli.invocation import Invocation
 from hbvjax.cli.options import Until
 from hbvjax.cli.values import Texts, pairs
-from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.errors import InputError, listing, require_count, require_known
 from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Tabular
 from hbvjax.expressions.tokens import canonical
@@ -76,10 +76,13 @@ class _Sampling(OnFitProblem):
 
     def require_method(self, *known: str) -> None:
         require_known(self.method, known, "method")
+        if self.draws is not None:  # before the wait for a fit
+            require_count("draws", self.draws)
 
-    def fitted(self, call: Invocation) -> "Fit":
+    def fitted(self, call: Invocation, until: float | None = None) -> "Fit":
         """Return a saved fit as it is, or a new fit if there is none or the options change it."""
         from hbvjax.files.loading import saved_fit_at
+        from hbvjax.uncertainty.projection import projected_span
 
         saved = saved_fit_at(self.model)
         if saved and not self.changes() and not self.set:
@@ -89,6 +92,8 @@ class _Sampling(OnFitProblem):
             warn(result.warnings)
             return result
         problem = self.problem(call)
+        if until is not None:
+            projected_span(problem, until)
         with call.working("Fitting"):
             result = hbvjax.fit(problem, key=self.seed)
         call.fail_if(result.converged is False)
@@ -151,7 +156,7 @@ class Project(_Sampling):
 
         for text in self.scenario or ():
             _scenario(text)  # a slip is reported before the wait for a fit
-        fit = self.fitted(call)
+        fit = self.fitted(call, self.until)
         scenarios = dict(map(_scenario, self.scenario or ()))
         times = horizon_after(fit, self.until, self.output or ())
         draws = self.sampled(call, fit)

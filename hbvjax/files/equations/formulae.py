@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.printing.text import with_names
-from hbvjax.expressions.tree import Call, Constant, Name, Tree, children
+from hbvjax.expressions.tree import EULER, Call, Constant, Name, Tree, children
 from hbvjax.files.standards.formulae import FUNCTIONS, parse_formula
 from hbvjax.files.standards.sbml.mathematics import ONE, PI, TIME, ZERO, chained, named, times
 
@@ -13,6 +13,7 @@ from .lines import Dialect, split_outside_brackets
 from .statements import Said
 
 _MOST_NODES = 5000
+_CONSTANTS: dict[str, Tree] = {"t": TIME, "time": TIME, "pi": PI, EULER: Call("exp", (ONE,))}
 _OPERAND = r"(?:[\w.]+|\w*\([^()]*\))"
 _POWER = r" ?(?:\^|\*\*) ?"
 _TWO_POWERS = re.compile(rf"{_POWER}-?{_OPERAND}{_POWER}")
@@ -98,8 +99,7 @@ class FormulaReader:
         for name in filter(None, (node.name, node.otherwise)):
             if self.spelling(name) in self._names:
                 return named(self.spelling(name))
-            constants = {"t": TIME, "time": TIME, "pi": PI, " e": Call("exp", (ONE,))}
-            if found := constants.get(name.lower() if self._is_caseless else name):
+            if found := _CONSTANTS.get(name.lower() if self._is_caseless else name):
                 return found
         raise InputError(f"'{node.name}' has no value. {suggestion(node.name, self._names)}")
 

@@ -118,7 +118,7 @@ class _OtherParser(Parser):
 
     def _arguments(self) -> list[Tree]:
         """Read a bracketed list. SymPy's pairs, as in Piecewise((a, b), ...), are flattened."""
-        opening, arguments = self.take(), []
+        opening, arguments = self.take(), list[Tree]()
         while not arguments or self._takes(","):
             arguments += self._arguments() if self._is_at_a_pair() else [self.comparison()]
         self.close(opening)

@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hbvjax.common.arrays import AnyArray, SomeArray, library_for
+from hbvjax.common.arrays import AnyArray, Arrays, library_for
 
 Scales: TypeAlias = Float[np.ndarray, " free"]
 
@@ -25,13 +25,13 @@ class Coordinates(NamedTuple):
     is_log: Bool[AnyArray, " free"]
     scales: Float[AnyArray, " free"]
 
-    def values(self, points: SomeArray) -> SomeArray:
+    def values(self, points: Arrays) -> Arrays:
         xp, is_scaled = library_for((points, self.scales)), self.scales > 0
         plain = xp.where(self.is_log, xp.exp(xp.where(self.is_log, points, 0.0)), points)
         stretched = xp.sinh(xp.sinh(xp.where(is_scaled, points, 0.0)))
         return xp.where(is_scaled, self.scales * stretched, plain)
 
-    def points(self, values: SomeArray) -> SomeArray:
+    def points(self, values: Arrays) -> Arrays:
         xp, is_scaled = library_for((values, self.scales)), self.scales > 0
         plain = xp.where(self.is_log, xp.log(xp.where(self.is_log, values, 1.0)), values)
         ratios = values / xp.where(is_scaled, self.scales, 1.0)

@@ -173,7 +173,7 @@ class FitObjective(Objective):
             values = np.clip(values, *_stated_bounds(self.free.values()))
         return dict(zip(self.free, library_for(values).unstack(values, axis=-1), strict=True))
 
-    def point_of(self, values: Mapping[str, float]) -> np.ndarray:
+    def point_of(self, values: Mapping[str, float | AnyArray]) -> np.ndarray:
         point = self.coordinates.points(np.array([values[name] for name in self.free], float))
         return np.clip(point, *self.bounds)
 

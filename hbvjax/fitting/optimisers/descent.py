@@ -104,6 +104,7 @@ class Optax(LocalMethod):
     def __check_init__(self) -> None:
         require_count("starts", self.starts)
         require_count("steps", self.steps)
+        require_count("starts times steps", self.starts * self.steps)
         if self.optimiser is not None and not hasattr(self.optimiser, "update"):
             raise InputError("`optimiser` must be an optax optimiser, such as optax.lbfgs().")
 

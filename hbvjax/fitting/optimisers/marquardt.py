@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from hbvjax.common.errors import require_count
+from hbvjax.common.limits import MOST
 from hbvjax.fitting.objective.base import Objective, Points
 
 from .marquardt_steps import LANES, prepare_chunk
@@ -44,7 +45,7 @@ class LevenbergMarquardt(LocalMethod):
 
     def within(self, evaluations: int, free: int) -> Self:
         """Fit the budget, with enough starts to spend it all."""
-        starts = max(self.starts, evaluations // (10 * (1 + free)))
+        starts = max(self.starts, min(evaluations // (10 * (1 + free)), MOST["starts"]))
         return dataclasses.replace(self, starts=starts, evaluations=evaluations)
 
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search:

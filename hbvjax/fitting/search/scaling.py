@@ -64,7 +64,7 @@ def _varied(
     return {
         place: paths if pattern is None else paths * np.asarray(pattern.moves_fitted)[:, place]
         for own, paths in zip(moved, fitted, strict=True)
-        for place in np.flatnonzero(own)
+        for place in np.flatnonzero(own).tolist()
     }
 
 

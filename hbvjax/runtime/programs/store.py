@@ -5,6 +5,7 @@ import hashlib
 import os
 import stat
 import tempfile
+import time
 from pathlib import Path
 
 import platformdirs
@@ -75,7 +76,10 @@ def write(key: str, content: bytes) -> None:
 
 
 def _trim(folder: Path) -> None:
-    """Delete the least recently used entries, down to the size limit."""
+    """Delete what killed runs left half-written, and the least used entries beyond the limit."""
+    for partial in folder.glob("tmp*"):
+        if time.time() - partial.stat().st_mtime > 3600:
+            partial.unlink()
     with os.scandir(folder) as found:
         entries = sorted((one.stat().st_mtime_ns, one.stat().st_size, one.path) for one in found)
     excess = sum(size for _, size, _ in entries) - MOST_BYTES
