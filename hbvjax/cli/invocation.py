@@ -14,7 +14,6 @@ from hbvjax.common.results import Frame, Tabular
 from hbvjax.files.results.writing import require_folder
 from hbvjax.runtime.progress import Update, bar
 
-from .entry import INTERRUPTED
 from .screen import print_table
 
 if TYPE_CHECKING:
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
 
 FAILED = 1
 BAD_INPUT = 2
+INTERRUPTED = 130
 
 
 def _discard(stream: IO[str]) -> None:

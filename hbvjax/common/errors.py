@@ -5,7 +5,7 @@ import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import TypeVar
 
-from .limits import MOST
+from .limits import MOST, MOST_BEFORE_GIVING_UP
 
 T = TypeVar("T")
 
@@ -54,8 +54,9 @@ def choose(name: str, options: Mapping[str, T], what: str) -> T:
     return options[name]
 
 
-def require_count(name: str, value: int, least: int = 1) -> None:
+def require_count(name: str, value: int, least: int = 1, is_a_cap: bool = False) -> None:
+    """Refuse what is no whole number within its limits. A cap only says when to give up."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if value > MOST[name]:
-        raise InputError(f"{name} is {value:,}, and the limit is {MOST[name]:,}. Ask for fewer.")
+    if value > (most := MOST_BEFORE_GIVING_UP if is_a_cap else MOST[name]):
+        raise InputError(f"{name} is {value:,}, and the limit is {most:,}. Ask for fewer.")

@@ -95,7 +95,7 @@ class SolverOptions(eqx.Module):
         elif method is not Scheme.TRIAL:
             require_known(method, (Scheme.AUTO, Scheme.EXPLICIT, Scheme.IMPLICIT), "solver")
         if max_steps is not None:
-            require_count("max_steps", max_steps)
+            require_count("max_steps", max_steps, is_a_cap=True)
         self.method, self.max_steps = Scheme(method), max_steps and int(max_steps)
         self.rtol = _number("rtol", rtol, lambda x: 1e-14 <= x < 1, "lie between 1e-14 and 1")
         self.atol = None if atol is None else _number("atol", atol, lambda x: x > 0, "be positive")

@@ -93,7 +93,7 @@ def test_an_interrupt_within_an_import_ends_cleanly(decay, module):
         sys.meta_path.insert(0, Interrupting())
         import signal
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        from hbvjax.cli.entry import main
+        from hbvjax.__main__ import main
         main()
     """
     ended = subprocess.run(

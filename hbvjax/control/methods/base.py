@@ -27,7 +27,7 @@ class ControlMethod(eqx.Module):
     tolerance: eqx.AbstractVar[float]
 
     def __check_init__(self) -> None:
-        require_count("iterations", self.iterations)
+        require_count("iterations", self.iterations, is_a_cap=True)
         if not self.tolerance > 0:
             raise InputError(f"The tolerance must be positive, not {self.tolerance}.")
 

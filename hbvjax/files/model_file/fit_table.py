@@ -151,7 +151,7 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     if section["max_steps"]:
         settings["max_steps"] = section["max_steps"].value
         with section["max_steps"].blamed():
-            require_count("max_steps", settings["max_steps"])
+            require_count("max_steps", settings["max_steps"], is_a_cap=True)
     settings |= {key: texts_in(section[key]) for key in _LISTS_OF_COLUMNS if section[key]}
     if section["conditions"]:
         conditions = section["conditions"].entries()

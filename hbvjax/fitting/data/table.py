@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice
 from hbvjax.common.results import Frame
-from hbvjax.data.blanks import blank_count_notes
+from hbvjax.data.blanks import blank_count_notes, is_on_its_own_schedule
 from hbvjax.data.calendar import (
     Clock,
     Origin,
@@ -72,6 +72,7 @@ def as_table(
         text = f"Times repeat within one {by}. They are taken as repeated measurements."
         notes = [*notes, Notice(Code.REPEATS_KEPT, text)]
     blanks = {column: np.isnan(row) for column, row in values.items()}
+    blanks = {column: row for column, row in blanks.items() if not is_on_its_own_schedule(row)}
     notes = [*notes, *blank_count_notes(values, blanks, "fill them with 0")]
     return sorted_table(Table(t, values, notes, periods, labels))
 

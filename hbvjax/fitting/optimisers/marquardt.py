@@ -35,9 +35,9 @@ class LevenbergMarquardt(LocalMethod):
 
     def __check_init__(self) -> None:
         require_count("starts", self.starts)
-        require_count("iterations", self.iterations)
+        require_count("iterations", self.iterations, is_a_cap=True)
         if self.evaluations is not None:
-            require_count("evaluations", self.evaluations)
+            require_count("evaluations", self.evaluations, is_a_cap=True)
 
     @property
     def description(self) -> str:

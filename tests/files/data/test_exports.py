@@ -117,7 +117,7 @@ def test_a_fit_says_so_or_counts_the_zeros(tmp_path):
     """
     problem = hbvjax.load(write_model(tmp_path, text)).fit_problem()
     assert codes(problem) == ["blank_counts"]
-    framed = problem.replace(data={"t": [1, 2, 3], "cases": [2, np.nan, 1]})
+    framed = problem.replace(data={"t": [1, 2, 3, 4], "cases": [2, np.nan, 1, 3]})
     assert codes(framed) == ["blank_counts"]
     model = hbvjax.load(write_model(tmp_path, text + 'blank = "zero"\nbetween = [1, 8]'))
     assert hbvjax.fit(model, "lm").parameters["rate"] == pytest.approx(1, rel=1e-4)
