@@ -24,6 +24,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.burkina import Setup
+from benchmarks.large import LARGE
 from pages import DOCS, machine, markdown_table, publish
 
 OURS, SCIPY, DIFFRAX = "hbvjax, all cores", "SciPy odeint, in a loop", "vmap(diffeqsolve)"
@@ -283,6 +284,19 @@ def commands(bench: Bench) -> str:
     return markdown_table([*header, "Peak MB"], rows)
 
 
+def large(bench: Bench) -> str:
+    """Whole commands on large grouped models, whose values are made up."""
+    rows = []
+    for name, command, text in LARGE:
+        (path := bench.folder / "large.toml").write_text(text())
+        cold, _, unit = bench.command(["-m", "hbvjax", command, str(path)])
+        figures = (cold["process"], cold["process"] / unit)
+        rows.append(
+            [f"`{command}`, {name}", *(f"{x:.1f}" for x in figures), f"{cold['memory']:.0f}"]
+        )
+    return markdown_table(["Whole process", "Cold, s", "Cold ÷ import", "Peak MB"], rows)
+
+
 def before(bench: Bench) -> str:
     """The plain batch and the README's fit, in turns with an earlier commit's package."""
     earlier = bench.folder / "earlier"
@@ -315,6 +329,7 @@ PARTS = {
         stiff,
         pulses,
         groups,
+        large,
         regions,
         network,
         reading,

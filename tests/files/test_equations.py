@@ -17,6 +17,7 @@ SIR = {
                 - γ*I,   % recovery
         R' = γ*I.
         N = S(0) + I(0) + R(0)
+        ------
         Values:
         β = 0.5; γ = 1/4
         S(0) = 1000 - I(0), I(t=0) = 10, R = 0
@@ -35,6 +36,7 @@ SIR = {
         aux prev=i/n0
         init s=990
         i(0)=10
+        set mild {beta=0.3}
         @ total=60, dt=.01, meth=cvode
         done
         anything at all
@@ -143,6 +145,9 @@ DOUBLING = "f0(x)=x\n" + "".join(f"f{n + 1}(x)=f{n}(x)+f{n}(x)\n" for n in range
         ("a.txt", BASE + "dY/dt = X", "initial value, as in Y"),
         ("a.txt", BASE + "Y(0) = 1", "Y has no equation"),
         ("a.txt", BASE + "z = 0,5", "Line 4"),
+        ("a.txt", BASE + "z = 20%", "Line 4"),
+        ("a.txt", BASE + "\n- 3", "Line 5"),
+        ("a.mmd", BASE + "T = 3\nz = COS(t)", "t would be T"),
         ("a.txt", "k = 2", "no differential equation"),
         ("a.R", BASE + 'z <- system("ls")', "Line 4"),
         ("a.R", BASE + "z <- user()", "no default"),

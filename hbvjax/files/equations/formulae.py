@@ -96,6 +96,8 @@ class FormulaReader:
     def _meaning(self, node: Name) -> Tree:
         if node in (TIME, PI):
             return node
+        if node.name == "t" and self.spelling("t") == "T":
+            raise InputError("Case does not count here, so t would be T. Write T, or TIME.")
         for name in filter(None, (node.name, node.otherwise)):
             if self.spelling(name) in self._names:
                 return named(self.spelling(name))

@@ -25,11 +25,13 @@ class Line(NamedTuple):
 
 _SIGNS = {
     Dialect.ODIN: r"\bderiv\s*\(\w+\)\s*(<-|=)",
-    Dialect.MADONNA: r"(?im)^\s*(method\s+\w+|stoptime\s*=|d\s*/\s*dt\s*\()",
+    Dialect.MADONNA: (
+        r"(?ims)^\s*(method\s+\w+\s*$|stoptime\s*=)|\A(?=.*d\s*/\s*dt\s*\().*^\s*init\b"
+    ),
     Dialect.XPP: r"(?im)^\s*(par(am)?s?\s+\w+\s*=|@|done\s*$)",
 }
 _COMMENTS = {
-    Dialect.PLAIN: r"#|//|(?<!%)%(?!%)",
+    Dialect.PLAIN: r"#|//|^\s*%|(?<=[\s;])%(?=\s*[^\s\d%])|^\s*[-=_*]{3,}\s*$",
     Dialect.XPP: r'#(?!include)|^\s*"',
     Dialect.MADONNA: ";",
     Dialect.ODIN: "#",
@@ -76,16 +78,17 @@ def split_outside_brackets(text: str, signs: str) -> list[str]:
 def _joined(text: str, dialect: Dialect) -> list[Line]:
     """Join each statement that runs over several lines."""
     found: list[Line] = []
-    is_open = False
+    is_open = was_blank = False
     for number, line in enumerate(text.split("\n"), start=1):
         code, *comment = re.split(_COMMENTS[dialect], line, maxsplit=1)
         code = " ".join(code.split())
         bare = re.sub(r"\s*(\\|\.\.\.)$", "", code)
+        is_apart, was_blank = was_blank, not line.strip() or (was_blank and not code)
         if not code:
             continue
         # In R, a line that begins with an operator is a statement of its own.
         carries_on = _CARRIES_ON.match(code) and (dialect is not Dialect.ODIN or code[0].isalpha())
-        if found and (is_open or carries_on) and len(found[-1].text) < 10**5:
+        if found and (is_open or (carries_on and not is_apart)) and len(found[-1].text) < 10**5:
             found[-1] = found[-1]._replace(text=f"{found[-1].text} {bare}")
         else:
             found.append(Line(number, bare, "".join(comment).strip(" #%;")))

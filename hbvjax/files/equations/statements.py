@@ -49,11 +49,13 @@ _KEYWORDS = {
 }
 _ASSIGNS = re.compile(r"<-|:=|\u2190|(?<![<>!=])=(?!=)")
 _OF_MADONNA = {"starttime", "stoptime", "dtmin", "dtmax", "dtout", "tolerance", "roottol"}
-_OF_NO_EFFECT = re.compile(r"(?i)(method|display|only) [^=]*|config ?\(.*|library ?\(.*|[^=]*:")
+_OF_NO_EFFECT = re.compile(
+    r"(?i)(method|display|only) [^=]*|config ?\(.*|library ?\(.*|set \w+ ?\{.*\}|[^=]*:"
+)
 _NOT_HERE = {
     r"\w ?\[": "Arrays are not read. Write each entry out, or use groups in a model file.",
     r"(?i)^(update ?\(|next )|\(t ?\+ ?1\) ?=": "This is a model in discrete time.",
-    r"(?i)^(wiener|markov|table|volt|bdry|b|special|export|set|limit|rename|#include) \w": (
+    r"(?i)^(wiener|markov|table|volt|bdry|b|special|export|limit|rename|#include) \w": (
         "There is nothing here to match it. Remove it if the equations do not need it."
     ),
 }
