@@ -132,12 +132,12 @@ def _show_states(call: Invocation, result: "Analysis") -> None:
     elif not result.endemic and result.structure.period is None:
         call.say("No endemic state with non-negative compartments was found.\n")
     lines = [
-        f"Invasion number of {', '.join(one.infected)} at {name}: {_figure(one.r, '.6g')}.\n"
+        f"Invasion number of {', '.join(one.infected)} at {name}: {_figure(one.r, '.6g')}."
         for name, state in states.items()
         for one in state.invasion
     ]
     if lines:
-        call.say("".join(lines))
+        call.say("\n".join(_first_of(lines)) + "\n")
 
 
 def _figure(value: float, form: str) -> str:

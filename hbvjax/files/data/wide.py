@@ -142,8 +142,11 @@ def _series(
     )
 
 
-def _say_what_is_left(sheet: Sheet, wide: WideTable, has_numbers: np.ndarray) -> None:
-    others = [p for p in range(len(sheet.names)) if p not in wide.periods and p != wide.beside]
+def _say_what_is_left(
+    sheet: Sheet, wide: WideTable, has_numbers: np.ndarray, by: Sequence[int]
+) -> None:
+    used = {*wide.periods, wide.beside, *by}
+    others = [p for p in range(len(sheet.names)) if p not in used]
     numeric = [p for p in others if sheet.holds_numbers(p)]
     if any(min(wide.periods) < p < max(wide.periods) and not sheet.names[p] for p in numeric):
         raise InputError("Some columns among the periods have no name. Write the period over each.")
@@ -168,9 +171,10 @@ def to_long(
     has_numbers = np.array([any(map(is_number, row)) for row in sheet.cells[:, places].tolist()])
     if not has_numbers.any():
         raise InputError("The chosen rows hold no numbers.")
-    _say_what_is_left(sheet, wide, has_numbers)
+    _say_what_is_left(sheet, wide, has_numbers, by)
     sheet = sheet.with_rows(has_numbers)
-    labels = [p for p in range(places[0]) if p != wide.beside and (sheet.cells[:, p] != "").any()]
+    before = [p for p in range(places[0]) if p != wide.beside and (sheet.cells[:, p] != "").any()]
+    labels = list(dict.fromkeys([*before, *(p for p in by if p != wide.beside)]))
     series = _series(sheet, wide, labels, values, repeats, by)
     periods = list(dict.fromkeys(wide.periods.values()) if wide.headings else wide.periods.values())
 

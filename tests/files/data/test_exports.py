@@ -49,6 +49,19 @@ def test_serial_dates(read, header, options, t):
     assert read(f"{header},cases\n45305,4\n45312,9\n45319,17", **options).t == pytest.approx(t)
 
 
+@pytest.mark.parametrize("days", ["4.5305e4 4.5312e4", "45_305 45_312", "45305,00 45312,00"])
+def test_serial_dates_in_any_form_of_a_number(read, days):
+    first, second = (day.replace("_", " ") for day in days.split())
+    assert read(f"week;cases\n{first};4\n{second};9", time_unit="day").t.tolist() == [0, 7]
+
+
+def test_the_labels_of_a_wide_table_may_follow_its_years(read):
+    table = read("2019,2020,region\n4,9,east\n7,12,west", by="region")
+    rows = sorted(zip(table.labels, table.t, only(table), strict=True))
+    assert rows == [("east", 2019, 4), ("east", 2020, 9), ("west", 2019, 7), ("west", 2020, 12)]
+    assert "columns_left_out" not in codes(table)
+
+
 def test_serial_dates_keep_their_time_of_day_and_are_offered_where_unsure(read):
     assert read("date,V\n45305.25,4\n45305.75,9", time_unit="hour").t == pytest.approx([0, 12])
     assert "--dates serial" in read("time,V\n45305,4\n45312,9").warnings[0]

@@ -23,7 +23,7 @@ from hbvjax.data.calendar import (
 from hbvjax.data.restarts import new_years, without_restarts
 from hbvjax.data.spans import DAY, Spans
 from hbvjax.data.words import OPENING, PER_YEAR, Role, role_of, words_of
-from hbvjax.files.data.cells import Cell, digit_pattern, is_number, label
+from hbvjax.files.data.cells import Cell, digit_pattern, is_number, label, written_number
 from hbvjax.files.data.numbers import NumberReader
 
 from .choice import NUMBERS, SERIAL, Hints, chosen_reading
@@ -114,24 +114,28 @@ def _dated(name: str, texts: list[str], dates: str | None, clock: Clock) -> Date
     return Dates(starts, _as_starts(name, starts) if reading.is_of_days else ends, notes)
 
 
-def _could_be_serial(name: str, texts: list[str], clock: Clock) -> bool:
+def _could_be_serial(column: TimeCells, reader: NumberReader, clock: Clock) -> bool:
     """Whether numbers are where a spreadsheet's dates lie, and nothing says that they are plain."""
-    if role_of(name) is Role.DATE:
-        return all(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text) for text in texts)
-    has_their_clock = clock.start > 10_000 or (
-        is_number(clock.origin) and not is_year(clock.origin)
-    )
-    # Below 21000 they may be a year and its quarter.
-    return not has_their_clock and all(
-        re.fullmatch(r"(2[1-9]|[3-5]\d)\d{3}([.,]\d+)?", t) for t in texts
-    )
+    if role_of(column.name) is Role.DATE:
+        low, high = 20_000, 70_000
+    elif clock.start > 10_000 or (is_number(clock.origin) and not is_year(clock.origin)):
+        return False
+    else:
+        low, high = 21_000, 60_000  # a smaller number may be a year and its quarter
+    first = written_number(label(column.cells[0]))
+    if first is None or not any(low <= first.value(point) < high for point in first.points):
+        return False
+    days = reader.column(column.name, column.cells, column.lines)
+    return bool(((low <= days) & (days < high)).all())
 
 
-def _serial_dates(name: str, texts: list[str]) -> Dates:
+def _serial_dates(column: TimeCells, reader: NumberReader) -> Dates:
     """Read a spreadsheet's day numbers, whose decimals are the time of day."""
-    if wrong := [text for text in texts if not re.fullmatch(r"\d{3,5}([.,]\d+)?", text)]:
-        raise InputError(f"'{wrong[0]}' in '{name}' is not a spreadsheet's serial date.")
-    seconds = (86_400 * np.array([text.replace(",", ".") for text in texts], float)).round()
+    name, days = column.name, reader.column(column.name, column.cells, column.lines)
+    if len(wrong := np.flatnonzero(~((days >= 100) & (days < 100_000)))):
+        text = label(column.cells[wrong[0]])
+        raise InputError(f"'{text}' in '{name}' is not a spreadsheet's serial date.")
+    seconds = (86_400 * days).round()
     dates = np.datetime64("1899-12-30", "s") + seconds.astype("timedelta64[s]")
     text = (
         f"'{name}' was read as a spreadsheet's serial dates, or day numbers: "
@@ -212,10 +216,10 @@ def read_times(
     has_words = not all(is_number(text) or year_of(text) for text in examples)
     texts = texts if has_words else as_typed(texts, role)
     result: Times | Dates
-    may_be_serial = not has_words and dates != NUMBERS and _could_be_serial(name, texts, clock)
+    may_be_serial = not has_words and dates != NUMBERS and _could_be_serial(column, reader, clock)
     # Under a header such as "time" they may as well be seconds, unless the origin is a date.
     if dates == SERIAL or (may_be_serial and (role not in (None, Role.TIME) or clock.origin)):
-        result = _serial_dates(name, texts)
+        result = _serial_dates(column, reader)
     elif not has_words and (dates == NUMBERS or not are_dates(texts, role, dates is not None)):
         result = _numbered(column, role, reader, dates, clock)
         text = f"'{name}' is read as numbers. For a spreadsheet's serial dates: --dates serial."
