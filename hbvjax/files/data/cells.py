@@ -79,8 +79,8 @@ def column_name(cell: Cell) -> str:
 
 
 def matching_key(cell: Cell) -> str:
-    """Reduce a name for matching, without its case and spacing."""
-    return re.sub(r"[\s_]+", "", column_name(cleaned(cell))).casefold()
+    """Reduce a name for matching, without its case, spacing and closing full stop."""
+    return re.sub(r"[\s_]+|(?<=[^\W\d])\.$", "", column_name(cleaned(cell))).casefold()
 
 
 def digit_pattern(text: str) -> str:

@@ -89,6 +89,12 @@ def test_a_row_is_a_total_only_if_its_numbers_are(read, rows, left_out):
     assert only(read(regional(**rows), repeats="sum"))[0] == sum(own[0] for own in parts.values())
 
 
+def test_a_closing_full_stop_makes_no_other_region(read):
+    text = "region,day,cases\nOise,1,4\nOise.,2,9\nAisne,1,7\nAisne,2,12"
+    assert set(read(text, by="region").labels) == {"Oise", "Aisne"}
+    assert only(read(text, where={"region": "Oise"})) == [4, 9]
+
+
 def test_a_rate_for_all_lies_among_those_of_its_parts(read):
     rates = {"male": (5.1, 6.3), "female": (3.2, 4.4)}
     assert set(read(regional(**rates, Both=(4.1, 5.2)), by="region").labels) == set(rates)
