@@ -223,6 +223,12 @@ def test_derive_saves_its_formulae_and_checks_a_file(cli, tmp_path):
     assert found["wrong"] == ["r0"] and set(found["claims"][0]["point"]) == {"beta", "gamma"}
 
 
+def test_data_says_the_range_of_times_over_all_regions(tmp_path, capsys):
+    (tmp_path / "d.csv").write_text("region,day,y\neast,2,4\neast,5,6\nwest,1,3\nwest,3,9\n")
+    assert run(["data", str(tmp_path / "d.csv"), "--by", "region"]) == 0
+    assert "from 1 to 5." in capsys.readouterr().out
+
+
 def test_data_and_new(cli, tmp_path):
     (tmp_path / "d.csv").write_text("year,y\n2001,\n2000,3\n")
     assert cli("data", tmp_path / "d.csv") == {

@@ -84,7 +84,7 @@ class Data(DataOptions, Saving):
         table = hbvjax.read_table(self.file, time_unit=self.time_unit, **self.reading_arguments())
         call.content |= table_keys(table)  # `publish` would import JAX
         call.caution(table.warnings)
-        call.say(f"{len(table.t)} times, from {table.t[0]:g} to {table.t[-1]:g}.")
+        call.say(f"{len(table.t)} times, from {table.t.min():g} to {table.t.max():g}.")
         if not self.json:
             call.tabulate(table.to_frame())
         call.keep(table)
