@@ -82,7 +82,7 @@ def test_chains_start_from_both_optima_unless_a_prior_chooses(twins):
     assert low < 0.142 and high > 0.55 and draws.r_hat["gamma"] > 1.5
     assert [note.code for note in draws.warnings if note.code != "divergences"] == ["other_optima"]
     priors = {"gamma": lambda gamma: -0.5 * ((gamma - 0.15) / 0.03) ** 2}
-    chosen = hbvjax.nuts(twins, priors=priors, draws=100, warmup=150, chains=2)
+    chosen = hbvjax.nuts(twins, priors=priors, draws=1000, warmup=300, chains=2)
     assert chosen.interval("gamma")[1] < 0.2 and chosen.optimum is None
 
 
