@@ -18,6 +18,7 @@ from .standards.libraries import ARCHIVE_SUFFIXES, PETAB_SUFFIXES, SBML_SUFFIXES
 from .text import decode, naming, read_bytes
 
 MAX_MEGABYTES = 2
+_STANDARD_SUFFIXES = (*SBML_SUFFIXES, *PETAB_SUFFIXES, *ARCHIVE_SUFFIXES)
 _EQUATION_SUFFIXES = (".txt", ".ode", ".mmd", ".r")
 _OF_A_MODEL_FILE = re.compile(
     r"""^\s*(\[compartments\]|compartments\s*[=.]|model\s*=\s*["'])""", re.MULTILINE
@@ -100,19 +101,19 @@ def _equations_in(path: Path) -> tuple[str, list[Notice]] | None:
 
 def is_imported(path: Path) -> bool:
     """Whether a file is in another format than ours, and so is translated as it is read."""
-    standards = (*SBML_SUFFIXES, *PETAB_SUFFIXES, *ARCHIVE_SUFFIXES)
-    return path.suffix.lower() in standards or _equations_in(path) is not None
+    return path.suffix.lower() in _STANDARD_SUFFIXES or _equations_in(path) is not None
 
 
-def _read(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]]:
-    if not is_imported(path):
-        return read_toml(path)
+def _imported(path: Path, infected: Sequence[str]) -> tuple[Document, list[Notice]] | None:
+    """Translate a file in another format to a model file's keys, or return None if it is ours."""
     if found := _equations_in(path):
         from .equations.reading import read_equations
 
         with naming(path):
             document, assumed = read_equations(path, found[0], infected)
         return document, [*found[1], *assumed]
+    if path.suffix.lower() not in _STANDARD_SUFFIXES:
+        return None
     from .standards.archive import unpacked
     from .standards.petab.reading import read_petab
     from .standards.sbml.reading import read_sbml
@@ -151,10 +152,11 @@ def _from_file(path: Path, infected: Sequence[str]) -> Model:
     from .model_file.building import build_model
     from .model_file.infections import with_infections
 
-    document, notes = _read(path, infected)
+    imported = _imported(path, infected)
+    document, notes = imported or read_toml(path)
     with naming(path):
         if infected:
-            named = document["infected"] if is_imported(path) else infected
+            named = document["infected"] if imported else infected
             document, proposed = with_infections(document, named)
             notes += proposed
         model, assumed = build_model(document, path)
