@@ -10,7 +10,6 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import ComputationError, InputError, require_count
-from hbvjax.common.limits import MOST
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
@@ -23,7 +22,7 @@ from .optimisers.catalogue import as_method
 from .optimisers.method import Method
 from .plain_function import sum_of_squares
 from .problem import FitProblem, as_fit_problem, objective_of
-from .search.record import search_each
+from .search.record import listed_seeds, search_each
 from .search.searching import scaled_for
 from .search.single_solves import with_solver_chosen
 
@@ -177,10 +176,9 @@ def compare(
     if not isinstance(seeds, Iterable):
         require_count("seeds", seeds)
         seeds = range(seeds)
-    seeds, named = tuple(itertools.islice(seeds, MOST["seeds"] + 1)), _named(methods)
+    seeds, named = listed_seeds(seeds), _named(methods)
     if not seeds or not named:
         raise InputError("Give at least one method and one seed.")
-    require_count("seeds", len(seeds))
     require_count("seeds times budget", len(seeds) * budget)
     if target is not None and not np.isfinite(target):
         raise InputError(f"The target must be a finite loss, not {target}.")

@@ -1,15 +1,13 @@
 """Estimating the free parameters of a problem, by any method."""
 
 import dataclasses
-import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbvjax.analysis.threshold.reproduction import prepare_indices
-from hbvjax.common.errors import ComputationError, InputError, require_count
-from hbvjax.common.limits import MOST
+from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.common.notices import warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
@@ -22,7 +20,7 @@ from .optimisers.catalogue import as_method
 from .optimisers.method import Method, Search
 from .problem import FitProblem, as_fit_problem, objective_of, with_objective
 from .search.inspection import with_best_noise
-from .search.record import Run, run_of, search_each
+from .search.record import Run, listed_seeds, run_of, search_each
 from .search.searching import inspector_for, prepared, repeated_if_unsafe, scaled_for, search_once
 from .search.single_solves import why_it_fails, with_solver_chosen
 
@@ -99,14 +97,9 @@ def fit_seeds(
         method: As for `fit`.
         seeds: Whole numbers.
     """
-    problem, method, seeds = (
-        as_fit_problem(problem),
-        as_method(method),
-        list(itertools.islice(seeds, MOST["seeds"] + 1)),
-    )
+    problem, method, seeds = as_fit_problem(problem), as_method(method), listed_seeds(seeds)
     if not seeds:
         raise InputError("Give at least one seed.")
-    require_count("seeds", len(seeds))
     objective = scaled_for(with_solver_chosen(objective_of(problem)), [method])
     problem = with_objective(problem, objective)
     objective = objective.for_search()

@@ -1,6 +1,7 @@
 """The record of one search: its method, its cost and how the loss fell."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbvjax.common.arrays import Partitioned, item
-from hbvjax.common.errors import ComputationError
+from hbvjax.common.errors import ComputationError, require_count
+from hbvjax.common.limits import MOST
 from hbvjax.fitting.objective.base import Objective
 from hbvjax.fitting.optimisers.convergence import has_converged, starts_at_best
 from hbvjax.fitting.optimisers.method import Method, Search, as_key, require_bounds
@@ -74,6 +76,13 @@ def run_of(
         starts=len(search.scores) if method.is_local else None,
         starts_at_best=at_best,
     )
+
+
+def listed_seeds(seeds: Iterable[int]) -> tuple[int, ...]:
+    """List the seeds, and refuse too many without going through them all."""
+    listed = tuple(itertools.islice(seeds, MOST["seeds"] + 1))
+    require_count("seeds", len(listed), 0)
+    return listed
 
 
 def search_each(
