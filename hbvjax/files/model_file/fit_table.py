@@ -31,7 +31,7 @@ from .document import Entry
 # They are layered as plain dictionaries: a built-in's, then the file's, then the command line's.
 Arguments: TypeAlias = dict[str, Any]
 
-READING: tuple[str, ...] = (
+READING = (
     "time",
     "where",
     "sheet",
@@ -41,8 +41,9 @@ READING: tuple[str, ...] = (
     "repeats",
     "dash",
     "encoding",
+    "blank",
+    "between",
 )
-READING += ("blank", "between")
 _FITTING = (
     "data",
     "observe",

@@ -72,9 +72,8 @@ def _unpack(raw: bytes, folder: Path) -> tuple[Path, list[Notice]]:
                 archive.extract(name, folder)
         plans = [name for name, kind, _ in _contents(archive) if "sed-ml" in kind]
         text = f"Only {chosen} is read. The times and changes in {listing(plans)} are not used."
-        return Path(archive.extract(chosen, folder)), [Notice(Code.NOT_CONVERTED, text)] * any(
-            plans
-        )
+        notes = [Notice(Code.NOT_CONVERTED, text)] if plans else []
+        return Path(archive.extract(chosen, folder)), notes
 
 
 @contextlib.contextmanager

@@ -53,10 +53,15 @@ def _is_set(flag: str) -> Tree:
     return Call(">", (named(flag), _HALF))
 
 
-def _helper(condition: Tree, assignments: dict[str, Tree], **flags: bool) -> SbmlEvent:
-    """Make an event that only keeps the books. By default it fires before all the others."""
+def _auxiliary_event(
+    condition: Tree,
+    assignments: dict[str, Tree],
+    may_fire_at_start: bool = False,
+    reads_at_trigger: bool = True,
+) -> SbmlEvent:
+    """Make an event that sets only flags and saved values. By default it fires before the rest."""
     event = SbmlEvent("", "", condition, assignments, False, True, True, None)
-    return event._replace(**flags)  # type: ignore[arg-type]
+    return event._replace(may_fire_at_start=may_fire_at_start, reads_at_trigger=reads_at_trigger)
 
 
 def _instant(tree: Tree) -> Tree | None:
@@ -78,8 +83,10 @@ def _with_instants(contents: SbmlModel) -> tuple[list[SbmlEvent], list[SbmlEvent
         if (time := _instant(tree)) is not None:
             flag = _new_parameter(contents, "is_now", "whether the time is that of a trigger")
             reached = times(Call(">=", (TIME, time)), Call(">=", (time, ZERO)))
-            first.append(_helper(reached, {flag: ONE}, may_fire_at_start=event.may_fire_at_start))
-            last.append(_helper(_is_set(flag), {flag: ZERO}, reads_at_trigger=False))
+            first.append(
+                _auxiliary_event(reached, {flag: ONE}, may_fire_at_start=event.may_fire_at_start)
+            )
+            last.append(_auxiliary_event(_is_set(flag), {flag: ZERO}, reads_at_trigger=False))
             return _is_set(flag)
         if isinstance(tree, Call):
             return Call(tree.function, tuple(flagged(one, event) for one in tree.arguments))
@@ -111,10 +118,12 @@ def _queued(contents: SbmlModel, events: list[SbmlEvent]) -> list[SbmlEvent]:
             own = _new_parameter(contents, f"{name}_{target}", f"the {target} that {name} will set")
             saved[own], values[target] = values[target], named(own)
         at_start = event.may_fire_at_start
-        entering.append(_helper(event.condition, {flag: ONE, **saved}, may_fire_at_start=at_start))
+        entering.append(
+            _auxiliary_event(event.condition, {flag: ONE, **saved}, may_fire_at_start=at_start)
+        )
         if not event.is_persistent:
             entering.append(
-                _helper(times(_is_set(flag), logical_not(event.condition)), {flag: ZERO})
+                _auxiliary_event(times(_is_set(flag), logical_not(event.condition)), {flag: ZERO})
             )
         outranked = (
             times(_is_set(own), Call(">", (other.priority, event.priority)))
