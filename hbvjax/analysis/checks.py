@@ -23,7 +23,7 @@ from hbvjax.structure.derived import structure_of
 from hbvjax.structure.tracing import symbol_values
 
 from .bounds import compositions, population_bounds, typical_sizes
-from .positivity import own_path, unproved
+from .positivity import checked_solution, unproved
 from .threshold.reproduction import checked_threshold
 
 _SAMPLES = 128
@@ -173,7 +173,7 @@ def _positivity(
     if not doubtful.any():
         message = "No compartment can turn negative: by its terms, none loses while it is empty."
         return [Finding(Check.POSITIVITY, True, message)]
-    path, findings = own_path(model), []
+    path, findings = checked_solution(model), []
     for index in np.flatnonzero(doubtful):
         name, states = model.compartments[index], random.choice(inside, _EDGES)
         times = np.full(_EDGES, float(model.span[0]))

@@ -16,7 +16,7 @@ from hbvjax.model.parameters.series import Series
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import Trajectory, simulate
 from hbvjax.structure.derived import ModelStructure, structure_of
-from hbvjax.structure.terms import opened, vanishing_names
+from hbvjax.structure.terms import vanishing_names, without_brackets
 
 from .equilibria.states import Equilibrium
 
@@ -73,7 +73,10 @@ def infectious(model: Model) -> Sequence[str]:
     """List the infected classes that infect others. Failing any, all the infected, or everyone."""
     flows = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
     read = {
-        name for f in flows for one, _ in opened(f.rate).items() for name in vanishing_names(one)
+        name
+        for f in flows
+        for one, _ in without_brackets(f.rate).items()
+        for name in vanishing_names(one)
     }
     found = [name for name in model.infected if name in read]
     return groups_of(model).collapsed(found or model.infected or model.compartments)

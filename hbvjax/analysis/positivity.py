@@ -50,7 +50,7 @@ def unproved(model: Model) -> Bool[np.ndarray, " state"]:
     )
 
 
-class OwnPath(NamedTuple):
+class CheckedSolution(NamedTuple):
     """The model's own solution, and how far each compartment that turns negative on it falls."""
 
     times: Float[np.ndarray, " times"]
@@ -58,7 +58,7 @@ class OwnPath(NamedTuple):
     negative: dict[str, str]
 
 
-def own_path(model: Model) -> OwnPath | None:
+def checked_solution(model: Model) -> CheckedSolution | None:
     """Solve the model over its span, or return None if that fails."""
     try:
         with warnings.catch_warnings(action="ignore", category=ModelWarning):
@@ -68,4 +68,4 @@ def own_path(model: Model) -> OwnPath | None:
     states = np.column_stack([path.values[name] for name in model.compartments])
     notes = having(Code.NEGATIVE_COMPARTMENT, path.warnings)  # each begins with its compartment
     negative = {note.split()[0]: f"On the model's own solution, {note}" for note in notes}
-    return OwnPath(np.asarray(path.t), states, negative)
+    return CheckedSolution(np.asarray(path.t), states, negative)

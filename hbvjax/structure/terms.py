@@ -214,7 +214,7 @@ def product_of(first: Terms, second: Terms, state: frozenset[str]) -> Terms:
     return pair[0] * pair[1]
 
 
-def opened(terms: Terms) -> Terms:
+def without_brackets(terms: Terms) -> Terms:
     """Multiply out the sums that were kept whole."""
 
     def one(product: Product, coefficient: float) -> Terms:
@@ -222,7 +222,9 @@ def opened(terms: Terms) -> Terms:
             if factor.function == BRACKETS and power == 1:
                 rest = product[:place] + product[place + 1 :]
                 inside = factor.arguments[0].items()
-                return opened(Terms((_merged(rest, p), coefficient * n) for p, n in inside))
+                return without_brackets(
+                    Terms((_merged(rest, p), coefficient * n) for p, n in inside)
+                )
         return Terms([(product, coefficient)])
 
     if not any(f.function == BRACKETS and p == 1 for one in terms.coefficients for f, p in one):
@@ -236,7 +238,7 @@ def substituted_terms(terms: Terms, values: Mapping[str, Terms]) -> Terms:
 
 
 def substitution(values: Mapping[str, Terms]) -> Callable[[Terms], Terms]:
-    """Make `substituted_terms` for many sums, which share the work on their common factors."""
+    """Return a function that replaces names by terms, and reuses its work on common factors."""
     replaced: dict[Factor, Terms] = {}
 
     def inside(factor: Factor) -> Terms:

@@ -18,7 +18,14 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Infection
 from hbvjax.structure.derived import ModelStructure
 from hbvjax.structure.table import Evaluator
-from hbvjax.structure.terms import Product, Terms, opened, substituted_terms, total, vanishing_names
+from hbvjax.structure.terms import (
+    Product,
+    Terms,
+    substituted_terms,
+    total,
+    vanishing_names,
+    without_brackets,
+)
 
 from .faults import first_of
 from .next_generation import next_generation_radius
@@ -34,7 +41,9 @@ def _new_cases(structure: ModelStructure, name: str, carriers: Collection[str]) 
             continue
         if one.source in carriers and one.infection:
             parts.append(
-                -opened(one.rate).where(lambda p: len(set(vanishing_names(p)) & set(carriers)) < 2)
+                -without_brackets(one.rate).where(
+                    lambda p: len(set(vanishing_names(p)) & set(carriers)) < 2
+                )
             )
         elif one.source not in carriers and not one.infection:
             parts.append(one.rate)
@@ -58,7 +67,7 @@ def _row(
     is_new: bool,
     library: ModuleType,
 ) -> list[Number]:
-    evaluate, terms = Evaluator(values, library), opened(terms)
+    evaluate, terms = Evaluator(values, library), without_brackets(terms)
     row = dict.fromkeys(carriers, 0.0)
     for product, number in terms.items():
         if cause := _cause(product, name, carriers, is_new):

@@ -74,7 +74,7 @@ def bands_of_groups(groups: Sequence[str], firsts: Sequence[float]) -> list[AgeB
     return bands
 
 
-def _tiling(group: AgeBand, bands: Sequence[AgeBand]) -> list[AgeBand]:
+def _partition(group: AgeBand, bands: Sequence[AgeBand]) -> list[AgeBand]:
     """Choose bands that make up a group exactly. Where several sets do, the coarsest."""
     end = min(group.end, max(band.end for band in bands)) if group.end == math.inf else group.end
     reached: dict[float, list[AgeBand]] = {group.first: []}
@@ -145,8 +145,8 @@ def read_population(
         numbers = {band: value for name, value in by_name.items() if (band := age_band(name))}
         if not numbers:
             raise InputError(f"These are no ages: {listing(by_name)}. Name their column in `age`.")
-        tilings = [_tiling(group, list(numbers)) for group in groups]
-        if blank := [str(band) for own in tilings for band in own if np.isnan(numbers[band])]:
+        partitions = [_partition(group, list(numbers)) for group in groups]
+        if blank := [str(band) for own in partitions for band in own if np.isnan(numbers[band])]:
             raise InputError(f"In {year:g} these ages have no number: {listing(blank)}.")
     outside = [
         name
@@ -161,4 +161,4 @@ def read_population(
     if outside:
         text = f"These are in no group, and are left out: {listing(outside)}."
         notes.append(Notice(Code.ROWS_LEFT_OUT, text))
-    return np.array([sum(numbers[band] for band in own) for own in tilings]), notes
+    return np.array([sum(numbers[band] for band in own) for own in partitions]), notes

@@ -10,7 +10,7 @@ from hbvjax.files.standards.formulae import FUNCTIONS, parse_formula
 from hbvjax.files.standards.sbml.mathematics import ONE, PI, TIME, ZERO, chained, named, times
 
 from .lines import Dialect, split_outside_brackets
-from .statements import Said
+from .statements import ParsedLine
 
 _MOST_NODES = 5000
 _CONSTANTS: dict[str, Tree] = {"t": TIME, "time": TIME, "pi": PI, EULER: Call("exp", (ONE,))}
@@ -75,7 +75,7 @@ class FormulaReader:
         self,
         dialect: Dialect,
         names: list[str],
-        functions: Mapping[str, Said],
+        functions: Mapping[str, ParsedLine],
         first_value: Callable[[str], str],
     ):
         self._dialect, self._names, self._first_value = dialect, names, first_value
@@ -84,8 +84,8 @@ class FormulaReader:
         self._functions = {name: self._variable(name) for name in names} | FUNCTIONS | _FURTHER
         if dialect is Dialect.MADONNA:
             self._functions["log"] = _refused("Write LOGN or LOG10, whichever is meant.")
-        for name, said in functions.items():
-            own = self._function(said)
+        for name, parsed in functions.items():
+            own = self._function(parsed)
             self._functions |= {name: own, name.lower(): own} if self._is_caseless else {name: own}
 
     def spelling(self, name: str) -> str:
@@ -119,23 +119,23 @@ class FormulaReader:
 
         return at
 
-    def _function(self, said: Said) -> Callable[..., Tree]:
+    def _function(self, parsed: ParsedLine) -> Callable[..., Tree]:
         def called(*arguments: Tree) -> Tree:
-            if len(arguments) != len(said.details):
+            if len(arguments) != len(parsed.details):
                 raise TypeError
-            if said.name in self._names and isinstance(arguments[0], Name | Constant):
+            if parsed.name in self._names and isinstance(arguments[0], Name | Constant):
                 if isinstance(arguments[0], Constant) and arguments[0] != ZERO:
-                    raise InputError(f"Write out {said.name} at that time.")
-                return self._variable(said.name)(*arguments)
-            if said.name in self._names:
-                raise InputError(f"{said.name} at another time is a delay, and is not supported.")
-            if said.name not in self._bodies:
-                self._bodies[said.name] = None
-                self._bodies[said.name] = self._parsed(said.formula)
-            if (body := self._bodies[said.name]) is None:
-                raise InputError(f"The function {said.name} calls itself, or cannot be read.")
+                    raise InputError(f"Write out {parsed.name} at that time.")
+                return self._variable(parsed.name)(*arguments)
+            if parsed.name in self._names:
+                raise InputError(f"{parsed.name} at another time is a delay, and is not supported.")
+            if parsed.name not in self._bodies:
+                self._bodies[parsed.name] = None
+                self._bodies[parsed.name] = self._parsed(parsed.formula)
+            if (body := self._bodies[parsed.name]) is None:
+                raise InputError(f"The function {parsed.name} calls itself, or cannot be read.")
             fold = str.lower if self._is_caseless else str
-            given = dict(zip(map(fold, said.details), arguments, strict=True))
+            given = dict(zip(map(fold, parsed.details), arguments, strict=True))
             return _require_small(with_names(body, lambda node: given.get(fold(node.name), node)))
 
         return called

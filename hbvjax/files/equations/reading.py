@@ -20,7 +20,7 @@ from hbvjax.files.standards.sbml.mathematics import TIME, ZERO, evaluated, named
 
 from .formulae import FormulaReader
 from .lines import Dialect, Line, dialect_of, odin_block, statements
-from .statements import Kind, Said, said_by
+from .statements import Kind, ParsedLine, parse_line
 
 _CROSSINGS = {1: (">",), -1: ("<",), 0: (">", "<")}
 
@@ -30,20 +30,22 @@ class _Reader:
 
     def __init__(self, text: str, dialect: Dialect, name: str):
         self._dialect, self.mistakes = dialect, Mistakes()
-        self._said: list[Said] = []
+        self._parsed_lines: list[ParsedLine] = []
         for line in statements(text, dialect):
             with self._on(line):
-                self._said += said_by(line, dialect)
+                self._parsed_lines += parse_line(line, dialect)
         # beta(t) = ... is a quantity that changes in time, and no function of something else.
-        is_of_time = [one.kind is Kind.FUNCTION and one.details == ("t",) for one in self._said]
-        functions = {one.name: one for one in self._said if one.kind is Kind.FUNCTION}
-        self._said = [
+        is_of_time = [
+            one.kind is Kind.FUNCTION and one.details == ("t",) for one in self._parsed_lines
+        ]
+        functions = {one.name: one for one in self._parsed_lines if one.kind is Kind.FUNCTION}
+        self._parsed_lines = [
             one._replace(kind=Kind.VALUE) if is_value else one
-            for one, is_value in zip(self._said, is_of_time, strict=True)
+            for one, is_value in zip(self._parsed_lines, is_of_time, strict=True)
             if one.kind is not Kind.VALUE or one.name.lower() != one.formula.lower()  # aux x = x
         ]
-        rates = [one.name for one in self._said if one.kind is Kind.RATE]
-        values = [one.name for one in self._said if one.kind is Kind.VALUE]
+        rates = [one.name for one in self._parsed_lines if one.kind is Kind.RATE]
+        values = [one.name for one in self._parsed_lines if one.kind is Kind.VALUE]
         names = list(dict.fromkeys([*rates, *values]))
         self.contents = SbmlModel(name, "", Namer([*names, "t", "pi"]))
         self._rates, self._first_names = rates, dict[str, str]()
@@ -61,16 +63,16 @@ class _Reader:
             self.contents.variables[own], self.contents.starts[own] = Variable(None), named(name)
         return self._first_names[name]
 
-    def _setting(self, said: Said) -> None:
+    def _setting(self, parsed: ParsedLine) -> None:
         key = {"t0": "start", "starttime": "start", "stoptime": "end", "total": "length"}
-        if own := key.get(said.name.lower()):
-            if names_in(tree := self._formula(said.formula)):
+        if own := key.get(parsed.name.lower()):
+            if names_in(tree := self._formula(parsed.formula)):
                 raise InputError("Give this time as a number.")
             self.clock[own] = evaluated(tree, {})
 
-    def _event(self, said: Said) -> None:
+    def _event(self, parsed: ParsedLine) -> None:
         """Read XPP's `global`, whose assignments are made together when a value crosses zero."""
-        pairs = (part.partition("=") for part in said.details)
+        pairs = (part.partition("=") for part in parsed.details)
         values = {self._formula.spelling(n.strip()): self._formula(text) for n, _, text in pairs}
         for name in values.keys() - self.contents.variables.keys():
             raise InputError(f"'{name}' is no variable or parameter.")
@@ -79,27 +81,27 @@ class _Reader:
             if earlier.intersection(names_in(tree)):
                 raise InputError(f"{name} reads what this event also sets. Put {name} first.")
             earlier.add(name)
-        for sign in _CROSSINGS[int(said.name)]:
+        for sign in _CROSSINGS[int(parsed.name)]:
             test, label = (
-                Call(sign, (self._formula(said.formula), ZERO)),
-                f"line {said.line.number}",
+                Call(sign, (self._formula(parsed.formula), ZERO)),
+                f"line {parsed.line.number}",
             )
             self.contents.events.append(
                 SbmlEvent(label, "", test, values, False, False, False, None)
             )
 
-    def _value(self, said: Said, seen: set[tuple[Kind, str]]) -> None:
-        name, contents = self._formula.spelling(said.name), self.contents
-        kind = Kind.INITIAL if said.kind is Kind.VALUE and name in self._rates else said.kind
+    def _value(self, parsed: ParsedLine, seen: set[tuple[Kind, str]]) -> None:
+        name, contents = self._formula.spelling(parsed.name), self.contents
+        kind = Kind.INITIAL if parsed.kind is Kind.VALUE and name in self._rates else parsed.kind
         if (kind, name) in seen:
             raise InputError(f"This is a second {kind.value} for {name}. Remove one.")
         seen.add((kind, name))
         if kind is Kind.INITIAL and name not in self._rates:
             raise InputError(f"{name} has no equation, such as d{name}/dt = ...")
         variable = contents.variables.setdefault(name, Variable(None))
-        tree = self._formula(said.formula)
-        if kind is Kind.INITIAL and said.details and not said.details[0].startswith("t"):
-            start = evaluated(self._formula(said.details[0]), {})
+        tree = self._formula(parsed.formula)
+        if kind is Kind.INITIAL and parsed.details and not parsed.details[0].startswith("t"):
+            start = evaluated(self._formula(parsed.details[0]), {})
             if self.clock.setdefault("start", start) != start and self._dialect is not Dialect.XPP:
                 raise InputError(f"The model starts at {self.clock['start']:g}, and not here.")
         if kind is Kind.RATE:
@@ -109,17 +111,17 @@ class _Reader:
         elif not math.isfinite(number := evaluated(tree, {})):
             raise InputError("This is not a finite number.")
         else:
-            variable.value, variable.meaning = number, said.line.comment
+            variable.value, variable.meaning = number, parsed.line.comment
 
     def read(self) -> None:
         seen: set[tuple[Kind, str]] = set()
         order = (Kind.SETTING, Kind.RATE, Kind.VALUE, Kind.INITIAL, Kind.EVENT)
-        for said in (one for kind in order for one in self._said if one.kind is kind):
-            with self._on(said.line):
-                if said.kind in (Kind.SETTING, Kind.EVENT):
-                    (self._setting if said.kind is Kind.SETTING else self._event)(said)
+        for parsed in (one for kind in order for one in self._parsed_lines if one.kind is kind):
+            with self._on(parsed.line):
+                if parsed.kind in (Kind.SETTING, Kind.EVENT):
+                    (self._setting if parsed.kind is Kind.SETTING else self._event)(parsed)
                 else:
-                    self._value(said, seen)
+                    self._value(parsed, seen)
         unset = [name for name in self._rates if (Kind.INITIAL, name) not in seen]
         with self.mistakes.noted():
             if not (self._rates or self.mistakes):

@@ -20,7 +20,7 @@ class Kind(enum.Enum):
     EVENT = "event"
 
 
-class Said(NamedTuple):
+class ParsedLine(NamedTuple):
     """A statement. `details` are a function's arguments, a start's time, or an event's parts."""
 
     kind: Kind
@@ -62,14 +62,14 @@ _NOT_HERE = {
 _GLOBAL = re.compile(r"(?i)g(?:lobal)? ([-+]?[01]) \{?(.+?)\}? ?\{(.*)\}")
 
 
-def _left_side(text: str, formula: str, line: Line) -> Said:
+def _left_side(text: str, formula: str, line: Line) -> ParsedLine:
     if derivative := re.fullmatch(DERIVATIVE.pattern, text, re.IGNORECASE):
-        return Said(Kind.RATE, canonical(derivative[1] or derivative[2]), formula, line)
+        return ParsedLine(Kind.RATE, canonical(derivative[1] or derivative[2]), formula, line)
     for kind, pattern in _LEFT_SIDES:
         if found := re.fullmatch(pattern, text, re.IGNORECASE):
             details = found.groupdict().get("details") or ""
             parts = tuple(split_outside_brackets(details, ","))
-            return Said(kind, canonical(found["name"]), formula, line, parts)
+            return ParsedLine(kind, canonical(found["name"]), formula, line, parts)
     raise InputError("It is no equation such as dS/dt = ..., beta = 0.3 or S(0) = 990.")
 
 
@@ -85,7 +85,7 @@ def _parted(text: str) -> tuple[str, str]:
     return text[: sign.start()].strip(), text[sign.end() :].strip()
 
 
-def _listed(kind: Kind, text: str, line: Line) -> Iterator[Said]:
+def _listed(kind: Kind, text: str, line: Line) -> Iterator[ParsedLine]:
     """Read the pairs after a keyword, which commas or spaces separate."""
     text = re.sub(r"(?<=[\w.)]) (?=\w+(\(0\))? ?=(?!=))", ",", text)
     pairs = split_outside_brackets(text, ",")
@@ -95,14 +95,14 @@ def _listed(kind: Kind, text: str, line: Line) -> Iterator[Said]:
         yield _left_side(left, formula, own)._replace(kind=kind, details=())
 
 
-def _without_steps(said: Said) -> Said:
+def _without_steps(parsed: ParsedLine) -> ParsedLine:
     """Read S(t) = S(t - dt) + (...)*dt, as Madonna and STELLA write a stock, as its rate."""
-    name = re.escape(said.name)
-    step = re.fullmatch(rf"(?i){name} ?\(t ?- ?dt\) ?\+ ?(\(.*\)) ?\* ?dt", said.formula)
-    return Said(Kind.RATE, said.name, step[1], said.line) if step else said
+    name = re.escape(parsed.name)
+    step = re.fullmatch(rf"(?i){name} ?\(t ?- ?dt\) ?\+ ?(\(.*\)) ?\* ?dt", parsed.formula)
+    return ParsedLine(Kind.RATE, parsed.name, step[1], parsed.line) if step else parsed
 
 
-def said_by(line: Line, dialect: Dialect) -> list[Said]:
+def parse_line(line: Line, dialect: Dialect) -> list[ParsedLine]:
     text = line.text
     if dialect is Dialect.ODIN:
         text = re.sub(r"\b[A-Za-z][\w.]*", lambda name: name[0].replace(".", "_"), text)
@@ -113,15 +113,17 @@ def said_by(line: Line, dialect: Dialect) -> list[Said]:
             raise InputError(reason)
     if event := _GLOBAL.fullmatch(text):
         return [
-            Said(Kind.EVENT, event[1], event[2], line, (*split_outside_brackets(event[3], ";"),))
+            ParsedLine(
+                Kind.EVENT, event[1], event[2], line, (*split_outside_brackets(event[3], ";"),)
+            )
         ]
     keyword = re.fullmatch(r"(@ ?|[A-Za-z]+ )([^=<'(/:].*)", text)
     if keyword and (kind := _KEYWORDS.get(keyword[1].strip().lower())):
         if dialect is Dialect.MADONNA:
             return [_left_side(*_parted(keyword[2]), line)._replace(kind=kind)]
         return list(_listed(kind, keyword[2], line))
-    said = _without_steps(_left_side(*_parted(text), line))
-    if dialect is Dialect.MADONNA and said.name.lower() in _OF_MADONNA:
-        return [said._replace(kind=Kind.SETTING)]
-    is_shown_only = text.startswith("output") and said.formula.upper() == "TRUE"
-    return [] if is_shown_only else [said]
+    parsed = _without_steps(_left_side(*_parted(text), line))
+    if dialect is Dialect.MADONNA and parsed.name.lower() in _OF_MADONNA:
+        return [parsed._replace(kind=Kind.SETTING)]
+    is_shown_only = text.startswith("output") and parsed.formula.upper() == "TRUE"
+    return [] if is_shown_only else [parsed]
