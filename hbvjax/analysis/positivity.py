@@ -67,5 +67,8 @@ def checked_solution(model: Model) -> CheckedSolution | None:
         return None
     states = np.column_stack([path.values[name] for name in model.compartments])
     notes = having(Code.NEGATIVE_COMPARTMENT, path.warnings)  # each begins with its compartment
-    negative = {note.split()[0]: f"On the model's own solution, {note}" for note in notes}
+    negative = {
+        note.partition(" turns negative")[0]: f"On the model's own solution, {note}"
+        for note in notes
+    }
     return CheckedSolution(np.asarray(path.t), states, negative)

@@ -71,6 +71,18 @@ def test_a_drain_that_only_the_solution_meets_is_found():
     assert "falls to -25.5" in finding.message
 
 
+def test_the_fall_is_given_for_a_group_whose_name_has_a_space(typed):
+    model = typed("""
+        groups = ["north east", "south"]
+        end = 5
+        compartments = { H = [1, 1] }
+        parameters = { drain = [2, 0] }
+        flows = [{ from = "H", rate = "drain" }]
+    """)
+    (finding,) = positivity(model)
+    assert "H_north east turns negative" in finding.message and "falls to -9" in finding.message
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("rate", "more", "passed"),
