@@ -62,7 +62,7 @@ from .reporting.document import report as report
 from .reporting.export import save as save
 from .runtime.devices import use_devices as use_devices
 from .runtime.setup import setup as setup
-from .solve.batch import simulate_batch as simulate_batch
+from .solve.batches.batch import simulate_batch as simulate_batch
 from .solve.options import SolverOptions as SolverOptions
 from .solve.simulate import simulate as simulate
 from .solve.status import Status as Status

@@ -51,6 +51,30 @@ class Line(hbvjax.Model):
         return [Flow(None, "y", self.b)]
 
 
+class Exchange(hbvjax.Model):
+    """A linear model, which is stiff if the exchange between A and B is fast."""
+
+    compartments = ("A", "B")
+    initial = {"A": 1, "B": 2}
+    k: float = 1.0
+
+    def flows(self, t, x):
+        return [
+            Flow("A", "B", self.k * x.A),
+            Flow("B", "A", self.k * x.B),
+            Flow("B", None, x.B / 9),
+        ]
+
+
+def exchanged(rates, times):
+    """A, by the matrix exponential, for each rate of exchange."""
+    from scipy.linalg import expm
+
+    return np.array(
+        [[expm(t * np.array([[-k, k], [k, -k - 1 / 9]]))[0] @ [1, 2] for t in times] for k in rates]
+    )
+
+
 def sir_by_scipy(times, beta=0.5, gamma=0.25, start=(990, 10, 0), method="DOP853"):
     from scipy.integrate import solve_ivp
 

@@ -17,7 +17,7 @@ from hbvjax.model.quantities import Named, flux
 from hbvjax.model.state import State, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.programs.program import Split, program
 from hbvjax.solve.tile import Solved, solve_tile
 from hbvjax.solve.tiling import spread_singly
 from hbvjax.timing.timing import Timing
@@ -197,13 +197,12 @@ def _judge_by_solver(grid: Grid, case: Case) -> _BySolver:
     )
 
 
-@program(Effort.FULL, static=(0,))
+@program(Effort.FULL, static=(0,), split=Split((2,)))
 def _optimise_each(method: ControlMethod, grid: Grid, cases: Case) -> ConstrainedOptimum:
-    # Cases differ too much in their number of iterations to share a loop.
     return spread_singly(lambda case: _optimise(method, grid, case), cases)
 
 
-@program(Effort.FULL, static=(0,))
+@program(Effort.FULL, static=(0,), split=Split((2,)))
 def _judge_each(judge: Callable[[Grid, Case], PyTree], grid: Grid, cases: Case) -> PyTree:
     """Judge each case's `guess` as an answer."""
     return spread_singly(lambda case: judge(grid, case), cases)

@@ -51,7 +51,9 @@ def quantity(
         return given
     text = given.text if isinstance(given, Expression | Named) else str(given)
     words = vocabulary(model)
-    known = [*model.compartments, *words.definitions, *model.parameter_info, "total", *extra]
+    known = [*model.compartments, *words.definitions]
+    if text not in known:  # the parameters take longer to list than a small batch takes to solve
+        known += [*model.parameter_info, "total", *extra]
     if text in known:
         return Named(text)
     if not text.strip():

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # The stem of each result's files, by the name of its class: some are slow to import.
 _KINDS: dict[str, str] = {
     "hbvjax.solve.simulate.Trajectory": "simulation",
-    "hbvjax.solve.batch.Batch": "batch",
+    "hbvjax.solve.batches.batch.Batch": "batch",
     "hbvjax.data.table.Table": "data",
     "hbvjax.analysis.summary.Analysis": "analysis",
     "hbvjax.analysis.equilibria.bifurcation.Bifurcation": "bifurcation",

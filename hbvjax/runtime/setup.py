@@ -6,7 +6,8 @@ import jax
 
 from hbvjax.common.notices import Code, Notice, warn
 
-from .devices import available_cores, has_started, use_devices
+from .devices import has_started, use_devices
+from .parallel.hardware import hardware
 from .programs.store import open_store
 from .progress import want_bars
 
@@ -14,7 +15,7 @@ from .progress import want_bars
 def setup(
     *, cores: int | None = None, cache: bool | str | Path = True, progress: bool = True
 ) -> None:
-    """Use every core, keep compiled code between runs, and show progress. Call it first.
+    """Keep compiled code between runs, show progress, and give `jit` every core. Call it first.
 
     It may be called again, as when a notebook's first cell is run twice.
 
@@ -25,9 +26,9 @@ def setup(
     """
     if not has_started():
         use_devices(cores=cores)
-    elif cores is not None or jax.config.jax_num_cpu_devices < 1:  # type: ignore[attr-defined]
-        in_use = jax.local_device_count()
-        if jax.default_backend() == "cpu" and in_use != (cores or available_cores()):
+    elif cores is not None:
+        in_use = jax.local_device_count() * hardware().threads
+        if hardware().is_cpu and in_use != cores:
             text = (
                 f"JAX has already started, and keeps to {in_use} of the cores. Call setup before "
                 "computing; in a notebook, restart the kernel."

@@ -160,9 +160,10 @@ def _number(
 
 def solver_options(solver: Solver, usual_rtol: float = RTOL, **given: object) -> SolverOptions:
     """Convert `solver=` to options, overridden by any of `given` that are not None."""
-    options = solver if isinstance(solver, SolverOptions) else SolverOptions(solver, usual_rtol)
-    changes = {name: value for name, value in given.items() if value is not None}
-    return replaced(options, **changes) if changes else options
+    changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    if not isinstance(solver, SolverOptions):
+        return SolverOptions(**{"method": solver, "rtol": usual_rtol} | changes)
+    return replaced(solver, **changes) if changes else solver
 
 
 def with_method(options: SolverOptions, method: Scheme) -> SolverOptions:

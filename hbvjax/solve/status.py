@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 MOST_SWITCHES = 100_000
@@ -39,6 +40,12 @@ class StepDiagnostics(NamedTuple):
     negligible_since: Float[Array, "state members"]  # since when it has been too small to follow
     regrew: Float[Array, " members"]  # 1 if one of those has grown again, or should have
     coarsened: Float[Array, " members"]  # 1 if small values were given up, to save steps
+
+
+def uneventful(states: Float[Array, "state members"]) -> StepDiagnostics:
+    """Return the diagnostics of a solve in which nothing was seen but these states."""
+    never, no = jnp.full(states.shape, jnp.inf), jnp.zeros(states.shape[1])
+    return StepDiagnostics(no, states, never, never, no, no)
 
 
 class Switching(NamedTuple):

@@ -25,7 +25,7 @@ from .engine.layout import without_failures
 from .members import Members
 from .options import Scheme, SolverOptions
 from .outputs import Flux, incidences, observe
-from .status import Status, StepDiagnostics, Switching
+from .status import Status, StepDiagnostics, Switching, uneventful
 from .tolerances import tolerances_of
 
 
@@ -52,6 +52,7 @@ class Solved(NamedTuple):
     diagnostics: StepDiagnostics
     switching: Switching | None
     static_warnings: StaticWarnings | None
+    unfinished: Bool[Array, " members"] | None  # to be solved again, if `may_give_up` was used
 
 
 @jax.custom_jvp
@@ -91,6 +92,7 @@ def solve_tile(
     since: Int[AnyArray, "times *members"] | None = None,
     forward_only: bool = False,
     to_steady_state: bool = False,
+    may_give_up: bool = False,
 ) -> Solved:
     """Solve a tile of members together.
 
@@ -107,6 +109,8 @@ def solve_tile(
             default, the time before.
         forward_only: No reverse-mode derivative will be taken.
         to_steady_state: Derivatives matter only at the steady state, not on the way.
+        may_give_up: Try the fast path. The caller takes no derivative, reads no `diagnostics`,
+            and solves again without this whatever comes back `unfinished`.
     """
     from .backends.dispatch import run_tile  # diffrax is slow to import
 
@@ -132,6 +136,7 @@ def solve_tile(
         earlier=dict(earlier),
         timing=timing,
         is_differentiated=jax.lax.stop_gradient(_is_differentiated(inputs)) > 0,
+        may_give_up=may_give_up,
     )
     solution, stiff = run_tile(problem.only(valid), solver, forward_only)
 
@@ -162,6 +167,7 @@ def solve_tile(
         diagnostics=diagnostics,
         switching=solution.switching,
         static_warnings=_static_warnings(model, timing, solver),
+        unfinished=solution.unfinished,
     )
     return jax.tree.map(jnp.transpose, solved)
 
@@ -171,8 +177,7 @@ def _diagnostics(
 ) -> StepDiagnostics:
     """Extend the back end's diagnostics by the outputs, as an event may follow the last step."""
     paths = jax.lax.stop_gradient(solution.states[:, : len(problem.initial)])
-    never, no = jnp.full(paths.shape[1:], jnp.inf), jnp.zeros_like(noise)
-    own = solution.diagnostics or StepDiagnostics(no, paths[-1], never, never, no, no)
+    own = solution.diagnostics or uneventful(paths[-1])
     # Error control has seen the start of every step, and so every output but the last.
     first = len(paths) - 1 if solution.diagnostics else 0
     paths, times = paths[first:], jax.lax.stop_gradient(problem.times[first + 1 :, None])

@@ -9,40 +9,36 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hbvjax.common.arrays import as_only_item, item
+from hbvjax.runtime.parallel.hardware import hardware, rounded_up
+from hbvjax.runtime.parallel.memory import peak_bytes
+from hbvjax.runtime.parallel.threads import count_of
 
-CPU_TILE = 32
-_TILE_NUMBERS = 2**24
 _AXIS = "tiles"
 
 Work = TypeVar("Work")
 Result = TypeVar("Result")
 
 
-def tile_size(members: int, numbers_each: int = 1) -> int:
-    """Size a tile to fit a CPU's cache, or the whole batch on a GPU, within a bound on memory."""
-    if jax.default_backend() == "cpu":
-        # Whole vector registers are faster than a shorter tile with a scalar remainder.
-        size = min(CPU_TILE, members if members < 4 else -(-members // 8) * 8)
-        return max(1, min(size, _TILE_NUMBERS // numbers_each))
-    return max(1, min(-(-members // jax.device_count()), 16 * _TILE_NUMBERS // numbers_each))
+def _within_memory(function: Callable[[Work], Result], members: Work, size: int) -> int:
+    """Shorten a GPU's tile until it fits. A core's is small anyway, and is spared the tracing."""
+    if hardware().is_cpu or size == 1:
+        return size
+    tile = jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), members)
+    pieces = max(1, -(-peak_bytes(function, tile) // hardware().memory))
+    return -(-size // pieces)
 
 
-def shared_tile_size(members: int, most: int = CPU_TILE) -> int:
-    """Size a tile for long runs, small enough that every device gets one."""
-    share = -(-members // jax.device_count())
-    return min(tile_size(share), most) if jax.default_backend() == "cpu" else share
-
-
-def spread(function: Callable[[Work], Result], members: Work, size: int) -> Result:
-    """Apply `function` to tiles of `size` members, one tile at a time on each device.
+def spread(function: Callable[[Work], Result], members: Work, size: int | None = None) -> Result:
+    """Apply `function` to tiles of at most `size` members, one at a time on each device.
 
     Members lie along the first axis of every array, in the input and in the output.
     """
-    count = len(jax.tree.leaves(members)[0])
+    count = count_of(members)
+    size = _within_memory(function, members, size or hardware().tile_size(count))
     tiles = -(-count // size)
     already_spread = _AXIS in jax.sharding.get_abstract_mesh().manual_axes
-    devices = 1 if tiles == 1 or already_spread else jax.device_count()
-    tiles = -(-tiles // devices) * devices
+    devices = 1 if tiles == 1 or already_spread else hardware().devices
+    tiles = rounded_up(tiles, devices)
 
     def pad(array: jax.Array) -> jax.Array:
         # Copies of the last member cost their tile no extra steps.
@@ -50,7 +46,7 @@ def spread(function: Callable[[Work], Result], members: Work, size: int) -> Resu
         return jnp.concatenate([array, filler]) if len(filler) else array
 
     def each(share: Work) -> Result:
-        length = len(jax.tree.leaves(share)[0])
+        length = count_of(share)
         if length == size:
             return function(share)
         tiled = jax.tree.map(lambda a: a.reshape(length // size, size, *a.shape[1:]), share)
@@ -71,5 +67,7 @@ def spread(function: Callable[[Work], Result], members: Work, size: int) -> Resu
 
 
 def spread_singly(function: Callable[[Work], Result], members: Work) -> Result:
-    """Apply a function written for one member to each, one at a time on each device."""
+    """Apply a function written for one member to each: in turn on a core, together on a GPU."""
+    if hardware().vectorises_tasks and count_of(members) > hardware().devices:
+        return spread(jax.vmap(function), members)
     return spread(lambda tile: as_only_item(function(item(tile, 0))), members, 1)

@@ -12,10 +12,11 @@ from hbvjax.fitting.objective.base import Measured
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.settings.losses import Observed
+from hbvjax.runtime.parallel.hardware import CPU_TILE
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.programs.program import Split, program
 from hbvjax.solve.failures import failure_warnings
-from hbvjax.solve.tiling import spread, tile_size
+from hbvjax.solve.tiling import spread
 
 from .bands import Band, widened
 from .boundary import with_boundary_sets
@@ -25,11 +26,9 @@ from .resampling import fitted_grid
 LEVEL = 0.95
 
 
-@program(Effort.LOW)
+@program(Effort.LOW, split=Split((1,), CPU_TILE))
 def _measured(objective: FitObjective, sets: Float[Array, "sets free"]) -> Measured:
-    return spread(
-        lambda own: objective.measured(objective.solve(own, True)), sets, tile_size(len(sets))
-    )
+    return spread(lambda own: objective.measured(objective.solve(own, True)), sets)
 
 
 class Predictions(NamedTuple):

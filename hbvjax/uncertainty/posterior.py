@@ -22,7 +22,7 @@ from hbvjax.fitting.settings.priors import prior_of
 from hbvjax.runtime.closures import static_function
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.programs.program import Split, program
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.tiling import spread_singly
 
@@ -70,7 +70,7 @@ class _SamplerState(NamedTuple):
     inverse_mass: Float[Array, "position position"]
 
 
-@program(Effort.FULL, static=(1,))
+@program(Effort.FULL, static=(1,), split=Split((2, 3)))
 def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> _SamplerState:
     """Return each chain, after it has tuned itself."""
     blackjax = _blackjax()
@@ -88,7 +88,7 @@ def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> 
     return spread_singly(lambda own: adapt(*own), (keys, starts))
 
 
-@program(Effort.FULL, static=(1,))
+@program(Effort.FULL, static=(1,), split=Split((2, 3)))
 def _advanced(
     posterior: _Posterior, draws: int, keys: Array, chains: _SamplerState
 ) -> tuple[_SamplerState, tuple[Array, Array]]:

@@ -20,7 +20,7 @@ from hbvjax.fitting.search.single_solves import values_by_condition
 from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.eager import eager
-from hbvjax.solve.batch import SolvedSets
+from hbvjax.solve.batches.sets import SolvedSets
 from hbvjax.solve.failures import accuracy_warnings, failure_causes, failure_warnings
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times

@@ -21,12 +21,14 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters.series import Series, Varying
 from hbvjax.model.quantities import Named, Quantity, quantity, value_at
 from hbvjax.model.values import initial_vector
+from hbvjax.runtime.parallel.hardware import CPU_TILE
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
-from hbvjax.solve.batch import Sets, SolvedSets, as_sets, solve_sets
+from hbvjax.runtime.programs.program import Split, program
+from hbvjax.solve.batches.eager import Shared, solve_eagerly
+from hbvjax.solve.batches.sets import Sets, SolvedSets, as_sets
 from hbvjax.solve.options import SolverOptions, solve_as_needed
 from hbvjax.solve.tile import solve_tile
-from hbvjax.solve.tiling import spread, spread_singly, tile_size
+from hbvjax.solve.tiling import spread, spread_singly
 from hbvjax.solve.tolerances import SMALLEST
 
 Scenario: TypeAlias = Mapping[str, float | str]
@@ -83,18 +85,9 @@ def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) ->
     return _Changes(fixed, tuple(varying))
 
 
-class _SharedInputs(NamedTuple):
-    """What is the same for every draw."""
-
-    model: Model
-    times: AnyArray
-    since: AnyArray
-    solver: SolverOptions
-
-
-@program(Effort.FULL, static=(4, 5))
+@program(Effort.FULL, static=(4, 5), split=Split((1, 2, 3)))
 def _solve_varying(
-    run: _SharedInputs,
+    run: Shared,
     sets: dict[str, Array],
     fixed: dict[str, Array],
     earlier: dict[str, Array],
@@ -114,7 +107,7 @@ def _solve_varying(
             run.times,
             run.solver,
             outputs,
-            origin=run.times[0],
+            origin=run.origin,
             earlier=as_only_item(before),
             since=run.since,
             forward_only=True,
@@ -124,7 +117,7 @@ def _solve_varying(
     return spread_singly(solve, (sets, fixed, earlier))
 
 
-@program(Effort.FULL, static=(4,))
+@program(Effort.FULL, static=(4,), split=Split((1,), CPU_TILE))
 def _solve_to(
     model: Model, sets: dict[str, Array], t: Array, solver: SolverOptions, names: tuple[str, ...]
 ) -> SolvedSets:
@@ -139,7 +132,7 @@ def _solve_to(
         states = jnp.where(is_negligible & (jnp.abs(states) < SMALLEST), SMALLEST, states)
         return as_sets(solved._replace(outputs=solved.outputs.at[:, : states.shape[1]].set(states)))
 
-    return spread(one_tile, sets, tile_size(len(next(iter(sets.values())))))
+    return spread(one_tile, sets)
 
 
 def with_states(
@@ -184,14 +177,11 @@ def run_scenario(
     fixed, varying = _changes(model, sets, times, scenario)
     earlier = _before(model, sets, fixed)
     model, outputs = with_quantities(model, outputs)
+    shared = Shared(model, times, solver, times[0], since)
+    if not varying:
+        return solve_eagerly(shared, outputs, {**sets, **fixed}, earlier)[0]
 
     def solve(one: SolverOptions) -> SolvedSets:  # a scenario may be stiff where the fit was not
-        if varying:
-            run = _SharedInputs(model, times, since, one)
-            return _solve_varying(run, sets, fixed, earlier, varying, outputs)
-        changed = {**sets, **fixed}
-        return solve_sets(
-            model, changed, times, one, outputs, True, origin=times[0], earlier=earlier, since=since
-        )
+        return _solve_varying(shared._replace(solver=one), sets, fixed, earlier, varying, outputs)
 
     return jax.device_get(solve_as_needed(solve, solver)[0])

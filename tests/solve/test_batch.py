@@ -4,7 +4,7 @@ import pytest
 from support import SIR, Line, sir_by_scipy
 
 import hbvjax
-from hbvjax.solve import batch as batch_module
+from hbvjax.runtime.parallel.hardware import Hardware
 
 TIMES = np.linspace(0, 60, 7)
 
@@ -56,7 +56,7 @@ def test_the_implicit_solver_takes_a_batch():
 
 @pytest.mark.warns("negative_compartment")
 def test_chunks_join_up_and_negatives_are_flagged(monkeypatch):
-    monkeypatch.setattr(batch_module, "CHUNK", 64)
+    monkeypatch.setattr(Hardware, "longest_chunk", 64)
     slopes = np.linspace(-10, 10, 151)
     batch = hbvjax.simulate_batch(Line(), {"b": slopes, "y": np.full(151, 4.1)}, [1])
     np.testing.assert_allclose(batch.values["y"][:, 0], 4.1 + slopes)

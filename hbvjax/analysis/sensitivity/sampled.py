@@ -17,7 +17,7 @@ from hbvjax.model.parameters.info import checked_bounds
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.values import constant_parameters, without_weights
 from hbvjax.runtime.eager import eager
-from hbvjax.solve.batch import solve_batch
+from hbvjax.solve.batches.batch import solve_batch
 from hbvjax.solve.failures import accuracy_warnings, failure_causes, failure_warnings
 from hbvjax.solve.options import Solver, solver_options, with_tolerances_scaled
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hbvjax.analysis.equilibria.states import Equilibrium, counts_of
-from hbvjax.solve.batch import solve_batch
+from hbvjax.solve.batches.batch import solve_batch
 from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.status import Status
 

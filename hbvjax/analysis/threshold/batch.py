@@ -15,9 +15,11 @@ from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
 from hbvjax.model.values import constant_arrays
 from hbvjax.runtime.eager import eager
+from hbvjax.runtime.parallel.hardware import hardware
+from hbvjax.runtime.parallel.threads import count_of, joined, shares_of
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.batch import Sets, checked_sets
+from hbvjax.solve.batches.sets import Sets, checked_sets
 from hbvjax.solve.tiling import spread
 
 from .reproduction import in_order_of, indices_by_array, threshold
@@ -45,12 +47,11 @@ def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str,
         found, by_array = indices_by_array(own, everyone) if indices else (threshold(own), {})
         return found.r0, by_array
 
-    return spread(jax.vmap(one), sets, _tile(model))
+    return spread(jax.vmap(one), sets, min(_tile(model), count_of(sets)))
 
 
 def _tile(model: Model) -> int:
-    numbers = 2**13 if jax.default_backend() == "cpu" else 2**20
-    return max(1, numbers // len(model.compartments) ** 2)
+    return max(1, hardware().matrix_entries // len(model.compartments) ** 2)
 
 
 def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = False) -> R0Batch:
@@ -69,13 +70,12 @@ def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = Fal
     if is_traced((model, given)) or is_tracing():
         values, by_array = _r0_batch(model, given, indices)
     else:
-        # Every parameter, in blocks of one size: all batches of a model share one compilation.
-        count = len(next(iter(given.values())))
-        block = 4 * _tile(model) * jax.device_count()
+        # Every parameter, in blocks of few sizes: batches of a model share one compilation.
+        count = count_of(given)
+        block = hardware().block_size(count, _tile(model))
         numbers = {name: p for name, p in constant_arrays(model).items() if not np.ndim(p)}
         whole = {name: np.broadcast_to(p, count) for name, p in numbers.items()} | given
-        places = np.minimum(np.arange(-(-count // block) * block), count - 1).reshape(-1, block)
-        parts = [_r0_batch(model, {n: p[at] for n, p in whole.items()}, indices) for at in places]
-        values, by_array = jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+        calls = ((model, share, indices) for share in shares_of(whole, block))
+        values, by_array = joined(_r0_batch.each(calls), count)
     ordered = in_order_of(model, by_array, 1) if indices else {}
     return R0Batch(values, ordered, abs(values) < np.inf)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.common.arrays import AnyArray
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.tiling import spread, tile_size
+from hbvjax.solve.tiling import spread
 
 Points: TypeAlias = Float[AnyArray, "members free"]
 Scores: TypeAlias = Float[Array, " members"]
@@ -132,7 +132,7 @@ def scores(objective: Objective, points: Points) -> Scores:
     def one_tile(points: Points) -> Scores:
         return score(objective, objective.measure(points, True))
 
-    return spread(one_tile, points, tile_size(len(points)))
+    return spread(one_tile, points)
 
 
 @jax.jit

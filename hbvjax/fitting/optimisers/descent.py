@@ -20,9 +20,10 @@ from hbvjax.fitting.objective.base import (
     Scores,
     scores_and_gradients,
 )
+from hbvjax.runtime.parallel.hardware import hardware
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.tiling import shared_tile_size, spread
+from hbvjax.solve.tiling import spread
 
 from .method import Key, LocalMethod, Search, as_key, prepare_search, ranked
 
@@ -150,7 +151,7 @@ def _descend(
     )
     optimiser = optax.with_extra_args_support(method.optimiser or adam)
 
-    size = shared_tile_size(len(points))
+    size = hardware().shared_tile_size(len(points))
     score = _tiled_score(size)
 
     def value_of(angles: Array) -> Array:

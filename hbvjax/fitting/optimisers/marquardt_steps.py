@@ -24,9 +24,10 @@ from hbvjax.fitting.objective.base import (
     jacobians,
     score,
 )
+from hbvjax.runtime.parallel.hardware import hardware
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.tiling import shared_tile_size, spread
+from hbvjax.solve.tiling import spread
 
 from .bounded_step import LocalModel, bounded_step
 
@@ -193,7 +194,7 @@ def _chunk_of_tile(objective: Objective, starts: Starts, iterations: Array) -> _
 
 @program(Effort.FULL)
 def _chunk(objective: Objective, starts: Starts, iterations: Array) -> _ChunkOutput:
-    size = shared_tile_size(len(starts.points), TILE)
+    size = hardware().shared_tile_size(len(starts.points), TILE)
     return spread(lambda tile: _chunk_of_tile(objective, tile, iterations), starts, size)
 
 
@@ -202,7 +203,7 @@ def _blocks(objective: Objective, starts: Starts) -> Iterator[Starts]:
     count = len(starts.points)
     if starts.context is None and (usual := objective.usual_context) is not None:
         starts = starts._replace(context=np.broadcast_to(usual, (count, len(usual))))
-    lanes = max(LANES, jax.device_count()) if jax.default_backend() == "cpu" else max(LANES, count)
+    lanes = hardware().starts
     for first in range(0, count, lanes):
         places = np.arange(first, first + lanes)
         block = jax.tree.map(lambda array, at=places: array.take(at, axis=0, mode="clip"), starts)

@@ -15,7 +15,7 @@ from hbvjax.fitting.objective.base import Objective
 from hbvjax.fitting.optimisers.convergence import has_converged, starts_at_best
 from hbvjax.fitting.optimisers.method import Method, Search, as_key, require_bounds
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.programs.program import Split, program
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.tiling import spread_singly
 
@@ -100,6 +100,6 @@ def search_each(
     return searches, watch
 
 
-@program(Effort.FULL)
+@program(Effort.FULL, split=Split((2,)))
 def _side_by_side(method: Partitioned[Method], objective: Objective, keys: np.ndarray) -> Search:
     return spread_singly(lambda key: method.value.optimise(objective, key, None), keys)

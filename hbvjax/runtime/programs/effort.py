@@ -6,6 +6,8 @@ from typing import TypeAlias
 import jax
 from jax.stages import Compiled, Lowered
 
+from hbvjax.runtime.parallel.hardware import hardware
+
 Options: TypeAlias = dict[str, str | bool | int]
 
 _UNOPTIMISED: Options = {
@@ -41,7 +43,7 @@ def never_optimise(choice: bool) -> None:
 
 def options_for(effort: Effort) -> Options:
     is_low = effort is Effort.LOW or (effort is Effort.LOW_IN_A_COMMAND and _is_a_command)
-    if jax.default_backend() != "cpu":
+    if not hardware().is_cpu:
         return {}
     return _UNOPTIMISED if is_low or _is_always_low else _OPTIMISED
 

@@ -3,6 +3,8 @@
 Inside another trace it is just `jax.jit`. Called with numbers, it takes over the compilation, so
 that the effort can be chosen, the work be done on another thread, and the result be kept. Either
 way, any code of the user's in its arguments is closure-converted first.
+
+A program that treats its members independently says so, and then runs on every core.
 """
 
 import contextlib
@@ -11,7 +13,7 @@ import functools
 import importlib
 import itertools
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, NamedTuple, Self, TypeVar
 
@@ -21,9 +23,12 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from jaxtyping import ArrayLike, PyTree
 
+from hbvjax.common.arrays import is_traced, is_tracing
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.runtime.closures import all_converted
 from hbvjax.runtime.devices import available_cores
+from hbvjax.runtime.parallel.hardware import hardware
+from hbvjax.runtime.parallel.threads import count_of, joined, shares_of, side_by_side
 from hbvjax.runtime.stopwatch import WAITED
 from hbvjax.runtime.time_limit import check_time, untimed
 
@@ -96,10 +101,26 @@ def _load_cached(binary: cache.Binary) -> Compiled | None:
     return _awaited(loading) if loading else cache.load_binary(binary)
 
 
+class Split(NamedTuple):
+    """The arguments that have members on their first axis, as every result then has.
+
+    Threads take whole tiles of them, so that their number does not change a member's result.
+    """
+
+    places: tuple[int, ...]
+    tile: int = 1
+
+
 class Program(Generic[Result]):
-    def __init__(self, function: Callable[..., Result], effort: Effort, static: tuple[int, ...]):
+    def __init__(
+        self,
+        function: Callable[..., Result],
+        effort: Effort,
+        static: tuple[int, ...],
+        split: Split | None,
+    ):
         functools.update_wrapper(self, function)
-        self._function, self._effort, self._static = function, effort, static
+        self._function, self._effort, self._static, self._split = function, effort, static, split
         self._jitted = jax.jit(function, static_argnums=static)
 
     def at(self, effort: Effort) -> Self:
@@ -110,14 +131,45 @@ class Program(Generic[Result]):
 
     def __call__(self, *arguments: PyTree, **named: PyTree) -> Result:
         arguments, named = self._converted(arguments), all_converted(named)
+        if len(calls := self._shares(arguments)) == 1:
+            return self._job(arguments, named)()
+        assert self._split is not None
+        results = side_by_side((self._job(one, named) for one in calls), hardware().threads)
+        return joined(results, count_of(arguments[self._split.places[0]]))
+
+    def each(self, calls: Iterable[tuple[PyTree, ...]]) -> Iterator[Result]:
+        """Call with each of these arguments, on every core, and yield the results on the host."""
+        jobs = (self._job(self._converted(arguments), {}) for arguments in calls)
+        return side_by_side(jobs, hardware().threads)
+
+    def _shares(self, arguments: tuple[PyTree, ...]) -> list[tuple[PyTree, ...]]:
+        """Return the arguments of each thread."""
+        if self._split is None or hardware().threads == 1 or is_tracing() or is_traced(arguments):
+            return [arguments]
+        members = {place: arguments[place] for place in self._split.places}
+        count = count_of(members)
+        if (size := hardware().share(count, self._split.tile)) == count:
+            return [arguments]
+        return [
+            tuple(share.get(place, one) for place, one in enumerate(arguments))
+            for share in shares_of(members, size)
+        ]
+
+    def _job(self, arguments: tuple[PyTree, ...], named: dict[str, PyTree]) -> Callable[[], Result]:
+        """Compile a call, and return it for any thread to run.
+
+        JAX's settings belong to a thread, so a call that must go to `jax.jit` is made here.
+        """
         signature, leaves = self._signature(arguments, named)
         if signature is None:
-            return self._jitted(*arguments, **named)
+            result = self._jitted(*arguments, **named)
+            return lambda: result
         check_time()
         compilation = _compilations.get(signature)
         if compilation is None or not compilation.code.done() or compilation.code.exception():
             compilation = self._waited_for(signature, compilation)
-        return jax.tree.unflatten(compilation.results, compilation.code.result()(*leaves))
+        code, results = compilation.code.result(), compilation.results
+        return lambda: jax.tree.unflatten(results, code(*leaves))
 
     def _waited_for(self, signature: _Signature, known: _Compilation | None) -> _Compilation:
         started = time.perf_counter()
@@ -138,7 +190,7 @@ class Program(Generic[Result]):
         the model is left for the call to raise.
         """
         with contextlib.suppress(InputError, ComputationError):
-            if signature := self._signature(self._converted(arguments), {})[0]:
+            if signature := self._signature(self._shares(self._converted(arguments))[0], {})[0]:
                 compilation = _compilations.get(signature) or self._compile(signature, _for_later)
                 return not compilation.code.done()
         return False
@@ -166,7 +218,7 @@ class Program(Generic[Result]):
     def _loaded_or_submitted(self, call: _Signature, threads: ThreadPoolExecutor) -> _Compilation:
         options = options_for(self._effort)
         types = [(one.shape, str(one.dtype), one.weak_type) for one in call.types]
-        key = cache.index_key(call.function, (call.fixed, call.tree, types, options))
+        key = cache.index_key(call.function, (call.fixed, call.tree, types, options, hardware()))
         entry = cache.load_index_entry(key) if key else None
         if entry and (code := _load_cached(entry.binary)):
             return _Compilation(_finished(code), entry.results)
@@ -208,10 +260,10 @@ class Program(Generic[Result]):
 
 
 def program(
-    effort: Effort, static: tuple[int, ...] = ()
+    effort: Effort, static: tuple[int, ...] = (), split: Split | None = None
 ) -> Callable[[Callable[..., Result]], Program[Result]]:
     """Decorate a top-level function as a Program. `static` arguments are given by position."""
-    return lambda function: Program(function, effort, static)
+    return lambda function: Program(function, effort, static, split)
 
 
 def import_while_waiting(*modules: str) -> None:

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.model.quantities import Quantity
 from hbvjax.solve.members import Members
@@ -23,9 +24,19 @@ class Problem(NamedTuple):
     earlier: dict[str, Float[Array, " members"]]  # values that change at the start, as they were
     timing: Timing  # the switches, pulses and events, which members share
     is_differentiated: Bool[Array, ""]  # so the steps must suit the derivatives too
+    may_give_up: bool = False  # the caller will solve again whatever is left `unfinished`
 
     def only(self, wanted: Bool[Array, " members"]) -> "Problem":
         return self._replace(initial=jnp.where(wanted, self.initial, jnp.nan))
+
+    def of_members(self, places: Int[Array, " chosen"]) -> "Problem":
+        """Return the problem of these members alone."""
+        values, times, initial, earlier = jax.tree.map(
+            lambda array: array[..., places] if array.shape[-1] > 1 else array,
+            (self.members.values, self.times, self.initial, self.earlier),
+        )
+        members = self.members._replace(values=values)
+        return self._replace(members=members, times=times, initial=initial, earlier=earlier)
 
 
 class Solution(NamedTuple):
@@ -37,6 +48,7 @@ class Solution(NamedTuple):
     held: dict[str, Float[Array, "times members"]] = {}  # the parameters that events set
     diagnostics: StepDiagnostics | None = None
     switching: Switching | None = None
+    unfinished: Bool[Array, " members"] | None = None  # the rest means nothing for these
 
 
 class Backend(Protocol):

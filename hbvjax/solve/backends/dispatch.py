@@ -2,18 +2,19 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from hbvjax.common.arrays import select
+from hbvjax.runtime.parallel.hardware import hardware
 from hbvjax.solve.options import Scheme, SolverOptions, with_method
 from hbvjax.solve.status import Status
 
 from .any_diffrax import AnyDiffraxSolver
 from .base import Backend, Problem, Solution
-from .ode import LocatedEvents, SharedSteps
+from .ode import FastPath, LocatedEvents, SharedSteps
 
 # The first that handles a problem solves it.
-BACKENDS: tuple[Backend, ...] = (AnyDiffraxSolver(), LocatedEvents(), SharedSteps())
+BACKENDS: tuple[Backend, ...] = (AnyDiffraxSolver(), FastPath(), LocatedEvents(), SharedSteps())
 
 
 def run_tile(
@@ -28,8 +29,27 @@ def run_tile(
     if not is_auto:
         return first, stiff
 
-    def again() -> Solution:
-        implicit = with_method(options, Scheme.IMPLICIT)
-        return select(stiff, backend.solve(problem.only(stiff), implicit, forward_only), first)
+    def implicitly(own: Problem, wanted: Bool[Array, " members"], known: Solution) -> Solution:
+        def again() -> Solution:
+            implicit = with_method(options, Scheme.IMPLICIT)
+            return select(wanted, backend.solve(own.only(wanted), implicit, forward_only), known)
 
-    return jax.lax.cond(jnp.any(stiff), again, lambda: first), stiff
+        return jax.lax.cond(jnp.any(wanted), again, lambda: known)
+
+    count, size = len(stiff), hardware().implicit_tile
+    if count <= 2 * size:
+        return implicitly(problem, stiff, first), stiff
+
+    def of_group(places: Int[Array, " group"]) -> Solution:
+        known = jax.tree.map(lambda array: array[..., places], first)
+        return implicitly(problem.of_members(places), stiff[places], known)
+
+    def in_groups() -> Solution:
+        """Take the stiff members first, so that the groups after them cost nothing."""
+        order = jnp.argsort(~stiff)
+        groups = jnp.pad(order, (0, -count % size), mode="edge").reshape(-1, size)
+        group, place = jnp.divmod(jnp.argsort(order), size)
+        solved = jax.lax.map(of_group, groups)
+        return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -2)[..., group, place], solved)
+
+    return jax.lax.cond(jnp.any(stiff), in_groups, lambda: first), stiff

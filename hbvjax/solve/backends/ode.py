@@ -1,8 +1,9 @@
-"""The two back ends for ordinary differential equations."""
+"""The back ends for ordinary differential equations."""
 
 import jax.numpy as jnp
 
 from hbvjax.model.events import stated_max_step
+from hbvjax.solve.engine.fast_path import integrate_unmonitored
 from hbvjax.solve.engine.field import SolverInputs, Tile
 from hbvjax.solve.engine.integrate import integrate, integrate_forward
 from hbvjax.solve.engine.rodas import Rodas5P
@@ -16,6 +17,7 @@ from hbvjax.solve.options import (
     Scheme,
     SolverOptions,
 )
+from hbvjax.solve.status import Status, uneventful
 from hbvjax.solve.tolerances import tolerances_of
 
 from .base import Problem, Solution
@@ -37,6 +39,28 @@ class SharedSteps:
         return Solution(states, found.status, found.reached, diagnostics=found.diagnostics)
 
 
+class FastPath:
+    """The steps of `SharedSteps` without its monitor, for a caller that can solve a tile again."""
+
+    def handles(self, problem: Problem, options: SolverOptions) -> bool:
+        is_plain = not (problem.timing.needs_event_location or problem.timing.has_pulses)
+        return problem.may_give_up and is_plain and options.method is not Scheme.IMPLICIT
+
+    def solve(self, problem: Problem, options: SolverOptions, forward_only: bool) -> Solution:
+        has_jumps = problem.timing.has_jumps
+        stops = stop_times_of(problem.members, problem.times, problem.integrands, has_jumps)
+        start = _start(problem, options, stops, has_jumps)
+        states, least, gave_up = integrate_unmonitored(Tsit5(*_limits(options)), start)
+        solved = jnp.full(states.shape[-1], float(Status.SOLVED))
+        return Solution(
+            stops.at_outputs(states),
+            solved,
+            jnp.broadcast_to(stops.times[-1], solved.shape),
+            diagnostics=uneventful(problem.initial)._replace(least=least),
+            unfinished=jnp.broadcast_to(gave_up, solved.shape),
+        )
+
+
 class LocatedEvents:
     """The back end in which each member takes its own steps, and stops at each event."""
 
@@ -56,12 +80,15 @@ class LocatedEvents:
         )
 
 
-def _stepper(options: SolverOptions) -> Stepper:
+def _limits(options: SolverOptions) -> tuple[int, int]:
     given = options.max_steps
-    limits = (given, min(2 * given, MOST_RECORDED_STEPS)) if given else (MAX_STEPS, RECORDED_STEPS)
+    return (given, min(2 * given, MOST_RECORDED_STEPS)) if given else (MAX_STEPS, RECORDED_STEPS)
+
+
+def _stepper(options: SolverOptions) -> Stepper:
     if options.method is Scheme.IMPLICIT:
-        return Rodas5P(*limits)
-    return Tsit5(*limits, gives_up_if_stiff=options.method is Scheme.TRIAL)
+        return Rodas5P(*_limits(options))
+    return Tsit5(*_limits(options), gives_up_if_stiff=options.method is Scheme.TRIAL)
 
 
 def _start(

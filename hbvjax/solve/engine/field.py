@@ -42,6 +42,10 @@ class Tile(eqx.Module):
     jumps: Float[Array, "stops #members"] | None = None  # 1 where the rates may jump
     is_differentiated: Bool[Array, ""] | bool = False
 
+    @property
+    def rows(self) -> int:
+        return len(self.model.compartments) + len(self.integrands)
+
 
 class SolverInputs(NamedTuple):
     """The inputs of one integration, in which it can be differentiated."""

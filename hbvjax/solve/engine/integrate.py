@@ -45,10 +45,10 @@ def _outcome(stepper: Stepper, start: SolverInputs, progress: ControllerState) -
     failure = jnp.where(
         control.steps_used > stepper.max_steps, Status.OUT_OF_STEPS, Status.STEP_TOO_SMALL
     )
-    unless_failed = jnp.where(control.is_stiff, Status.STIFF, Status.SOLVED)
+    failure = jnp.where(control.stiff, Status.STIFF, failure)
     return Integration(
         states=progress.states.reshape(-1, *start.y0.shape),
-        status=jnp.where(control.alive, unless_failed, failure).astype(float),
+        status=jnp.where(control.alive, Status.SOLVED, failure).astype(float),
         reached=jax.lax.stop_gradient(real_times(start.tile.stops, control.reached)),
         diagnostics=control.monitor.diagnostics,
     )
@@ -86,7 +86,7 @@ def _solve_on_tape(stepper: Stepper, start: SolverInputs) -> tuple[Integration, 
             jnp.where(last.wanted & ~control.alive, control.steps_used, 0.0).sum()
             > control.taken / 3
         )
-        again = (overflowed(control) | wasted) & control.alive.any() & ~control.is_stiff
+        again = (overflowed(control) | wasted) & control.alive.any()
         return _Attempt(found, tape, control.alive & ~dropped, again)
 
     blank = zeros_shaped_as(lambda: _solve(stepper, start, True))

@@ -10,8 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from hbvjax.common.arrays import AnyArray
+from hbvjax.runtime.parallel.hardware import hardware
 
 Rows: TypeAlias = Float[Array, "rows members"]
+Flat: TypeAlias = Float[Array, " rows*members"]
 Result = TypeVar("Result")
 
 
@@ -23,24 +25,34 @@ def put(array: Array, index: Int[Array, ""], value: Array) -> Array:
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def flat(rows: Rows) -> Float[Array, " rows*members"]:
+def flat(rows: Rows) -> Flat:
     """Flatten rows into one, which XLA copies with vector instructions and not number by number.
 
     A reshape would be fused into the arithmetic as a gather; slices and a concatenation are not.
     """
-    return jnp.concatenate(jnp.unstack(rows)) if _is_short(rows) else rows.ravel()
+    return jnp.concatenate(jnp.unstack(rows)) if _is_short(*rows.shape) else rows.ravel()
 
 
-def unflattened(rows: Rows, values: Array) -> Rows:
-    """Undo `flat`, to the shape of `rows`."""
-    return (
-        jnp.stack(jnp.split(values, len(rows))) if _is_short(rows) else values.reshape(rows.shape)
-    )
+def unflattened(rows: int, values: Flat) -> Rows:
+    """Undo `flat`, into so many rows."""
+    if _is_short(rows, len(values) // rows):
+        return jnp.stack(jnp.split(values, rows))
+    return values.reshape(rows, -1)
 
 
-def _is_short(rows: Array) -> bool:
+def put_flat(array: Array, index: Int[Array, ""], rows: Rows) -> Array:
+    """Put rows, flattened, at an index. Each is then computed in its place, and never copied."""
+    if not _is_short(*rows.shape):
+        return put(array, index, rows.ravel())
+    for place, one in enumerate(jnp.unstack(rows)):
+        where = (index, jnp.asarray(place * len(one), index.dtype))
+        array = jax.lax.dynamic_update_slice(array, one[None], where, allow_negative_indices=False)
+    return array
+
+
+def _is_short(rows: int, members: int) -> bool:
     """Whether the rows are few and wide enough for slices to repay their compilation."""
-    return len(rows) <= 16 and rows.shape[1] >= 16
+    return rows <= 16 and members >= 16
 
 
 def over_members(function: Callable[..., Result], members: int, *arguments: PyTree) -> Result:
@@ -80,6 +92,13 @@ def updated_if(needed: Bool[Array, ""], update: Callable[[Result], Result], old:
         return jnp.array(False), jax.lax.cond(carry[0], update, lambda same: same, carry[1])
 
     return jax.lax.while_loop(lambda carry: carry[0], iteration, (needed, old))[1]
+
+
+def stage_loop(
+    first: int | Array, end: int, stage: Callable[[Array, Result], Result], state: Result
+) -> Result:
+    """Loop over a step's stages, which on a CPU compiles the model once and not once for each."""
+    return jax.lax.fori_loop(first, end, stage, state, unroll=hardware().unrolls_stages or None)
 
 
 def combined(weights: AnyArray, stages: Array, which: range) -> Array:

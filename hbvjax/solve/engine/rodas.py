@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, ScalarLike
 
 from .field import SolverInputs, Tile, restarted, vector_field
 from .inverse import inverted, weighted_sum
-from .layout import Rows, combined, put, row, sum_of_rows
+from .layout import Rows, combined, put, row, stage_loop, sum_of_rows
 from .stepper import (
     SUCCESSFUL,
     Cotangents,
@@ -139,7 +139,7 @@ def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _RosenbrockStep:
 
     first_right = _GAMMA * h * (slope + _D[0] * h * in_time)
     first = _Stages(jnp.zeros((_STAGES + 1, *y0.shape)), y0, first_right)
-    last = jax.lax.fori_loop(1, _STAGES + 1, stage, first)
+    last = stage_loop(1, _STAGES + 1, stage, first)
 
     # The inverse was found without pivoting. If that went wrong, the residual of the first stage
     # rejects the step, and a shorter one has a matrix nearer to the identity.
@@ -240,5 +240,5 @@ class Rodas5P(Stepper):
         last = _RosenbrockCotangents(
             none.at[_STAGES].set(after.state), none, after.state, none, after.varied
         )
-        first = jax.lax.fori_loop(0, _STAGES, stage, last)
+        first = stage_loop(0, _STAGES, stage, last)
         return Cotangents(sum_of_rows(first.states + first.through_j), first.varied)

@@ -15,6 +15,7 @@ from .clock import interval
 from .field import SolverInputs, Tile, vector_field, width
 from .layout import Rows
 
+ORDER = 5
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
 
 # The leaves of the `SolverInputs` that are being differentiated, with None in place of the others.
@@ -64,7 +65,7 @@ class TileSolver(diffrax.AbstractAdaptiveSolver):
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     def order(self, terms: diffrax.ODETerm) -> int:
-        return 5
+        return ORDER
 
     def func(self, terms: diffrax.ODETerm, t0: ScalarLike, y0: Rows, args: Tile) -> Rows:
         return vector_field(t0, y0, args)

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import diffrax
 import jax
@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
+from hbvjax.runtime.parallel.hardware import hardware
+
 from .clock import interval
 from .field import SolverInputs, Tile, real_rates, restarted, vector_field, width
-from .layout import Rows, combined, flat, put, row, unflattened
+from .layout import Flat, Rows, combined, flat, put, put_flat, row, stage_loop, unflattened
 from .stepper import (
     SUCCESSFUL,
     Cotangents,
@@ -32,36 +34,58 @@ for _stage, _row in enumerate(_TABLEAU.a_lower, start=1):
     _WEIGHTS[_stage, :_stage] = _row
 
 
+Slopes: TypeAlias = Float[Array, "stages rows*members"]
+
+
+def no_slopes(y0: Array) -> Slopes:
+    return jnp.zeros((_STAGES, y0.size))
+
+
 def _buffer(stage: int, value: Array) -> Array:
-    return jnp.zeros((_STAGES, len(value))).at[stage].set(value)
+    return no_slopes(value).at[stage].set(value)
 
 
 def _length(t0: Array, t1: Array, y0: Array, tile: Tile) -> Array:
     """Return the step's length in real time, shaped to multiply a flat array."""
     each = (t1 - t0) * width(tile, interval(t0))
-    return each[0] if len(each) == 1 else jnp.tile(each, len(y0))
+    return each[0] if len(each) == 1 else jnp.tile(each, y0.size // len(each))
 
 
 @functools.partial(jax.jit, static_argnums=4, inline=True)
 def _stages(
-    t0: Array, t1: Array, y0: Array, tile: Tile, count: int, known: Array, first: Array | int = 0
-) -> tuple[Array, Array]:
+    t0: Array, t1: Array, y0: Flat, tile: Tile, count: int, slopes: Slopes, stale: ScalarLike = True
+) -> tuple[Slopes, Flat]:
     """Return the slopes of the first `count` stages, and the state at which the last was taken.
 
-    With `first=1`, the slope at `y0` is `known`. Slopes are flat.
+    They overwrite finite `slopes`, whose first is that at `y0` unless it is `stale`.
     """
-    length, start = _length(t0, t1, y0, tile), flat(y0)
+    length = _length(t0, t1, y0, tile)
 
-    # A loop, so that the model is compiled once and not once for each stage. Carrying y makes XLA
-    # store it, where it would otherwise recompute it inside every equation.
-    def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    # Carrying y makes XLA store it, where it would otherwise recompute it inside every equation.
+    def stage(index: Array, carry: tuple[Slopes, Flat]) -> tuple[Slopes, Flat]:
         slopes, _ = carry
-        y = start + length * combined(row(jnp.asarray(_WEIGHTS), index), slopes, range(6))
+        y = y0 + length * combined(row(jnp.asarray(_WEIGHTS), index), slopes, range(6))
         t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
-        return put(slopes, index, flat(real_rates(t, unflattened(y0, y), tile))), y
+        return put_flat(slopes, index, real_rates(t, unflattened(tile.rows, y), tile)), y
 
-    slopes, y = jax.lax.fori_loop(first, count, stage, (_buffer(0, known), start))
-    return slopes, unflattened(y0, y)
+    # On a GPU, one more evaluation of the rates costs less than asking whether it is needed.
+    first = 0 if hardware().unrolls_stages else jnp.where(stale, 0, 1)
+    return stage_loop(first, count, stage, (slopes, y0))
+
+
+class FlatStep(NamedTuple):
+    y1: Flat
+    error: Flat
+    tangent: Flat
+    slopes: Slopes  # the last is at `y1`, and so can be the first of the next step
+
+
+def flat_step(t0: Array, t1: Array, y0: Flat, tile: Tile, slopes: Slopes, stale: Array) -> FlatStep:
+    """Take one step. The arguments are those of `_stages`."""
+    slopes, y1 = _stages(t0, t1, y0, tile, _STAGES, slopes, stale)
+    length = _length(t0, t1, y0, tile)
+    error, tangent = length * combined(_TABLEAU.b_error, slopes, range(_STAGES)), length * slopes[0]
+    return FlatStep(y1, with_dips(error, y0, y1, tangent, slopes[-1] > 0), tangent, slopes)
 
 
 class TileTsit5(TileSolver):
@@ -86,14 +110,10 @@ class TileTsit5(TileSolver):
         # The slope at the end of one step begins the next. In real time it holds across a stop time
         # too, unless the model may jump there.
         stale = (t0 == 0) | (args.has_jumps & made_jump)
-        slopes, y1 = _stages(t0, t1, y0, args, _STAGES, solver_state, jnp.where(stale, 0, 1))
-        length = _length(t0, t1, y0, args)
-        error = length * combined(_TABLEAU.b_error, slopes, range(_STAGES))
-        error = unflattened(
-            y0, with_dips(error, flat(y0), flat(y1), length * slopes[0], slopes[-1] > 0)
-        )
-        estimate = Estimate(error, (length * slopes[0]).reshape(y0.shape))
-        return y1, estimate, {"y0": y0, "y1": y1}, slopes[-1], SUCCESSFUL
+        step = flat_step(t0, t1, flat(y0), args, _buffer(0, solver_state), stale)
+        y1 = unflattened(len(y0), step.y1)
+        estimate = Estimate(unflattened(len(y0), step.error), step.tangent.reshape(y0.shape))
+        return y1, estimate, {"y0": y0, "y1": y1}, step.slopes[-1], SUCCESSFUL
 
 
 class _StageCotangents(NamedTuple):
@@ -107,16 +127,19 @@ class Tsit5(Stepper):
     gives_up_if_stiff: bool = False
     is_explicit: ClassVar[bool] = True
 
-    def affordable_steps(self, rows: int) -> int | None:
+    def worth_in_steps(self, rows: int) -> int:
         """Return the explicit steps that cost as much as about a hundred implicit ones."""
-        worth = min(600 + 50 * rows + 3 * rows**2, self.max_steps)
-        return worth if self.gives_up_if_stiff else None
+        return min(600 + 50 * rows + 3 * rows**2, self.max_steps)
+
+    def affordable_steps(self, rows: int) -> int | None:
+        return self.worth_in_steps(rows) if self.gives_up_if_stiff else None
 
     def solver(self) -> TileTsit5:
         return TileTsit5()
 
     def advance(self, t0: Array, t1: Array, y0: Rows, start: SolverInputs) -> Rows:
-        return _stages(t0, t1, y0, start.tile, _STAGES, jnp.zeros(y0.size))[1]
+        _, y1 = _stages(t0, t1, flat(y0), start.tile, _STAGES, no_slopes(y0))
+        return unflattened(len(y0), y1)
 
     def pull_back(
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents
@@ -131,7 +154,7 @@ class Tsit5(Stepper):
         and y0' = sum_i Y_i', because y0 enters every stage with a factor of 1.
         """
         tile = start_of(varied).tile
-        slopes, _ = _stages(t0, t1, y0, tile, _STAGES - 2, jnp.zeros(y0.size))
+        slopes, _ = _stages(t0, t1, flat(y0), tile, _STAGES - 2, no_slopes(y0))
         length, start = _length(t0, t1, y0, tile), flat(y0)
 
         def stage(done: Array, later: _StageCotangents) -> _StageCotangents:
@@ -140,15 +163,17 @@ class Tsit5(Stepper):
             t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
             used_by = (t1 - t0) * row(jnp.asarray(_WEIGHTS.T), index)
             _, transpose = jax.vjp(
-                lambda y, own: vector_field(t, y, start_of(own).tile), unflattened(y0, y), varied
+                lambda y, own: vector_field(t, y, start_of(own).tile),
+                unflattened(len(y0), y),
+                varied,
             )
             state, share = transpose(
-                unflattened(y0, combined(used_by, later.stages, range(1, _STAGES)))
+                unflattened(len(y0), combined(used_by, later.stages, range(1, _STAGES)))
             )
             total = jax.tree.map(jnp.add, later.varied, share)
             return _StageCotangents(put(later.stages, index, flat(state)), y, total)
 
         last = _StageCotangents(_buffer(_STAGES - 1, flat(after.state)), start, after.varied)
-        first = jax.lax.fori_loop(0, _STAGES - 1, stage, last)
-        state = unflattened(y0, combined(np.ones(_STAGES), first.stages, range(_STAGES)))
+        first = stage_loop(0, _STAGES - 1, stage, last)
+        state = unflattened(len(y0), combined(np.ones(_STAGES), first.stages, range(_STAGES)))
         return Cotangents(state, first.varied)

@@ -35,12 +35,9 @@ class StepState(NamedTuple):
     wanted: Float[Array, ""]  # the length of the next step, in real time
     taken: Int[Array, ""]
     stiffness: Int[Array, ""]  # the stiffness counter
+    stiff: Bool[Array, " members"]  # it has left the tile, for the implicit solver
     monitor: Monitor
     tape: Tape | None
-
-    @property
-    def is_stiff(self) -> Bool[Array, ""]:
-        return is_stiff(self.stiffness)
 
 
 class ControllerState(NamedTuple):
@@ -53,9 +50,9 @@ class ControllerState(NamedTuple):
 class TileController(diffrax.AbstractStepSizeController):
     """Takes the steps that the worst living member needs, lands on every stop time, and records it.
 
-    A member is charged for each step that it forces. Once it has spent `max_steps`, or cannot meet
-    the tolerance at any step size, it is flagged and no longer has a say. One that starts as NaN
-    never has any. The solve ends early once the whole tile has failed, or has proved stiff.
+    A member is charged for each step that it forces. Once it has spent `max_steps`, has proved
+    stiff, or cannot meet the tolerance at any step size, it is flagged and no longer has a say. One
+    that starts as NaN never has any. The solve ends early once none is left.
     """
 
     tolerances: Tolerances
@@ -84,14 +81,15 @@ class TileController(diffrax.AbstractStepSizeController):
             alive=jnp.isfinite(y0).all(0),
             steps_used=jnp.zeros(members),
             reached=jnp.zeros(members),
-            wanted=_first_step(args),
+            wanted=first_step(args),
             taken=jnp.zeros((), jnp.int32),
             stiffness=jnp.zeros((), jnp.int32),
+            stiff=jnp.zeros(members, bool),
             monitor=initial_monitor(self.stepper, SolverInputs(args, y0, self.tolerances)),
             tape=tape,
         )
         states = jnp.broadcast_to(y0.ravel(), (stops, y0.size))
-        return _step_end(args, t0, control.wanted), ControllerState(states, control)
+        return step_end(args, t0, control.wanted), ControllerState(states, control)
 
     def adapt_step_size(  # type: ignore[override]
         self,
@@ -123,7 +121,7 @@ def _choose_next_step(
     """
     args, (t0, t1), y0, *_ = step
     k, stepper = interval(t0), controller.stepper
-    monitor, errors = judge_step(old.monitor, controller.tolerances, step, _span(args), old.alive)
+    monitor, errors = judge_step(old.monitor, controller.tolerances, step, span_of(args), old.alive)
     if args.has_pulses:  # as an error, by which the step shrinks in proportion
         errors = jnp.maximum(errors, step_roughness(t0, t1, y0, args) ** (2 * error_order))
     errors = jnp.where(old.alive, jnp.where(jnp.isnan(errors), jnp.inf, errors), 0.0)
@@ -133,7 +131,7 @@ def _choose_next_step(
 
     # The errors are squared, so this charges members within a hundredth of the worst. One that
     # limits the step's length counts as if its error did.
-    length = (t1 - t0) * _width(args, k)
+    length = (t1 - t0) * widest(args, k)
     is_limiting = old.alive & (length > 0.4 * monitor.longest(args))
     is_near_worst = errors >= 1e-4 * jnp.maximum(worst, is_limiting.any())
     is_counted = old.alive & (is_limiting | is_near_worst) & ~arrived
@@ -141,18 +139,18 @@ def _choose_next_step(
     smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)
     alive = old.alive & (steps_used <= stepper.max_steps) & ~(smallest & (errors > 1))
 
-    factor = jnp.clip(0.9 * jnp.exp(jnp.log(worst) * (-0.5 / error_order)), 0.2, 10.0)
-    wanted = length * factor
-    # A step cut short by a stop time says nothing against the longer one that was wanted.
-    wanted = jnp.where(factor >= 1, jnp.maximum(wanted, old.wanted), wanted)
-    wanted = jnp.where((alive != old.alive).any(), _first_step(args), wanted)
-
     looks_stiff = (old.alive & monitor.looks_stiff(stepper, step)).any()
     stiffness = count_stiffness(old.stiffness, looks_stiff, keep)
+    # Those that would prove stiff next leave too, or each would hold the tile up in its turn.
+    leaves = is_stiff(stiffness) & old.alive & monitor.would_look_stiff(stepper, step)
+    alive &= ~leaves
+
+    wanted = next_length(length, worst, old.wanted, error_order)
+    wanted = jnp.where((alive != old.alive).any(), first_step(args), wanted)
 
     is_costly = steps_used > stepper.max_steps / 2
     monitor = after_step(
-        monitor, controller.tolerances, step, _span(args), old.alive, keep, is_costly
+        monitor, controller.tolerances, step, span_of(args), old.alive, keep, is_costly
     )
     taken = old.taken + keep
     tape = old.tape
@@ -164,34 +162,43 @@ def _choose_next_step(
         reached=jnp.where(alive & keep, t1, old.reached),
         wanted=wanted,
         taken=taken,
-        stiffness=stiffness,
+        stiffness=jnp.where(is_stiff(stiffness), 0, stiffness),
+        stiff=old.stiff | leaves,
         monitor=monitor,
         tape=tape,
     )
     start = jnp.where(arrived, t1 + 1, jnp.where(keep, t1, t0))
-    start = jnp.where(alive.any() & ~new.is_stiff, start, last_clock(args.stops))
+    start = jnp.where(alive.any(), start, last_clock(args.stops))
     longest, _ = least_and_greatest(jnp.where(alive, monitor.longest(args), jnp.inf))
-    end = _step_end(args, start, jnp.minimum(wanted, longest))
+    end = step_end(args, start, jnp.minimum(wanted, longest))
     return keep, start, end, arrived, new
 
 
-def _width(tile: Tile, k: Array) -> Array:
+def next_length(length: Array, worst: Array, wanted: Array, error_order: float) -> Array:
+    """Choose the next step from this one's length, its squared error, and what was `wanted`."""
+    factor = jnp.clip(0.9 * jnp.exp(jnp.log(worst) * (-0.5 / error_order)), 0.2, 10.0)
+    # A step cut short by a stop time says nothing against the longer one that was wanted.
+    return jnp.where(factor >= 1, jnp.maximum(length * factor, wanted), length * factor)
+
+
+def widest(tile: Tile, k: Array) -> Array:
+    """Return the most real time that any member passes in interval k."""
     return jax.lax.stop_gradient(width(tile, k)).max()
 
 
-def _span(tile: Tile) -> Array:
+def span_of(tile: Tile) -> Array:
     return jax.lax.stop_gradient(tile.stops[-1] - tile.stops[0]).max() + 1e-290
 
 
-def _first_step(tile: Tile) -> Array:
-    return _span(tile) / 32
+def first_step(tile: Tile) -> Array:
+    return span_of(tile) / 32
 
 
-def _step_end(tile: Tile, start: Array, wanted: Array) -> Array:
+def step_end(tile: Tile, start: Array, wanted: Array) -> Array:
     """Divide the way to the next stop time into equal steps, and return the first one's end."""
     k = interval(start)
     stop = 2.0 * k + 1
     if tile.max_step is not None:
         wanted = jnp.minimum(wanted, jax.lax.stop_gradient(tile.max_step))
-    steps = jnp.ceil((stop - start) * _width(tile, k) / wanted)
+    steps = jnp.ceil((stop - start) * widest(tile, k) / wanted)
     return jnp.where(steps > 1, start + (stop - start) / steps, stop)

@@ -30,8 +30,8 @@ from hbvjax.solve.tolerances import SMALLEST, Tolerances
 from .regrowth import CHECKS, Filling, Negligible, Regrowth, no_regrowth, update_regrowth
 
 _NEGLIGIBLE, _RISEN = 1e3, 1e5  # in absolute tolerances
-_LEAST_RISEN = 1e-250  # so that one good season does not lift what is still dying out
-_SHORT = 1e-9  # of the span
+LEAST_RISEN = 1e-250  # so that one good season does not lift what is still dying out
+SHORT = 1e-9  # of the span
 # Following a high power of t too soon costs hundreds of steps. So it waits for this share of the
 # span, or until the steps have stopped lengthening and it is this many of them old.
 _FILLING, _STEPS_WHILE_FILLING = 1e-4, 8
@@ -56,14 +56,19 @@ class ErrorControl(NamedTuple):
     regrowth: Regrowth
 
 
+def first_tolerances(start: SolverInputs) -> Rows:
+    """Return the absolute tolerances: fine for the compartments, and coarse for the integrals."""
+    is_compartment = np.arange(len(start.y0))[:, None] < len(start.tile.model.compartments)
+    return jnp.where(is_compartment, start.tolerances.fine, start.tolerances.coarse)
+
+
 def initial_error_control(start: SolverInputs) -> ErrorControl:
     tolerances, size = start.tolerances, len(start.tile.model.compartments)
     sizes = jnp.abs(jax.lax.stop_gradient(start.y0[:size]))
     t = jnp.broadcast_to(jax.lax.stop_gradient(start.tile.stops[0]), sizes.shape[1:])
-    is_compartment = np.arange(len(start.y0))[:, None] < size
     has_underflowed = (sizes > 0) & (sizes < _NEGLIGIBLE * SMALLEST)
     return ErrorControl(
-        atol=jnp.where(is_compartment, tolerances.fine, tolerances.coarse),
+        atol=first_tolerances(start),
         is_alert=(sizes < _large(tolerances)).any(0),
         is_filling=(sizes < _NEGLIGIBLE * tolerances.fine) & ~has_underflowed,
         filling_since=t,
@@ -77,14 +82,17 @@ def initial_error_control(start: SolverInputs) -> ErrorControl:
     )
 
 
-def mean_square_error(
-    error_control: ErrorControl, tolerances: Tolerances, step: Step
-) -> Float[Array, " members"]:
+def mean_square_error(atol: Rows, tolerances: Tolerances, step: Step) -> Float[Array, " members"]:
     """Return each member's error in units of its tolerance, or infinity after NaN."""
-    first, last = jnp.abs(step.y0), jnp.abs(step.y1)
-    scale = error_control.atol + tolerances.rtol * jnp.where(first > last, first, last)
-    mean = sum_of_rows(jnp.square(step.estimate.error / scale)) / len(scale)
+    squares = square_errors(step.estimate.error, step.y0, step.y1, atol, tolerances.rtol)
+    mean = sum_of_rows(squares) / len(squares)
     return jnp.where(jnp.isnan(mean), np.inf, mean)
+
+
+def square_errors(error: Array, y0: Array, y1: Array, atol: Array, rtol: Array) -> Array:
+    """Square each entry's error, in units of its tolerance."""
+    first, last = jnp.abs(y0), jnp.abs(y1)
+    return jnp.square(error / (atol + rtol * jnp.where(first > last, first, last)))
 
 
 def update_error_control(
@@ -120,7 +128,7 @@ def update_error_control(
 
 def _large(tolerances: Tolerances) -> Float[Array, " members"]:
     """Return the size above which the two absolute tolerances come to the same."""
-    return jnp.maximum(tolerances.coarse * jnp.maximum(_RISEN, 1 / tolerances.rtol), _LEAST_RISEN)
+    return jnp.maximum(tolerances.coarse * jnp.maximum(_RISEN, 1 / tolerances.rtol), LEAST_RISEN)
 
 
 class RealStep(NamedTuple):
@@ -171,7 +179,7 @@ def _test_step(old: ErrorControl, tolerances: Tolerances, seen: RealStep) -> _St
     is_time = (age > _FILLING * seen.span) | (length < age / _STEPS_WHILE_FILLING)
     has_filled = (error <= resolved * size) & is_time
     return _StepTests(
-        is_stuck=(length <= _SHORT * seen.span + 1e-12 * jnp.abs(seen.t1)) & (excess > 100),
+        is_stuck=(length <= SHORT * seen.span + 1e-12 * jnp.abs(seen.t1)) & (excess > 100),
         is_suspect=is_suspect,
         is_noise=was_shortened & (excess > old.suspect_error * length / 4),
         is_resolved=(has_filled | is_fine) & (seen.y1 != seen.y0) & (size > _NEGLIGIBLE * fine),
@@ -227,7 +235,7 @@ def _with_negligible(
 ) -> ErrorControl:
     """Record which compartments have become negligible, and whether they can grow again."""
     was_negligible, atol = old.negligible_since < np.inf, old.atol[: len(seen.size)]
-    risen = jnp.maximum(_RISEN * seen.atol, _LEAST_RISEN)
+    risen = jnp.maximum(_RISEN * seen.atol, LEAST_RISEN)
     falls = seen.kept & ~was_negligible & ~old.is_filling & (seen.size < _NEGLIGIBLE * atol)
     rises = seen.kept & was_negligible & (seen.size > risen)
     negligible = Negligible(

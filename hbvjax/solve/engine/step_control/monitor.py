@@ -1,5 +1,6 @@
 """The checks made after each step, which both back ends share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,14 @@ from .error_control import (
     step_in_real_time,
     update_error_control,
 )
-from .stability import FastestRate, initial_stability, longest_stable, looks_stiff, update_stability
+from .stability import (
+    FastestRate,
+    initial_stability,
+    longest_stable,
+    looks_stiff,
+    update_stability,
+    would_look_stiff,
+)
 from .stationary import Stationary, initial_stationary, update_stationary
 
 
@@ -61,10 +69,19 @@ class Monitor(NamedTuple):
 
     def looks_stiff(self, stepper: Stepper, step: Step) -> Bool[Array, " members"]:
         """Whether this step is evidence for giving up the explicit method."""
+        return self._judged(looks_stiff, stepper, step)
+
+    def would_look_stiff(self, stepper: Stepper, step: Step) -> Bool[Array, " members"]:
+        """Whether a member would give such evidence if it were solved alone."""
+        return self._judged(would_look_stiff, stepper, step)
+
+    def _judged(
+        self, test: Callable[[Array, Step, int], Array], stepper: Stepper, step: Step
+    ) -> Bool[Array, " members"]:
         affordable = stepper.affordable_steps(len(step.y0))
         if affordable is None:
             return jnp.zeros(self.least.shape, bool)
-        return looks_stiff(self.fastest, step, affordable)
+        return test(self.fastest, step, affordable)
 
 
 def initial_monitor(stepper: Stepper, start: SolverInputs) -> Monitor:
@@ -84,7 +101,7 @@ def judge_step(
 ) -> tuple[Monitor, Float[Array, " members"]]:
     """Return the updated monitor, and the step's mean square error in units of the tolerance."""
     stationary = update_stationary(monitor.stationary, tolerances, step, span, tried)
-    error = mean_square_error(monitor.error_control, tolerances, step)
+    error = mean_square_error(monitor.error_control.atol, tolerances, step)
     # A step that was chosen before its limit was known may be too long.
     is_too_long = step.tile.is_differentiated & (step.length > 1.5 * stationary.longest)
     return monitor._replace(stationary=stationary), jnp.where(is_too_long, np.inf, error)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.solve.engine.clock import interval
-from hbvjax.solve.engine.field import real_rates
+from hbvjax.solve.engine.field import Tile, real_rates
 from hbvjax.solve.engine.layout import Rows, row
 from hbvjax.solve.engine.stepper import Step
 
@@ -67,9 +67,21 @@ def looks_stiff(
     fastest: Float[Array, " members"], step: Step, affordable: int
 ) -> Bool[Array, " members"]:
     """Whether stability set this step, and more than an `affordable` number like it remain."""
-    length, stops = step.length, step.tile.stops
-    remaining = stops[-1] - row(stops, interval(step.clocks[0]))
-    return (length * fastest > _NEAR_UNSTABLE) & (remaining > affordable * length)
+    length, left = step.length, remaining(step.tile, step.clocks[0])
+    return (length * fastest > _NEAR_UNSTABLE) & (left > affordable * length)
+
+
+def would_look_stiff(
+    fastest: Float[Array, " members"], step: Step, affordable: int
+) -> Bool[Array, " members"]:
+    """Whether a member looks stiff, or would if it took the longest steps that are stable."""
+    is_slow = remaining(step.tile, step.clocks[0]) > affordable * longest_stable(fastest)
+    return is_slow | looks_stiff(fastest, step, affordable)
+
+
+def remaining(tile: Tile, clock: Array) -> Float[Array, " #members"]:
+    """Return the real time from the last stop time before the clock to the end."""
+    return tile.stops[-1] - row(tile.stops, interval(clock))
 
 
 def count_stiffness(count: Array, looks_stiff: Array, is_counted: Array) -> Array:

@@ -1,0 +1,1 @@
+"""How work is laid out on cores and GPUs."""
