@@ -26,13 +26,13 @@ flows = [
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Whether each call might give up, its method, and how many sets it solved."""
+    """Whether each call might give up, its method, and how many different sets it solved."""
     seen, each = [], eager._solve_packed.each
 
     def recorded(arguments):
         for task, flat, rows in arguments:
             method = task.shared.unpacked(flat).solver.method
-            seen.append((task.may_give_up, method, int(np.isfinite(rows[0]).sum())))
+            seen.append((task.may_give_up, method, len(set(rows[0][np.isfinite(rows[0])]))))
             yield task, flat, rows
 
     monkeypatch.setattr(eager._solve_packed, "each", lambda arguments: each(recorded(arguments)))
@@ -88,7 +88,7 @@ def test_it_sees_a_dip_between_the_outputs(typed):
 @pytest.mark.long
 @pytest.mark.warns("samples_failed", "lost_in_noise")
 def test_a_tile_that_underflows_or_fails_is_solved_in_full(calls):
-    gammas = np.full(COUNT, 0.25)
+    gammas = SPREAD / 2
     gammas[[40, 299]] = 15.0, 1e9  # I falls to 1e-377; the steps run out
     found = assert_as_under_jit(SIR(), {"gamma": gammas}, TIMES, max_steps=20_000)
     assert found.status[299] == Status.OUT_OF_STEPS

@@ -91,11 +91,13 @@ class _Sets:
         self._shared, self._outputs, self.count = shared, outputs, count_of(own)
 
     def _packed(self, places: slice | np.ndarray, size: int) -> np.ndarray:
-        """Gather some sets, and pad them with NaN, which costs no steps."""
+        """Gather some sets. Copies fill their last tile, as under `jit`, and NaN any further."""
         parts = [rows[:, places] for rows in self._rows]
         packed = np.empty((sum(map(len, parts)), size))
-        np.concatenate(parts, out=packed[:, : parts[0].shape[1]])
-        packed[:, parts[0].shape[1] :] = np.nan
+        count = parts[0].shape[1]
+        np.concatenate(parts, out=packed[:, :count])
+        packed[:, count:] = packed[:, count - 1, None]
+        packed[:, rounded_up(count, CPU_TILE) :] = np.nan
         return packed
 
     def _solved(

@@ -33,7 +33,7 @@ class SolvedSets(NamedTuple):
     outputs: list[Float[Array, "sets times"]]
     ok: Bool[Array, " sets"]
     negative: Bool[Array, " sets"]
-    stiff: Bool[Array, " sets"]
+    stiff: Bool[AnyArray, " sets"]
     status: Int[Array, " sets"]
     static_warnings: StaticWarnings | None
     unfinished: Bool[Array, " sets"] | None
