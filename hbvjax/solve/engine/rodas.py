@@ -168,7 +168,8 @@ class TileRodas(TileSolver):
         y0 = restarted(args, t0, y0)
         y1, error, increments, _ = _step(t0, t1, y0, args)
         tangent = increments[0] / _GAMMA
-        estimate = Estimate(with_dips(error, y0, y1, tangent), tangent)
+        ends_rising = 2 * (y1 - y0) > tangent  # by the parabola through what is known
+        estimate = Estimate(with_dips(error, y0, y1, tangent, ends_rising), tangent)
         return y1, estimate, {"y0": y0, "y1": y1}, None, SUCCESSFUL
 
 
