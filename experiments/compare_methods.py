@@ -24,7 +24,7 @@ METHODS = {
     "Hybrid": hbvjax.Hybrid(),
     "Levenberg-Marquardt": hbvjax.LevenbergMarquardt(),
     "Differential evolution": hbvjax.DifferentialEvolution(60),
-    "Adam": hbvjax.Optax(),
+    "Adam, then L-BFGS": hbvjax.Optax(),
     "L-BFGS": hbvjax.Optax(optax.lbfgs()),
     EQUAL: hbvjax.GWO(),
     PAPERS: hbvjax.GWO(weights="paper"),

@@ -48,7 +48,8 @@ def test_gwo_alone():
 
 @pytest.mark.exhaustive
 def test_optax_alone():
-    assert hbvjax.fit(MODEL, "optax").rmse <= 12_300
+    fits = [hbvjax.fit(MODEL, "optax", key=seed) for seed in range(10)]
+    assert all(fit.converged for fit in fits) and fits[0].rmse <= 12_300
 
 
 def test_a_saved_fit_loads_as_a_model_and_as_a_fit(fits, tmp_path):

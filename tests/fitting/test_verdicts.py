@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from scipy.optimize import least_squares, lsq_linear
 from support import SIR, Line, sir_by_scipy
@@ -110,9 +111,11 @@ def test_the_test_of_convergence(point, upper, converged):
 
 
 def test_adam_has_not_converged_just_because_its_steps_have_shrunk():
-    short, long = (
-        hbvjax.minimise(valley, [-5, -5], 5, hbvjax.Optax(starts=1, steps=n)) for n in (50, 5000)
-    )
+    def by_adam(steps):
+        adam = optax.adam(optax.cosine_decay_schedule(0.1, steps, 1e-4), 0.97, 0.99)
+        return hbvjax.minimise(valley, [-5, -5], 5, hbvjax.Optax(adam, starts=1, steps=steps))
+
+    short, long = by_adam(50), by_adam(5000)
     assert short.loss > 1.5 * 0.01 and short.converged is False
     assert long.loss == pytest.approx(0.01, rel=1e-3) and long.converged
 

@@ -1,7 +1,9 @@
 """Gradient descent from many starts, with any optax optimiser."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -20,15 +22,18 @@ from hbvjax.fitting.objective.base import (
     Scores,
     scores_and_gradients,
 )
-from hbvjax.runtime.parallel.hardware import hardware
+from hbvjax.runtime.parallel.hardware import hardware, rounded_up
 from hbvjax.runtime.programs.effort import Effort
-from hbvjax.runtime.programs.program import program
+from hbvjax.runtime.programs.program import Split, program
 from hbvjax.solve.tiling import spread
 
 from .method import Key, LocalMethod, Search, as_key, prepare_search, ranked
 
 if TYPE_CHECKING:
     import optax
+
+_TILE = 8
+_OF_ADAM = 0.2  # the share of the steps
 
 
 def _inside(objective: Objective, angles: Array) -> Array:
@@ -79,7 +84,7 @@ class _DescentState(NamedTuple):
     """One start's state. Positions are angles, which `_inside` takes into the box."""
 
     angles: Float[Array, " free"]
-    optimiser_state: PyTree
+    optimiser_states: tuple[PyTree, ...]  # of each phase
     best_angles: Float[Array, " free"]
     best_score: Float[Array, ""]
 
@@ -90,7 +95,8 @@ class Optax(LocalMethod):
     It can train a network, whose weights need no bounds. The first start has the model's own.
 
     Args:
-        optimiser: Any optax optimiser. By default, Adam with a cosine schedule.
+        optimiser: Any optax optimiser. By default, Adam with a cosine schedule for a fifth of
+            the steps, and then L-BFGS. A network gets Adam alone.
         starts: How many points to descend from.
         steps: The steps that each takes.
     """
@@ -111,7 +117,7 @@ class Optax(LocalMethod):
 
     @property
     def description(self) -> str:
-        which = "Adam" if self.optimiser is None else "the optimiser given"
+        which = "Adam and then L-BFGS" if self.optimiser is None else "the optimiser given"
         return f"optax with {which}, {self.starts} starts, {self.steps} steps"
 
     def within(self, evaluations: int, free: int) -> Self:
@@ -121,52 +127,79 @@ class Optax(LocalMethod):
         return dataclasses.replace(self, starts=starts, steps=gradients // starts)
 
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search:
-        count = len(points)
-        padded = points[np.arange(_rounded_up(count)).clip(max=count - 1)]
-        found = _descend(dataclasses.replace(self, starts=len(padded)), objective, key, padded)
-        ends, history, gradients = (on_host(part)[:count] for part in found)
+        found = _descend(dataclasses.replace(self, starts=1), objective, *_padded(points, key))
+        ends, history, gradients = (on_host(part)[: len(points)] for part in found)
         return ranked(ends, history[:, -1], history.min(0), gradients.sum(0) * GRADIENT_COST)
 
 
-def _rounded_up(starts: int) -> int:
-    """Round a number of starts up to whole tiles, unless very few, so that they share a program."""
-    step = 8 * min(jax.device_count(), 2)
-    return starts if starts < 4 else -(-starts // step) * step
+def _padded(points: Points, key: Key) -> tuple[Points, Array]:
+    """Round the starts up to whole tiles, unless very few, so that they share a program."""
+    count, machine = len(points), hardware()
+    step = _TILE * min(machine.devices * machine.threads, 2)
+    size = count if count < 4 else rounded_up(count, step)
+    return points[np.arange(size).clip(max=count - 1)], _keys(key, size)
 
 
-@program(Effort.FULL, static=(0,))
+@program(Effort.LOW, static=(1,))
+def _keys(key: Key, count: int) -> Array:
+    return jax.random.split(key, count)
+
+
+def _adam(objective: Objective, steps: int) -> "optax.GradientTransformationExtraArgs":
+    import optax  # slow to import
+
+    # An angle has a natural size, and a coordinate without bounds takes that of its range.
+    sizes = jnp.where(objective.is_unbounded, 0.15 * (objective.upper - objective.lower), 1.0)
+    return optax.chain(
+        optax.clip_by_global_norm(1e3),
+        optax.adam(optax.cosine_decay_schedule(0.1, steps, 1e-4), 0.97, 0.99),
+        optax.stateless(lambda update, _: sizes * update),
+    )
+
+
+def _phases(
+    method: Optax, objective: Objective
+) -> list[tuple["optax.GradientTransformationExtraArgs", int]]:
+    """List the optimisers, each with the step at which it takes over."""
+    import optax  # slow to import
+
+    from .quasi_newton import lbfgs
+
+    if method.optimiser is not None:
+        return [(optax.with_extra_args_support(method.optimiser), 0)]
+    if objective.has_many_weights:  # to converge would be to follow the noise
+        return [(_adam(objective, method.steps), 0)]
+    of_adam = math.ceil(_OF_ADAM * method.steps)
+    return [(_adam(objective, of_adam), 0), (lbfgs(), of_adam)]
+
+
+@program(Effort.FULL, static=(0,), split=Split((2, 3), _TILE))
 def _descend(
-    method: Optax, objective: Objective, key: Key, points: Points
+    method: Optax, objective: Objective, points: Points, keys: Array
 ) -> tuple[Array, Array, Array]:
     """Descend from each start. Returns its best point, and each step's best score and gradients."""
     import optax  # slow to import
 
-    schedule = optax.cosine_decay_schedule(0.1, method.steps, 1e-4)
-    # An angle has a natural size, and a coordinate without bounds takes that of its range.
-    sizes = jnp.where(objective.is_unbounded, 0.15 * (objective.upper - objective.lower), 1.0)
-    adam = optax.chain(
-        optax.clip_by_global_norm(1e3),
-        optax.adam(schedule, 0.97, 0.99),
-        optax.stateless(lambda update, _: sizes * update),
-    )
-    optimiser = optax.with_extra_args_support(method.optimiser or adam)
-
+    optimisers, firsts = zip(*_phases(method, objective), strict=True)
     size = hardware().shared_tile_size(len(points))
     score = _tiled_score(size)
 
     def value_of(angles: Array) -> Array:
         return score(objective, _inside(objective, angles))
 
-    def step(old: _DescentState, fresh: Array) -> tuple[_DescentState, tuple[Array, Array]]:
+    def step(
+        old: _DescentState, now: tuple[Array, Array]
+    ) -> tuple[_DescentState, tuple[Array, Array]]:
+        (phase, fresh), states = now, old.optimiser_states
         value, gradient = jax.value_and_grad(value_of)(old.angles)
-        update, state = optimiser.update(
-            gradient,
-            old.optimiser_state,
-            old.angles,
-            value=value,
-            grad=gradient,
-            value_fn=value_of,
-        )
+
+        def updated(place: int) -> tuple[Array, tuple[PyTree, ...]]:
+            update, own = optimisers[place].update(
+                gradient, states[place], old.angles, value=value, grad=gradient, value_fn=value_of
+            )
+            return update, (*states[:place], own, *states[place + 1 :])
+
+        update, state = jax.lax.switch(phase, [partial(updated, i) for i in range(len(states))])
         # After a failed solve, go halfway back to the best point, or anywhere if there is none.
         anywhere = jnp.arcsin(jax.random.uniform(fresh, old.angles.shape, minval=-1))
         drawn = objective.lower + (objective.upper - objective.lower) * (1 + jnp.sin(anywhere)) / 2
@@ -175,7 +208,7 @@ def _descend(
         usable = jnp.isfinite(value) & jnp.isfinite(update).all()
         new = _DescentState(
             angles=jnp.where(usable, old.angles + update, retreat),
-            optimiser_state=state,
+            optimiser_states=state,
             best_angles=jnp.where(value < old.best_score, old.angles, old.best_angles),
             best_score=jnp.minimum(value, old.best_score),
         )
@@ -184,16 +217,17 @@ def _descend(
 
     def descend(point: AnyArray, own_key: Key) -> tuple[Array, Array, Array]:
         angles = _angles(objective, point)
-        first = _DescentState(angles, optimiser.init(angles), angles, jnp.array(jnp.inf, float))
-        last, course = jax.lax.scan(step, first, jax.random.split(own_key, method.steps))
+        states = tuple(one.init(angles) for one in optimisers)
+        first = _DescentState(angles, states, angles, jnp.array(jnp.inf, float))
+        phases = (jnp.arange(method.steps)[:, None] >= np.array(firsts)).sum(1) - 1
+        last, course = jax.lax.scan(step, first, (phases, jax.random.split(own_key, method.steps)))
         history, gradients = course
         return _inside(objective, last.best_angles), history, gradients
 
-    starts = (points, jax.random.split(key, len(points)))
-    return spread(lambda tile: jax.vmap(descend)(*tile), starts, size)
+    return spread(lambda tile: jax.vmap(descend)(*tile), (points, keys), size)
 
 
 @prepare_search.register
 def _(method: Optax, objective: Objective) -> None:
-    padded = dataclasses.replace(method, starts=_rounded_up(method.starts))
-    _descend.prepare(padded, objective, as_key(0), np.tile(objective.lower, (padded.starts, 1)))
+    starts = _padded(np.tile(objective.lower, (method.starts, 1)), as_key(0))
+    _descend.prepare(dataclasses.replace(method, starts=1), objective, *starts)
