@@ -23,6 +23,7 @@ STEPS_TO_STEADY_STATE = 10_000  # a cycle would use up any number, in every solv
 RECORDED_STEPS = 30_000  # for reverse mode, which sets aside room for them in every solve
 MOST_RECORDED_STEPS = 10_000_000  # so that a limit meant as "none" does not use up the memory
 
+_COARSE_RTOL, _COARSE_DEPTH = 1e-3, 1e-20
 _PLAIN = ("method", "rtol", "atol", "max_steps", "max_step")
 
 
@@ -71,6 +72,7 @@ class SolverOptions(eqx.Module):
     max_steps: int | None = eqx.field(static=True)
     max_step: ScalarLike | None
     _diffrax: Partitioned[DiffraxParts] | None = eqx.field(repr=False)
+    _depth: ScalarLike = eqx.field(repr=False)  # see `depth_of`
 
     def __init__(
         self,
@@ -99,7 +101,7 @@ class SolverOptions(eqx.Module):
         self.method, self.max_steps = Scheme(method), max_steps and int(max_steps)
         self.rtol = _number("rtol", rtol, lambda x: 1e-14 <= x < 1, "lie between 1e-14 and 1")
         self.atol = None if atol is None else _number("atol", atol, lambda x: x > 0, "be positive")
-        self.max_step = None
+        self.max_step, self._depth = None, np.float64(0)
         if max_step is not None:
             rule = "be a positive length of time"
             self.max_step = _number("max_step", max_step, lambda x: x > 0, rule)
@@ -162,7 +164,7 @@ def solver_options(solver: Solver, usual_rtol: float = RTOL, **given: object) ->
     """Convert `solver=` to options, overridden by any of `given` that are not None."""
     changes: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     if not isinstance(solver, SolverOptions):
-        return SolverOptions(**{"method": solver, "rtol": usual_rtol} | changes)
+        return SolverOptions(solver, changes.pop("rtol", usual_rtol), **changes)
     return replaced(solver, **changes) if changes else solver
 
 
@@ -177,6 +179,17 @@ def with_tolerances_scaled(options: SolverOptions, factor: float) -> SolverOptio
     rtol = np.clip(factor * np.asarray(options.rtol), 1e-14, 0.1)
     atol = None if options.atol is None else factor * options.atol
     return replaced(options, rtol=rtol, atol=atol)
+
+
+def coarsened(options: SolverOptions) -> SolverOptions:
+    """Loosen the options for exploring, in a way that compiles nothing new."""
+    rtol = np.maximum(options.rtol, _COARSE_RTOL)
+    return with_fields(options, rtol=rtol, _depth=np.float64(_COARSE_DEPTH))
+
+
+def depth_of(options: SolverOptions) -> ScalarLike:
+    """Return the share of the smallest initial value below which nothing is followed."""
+    return options._depth
 
 
 def as_arguments(options: SolverOptions) -> dict[str, object]:

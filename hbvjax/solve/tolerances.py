@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .options import SolverOptions
+from .options import SolverOptions, depth_of
 
 SMALLEST = 1e-290  # the least error that a step can still estimate in 64-bit floats
 
@@ -27,8 +27,9 @@ def tolerances_of(options: SolverOptions, initial: Float[Array, "state members"]
     rtol = jnp.full(initial.shape[1], options.rtol, float)
     if options.atol is None:
         smallest = jnp.where(sizes > 1e-30 * sizes.max(0), sizes, np.inf).min(0)
-        fine = jnp.full_like(rtol, SMALLEST)
-        coarse = jnp.maximum(1e-3 * rtol * jnp.where(smallest < np.inf, smallest, 1.0), fine)
+        smallest = jnp.where(smallest < np.inf, smallest, 1.0)
+        fine = jnp.maximum(depth_of(options) * smallest, SMALLEST)
+        coarse = jnp.maximum(1e-3 * rtol * smallest, fine)
     else:
         fine = coarse = jnp.full_like(rtol, options.atol)
     return Tolerances(rtol, fine, coarse, 100 * coarse + 1e-13 * sizes.sum(0))

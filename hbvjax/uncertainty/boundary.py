@@ -14,7 +14,9 @@ from jaxtyping import Float
 from hbvjax.common.identity import IdentityKey
 from hbvjax.fitting.assessment.result import Fit
 from hbvjax.fitting.objective.fit_objective import FitObjective
-from hbvjax.fitting.optimisers.marquardt_steps import descend, run_chunk, starts_at
+from hbvjax.fitting.optimisers.convergence import coarsened_if_close
+from hbvjax.fitting.optimisers.marquardt_steps import Patience, run_chunk, starts_at
+from hbvjax.fitting.optimisers.multistart import descend
 from hbvjax.fitting.problem import objective_of
 
 from .draws import Draws, set_by_prior, undetermined_parameters
@@ -27,6 +29,7 @@ _MOST_PROFILES = 6
 _CORNERS = 64
 _REPLICATES = 32
 _ITERATIONS = 100
+_PATIENCE = Patience(12, 0.03)  # these sets need only lie within a threshold of about 2
 _BATCH = 256  # sets are repeated up to a multiple of this, so that few sizes are compiled
 
 _Points = Float[np.ndarray, "sets free"]
@@ -48,22 +51,24 @@ def _from_corners(
     is_flat = np.isin(list(objective.free), names)
     corners = np.where(random.random((_CORNERS, len(best))) < 0.5, objective.lower, objective.upper)
     starts = starts_at(objective, np.where(is_flat, corners, best))
-    return descend(objective, starts, _ITERATIONS).points
+    return descend(objective, starts, _ITERATIONS, patience=_PATIENCE).points
 
 
-def _around(fit: Fit, sides: list[ProfileSide], random: np.random.Generator) -> _Points:
+def _around(
+    fit: Fit, objective: FitObjective, sides: list[ProfileSide], random: np.random.Generator
+) -> _Points:
     """Refit with each profile's parameter held at its end, and scale the moves to the threshold.
 
     They make one descent, so that the few which go on for long share their tiles.
     """
-    objective, origin = objective_of(fit.problem), sides[0].origin
+    origin = sides[0].origin
     each = [side for side in sides for _ in range(_REPLICATES)]
     ends = np.array([side.points[-1] for side in each])
     data = replicated(fit, random, prior_draws(fit, random, len(each)))
     starts = starts_at(objective, ends, data)
     held = np.arange(len(each)), [side.index for side in each]
     starts.lower[held] = starts.upper[held] = ends[held]
-    refits = descend(objective, starts, _ITERATIONS).points
+    refits = descend(objective, starts, _ITERATIONS, patience=_PATIENCE).points
     bases = np.array([side.path[-1][1] for side in each])
     climbs = np.maximum(_rises(objective, refits, origin) - bases, 1e-6)
     moves = (refits - ends) * np.sqrt((origin.threshold - bases) / climbs)[:, None]
@@ -98,15 +103,16 @@ def _boundary_sets(same: IdentityKey[Fit], level: float) -> dict[str, np.ndarray
     fit = same.value
     objective, random = objective_of(fit.problem), np.random.default_rng(0)
     origins = profile_origins(fit, threshold_of(fit, level))
+    coarse = coarsened_if_close(objective, origins[0].point)
     names = undetermined_parameters(fit)
     profiled = (names or list(fit.parameters))[:_MOST_PROFILES]
     sides = [one for name in profiled for one in sides_of_profile(fit, name, None, origins)]
-    for _ in advance_profiles(objective, None, sides, random):
+    for _ in advance_profiles(coarse, None, sides, random, _PATIENCE):
         pass
     found = [np.array(side.points) for side in sides]
     if flat := [one for one in sides if one.path[-1][1] < 0.8 * one.origin.threshold]:
-        found.append(_around(fit, flat, random))
-    found += [_from_corners(objective, names, origins[0].point, random)] if len(names) > 1 else []
+        found.append(_around(fit, coarse, flat, random))
+    found += [_from_corners(coarse, names, origins[0].point, random)] if len(names) > 1 else []
     points = _within_priors(fit, np.vstack(found), level)
     points = points[_rises(objective, points, origins[0]) <= 1.1 * origins[0].threshold]
     count = -(-len(points) // _BATCH) * _BATCH

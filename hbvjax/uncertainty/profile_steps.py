@@ -15,9 +15,11 @@ from hbvjax.common.arrays import SomeArray
 from hbvjax.common.errors import ComputationError
 from hbvjax.fitting.assessment.identifiability import on_bounds
 from hbvjax.fitting.assessment.result import Fit, optimal_points
-from hbvjax.fitting.objective.base import Context, Measured, Objective, Points
+from hbvjax.fitting.objective.base import Context, Measured, Objective, Points, Sparsity
 from hbvjax.fitting.objective.fit_objective import FitObjective
-from hbvjax.fitting.optimisers.marquardt_steps import descend, prepare_chunk, starts_at
+from hbvjax.fitting.objective.sparsity import with_row
+from hbvjax.fitting.optimisers.marquardt_steps import PATIENCE, Patience, prepare_chunk, starts_at
+from hbvjax.fitting.optimisers.multistart import descend
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.single_solves import models_at
 from hbvjax.model.base import with_values
@@ -54,6 +56,11 @@ class _Penalised(Objective):
     place: Int[np.ndarray, ""]  # a leaf, so that all conditions share one program
     lower: Float[np.ndarray, " free"]
     upper: Float[np.ndarray, " free"]
+    pattern: Sparsity | None
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        return self.pattern
 
     @property
     def is_unbounded(self) -> np.ndarray:
@@ -90,12 +97,18 @@ def _penalised(objective: FitObjective, derived: DerivedQuantity) -> Objective:
         function = static_function(
             lambda own: derived.function(with_values(objective.model, own)), values
         )
+    pattern = None
+    # Any other function may read a parameter that the model does not, and so the colouring hides.
+    if function is r0 and objective.conditions and objective.sparsity:
+        moves = objective.conditions.reach[:, derived.place]
+        pattern = with_row(objective.sparsity, moves, derived.place)
     return _Penalised(
         fit=objective,
         function=function,
         place=np.array(derived.place),
         lower=objective.lower,
         upper=objective.upper,
+        pattern=pattern,
     )
 
 
@@ -114,6 +127,7 @@ def _round(
     derived: DerivedQuantity | None,
     sides: list[ProfileSide],
     random: np.random.Generator,
+    patience: Patience,
 ) -> None:
     """Step every side of a profile, from its last point, an extrapolation and a random point."""
     lower, upper = objective.lower, objective.upper
@@ -130,7 +144,7 @@ def _round(
     starts = starts_at(searched, points, penalties if derived else None)._replace(
         lower=low, upper=high
     )
-    found = descend(searched, starts, _ITERATIONS)
+    found = descend(searched, starts, _ITERATIONS, np.arange(len(points)) // _STARTS, patience)
     for row, side in enumerate(sides):
         if side.limit:
             continue
@@ -147,10 +161,11 @@ def advance_profiles(
     derived: DerivedQuantity | None,
     sides: list[ProfileSide],
     random: np.random.Generator,
+    patience: Patience = PATIENCE,
 ) -> Iterator[None]:
     """Step until each side has its limit, yielding after each round."""
     for rounds_left in reversed(range(_ROUNDS)):
-        _round(objective, derived, sides, random)
+        _round(objective, derived, sides, random, patience)
         for side in sides if not rounds_left else ():
             side.limit = side.limit or LimitedBy.UNFINISHED
         yield

@@ -17,7 +17,8 @@ from hbvjax.fitting.assessment.result import (
     optimal_points,
     residual_freedom,
 )
-from hbvjax.fitting.optimisers.marquardt_steps import descend, starts_at
+from hbvjax.fitting.optimisers.marquardt_steps import starts_at
+from hbvjax.fitting.optimisers.multistart import descend
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.settings.priors import prior_gradients
 from hbvjax.runtime.eager import eager

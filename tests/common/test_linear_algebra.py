@@ -14,6 +14,7 @@ from hbvjax.common.linear_algebra import (
     solve_linear,
     spectral_abscissa,
 )
+from hbvjax.fitting.objective.arrowhead import BlockRows
 from hbvjax.fitting.optimisers.bounded_step import LocalModel, bounded_step
 
 
@@ -45,7 +46,8 @@ def test_values_and_derivatives_match_jax(batch, order):
 def test_no_lapack_call_is_large_enough_to_wait_for_other_threads():
     matrices, vectors = np.ones((8, 64, 64)), np.ones((8, 64))
     assert largest_batched_call(jnp.linalg.inv, matrices) > MOST_CUBED
-    model = LocalModel(vectors, matrices, vectors, matrices)
+    rows = jax.vmap(BlockRows.dense)(matrices)
+    model = LocalModel(vectors, jax.vmap(BlockRows.gram)(rows, vectors), vectors, rows)
     step = jax.vmap(bounded_step)
     assert largest_batched_call(step, model, vectors[:, 0], vectors, vectors) <= MOST_CUBED
 

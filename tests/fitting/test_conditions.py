@@ -197,7 +197,7 @@ def test_the_program_does_not_grow_with_the_regions():
         objective = objective_of(lines(count))
         return str(jax.make_jaxpr(jacobians)(objective, np.ones((2, count + 1)))).count(" = ")
 
-    assert length(40) <= 1.02 * length(4)
+    assert length(400) <= 1.02 * length(40)
 
 
 @pytest.mark.exhaustive

@@ -83,10 +83,12 @@ def _estimate_warnings(bounds: dict[str, str], verdict: Identifiability) -> list
 
 
 def _r0_if_any(model: Model) -> tuple[float | None, list[Notice]]:
+    if not model.infected:
+        return None, []
     try:
         return float(r0(model)), []
     except (InputError, ComputationError) as error:
-        return None, [Notice(Code.NO_R0, f"No R0 is given. {error}")] if model.infected else []
+        return None, [Notice(Code.NO_R0, f"No R0 is given. {error}")]
 
 
 def _by_condition(

@@ -1,7 +1,7 @@
 """What an optimiser sees: a box, and a score for each of many points in it."""
 
 import abc
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,6 +13,8 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import spread
+
+from .arrowhead import Blocks
 
 Points: TypeAlias = Float[AnyArray, "members free"]
 Scores: TypeAlias = Float[Array, " members"]
@@ -42,6 +44,7 @@ class Sparsity(NamedTuple):
     directions: Bool[AnyArray, "directions free"]
     moves_fitted: Bool[AnyArray, "values free"]
     moves_slack: Bool[AnyArray, "constraints free"]
+    blocks: Blocks | None  # if there are enough of them to matter
 
 
 class Objective(eqx.Module):
@@ -78,6 +81,15 @@ class Objective(eqx.Module):
     def sparsity(self) -> Sparsity | None:
         """The Jacobian's sparsity, or None if any coordinate may move any value."""
         return None
+
+    @property
+    def blocks(self) -> Blocks | None:
+        """The blocks in which Jacobians are stored, or None if they are dense."""
+        return None if self.sparsity is None or self.has_many_weights else self.sparsity.blocks
+
+    def coarsened(self) -> Self:
+        """Return an objective that is cheaper and less accurate, but shares this one's programs."""
+        return self
 
     @property
     def usual_context(self) -> Context:
@@ -154,9 +166,11 @@ class Inspection(NamedTuple):
 
 
 class Linearisation(NamedTuple):
+    """Values and their Jacobians, in every column or in the `columns` of the objective's blocks."""
+
     measured: Measured
-    fitted_jacobian: Float[Array, "members values free"]
-    slack_jacobian: Float[Array, "members constraints free"]
+    fitted_jacobian: Float[Array, "members values columns"]
+    slack_jacobian: Float[Array, "members constraints columns"]
 
     @property
     def first(self) -> Inspection:
@@ -197,13 +211,40 @@ def jacobians(objective: Objective, points: Points) -> Linearisation:
         jnp.eye(points.shape[1]) if sparsity is None else jnp.asarray(sparsity.directions, float)
     )
     measured, (fitted, slack) = jax.vmap(along, out_axes=(None, -1))(directions)
-    if sparsity is not None:
-        own = directions.argmax(0)
-        fitted = jnp.where(sparsity.moves_fitted, fitted[..., own], 0.0)
-        slack = jnp.where(sparsity.moves_slack, slack[..., own], 0.0)
-    return Linearisation(measured, fitted, slack)
+    if sparsity is None:
+        return Linearisation(measured, fitted, slack)
+    own, blocks = directions.argmax(0), sparsity.blocks
+
+    def separated(along: Array, moves: AnyArray, owners: AnyArray | None) -> Array:
+        if blocks is None or owners is None:
+            return jnp.where(moves, along[..., own], 0.0)
+        columns = blocks.columns(owners)
+        moves = jnp.take_along_axis(moves, columns, 1, mode="fill", fill_value=False)
+        return jnp.where(moves, jnp.take_along_axis(along, own[columns][None], 2), 0.0)
+
+    return Linearisation(
+        measured,
+        separated(fitted, sparsity.moves_fitted, blocks and blocks.of_fitted),
+        separated(slack, sparsity.moves_slack, blocks and blocks.of_slack),
+    )
+
+
+def written_out(objective: Objective, found: Inspection) -> Inspection:
+    """Give the Jacobian all its columns."""
+    if (blocks := objective.blocks) is None:
+        return found
+    jacobian = blocks.expanded(np.asarray(found.jacobian), len(objective.lower))
+    return found._replace(jacobian=jacobian)
 
 
 @program(Effort.LOW)
-def inspect_alone(objective: Objective, point: Array) -> Inspection:
+def _inspected(objective: Objective, point: Array) -> Inspection:
     return jacobians(objective, point[None]).first
+
+
+def inspect_alone(objective: Objective, point: np.ndarray) -> Inspection:
+    return written_out(objective, _inspected(objective, point))
+
+
+def prepare_inspection(objective: Objective) -> None:
+    _inspected.prepare(objective, objective.lower)

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -27,8 +27,10 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import gathered, located
 from hbvjax.model.values import arrays_of
 from hbvjax.runtime.closures import closure_converted, with_fields
-from hbvjax.solve.options import Scheme, SolverOptions, with_method
+from hbvjax.runtime.parallel.hardware import hardware
+from hbvjax.solve.options import Scheme, SolverOptions, coarsened, with_method
 from hbvjax.solve.tile import Solved, solve_tile
+from hbvjax.solve.tiling import spread
 
 from .base import Context, Measured, Objective, Points, Sparsity
 from .conditions import Conditions
@@ -120,6 +122,9 @@ class FitObjective(Objective):
             return self
         return with_fields(self, solver=with_method(self.solver, scheme))
 
+    def coarsened(self) -> Self:
+        return with_fields(self, solver=coarsened(self.solver))
+
     def with_scales(self, scales: Scales) -> "FitObjective":
         """Return the objective in other coordinates, with the same bounds on the values."""
         ends = Coordinates(self.is_log, scales).points(_stated_bounds(self.free.values()))
@@ -189,15 +194,22 @@ class FitObjective(Objective):
             arrays, names = arrays_of(self.model), self.settings.stems
             values, copies = {} if free is None else gathered(arrays, names, jnp.asarray(free)), 1
         times, since = (jnp.tile(one, copies) for one in (self.schedule.times, self.schedule.since))
-        return solve_tile(
-            self.model,
-            values,
-            times,
-            self.solver,
-            self.settings.outputs,
-            since=since,
-            forward_only=forward_only,
-        )
+
+        def solve(values: ValuesByCondition, times: Array, since: Array) -> Solved:
+            outputs = self.settings.outputs
+            return solve_tile(
+                self.model,
+                values,
+                times,
+                self.solver,
+                outputs,
+                since=since,
+                forward_only=forward_only,
+            )
+
+        if times.ndim == 1 or (count := times.shape[1]) <= 2 * hardware().tile_size(count):
+            return solve(values, times, since)
+        return spread(lambda own: solve(own[0], own[1].T, own[2].T), (values, times.T, since.T))
 
     def measured(self, solved: Solved) -> Measured:
         """Extract the fitted values, their sigmas and the slack of the constraints from a solve."""

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.linear_algebra import solve_linear
+from hbvjax.fitting.objective.arrowhead import Arrowhead, BlockRows
 
 Coordinates: TypeAlias = Float[Array, " free"]
 
@@ -34,17 +34,17 @@ _LONG_MOVES = np.array([1.0, 0.25, 0.05])  # shares of the move
 
 class LocalModel(NamedTuple):
     gradient: Coordinates
-    hessian: Float[Array, "free free"]
+    hessian: Arrowhead
     slack: Float[Array, " constraints"]
-    slack_jacobian: Float[Array, "constraints free"]
+    slack_jacobian: BlockRows
 
     def slack_after(self, step: Coordinates) -> Float[Array, " constraints"]:
-        return self.slack + self.slack_jacobian @ step
+        return self.slack + self.slack_jacobian.times(step)
 
     def fall(self, step: Coordinates) -> Float[Array, ""]:
         """Return m(0) - m(step)."""
         before, after = jnp.minimum(self.slack, 0), jnp.minimum(self.slack_after(step), 0)
-        in_misfit = step @ (self.gradient + 0.5 * self.hessian @ step)
+        in_misfit = step @ (self.gradient + 0.5 * self.hessian.times(step))
         return -(in_misfit + after @ after - before @ before)
 
 
@@ -58,13 +58,12 @@ class _ActiveSet(NamedTuple):
 
 def _newton_move(model: LocalModel, sets: _ActiveSet) -> tuple[Coordinates, Coordinates]:
     """The move to the minimiser with both sets fixed, and the gradient of m once it is there."""
-    rows = model.slack_jacobian * sets.active[:, None]
-    hessian = model.hessian + 2 * rows.T @ rows
-    gradient = model.gradient + 2 * rows.T @ model.slack + hessian @ sets.step
-    # A held coordinate gets the equation "move = 0", so that the system keeps its size.
-    system = jnp.where(sets.held[:, None] | sets.held, jnp.eye(len(gradient)), hessian)
-    move = solve_linear(system, jnp.where(sets.held, 0.0, -gradient))
-    return move, gradient + hessian @ move
+    rows, weights = model.slack_jacobian, 2.0 * sets.active
+    hessian = model.hessian.plus(rows.gram(weights))
+    gradient = model.gradient + rows.transposed_times(weights * model.slack)
+    gradient += hessian.times(sets.step)
+    move = hessian.solve(-gradient, sets.held)
+    return move, gradient + hessian.times(move)
 
 
 def _round(model: LocalModel, low: Coordinates, high: Coordinates, old: _ActiveSet) -> _ActiveSet:
@@ -74,7 +73,7 @@ def _round(model: LocalModel, low: Coordinates, high: Coordinates, old: _ActiveS
     bound = jnp.where(move > 0, high, low)
     to_bound = jnp.where(move != 0, (bound - old.step) / move, jnp.inf)
     slack = model.slack_after(old.step)
-    slack_change = model.slack_jacobian @ move
+    slack_change = model.slack_jacobian.times(move)
     closing = ~old.active & (slack_change < 0)
     to_activate = jnp.where(closing, jnp.maximum(slack, 0) / -slack_change, jnp.inf)
     share = jnp.minimum(to_bound.min(), to_activate.min(initial=1.0))
@@ -113,8 +112,7 @@ def bounded_step(
     model: LocalModel, damping: Float[Array, ""], low: Coordinates, high: Coordinates
 ) -> Coordinates:
     """Minimise the model in a box. `damping` is added to the Hessian's diagonal, relatively."""
-    ridge = damping * (jnp.diag(model.hessian).max() + 1e-12)
-    damped = model._replace(hessian=model.hessian + ridge * jnp.eye(len(low)))
+    damped = model._replace(hessian=model.hessian.damped(damping))
     most_rounds = 2 * len(low) + 8  # rounding can make the sets cycle
     start = _ActiveSet(
         step=jnp.zeros_like(low),

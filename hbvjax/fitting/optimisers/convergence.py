@@ -1,5 +1,7 @@
 """The one test of convergence, for the best point of any local method."""
 
+from typing import TypeVar
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -17,11 +19,13 @@ from hbvjax.fitting.objective.base import (
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .marquardt_steps import LANES, ChunkResult, Starts, run_chunk, starts_at
+from .marquardt_steps import ChunkResult, Starts, run_chunk, starts_at
 from .method import Search
 
-_DAMPINGS = np.logspace(-12, 3, LANES)
+_DAMPINGS = np.logspace(-12, 3, 16)
 _STEPS = 3
+
+AnyObjective = TypeVar("AnyObjective", bound=Objective)
 
 
 def has_converged(objective: Objective, point: np.ndarray) -> bool:
@@ -34,7 +38,7 @@ def has_converged(objective: Objective, point: np.ndarray) -> bool:
     """
     if objective.has_many_weights:
         return not _gain_from_jacobian(objective, point) > SAME_SCORE
-    starts = starts_at(objective, np.tile(point, (LANES, 1)))._replace(damping=_DAMPINGS)
+    starts = starts_at(objective, np.tile(point, (len(_DAMPINGS), 1)))._replace(damping=_DAMPINGS)
     found = run_chunk(objective, starts, 1 + _STEPS)
     if not np.isfinite(found.tried[:, 0]).all():
         return False
@@ -92,6 +96,22 @@ def fitted_values(objective: Objective, points: np.ndarray) -> np.ndarray:
     return np.vstack([_measured(objective, block)[1] for block in blocks])[: len(points)]
 
 
+def coarsened_if_close(objective: AnyObjective, point: np.ndarray) -> AnyObjective:
+    """Return the coarse objective if at this point its error is small beside the data's noise."""
+    coarse = objective.coarsened()
+    exact, rough = (run_chunk(one, starts_at(one, point[None]), 1) for one in (objective, coarse))
+    _, curvature = _gradient_and_curvature(objective, exact.fitted[0])
+    shift = np.asarray(curvature) @ np.square(rough.fitted[0] - exact.fitted[0])
+    is_close = max(shift, abs(rough.scores[0] - exact.scores[0])) < 2 * SAME_SCORE
+    return coarse if is_close else objective
+
+
 def starts_at_best(objective: Objective, search: Search) -> int:
-    fitted = fitted_values(objective, np.asarray(search.points))
-    return int(near_best(objective, np.asarray(search.scores), fitted).sum())
+    """Count the starts that are as good as the best, without solving again all that are not."""
+    points, scores = np.asarray(search.points), np.asarray(search.scores)
+    count = int(np.sum(scores < scores[0] + SAME_SCORE)) + 1
+    while True:
+        is_near = near_best(objective, scores[:count], fitted_values(objective, points[:count]))
+        if count >= len(scores) or not is_near[-1]:
+            return int(is_near.sum())
+        count *= 2

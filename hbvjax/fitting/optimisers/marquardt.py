@@ -9,7 +9,7 @@ from hbvjax.common.errors import require_count
 from hbvjax.common.limits import MOST
 from hbvjax.fitting.objective.base import Objective, Points
 
-from .marquardt_steps import LANES, prepare_chunk
+from .marquardt_steps import prepare_chunk
 from .method import Key, LocalMethod, Search, prepare_search
 from .multistart import multistart
 
@@ -29,7 +29,7 @@ class LevenbergMarquardt(LocalMethod):
     is_compiled: ClassVar[bool] = False
     needs_bounds: ClassVar[bool] = False
     advice: ClassVar[str] = "Raise --iterations or --starts, or narrow the bounds."
-    starts: int = LANES
+    starts: int = 16
     iterations: int = 5000
     evaluations: int | None = None
 
@@ -50,9 +50,10 @@ class LevenbergMarquardt(LocalMethod):
 
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search:
         waiting = iter(np.asarray(points))
-        return multistart(
+        log = multistart(
             objective, lambda _: next(waiting, None), self.iterations, self.evaluations
         )
+        return log.search
 
 
 @prepare_search.register

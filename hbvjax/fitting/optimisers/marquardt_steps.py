@@ -3,6 +3,11 @@
 optimistix has this method without bounds and for one start; mapped over starts, it would solve
 each on its own and lose the tile. The compiled loop runs for a fixed number of iterations, a
 *chunk*. Between chunks, Python decides which starts go on.
+
+In a curved valley a long step climbs the wall, and the plain method crawls. So a step that goes
+uphill is given one more from where it ended, damped so that it only returns to the floor, before
+both are rejected. That is the watchdog technique (Chamberlain et al., 1982), and it needs no solve
+that the method would not make anyway.
 """
 
 import functools
@@ -14,31 +19,44 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import AnyArray, item, select, zeros_shaped_as
+from hbvjax.common.arrays import AnyArray, select, zeros_shaped_as
+from hbvjax.fitting.objective.arrowhead import BlockRows
 from hbvjax.fitting.objective.base import (
     Context,
     Inspection,
+    Linearisation,
     Objective,
     Points,
     Scores,
     jacobians,
     score,
+    written_out,
 )
 from hbvjax.runtime.parallel.hardware import hardware
+from hbvjax.runtime.parallel.threads import shares_of
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tiling import spread
 
 from .bounded_step import LocalModel, bounded_step
 
-LANES = 16  # starts that run side by side
 TILE = 8
 CHUNK_LENGTH = 24
 FIRST_DAMPING = 1e-2
+_RETREAT = 5.0  # the most by which one step changes the damping
+_CORRECTING = 30.0  # the damping of the step that follows one uphill, in that of the first
 _QUIET_STEPS = 3
 _LEAST_GAIN = 1e-6
-# A whole chunk that gains less than this is a crawl along a valley too flat to matter.
-_LEAST_CHUNK_GAIN = 2e-3
+
+
+class Patience(NamedTuple):
+    """A start ends once so many iterations gain less than this, in a valley too flat to matter."""
+
+    iterations: int
+    gain: float
+
+
+PATIENCE = Patience(CHUNK_LENGTH, 2e-3)
 
 
 class Starts(NamedTuple):
@@ -79,9 +97,9 @@ class ChunkResult(NamedTuple):
         with np.errstate(invalid="ignore"):  # a start that failed has no gain
             return self.tried[:, 0] - self.scores
 
-    @property
-    def finished(self) -> np.ndarray:
-        return self.stopped | (self.active.all(1) & (self.gains < _LEAST_CHUNK_GAIN))
+    def finished(self, patience: Patience = PATIENCE) -> np.ndarray:
+        is_whole = self.active.sum(1) >= patience.iterations
+        return self.stopped | (is_whole & (self.gains < patience.gain))
 
 
 class _Iterate(NamedTuple):
@@ -98,6 +116,7 @@ class _MarquardtState(NamedTuple):
     best: _Iterate
     latest: Inspection  # of the first member alone, since a Jacobian can be large
     trial: Points
+    corrects: Bool[Array, " members"]  # the trial sets out from the last one, which went uphill
     promise: Scores  # the fall in score that the local model predicts for the trial
     damping: Float[Array, " members"]
     quiet: Int[Array, " members"]  # steps in a row that gained nothing worth having
@@ -106,38 +125,68 @@ class _MarquardtState(NamedTuple):
     active: Bool[Array, "iterations members"]
 
 
+def _local_model(objective: Objective, linear: Linearisation, context: Context) -> LocalModel:
+    """Model one member's score near its point, on the unit box and in the order of the blocks."""
+    width, blocks = objective.upper - objective.lower, objective.blocks
+    if blocks is None:
+        of_fitted, of_slack = (BlockRows.dense(one * width) for one in linear[1:])
+    else:
+        of_fitted, of_slack = (
+            BlockRows.of(one * jnp.asarray(width)[blocks.columns(owners)], blocks, owners)
+            for one, owners in zip(linear[1:], (blocks.of_fitted, blocks.of_slack), strict=True)
+        )
+    fitted, slack, _ = linear.measured
+    gradient = of_fitted.transposed_times(jax.grad(objective.misfit)(fitted, context))
+    return LocalModel(
+        gradient, of_fitted.gram(objective.curvature(fitted, context)), slack, of_slack
+    )
+
+
 def _evaluate(
     objective: Objective, points: Points, context: Context
 ) -> tuple[_Iterate, Inspection]:
-    width = objective.upper - objective.lower
     linear = jacobians(objective, points)
-    measured, jacobian = linear.measured, linear.fitted_jacobian * width
-    in_fitted = jax.vmap(jax.grad(objective.misfit))(measured.fitted, context)
-    weights = jax.vmap(objective.curvature)(measured.fitted, context)
-    gradient = jnp.einsum("mv,mvp->mp", in_fitted, jacobian)
-    hessian = jnp.einsum("mvp,mvq->mpq", jacobian * weights[..., None], jacobian)
-    values = jnp.where(jnp.isfinite(gradient).all(1), score(objective, measured, context), jnp.inf)
-    model = LocalModel(gradient, hessian, measured.slack, linear.slack_jacobian * width)
-    return _Iterate(points, values, measured.fitted, model), linear.first
+    model = jax.vmap(functools.partial(_local_model, objective))(linear, context)
+    values = score(objective, linear.measured, context)
+    values = jnp.where(jnp.isfinite(model.gradient).all(1), values, jnp.inf)
+    return _Iterate(points, values, linear.measured.fitted, model), linear.first
+
+
+def _proposal(
+    objective: Objective, at: _Iterate, damping: Array, lower: AnyArray, upper: AnyArray
+) -> tuple[Array, Array]:
+    """Return one member's next point, and the fall in score that its model predicts."""
+    width, blocks = objective.upper - objective.lower, objective.blocks
+    low, high = (jnp.asarray(bound - at.points) / width for bound in (lower, upper))
+    if blocks is not None:
+        low, high = blocks.ordered(low), blocks.ordered(high)
+    step = bounded_step(at.model, damping, low, high)
+    move = step if blocks is None else blocks.restored(step, len(width))
+    return jnp.clip(at.points + jnp.nan_to_num(move) * width, lower, upper), at.model.fall(step)
 
 
 def _iterate(objective: Objective, starts: Starts, old: _MarquardtState) -> _MarquardtState:
     """Judge the last trial, and propose the next."""
-    running = old.quiet < _QUIET_STEPS
+    running, is_first = old.quiet < _QUIET_STEPS, old.iteration == 0
     points = jnp.where(running[:, None], old.trial, jnp.nan)
     tried, latest = _evaluate(objective, points, starts.context)
-    gain = jnp.where(old.iteration == 0, jnp.inf, old.best.scores - tried.scores)
-    better = (old.iteration == 0) | (gain > 0)
+    gain = jnp.where(is_first, jnp.inf, old.best.scores - tried.scores)
+    better = is_first | (gain > 0)
     best = jax.vmap(select)(better, tried, old.best)
-    easing = jnp.where(gain > 0.3 * old.promise, 0.25, 1.0)
-    factor = jnp.where(old.iteration == 0, 1.0, jnp.where(better, easing, 5.0))
-    damping = jnp.clip(old.damping * factor, 1e-15, 1e8)
+    corrects = ~better & ~old.corrects & jnp.isfinite(tried.scores) & (old.promise > _LEAST_GAIN)
 
-    width = objective.upper - objective.lower
-    low, high = (starts.lower - best.points) / width, (starts.upper - best.points) / width
-    step = jax.vmap(bounded_step)(best.model, damping, jnp.asarray(low), jnp.asarray(high))
-    promise = jax.vmap(LocalModel.fall)(best.model, step)
-    trial = jnp.clip(best.points + jnp.nan_to_num(step) * width, starts.lower, starts.upper)
+    # Nielsen's rule (1999), by the share of the promise that came true.
+    share = jnp.nan_to_num(jnp.clip(gain / old.promise, 0.0, 1.0), nan=1.0)
+    easing = jnp.maximum(1 - (2 * share - 1) ** 3, 1 / _RETREAT)
+    factor = jnp.where(is_first | corrects, 1.0, jnp.where(better, easing, _RETREAT))
+    damping = jnp.clip(old.damping * factor, 1e-15, 1e8)
+    trial, promise = jax.vmap(functools.partial(_proposal, objective))(
+        jax.vmap(select)(corrects, tried, best),
+        damping * jnp.where(corrects, _CORRECTING, 1.0),
+        starts.lower,
+        starts.upper,
+    )
+    promise = jnp.where(corrects, old.promise, promise)
 
     # Done after a few steps in a row that neither promised nor brought a fall worth having.
     small = ~(jnp.abs(promise) > _LEAST_GAIN) & ~(gain > _LEAST_GAIN)
@@ -147,8 +196,9 @@ def _iterate(objective: Objective, starts: Starts, old: _MarquardtState) -> _Mar
         best=best,
         latest=latest,
         trial=trial,
+        corrects=corrects,
         promise=promise,
-        damping=damping,
+        damping=jnp.where(running, damping, old.damping),
         quiet=jnp.where(~running | ~jnp.isfinite(best.scores), _QUIET_STEPS, quiet),
         tried=old.tried.at[old.iteration].set(tried.scores),
         promised=old.promised.at[old.iteration].set(promise),
@@ -171,6 +221,7 @@ def _chunk_of_tile(objective: Objective, starts: Starts, iterations: Array) -> _
         best=best,
         latest=latest,
         trial=jnp.clip(starts.points, starts.lower, starts.upper),
+        corrects=jnp.zeros(members, bool),
         promise=jnp.zeros(members),
         damping=jnp.asarray(starts.damping),
         quiet=jnp.where(jnp.isnan(starts.points).any(1), _QUIET_STEPS, 0),
@@ -185,9 +236,10 @@ def _chunk_of_tile(objective: Objective, starts: Starts, iterations: Array) -> _
 
     last = jax.lax.while_loop(running, functools.partial(_iterate, objective, starts), first)
     best, stopped = last.best, last.quiet >= _QUIET_STEPS
+    damping = last.damping * jnp.where(last.corrects, _RETREAT, 1.0)
     records = (last.tried.T, last.promised.T, last.active.T)
     return _ChunkOutput(
-        (best.points, best.scores, best.fitted, last.damping, stopped, *records),
+        (best.points, best.scores, best.fitted, damping, stopped, *records),
         jax.tree.map(lambda one: jnp.resize(one, (members, -(-one.size // members))), last.latest),
     )
 
@@ -199,21 +251,18 @@ def _chunk(objective: Objective, starts: Starts, iterations: Array) -> _ChunkOut
 
 
 def _blocks(objective: Objective, starts: Starts) -> Iterator[Starts]:
-    """Split starts into blocks of `LANES`, so that one program serves any number of them."""
-    count = len(starts.points)
+    """Split starts into blocks of one size, so that one program serves any number of them."""
+    count, size = len(starts.points), hardware().share(hardware().starts)
     if starts.context is None and (usual := objective.usual_context) is not None:
         starts = starts._replace(context=np.broadcast_to(usual, (count, len(usual))))
-    lanes = hardware().starts
-    for first in range(0, count, lanes):
-        places = np.arange(first, first + lanes)
-        block = jax.tree.map(lambda array, at=places: array.take(at, axis=0, mode="clip"), starts)
-        block.points[places >= count] = np.nan
+    for first, block in zip(range(0, count, size), shares_of(starts, size), strict=True):
+        block.points[count - first :] = np.nan
         yield block
 
 
 def _in_blocks(objective: Objective, starts: Starts, iterations: int) -> list[_ChunkOutput]:
     length = min(iterations, CHUNK_LENGTH)
-    return [_chunk(objective, block, length) for block in _blocks(objective, starts)]
+    return list(_chunk.each((objective, block, length) for block in _blocks(objective, starts)))
 
 
 def prepare_chunk(objective: Objective, context: np.ndarray | None = None) -> None:
@@ -229,30 +278,9 @@ def run_chunk(objective: Objective, starts: Starts, iterations: int = CHUNK_LENG
 
 def inspect_by_chunk(objective: Objective, point: np.ndarray) -> Inspection:
     """Inspect a point by one iteration, which saves compiling the solver once more."""
-    (ended,) = jax.device_get(_in_blocks(objective, starts_at(objective, point[None]), 1))
-    values = ChunkResult(*ended.chunk).fitted.shape[1]
-    shapes = (values,), (values, len(point)), ()
-    return Inspection(*map(np.resize, ended.latest, shapes))
-
-
-class Descent(NamedTuple):
-    points: Float[np.ndarray, "members free"]
-    scores: Float[np.ndarray, " members"]
-    fitted: Float[np.ndarray, "members values"]
-    converged: Bool[np.ndarray, " members"]
-
-
-def descend(objective: Objective, starts: Starts, iterations: int) -> Descent:
-    """Iterate each start until it has finished, or has had about so many iterations."""
-    found = jax.tree.map(np.array, run_chunk(objective, starts, iterations))
-    finished = found.finished
-    for done in range(CHUNK_LENGTH, iterations, CHUNK_LENGTH):
-        going = np.flatnonzero(~finished)
-        if not going.size:
-            break
-        resumed = starts._replace(points=found.points, damping=found.damping)
-        more = run_chunk(objective, item(resumed, going), iterations - done)
-        for whole, part in zip(found, more, strict=True):
-            whole[going] = part
-        finished[going] = more.finished
-    return Descent(found.points, found.scores, found.fitted, finished & np.isfinite(found.scores))
+    (ended,) = _in_blocks(objective, starts_at(objective, point[None]), 1)
+    values = ChunkResult(*map(np.asarray, ended.chunk)).fitted.shape[1]
+    blocks = objective.blocks
+    columns = len(point) if blocks is None else len(blocks.shared) + blocks.own.shape[1]
+    shapes = (values,), (values, columns), ()
+    return written_out(objective, Inspection(*map(np.resize, ended.latest, shapes)))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbvjax.common.notices import Code, having
-from hbvjax.fitting.objective.base import inspect_alone
+from hbvjax.fitting.objective.base import inspect_alone, prepare_inspection
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.optimisers.convergence import fitted_values
 from hbvjax.fitting.optimisers.marquardt_steps import inspect_by_chunk, prepare_chunk
@@ -108,7 +108,7 @@ def prepared(problem: FitProblem, methods: Sequence[Method]) -> FitProblem:
     for method in sorted(methods, key=lambda method: not method.is_local):  # the slowest first
         prepare_search(method, objective.for_search())
     if inspector_for(objective, methods) is inspect_alone:
-        inspect_alone.prepare(objective, objective.lower)
+        prepare_inspection(objective)
     else:
         prepare_chunk(objective)
     return with_objective(problem, objective)

@@ -41,13 +41,14 @@ def values_by_condition(
 
 
 def models_at(
-    objective: FitObjective, values: Mapping[str, float | np.ndarray]
+    objective: FitObjective, values: Mapping[str, float | np.ndarray], place: int | None = None
 ) -> dict[str, Model]:
-    """Return the model of each condition, at these values of the free parameters."""
+    """Return the model of each condition, or of that at `place`, at these values."""
     sets = {name: np.array([value], float) for name, value in values.items()}
+    each = list(values_by_condition(objective, sets).items())
     return {
         condition: with_values(objective.model, {name: one[0] for name, one in own.items()})
-        for condition, own in values_by_condition(objective, sets).items()
+        for condition, own in (each if place is None else [each[place % len(each)]])
     }
 
 
@@ -99,17 +100,16 @@ def why_it_fails(problem: FitProblem) -> str:
 
 def is_stiff_at(objective: FitObjective, point: np.ndarray, place: int | None = None) -> bool:
     """Whether the model is stiff at a point: in any condition, or in the one at `place`."""
-    models = list(models_at(objective, objective.values_at(point)).items())
     return any(
         proves_stiff(model, _times(objective, name), _outputs(objective), objective.solver)
-        for name, model in (models if place is None else [models[place % len(models)]])
+        for name, model in models_at(objective, objective.values_at(point), place).items()
     )
 
 
 def prepare_single_solves(objective: FitObjective) -> None:
     """Start compiling the test for stiffness and R0, at the model's own values."""
     point = objective.stated_point()
-    name, model = next(iter(models_at(objective, objective.values_at(point)).items()))
+    name, model = next(iter(models_at(objective, objective.values_at(point), 0).items()))
     prepare_stiffness_test(model, _times(objective, name), _outputs(objective), objective.solver)
     threshold.prepare(objective.model_at(point))
 

@@ -88,3 +88,24 @@ def test_too_few_iterations_are_reported():
 
     method = hbvjax.LevenbergMarquardt(iterations=3)
     assert hbvjax.minimise(rosenbrock, [-5, -5], 5, method).converged is False
+
+
+def test_the_default_search_ends_at_once_where_the_starts_agree():
+    found = hbvjax.minimise(shifted_sphere, [-10] * 3, [10, 10, 6])
+    assert found.starts == found.starts_at_best == 16
+
+
+def test_it_goes_on_where_they_do_not():
+    def wells(z):
+        return jnp.append(jnp.sin(3 * z), 0.1 * (z - 4.2) + jnp.array([1.0, -1.0]) * 0.01)
+
+    found = hbvjax.minimise(wells, [-5.0], 5.0)
+    assert found.starts > 32 and found.point == pytest.approx([4 * np.pi / 3], abs=1e-3)
+
+
+def test_optax_converges_in_a_narrow_curved_valley():
+    def valley(z):
+        return jnp.append(300 * (z[1:] - z[:-1] ** 2), jnp.append(1 - z[:-1], 0.1))
+
+    found = hbvjax.minimise(valley, [-2] * 4, 2, hbvjax.Optax(starts=3))
+    assert found.converged and found.point == pytest.approx(np.ones(4), abs=1e-3)
