@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
+_MOST_APART = 3  # warnings that are still short enough to read one by one
 
 
 def _discard(stream: IO[str]) -> None:
@@ -58,6 +59,7 @@ class Invocation:
         self._is_writer = True
         self._notices: list[Notice] = []
         self._overlooked: set[Code] = set()
+        self._verdict, self._gathered = "", frozenset[Code]()
         self._screen = _console(stderr=False, width=None if sys.stdout.isatty() else 120)
         self._errors = _console(stderr=True)
 
@@ -102,6 +104,10 @@ class Invocation:
         """Drop the warnings of one kind, which do not bear on the command."""
         self._overlooked.add(code)
 
+    def gather(self, codes: Iterable[Code], verdict: str) -> None:
+        """Print a verdict in place of the warnings of these kinds, if there are many."""
+        self._verdict, self._gathered = verdict, frozenset(codes)
+
     def keep(self, *results: "Tabular | list[Fit] | Bundle") -> None:
         """Save results, if asked to."""
         if self._out and self._is_writer:
@@ -132,6 +138,13 @@ class Invocation:
             self.status = BAD_INPUT if isinstance(error, InputError) else FAILED
             self.content["error"] = str(error)
 
+    def _lines_for(self, notices: list[Notice]) -> list[str]:
+        others = [one for one in notices if one.code not in self._gathered]
+        if (gathered := len(notices) - len(others)) <= _MOST_APART:
+            return [f"Warning: {one}" for one in notices]
+        rest = f"That sums up {gathered} warnings, which --all-warnings prints in full."
+        return [*(f"Warning: {one}" for one in others), f"Verdict: {self._verdict}", rest]
+
     def finish(self, raised: list[Notice]) -> None:
         """Print the result as text with its warnings, or as JSON; and any error."""
         for show in self._unprinted:
@@ -144,7 +157,7 @@ class Invocation:
             except BrokenPipeError:
                 _discard(sys.stdout)
         elif self._is_writer:
-            for notice in notices:
-                self._errors.print(f"Warning: {notice}", soft_wrap=not self._errors.is_terminal)
+            for line in self._lines_for(notices):
+                self._errors.print(line, soft_wrap=not self._errors.is_terminal)
         if "error" in self.content:
             self._errors.print(f"Error: {self.content['error']}", soft_wrap=True)

@@ -311,3 +311,15 @@ def test_a_damaged_unwritable_or_shared_cache_is_harmless(tmp_path):
         entry.write_bytes(b"damaged")
     assert simulate(tmp_path, SCHOOL / "not a folder") == expected
     assert all(entry.read_bytes() != b"damaged" for entry in entries)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("flags", [(), ("--all-warnings",)])
+def test_many_warnings_of_a_fit_are_gathered_into_a_verdict(capsys, flags):
+    assert run(["fit", "kiemtore2024", "--method", "lm", "--iterations", "48", *flags]) in (0, 1)
+    said = capsys.readouterr().err
+    if flags:
+        assert said.count("Warning: ") > 3 and "Verdict" not in said
+    else:
+        assert "Warning: " not in said and len(said) < 800
+        assert "reconstructed" in said and "undetermined" in said and "--prior" in said

@@ -150,10 +150,14 @@ class Fit(OnFitProblem):
     leader_weights: Annotated[str, Option(help="For gwo: equal, or paper (0.7, 0.2, 0.1).")] = (
         "equal"
     )
+    all_warnings: Annotated[
+        bool, Option("--all-warnings", help="Print each warning, and not a verdict on many.")
+    ] = False
 
     def run(self, call: Invocation) -> None:
         from hbvjax.fitting.fit import fit_quietly, prepare_fitted_indices
         from hbvjax.fitting.search.searching import prepared
+        from hbvjax.reporting.advice import GATHERED, advice_on
 
         methods = [self._tuned(name) for name in names(self.method) or [""]]
         problem = self.problem(call)
@@ -177,6 +181,8 @@ class Fit(OnFitProblem):
         finally:  # an interrupted run keeps the methods that finished
             if fits:
                 _show(call, fits)
+                call.content["verdict"] = verdict = advice_on(fits, self.out)
+                call.gather(() if self.all_warnings else GATHERED, verdict)
 
     def _tuned(self, name: str) -> "Method":
         """Make the named method, with the settings of the options."""
