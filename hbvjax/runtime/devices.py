@@ -23,7 +23,9 @@ def use_devices(
     process: int | None = None,
     timeout: int = 60,
 ) -> list[jax.Device]:
-    """Spread batches, starts, seeds and profiles over every core or GPU. Call it first.
+    """Choose the cores or GPUs over which work is spread. Call it first.
+
+    Without it, calls from Python still use every core, but those under your own `jit` use one.
 
     Args:
         platform: "cpu" or "gpu". By default JAX chooses.
@@ -52,7 +54,8 @@ def use_devices(
         return jax.devices(platform)
     except (RuntimeError, AssertionError) as error:
         raise InputError(
-            f"No {platform} is available to JAX. Install the `cuda` extra, or choose the cpu."
+            f"No {platform} is available to JAX. Install the `cuda13` or `cuda` extra, or choose "
+            "the cpu."
         ) from error
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from hbvjax.analysis.system import is_periodic
 from hbvjax.common.arrays import is_traced, is_tracing
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
@@ -23,6 +24,8 @@ from hbvjax.solve.batches.sets import Sets, checked_sets
 from hbvjax.solve.tiling import spread
 
 from .reproduction import in_order_of, indices_by_array, threshold
+
+_MATRICES_IF_PERIODIC = 64  # such a member has one for each of many steps
 
 
 class R0Batch(eqx.Module, Tabular):
@@ -51,7 +54,8 @@ def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str,
 
 
 def _tile(model: Model) -> int:
-    return max(1, hardware().matrix_entries // len(model.compartments) ** 2)
+    matrices = _MATRICES_IF_PERIODIC if is_periodic(model) else 1
+    return max(1, hardware().matrix_entries // (matrices * len(model.compartments) ** 2))
 
 
 def r0_batch(model: Model, sets: Mapping[str, ArrayLike], *, indices: bool = False) -> R0Batch:

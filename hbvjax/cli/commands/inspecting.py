@@ -144,9 +144,34 @@ class Report(SectionOptions, SolvingOptions, OnModel):
 class Devices(Computing):
     """Show the devices that the work would be spread over."""
 
+    check: Annotated[
+        bool,
+        Option("--check", help="Time five kinds of work, and compare a GPU with the CPU."),
+    ] = False
+
     def run(self, call: Invocation) -> None:
         import jax
 
         names = [f"{one.platform}:{one.id} ({one.device_kind})" for one in jax.devices()]
         call.content |= {"devices": names, "processes": jax.process_count()}
         call.say("\n".join(names))
+        if self.check:
+            self._check(call)
+
+    def _check(self, call: Invocation) -> None:
+        from hbvjax.cli.device_check import comparison, timings, timings_on_cpu
+        from hbvjax.files.results.records import versions
+        from hbvjax.runtime.devices import available_cores
+        from hbvjax.runtime.parallel.hardware import hardware
+
+        with call.working("Checking") as update:
+            own, is_cpu = timings(update), hardware().is_cpu
+            table = comparison(own, None) if is_cpu else comparison(timings_on_cpu(), own)
+        call.publish({"timings": own, "check": table.to_dict("records"), "versions": versions()})
+        call.say(f"\nOnce compiled, with {available_cores()} cores and JAX {versions()['jax']}:\n")
+        call.tabulate(table)
+        if "nuts" not in own:
+            call.say('To check NUTS too, install the extra: pip install "hbvjax[bayes]"')
+        if is_cpu:
+            call.say("No GPU is in use, so there is nothing to compare.")
+        call.fail_if(not (is_cpu or table["agrees"].all()))
