@@ -128,6 +128,23 @@ def batch(bench: Bench) -> str:
     return markdown_table(["4,096 sets", *_COLUMNS, "Error"], rows)
 
 
+def defaults(bench: Bench) -> str:
+    def best(case: str, **arguments: Any) -> dict[str, Any]:
+        turns = (bench.measure(case, turn, **arguments) for turn in range(TURNS))
+        return min(turns, key=lambda found: found["warm"])
+
+    ours, plain = (best("ours.by_default", count=count) for count in (4096, 16_384))
+    scipy = best("peers.scipy_batch", count=4096, target=ours["error"])
+    contenders = (
+        ("4,096 sets: hbvjax", ours, ours),
+        (SCIPY, scipy, ours),
+        ("16,384 sets: hbvjax", plain, plain),
+        ("With one of them stiff", best("ours.by_default", count=16_384, stiff=1), plain),
+    )
+    rows = [_row(name, one, unit, f"{one['error']:.1e}") for name, one, unit in contenders]
+    return markdown_table(["With no option", *_COLUMNS, "Error"], rows)
+
+
 def draw_scaling(times: dict[str, list[float]]) -> None:
     from matplotlib.figure import Figure
 
@@ -197,9 +214,10 @@ def groups(bench: Bench) -> str:
 
 
 def regions(bench: Bench) -> str:
-    found = {count: bench.measure("regions.ours", count=count) for count in (3, 30, 300)}
-    rows = [_row(str(count), one, found[3]) for count, one in found.items()]
-    return markdown_table(["Regions", *_COLUMNS[:2], "Times the first", _COLUMNS[3]], rows)
+    found = {count: bench.measure("regions.ours", count=count) for count in (30, 300)}
+    rows = [_row(str(count), one, found[30], f"{one['gamma']:.4f}") for count, one in found.items()]
+    header = ["Regions", *_COLUMNS[:2], "Times the first", _COLUMNS[3], "Estimate of 0.2"]
+    return markdown_table(header, rows)
 
 
 def network(bench: Bench) -> str:
@@ -325,6 +343,7 @@ PARTS = {
     part.__name__: part
     for part in (
         batch,
+        defaults,
         scaling,
         stiff,
         pulses,

@@ -21,14 +21,13 @@ from pages import machine, markdown_table, publish
 
 BEST = {"Rahman_MBS2016": 21.1535, "Boehm_JProteomeRes2014": 138.222}
 WITHIN, RTOL = 0.01, 1e-6
-SEEDS, OUR_STARTS, THEIR_SECONDS = 3, 128, 90
+SEEDS, OUR_STARTS, THEIR_SECONDS = 5, 32, 90
 
 
 def ours(path: Path, best: float) -> dict[str, float]:
     import hbvjax
     from hbvjax.fitting.problem import objective_of
 
-    hbvjax.use_devices()
     problem = hbvjax.load(path).fit_problem()
     # The nominal values are the optimum, and a search would take them as a hint.
     middle = objective_of(problem).model_at((problem.lower + problem.upper) / 2)

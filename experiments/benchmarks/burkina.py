@@ -67,11 +67,13 @@ def timed(run: Callable[[], Any], seconds: float = 2.0) -> float:
     return min(times)
 
 
-def at_target(setup: Setup, run: Callable[[Any], Any], settings: Sequence[Any]) -> dict[str, Any]:
+def at_target(
+    setup: Setup, run: Callable[[Any], Any], settings: Sequence[Any], target: float = TARGET_ERROR
+) -> dict[str, Any]:
     """Time the cheapest of `settings` whose achieved error meets the target."""
     settings = settings if setup.setting is None else [setup.setting]
     started = time.perf_counter()
     run(settings[0])
     first = time.perf_counter() - started
-    setting, error = next((s, e) for s in settings if (e := setup.error(run(s))) <= TARGET_ERROR)
+    setting, error = next((s, e) for s in settings if (e := setup.error(run(s))) <= target)
     return {"first": first, "warm": timed(lambda: run(setting)), "error": error, "setting": setting}

@@ -15,8 +15,9 @@ from .peers import first_and_warm, numpy_r0, odeint_infected
 AS_FILE = Path(__file__).resolve().parents[2] / "tests" / "models" / "typed" / "kiemtore2024.toml"
 
 
-def _start(cores: int | None = None, source: Any = "kiemtore2024") -> hbvjax.Model:
-    hbvjax.use_devices(cores=cores)
+def _start(source: Any = "kiemtore2024", has_devices: bool = True) -> hbvjax.Model:
+    if has_devices:
+        hbvjax.use_devices()
     warnings.simplefilter("ignore", hbvjax.ModelWarning)
     return hbvjax.load(source)
 
@@ -43,14 +44,23 @@ def prepare(path: str) -> dict[str, Any]:
 
 
 def batch(setup: Setup, count: int, cores: int | None = None, as_file: bool = False) -> Any:
-    model = _start(cores, AS_FILE if as_file else "kiemtore2024")
+    """With no set-up. For one of the `cores`, the process has already been confined to it."""
+    model = _start(AS_FILE if as_file else "kiemtore2024", has_devices=False)
     sets = setup.named(setup.sets(count))
+    return at_target(setup, lambda rtol: _infected(model, sets, rtol=rtol), TOLERANCES)
 
-    def run(rtol: float) -> Any:
-        result = hbvjax.simulate_batch(model, sets, YEARS, outputs=["infected"], rtol=rtol)
-        return np.asarray(result.values["infected"])
 
-    return at_target(setup, run, TOLERANCES)
+def _infected(model: hbvjax.Model, sets: dict[str, Any], **options: Any) -> np.ndarray:
+    result = hbvjax.simulate_batch(model, sets, YEARS, outputs=["infected"], **options)
+    return np.asarray(result.values["infected"])
+
+
+def by_default(setup: Setup, count: int, stiff: int = 0) -> dict[str, Any]:
+    """With no set-up and no option. In the last `stiff` sets, infants age within minutes."""
+    model, sets = _start(has_devices=False), setup.named(setup.sets(count))
+    sets["p1"][count - stiff :] = 1e5
+    found = first_and_warm(lambda: _infected(model, sets))
+    return found | {"error": setup.error(_infected(model, sets))}
 
 
 def gradient(setup: Setup, count: int, rtol: float) -> dict[str, Any]:

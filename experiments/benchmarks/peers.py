@@ -18,11 +18,11 @@ def odeint_infected(setup: Setup, row: np.ndarray, rtol: float) -> np.ndarray:
     return y[:, 5:8].sum(1)
 
 
-def scipy_batch(setup: Setup, count: int) -> dict[str, Any]:
+def scipy_batch(setup: Setup, count: int, target: float = TARGET_ERROR) -> dict[str, Any]:
     """A loop costs the same for each set, so at most 256 are timed and the time is scaled."""
     rows = setup.sets(min(count, _LOOPED))
     found = at_target(
-        setup, lambda rtol: [odeint_infected(setup, r, rtol) for r in rows], TOLERANCES
+        setup, lambda rtol: [odeint_infected(setup, r, rtol) for r in rows], TOLERANCES, target
     )
     return found | {key: found[key] * count / len(rows) for key in ("first", "warm")}
 
