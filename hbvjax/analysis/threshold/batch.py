@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from hbvjax.analysis.system import is_periodic
+from hbvjax.analysis.period import period_of
 from hbvjax.common.arrays import is_traced, is_tracing
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
@@ -54,7 +54,7 @@ def _r0_batch(model: Model, sets: Sets, indices: bool) -> tuple[Array, dict[str,
 
 
 def _tile(model: Model) -> int:
-    matrices = _MATRICES_IF_PERIODIC if is_periodic(model) else 1
+    matrices = _MATRICES_IF_PERIODIC if period_of(model) is not None else 1
     return max(1, hardware().matrix_entries // (matrices * len(model.compartments) ** 2))
 
 
