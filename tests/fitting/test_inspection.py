@@ -35,7 +35,7 @@ def test_the_values_and_the_jacobian_are_those_of_the_line(inspect):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("methods", "spared"),
-    [("gwo", "_chunk"), ("gwo,lm", "inspect_alone")],
+    [("gwo", "_chunk"), ("gwo,lm", "_inspected")],
     ids=["alone", "beside"],
 )
 def test_a_command_compiles_the_jacobian_once(methods, spared, tmp_path, capsys):
@@ -55,6 +55,6 @@ def test_a_command_compiles_the_jacobian_once(methods, spared, tmp_path, capsys)
     )
     with compilations() as compiled:
         assert run(["fit", str(path), "--method", methods, "--json"]) == 0
-    assert {"jit(_chunk)", "jit(inspect_alone)"} - set(compiled) == {f"jit({spared})"}
+    assert {"jit(_chunk)", "jit(_inspected)"} - set(compiled) == {f"jit({spared})"}
     slope = T @ (DATA["y"] - 20 - len(methods)) / (T @ T)
     assert json.loads(capsys.readouterr().out)["parameters"]["b"] == pytest.approx(slope, 1e-3)

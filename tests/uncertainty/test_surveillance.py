@@ -77,7 +77,7 @@ def test_a_profile_shows_both_optima(twins):
 
 @pytest.mark.exhaustive
 def test_chains_start_from_both_optima_unless_a_prior_chooses(twins):
-    draws = hbvjax.nuts(twins, draws=300, warmup=200)
+    draws = hbvjax.nuts(twins, draws=1000, warmup=300)
     low, high = draws.interval("gamma")
     assert low < 0.142 and high > 0.55 and draws.r_hat["gamma"] > 1.5
     assert [note.code for note in draws.warnings if note.code != "divergences"] == ["other_optima"]

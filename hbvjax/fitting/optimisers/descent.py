@@ -117,7 +117,11 @@ class Optax(LocalMethod):
 
     @property
     def description(self) -> str:
-        which = "Adam and then L-BFGS" if self.optimiser is None else "the optimiser given"
+        which = (
+            "Adam then L-BFGS (a network: Adam alone)"
+            if self.optimiser is None
+            else "the optimiser given"
+        )
         return f"optax with {which}, {self.starts} starts, {self.steps} steps"
 
     def within(self, evaluations: int, free: int) -> Self:

@@ -74,7 +74,8 @@ def _most_agree(
 def _refined(objective: Objective, found: Search, log: SearchLog, iterations: int) -> Search:
     """Take the good ends of a coarse search a few steps on at full accuracy, and the best further.
 
-    Starts that failed are tried again, since what failed may have been the coarse solve.
+    Starts that failed are tried again, since what failed may have been the coarse solve. If its
+    scores prove too far off to rank the ends by, all of them go on.
     """
     points, scores = np.array(log.points), np.array(log.scores)
     fine, goes_on = SearchLog(), ~np.isfinite(scores)
@@ -84,9 +85,10 @@ def _refined(objective: Objective, found: Search, log: SearchLog, iterations: in
         starts.damping[:] = np.array(log.damping)[is_near].clip(max=FIRST_DAMPING)
         chunk = run_chunk(objective, starts, min(_REFINING_STEPS, iterations))
         fine.record(chunk, 1 + points.shape[1])
-        points[is_near], scores[is_near] = chunk.points, chunk.scores
         best = chunk.scores.argmin()
         goes_on[np.flatnonzero(is_near)[best]] = not chunk.gains[best] < _LEAST_REFINEMENT
+        goes_on |= not np.abs(chunk.tried[:, 0] - scores[is_near]).max() < _NEAR
+        points[is_near], scores[is_near] = chunk.points, chunk.scores
     waiting = iter(points[goes_on])
     last = multistart(objective, lambda _: next(waiting, None), iterations, None)
     if last.scores:

@@ -109,3 +109,21 @@ def test_optax_converges_in_a_narrow_curved_valley():
 
     found = hbvjax.minimise(valley, [-2] * 4, 2, hbvjax.Optax(starts=3))
     assert found.converged and found.point == pytest.approx(np.ones(4), abs=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_loose_exploration_does_not_spoil_a_fit_to_precise_data(typed):
+    """Over 25 cycles the loose solve is out of phase by thousands of times the noise."""
+    model = typed("""
+        compartments = { x = 3, y = 2 }
+        parameters = { w = 1 }
+        equations = { x = "w*(y - 2)", y = "w*(2 - x)" }
+    """)
+    t = np.linspace(3, 150, 16) + np.random.default_rng(0).uniform(0, 3, 16)
+    data = {"t": t, "x": 2 + np.cos(1.013 * t) + 1e-6 * (-1) ** np.arange(16)}
+    problem = hbvjax.FitProblem(
+        model, data, observe={"x": "x"}, free={"w": (0.9, 1.1)}, rtol=1e-10, solver="explicit"
+    )
+    best = hbvjax.fit(problem)
+    assert best.converged and best.parameters["w"] == pytest.approx(1.013, abs=2e-8)
