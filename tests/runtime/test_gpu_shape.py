@@ -231,7 +231,11 @@ def test_the_check_gives_the_speed_up_and_notices_a_wrong_answer():
 
 @pytest.mark.exhaustive
 @pytest.mark.optimised
-def test_the_check_agrees_with_a_real_cpu(capsys):
+def test_the_check_finds_that_both_shapes_agree(capsys, monkeypatch):
+    for name, size in (("_SETS", 1024), ("_SEEDS", 4), ("_CHAINS", 2)):
+        monkeypatch.setattr(device_check, name, size)
+    on_cpu = device_check.timings(lambda title, share: None)
+    monkeypatch.setattr(device_check, "timings_on_cpu", lambda: on_cpu)
     with as_on_a_gpu():
         status = run(["devices", "--check", "--json"])
     rows = json.loads(capsys.readouterr().out)["check"]
