@@ -232,11 +232,25 @@ def test_the_check_gives_the_speed_up_and_notices_a_wrong_answer():
 @pytest.mark.exhaustive
 @pytest.mark.optimised
 def test_the_check_finds_that_both_shapes_agree(capsys, monkeypatch):
-    for name, size in (("_SETS", 1024), ("_SEEDS", 4), ("_CHAINS", 2)):
-        monkeypatch.setattr(device_check, name, size)
+    monkeypatch.setattr(device_check, "_SETS", 1024)
+    monkeypatch.setattr(device_check, "_SEEDS", 4)
+    tasks = device_check._tasks()
+    tasks.pop("nuts")  # with the stages unrolled, a CPU takes many minutes to compile it
+    monkeypatch.setattr(device_check, "_tasks", lambda: tasks)
     on_cpu = device_check.timings(lambda title, share: None)
     monkeypatch.setattr(device_check, "timings_on_cpu", lambda: on_cpu)
     with as_on_a_gpu():
         status = run(["devices", "--check", "--json"])
     rows = json.loads(capsys.readouterr().out)["check"]
-    assert status == 0 and [row["agrees"] for row in rows] == [True] * 5
+    assert status == 0 and [row["agrees"] for row in rows] == [True] * 4
+
+
+@pytest.mark.exhaustive
+@pytest.mark.warns("not_converged", "divergences")
+def test_chains_side_by_side_recover_a_regression():
+    best = hbvjax.fit(line_problem().replace(loss="gaussian", noise=1.0), "lm")
+    with as_on_a_gpu():
+        slopes = hbvjax.nuts(best, chains=3, draws=100, warmup=100).parameters["b"]
+    error = 1 / np.sqrt(np.var(best.t) * len(best.t))
+    assert np.mean(slopes) == pytest.approx(np.polyfit(best.t, best.observed["y"], 1)[0], abs=error)
+    assert np.std(slopes) == pytest.approx(error, rel=0.3)
