@@ -18,6 +18,7 @@ from hbvjax.fitting.optimisers.convergence import coarsened_if_close
 from hbvjax.fitting.optimisers.marquardt_steps import Patience, run_chunk, starts_at
 from hbvjax.fitting.optimisers.multistart import descend
 from hbvjax.fitting.problem import objective_of
+from hbvjax.runtime.parallel.hardware import rounded_up
 
 from .draws import Draws, set_by_prior, undetermined_parameters
 from .profile_side import ProfileOrigin, ProfileSide
@@ -115,5 +116,5 @@ def _boundary_sets(same: IdentityKey[Fit], level: float) -> dict[str, np.ndarray
     found += [_from_corners(coarse, names, origins[0].point, random)] if len(names) > 1 else []
     points = _within_priors(fit, np.vstack(found), level)
     points = points[_rises(objective, points, origins[0]) <= 1.1 * origins[0].threshold]
-    count = -(-len(points) // _BATCH) * _BATCH
+    count = rounded_up(len(points), _BATCH)
     return objective.values_at(np.resize(points, (count, points.shape[1])))

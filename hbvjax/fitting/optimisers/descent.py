@@ -23,6 +23,7 @@ from hbvjax.fitting.objective.base import (
     scores_and_gradients,
 )
 from hbvjax.runtime.parallel.hardware import hardware, rounded_up
+from hbvjax.runtime.parallel.threads import shares_of
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
 from hbvjax.solve.tiling import spread
@@ -141,7 +142,7 @@ def _padded(points: Points, key: Key) -> tuple[Points, Array]:
     count, machine = len(points), hardware()
     step = _TILE * min(machine.devices * machine.threads, 2)
     size = count if count < 4 else rounded_up(count, step)
-    return points[np.arange(size).clip(max=count - 1)], _keys(key, size)
+    return next(shares_of(points, size)), _keys(key, size)
 
 
 @program(Effort.LOW, static=(1,))

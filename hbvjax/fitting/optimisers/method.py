@@ -12,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, UInt32
 from hbvjax.common.arrays import AnyArray, library_for, on_host
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.fitting.objective.base import Objective, Points
+from hbvjax.runtime.parallel.hardware import rounded_up
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
@@ -81,7 +82,7 @@ class LocalMethod(Method):
     def descend_from(self, objective: Objective, key: Key, points: Points) -> Search: ...
 
     def optimise(self, objective: Objective, key: Key, guess: np.ndarray | None) -> Search:
-        drawn = random_points(objective, key, -(-self.starts // _DRAWN) * _DRAWN)
+        drawn = random_points(objective, key, rounded_up(self.starts, _DRAWN))
         points = on_host(drawn)[: self.starts]
         if objective.is_unbounded.any():  # the first start has the model's own values of those
             is_own = objective.is_unbounded & (np.arange(self.starts) == 0)[:, None]

@@ -27,9 +27,10 @@ from .method import Search, ranked
 
 # A start is dropped once it would need this many chunks, at its pace, to catch up with the best.
 _HOPELESS = 40
-_SPURT = 2  # where the chunks are limited, the pace that it is granted for the rest of them
 # But one this near the best may be another optimum that fits about as well, and may converge.
 NEAR_OPTIMAL = 3.0
+# Among rivals, a start is dropped if so many times its pace would not catch up in the chunks left.
+_PACE_GRANTED = 2
 
 
 @dataclass
@@ -149,7 +150,7 @@ def descend(
         np.minimum.at(best, rivals, found.scores)
         with np.errstate(invalid="ignore"):
             chunks_left = math.ceil((iterations - done) / length)
-            is_outrun = found.scores - best[rivals] > _SPURT * chunks_left * found.gains
+            is_outrun = found.scores - best[rivals] > _PACE_GRANTED * chunks_left * found.gains
         going = np.flatnonzero(~found.finished(patience) & ~is_outrun)
         if not going.size:
             break

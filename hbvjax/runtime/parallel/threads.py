@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from hbvjax.common.arrays import item
 from hbvjax.runtime.devices import available_cores
 
 Result = TypeVar("Result")
@@ -52,8 +53,7 @@ def shares_of(members: Result, size: int) -> Iterator[Result]:
     """
     count = count_of(members)
     for first in range(0, count, size):
-        places = np.arange(first, first + size).clip(max=count - 1)
-        yield jax.tree.map(lambda array, at=places: array[at], members)
+        yield item(members, np.arange(first, first + size).clip(max=count - 1))
 
 
 def joined(shares: Iterable[Result], count: int) -> Result:

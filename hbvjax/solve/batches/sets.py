@@ -18,9 +18,7 @@ from hbvjax.runtime.parallel.hardware import hardware
 from hbvjax.runtime.parallel.threads import count_of
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.solve.options import (
-    SolverOptions,
-)
+from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.tile import Solved, StaticWarnings, solve_tile
 from hbvjax.solve.tiling import spread
 

@@ -49,8 +49,8 @@ class Step(NamedTuple):
 def with_dips(error: Array, y0: Array, y1: Array, tangent: Array, ends_rising: Array) -> Array:
     """Inflate the error of a step that could hide a dip below zero between its ends.
 
-    A parabola is solved exactly, so nothing else would shorten a step over one. A plain
-    decay is spared, since it never `ends_rising`.
+    A parabola is solved exactly, so nothing else would shorten a step over one. A plain decay is
+    spared, since it never `ends_rising`.
     """
     may_dip = (y0 > 0) & (y1 > 0) & (y0 + tangent < 0) & ends_rising
     return jnp.where(may_dip, jnp.abs(error) + y0, error)
