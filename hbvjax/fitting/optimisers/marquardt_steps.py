@@ -44,7 +44,7 @@ TILE = 8
 CHUNK_LENGTH = 24
 FIRST_DAMPING = 1e-2
 _RETREAT = 5.0  # the most by which one step changes the damping
-_CORRECTING = 30.0  # the damping of the step that follows one uphill, in that of the first
+_CORRECTING = 10.0  # the damping of the step that follows one uphill, in that of the first
 _QUIET_STEPS = 3
 _LEAST_GAIN = 1e-6
 
