@@ -23,6 +23,7 @@ from hbvjax.fitting.assessment.result import (
     r0_names,
     residual_freedom,
 )
+from hbvjax.fitting.objective.base import SAME_SCORE
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.dynamics import scope
@@ -156,6 +157,18 @@ def _pieces(sides: list[ProfileSide]) -> list[list[float]]:
     return pieces
 
 
+def _lower_envelope(sides: list[ProfileSide]) -> np.ndarray:
+    """Return the values and rises of all the sides, less those that another optimum's lie below."""
+    pairs = zip(sides[::2], sides[1::2], strict=True)
+    curves = [np.unique(down.path + up.path, axis=0) for down, up in pairs]
+    steps = np.unique(np.vstack(curves), axis=0)
+    for values, rises in (curve.T for curve in curves):
+        after = np.searchsorted(values, steps[:, 0], side="right")
+        padded = np.concatenate([[np.inf], rises, [np.inf]])
+        steps = steps[steps[:, 1] <= np.maximum(padded[after], padded[after + 1]) + SAME_SCORE]
+    return steps.T
+
+
 def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
     def natural(held: ArrayLike) -> np.ndarray:
         if (index := sides[0].index) < 0:
@@ -163,7 +176,7 @@ def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
         coordinates, box = objective_of(fit.problem).coordinates, fit.problem.free[name]
         return np.clip(item(coordinates, index).values(np.asarray(held)), box.lower, box.upper)
 
-    values, rise = np.array(sorted({step for side in sides for step in side.path})).T
+    values, rise = _lower_envelope(sides)
     lowest = min(sides[::2], key=lambda side: side.value)
     highest = max(sides[1::2], key=lambda side: side.value)
     return Profile(
