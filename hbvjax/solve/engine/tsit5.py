@@ -66,7 +66,10 @@ def _stages(
         slopes, _ = carry
         y = y0 + length * combined(row(jnp.asarray(_WEIGHTS), index), slopes, range(6))
         t = t0 + row(jnp.asarray(_NODES), index) * (t1 - t0)
-        return put_flat(slopes, index, real_rates(t, unflattened(tile.rows, y), tile)), y
+        rates = real_rates(t, unflattened(tile.rows, y), tile)
+        if count < _STAGES:  # in the reverse pass, one copy costs less than a write per row
+            return put(slopes, index, flat(rates)), y
+        return put_flat(slopes, index, rates), y
 
     # On a GPU, one more evaluation of the rates costs less than asking whether it is needed.
     first = 0 if hardware().unrolls_stages else jnp.where(stale, 0, 1)
