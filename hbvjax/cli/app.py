@@ -20,7 +20,7 @@ from .commands.deriving import Derive
 from .commands.fitting import Compare, Fit
 from .commands.inspecting import Convert, Data, Devices, Models, New, Report
 from .commands.uncertainty import Intervals, Project
-from .invocation import BAD_INPUT
+from .invocation import BAD_INPUT, INTERRUPTED
 
 
 class _BareFlags:
@@ -91,6 +91,8 @@ def run(arguments: list[str]) -> int:
         if "--json" in arguments:
             print(json.dumps({"error": message, **warning_keys([])}))
         return BAD_INPUT
+    if parsed == INTERRUPTED:  # typer turns an interrupt into this status, and says nothing
+        print("Error: Interrupted.", file=sys.stderr)
     # After --help or --version, typer gives an exit status instead.
     return parsed.execute() if isinstance(parsed, Command) else parsed or 0
 

@@ -78,6 +78,15 @@ def test_a_fit_is_saved_before_it_is_printed(decay, tmp_path, monkeypatch):
     assert saved and all(saved)
 
 
+def test_an_interrupt_while_the_arguments_are_read_is_reported(monkeypatch, capsys):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("typer.core.TyperCommand.parse_args", interrupted)
+    assert run(["models"]) == 130
+    assert capsys.readouterr().err == "Error: Interrupted.\n"
+
+
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
 @pytest.mark.parametrize("module", ["typer", pytest.param("jaxlib", marks=pytest.mark.long)])
 def test_an_interrupt_within_an_import_ends_cleanly(decay, module):
