@@ -12,7 +12,7 @@ from .values import Texts, names, pairs
 
 if TYPE_CHECKING:
     from hbvjax.analysis.sections import Sections
-    from hbvjax.files.model_file.fit_table import Arguments
+    from hbvjax.files.model_file.fit.table import Arguments
     from hbvjax.solve.options import SolverOptions
 
 Seed = Annotated[int, Option(help="The same seed gives the same result.", min=0)]

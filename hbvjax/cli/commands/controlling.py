@@ -20,7 +20,7 @@ from .deriving import show_claims
 if TYPE_CHECKING:
     from hbvjax.control.result import ControlSolution
     from hbvjax.control.solution import Methods
-    from hbvjax.files.model_file.fit_table import Arguments
+    from hbvjax.files.model_file.fit.table import Arguments
 
 
 _MULTIPLIERS = "A multiplier is the fall in the objective for one more unit of room."

@@ -19,7 +19,7 @@ from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.expressions.tokens import canonical
 
 if TYPE_CHECKING:
-    from hbvjax.files.model_file.fit_table import Arguments
+    from hbvjax.files.model_file.fit.table import Arguments
     from hbvjax.fitting.assessment import result
     from hbvjax.fitting.optimisers.method import Method
 

@@ -27,7 +27,7 @@ from .document import Document, Entry, Mistakes
 from .dynamics import DynamicsReader, compartment_in, group_warnings, pi_warning, require_one_form
 from .events import check_events, read_event
 from .file_model import FileModel
-from .fit_table import fit_settings
+from .fit.table import fit_settings
 from .groups import grouped_model  # noqa: F401 (they register what a file provides)
 from .groups.names import ranks_in, read_labels
 from .parameters import Parameters

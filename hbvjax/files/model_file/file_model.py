@@ -35,7 +35,8 @@ from hbvjax.runtime.programs.fingerprint import deciding_parts
 from hbvjax.structure.derived import structure_of
 
 from .document import Entry
-from .fit_table import Arguments, fit_problem_of
+from .fit.problem import fit_problem_of
+from .fit.table import Arguments
 from .problems import control_problem_of, scenarios_of
 from .statement import StatedFlow, Statement
 

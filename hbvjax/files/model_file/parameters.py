@@ -19,7 +19,7 @@ from hbvjax.model.parameters.info import ParameterInfo, checked
 from hbvjax.model.parameters.series import Interpolated, Series, Steps
 
 from .document import Entry, Mistakes
-from .fit_table import READING, reading_options
+from .fit.table import READING, reading_options
 from .groups.names import named_values, require_one_each, words_in
 from .statement import Outline
 

@@ -7,7 +7,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity
 
 from .document import Entry
-from .fit_table import Arguments, texts_in
+from .fit.table import Arguments, texts_in
 
 _CONTROL = (
     *("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note"),

@@ -1,0 +1,1 @@
+"""The [fit] table of a model file, and the problem that it states."""

@@ -1,0 +1,206 @@
+"""Reads and checks the [fit] table of a model file."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hbvjax.common.errors import InputError, require_count, require_known
+from hbvjax.data.table import Periods, Table
+from hbvjax.expressions.tokens import canonical
+from hbvjax.files.model_file.document import Entry
+from hbvjax.fitting.objective.conditions import checked_values
+from hbvjax.fitting.settings.assignment import stem_of
+from hbvjax.fitting.settings.checked import PREVIOUS, Interval
+from hbvjax.fitting.settings.free import Free
+from hbvjax.fitting.settings.losses import LOSSES
+from hbvjax.fitting.settings.priors import prior_of
+from hbvjax.model.base import info_of, with_named
+from hbvjax.model.model import Model
+from hbvjax.model.quantities import quantity
+
+# Keyword arguments on their way to FitProblem, ControlProblem or read_table, which check them.
+# They are layered as plain dictionaries: a built-in's, then the file's, then the command line's.
+Arguments: TypeAlias = dict[str, Any]
+
+READING = (
+    "time",
+    "where",
+    "sheet",
+    "origin",
+    "decimal",
+    "dates",
+    "repeats",
+    "dash",
+    "encoding",
+    "blank",
+    "between",
+)
+_FITTING = (
+    "data",
+    "observe",
+    "free",
+    "loss",
+    "weights",
+    "noise",
+    "trials",
+    "interval",
+    "cumulative",
+    "dated",
+    "non_negative",
+    "solver",
+    "rtol",
+    "atol",
+    "max_steps",
+    "max_step",
+    "note",
+    "by",
+    "conditions",
+    "steady_state",
+    "noise_formula",
+    "lognormal",
+)
+LISTS_OF_COLUMNS = ("cumulative", "lognormal")
+
+
+def reading_options(section: Entry) -> Arguments:
+    """Return the keys that say how to read a data file, as arguments of `read_table`."""
+    given = {key: section[key] for key in READING if section[key]}
+    special: dict[str, Callable[[Entry], object]] = {
+        "where": Entry.table,
+        "origin": Entry.origin,
+        "between": lambda one: (
+            one.value if isinstance(one.value, str) else [*map(Entry.origin, one.items())]
+        ),
+    }
+    return {key: special.get(key, Entry.text)(entry) for key, entry in given.items()}
+
+
+def _free(entry: Entry) -> Free:
+    if not isinstance(entry.value, dict):
+        return Free(*entry.pair())
+    scale = entry.only(("bounds", "scale", "prior", "each"))["scale"].text("linear")
+    with entry["scale"].blamed():
+        require_known(scale, ("linear", "log"), "scale")
+    prior = entry["prior"].text() if entry["prior"] else None
+    if prior is not None:
+        with entry["prior"].blamed():
+            prior_of(prior)
+    low, high = (-math.inf, math.inf) if entry["bounds"].value == "none" else entry["bounds"].pair()
+    return Free(low, high, scale == "log", prior, entry["each"].flag(False))
+
+
+def _estimate_name(key: str) -> str:
+    """Normalise an estimate's name, leaving its condition, as in beta[north], as typed."""
+    stem = stem_of(key)
+    return canonical(stem) + key.removeprefix(stem)
+
+
+def _values(model: Model, condition: Entry) -> dict[str, float | str]:
+    values = {
+        name: entry.value if isinstance(entry.value, str) else entry.number()
+        for name, entry in condition.named().items()
+    }
+    with condition.blamed():
+        checked_values(with_named(model, values), values)
+    return values
+
+
+def _loss(entry: Entry) -> str:
+    name = entry.text()
+    with entry.blamed():
+        require_known(name, LOSSES, "loss")
+    return name
+
+
+def _noise(entry: Entry) -> float | str:
+    """Read a level of noise. Text that is no number is "shared", or names a column."""
+    try:
+        return entry.number()
+    except InputError:
+        if isinstance(entry.value, str):
+            return entry.value
+        raise
+
+
+def _interval(entry: Entry) -> Interval:
+    return entry.text() if entry.value == PREVIOUS else entry.number()
+
+
+def texts_in(entry: Entry) -> list[str]:
+    """Read a list of texts, or one alone."""
+    return [item.text() for item in ([entry] if isinstance(entry.value, str) else entry.items())]
+
+
+def fit_settings(model: Model, section: Entry) -> Arguments:
+    """The arguments of `FitProblem` that the table gives, checked without reading the data."""
+    section.only((*READING, *_FITTING))
+    settings: Arguments = {
+        k: section[k].text() for k in ("solver", "note", "dated", "by") if section[k]
+    }
+    settings |= {key: section[key].number() for key in ("rtol", "atol", "max_step") if section[key]}
+    if section["max_steps"]:
+        settings["max_steps"] = section["max_steps"].value
+        with section["max_steps"].blamed():
+            require_count("max_steps", settings["max_steps"], is_a_cap=True)
+    settings |= {key: texts_in(section[key]) for key in LISTS_OF_COLUMNS if section[key]}
+    if section["conditions"]:
+        conditions = section["conditions"].entries()
+        settings["conditions"] = {name: _values(model, one) for name, one in conditions.items()}
+    if section["non_negative"]:
+        settings["non_negative"] = section["non_negative"].flag(True)
+    readers: dict[str, Callable[[Entry], str | float]] = {
+        "observe": Entry.text,
+        "weights": Entry.number,
+        "trials": Entry.text,
+        "noise_formula": Entry.text,
+        "steady_state": Entry.text,
+    }
+    for_all_or_each: dict[str, Callable[[Entry], str | float]] = {
+        "loss": _loss,
+        "noise": _noise,
+        "interval": _interval,
+    }
+    for key, read in for_all_or_each.items():
+        if isinstance(section[key].value, dict):
+            readers[key] = read
+        elif section[key]:
+            settings[key] = read(section[key])
+    for key, read in readers.items():
+        if section[key]:
+            settings[key] = {name: read(entry) for name, entry in section[key].entries().items()}
+    for entry in (
+        e for key in ("observe", "noise_formula") for e in section[key].entries().values()
+    ):
+        with entry.blamed():
+            quantity(model, entry.text(), incidence=True)
+    if section["free"]:
+        entries = section["free"].entries()
+        settings["free"] = {_estimate_name(key): _free(entry) for key, entry in entries.items()}
+        if len(settings["free"]) < len(entries):
+            raise section["free"].error("A name appears twice, in two spellings.")
+        with section["free"].blamed():
+            info_of(model, map(stem_of, settings["free"]))
+    return settings
+
+
+def inline_table(entry: Entry) -> Table:
+    """Read data that are written in the model file itself."""
+    columns = {
+        name: [math.nan if cell.value in (None, "") else cell.number() for cell in column.items()]
+        for name, column in entry["values"].entries().items()
+    }
+    t = [cell.number() for cell in entry.only(("t", "values", "periods", "labels"))["t"].items()]
+    labels = [cell.text() for cell in entry["labels"].items()]
+    is_whole = all(len(column) == len(t) for column in (*columns.values(), labels or t))
+    if not (t and is_whole and (labels or sorted(t) == t)):
+        raise entry.error("Give increasing times in t, and one value for each in every column.")
+    if not entry["periods"]:
+        return Table(t, columns, labels=labels)
+    stated = entry["periods"].only(("ends", "earlier", "may_be_shifted"))
+    ends, earlier = (np.array([c.number() for c in stated[k].items()]) for k in ("ends", "earlier"))
+    if not len(ends) == len(earlier) == len(t) or not ((earlier < t) & (t < ends)).all():
+        raise stated.error("Give one later time in `ends` and one in `earlier` before each t.")
+    periods = Periods(ends, earlier, stated["may_be_shifted"].flag(False))
+    return Table(t, columns, periods=periods, labels=labels)
