@@ -98,6 +98,7 @@ class DataOptions:
     repeats: Annotated[str | None, _reading("For repeated times: sum, mean, count or keep.")] = None
     dash: Annotated[str | None, _reading("Read '-' as blank (the default) or zero.")] = None
     blank: Annotated[str | None, _reading("Read an empty cell as missing or zero.")] = None
+    nd: Annotated[str | None, _reading("Read 'ND' as censored (the default) or blank.")] = None
     between: Annotated[str | None, _reading("Keep this range of times.", "FIRST:LAST")] = None
     encoding: Annotated[str | None, _reading("A code page, such as cp1251.")] = None
 

@@ -51,6 +51,7 @@ class Code(Verdict):
     RENAMED = enum.auto()
     BLANK_COUNTS = enum.auto()
     UNCALCULATED = enum.auto()
+    CENSORED = enum.auto()
     # Solving
     NEGATIVE_COMPARTMENT = enum.auto()
     LOST_IN_NOISE = enum.auto()

@@ -2,17 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import wrapt
 from numpy.typing import ArrayLike
 
+from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
+
+from .censoring import SIGNS
+
+_Cells: TypeAlias = Sequence[float | str | None]
 
 
 class Periods(NamedTuple):
@@ -37,6 +42,9 @@ class Table(Tabular):
     Where the rows name periods, each begins at its `t`, and `periods.ends` holds their ends.
     A table of several regions or experiments has them one after another, and `labels` names that
     of each row. Repeated measurements are rows with the same time.
+
+    A censored cell has its limit as its value, or NaN if it names none. `censoring` is then -2 for
+    "<", -1 for "<=", 1 for ">=" and 2 for ">", and elsewhere it is 0.
     """
 
     t: np.ndarray
@@ -45,6 +53,7 @@ class Table(Tabular):
     warnings: tuple[Notice, ...]
     periods: Periods | None
     labels: tuple[str, ...]
+    _censoring: np.ndarray | None
 
     def __init__(
         self,
@@ -53,10 +62,14 @@ class Table(Tabular):
         warnings: Sequence[Notice] = (),
         periods: Periods | None = None,
         labels: Sequence[str] = (),
+        censoring: Mapping[str, ArrayLike] = {},
     ):
         rows = np.array([np.asarray(row, float) for row in values.values()])
         words = tuple(values), tuple(warnings), tuple(labels)
-        _fill(self, words, (np.asarray(t, float), rows, periods))
+        marks = np.zeros(rows.shape, np.int8)
+        for row, name in zip(marks, values, strict=True):
+            row[...] = censoring.get(name, 0)
+        _fill(self, words, (np.asarray(t, float), rows, periods, marks if marks.any() else None))
 
     def __eq__(self, other: object) -> bool:
         import equinox
@@ -67,9 +80,31 @@ class Table(Tabular):
     def values(self) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, self._rows, strict=True))
 
+    @property
+    def censoring(self) -> dict[str, np.ndarray]:
+        marks = np.zeros(self._rows.shape, np.int8) if self._censoring is None else self._censoring
+        return dict(zip(self.columns, marks, strict=True))
+
     def to_frame(self) -> Frame:
         table = frame(np.column_stack([self.t, self._rows.T]), columns=["t", *self.columns])
+        for name, signs in censoring_signs(self).items():
+            table[f"{name} censored"] = signs
         return labelled(table, self.labels)
+
+
+def censoring_signs(table: Table) -> dict[str, list[str]]:
+    """Return the sign of each cell, such as "<" or "", in the columns that have any."""
+    marked = {name: row for name, row in table.censoring.items() if row.any()}
+    return {name: [SIGNS[mark] for mark in row.tolist()] for name, row in marked.items()}
+
+
+def require_uncensored(table: Table, columns: Iterable[str]) -> None:
+    marks = table.censoring
+    for name in (name for name in columns if marks[name].any()):
+        raise InputError(
+            f"'{name}' is censored at {table.t[marks[name] != 0][0]:g}, which only an observed "
+            "series can be. Write a number there."
+        )
 
 
 def labelled(table: Frame, labels: Sequence[str]) -> Frame:
@@ -80,7 +115,7 @@ def labelled(table: Frame, labels: Sequence[str]) -> Frame:
 
 
 def _fill(table: Table, words: Sequence[object], arrays: Sequence[object]) -> Table:
-    names = ("columns", "warnings", "labels", "t", "_rows", "periods")
+    names = ("columns", "warnings", "labels", "t", "_rows", "periods", "_censoring")
     vars(table).update(zip(names, (*words, *arrays), strict=True))
     return table
 
@@ -89,7 +124,7 @@ def _register(jax: ModuleType) -> None:
     jax.tree_util.register_pytree_node(
         Table,
         lambda table: (
-            (table.t, table._rows, table.periods),
+            (table.t, table._rows, table.periods, table._censoring),
             (table.columns, table.warnings, table.labels),
         ),
         lambda words, arrays: _fill(object.__new__(Table), words, arrays),
@@ -104,7 +139,8 @@ def rows_of(table: Table, rows: np.ndarray) -> Table:
     values = {column: series[rows] for column, series in table.values.items()}
     periods = table.periods and table.periods.of_rows(rows)
     labels = np.array(table.labels, object)[rows] if table.labels else ()
-    return Table(table.t[rows], values, table.warnings, periods, labels)
+    censoring = {column: marks[rows] for column, marks in table.censoring.items()}
+    return Table(table.t[rows], values, table.warnings, periods, labels, censoring)
 
 
 def numbered(labels: Sequence[Hashable]) -> np.ndarray:
@@ -121,11 +157,12 @@ def sorted_table(table: Table) -> Table:
 
 def by_label(table: Table) -> dict[str, Table]:
     """Split a table into one for each label, without its warnings."""
-    bare, places = Table(table.t, table.values, (), table.periods), numbered(table.labels)
+    bare = Table(table.t, table.values, (), table.periods, (), table.censoring)
+    places = numbered(table.labels)
     return {name: rows_of(bare, places == i) for i, name in enumerate(dict.fromkeys(table.labels))}
 
 
-def table_keys(table: Table) -> dict[str, list[float] | list[str] | dict[str, list[float | None]]]:
+def table_keys(table: Table) -> dict[str, _Cells | Mapping[str, _Cells]]:
     """Convert a table to JSON's keys, without its warnings. A blank is None."""
     values = {
         name: [value if math.isfinite(value) else None for value in row.tolist()]
@@ -133,4 +170,5 @@ def table_keys(table: Table) -> dict[str, list[float] | list[str] | dict[str, li
     }
     ends = {"ends": table.periods.ends.tolist()} if table.periods else {}
     labels = {"labels": list(table.labels)} if table.labels else {}
-    return {"t": table.t.tolist(), "values": values, **ends, **labels}
+    censoring = {"censoring": signs} if (signs := censoring_signs(table)) else {}
+    return {"t": table.t.tolist(), "values": values, **ends, **labels, **censoring}

@@ -1,5 +1,6 @@
 """A model, its data and its free parameters."""
 
+import dataclasses
 import functools
 import types
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +16,7 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for, o
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
-from hbvjax.data.table import Table
+from hbvjax.data.table import Table, require_uncensored
 from hbvjax.model.base import info_of, with_named
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
@@ -48,11 +49,14 @@ from .settings.checked import (
     SHARED,
     FitSettings,
     Interval,
+    Limits,
     Noises,
     checked_dated,
     checked_losses,
     checked_series,
+    columns_beside,
     data_columns,
+    with_limits,
     with_noise_formulae,
     with_periods,
 )
@@ -115,6 +119,9 @@ class FitProblem(eqx.Module):
         atol: As for `simulate`.
         max_steps: As for `simulate`.
         max_step: As for `simulate`.
+        below: A limit of detection, or the column that holds it, for all columns or by column.
+            A value at or under it is censored there. A cell such as "<20" needs none.
+        above: Likewise, an upper limit.
     """
 
     data: Table
@@ -154,6 +161,8 @@ class FitProblem(eqx.Module):
         atol: float | None = None,
         max_steps: int | None = None,
         max_step: float | None = None,
+        below: Limits | None = None,
+        above: Limits | None = None,
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
@@ -163,11 +172,13 @@ class FitProblem(eqx.Module):
         losses = checked_losses(loss, observe, lognormal)
         series = checked_series(model, losses, observe, weights or {}, noise, trials or {})
         series = with_noise_formulae(model, series, noise_formula or {})
+        series = with_limits(series, below, above)
         if noise == SHARED and (noise_formula or len(set(losses.values())) > 1):
             raise InputError(
                 "Series that share their noise can have no formula or loss of their own."
             )
         self.data = as_table(data, time, by, data_columns(series), model, origin)
+        require_uncensored(self.data, columns_beside(series))
         labels = self.data.labels
         if (conditions or steady_state) and not labels:
             raise InputError("Conditions need `by`: the column of the data that names them.")
@@ -192,6 +203,9 @@ class FitProblem(eqx.Module):
                 "The integral loss is no likelihood, so a prior cannot be weighed by it."
             )
         observations = padded_rows(observations_of(self.data, settings, model))
+        settings = dataclasses.replace(
+            settings, is_censored=observations.observed.below is not None
+        )
         self._periods = tuple(observations.periods.items())
         joint = (
             conditions_of(model, settings, observations.labels, stated, steady_state)
@@ -255,6 +269,8 @@ class FitProblem(eqx.Module):
             "steady_state": dict(self._steady_state),
             "noise_formula": settings.noise_formulae,
             "lognormal": [s.column for s in settings.series if settings.loss not in (None, s.loss)],
+            "below": {s.column: s.below for s in settings.series if s.below is not None},
+            "above": {s.column: s.above for s in settings.series if s.above is not None},
         }
 
     def replace(self, **changes: object) -> "FitProblem":

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.common.notices import Code, having
 from hbvjax.fitting.assessment.residuals import ResidualCheck, correlation_at
-from hbvjax.fitting.assessment.result import Fit, best_of, models_of, rows_with_data
+from hbvjax.fitting.assessment.result import Fit, best_of, models_of, rows_with_data, sides_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.single_solves import fitted_path
@@ -19,7 +19,7 @@ from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands, noise_band
 
 from .labels import escaped
-from .style import BLUE, GREY, Legend, axes, data_points, finish, line_style, time_label
+from .style import BLUE, GREY, Legend, axes, draw_data, finish, line_style, time_label
 
 
 def _of(what: str, column: str) -> str:
@@ -87,7 +87,7 @@ def draw_fit(
     known = rows_with_data(best, column, condition)
     seen = best.observed[column][known]
     origin = "reconstructed data" if having(Code.RECONSTRUCTED_DATA, best.warnings) else "data"
-    legend = [(data_points(ax, best.t[known], seen, zorder=3), origin)]
+    legend = [*draw_data(ax, best.t[known], seen, sides_of(best, column)[known], origin)]
     for i, one in enumerate(fits):
         label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
         legend.append((ax.plot(*_curve(one, column, condition), **line_style(i))[0], label))
@@ -147,11 +147,11 @@ def residuals(
         known = rows_with_data(fit, column, condition_shown(fit, column, condition, ax))
     band = ax.axhspan(-1.96, 1.96, color=GREY, alpha=0.15, linewidth=0)
     ax.vlines(fit.t[known], 0, check.standardised[known], color=GREY, linewidth=0.8)
-    data_points(ax, fit.t[known], check.standardised[known], zorder=3)
+    side = sides_of(fit, column)[known]
+    _, *censored = draw_data(ax, fit.t[known], check.standardised[known], side, "")
     what = _of("Standardised residual", column)
-    return finish(
-        ax, time_label(fit.model.time_unit), what, [(band, "95% should lie here")], across=1
-    )
+    legend = [(band, "95% should lie here"), *((one, f"expected, {at}") for one, at in censored)]
+    return finish(ax, time_label(fit.model.time_unit), what, legend, across=1)
 
 
 def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None) -> Axes:
@@ -163,7 +163,7 @@ def autocorrelation(fit: Fit, column: str | None = None, ax: Axes | None = None)
         ax: The axes to draw on. By default, new ones.
     """
     (column, check), ax = _check_of(fit, column), axes(ax)
-    values = check.standardised[~np.isnan(check.standardised)]
+    values = check.standardised[~np.isnan(check.standardised) & (sides_of(fit, column) == 0)]
     lags = np.arange(1, min(len(values) // 3, 20) + 1)
     found = [correlation_at(values, lag) for lag in lags.tolist()]
     limit = 1.96 / np.sqrt(len(values))

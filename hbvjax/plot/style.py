@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TypeAlias, TypedDict
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
@@ -82,6 +83,20 @@ def finish(ax: Axes, x: str, y: str, legend: Legend = (), across: int = 0) -> Ax
 
 def lines(ax: Axes, t: ArrayLike, series: Mapping[str, ArrayLike]) -> Legend:
     return [(ax.plot(t, y, **line_style(i))[0], name) for i, (name, y) in enumerate(series.items())]
+
+
+def draw_data(
+    ax: Axes, t: np.ndarray, values: np.ndarray, sides: np.ndarray, name: str, color: str = "black"
+) -> Legend:
+    """Draw data as points, and each censored value as a triangle that points to where it lies."""
+    legend: list[tuple[Artist, str]] = [
+        (data_points(ax, t[sides == 0], values[sides == 0], color, zorder=3), name)
+    ]
+    for side, marker, label in ((-1, "v", "below the limit"), (1, "^", "above the limit")):
+        if (own := sides == side).any():
+            drawn = ax.plot(t[own], values[own], marker, ms=5, mfc="white", color=color, zorder=3)
+            legend.append((drawn[0], label))
+    return legend
 
 
 def data_points(

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from hbvjax.fitting.assessment.result import rows_in, rows_with_data
+from hbvjax.fitting.assessment.result import rows_in, rows_with_data, sides_of
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
@@ -15,7 +15,16 @@ from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from .fitting import condition_shown
 from .labels import escaped, symbol_label, typeset
-from .style import BLUE, GREY, VERMILION, axes, data_points, finish, line_style, time_label
+from .style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    axes,
+    draw_data,
+    finish,
+    line_style,
+    time_label,
+)
 
 
 def profile(result: Profiles, name: str, ax: Axes | None = None) -> Axes:
@@ -116,9 +125,11 @@ def holdout(
     held = ~np.isnan(result.observed[column]) & rows_in(result.labels, condition)
     t, band = result.t[held], Band(*(part[held] for part in result.bands[column]))
     ax.plot(earlier.t[fitted], earlier.fitted[column][fitted], color=GREY, linewidth=1)
+    seen, side = earlier.observed[column][fitted], sides_of(earlier, column)[fitted]
+    later = result.censored.get(column, np.zeros(len(held)))[held]
     legend = [
-        (data_points(ax, earlier.t[fitted], earlier.observed[column][fitted]), "fitted rows"),
-        (data_points(ax, t, result.observed[column][held], VERMILION, zorder=3), "held-out rows"),
+        *draw_data(ax, earlier.t[fitted], seen, side, "fitted rows"),
+        *draw_data(ax, t, result.observed[column][held], later, "held-out rows", VERMILION),
         (_band(ax, t, band, 0), "prediction, with its band"),
     ]
     return finish(ax, time_label(earlier.model.time_unit), escaped(column), legend)

@@ -11,7 +11,6 @@ from hbvjax.fitting.assessment.result import Fit, observed_in, rows_with_data
 from hbvjax.fitting.objective.base import Measured
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.settings.losses import Observed
 from hbvjax.runtime.parallel.hardware import CPU_TILE
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
@@ -64,10 +63,10 @@ def noise_band(
     """Return the lower and upper end of the data that the fit's noise would give around `curve`."""
     objective, row = objective_of(fit.problem), list(fit.observed).index(column)
     known = rows_with_data(fit, column, condition)
-    parts = (part[row, objective.is_data.any(0)][known] for part in observed_in(fit))
-    along = (np.interp(t, fit.t[known], part) for part in parts)
+    along = jax.tree.map(
+        lambda grid: np.interp(t, fit.t[known], grid[row, objective.is_data.any(0)][known]),
+        observed_in(fit)._replace(below=None, above=None),
+    )
     shares = np.array([[1 - LEVEL], [1 + LEVEL]]) / 2
     noise = fitted_grid(fit)[1][row]
-    return objective.settings.series[row].distribution.quantile(
-        shares, curve, Observed(*along), noise
-    )
+    return objective.settings.series[row].distribution.quantile(shares, curve, along, noise)

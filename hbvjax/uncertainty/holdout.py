@@ -1,8 +1,9 @@
 """Checking a fit by predicting the last rows of its data from the others."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import jax
 import numpy as np
 
 from hbvjax.common.errors import InputError, listing, require_count
@@ -14,6 +15,7 @@ from hbvjax.fitting.fit import fit_quietly
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.optimisers.method import Method
 from hbvjax.fitting.problem import FitProblem, objective_of
+from hbvjax.fitting.settings.censoring import errors, sides, within_limits
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.failures import failure_warnings
 
@@ -34,6 +36,7 @@ class Holdout(Tabular):
     rmse: float
     coverage: float
     labels: tuple[str, ...] = ()  # the condition of each row, if there are conditions
+    censored: dict[str, np.ndarray] = field(default_factory=dict)  # as in a Fit
 
     def to_frame(self) -> Frame:
         rows = [
@@ -103,13 +106,16 @@ def holdout(
     if is_undetermined(fit):
         edges = predictions(objective, boundary_sets(fit, level))
         band = widened(band, edges.means[edges.solved][..., held])
-    known, seen = is_data[:, held], objective.observed.values[:, held]
+    later = jax.tree.map(lambda grid: grid[:, held], objective.observed)
+    known, seen = is_data[:, held], later.values
+    lower, upper = (within_limits(side, later) for side in (band.lower, band.upper))
     return Holdout(
         fit=fit,
         t=objective.row_times[held],
         observed=dict(zip(fit.observed, np.where(known, seen, np.nan), strict=True)),
         bands={c: Band(*(part[i] for part in band)) for i, c in enumerate(fit.observed)},
-        rmse=float(np.sqrt(np.mean((band.median - seen)[known] ** 2))),
-        coverage=float(np.mean(((band.lower <= seen) & (seen <= band.upper))[known])),
+        rmse=float(np.sqrt(np.mean(errors(band.median, later)[known] ** 2))),
+        coverage=float(np.mean(((lower <= seen) & (seen <= upper))[known])),
+        censored={c: row for c, row in zip(fit.observed, sides(later), strict=True) if row.any()},
         labels=tuple(joint.names[one] for one in joint.owners[held]) if joint else (),
     )

@@ -72,6 +72,10 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
     noise: Annotated[
         Texts, _fitting("A sigma or size, a column of sigmas, or 'shared'.", metavar="[COL=]LEVEL")
     ] = None
+    below: Annotated[
+        Texts, _fitting("A detection limit, or its column.", metavar="[COL=]LIMIT")
+    ] = None
+    above: Annotated[Texts, _fitting("An upper limit, likewise.", metavar="[COL=]LIMIT")] = None
     trials: Annotated[Texts, _fitting("Sample sizes, if binomial.", metavar="COL=COL")] = None
     interval: Annotated[
         Texts, _fitting("The period of an incidence, or 'previous'.", metavar="[COL=]LENGTH")
@@ -100,6 +104,8 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
             "free": free or None,
             "loss": self.loss,
             "noise": _for_all_or_each(self.noise, "--noise", _level),
+            "below": _for_all_or_each(self.below, "--below", _level),
+            "above": _for_all_or_each(self.above, "--above", _level),
             "priors": {canonical(n): text for n, text in pairs(self.prior, "--prior").items()}
             or None,
             "trials": pairs(self.trials, "--trials") or None,
@@ -236,7 +242,9 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     if not best.identifiability.undetermined:
         call.say(best.identifiability.summary)
     if best.aic is not None:
-        call.say(f"AIC {best.aic:.2f}, BIC {best.bic:.2f}.")
+        call.say(
+            f"Log-likelihood {best.log_likelihood:.2f}, AIC {best.aic:.2f}, BIC {best.bic:.2f}."
+        )
     for line in period_lines(best):
         call.say(line)
     call.fail_if(best.converged is False or breaks_non_negativity(best) or has_log_of_zero(best))

@@ -11,7 +11,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.data.table import Table
+from hbvjax.data.table import Table, require_uncensored
 from hbvjax.data.words import folded, words_of
 from hbvjax.files.text import naming
 
@@ -105,7 +105,10 @@ def _by_age(path: Path, age: str | None, column: str | None, options: Mapping[st
                 raise InputError("No column of ages was found. Head it Age, or name it in `age`.")
             age = sheet.names[(named or places)[0]]
     values = in_header if age is None else list(filter(None, [column]))
-    return read_table(path, by=age, values=values, time_unit="year", **options)
+    options = {"nd": "blank", **options}
+    table = read_table(path, by=age, values=values, time_unit="year", **options)
+    require_uncensored(table, table.columns)
+    return table
 
 
 def _in_year(table: Table, year: float) -> dict[str, float]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code
+from hbvjax.data.censoring import split_cell
 
 from .cells import RAISED_DIGITS, Cell, is_number, label
 from .sheets.sheet import Sheet
@@ -18,6 +19,10 @@ _REMARK = re.compile(
     r"(grand |sub-?)?(total|sum|mean|average)|source|note|fonte|fuente|quelle|moyenne",
     re.IGNORECASE,
 )
+
+
+def _is_value(cell: Cell) -> bool:
+    return is_number(split_cell(cell)[1])
 
 
 def timed_rows(sheet: Sheet, places: Sequence[int], times: list[Cell], is_list: bool) -> np.ndarray:
@@ -35,7 +40,7 @@ def timed_rows(sheet: Sheet, places: Sequence[int], times: list[Cell], is_list: 
     last, left_out = np.flatnonzero(timed)[-1], []
     for index in np.flatnonzero(~timed).tolist():
         row, time, line = sheet.cells[index].tolist(), label(times[index]), sheet.lines[index]
-        has_numbers = any(is_number(cell) for place, cell in enumerate(row) if place not in places)
+        has_numbers = any(_is_value(cell) for place, cell in enumerate(row) if place not in places)
         has_digits = any(map(str.isdigit, time))
         is_data = (
             has_digits and len(time) < 20

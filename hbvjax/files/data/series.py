@@ -1,7 +1,7 @@
 """From a sheet with a row for each time, or several, to series on the model's clock."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.data.blanks import blank_count_notes
 from hbvjax.data.calendar import Clock, Times
+from hbvjax.data.censoring import censoring_notes, split_cells
 from hbvjax.data.table import Table, numbered, sorted_table
 from hbvjax.data.words import role_of
 
@@ -43,6 +44,7 @@ class Choices(NamedTuple):
     by: str | None = None
     blank: str = "missing"
     between: Between | None = None
+    nd: str = "censored"
 
 
 class ColumnPlaces(NamedTuple):
@@ -72,6 +74,7 @@ def _table(
     numbers: dict[str, np.ndarray],
     how: str | None,
     notes: list[Notice],
+    censoring: Mapping[str, np.ndarray] = {},
 ) -> Table:
     _, firsts, groups = np.unique(_moments(times.t, regions), True, True)
     if times.periods and (times.periods.ends != times.periods.ends[firsts][groups]).any():
@@ -81,15 +84,19 @@ def _table(
     notes = [*notes, *times.notes]
     if empty := [name for name, row in numbers.items() if np.isnan(row).all()]:
         notes.append(Notice(Code.EMPTY_COLUMN, f"No values in: {listing(empty)}."))
-    notes = list(dict.fromkeys(notes))
+    notes = list(dict.fromkeys([*notes, *censoring_notes(censoring)]))
     if how == "keep":
-        return sorted_table(Table(times.t, numbers, notes, times.periods, regions))
+        return sorted_table(Table(times.t, numbers, notes, times.periods, regions, censoring))
+    is_combined = np.bincount(groups)[groups] > 1
+    for name in (name for name, marks in censoring.items() if marks[is_combined].any()):
+        raise InputError(f"Censored values of '{name}' have no {how}. Use --repeats keep.")
     return Table(
         times.t[firsts],
         {name: _combined(groups, row, how) for name, row in numbers.items()},
         notes,
         times.periods and times.periods.of_rows(firsts),
         [regions[row] for row in firsts] if regions else (),
+        {name: marks[firsts] for name, marks in censoring.items()},
     )
 
 
@@ -128,14 +135,17 @@ def _rows_found(found: Times | Dates, rows: np.ndarray) -> Times | Dates:
 
 
 def _numbers(
-    sheet: Sheet, series: dict[str, int], reader: NumberReader, blank: str
-) -> dict[str, np.ndarray]:
-    numbers = {n: reader.column(n, sheet.column(p), sheet.lines) for n, p in series.items()}
+    sheet: Sheet, series: dict[str, int], reader: NumberReader, choices: Choices
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Read each series' numbers, and their censoring."""
+    split = {name: split_cells(sheet.column(place), choices.nd) for name, place in series.items()}
+    numbers = {name: reader.column(name, cells, sheet.lines) for name, (_, cells) in split.items()}
     empty = {n: sheet.cells[:, p] == "" for n, p in series.items() if np.isnan(numbers[n]).any()}
-    if blank == "zero":
-        return numbers | {name: np.where(rows, 0.0, numbers[name]) for name, rows in empty.items()}
-    sheet.notes += blank_count_notes(numbers, empty, "give --blank zero")
-    return numbers
+    if choices.blank == "zero":
+        numbers |= {name: np.where(rows, 0.0, numbers[name]) for name, rows in empty.items()}
+    else:
+        sheet.notes += blank_count_notes(numbers, empty, "give --blank zero")
+    return numbers, {name: marks for name, (marks, _) in split.items() if marks.any()}
 
 
 def _repeated(sheet: Sheet, column: TimeCells, t: np.ndarray, others: Sequence[int]) -> str:
@@ -221,7 +231,7 @@ def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: n
         text = f"{fault} They are taken as repeated measurements, as --repeats keep would say."
         sheet.say(Code.REPEATS_KEPT, text)
     series = series or _found_series(sheet, columns, numeric_columns(sheet, taken), choices.repeats)
-    numbers = _numbers(sheet, series, reader, choices.blank)
+    numbers, censoring = _numbers(sheet, series, reader, choices)
     say_scales(sheet, series.values())
     largest, kept = max(numbers, key=lambda n: np.nansum(numbers[n])), np.ones(len(moments), bool)
     if regions:
@@ -236,4 +246,5 @@ def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: n
     if not kept.all():
         times, regions = _rows_of(times, kept), list(itertools.compress(regions, kept))
         numbers = {name: row[kept] for name, row in numbers.items()}
-    return _table(times, regions, numbers, how, [*sheet.notes, *reader.notes])
+        censoring = {name: row[kept] for name, row in censoring.items()}
+    return _table(times, regions, numbers, how, [*sheet.notes, *reader.notes], censoring)

@@ -28,6 +28,7 @@ _CHOICES = {
     "repeats": ("sum", "mean", "count", "keep"),
     "dash": ("blank", "zero"),
     "blank": ("missing", "zero"),
+    "nd": ("censored", "blank"),
 }
 
 
@@ -80,6 +81,7 @@ def read_table(
     encoding: str | None = None,
     blank: str = "missing",
     between: Between | None = None,
+    nd: str = "censored",
 ) -> Table:
     """Read a text table, a workbook or a DataFrame. What was assumed is in the `warnings`.
 
@@ -107,9 +109,11 @@ def read_table(
         blank: Read an empty cell as "missing" or "zero". A cell such as "NA" is always missing.
         between: The first and the last time to keep, as a pair or as "FIRST:LAST": numbers as the
             file has them, or dates such as "2021", "2021-03" or "2021-03-01". One may be None.
+        nd: Read a cell of "ND" as "censored", for not detected, or as "blank", for no data.
 
     Returns:
-        The times `t`, and `values` by column, with NaN for a blank.
+        The times `t`, and `values` by column, with NaN for a blank. A cell such as "<20" has its
+        limit there, and is marked in `censoring`.
     """
     for name, given in {
         "decimal": decimal,
@@ -117,13 +121,14 @@ def read_table(
         "repeats": repeats,
         "dash": dash,
         "blank": blank,
+        "nd": nd,
     }.items():
         if given is not None:
             require_known(given, _CHOICES[name], f"value for {name}:")
     source = Path(source) if isinstance(source, str | os.PathLike) else source
     values, where = [values] if isinstance(values, str) else list(values), where or {}
     clock = Clock(time_unit, origin, start)
-    choices = Choices(values, decimal, dates, repeats, dash, clock, by, blank, between)
+    choices = Choices(values, decimal, dates, repeats, dash, clock, by, blank, between, nd)
     wanted = [*values, *where, *filter(None, [by]), *(time or "").split(",")]
     named = naming(source) if isinstance(source, Path) else contextlib.nullcontext()
     with named, _collector_paused():

@@ -7,6 +7,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, choose, listing, require_known
 from hbvjax.common.notices import Code, Notice
+from hbvjax.data.table import require_uncensored
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.files.data.ages import age_band, bands_of_groups, read_population
 from hbvjax.files.data.by_group import GroupTable
@@ -36,10 +37,12 @@ def _series(entry: Entry, folder: Path, outline: Outline, notes: list[Notice]) -
         entry.only((*_ABOUT, *READING, "data", "column", "factor", "before", "interpolation"))
         columns = [entry["column"].text()] if entry["column"] else []
         path, options = folder / entry["data"].text(), reading_options(entry)
+        options.setdefault("nd", "blank")
         with entry.blamed():
             table = read_table(
                 path, values=columns, time_unit=outline.time_unit, start=outline.span[0], **options
             )
+            require_uncensored(table, table.columns if len(table.columns) == 1 else ())
         if len(table.columns) > 1:
             raise entry.error(f"Choose a `column`: {listing(table.columns)}.")
         row = table.values[table.columns[0]] * entry["factor"].number(1.0)

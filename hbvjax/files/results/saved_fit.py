@@ -10,6 +10,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, error_prefix
 from hbvjax.common.notices import Code, Notice
+from hbvjax.data.table import Table, censoring_signs
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.model_file.building import build_model
@@ -38,7 +39,16 @@ from .records import Record, record
 
 FORMAT_VERSION = 1
 _MAX_MEGABYTES = 200
-_OPTIONAL = ("cumulative", "dated", "conditions", "steady_state", "noise_formula", "lognormal")
+_OPTIONAL = (
+    "cumulative",
+    "dated",
+    "conditions",
+    "steady_state",
+    "noise_formula",
+    "lognormal",
+    "below",
+    "above",
+)
 # Keys that the first release did not write.
 _ADDED_LATER: Document = {
     "starts": None,
@@ -75,6 +85,11 @@ def model_document(model: Model, estimated: Collection[str] = ()) -> Document | 
     return document | {"compartments": stated | replaced_initial_values(model)}
 
 
+def _inline(data: Table) -> Document:
+    optional = {"periods": data.periods, "labels": data.labels, "censoring": censoring_signs(data)}
+    return {"t": data.t, "values": data.values} | {key: one for key, one in optional.items() if one}
+
+
 def _fitted_document(fit: Fit) -> Record | None:
     """Write the fitted model with its data inline, so that it needs no other file."""
     objective, settings = objective_of(fit.problem), fit.problem.settings
@@ -93,10 +108,7 @@ def _fitted_document(fit: Fit) -> Record | None:
         | ({"prior": box.prior} if box.prior else {})
         for name, box in settings["free"].items()
     }
-    data = fit.problem.data
-    settings["data"] = {"t": data.t, "values": data.values}
-    settings["data"] |= {"periods": data.periods} if data.periods else {}
-    settings["data"] |= {"labels": data.labels} if data.labels else {}
+    settings["data"] = _inline(fit.problem.data)
     settings = {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
     document["fit"] = settings if is_all_text and isinstance(settings["solver"], str) else None
     return record(document)

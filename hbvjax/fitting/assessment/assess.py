@@ -15,6 +15,7 @@ from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.inspection import Inspector, PointSummary, summary_at
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.single_solves import models_at, solve_warnings
+from hbvjax.fitting.settings.censoring import errors, sides
 from hbvjax.fitting.settings.priors import prior_conflicts
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
@@ -114,12 +115,15 @@ def _noise(objective: FitObjective, found: PointSummary) -> dict[str, float]:
     return {one.column: level for one, level in levels if one.distribution.noise_name}
 
 
-def _aic_and_bic(objective: FitObjective, misfit: float) -> tuple[float, float]:
-    settings, deviance = objective.settings, 2 * misfit
-    if not objective.family.is_likelihood:
-        deviance -= np.log(objective.observed.weights[objective.is_data]).sum()
-    count = len(settings.free) + len(settings.estimated_noise)
-    return float(deviance + 2 * count), float(deviance + count * np.log(objective.data_points))
+def _log_likelihood(objective: FitObjective, misfit: float) -> float:
+    """Return it with all its constants. For least squares, it is the Gaussian's with one sigma."""
+    if objective.family.is_likelihood:
+        return -misfit
+    return float(np.log(objective.observed.weights[objective.is_data]).sum() / 2 - misfit)
+
+
+def aic_and_bic(log_likelihood: float, estimates: int, size: int) -> tuple[float, float]:
+    return 2 * (estimates - log_likelihood), float(estimates * np.log(size) - 2 * log_likelihood)
 
 
 def assess(
@@ -156,9 +160,12 @@ def assess(
     conditions, why_none = _by_condition(objective, estimates)
     only = next(iter(conditions.values())) if len(conditions) == 1 else None
     columns, is_data, joint = objective.settings.observe, objective.is_data, objective.conditions
-    aic = bic = None
+    aic = bic = log_likelihood = None
     if objective.settings.has_rows:
-        aic, bic = _aic_and_bic(objective, float(found.misfit))
+        log_likelihood = _log_likelihood(objective, float(found.misfit))
+        count = len(estimates) + len(objective.settings.estimated_noise)
+        aic, bic = aic_and_bic(log_likelihood, count, objective.data_points)
+    censored = np.asarray(sides(objective.observed))[:, is_data.any(0)]
 
     def by_column(grid: AnyArray) -> dict[str, np.ndarray]:
         return dict(zip(columns, np.where(is_data, grid, np.nan)[:, is_data.any(0)], strict=True))
@@ -169,7 +176,9 @@ def assess(
         model=only.model if only else objective.model_at(point),
         parameters=estimates,
         loss=float(found.loss),
-        rmse=float(np.sqrt(np.mean((found.mean - objective.observed.values)[is_data] ** 2))),
+        rmse=float(
+            np.sqrt(np.mean(errors(np.asarray(found.mean), objective.observed)[is_data] ** 2))
+        ),
         r0=only.r0 if only else None,
         noise=_noise(objective, found),
         aic=aic,
@@ -196,5 +205,7 @@ def assess(
         negative_log_posterior=float(found.with_priors) if objective.settings.priors else None,
         conditions=conditions if joint else {},
         labels=tuple(joint.names[one] for one in joint.owners[is_data.any(0)]) if joint else (),
+        log_likelihood=log_likelihood,
+        censored={name: row for name, row in zip(columns, censored, strict=True) if row.any()},
         _sigmas=np.asarray(found.sigmas),
     )

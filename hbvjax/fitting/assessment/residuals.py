@@ -7,6 +7,7 @@ import numpy as np
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.fitting.objective.fit_objective import FitObjective
+from hbvjax.fitting.settings.censoring import sides
 from hbvjax.fitting.settings.checked import ObservedSeries
 from hbvjax.fitting.settings.losses import FLOOR, Noise, SeriesGrid
 
@@ -22,7 +23,8 @@ class ResidualCheck:
 
     `standardised` are the data less the model, in standard deviations of the assumed noise. Each
     test is one-sided. It is None where there are too few values, where the fit is exact, or (for
-    the dispersion) where the size of the noise was estimated.
+    the dispersion) where the size of the noise was estimated or a value is censored. A censored
+    value has the residual that is expected of it, and is left out of the autocorrelation.
     """
 
     standardised: np.ndarray
@@ -72,17 +74,22 @@ def residual_checks(
     standardised = np.where(is_data, objective.family.standardised(mean, data, noise), np.nan)
     checks = {}
     for row, series in enumerate(objective.settings.series):
-        own, seen, fitted = (
-            np.asarray(a)[row, is_data[row]] for a in (standardised, data.values, mean)
+        own, seen, fitted, side = (
+            np.asarray(a)[row, is_data[row]] for a in (standardised, data.values, mean, sides(data))
         )
         found: list[float] = []
         is_exact = np.abs(seen - fitted).max() <= 100 * objective.accuracy * np.abs(seen).max()
         informative = (fitted >= _LEAST_MEAN) | (not series.distribution.is_of_counts)
+        informative &= side == 0
         if informative.sum() >= _FEWEST and not is_exact:
             found += _autocorrelation(own[informative])
             freedom = int(informative.sum()) * (1 - rank / objective.data_points)
             is_stated = series.noise and not series.noise_formula
-            if freedom >= 1 and (is_stated or not series.distribution.noise_name):
+            if (
+                freedom >= 1
+                and (is_stated or not series.distribution.noise_name)
+                and not side.any()
+            ):
                 kurtosis = series.distribution.kurtosis(fitted[informative], noise[row])
                 found += _dispersion(own[informative], kurtosis, freedom)
         checks[series.column] = ResidualCheck(standardised[row, is_data.any(0)], *found)
@@ -119,6 +126,7 @@ def impossible_rows(objective: FitObjective, mean: SeriesGrid) -> list[Notice]:
     """Warn of data above zero where the model is zero, which only normal noise could give."""
     data = objective.observed
     impossible = objective.is_data & (data.values > 0) & (np.asarray(mean) <= FLOOR)
+    impossible &= sides(data) >= 0
     notes = []
     for series, rows, values in zip(
         objective.settings.series, impossible, data.values, strict=True

@@ -37,10 +37,14 @@ class ConditionFit:
 class Fit(Run, Tabular):
     """The estimates, and all that should be read beside them.
 
-    `r0` is None where the model has none, and `aic` and `bic` under the integral loss. `solver` is
-    the one that the search ran. `other_optima` fit about as well as this one. `periods` are those
-    of each series of counts. For a running total, `observed` and `fitted` hold its increases. With
-    priors the estimates minimise `negative_log_posterior`, and `loss` is that of the data alone.
+    `r0` is None where the model has none, and `log_likelihood`, `aic` and `bic` under the
+    integral loss. `solver` is the one that the search ran. `other_optima` fit about as well as this
+    one. `periods` are those of each series of counts. For a running total, `observed` and `fitted`
+    hold its increases. With priors the estimates minimise `negative_log_posterior`, and `loss` is
+    that of the data alone.
+
+    `censored` has each column with censored values: -1 below, 1 above and else 0. `observed` has
+    the limit there, and the `rmse` counts only how far the model is on the wrong side of it.
 
     A fit to several regions or experiments has the model and the R0 of each in `conditions`, and
     its own `model` has only the shared estimates. Their rows stand one after another in `t`,
@@ -71,6 +75,8 @@ class Fit(Run, Tabular):
     conditions: dict[str, ConditionFit] = field(default_factory=dict)
     labels: tuple[str, ...] = ()
     _sigmas: np.ndarray | float = field(default=1.0, repr=False)  # on the problem's grid
+    log_likelihood: float | None = None
+    censored: dict[str, np.ndarray] = field(default_factory=dict)
 
     def to_frame(self) -> Frame:
         table = self.identifiability.to_frame()
@@ -90,8 +96,17 @@ class Fit(Run, Tabular):
             for t, seen, fitted in zip(self.t, series, self.fitted[column], strict=True)
         ]
         table = frame(rows, columns=["series", "t", "data", "model", "model_minus_data"])
+        if self.censored:
+            side = np.concatenate([sides_of(self, column) for column in self.observed])
+            table["censored"] = np.array(["", "above", "below"])[side]
+            table.loc[side * table["model_minus_data"] > 0, "model_minus_data"] = 0.0
         table = labelled(table, self.labels * len(self.observed))
         return table.dropna(subset="data").reset_index(drop=True)
+
+
+def sides_of(fit: Fit, column: str) -> np.ndarray:
+    """Return -1 for each row that is censored below, 1 above, and 0 for the others."""
+    return fit.censored.get(column, np.zeros(len(fit.t), int))
 
 
 def observed_in(fit: Fit) -> Observed:

@@ -21,6 +21,7 @@ from hbvjax.data.calendar import (
     unit_of,
     years_as_numbers,
 )
+from hbvjax.data.censoring import split_cells
 from hbvjax.data.restarts import has_restart
 from hbvjax.data.spans import CALENDAR_YEARS
 from hbvjax.data.table import Table, numbered, sorted_table
@@ -58,7 +59,8 @@ def as_table(
         require_known(column, names, "data column")
     labels = _labels(data, by) if by else []
     t, periods, notes = _times(data, time, Clock(model.time_unit, origin, model.span[0]), labels)
-    values = {column: _numbers(data, column) for column in columns}
+    split = {column: _censored_numbers(data, column) for column in columns}
+    values = {column: numbers for column, (numbers, _) in split.items()}
     if not np.isfinite(t).all() or any(row.shape != t.shape for row in values.values()):
         raise InputError(f"Every row of the data needs a time in '{time}'.")
     if by and len(labels) != len(t):
@@ -74,7 +76,8 @@ def as_table(
     blanks = {column: np.isnan(row) for column, row in values.items()}
     blanks = {column: row for column, row in blanks.items() if not is_on_its_own_schedule(row)}
     notes = [*notes, *blank_count_notes(values, blanks, "fill them with 0")]
-    return sorted_table(Table(t, values, notes, periods, labels))
+    censoring = {column: marks for column, (_, marks) in split.items()}
+    return sorted_table(Table(t, values, notes, periods, labels, censoring))
 
 
 def _labels(data: Columns, column: str) -> list[str]:
@@ -104,6 +107,16 @@ def _times(data: Columns, column: str, clock: Clock, labels: Sequence[str]) -> T
             "through read_table, which reads them, or sort the rows if they are right as they are."
         )
     return Times(numbers - as_offset(clock.origin), None, [])
+
+
+def _censored_numbers(data: Columns, column: str) -> tuple[np.ndarray, np.ndarray]:
+    """Read a column in which a cell may be censored, as "<20" is, and return each one's mark."""
+    cells = np.asarray(data[column])
+    if cells.dtype.kind not in "OUT" or cells.ndim != 1:
+        return _numbers(data, column), np.zeros(cells.shape, np.int8)
+    marks, bare = split_cells(cells.tolist())
+    filled = np.array([np.nan if str(cell) in ("", "<NA>") else cell for cell in bare], object)
+    return _numbers({column: filled}, column), marks
 
 
 def _numbers(data: Columns, column: str) -> np.ndarray:

@@ -60,7 +60,7 @@ def noise_levels(
     model: Model, settings: FitSettings, conditions: Conditions | None, is_data: np.ndarray
 ) -> NoiseLevels | None:
     free = dict(settings.free)
-    if not settings.noise_formulae:
+    if not settings.noise_formulae or settings.is_censored:
         return None
     assignment = conditions.assignment if conditions else assignment_of(model, [*free], [("", {})])
     if (used := _other_uses(settings, assignment)) is None:

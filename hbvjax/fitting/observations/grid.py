@@ -15,6 +15,8 @@ from hbvjax.fitting.settings.checked import FitSettings
 from hbvjax.fitting.settings.losses import Observed
 from hbvjax.model.model import Model
 
+from .limits import limited, require_some_exact, with_limits_shared
+
 _SUBDIVISIONS = 4
 
 
@@ -32,6 +34,14 @@ class Observations(NamedTuple):
 
 def observations_of(table: Table, settings: FitSettings, model: Model) -> Observations:
     """Arrange a table for the loss. The rows of several conditions follow one another."""
+    found = _of_all_conditions(table, settings, model)
+    observed = with_limits_shared(found.observed)
+    require_some_exact(observed, settings)
+    notes = [note for note in found.notes if note.code is not Code.CENSORED]
+    return found._replace(observed=observed, notes=notes)
+
+
+def _of_all_conditions(table: Table, settings: FitSettings, model: Model) -> Observations:
     _require_same_clock(np.sort(table.t), model.span[0])
     if not table.labels:
         return _of_one_condition(table, settings, model, needs_all=True)
@@ -78,11 +88,17 @@ def _of_one_condition(
     """Arrange one condition's rows. Unless it `needs_all`, a series may be empty."""
     start = model.span[0]
     series, columns = settings.series, table.values
-    values = np.array([columns[one.column] for one in series])
+    values, below, above = np.array([limited(table, one) for one in series]).swapaxes(0, 1)
+    table = Table(
+        table.t,
+        columns | dict(zip(settings.observe, values, strict=True)),
+        table.warnings,
+        table.periods,
+    )
     sizes = np.array(
         [columns[one.trials] if one.trials else np.ones(len(table.t)) for one in series]
     )
-    if np.isinf(values).any():
+    if np.isinf([columns[one.column] for one in series]).any():
         raise InputError("The data hold an infinite value. Remove it or leave its cell blank.")
 
     distinct, places = _once_each(table, settings)
@@ -121,6 +137,8 @@ def _of_one_condition(
         present * weights,
         np.where(present, sizes, 1.0),
         _sigmas(rows_of(table, keep), settings, present),
+        np.where(present, below[:, keep], -np.inf),
+        np.where(present, above[:, keep], np.inf),
     )
     opens, closes = (
         np.where(present, side[:, keep], t).clip(min=start) for side in (opens, closes)
@@ -215,5 +233,6 @@ def _quadrature(
     is_data = np.zeros(joined.shape, bool)
     is_data[:, ::_SUBDIVISIONS] = present
     moments = np.broadcast_to(fine, joined.shape)
-    observed = Observed(joined, weights * scale, *np.ones((2, *joined.shape)))
+    ones = np.ones(joined.shape)
+    observed = Observed(joined, weights * scale, ones, ones, -np.inf * ones, np.inf * ones)
     return Observations(fine, Windows(moments, moments), observed, is_data, notes, {})

@@ -1,6 +1,7 @@
 """The choices that make a fit problem, checked and typed."""
 
 import math
+import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
@@ -12,6 +13,7 @@ from hbvjax.common.notices import Verdict
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows, quantity
 
+from .censoring import Censored
 from .free import Free
 from .losses import LOSSES, BySeries, Loss, ObservationModel
 from .priors import Prior, prior_of
@@ -21,6 +23,7 @@ PREVIOUS = "previous"  # as an interval: each count covers the time since the la
 
 Interval: TypeAlias = float | str
 Noises: TypeAlias = float | str | Mapping[str, float | str]
+Limits: TypeAlias = float | str | Mapping[str, float | str]
 
 
 class Dated(Verdict):
@@ -44,6 +47,8 @@ class ObservedSeries:
     cumulative: bool = False
     sigmas: str | None = None  # the column that has each row's own sigma. Then `noise` is 1
     noise_formula: Quantity | None = None  # the model's own sigma, which multiplies those
+    below: float | str | None = None  # a limit of detection, or the column that has it
+    above: float | str | None = None
 
     @property
     def distribution(self) -> ObservationModel:
@@ -75,11 +80,13 @@ class FitSettings:
     dated: Dated | None
     non_negative: bool
     shares_noise: bool = False
+    is_censored: bool = False
 
     @property
     def family(self) -> Loss:
         """The observation models of all the series, as one."""
-        models = tuple(one.distribution for one in self.series)
+        plain = (one.distribution for one in self.series)
+        models = tuple(Censored(one) if self.is_censored else one for one in plain)
         return models[0] if len({one.loss for one in self.series}) == 1 else BySeries(models)
 
     @property
@@ -150,8 +157,13 @@ class FitSettings:
 
 
 def data_columns(series: Sequence[ObservedSeries]) -> list[str]:
-    beside = (name for one in series for name in (one.trials, one.sigmas))
-    return list(dict.fromkeys([*(one.column for one in series), *filter(None, beside)]))
+    return list(dict.fromkeys([*(one.column for one in series), *columns_beside(series)]))
+
+
+def columns_beside(series: Sequence[ObservedSeries]) -> list[str]:
+    """List the columns that describe the observed ones: trials, sigmas and limits."""
+    beside = (name for one in series for name in (one.trials, one.sigmas, one.below, one.above))
+    return [name for name in beside if isinstance(name, str)]
 
 
 def checked_losses(
@@ -229,6 +241,25 @@ def with_noise_formulae(
         own = quantity(model, formula, incidence=True)
         by_column[column] = replace(by_column[column], noise=1.0, noise_formula=own)
     return tuple(by_column.values())
+
+
+def with_limits(
+    series: tuple[ObservedSeries, ...], below: Limits | None, above: Limits | None
+) -> tuple[ObservedSeries, ...]:
+    columns = [one.column for one in series]
+
+    def by_column(given: Limits | None) -> dict[str, float | str]:
+        stated = given if isinstance(given, Mapping) else dict.fromkeys(columns, given)
+        for column, limit in stated.items():
+            require_known(column, columns, "observed column")
+            is_number = isinstance(limit, numbers.Real) and math.isfinite(limit)
+            if not (is_number or limit is None or isinstance(limit, str)):
+                raise InputError(f"The limit of '{column}' must be a number or a column's name.")
+        limits = {column: limit for column, limit in stated.items() if limit is not None}
+        return {c: one if isinstance(one, str) else float(one) for c, one in limits.items()}
+
+    lower, upper = by_column(below), by_column(above)
+    return tuple(replace(s, below=lower.get(s.column), above=upper.get(s.column)) for s in series)
 
 
 def _checked_interval(interval: Interval | None) -> Interval | None:

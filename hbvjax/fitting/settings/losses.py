@@ -28,12 +28,15 @@ class Observed(NamedTuple):
     """The data as grids, with their weights.
 
     A blank has weight 0 and a harmless value. Each row's sigma is the noise times `sigmas`.
+    A value at or under `below`, or at or over `above`, is censored.
     """
 
     values: SeriesGrid
     weights: SeriesGrid
     trials: SeriesGrid
     sigmas: SeriesGrid
+    below: SeriesGrid | None = None
+    above: SeriesGrid | None = None
 
 
 class Loss(eqx.Module):
@@ -84,6 +87,10 @@ class ObservationModel(Loss):
     @abc.abstractmethod
     def refuses(self, values: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, str]:
         """Mark the values that cannot occur, and give the remedy."""
+
+    def central_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
+        """Return a noise parameter within a factor of e^10 of the best, even for censored data."""
+        return self.estimate_noise(mean, data)
 
     def kurtosis(self, mean: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Return the excess kurtosis of the standardised residuals, roughly."""
@@ -184,17 +191,17 @@ class LogNormal(ObservationModel):
     noise_name = "sigma"
     takes_sigmas = True
 
-    def _residuals(self, mean: SeriesGrid, data: Observed) -> SeriesGrid:
+    def residuals(self, mean: SeriesGrid, data: Observed) -> SeriesGrid:
         return jnp.log(jnp.maximum(mean, FLOOR) / data.values)
 
     def terms(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        return _normal(self._residuals(mean, data), noise * data.sigmas) + jnp.log(data.values)
+        return _normal(self.residuals(mean, data), noise * data.sigmas) + jnp.log(data.values)
 
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return jnp.where(mean > FLOOR, (noise * data.sigmas * jnp.maximum(mean, FLOOR)) ** -2, 0.0)
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
-        return _deviation(self._residuals(mean, data), data.weights, 1.0, 1)
+        return _deviation(self.residuals(mean, data), data.weights, 1.0, 1)
 
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
@@ -280,6 +287,9 @@ class NegativeBinomial(_Counts):
     def variance(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
         return mean + mean**2 / noise
 
+    def central_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
+        return jnp.full((len(mean), 1), math.exp(4))
+
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
         # At its optimum the size has no first-order effect, so it needs no gradient.
         mean, count = jax.lax.stop_gradient(_size(mean)), data.values
@@ -290,7 +300,7 @@ class NegativeBinomial(_Counts):
             total = (data.weights * (slope + (mean - count) / (size + mean))).sum(1, keepdims=True)
             return log_size + jnp.sign(total) * 5 * 0.5**step
 
-        return jnp.exp(jax.lax.fori_loop(0, 24, halve, jnp.full((len(mean), 1), 4.0)))
+        return jnp.exp(jax.lax.fori_loop(0, 24, halve, jnp.log(self.central_noise(mean, data))))
 
     def draw(
         self, random: np.random.Generator, mean: np.ndarray, data: Observed, noise: np.ndarray
@@ -336,9 +346,9 @@ class Binomial(_Counts):
 class BySeries(Loss):
     """A loss in which each series has its own observation model."""
 
-    models: tuple[ObservationModel, ...]
+    models: tuple[Loss, ...]
 
-    def _by_row(self, *grids: PyTree) -> Iterator[tuple[ObservationModel, PyTree]]:
+    def _by_row(self, *grids: PyTree) -> Iterator[tuple[Loss, PyTree]]:
         """Pair each model with its row of the grids. A grid of one row serves all."""
         for row, model in enumerate(self.models):
             own = slice(row, row + 1)

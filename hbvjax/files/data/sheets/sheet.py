@@ -14,6 +14,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing, suggestion
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
+from hbvjax.data.censoring import split_cell
 from hbvjax.data.words import WITHIN_YEARS, Role, role_of
 from hbvjax.files.data.cells import (
     NO_SAVED_VALUE,
@@ -115,12 +116,13 @@ class Sheet:
         return Role.MONTH if is_by_cells else named
 
     def holds_numbers(self, place: int) -> bool:
-        """Whether most of a column's first cells that are not blank are numbers."""
+        """Whether most of a column's first cells that are not blank or censored are numbers."""
         cells = self.cells[:, place]
         filled = (cell for cell in cells if not is_blank(cell))
         if sum(map(is_number, itertools.islice(filled, 10))) == 10:
             return True
-        return mostly(is_number, itertools.filterfalse(is_blank, cells[cells != ""][:1000]))
+        first = itertools.filterfalse(is_blank, cells[cells != ""][:1000])
+        return mostly(is_number, (cell for cell in first if not split_cell(cell)[0]))
 
 
 def grid_of(columns: Sequence[Sequence[Cell] | np.ndarray]) -> np.ndarray:

@@ -25,7 +25,17 @@ from .table import (
     reading_options,
 )
 
-_BY_COLUMN = ("observe", "loss", "weights", "noise", "trials", "interval", "noise_formula")
+_LIMITS = ("below", "above")
+_BY_COLUMN = (
+    "observe",
+    "loss",
+    "weights",
+    "noise",
+    "trials",
+    "interval",
+    "noise_formula",
+    *_LIMITS,
+)
 _OF_THE_FILE = (*READING, "by")
 
 
@@ -119,10 +129,9 @@ def _about(settings: Arguments, columns: Collection[str]) -> Arguments:
     kept: Arguments = {
         k: [c for c in settings.get(k, ()) if c in columns] for k in LISTS_OF_COLUMNS
     }
-    for key in (
-        key for key in ("interval", "noise_formula") if isinstance(settings.get(key), dict)
-    ):
-        kept[key] = {c: v for c, v in settings[key].items() if c in columns}
+    for key in ("interval", "noise_formula", *_LIMITS):
+        if isinstance(settings.get(key), dict):
+            kept[key] = {c: v for c, v in settings[key].items() if c in columns}
     return settings | kept
 
 
@@ -134,20 +143,25 @@ def _renamed(settings: Arguments, columns: Sequence[str]) -> Arguments:
     return settings | changed
 
 
+def _columns_named(setting: object) -> list[str]:
+    """List the columns that a setting names, for all series or by series."""
+    each = setting.values() if isinstance(setting, dict) else [setting]
+    return [one for one in each if isinstance(one, str)]
+
+
 def _with_data_read(
     model: Model, settings: Arguments, reading: Arguments, changes: Arguments
 ) -> Arguments:
     """Read the data. Another file than the model's own may name its columns otherwise."""
-    noise = settings.get("noise")
-    levels = noise.values() if isinstance(noise, dict) else [noise]
-    sigmas = [one for one in levels if isinstance(one, str) and noise != SHARED]
-    if sigmas and reading.get("repeats", "keep") != "keep":
+    sigmas = [] if settings.get("noise") == SHARED else _columns_named(settings.get("noise"))
+    limits = [name for key in _LIMITS for name in _columns_named(settings.get(key))]
+    if (sigmas or limits) and reading.get("repeats", "keep") != "keep":
+        what = "sigmas" if sigmas else "limits"
         raise InputError(
-            "`repeats` would combine the sigmas as it does values. Give one row a time."
+            f"`repeats` would combine the {what} as it does values. Give one row a time."
         )
-    wanted = list(
-        dict.fromkeys([*settings["observe"], *(settings.get("trials") or {}).values(), *sigmas])
-    )
+    trials = _columns_named(settings.get("trials"))
+    wanted = list(dict.fromkeys([*settings["observe"], *trials, *sigmas, *limits]))
 
     def read(values: list[str], options: Arguments = {}) -> Table:
         clock: Arguments = {"time_unit": model.time_unit, "start": model.span[0]}

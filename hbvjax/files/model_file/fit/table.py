@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hbvjax.common.errors import InputError, require_count, require_known
+from hbvjax.common.errors import InputError, choose, require_count, require_known
+from hbvjax.data.censoring import BY_SIGN
 from hbvjax.data.table import Periods, Table
 from hbvjax.expressions.tokens import canonical
 from hbvjax.files.model_file.document import Entry
@@ -36,6 +37,7 @@ READING = (
     "encoding",
     "blank",
     "between",
+    "nd",
 )
 _FITTING = (
     "data",
@@ -60,6 +62,8 @@ _FITTING = (
     "steady_state",
     "noise_formula",
     "lognormal",
+    "below",
+    "above",
 )
 LISTS_OF_COLUMNS = ("cumulative", "lognormal")
 
@@ -114,8 +118,8 @@ def _loss(entry: Entry) -> str:
     return name
 
 
-def _noise(entry: Entry) -> float | str:
-    """Read a level of noise. Text that is no number is "shared", or names a column."""
+def _number_or_column(entry: Entry) -> float | str:
+    """Read a level of noise or a limit. Text that is no number names a column, or is "shared"."""
     try:
         return entry.number()
     except InputError:
@@ -159,7 +163,9 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     }
     for_all_or_each: dict[str, Callable[[Entry], str | float]] = {
         "loss": _loss,
-        "noise": _noise,
+        "noise": _number_or_column,
+        "below": _number_or_column,
+        "above": _number_or_column,
         "interval": _interval,
     }
     for key, read in for_all_or_each.items():
@@ -191,16 +197,23 @@ def inline_table(entry: Entry) -> Table:
         name: [math.nan if cell.value in (None, "") else cell.number() for cell in column.items()]
         for name, column in entry["values"].entries().items()
     }
-    t = [cell.number() for cell in entry.only(("t", "values", "periods", "labels"))["t"].items()]
+    entry.only(("t", "values", "periods", "labels", "censoring"))
+    t = [cell.number() for cell in entry["t"].items()]
+    censoring = {
+        name: [choose(cell.text(), BY_SIGN, "sign") for cell in column.items()]
+        for name, column in entry["censoring"].only(tuple(columns)).entries().items()
+    }
     labels = [cell.text() for cell in entry["labels"].items()]
-    is_whole = all(len(column) == len(t) for column in (*columns.values(), labels or t))
+    is_whole = all(
+        len(one) == len(t) for one in (*columns.values(), *censoring.values(), labels or t)
+    )
     if not (t and is_whole and (labels or sorted(t) == t)):
         raise entry.error("Give increasing times in t, and one value for each in every column.")
     if not entry["periods"]:
-        return Table(t, columns, labels=labels)
+        return Table(t, columns, labels=labels, censoring=censoring)
     stated = entry["periods"].only(("ends", "earlier", "may_be_shifted"))
     ends, earlier = (np.array([c.number() for c in stated[k].items()]) for k in ("ends", "earlier"))
     if not len(ends) == len(earlier) == len(t) or not ((earlier < t) & (t < ends)).all():
         raise stated.error("Give one later time in `ends` and one in `earlier` before each t.")
     periods = Periods(ends, earlier, stated["may_be_shifted"].flag(False))
-    return Table(t, columns, periods=periods, labels=labels)
+    return Table(t, columns, periods=periods, labels=labels, censoring=censoring)
