@@ -14,6 +14,10 @@ class InputError(ValueError):
     """The model, the data or an argument is wrong. The message names the cause and the fix."""
 
 
+class NoSuchColumn(InputError):
+    """The data lack a column that was named."""
+
+
 class ComputationError(RuntimeError):
     """The input was accepted, but no answer exists or none was found."""
 

@@ -155,6 +155,29 @@ def sorted_table(table: Table) -> Table:
     return rows_of(table, np.lexsort(keys))
 
 
+def with_columns(table: Table, columns: Iterable[str]) -> Table:
+    """Add, as blanks, any of these columns that a table lacks."""
+    blanks = {name: np.full(len(table.t), np.nan) for name in columns if name not in table.columns}
+    values = table.values | blanks
+    return Table(table.t, values, table.warnings, table.periods, table.labels, table.censoring)
+
+
+def stacked(tables: Sequence[Table]) -> Table:
+    """Put the rows of several tables into one, without their periods."""
+    if len(tables) == 1:
+        return tables[0]
+    columns = dict.fromkeys(name for one in tables for name in one.columns)
+    whole = [with_columns(one, columns) for one in tables]
+    joined = Table(
+        np.hstack([one.t for one in whole]),
+        {name: np.hstack([one.values[name] for one in whole]) for name in columns},
+        list(dict.fromkeys(note for one in whole for note in one.warnings)),
+        labels=[name for one in whole for name in one.labels],
+        censoring={name: np.hstack([one.censoring[name] for one in whole]) for name in columns},
+    )
+    return sorted_table(joined)
+
+
 def by_label(table: Table) -> dict[str, Table]:
     """Split a table into one for each label, without its warnings."""
     bare = Table(table.t, table.values, (), table.periods, (), table.censoring)

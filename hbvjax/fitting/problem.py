@@ -16,7 +16,7 @@ from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for, o
 from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.notices import Code, Notice, as_notice, warn
 from hbvjax.data.calendar import Origin
-from hbvjax.data.table import Table, require_uncensored
+from hbvjax.data.table import Table, require_uncensored, stacked
 from hbvjax.model.base import info_of, with_named
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
@@ -35,7 +35,17 @@ from hbvjax.solve.options import (
     with_method,
 )
 
-from .data.table import Data, as_table
+from .data.design import (
+    Covariates,
+    Design,
+    design_of,
+    dose_tables,
+    sampled_conditions,
+    samples_of,
+    unused_doses,
+    with_covariates,
+)
+from .data.table import Data, as_tables
 from .data.windows import Period
 from .objective.conditions import Given, checked_conditions, conditions_of
 from .objective.density import to_constrained, to_unconstrained
@@ -55,7 +65,6 @@ from .settings.checked import (
     checked_losses,
     checked_series,
     columns_beside,
-    data_columns,
     with_limits,
     with_noise_formulae,
     with_periods,
@@ -84,7 +93,8 @@ class FitProblem(eqx.Module):
 
     Args:
         model: The model, which gives the value of every parameter that is not free.
-        data: A DataFrame, a dictionary of columns, or a table from `read_table`.
+        data: A DataFrame, a dictionary of columns, or a table from `read_table`. Or a list of
+            them, which need not have the same columns or times.
         observe: For each data column, what it measures: an expression such as `"E + I"` or
             `"rho*incidence(cases)"`, or a function of (t, x).
         free: For each parameter or initial value to estimate, its two bounds or a `Free`. The name
@@ -122,9 +132,16 @@ class FitProblem(eqx.Module):
         below: A limit of detection, or the column that holds it, for all columns or by column.
             A value at or under it is censored there. A cell such as "<20" needs none.
         above: Likewise, an upper limit.
+        covariates: Columns that give a parameter or initial value for each condition: a list of
+            those that have its name, or a dictionary from the column to that name.
+        doses: For each column of amounts, the compartment or parameter that they are added to,
+            at the time of their row.
+        predose: Whether a sample was drawn just before any dose or event of its time, and not
+            after: for all, or as a column of 0 and 1. One in a row above its dose always was.
     """
 
-    data: Table
+    _sources: tuple[Table, ...]
+    _design: Design = eqx.field(static=True)
     warnings: tuple[Notice, ...] = eqx.field(static=True)
     _periods: tuple[tuple[str, Period], ...] = eqx.field(static=True)
     _note: str = eqx.field(static=True)
@@ -163,12 +180,17 @@ class FitProblem(eqx.Module):
         max_step: float | None = None,
         below: Limits | None = None,
         above: Limits | None = None,
+        covariates: Covariates = (),
+        doses: Mapping[str, str] | None = None,
+        predose: bool | str = False,
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
         conditions, steady_state = conditions or {}, steady_state or {}
         changed = (name for own in conditions.values() for name in own)
-        model = with_named(model, [*map(stem_of, free), *changed])
+        self._design = design = design_of(covariates, doses or {}, predose)
+        described = (name for _, name in (*design.covariates, *design.doses))
+        model = with_named(model, [*map(stem_of, free), *changed, *described])
         losses = checked_losses(loss, observe, lognormal)
         series = checked_series(model, losses, observe, weights or {}, noise, trials or {})
         series = with_noise_formulae(model, series, noise_formula or {})
@@ -177,14 +199,17 @@ class FitProblem(eqx.Module):
             raise InputError(
                 "Series that share their noise can have no formula or loss of their own."
             )
-        self.data = as_table(data, time, by, data_columns(series), model, origin)
-        require_uncensored(self.data, columns_beside(series))
-        labels = self.data.labels
+        beside = [*columns_beside(series), *design.columns]
+        columns = list(dict.fromkeys([*observe, *beside]))
+        self._sources = tables = as_tables(data, time, by, columns, model, origin)
+        for table in tables:
+            require_uncensored(table, beside)
+        samples = [samples_of(table, design, observe) for table in tables]
+        labels, left_out = sampled_conditions(tables, samples)
         if (conditions or steady_state) and not labels:
             raise InputError("Conditions need `by`: the column of the data that names them.")
-        stated = checked_conditions(
-            model, conditions, [*dict.fromkeys(labels), *steady_state.values()]
-        )
+        model, given = with_covariates(model, design, tables, labels, conditions, free)
+        stated = checked_conditions(model, given, [*labels, *steady_state.values()])
         totals = [cumulative] if isinstance(cumulative, str) else cumulative
         estimates = checked_free(model, free, {name: stated.get(name, ()) for name in labels})
         known = info_of(model, ())
@@ -202,7 +227,7 @@ class FitProblem(eqx.Module):
             raise InputError(
                 "The integral loss is no likelihood, so a prior cannot be weighed by it."
             )
-        observations = padded_rows(observations_of(self.data, settings, model))
+        observations = padded_rows(observations_of(samples, labels, settings, model))
         settings = dataclasses.replace(
             settings, is_censored=observations.observed.below is not None
         )
@@ -215,12 +240,22 @@ class FitProblem(eqx.Module):
         options = solver_options(
             solver, RTOL_FOR_MANY, rtol=rtol, atol=atol, max_steps=max_steps, max_step=max_step
         )
-        self._objective = fit_objective(model, settings, observations, options, joint)
+        dosing = dose_tables(model, design, tables, labels)
+        self._objective = fit_objective(model, settings, observations, options, joint, dosing)
         self._stated = tuple((name, tuple(own.items())) for name, own in conditions.items())
         self._steady_state = tuple(steady_state.items())
         self._note = note
         self._scheme = self._objective.solver.method
-        self.warnings = _problem_warnings(observations, note, settings)
+        self.warnings = (
+            *left_out,
+            *unused_doses(design, tables),
+            *_problem_warnings(observations, note, settings),
+        )
+
+    @property
+    def data(self) -> Table:
+        """The data. The rows of several sources stand in one table."""
+        return stacked(self._sources)
 
     @property
     def model(self) -> Model:
@@ -271,6 +306,9 @@ class FitProblem(eqx.Module):
             "lognormal": [s.column for s in settings.series if settings.loss not in (None, s.loss)],
             "below": {s.column: s.below for s in settings.series if s.below is not None},
             "above": {s.column: s.above for s in settings.series if s.above is not None},
+            "covariates": dict(self._design.covariates),
+            "doses": dict(self._design.doses),
+            "predose": self._design.predose,
         }
 
     def replace(self, **changes: object) -> "FitProblem":
@@ -279,7 +317,7 @@ class FitProblem(eqx.Module):
         Args:
             changes: Any arguments of `FitProblem`, such as `model`, `data` or `loss`.
         """
-        arguments: dict[str, Any] = {"model": self.model, "data": self.data, **self.settings}
+        arguments: dict[str, Any] = {"model": self.model, "data": self._sources, **self.settings}
         if not isinstance(changes.get("solver", ""), str):  # which replace all the old ones
             arguments |= dict.fromkeys(as_arguments(options_of(self)))
         if "loss" in changes and changes["loss"] != "gaussian":
@@ -386,6 +424,10 @@ def with_objective(problem: FitProblem, objective: FitObjective) -> FitProblem:
 def objective_of(problem: FitProblem) -> FitObjective:
     """Return a problem's objective, which is not public."""
     return problem._objective
+
+
+def sources_of(problem: FitProblem) -> tuple[Table, ...]:
+    return problem._sources
 
 
 def options_of(problem: FitProblem) -> SolverOptions:

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, require_known, suggestion
@@ -40,6 +40,7 @@ from .state import State
 SomeModel = TypeVar("SomeModel", bound="AbstractModel")
 
 _NO_INFO = ParameterInfo()
+_DOSES = "\0doses of "  # no parameter has such a name
 
 
 class AbstractModel(eqx.Module):
@@ -58,6 +59,7 @@ class AbstractModel(eqx.Module):
     _keeps_triggers: bool = eqx.field(default=False, kw_only=True, repr=False, static=True)
     _varying: dict[str, Varying] = eqx.field(default_factory=dict, kw_only=True, repr=False)
     _constants: list[Number] = eqx.field(default_factory=list, kw_only=True, repr=False)
+    _doses: dict[str, AnyArray] = eqx.field(default_factory=dict, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def flows(self, t: Number, x: State) -> Sequence[Flow]:
@@ -204,6 +206,8 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
     initial = {name: value for name, value in values.items() if name in model.compartments}
     object.__setattr__(changed, "_initial", {**model._initial, **initial})
     rest = {name: values[name] for name in values if name not in initial}
+    if doses := {n.removeprefix(_DOSES): rest.pop(n) for n in values if is_doses_key(n)}:
+        object.__setattr__(changed, "_doses", {**model._doses, **doses})
     if model._varying or any(isinstance(one, Varying) for one in rest.values()):
         fields = field_values(model)
         entries = {
@@ -214,6 +218,24 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
         rest = {name: one for name, one in rest.items() if name not in entries}
     store_parameters(changed, rest)
     return changed
+
+
+def doses_key(target: str) -> str:
+    """Name the doses into a compartment or parameter, so that they can be set as a value is."""
+    return _DOSES + target
+
+
+def is_doses_key(name: str) -> bool:
+    return name.startswith(_DOSES)
+
+
+def doses_of(model: AbstractModel) -> dict[str, Float[AnyArray, "2 doses"]]:
+    """Return the times and the amounts of one patient's doses, by what they are added to."""
+    return model._doses
+
+
+def without_doses(model: SomeModel) -> SomeModel:
+    return with_fields(model, _doses={})
 
 
 @functools.singledispatch
@@ -267,8 +289,10 @@ def closure_constants(model: AbstractModel) -> list[Number]:
 
 
 def without_values(model: SomeModel) -> SomeModel:
-    """Clear the initial values, series and held time that `replace` and `at` have set."""
-    return with_fields(model, _initial={}, _held_time=None, _keeps_triggers=False, _varying={})
+    """Clear the initial values, series, doses and held time that have been set."""
+    return with_fields(
+        model, _initial={}, _held_time=None, _keeps_triggers=False, _varying={}, _doses={}
+    )
 
 
 def held_time(model: AbstractModel) -> float | None:

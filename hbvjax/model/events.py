@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.common.arrays import is_traced
+from hbvjax.common.arrays import AnyArray, is_traced
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 
-from .base import held_time, keeps_triggers, varying_in
+from .base import doses_of, held_time, keeps_triggers, varying_in
 from .dynamics import scope
 from .model import Model
 from .parameters.fields import field_values
@@ -60,7 +60,7 @@ class Event:
             raise InputError("`from_start` is for an event with `when`. With `at`, name the start.")
         if self.every is None and self.until is not None:
             raise InputError("`until` ends the repeats of an event, so it needs `every`.")
-        if self.at is not None and not listed_times(self.at):
+        if self.at is not None and not _count(self.at):
             raise InputError("The list `at` is empty. Give at least one time.")
         if not isinstance(self.set, Mapping) or not self.set:
             raise InputError("An event needs `set`: new values for compartments or parameters.")
@@ -76,6 +76,10 @@ class Timetable(NamedTuple):
 
 def listed_times(times: Number) -> list[Number]:
     return list(times) if isinstance(times, list | tuple | range) or np.ndim(times) else [times]
+
+
+def _count(times: Number) -> int:
+    return len(times) if isinstance(times, list | tuple | range) or np.ndim(times) else 1
 
 
 @functools.singledispatch
@@ -99,19 +103,37 @@ def stated_max_step(model: Model) -> float | None:
     return stated if is_stated else None
 
 
+def _dosed(target: str, doses: Float[AnyArray, "2 doses"], t: Number, x: State) -> Number:
+    times, amounts = doses
+    distances = jnp.abs(times - t)
+    return x[target] + jnp.where(distances == distances.min(), amounts, 0.0).sum()
+
+
+def _dose_events(model: Model) -> list[Event]:
+    return [
+        Event(set={name: functools.partial(_dosed, name, one)}, at=one[0], name=f"doses of {name}")
+        for name, one in sorted(doses_of(model).items())
+    ]
+
+
 class Events:
     """A model's events, at its present values. One that is held in time has no timed ones."""
 
     def __init__(self, model: Model):
         self._model = model
         if held_time(model) is None:
-            self.all = tuple(stated_events(model))
+            self.all = (*stated_events(model), *_dose_events(model))
         else:
             kept = stated_events(model) if keeps_triggers(model) else ()
             self.all = tuple(one for one in kept if one.at is None)
         # Places in `all`: of each entry in the timetable, and of each event with a condition.
         self.timed = np.array(
-            [i for i, one in enumerate(self.all) if one.when is None for _ in listed_times(one.at)],
+            [
+                i
+                for i, one in enumerate(self.all)
+                if one.when is None
+                for _ in range(_count(one.at))
+            ],
             int,
         )
         self.triggered = np.array([i for i, one in enumerate(self.all) if one.at is None], int)
@@ -134,13 +156,18 @@ class Events:
 
     def timetable(self) -> Timetable:
         rows = [
-            (self._time(first), self._time(event.every, 0.0), self._time(event.until, np.inf))
+            (self._times(event.at), self._time(event.every, 0.0), self._time(event.until, np.inf))
             for event in self.all
             if event.when is None
-            for first in listed_times(event.at)
         ]
         library = jnp if is_traced(rows) else np
-        return Timetable(*library.array(rows, float).reshape(-1, 3).T)
+        blocks = [library.broadcast_arrays(*(library.array(a, float) for a in row)) for row in rows]
+        return Timetable(*library.hstack([np.empty((3, 0)), *map(library.array, blocks)]))
+
+    def _times(self, given: Number) -> Number:
+        """List an event's times. An array stays whole, since a patient may have many doses."""
+        is_array = isinstance(given, AnyArray) and given.ndim and given.dtype == float
+        return given if is_array else [self._time(one) for one in listed_times(given)]
 
     def _time(self, given: Number, default: float = np.nan) -> Number:
         if not isinstance(given, str):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import listing
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.model.base import varying_in, with_values
+from hbvjax.model.base import is_doses_key, varying_in, with_values
 from hbvjax.model.events import stated_max_step
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import gathered
@@ -245,4 +245,6 @@ def _finite_members(
         name: jnp.moveaxis(jnp.where(jnp.isfinite(value), value, 1.0), 0, -1)
         for name, value in (numbers | arrays).items()
     }
-    return Members(model, harmless), finite
+    # The back ends read which events there are from the model that the members share.
+    doses = {name: value[..., 0] for name, value in harmless.items() if is_doses_key(name)}
+    return Members(with_values(model, doses) if doses else model, harmless), finite

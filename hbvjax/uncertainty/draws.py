@@ -13,6 +13,7 @@ from hbvjax.fitting.assessment.identifiability import Source
 from hbvjax.fitting.assessment.result import Fit, r0_names, residual_freedom
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.search.single_solves import values_by_condition
+from hbvjax.model.base import without_doses
 
 from .bands import Band, band_of, require_level, widened
 
@@ -142,5 +143,6 @@ def with_r0(fit: Fit, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     shape = next(iter(values.values())).shape
     sets = {name: values[name].ravel() for name in fit.parameters}
     each = values_by_condition(objective_of(fit.problem), sets)
-    found = {name: r0_batch(fit.model, each[condition]).r0 for name, condition in names.items()}
+    model = without_doses(fit.model)
+    found = {name: r0_batch(model, each[condition]).r0 for name, condition in names.items()}
     return values | {name: np.reshape(one, shape) for name, one in found.items()}

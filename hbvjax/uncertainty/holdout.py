@@ -9,12 +9,12 @@ import numpy as np
 from hbvjax.common.errors import InputError, listing, require_count
 from hbvjax.common.notices import ModelWarning, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.data.table import labelled, rows_of
+from hbvjax.data.table import Table, labelled, rows_of
 from hbvjax.fitting.assessment.result import Fit
 from hbvjax.fitting.fit import fit_quietly
 from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.optimisers.method import Method
-from hbvjax.fitting.problem import FitProblem, objective_of
+from hbvjax.fitting.problem import FitProblem, objective_of, sources_of
 from hbvjax.fitting.settings.censoring import errors, sides, within_limits
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.failures import failure_warnings
@@ -48,6 +48,12 @@ class Holdout(Tabular):
         return labelled(table, self.labels * len(self.bands))
 
 
+def _before(problem: FitProblem, time: float) -> list[Table]:
+    """Return the sources of the data, without their rows from this time on."""
+    cut = (rows_of(table, table.t < time) for table in sources_of(problem))
+    return [table for table in cut if len(table.t)]
+
+
 @eager()
 def holdout(
     problem: FitProblem,
@@ -79,8 +85,9 @@ def holdout(
     if len(times) - last < 2:
         raise InputError(f"The data have {len(times)} rows, too few to hold out {last}.")
     held = np.flatnonzero(is_data.any(0) & (objective.row_times >= times[-last]))
-    earlier, joint = rows_of(data, data.t < times[-last]), objective.conditions
-    if emptied := [name for name in dict.fromkeys(data.labels) if name not in earlier.labels]:
+    earlier, joint = _before(problem, times[-last]), objective.conditions
+    kept = {name for one in earlier for name in one.labels}
+    if emptied := [name for name in dict.fromkeys(data.labels) if name not in kept]:
         raise InputError(f"That would leave no rows of {listing(emptied)}. Hold out fewer.")
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # `fit` keeps them
         fit = fit_quietly(problem.replace(data=earlier), as_method(method), seed)

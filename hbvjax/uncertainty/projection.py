@@ -18,6 +18,7 @@ from hbvjax.fitting.observations.schedule import schedule_of
 from hbvjax.fitting.problem import FitProblem, objective_of, options_of
 from hbvjax.fitting.search.single_solves import values_by_condition
 from hbvjax.fitting.settings.assignment import in_condition
+from hbvjax.model.base import with_values
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.batches.sets import SolvedSets
@@ -216,6 +217,9 @@ def project(
         solver = solver_options(options_of(fit.problem), method=solver)
     each = list(values_by_condition(objective_of(fit.problem), sets).values())
     members = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+    doses, count = objective_of(fit.problem).doses, len(next(iter(sets.values())))
+    members |= {key: np.repeat(table, count, axis=0) for key, table in doses.items()}
+    model = with_values(model, {key: table[0] for key, table in doses.items()})
     started, lead_in = with_states(model, members, times[0], solver)
     runs = {
         name: run_scenario(model, started, changes, schedule, solver, tuple(wanted.values()))

@@ -42,6 +42,10 @@ def _free(text: str) -> "hbvjax.Free":
     return hbvjax.Free(*span(bounds, "--free"), "log" in parts, each="each" in parts)
 
 
+def _named(texts: Texts, option: str) -> dict[str, str] | None:
+    return {column: canonical(name) for column, name in pairs(texts, option).items()} or None
+
+
 def _length(text: str) -> float | str:
     return text if text == "previous" else number(text, "--interval")
 
@@ -76,6 +80,13 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
         Texts, _fitting("A detection limit, or its column.", metavar="[COL=]LIMIT")
     ] = None
     above: Annotated[Texts, _fitting("An upper limit, likewise.", metavar="[COL=]LIMIT")] = None
+    covariate: Annotated[
+        Texts, _fitting("A column that gives a parameter.", metavar="COL[=NAME]")
+    ] = None
+    dose: Annotated[Texts, _fitting("Add a column's amounts to this.", metavar="COL=NAME")] = None
+    predose: Annotated[
+        bool, _fitting("Samples come just before a dose of their time.", "--predose")
+    ] = False
     trials: Annotated[Texts, _fitting("Sample sizes, if binomial.", metavar="COL=COL")] = None
     interval: Annotated[
         Texts, _fitting("The period of an incidence, or 'previous'.", metavar="[COL=]LENGTH")
@@ -106,6 +117,11 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
             "noise": _for_all_or_each(self.noise, "--noise", _level),
             "below": _for_all_or_each(self.below, "--below", _level),
             "above": _for_all_or_each(self.above, "--above", _level),
+            "covariates": _named(
+                [t if "=" in t else f"{t}={t}" for t in self.covariate or ()], "--covariate"
+            ),
+            "doses": _named(self.dose, "--dose"),
+            "predose": self.predose or None,
             "priors": {canonical(n): text for n, text in pairs(self.prior, "--prior").items()}
             or None,
             "trials": pairs(self.trials, "--trials") or None,

@@ -45,6 +45,7 @@ class Choices(NamedTuple):
     blank: str = "missing"
     between: Between | None = None
     nd: str = "censored"
+    may_have_totals: bool = True
 
 
 class ColumnPlaces(NamedTuple):
@@ -234,9 +235,9 @@ def series_of(sheet: Sheet, columns: ColumnPlaces, choices: Choices, evidence: n
     numbers, censoring = _numbers(sheet, series, reader, choices)
     say_scales(sheet, series.values())
     largest, kept = max(numbers, key=lambda n: np.nansum(numbers[n])), np.ones(len(moments), bool)
-    if regions:
+    if regions and choices.may_have_totals:
         kept = without_total_regions(sheet, regions, times.t, numbers[largest])
-    if has_repeats:
+    if has_repeats and choices.may_have_totals:
         most = np.unique(moments, return_counts=True)[1].max()
         coded = (p for p in numeric if p != series[largest] and len(set(sheet.column(p))) <= most)
         rest = sheet.with_rows(kept), [*worded, *coded], moments[kept], numbers[largest][kept]

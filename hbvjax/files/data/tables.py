@@ -9,12 +9,14 @@ from pathlib import Path
 from hbvjax.common.errors import require_known
 from hbvjax.common.results import Frame
 from hbvjax.data.calendar import Clock, Origin
+from hbvjax.data.nonmem import Layout, columns_to_read, from_records, layout_of
 from hbvjax.data.table import Table
 from hbvjax.files.text import naming
 
 from .cells import Cell
 from .labels import fill_labels, filtered
 from .numbers import dash_notes
+from .selection import numeric_columns
 from .series import Choices, ColumnPlaces, series_of
 from .sheets.sheet import Sheet, explained_by, read_sheet
 from .time_columns import time_columns
@@ -63,6 +65,23 @@ def _read(whole: Sheet, time: str | None, where: Mapping[str, Cell], choices: Ch
     )
 
 
+def _read_records(
+    whole: Sheet, layout: Layout, time: str | None, where: Mapping[str, Cell], choices: Choices
+) -> Table:
+    """Read NONMEM's layout, in which a row with C in a first column of that name is a comment."""
+    if whole.names[0] == "C":
+        whole = whole.with_rows(whole.cells[:, 0] != "C")
+    time, by = time or layout.get("TIME"), choices.by or layout.get("ID")
+    if not choices.by and by and len(set(filtered(whole, where).column(whole.place_of(by)))) < 2:
+        by = None
+    others = (whole.names[p] for p in numeric_columns(whole, ()))
+    wanted = choices.values or [name for name in others if name not in (time, by, layout.get("ID"))]
+    plain = choices._replace(
+        values=columns_to_read(layout, wanted), by=by, repeats="keep", may_have_totals=False
+    )
+    return from_records(_read(whole, time, where, plain), layout, choices.values)
+
+
 def read_table(
     source: "str | os.PathLike[str] | Frame",
     *,
@@ -85,7 +104,8 @@ def read_table(
 ) -> Table:
     """Read a text table, a workbook or a DataFrame. What was assumed is in the `warnings`.
 
-    An ambiguous file is refused until `decimal`, `dates` or `repeats` settles it.
+    An ambiguous file is refused until `decimal`, `dates` or `repeats` settles it. A table with
+    DV beside AMT, EVID, MDV or CENS is read in the layout of NONMEM and Monolix.
 
     Args:
         source: A path or a DataFrame. A zip or gzip file is unpacked.
@@ -134,4 +154,7 @@ def read_table(
     with named, _collector_paused():
         whole = read_sheet(source, sheet, encoding, wanted)
         with explained_by(whole.notes):
+            layout = layout_of(whole.names, values) if repeats in (None, "keep") else None
+            if layout:
+                return _read_records(whole, layout, time, where, choices)
             return _read(whole, time, where, choices)

@@ -22,7 +22,7 @@ from hbvjax.fitting.assessment.assess import assess
 from hbvjax.fitting.assessment.optima import Optimum
 from hbvjax.fitting.assessment.result import Fit, best_of
 from hbvjax.fitting.objective.base import inspect_alone
-from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
+from hbvjax.fitting.problem import FitProblem, objective_of, sources_of, with_objective
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.searching import scaled_for
 from hbvjax.fitting.search.single_solves import is_stiff_at
@@ -48,6 +48,9 @@ _OPTIONAL = (
     "lognormal",
     "below",
     "above",
+    "covariates",
+    "doses",
+    "predose",
 )
 # Keys that the first release did not write.
 _ADDED_LATER: Document = {
@@ -108,7 +111,8 @@ def _fitted_document(fit: Fit) -> Record | None:
         | ({"prior": box.prior} if box.prior else {})
         for name, box in settings["free"].items()
     }
-    settings["data"] = _inline(fit.problem.data)
+    sources = [{"data": _inline(table)} for table in sources_of(fit.problem)]
+    settings |= sources[0] if len(sources) == 1 else {"sources": sources}
     settings = {key: value for key, value in settings.items() if value or key not in _OPTIONAL}
     document["fit"] = settings if is_all_text and isinstance(settings["solver"], str) else None
     return record(document)

@@ -17,6 +17,7 @@ from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.single_solves import models_at, solve_warnings
 from hbvjax.fitting.settings.censoring import errors, sides
 from hbvjax.fitting.settings.priors import prior_conflicts
+from hbvjax.model.base import without_doses
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
 from hbvjax.solve.options import with_tolerances_scaled
@@ -87,7 +88,7 @@ def _r0_if_any(model: Model) -> tuple[float | None, list[Notice]]:
     if not model.infected:
         return None, []
     try:
-        return float(r0(model)), []
+        return float(r0(without_doses(model))), []
     except (InputError, ComputationError) as error:
         return None, [Notice(Code.NO_R0, f"No R0 is given. {error}")]
 

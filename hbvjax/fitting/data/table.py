@@ -2,13 +2,13 @@
 
 import datetime
 from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import InputError, require_known
-from hbvjax.common.notices import Code, Notice
+from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
 from hbvjax.data.blanks import blank_count_notes, is_on_its_own_schedule
 from hbvjax.data.calendar import (
@@ -22,20 +22,57 @@ from hbvjax.data.calendar import (
     years_as_numbers,
 )
 from hbvjax.data.censoring import split_cells
+from hbvjax.data.nonmem import columns_to_read, from_records, layout_of
 from hbvjax.data.restarts import has_restart
 from hbvjax.data.spans import CALENDAR_YEARS
-from hbvjax.data.table import Table, numbered, sorted_table
+from hbvjax.data.table import Table, numbered, sorted_table, with_columns
 from hbvjax.data.words import Role, role_of
 from hbvjax.model.model import Model
 
 Columns: TypeAlias = "Frame | Mapping[str, ArrayLike]"
 
 
-Data: TypeAlias = "Table | Columns"
+Source: TypeAlias = "Table | Columns"
+Data: TypeAlias = "Source | Sequence[Source]"
 
 
-def as_table(
+def as_tables(
     data: Data,
+    time: str | None,
+    by: str | None,
+    columns: list[str],
+    model: Model,
+    origin: Origin | None,
+) -> tuple[Table, ...]:
+    """Make a Table of each source. In several, the columns that one lacks are blank."""
+    if not isinstance(data, list | tuple):
+        return (_as_table(cast(Source, data), time, by, columns, model, origin),)
+    own = [[name for name in columns if _has(source, name)] for source in data]
+    for column in columns:
+        require_known(column, [name for names in own for name in names], "data column")
+    if not all(own):
+        raise InputError(f"Source {own.index([]) + 1} has none of the fit's columns. Remove it.")
+    pairs = zip(data, own, strict=True)
+    tables = [_as_table(source, time, by, names, model, origin) for source, names in pairs]
+    if len({bool(one.labels) for one in tables}) > 1:
+        raise InputError("Some sources name their conditions and some do not. Give each its `by`.")
+    if len(tables) > 1 and any(having(Code.ORIGIN_ASSUMED, one.warnings) for one in tables):
+        raise InputError(
+            "With several sources, dates need an `origin`: the date at which the model's clock "
+            "reads 0. Without it, each would begin at its own first date."
+        )
+    return tuple(with_columns(table, columns) for table in tables)
+
+
+def _has(source: Source, column: str) -> bool:
+    if isinstance(source, Table):
+        return column in source.columns
+    names = [str(name) for name in source] if hasattr(source, "keys") else []
+    return column in names or bool(layout_of(names, [column]))
+
+
+def _as_table(
+    data: Source,
     time: str | None,
     by: str | None,
     columns: list[str],
@@ -51,7 +88,11 @@ def as_table(
         return sorted_table(data) if data.labels else data
     if not hasattr(data, "keys"):
         raise InputError("The data must be a DataFrame, a dictionary or read_table(path).")
-    names = [str(name) for name in data]
+    names, wanted = [str(name) for name in data], columns
+    if layout := layout_of(names, wanted):
+        time, columns = time or layout.get("TIME"), columns_to_read(layout, wanted)
+        if not by and "ID" in layout and len(set(_labels(data, layout["ID"]))) > 1:
+            by = layout["ID"]
     time = time or next((name for name in names if name not in (*columns, by)), None)
     if time is None:
         raise InputError("The data have no column of times. Add one, and name it in `time`.")
@@ -65,6 +106,10 @@ def as_table(
         raise InputError(f"Every row of the data needs a time in '{time}'.")
     if by and len(labels) != len(t):
         raise InputError(f"Every row of the data needs a name in '{by}'.")
+    censoring = {column: marks for column, (_, marks) in split.items()}
+    if layout:
+        records = sorted_table(Table(t, values, notes, None, labels, censoring))
+        return from_records(records, layout, wanted)
     if not by and len(np.unique(t)) < len(t):
         raise InputError(
             f"Times repeat in '{time}'. Filter the rows, combine the repeats, or name the column "
@@ -76,7 +121,6 @@ def as_table(
     blanks = {column: np.isnan(row) for column, row in values.items()}
     blanks = {column: row for column, row in blanks.items() if not is_on_its_own_schedule(row)}
     notes = [*notes, *blank_count_notes(values, blanks, "fill them with 0")]
-    censoring = {column: marks for column, (_, marks) in split.items()}
     return sorted_table(Table(t, values, notes, periods, labels, censoring))
 
 
@@ -115,7 +159,7 @@ def _censored_numbers(data: Columns, column: str) -> tuple[np.ndarray, np.ndarra
     if cells.dtype.kind not in "OUT" or cells.ndim != 1:
         return _numbers(data, column), np.zeros(cells.shape, np.int8)
     marks, bare = split_cells(cells.tolist())
-    filled = np.array([np.nan if str(cell) in ("", "<NA>") else cell for cell in bare], object)
+    filled = np.array([np.nan if str(cell) in ("", ".", "<NA>") else cell for cell in bare], object)
     return _numbers({column: filled}, column), marks
 
 

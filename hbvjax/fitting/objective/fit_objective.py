@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.common.arrays import AnyArray, SomeArray, is_traced, is_tracing, library_for
+from hbvjax.fitting.data.design import DoseTables
 from hbvjax.fitting.observations.grid import Observations
 from hbvjax.fitting.observations.padding import padded_times
 from hbvjax.fitting.observations.schedule import Schedule, schedule_of, side_by_side
@@ -71,6 +72,8 @@ class FitObjective(Objective):
     conditions: Conditions | None
     levels: NoiseLevels | None
     pattern: Sparsity | None
+    doses: DoseTables
+    origin: Float[np.ndarray, ""] | None  # just before the start, if a sample is
 
     @property
     def family(self) -> Loss:
@@ -193,6 +196,8 @@ class FitObjective(Objective):
         else:
             arrays, names = arrays_of(self.model), self.settings.stems
             values, copies = {} if free is None else gathered(arrays, names, jnp.asarray(free)), 1
+        sets = 1 if free is None else len(free)
+        values |= {key: jnp.tile(doses, (sets, 1, 1)) for key, doses in self.doses.items()}
         times, since = (jnp.tile(one, copies) for one in (self.schedule.times, self.schedule.since))
 
         def solve(values: ValuesByCondition, times: Array, since: Array) -> Solved:
@@ -203,6 +208,7 @@ class FitObjective(Objective):
                 times,
                 self.solver,
                 outputs,
+                origin=self.origin,
                 since=since,
                 forward_only=forward_only,
             )
@@ -341,6 +347,7 @@ def fit_objective(
     observations: Observations,
     solver: SolverOptions,
     conditions: Conditions | None,
+    doses: DoseTables,
 ) -> FitObjective:
     free = dict(settings.free)
     is_log, scales = np.array([box.log for box in free.values()]), np.zeros(len(free))
@@ -353,9 +360,11 @@ def fit_objective(
         by_stem = dict(zip(settings.stems, free.values(), strict=True))
         guarded = may_turn_negative(plain, by_stem) if settings.non_negative else ()
 
+    origin = min(model.span[0], observations.windows.closes.min())
+
     def schedule_for(rows: np.ndarray | slice) -> Schedule:
         opens, closes = (side[:, rows] for side in observations.windows)
-        return schedule_of(opens, closes, model.span[0], bool(guarded))
+        return schedule_of(opens, closes, origin, bool(guarded))
 
     owners = conditions.owners if conditions else np.zeros(0, int)
     each = [schedule_for(owners == one) for one in np.unique(owners)]
@@ -378,4 +387,6 @@ def fit_objective(
         conditions=conditions,
         levels=levels,
         pattern=sparsity_of(settings, conditions, levels, len(observations.times), constraints),
+        doses=doses,
+        origin=np.array(origin) if origin < model.span[0] else None,
     )

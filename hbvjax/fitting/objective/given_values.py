@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, library_for
 from hbvjax.common.errors import InputError, listing, require_known
-from hbvjax.model.base import info_of, with_named
+from hbvjax.model.base import info_of, with_named, without_doses
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import entries_of, is_part
 from hbvjax.model.values import arrays_of
@@ -28,7 +28,7 @@ def with_model(objective: FitObjective, model: Model) -> FitObjective:
             "problem.replace(model=model)."
         )
     info_of(model, names)
-    return with_fields(objective, model=model)
+    return with_fields(objective, model=without_doses(model))
 
 
 def checked_vector(

@@ -1,5 +1,6 @@
 """From a table of data to the arrays that a loss compares with the model."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, error_prefix, listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.data.table import Table, by_label, rows_of
+from hbvjax.data.table import Table, by_label, numbered, rows_of
+from hbvjax.fitting.data.design import IS_PREDOSE, moment_of
 from hbvjax.fitting.data.running_totals import increases, running_total_warning
 from hbvjax.fitting.data.windows import Period, Windows, dating, period_summary, windows_of
 from hbvjax.fitting.settings.assignment import in_condition
@@ -21,46 +23,69 @@ _SUBDIVISIONS = 4
 
 
 class Observations(NamedTuple):
-    """The data on a grid of series by rows. `windows` have no length where nothing is counted."""
+    """The data on a grid of series by rows. `windows` have no length where nothing is counted.
+
+    A sample that `is_predose` has its window a moment early, and so before any event of its time.
+    """
 
     times: np.ndarray
     windows: Windows
     observed: Observed
     is_data: np.ndarray
+    is_predose: np.ndarray
     notes: list[Notice]
     periods: dict[str, Period]
     labels: tuple[str, ...] = ()
 
 
-def observations_of(table: Table, settings: FitSettings, model: Model) -> Observations:
-    """Arrange a table for the loss. The rows of several conditions follow one another."""
-    found = _of_all_conditions(table, settings, model)
-    observed = with_limits_shared(found.observed)
+def observations_of(
+    tables: Sequence[Table], names: Sequence[str], settings: FitSettings, model: Model
+) -> Observations:
+    """Arrange tables for the loss: condition by condition, as in `names`, and then by time."""
+    start, t = model.span[0], np.hstack([table.t for table in tables])
+    _require_same_clock(np.sort(t), start)
+    if len(tables) > 1 and not settings.has_rows:
+        raise InputError("The integral loss takes one source of data. Join them in one file.")
+    split = [by_label(table) if names else {"": table} for table in tables]
+    parts: list[tuple[str, Observations]] = []
+    for name in names or [""]:
+        with error_prefix(f"In '{name}': " if names else ""):
+            own = [one[name] for one in split if name in one]
+            needs_all = len(own) == 1 and not names
+            found = (_of_one_source(one, settings, model, needs_all) for one in own)
+            parts += (usable := [(name, one) for one in found if one])
+            if not usable:
+                raise InputError(f"There are no values at or after the model's start, {start:g}.")
+    whole = _joined(parts, tables if names else ())
+    _require_values(settings, whole.is_data, start)
+    observed = with_limits_shared(whole.observed)
     require_some_exact(observed, settings)
-    notes = [note for note in found.notes if note.code is not Code.CENSORED]
-    return found._replace(observed=observed, notes=notes)
-
-
-def _of_all_conditions(table: Table, settings: FitSettings, model: Model) -> Observations:
-    _require_same_clock(np.sort(table.t), model.span[0])
-    if not table.labels:
-        return _of_one_condition(table, settings, model, needs_all=True)
-    parts: dict[str, Observations] = {}
-    sources: dict[Notice, list[str]] = {}
-    for name, own in by_label(table).items():
-        with error_prefix(f"In '{name}': "):
-            parts[name] = _of_one_condition(own, settings, model, needs_all=False)
-        for note in parts[name].notes:
-            sources.setdefault(note, []).append(name)
-    arrays = ((one.times, one.windows, one.observed, one.is_data) for one in parts.values())
-    times, windows, observed, is_data = jax.tree.map(lambda *each: np.hstack(each), *arrays)
-    _require_values(settings, is_data, model.span[0])
-    said = [Notice(note.code, f"In {listing(names, 6)}: {note}") for note, names in sources.items()]
-    periods = {in_condition(c, n): p for n, one in parts.items() for c, p in one.periods.items()}
-    labels = tuple(name for name, one in parts.items() for _ in one.times)
-    return Observations(
-        times, windows, observed, is_data, [*table.warnings, *said], periods, labels
+    early = moment_of(t, start) * whole.is_predose
+    return whole._replace(
+        windows=Windows(*(side - early for side in whole.windows)), observed=observed
     )
+
+
+def _joined(parts: Sequence[tuple[str, Observations]], tables: Sequence[Table]) -> Observations:
+    """Join the rows of each condition and source. A warning names the conditions that have it."""
+    labels = [name for name, one in parts for _ in one.times]
+    order = np.lexsort([np.hstack([one.times for _, one in parts]), numbered(labels)])
+    arrays = ((p.times, p.windows, p.observed, p.is_data, p.is_predose) for _, p in parts)
+    grids = jax.tree.map(lambda *each: np.hstack(each)[..., order], *arrays)
+    times, windows, observed, is_data, is_predose = grids
+    owners: dict[Notice, list[str]] = {note: [] for table in tables for note in table.warnings}
+    periods: dict[str, Period] = {}
+    for name, one in parts:
+        for note in one.notes:
+            owners.setdefault(note, []).extend([name] if name else [])
+        periods |= {in_condition(c, name) if name else c: p for c, p in one.periods.items()}
+    notes = [
+        Notice(note.code, f"In {listing(dict.fromkeys(names), 6)}: {note}") if names else note
+        for note, names in owners.items()
+        if note.code is not Code.CENSORED
+    ]
+    named = tuple(labels) if any(labels) else ()
+    return Observations(times, windows, observed, is_data, is_predose, notes, periods, named)
 
 
 def _require_values(settings: FitSettings, present: np.ndarray, start: float) -> None:
@@ -82,11 +107,13 @@ def _once_each(table: Table, settings: FitSettings) -> tuple[Table, np.ndarray]:
     return Table(t, values, (), table.periods and table.periods.of_rows(firsts)), places
 
 
-def _of_one_condition(
+def _of_one_source(
     table: Table, settings: FitSettings, model: Model, needs_all: bool
-) -> Observations:
-    """Arrange one condition's rows. Unless it `needs_all`, a series may be empty."""
+) -> Observations | None:
+    """Arrange one condition's rows of one source. Unless it `needs_all`, series may be empty."""
     start = model.span[0]
+    if not len(table.t):
+        return None
     series, columns = settings.series, table.values
     values, below, above = np.array([limited(table, one) for one in series]).swapaxes(0, 1)
     table = Table(
@@ -118,7 +145,7 @@ def _of_one_condition(
     if needs_all:
         _require_values(settings, present, start)
     if not present.any():
-        raise InputError(f"There are no values at or after the model's start, {start:g}.")
+        return None
     notes = [*table.warnings, *notes, *on_rows]
     keep = (table.t >= start) | present.any(0)
     t = table.t[keep]
@@ -148,11 +175,13 @@ def _of_one_condition(
         for row, one in enumerate(series)
         if one.has_period and present[row].any()
     }
+    is_predose = columns.get(IS_PREDOSE, np.zeros(len(keep)))[keep] > 0
     return Observations(
         t,
         Windows(np.where(is_first[:, keep], -np.inf, opens), closes),
         observed,
         present,
+        present & is_predose & ~np.array([[one.has_period] for one in series]),
         notes,
         periods,
     )
@@ -235,4 +264,4 @@ def _quadrature(
     moments = np.broadcast_to(fine, joined.shape)
     ones = np.ones(joined.shape)
     observed = Observed(joined, weights * scale, ones, ones, -np.inf * ones, np.inf * ones)
-    return Observations(fine, Windows(moments, moments), observed, is_data, notes, {})
+    return Observations(fine, Windows(moments, moments), observed, is_data, ones == 0, notes, {})

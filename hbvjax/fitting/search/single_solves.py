@@ -45,10 +45,14 @@ def models_at(
 ) -> dict[str, Model]:
     """Return the model of each condition, or of that at `place`, at these values."""
     sets = {name: np.array([value], float) for name, value in values.items()}
-    each = list(values_by_condition(objective, sets).items())
+    each = list(enumerate(values_by_condition(objective, sets).items()))
     return {
-        condition: with_values(objective.model, {name: one[0] for name, one in own.items()})
-        for condition, own in (each if place is None else [each[place % len(each)]])
+        condition: with_values(
+            objective.model,
+            {name: one[0] for name, one in own.items()}
+            | {key: doses[index] for key, doses in objective.doses.items()},
+        )
+        for index, (condition, own) in (each if place is None else [each[place % len(each)]])
     }
 
 
@@ -60,7 +64,7 @@ def _outputs(objective: FitObjective) -> dict[str, str | Quantity]:
 def _times(objective: FitObjective, condition: str) -> np.ndarray:
     last = objective.schedule.times[-1]
     last = last[objective.conditions.names.index(condition)] if objective.conditions else last
-    return np.linspace(objective.model.span[0], last, 201)
+    return np.linspace(objective.model.span[0], max(last, objective.model.span[0]), 201)
 
 
 def fitted_path(problem: FitProblem, model: Model, condition: str = ONLY) -> Trajectory:

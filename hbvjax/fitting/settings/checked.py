@@ -156,10 +156,6 @@ class FitSettings:
         return [(prior, np.array(own)) for prior, own in places.items()]
 
 
-def data_columns(series: Sequence[ObservedSeries]) -> list[str]:
-    return list(dict.fromkeys([*(one.column for one in series), *columns_beside(series)]))
-
-
 def columns_beside(series: Sequence[ObservedSeries]) -> list[str]:
     """List the columns that describe the observed ones: trials, sigmas and limits."""
     beside = (name for one in series for name in (one.trials, one.sigmas, one.below, one.above))

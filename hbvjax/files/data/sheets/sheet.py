@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hbvjax.common.errors import InputError, listing, suggestion
+from hbvjax.common.errors import InputError, NoSuchColumn, listing, suggestion
 from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame
 from hbvjax.data.censoring import split_cell
@@ -39,10 +39,6 @@ from .workbooks import is_workbook, read_workbook
 _SEARCHED = 200  # rows, for the header
 _SAMPLE = 50  # rows, for what a column holds
 _UNCLEAN = re.compile(r"[^!-~ \0]|  | \0|\0 ")
-
-
-class NoSuchColumn(InputError):
-    pass
 
 
 @dataclass

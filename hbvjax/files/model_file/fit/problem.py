@@ -4,28 +4,25 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from hbvjax.common.errors import InputError, listing, require_known
+from hbvjax.common.errors import InputError, NoSuchColumn, listing, require_known
 from hbvjax.data.table import Table
 from hbvjax.data.words import role_of
-from hbvjax.files.data.sheets.sheet import NoSuchColumn
-from hbvjax.files.data.tables import read_table
 from hbvjax.files.model_file.document import Entry
-from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.problem import FitProblem, sources_of
 from hbvjax.fitting.settings.assignment import in_condition, stem_of
-from hbvjax.fitting.settings.checked import SHARED
 from hbvjax.fitting.settings.free import Free
 from hbvjax.model.model import Model
 
+from .sources import LIMITS, columns_beside, read_for, read_sources
 from .table import (
     LISTS_OF_COLUMNS,
     READING,
     Arguments,
     fit_settings,
-    inline_table,
     reading_options,
+    stated_data,
 )
 
-_LIMITS = ("below", "above")
 _BY_COLUMN = (
     "observe",
     "loss",
@@ -34,7 +31,7 @@ _BY_COLUMN = (
     "trials",
     "interval",
     "noise_formula",
-    *_LIMITS,
+    *LIMITS,
 )
 _OF_THE_FILE = (*READING, "by")
 
@@ -49,12 +46,10 @@ def fit_problem_of(
     inherited = base.fit_problem() if base else None
     if not (inherited or section or changes):
         return None
-    settings = {**inherited.settings, "data": inherited.data} if inherited else {}
+    settings = {**inherited.settings, "data": sources_of(inherited)} if inherited else {}
     stated, reading = fit_settings(model, section), reading_options(section)
-    if isinstance(section["data"].value, dict):
-        stated["data"] = inline_table(section["data"])
-    elif section["data"]:
-        stated["data"] = folder / section["data"].text()
+    if (data := stated_data(section, folder)) is not None:
+        stated["data"] = data
     if inherited and stated.get("note") == inherited.settings["note"]:
         stated["note"] = inherited.settings["note"]  # a saved fit holds its text but not its code
     if "data" in changes:  # the filters belong to the other file
@@ -89,6 +84,8 @@ def fit_problem_of(
         settings = _with_data_read(model, settings, reading, changes if "data" in changes else {})
         if reading.get("by") in reading.get("where", ()):
             settings = _of_conditions(settings, settings["data"].labels)
+    elif isinstance(settings["data"], list):
+        settings["data"] = read_sources(model, settings, reading)
     elif changes.keys() & set(_OF_THE_FILE):
         raise InputError("The options for reading a file need that file. Give --data too.")
     with Entry(None, "" if changes else section.key).blamed():
@@ -129,7 +126,7 @@ def _about(settings: Arguments, columns: Collection[str]) -> Arguments:
     kept: Arguments = {
         k: [c for c in settings.get(k, ()) if c in columns] for k in LISTS_OF_COLUMNS
     }
-    for key in ("interval", "noise_formula", *_LIMITS):
+    for key in ("interval", "noise_formula", *LIMITS):
         if isinstance(settings.get(key), dict):
             kept[key] = {c: v for c, v in settings[key].items() if c in columns}
     return settings | kept
@@ -143,29 +140,14 @@ def _renamed(settings: Arguments, columns: Sequence[str]) -> Arguments:
     return settings | changed
 
 
-def _columns_named(setting: object) -> list[str]:
-    """List the columns that a setting names, for all series or by series."""
-    each = setting.values() if isinstance(setting, dict) else [setting]
-    return [one for one in each if isinstance(one, str)]
-
-
 def _with_data_read(
     model: Model, settings: Arguments, reading: Arguments, changes: Arguments
 ) -> Arguments:
     """Read the data. Another file than the model's own may name its columns otherwise."""
-    sigmas = [] if settings.get("noise") == SHARED else _columns_named(settings.get("noise"))
-    limits = [name for key in _LIMITS for name in _columns_named(settings.get(key))]
-    if (sigmas or limits) and reading.get("repeats", "keep") != "keep":
-        what = "sigmas" if sigmas else "limits"
-        raise InputError(
-            f"`repeats` would combine the {what} as it does values. Give one row a time."
-        )
-    trials = _columns_named(settings.get("trials"))
-    wanted = list(dict.fromkeys([*settings["observe"], *trials, *sigmas, *limits]))
+    wanted = list(dict.fromkeys([*settings["observe"], *columns_beside(settings, reading)]))
 
     def read(values: list[str], options: Arguments = {}) -> Table:
-        clock: Arguments = {"time_unit": model.time_unit, "start": model.span[0]}
-        return read_table(settings["data"], values=values, **{**clock, **reading, **options})
+        return read_for(model, settings["data"], values, reading | options)
 
     try:
         return settings | {"data": read(wanted)}

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -64,6 +65,10 @@ _FITTING = (
     "lognormal",
     "below",
     "above",
+    "covariates",
+    "doses",
+    "predose",
+    "sources",
 )
 LISTS_OF_COLUMNS = ("cumulative", "lognormal")
 
@@ -128,6 +133,10 @@ def _number_or_column(entry: Entry) -> float | str:
         raise
 
 
+def _name(entry: Entry) -> str:
+    return canonical(entry.text())
+
+
 def _interval(entry: Entry) -> Interval:
     return entry.text() if entry.value == PREVIOUS else entry.number()
 
@@ -154,12 +163,20 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
         settings["conditions"] = {name: _values(model, one) for name, one in conditions.items()}
     if section["non_negative"]:
         settings["non_negative"] = section["non_negative"].flag(True)
+    if isinstance(section["covariates"].value, dict):
+        columns = section["covariates"].entries()
+        settings["covariates"] = {column: _name(entry) for column, entry in columns.items()}
+    elif section["covariates"]:
+        settings["covariates"] = {one: canonical(one) for one in texts_in(section["covariates"])}
+    if (flags := section["predose"]).value is not None:
+        settings["predose"] = flags.text() if isinstance(flags.value, str) else flags.flag(False)
     readers: dict[str, Callable[[Entry], str | float]] = {
         "observe": Entry.text,
         "weights": Entry.number,
         "trials": Entry.text,
         "noise_formula": Entry.text,
         "steady_state": Entry.text,
+        "doses": _name,
     }
     for_all_or_each: dict[str, Callable[[Entry], str | float]] = {
         "loss": _loss,
@@ -176,9 +193,12 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     for key, read in readers.items():
         if section[key]:
             settings[key] = {name: read(entry) for name, entry in section[key].entries().items()}
-    for entry in (
-        e for key in ("observe", "noise_formula") for e in section[key].entries().values()
-    ):
+    parts = [one.only((*READING, "by", "data", "observe")) for one in section["sources"].items()]
+    quantities = [section["observe"], section["noise_formula"], *(one["observe"] for one in parts)]
+    for column, entry in (pair for one in parts for pair in one["observe"].entries().items()):
+        if settings.setdefault("observe", {}).setdefault(column, entry.text()) != entry.text():
+            raise entry.error(f"Another source observes '{column}' otherwise. Rename one column.")
+    for entry in (entry for one in quantities for entry in one.entries().values()):
         with entry.blamed():
             quantity(model, entry.text(), incidence=True)
     if section["free"]:
@@ -191,7 +211,35 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     return settings
 
 
-def inline_table(entry: Entry) -> Table:
+class Source(NamedTuple):
+    """One of several sources of data, with its own series and its options for reading."""
+
+    data: Path | Table
+    observe: list[str]
+    reading: Arguments
+
+
+def _data(entry: Entry, folder: Path) -> Path | Table:
+    return _inline_table(entry) if isinstance(entry.value, dict) else folder / entry.text()
+
+
+def stated_data(section: Entry, folder: Path) -> Path | Table | list[Source] | None:
+    """Return the table's `data`, or its `sources`, with no file read yet."""
+    if not section["sources"]:
+        return _data(section["data"], folder) if section["data"] else None
+    if section["data"]:
+        raise section["data"].error("With [[fit.sources]], each source names its own data.")
+    return [
+        Source(
+            _data(one["data"], folder),
+            list(one["observe"].entries()),
+            reading_options(one) | ({"by": one["by"].text()} if one["by"] else {}),
+        )
+        for one in section["sources"].items()
+    ]
+
+
+def _inline_table(entry: Entry) -> Table:
     """Read data that are written in the model file itself."""
     columns = {
         name: [math.nan if cell.value in (None, "") else cell.number() for cell in column.items()]
