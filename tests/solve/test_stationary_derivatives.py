@@ -124,3 +124,19 @@ def test_a_root_of_an_empty_compartment_is_not_taken_for_a_fast_rate(typed):
         return hbvjax.simulate(model.replace(loss=loss), [10.0], solver="explicit").values["S"][0]
 
     assert jax.jacfwd(last)(0.5) == pytest.approx(-1000 * np.exp(-5), rel=1e-6)
+
+
+def test_a_compartment_that_has_underflowed_keeps_a_derivative_of_zero(typed):
+    model = typed("""
+        compartments = { A = 76425.9564, B = 203 }
+        parameters = { fast = 100, slow = 6.5e-3 }
+        equations = { A = "-fast*A", B = "-slow*B" }
+    """)
+    options = SolverOptions("explicit", rtol=1e-6)
+
+    def total(fast):
+        path = hbvjax.simulate(model.replace(fast=fast), [0, 10, 56.0], solver=options)
+        return path.values["A"][-1] + path.values["B"][-1]
+
+    slope = jax.jit(jax.jacfwd(total))
+    assert np.abs([slope(fast) for fast in np.geomspace(80, 400, 120)]).max() < 1e-12

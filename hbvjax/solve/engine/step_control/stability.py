@@ -6,6 +6,9 @@ feedback, and can then grow without bound. So the steps are limited if a derivat
 
 Where stability sets the step, its error lies along the fastest mode. So the change of the rates in
 that direction, which is one round of the power method, gives the fastest rate.
+
+A compartment that decays until it underflows has no error left to show its rate, but long steps
+would still blow up its derivatives. So from then on the estimate may not fall.
 """
 
 from typing import NamedTuple
@@ -14,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvjax.common.arrays import select
 from hbvjax.solve.engine.clock import interval
 from hbvjax.solve.engine.field import Tile, real_rates
 from hbvjax.solve.engine.layout import Rows, row
@@ -26,16 +30,18 @@ _LARGEST_CREDIBLE = 8.0  # more than this is a jump in the rates, not a mode
 
 _EVERY = 16  # steps
 _NUDGE = 1e-6
+_VANISHING = 1e-250
 _STIFF_COUNT = 30
 
 
 class FastestRate(NamedTuple):
     steps: Int[Array, " members"]  # the same for all, so that they are estimated together
     fastest: Float[Array, " members"]  # rate, as it was last estimated
+    has_vanished: Bool[Array, " members"]  # any compartment, in a solve that is differentiated
 
 
 def initial_stability(members: int) -> FastestRate:
-    return FastestRate(jnp.zeros(members, jnp.int32), jnp.zeros(members))
+    return FastestRate(jnp.zeros(members, jnp.int32), jnp.zeros(members), jnp.zeros(members, bool))
 
 
 def longest_stable(fastest: Float[Array, " members"]) -> Float[Array, " members"]:
@@ -48,7 +54,7 @@ def update_stability(
     """Count a step, and estimate the fastest rate again if that is due."""
     steps = old.steps + tried.any()
 
-    def fastest() -> Array:
+    def estimated() -> FastestRate:
         clock, length, size = step.clocks[0], step.length, len(step.tile.model.compartments)
         # The units in which the compartments' errors compare.
         sizes = (jnp.maximum(jnp.abs(step.y0), jnp.abs(step.y1)) + atol / rtol)[:size]
@@ -58,9 +64,12 @@ def update_stability(
         change = (length * real_rates(clock, y, step.tile) - step.estimate.tangent)[:size] / sizes
         ratio = jnp.sqrt(jnp.square(change).sum(0) / jnp.square(direction).sum(0)) / _NUDGE
         rate = jnp.minimum(ratio, _LARGEST_CREDIBLE) / length
-        return jnp.where(tried, jnp.where(jnp.isfinite(rate), rate, 0.0), old.fastest)
+        is_vanishing = ((step.y0 != 0) & (jnp.abs(step.y0) < _VANISHING))[:size].any(0)
+        has_vanished = old.has_vanished | (step.tile.is_differentiated & is_vanishing)
+        rate = jnp.maximum(jnp.where(jnp.isfinite(rate), rate, 0.0), has_vanished * old.fastest)
+        return select(tried, FastestRate(old.steps, rate, has_vanished), old)
 
-    return FastestRate(steps, jax.lax.cond(steps[0] % _EVERY == 0, fastest, lambda: old.fastest))
+    return jax.lax.cond(steps[0] % _EVERY == 0, estimated, lambda: old)._replace(steps=steps)
 
 
 def looks_stiff(
