@@ -46,8 +46,10 @@ from .fitting.optimisers.hybrid import Hybrid as Hybrid
 from .fitting.optimisers.marquardt import LevenbergMarquardt as LevenbergMarquardt
 from .fitting.optimisers.population import PopulationMethod as PopulationMethod
 from .fitting.plain_function import minimise as minimise
+from .fitting.population.method import SAEM as SAEM
 from .fitting.problem import FitProblem as FitProblem
 from .fitting.settings.free import Free as Free
+from .fitting.structural.identify import identify as identify
 from .model.dynamics import derivative as derivative
 from .model.events import Event as Event
 from .model.flows import Flow as Flow

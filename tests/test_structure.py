@@ -98,7 +98,8 @@ def test_a_layer_imports_only_from_those_before_it():
 
 
 def test_a_fit_goes_one_way():
-    stages = "settings data observations objective problem optimisers search assessment fit"
+    stages = "settings data observations objective problem structural optimisers search"
+    stages += " assessment population fit"
     names, graph = [f"hbvjax.fitting.{one}" for one in stages.split()], dependencies(sources())
     assert names[0] in graph[names[1]]
     for place, name in enumerate(names):

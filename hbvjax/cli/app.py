@@ -18,6 +18,7 @@ from .commands.analysing import Analyse, Bifurcation, Sensitivity, Simulate, Sta
 from .commands.controlling import Control
 from .commands.deriving import Derive
 from .commands.fitting import Compare, Fit
+from .commands.identifying import Identify
 from .commands.inspecting import Convert, Data, Devices, Models, New, Report
 from .commands.uncertainty import Intervals, Project
 from .invocation import BAD_INPUT, INTERRUPTED
@@ -70,6 +71,7 @@ _COMMANDS: tuple[type[Command], ...] = (
     Sensitivity,
     Bifurcation,
     Stability,
+    Identify,
     Fit,
     Compare,
     Intervals,

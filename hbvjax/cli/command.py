@@ -30,7 +30,9 @@ _NAMING = {
     **dict.fromkeys(("set", "of", "vary", "range", "lyapunov", "output"), r".+"),
     **dict.fromkeys(("use", "cost", "terminal_cost", "bounds"), r".+"),
     **dict.fromkeys(("free", "prior"), r"^[^=]+"),
-    "observe": r"=.+",
+    "observe": r"=.+|^[^=]+$",
+    **dict.fromkeys(("dose", "covariate"), r"=.+"),
+    "correlated": r".+",
     "scenario": r"[^:]+$",
 }
 

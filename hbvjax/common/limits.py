@@ -3,7 +3,7 @@
 MOST = {
     **dict.fromkeys(("starts", "wolves", "population"), 100_000),
     **dict.fromkeys(("iterations", "steps"), 10_000_000),
-    **dict.fromkeys(("replicates", "draws", "warmup", "intervals", "last"), 1_000_000),
+    **dict.fromkeys(("replicates", "draws", "warmup", "intervals", "last", "bins"), 1_000_000),
     **dict.fromkeys(("budget", "starts times steps"), 100_000_000),
     **dict.fromkeys(("cores", "chains"), 1024),
     **dict.fromkeys(("seeds", "processes"), 10_000),

@@ -96,6 +96,8 @@ class Code(Verdict):
     UNDETERMINED = enum.auto()
     SHARED_VALUES_ONLY = enum.auto()
     FROM_PRIOR = enum.auto()
+    SPREAD_UNDETERMINED = enum.auto()
+    SAMPLING_ERROR = enum.auto()
     PRIOR_CONFLICT = enum.auto()
     GRID_TOO_COARSE = enum.auto()
     INFEASIBLE = enum.auto()

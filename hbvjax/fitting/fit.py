@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from hbvjax.analysis.threshold.reproduction import prepare_indices
 from hbvjax.common.errors import ComputationError, InputError
-from hbvjax.common.notices import warn
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
@@ -18,11 +18,13 @@ from .assessment.assess import assess
 from .assessment.result import Fit
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method, Search
+from .population.estimates import population_fit
+from .population.method import SAEM, estimated
 from .problem import FitProblem, as_fit_problem, objective_of, with_objective
 from .search.inspection import with_best_noise
 from .search.record import Run, listed_seeds, run_of, search_each
 from .search.searching import inspector_for, prepared, repeated_if_unsafe, scaled_for, search_once
-from .search.single_solves import why_it_fails, with_solver_chosen
+from .search.single_solves import prepare_single_solves, why_it_fails, with_solver_chosen
 
 
 def _finish(
@@ -46,19 +48,54 @@ def prepare_fitted_indices(problem: FitProblem) -> None:
     prepare_indices(objective.model_at(objective.stated_point()))
 
 
+def method_for(problem: FitProblem, method: Method | SAEM | str) -> Method | SAEM:
+    """Look up a method. Only SAEM fits random effects, so it takes the place of any other."""
+    method = SAEM() if isinstance(method, str) and method == SAEM.name else method
+    has_effects = objective_of(problem).settings.effects
+    if isinstance(method, SAEM) and not has_effects:
+        raise InputError("SAEM is for random effects. Give a parameter `varies`, or use another.")
+    if isinstance(method, SAEM):
+        return method
+    chosen = as_method(method)
+    if has_effects and not (isinstance(method, str) and method == "hybrid"):
+        text = f"Random effects are fitted by saem, and not by {chosen.name}."
+        warn([Notice(Code.METHOD_CHANGED, text)])
+    return SAEM() if has_effects else chosen
+
+
+def _fit_population(problem: FitProblem, method: SAEM, key: PRNGKeyArray | int) -> Fit:
+    with Stopwatch() as watch:
+        prepare_single_solves(objective_of(problem))
+        problem = with_objective(problem, with_solver_chosen(objective_of(problem)))
+    try:
+        estimate, run = estimated(objective_of(problem), method, key)
+    except ComputationError as error:
+        raise _with_cause(error, problem) from None
+    run = dataclasses.replace(run, compile_seconds=run.compile_seconds + watch.compile_seconds)
+    return population_fit(problem, estimate, run)
+
+
+def _with_cause(error: ComputationError, problem: FitProblem) -> ComputationError:
+    cause = why_it_fails(problem)
+    return ComputationError(f"{error} At the stated values: {cause}") if cause else error
+
+
 def fit_quietly(
-    problem: FitProblem, method: Method, key: PRNGKeyArray | int, beside: Sequence[Method] = ()
+    problem: FitProblem,
+    method: Method | SAEM,
+    key: PRNGKeyArray | int,
+    beside: Sequence[Method] = (),
 ) -> Fit:
     """Fit without emitting warnings. It may share programs with the methods `beside` it."""
+    if isinstance(method, SAEM):
+        return _fit_population(problem, method, key)
     with Stopwatch() as watch:
         problem = prepared(problem, [method, *beside])
         problem = with_objective(problem, scaled_for(objective_of(problem), [method, *beside]))
     try:
         search, run = search_once(objective_of(problem), method, key)
     except ComputationError as error:
-        if cause := why_it_fails(problem):
-            raise ComputationError(f"{error} At the stated values: {cause}") from None
-        raise
+        raise _with_cause(error, problem) from None
     run = dataclasses.replace(run, compile_seconds=run.compile_seconds + watch.compile_seconds)
     return _finish(problem, method, key, search, run, beside)
 
@@ -66,21 +103,26 @@ def fit_quietly(
 @eager("Use problem.loss there")
 @with_bar("Fitting")
 def fit(
-    problem: FitProblem | Model, method: Method | str = "hybrid", *, key: PRNGKeyArray | int = 0
+    problem: FitProblem | Model,
+    method: Method | SAEM | str = "hybrid",
+    *,
+    key: PRNGKeyArray | int = 0,
 ) -> Fit:
     """Estimate the free parameters.
 
     Args:
         problem: A `FitProblem`, or a model, which stands for its own default problem.
         method: `GWO`, `Optax`, `Hybrid`, `LevenbergMarquardt`, `DifferentialEvolution`, your own
-            `PopulationMethod`, or a name: "gwo", "optax", "hybrid", "lm" or "de".
+            `PopulationMethod`, or a name: "gwo", "optax", "hybrid", "lm" or "de". A problem with
+            random effects is always fitted by `SAEM`, or "saem".
         key: A seed or a JAX key. The same one gives the same result.
 
     Returns:
         The `parameters`, the fitted `model`, its `loss`, `rmse` and `r0`, and what the data
         determine.
     """
-    result = fit_quietly(as_fit_problem(problem), as_method(method), key)
+    problem = as_fit_problem(problem)
+    result = fit_quietly(problem, method_for(problem, method), key)
     warn(result.warnings)
     return result
 
@@ -88,7 +130,7 @@ def fit(
 @eager("Use problem.loss there")
 @with_bar("Fitting")
 def fit_seeds(
-    problem: FitProblem | Model, method: Method | str, seeds: Iterable[int]
+    problem: FitProblem | Model, method: Method | SAEM | str, seeds: Iterable[int]
 ) -> tuple[Fit, ...]:
     """Return one fit for each seed, spread over the devices. They share the time equally.
 
@@ -97,9 +139,12 @@ def fit_seeds(
         method: As for `fit`.
         seeds: Whole numbers.
     """
-    problem, method, seeds = as_fit_problem(problem), as_method(method), listed_seeds(seeds)
+    problem, seeds = as_fit_problem(problem), listed_seeds(seeds)
+    method = method_for(problem, method)
     if not seeds:
         raise InputError("Give at least one seed.")
+    if isinstance(method, SAEM):
+        return tuple(_fit_population(problem, method, seed) for seed in seeds)
     objective = scaled_for(with_solver_chosen(objective_of(problem)), [method])
     problem = with_objective(problem, objective)
     objective = objective.for_search()

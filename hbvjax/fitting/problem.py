@@ -65,10 +65,12 @@ from .settings.checked import (
     checked_losses,
     checked_series,
     columns_beside,
+    require_no_effects,
     with_limits,
     with_noise_formulae,
     with_periods,
 )
+from .settings.effects import Correlated, checked_correlations
 from .settings.free import Bounds, Free, checked_free
 
 _Method: TypeAlias = Callable[..., Any]
@@ -138,6 +140,8 @@ class FitProblem(eqx.Module):
             at the time of their row.
         predose: Whether a sample was drawn just before any dose or event of its time, and not
             after: for all, or as a column of 0 and 1. One in a row above its dose always was.
+        correlated: The random effects whose correlations are estimated: True for all, a list of
+            names, or several such lists. By default they are independent.
     """
 
     _sources: tuple[Table, ...]
@@ -183,6 +187,7 @@ class FitProblem(eqx.Module):
         covariates: Covariates = (),
         doses: Mapping[str, str] | None = None,
         predose: bool | str = False,
+        correlated: Correlated = False,
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
@@ -222,11 +227,14 @@ class FitProblem(eqx.Module):
             dated=checked_dated(dated),
             non_negative=non_negative,
             shares_noise=noise == SHARED,
+            correlated=checked_correlations(correlated, [n for n, box in estimates if box.varies]),
         )
         if settings.priors and not settings.has_rows:
             raise InputError(
                 "The integral loss is no likelihood, so a prior cannot be weighed by it."
             )
+        if not settings.has_rows:
+            require_no_effects(settings, "The integral loss", "Choose a likelihood")
         observations = padded_rows(observations_of(samples, labels, settings, model))
         settings = dataclasses.replace(
             settings, is_censored=observations.observed.below is not None
@@ -309,6 +317,7 @@ class FitProblem(eqx.Module):
             "covariates": dict(self._design.covariates),
             "doses": dict(self._design.doses),
             "predose": self._design.predose,
+            "correlated": [list(group) for group in settings.correlated],
         }
 
     def replace(self, **changes: object) -> "FitProblem":
@@ -407,6 +416,7 @@ class FitProblem(eqx.Module):
     def _evaluated(
         self, function: Callable[..., Evaluation], objective: FitObjective, *arguments: PyTree
     ) -> Float[Array, ""]:
+        require_no_effects(objective.settings, "This function", "Use fit(problem).log_likelihood")
         objective = closure_converted(objective.using(self._scheme))
         if is_traced((objective, arguments)) or is_tracing():
             return function(objective, *arguments).value

@@ -19,6 +19,8 @@ from .fitting import residuals as residuals
 from .labels import symbols as symbols
 from .methods import comparison as comparison
 from .methods import waterfall as waterfall
+from .population import individual as individual
+from .population import predictive_check as predictive_check
 from .uncertainty import draws as draws
 from .uncertainty import holdout as holdout
 from .uncertainty import profile as profile

@@ -37,7 +37,9 @@ def conditions_with(fit: Fit, column: str) -> list[str]:
     return [name for name in models_of(fit) if rows_with_data(fit, column, name).any()]
 
 
-def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> str:
+def condition_shown(
+    fit: Fit, column: str, condition: str | None, ax: Axes, side: str = "left"
+) -> str:
     """Choose the condition to draw, by default the first with data, and name it on the axes."""
     known = conditions_with(fit, column)
     if condition is not None:
@@ -45,7 +47,8 @@ def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> s
     if len(fit.conditions) > 1:
         ax.annotate(
             escaped(condition or known[0]),
-            (0.02, 1),
+            (0.02 if side == "left" else 1, 1),
+            ha=side,
             xycoords="axes fraction",
             va="top",
             weight="bold",
@@ -53,9 +56,8 @@ def condition_shown(fit: Fit, column: str, condition: str | None, ax: Axes) -> s
     return condition or known[0]
 
 
-def _curve(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarray]:
-    series = _series(fit, column)
-    if series.has_period or series.trials is not None:  # these exist only at the times of the data
+def curve_of(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarray]:
+    if _series(fit, column).is_only_at_rows:
         known = rows_with_data(fit, column, condition)
         return fit.t[known], fit.fitted[column][known]
     path = fitted_path(fit.problem, models_of(fit)[condition], condition)
@@ -65,7 +67,7 @@ def _curve(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarra
 def _bands(ax: Axes, fit: Fit, column: str, condition: str, of_curve: Band | None) -> Legend:
     if not fit.residual_checks:  # the integral loss assumes no noise
         return []
-    t, curve = _curve(fit, column, condition)
+    t, curve = curve_of(fit, column, condition)
     low, high = noise_band(fit, column, condition, t, curve)
     noise = ax.fill_between(t, low, high, color=GREY, alpha=0.15, linewidth=0)
     if of_curve is None:
@@ -76,6 +78,12 @@ def _bands(ax: Axes, fit: Fit, column: str, condition: str, of_curve: Band | Non
     low, high = (curve + np.interp(t, fit.t[known], gap, left=np.nan) for gap in gaps)
     band = ax.fill_between(t, low, high, color=BLUE, alpha=0.25, linewidth=0)
     return [(band, "95% band of the curve"), (noise, "95% range of the noise")]
+
+
+def scale_for(ax: Axes, fit: Fit, column: str, seen: np.ndarray) -> None:
+    """Use a logarithmic axis for lognormal data that span decades."""
+    if isinstance(_series(fit, column).distribution, LogNormal) and seen.max() > 100 * seen.min():
+        ax.set(yscale="log", ylim=(seen.min() / 10, seen.max() * 10))
 
 
 def draw_fit(
@@ -90,10 +98,9 @@ def draw_fit(
     legend = [*draw_data(ax, best.t[known], seen, sides_of(best, column)[known], origin)]
     for i, one in enumerate(fits):
         label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
-        legend.append((ax.plot(*_curve(one, column, condition), **line_style(i))[0], label))
+        legend.append((ax.plot(*curve_of(one, column, condition), **line_style(i))[0], label))
     bands = _bands(ax, best, column, condition, of_curve)
-    if isinstance(series.distribution, LogNormal) and seen.max() > 100 * seen.min():
-        ax.set(yscale="log", ylim=(seen.min() / 10, seen.max() * 10))
+    scale_for(ax, best, column, seen)
     what = _of("Increase", column) if series.cumulative else escaped(column)
     return finish(ax, time_label(best.model.time_unit), what, [*legend, *bands], across=2)
 

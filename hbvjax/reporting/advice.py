@@ -42,6 +42,7 @@ def _of_estimates(best: Fit, saved: Path | None) -> list[_Finding]:
     if undetermined := best.identifiability.undetermined:
         which = f" ({listing(undetermined)})" if len(undetermined) <= 4 else ""
         text = f"The data leave {len(undetermined)} of {count} parameters undetermined{which}."
+        text += best.identifiability.why
         found.append(_Finding(text, "free fewer of them (--free), or give them priors (--prior)"))
     if bound := len(best.on_bounds):
         text = f"{bound} estimate{'s are' if bound > 1 else ' is'} set by a bound."
@@ -51,6 +52,7 @@ def _of_estimates(best: Fit, saved: Path | None) -> list[_Finding]:
     if not found:
         return []
     command = f"hbvjax intervals {saved / 'fit.json'}" if saved else "hbvjax intervals"
+    command += " --method nuts" if best.population else ""
     return [*found, _Finding("", f"quote intervals and not these estimates ({command})")]
 
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from hbvjax.common.results import Frame
 from hbvjax.plot.style import PANEL
 
-_MOST_PANELS = 24
+MOST_PANELS = 24
 HALF = (3.9, 2.7)  # of the width of a page
 MOST_ROWS = 120
 
@@ -41,7 +41,7 @@ class Exhibit:
 
     @property
     def _grid(self) -> tuple[int, int]:
-        count = min(len(self.panels), _MOST_PANELS)
+        count = min(len(self.panels), MOST_PANELS)
         return math.ceil(count / self.columns), min(self.columns, count)
 
     @property
@@ -52,6 +52,6 @@ class Exhibit:
 
     def figure(self) -> Figure:
         figure = Figure(figsize=self.inches, layout="constrained")
-        for place, draw in enumerate(self.panels[:_MOST_PANELS], start=1):
+        for place, draw in enumerate(self.panels[:MOST_PANELS], start=1):
             draw(ax=figure.add_subplot(*self._grid, place))
         return figure

@@ -25,20 +25,23 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.assessment.result import Fit, best_of, models_of
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.search.single_solves import fitted_path
+from hbvjax.fitting.structural.verdict import StructuralIdentifiability
 from hbvjax.model.groups import groups_of
 from hbvjax.plot.analysis import bar_size
 from hbvjax.plot.dynamics import by_size
 from hbvjax.plot.fitting import conditions_with, draw_fit
 from hbvjax.plot.labels import typeset
+from hbvjax.plot.population import draw_check, draw_individual
 from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
+from hbvjax.uncertainty.predictive import predictive_check
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from . import tables
-from .exhibit import HALF, Exhibit
+from .exhibit import HALF, MOST_PANELS, Exhibit
 
 _SMALL = (2.6, 2.2)
 _BESIDE = (4.2, 3.3)
@@ -136,6 +139,30 @@ def _(result: R0Grid) -> list[Exhibit]:
     return [Exhibit("r0", caption, result.to_frame(), [partial(plot.r0_contours, result)])]
 
 
+def _population_exhibits(fit: Fit) -> list[Exhibit]:
+    pairs = [(column, one) for column in fit.observed for one in conditions_with(fit, column)]
+    panels = [partial(draw_individual, fit, *pair, pair is pairs[0]) for pair in pairs]
+    some = (
+        f" The first {MOST_PANELS} of {len(panels)} are shown." if len(panels) > MOST_PANELS else ""
+    )
+    fits = f"Each patient's data and curve (solid), and a typical patient's (dashed).{some}"
+    checks = [predictive_check(fit, column) for column in fit.observed]
+    rows = [row for one in checks for row in one.to_frame().to_dict("records")]
+    return [
+        Exhibit("data", fits, fit.residuals(), panels, _SMALL, 3),
+        Exhibit(
+            "predictive-check",
+            "Visual predictive check: the data's percentiles, and their bands in new studies.",
+            frame(rows),
+            [partial(draw_check, fit, one) for one in checks],
+        ),
+        Exhibit("typical", "The typical values, with 95% intervals.", tables.typical_table(fit)),
+        Exhibit(
+            "population", "The population, with standard errors.", tables.population_table(fit)
+        ),
+    ]
+
+
 def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Exhibit]:
     """Return the figures and tables of fits. `bands` are those of the best fit's curves."""
     best = best_of(fits)
@@ -175,6 +202,8 @@ def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Ex
             1,
             Exhibit("residuals", caption, table, panels, _BESIDE, 2, tests),
         )
+    if best.population:
+        found[:1] = _population_exhibits(best)
     if len(best.conditions) > 1:
         found.append(
             Exhibit("conditions", "Each condition's own values.", tables.condition_table(best))
@@ -187,6 +216,13 @@ def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Ex
 @exhibits.register
 def _(result: Fit) -> list[Exhibit]:
     return fit_exhibits([result])
+
+
+@exhibits.register
+def _(result: StructuralIdentifiability) -> list[Exhibit]:
+    found = [Exhibit("unknowns", "Local structural identifiability.", result.to_frame())]
+    cures = Exhibit("outputs", "The rank with one more output.", tables.cure_table(result))
+    return [*found, cures] if result.rank_with else found
 
 
 @exhibits.register

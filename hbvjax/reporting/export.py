@@ -38,6 +38,7 @@ _KINDS: dict[str, str] = {
     "hbvjax.analysis.stability.global_stability.GlobalStability": "stability",
     "hbvjax.analysis.stability.evidence.Evidence": "lyapunov",
     "hbvjax.analysis.checks.Checks": "checks",
+    "hbvjax.fitting.structural.verdict.StructuralIdentifiability": "identifiability",
     "hbvjax.fitting.comparison.Comparison": "comparison",
     "hbvjax.uncertainty.profiling.Profiles": "profile",
     "hbvjax.uncertainty.draws.Draws": "draws",

@@ -17,8 +17,8 @@ from hbvjax.expressions.parser import parse
 from hbvjax.expressions.printing.latex import Typesetter
 from hbvjax.expressions.printing.prose import Math
 from hbvjax.fitting.assessment.result import Fit
-from hbvjax.fitting.fit import fit_quietly
-from hbvjax.fitting.optimisers.catalogue import as_method
+from hbvjax.fitting.fit import fit_quietly, method_for
+from hbvjax.fitting.population.method import SAEM
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.searching import prepared
 from hbvjax.model.groups import groups_of, indexed
@@ -88,12 +88,14 @@ class Study:
             contextlib.suppress(InputError, ComputationError),  # the fit's chapter will say so
         ):
             if self.fitted is None and (problem := self.model.fit_problem()):
-                self._problem = prepared(problem, [as_method("hybrid")])
+                method = method_for(problem, "hybrid")
+                self._problem = problem if isinstance(method, SAEM) else prepared(problem, [method])
             problem = self.fitted.problem if self.fitted else self._problem
             if (
                 problem
                 and self.sections.wants("intervals")
                 and not objective_of(problem).has_many_weights
+                and not objective_of(problem).settings.effects
             ):
                 prepare_profile_of_r0(problem)
         self._early_notices = notices_among(caught)
@@ -114,7 +116,7 @@ class Study:
             if (problem := self._problem or self.model.fit_problem()) is None:
                 raise InputError("The model has no data to fit. A [fit] table would give it some.")
             self.fitted = self.costly(
-                "fit", lambda: fit_quietly(problem, as_method("hybrid"), self.seed)
+                "fit", lambda: fit_quietly(problem, method_for(problem, "hybrid"), self.seed)
             )
         return self.fitted
 

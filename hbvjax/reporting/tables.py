@@ -14,6 +14,7 @@ from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.assessment.result import Fit
 from hbvjax.fitting.comparison import Comparison
+from hbvjax.fitting.structural.verdict import StructuralIdentifiability
 from hbvjax.model.base import names_under
 from hbvjax.model.events import Events, Timetable
 from hbvjax.model.groups import Groups, grouped_parameters
@@ -172,6 +173,37 @@ def condition_table(fit: Fit) -> Frame:
     table = frame(rows).dropna(axis=1, how="all")
     table = table.loc[:, (table.nunique() > 1) | (table.columns == "R0")]
     return labelled(table, list(fit.conditions))
+
+
+def population_table(fit: Fit) -> Frame:
+    """Tabulate how the parameters vary, their correlations and the noise."""
+    rows: list[tuple[str, float, float | None, float | None]] = [
+        (f"sd[{name}], {one.distribution}", one.sd, one.sd_error, one.shrinkage)
+        for name, one in fit.population.items()
+    ]
+    rows += [
+        (f"correlation[{one.first},{one.second}]", one.value, one.standard_error, None)
+        for one in fit.correlations
+    ]
+    rows += [(f"noise[{c}]", fit.noise[c], error, None) for c, error in fit.noise_errors.items()]
+    return frame(rows, columns=["quantity", "estimate", "standard_error", "shrinkage"])
+
+
+def typical_table(fit: Fit) -> Frame:
+    rows = [(n, one.typical, *(one.interval or (None, None))) for n, one in fit.population.items()]
+    return frame(rows, columns=["parameter", "typical", "lower_95", "upper_95"])
+
+
+def cure_table(result: StructuralIdentifiability) -> Frame:
+    return frame(list(result.rank_with.items()), columns=["observing too", "rank"])
+
+
+def likelihood_line(fit: Fit) -> str:
+    error = fit.log_likelihood_error
+    sampled = "" if error is None else f" (Monte Carlo error {error:.2g})"
+    return (
+        f"Log-likelihood {fit.log_likelihood:.2f}{sampled}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}."
+    )
 
 
 def residual_table(fit: Fit) -> Frame:

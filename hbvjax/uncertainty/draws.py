@@ -10,7 +10,7 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Notice
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.assessment.identifiability import Source
-from hbvjax.fitting.assessment.result import Fit, r0_names, residual_freedom
+from hbvjax.fitting.assessment.result import Fit, estimated_names, r0_names, residual_freedom
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.search.single_solves import values_by_condition
 from hbvjax.model.base import without_doses
@@ -26,6 +26,7 @@ class Draws(Tabular):
     """Draws from `bootstrap` or `nuts`. Each array of `values` is (chains, draws).
 
     Besides the free parameters, `values` holds "r0" if the model has one, and any noise parameters.
+    Under random effects it has "sd[k]", "correlation[k,V]" and each patient's "k[P1]" too.
     The diagnostics are those of NUTS; a bootstrap has none. `effective_size` is that of the bulk.
     `optimum` says at which of the fit's optima each chain began, where it has several.
     """
@@ -43,7 +44,7 @@ class Draws(Tabular):
 
     @property
     def parameters(self) -> dict[str, np.ndarray]:
-        return {name: self.values[name].ravel() for name in self.fit.parameters}
+        return {name: self.values[name].ravel() for name in estimated_names(self.fit)}
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """Return the central interval.
@@ -141,8 +142,9 @@ def with_r0(fit: Fit, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if not (names := r0_names(fit)):
         return values
     shape = next(iter(values.values())).shape
-    sets = {name: values[name].ravel() for name in fit.parameters}
+    sets = {name: values[name].ravel() for name in estimated_names(fit)}
     each = values_by_condition(objective_of(fit.problem), sets)
     model = without_doses(fit.model)
     found = {name: r0_batch(model, each[condition]).r0 for name, condition in names.items()}
-    return values | {name: np.reshape(one, shape) for name, one in found.items()}
+    free = {name: values[name] for name in fit.parameters} if not fit.population else values
+    return free | {name: np.reshape(one, shape) for name, one in found.items()} | values

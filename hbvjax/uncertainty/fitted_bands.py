@@ -11,6 +11,7 @@ from hbvjax.fitting.assessment.result import Fit, observed_in, rows_with_data
 from hbvjax.fitting.objective.base import Measured
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.search.single_solves import fitted_path, models_at
 from hbvjax.runtime.parallel.hardware import CPU_TILE
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
@@ -55,6 +56,18 @@ def curve_bands(draws: Draws) -> dict[str, Band]:
     band = band_over(draws, means[:drawn], solved[:drawn], LEVEL)
     band = widened(band, means[drawn:][solved[drawn:]])
     return {column: Band(*(part[i] for part in band)) for i, column in enumerate(fit.observed)}
+
+
+def typical_curve(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the series of a patient with the typical values, and this one's design."""
+    objective, row = objective_of(fit.problem), list(fit.observed).index(column)
+    if objective.settings.series[row].is_only_at_rows:
+        sets = {name: np.array([value]) for name, value in fit.parameters.items()}
+        known, means = rows_with_data(fit, column, condition), predictions(objective, sets).means
+        return fit.t[known], means[0, row, objective.is_data.any(0)][known]
+    model = models_at(objective, fit.parameters, list(fit.conditions).index(condition))[condition]
+    path = fitted_path(fit.problem, model, condition)
+    return np.asarray(path.t), np.asarray(path.values[f"observed {column}"])
 
 
 def noise_band(

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -13,7 +13,13 @@ from jaxtyping import Array, Float, PyTree
 
 from hbvjax.common.errors import InputError, listing, require_count, require_known
 from hbvjax.common.notices import Code, Notice, warn
-from hbvjax.fitting.assessment.result import Fit, noise_assumption, noise_warnings, optimal_points
+from hbvjax.fitting.assessment.result import (
+    Fit,
+    noise_assumption,
+    noise_name,
+    noise_warnings,
+    optimal_points,
+)
 from hbvjax.fitting.objective.density import log_density, to_constrained, to_unconstrained
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.optimisers.method import as_key
@@ -27,13 +33,13 @@ from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.tiling import spread_singly
 
 from .draws import Draws, with_r0
+from .hierarchical import PRIOR_WIDTH, HierarchicalPosterior, hierarchical_posterior
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 
 _BLOCK = 100
 _MOST_R_HAT = 1.01
 _LEAST_SIZE = 100  # for each chain
-_NOISE_PRIOR_WIDTH = 2.5
 _INSIDE = 1e-6  # of the box
 _RULED_OUT = 6.0  # in log-density, by the priors
 
@@ -52,6 +58,7 @@ class _Posterior(eqx.Module):
     objective: FitObjective
     priors: tuple[tuple[str, LogDensity], ...] = eqx.field(static=True)
     centre: Float[np.ndarray, " levels"]  # of the prior of those logarithms
+    has_dense_mass: ClassVar[bool] = True
 
     def __call__(self, position: Array) -> Array:
         objective = self.objective
@@ -61,7 +68,18 @@ class _Posterior(eqx.Module):
             noise = noise.at[np.array(rows)].set(jnp.exp(level))
         measured = objective.measure(to_constrained(objective, own)[None], False)
         density = log_density(objective, own, measured, noise, dict(self.priors))
-        return density - 0.5 * jnp.square((log_noise - self.centre) / _NOISE_PRIOR_WIDTH).sum()
+        return density - 0.5 * jnp.square((log_noise - self.centre) / PRIOR_WIDTH).sum()
+
+    def values(self, fit: Fit, positions: np.ndarray) -> dict[str, np.ndarray]:
+        """Name the free parameters and the levels of noise."""
+        objective, settings = self.objective, self.objective.settings
+        own, levels = np.split(positions, [len(objective.lower)], axis=-1)
+        names = (noise_name(settings.series[rows[0]]) for rows in settings.estimated_noise)
+        found = objective.values_at(np.asarray(to_constrained(objective, own)))
+        return found | dict(zip(names, np.unstack(np.exp(levels), axis=-1), strict=True))
+
+
+_Target: TypeAlias = _Posterior | HierarchicalPosterior
 
 
 class _SamplerState(NamedTuple):
@@ -71,7 +89,7 @@ class _SamplerState(NamedTuple):
 
 
 @program(Effort.FULL, static=(1,), split=Split((2, 3)))
-def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> _SamplerState:
+def _adapted(posterior: _Target, warmup: int, keys: Array, starts: Array) -> _SamplerState:
     """Return each chain, after it has tuned itself."""
     blackjax = _blackjax()
 
@@ -79,7 +97,7 @@ def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> 
         adaptation = blackjax.window_adaptation(
             blackjax.nuts,
             posterior.__call__,
-            is_mass_matrix_diagonal=False,
+            is_mass_matrix_diagonal=not posterior.has_dense_mass,
             target_acceptance_rate=0.9,
         )
         (state, tuned), _ = adaptation.run(key, position, warmup)
@@ -90,7 +108,7 @@ def _adapted(posterior: _Posterior, warmup: int, keys: Array, starts: Array) -> 
 
 @program(Effort.FULL, static=(1,), split=Split((2, 3)))
 def _advanced(
-    posterior: _Posterior, draws: int, keys: Array, chains: _SamplerState
+    posterior: _Target, draws: int, keys: Array, chains: _SamplerState
 ) -> tuple[_SamplerState, tuple[Array, Array]]:
     """Return one block of draws from each chain: their positions, and whether each diverged."""
 
@@ -199,6 +217,19 @@ def _starting_logits(fit: Fit, priors: Mapping[str, LogDensity]) -> np.ndarray:
     return np.asarray(to_unconstrained(plain, plain.coordinates.points(values), most=1 - 1e-3))
 
 
+def _target(fit: Fit, priors: Mapping[str, LogDensity]) -> tuple[_Target, np.ndarray]:
+    """Return the posterior, and the position of each optimum in it."""
+    objective, logits = objective_of(fit.problem).unscaled(), _starting_logits(fit, priors)
+    traced = tuple((name, static_function(prior, 0.0)) for name, prior in priors.items())
+    if fit.population:
+        posterior, position = hierarchical_posterior(fit, traced, logits[0])
+        return posterior, position[None]
+    series = (objective.settings.series[rows[0]] for rows in objective.settings.estimated_noise)
+    centre = np.log([fit.noise[one.column] for one in series])
+    starts = np.column_stack([logits, np.tile(centre, (len(logits), 1))])
+    return _Posterior(objective, traced, centre), starts
+
+
 @eager("Use problem.log_density there")
 @with_bar("Sampling")
 def nuts(
@@ -213,7 +244,8 @@ def nuts(
 ) -> Draws:
     """Sample the posterior, with chains that start at each of the fit's optima in turn.
 
-    Needs the `bayes` extra. Noise that the fit estimated has a wide log-normal prior.
+    Needs the `bayes` extra. Noise that the fit estimated has a wide log-normal prior. With random
+    effects, the population and all its patients are sampled together.
 
     Args:
         fit: A fit under any loss but the integral.
@@ -249,29 +281,23 @@ def nuts(
         )
     given = f" Priors given for: {listing(further)}." if further else ""
     note = f"{noise_assumption(fit)}{given} Other priors are uniform on each parameter's scale."
-    series = [objective.settings.series[rows[0]] for rows in objective.settings.estimated_noise]
-    centre = np.log([fit.noise[one.column] for one in series])
-    logits = _starting_logits(fit, further)
-    chains = max(chains, len(logits))
-    traced = tuple((name, static_function(prior, 0.0)) for name, prior in further.items())
-    posterior = _Posterior(objective, traced, centre)
+    note += " Each sd has a wide half-normal prior." if fit.population else ""
+    posterior, origins = _target(fit, further)
+    chains = max(chains, len(origins))
 
     def keys(block: int) -> np.ndarray:
         return np.asarray(jax.random.split(jax.random.fold_in(as_key(seed), block), chains))
 
-    optima = np.arange(chains) % len(logits)
-    optimum = optima if len(logits) > 1 else None
-    starts = np.column_stack([logits[optima], np.tile(centre, (chains, 1))])
+    optima = np.arange(chains) % len(origins)
+    optimum = optima if len(origins) > 1 else None
+    starts = origins[optima]
     starts += 0.1 * np.random.default_rng(seed).normal(size=starts.shape)
     running = jax.device_get(_adapted(posterior, warmup, keys(0), starts))
     blocks, length = [], min(_BLOCK, draws)
     for done in range(0, draws, _BLOCK):
         advanced = _advanced(posterior, length, keys(done + 1), running)
         running, (positions, divergent) = jax.device_get(advanced)
-        own, levels = np.split(positions, [logits.shape[1]], axis=-1)
-        values = with_r0(fit, objective.values_at(np.asarray(to_constrained(objective, own))))
-        for one, level in zip(series, np.unstack(levels, axis=-1), strict=True):
-            values[f"{one.distribution.noise_name}[{one.column}]"] = np.exp(level)
+        values = with_r0(fit, posterior.values(fit, positions))
         blocks.append((values, divergent))
         values = {name: np.hstack([v[name] for v, _ in blocks])[:, :draws] for name in values}
         divergent = np.hstack([flags for _, flags in blocks])[:, :draws]

@@ -26,6 +26,7 @@ from hbvjax.fitting.assessment.result import (
 from hbvjax.fitting.objective.base import SAME_SCORE
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.settings.assignment import in_condition
+from hbvjax.fitting.settings.checked import require_no_effects
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import is_part
@@ -236,6 +237,7 @@ def profile(
     Returns:
         By name, each profile's `lower` and `upper` ends, and the `limits` that set them.
     """
+    require_no_effects(objective_of(fit.problem).settings, "A profile", "Use nuts (--method nuts)")
     assumption = noise_assumption(fit)
     objective = objective_of(fit.problem)
     chosen = _chosen(fit, of)

@@ -20,6 +20,7 @@ from hbvjax.fitting.assessment.result import (
 from hbvjax.fitting.optimisers.marquardt_steps import starts_at
 from hbvjax.fitting.optimisers.multistart import descend
 from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.settings.checked import require_no_effects
 from hbvjax.fitting.settings.priors import prior_gradients
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
@@ -139,6 +140,7 @@ def bootstrap_quietly(
     require_count("replicates", replicates, 2)
     assumption = noise_assumption(fit)
     objective = objective_of(fit.problem)
+    require_no_effects(objective.settings, "The bootstrap", "Use nuts (--method nuts)")
     random = np.random.default_rng(seed)
     optima = optimal_points(fit)
     blocks: list[dict[str, np.ndarray]] = []

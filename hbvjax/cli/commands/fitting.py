@@ -1,7 +1,7 @@
 """The commands that fit, and the options of every command that has a fit problem."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -24,6 +24,9 @@ if TYPE_CHECKING:
     from hbvjax.fitting.optimisers.method import Method
 
 
+_USUAL_METHODS = "gwo,optax,hybrid"
+
+
 def _fitting(text: str, *flags: str, metavar: str | None = None) -> OptionInfo:
     return panel_option(text, "The fit problem", *flags, metavar=metavar)
 
@@ -38,8 +41,9 @@ def _for_all_or_each(
 
 def _free(text: str) -> "hbvjax.Free":
     parts = text.split(":")
-    bounds = ":".join(part for part in parts if part not in ("log", "each"))
-    return hbvjax.Free(*span(bounds, "--free"), "log" in parts, each="each" in parts)
+    varies = next((part for part in parts if part.endswith("normal")), None)
+    bounds = ":".join(part for part in parts if part not in ("log", "each", varies))
+    return hbvjax.Free(*span(bounds, "--free"), "log" in parts, each="each" in parts, varies=varies)
 
 
 def _named(texts: Texts, option: str) -> dict[str, str] | None:
@@ -63,9 +67,14 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
 
     data: Annotated[Path | None, _fitting("Fit to this file.", metavar="FILE")] = None
     observe: Annotated[Texts, _fitting("What a column measures.", metavar="COL=EXPR")] = None
-    free: Annotated[Texts, _fitting("Free only these.", metavar="NAME=LOW:HIGH[:log][:each]")] = (
-        None
-    )
+    free: Annotated[
+        Texts,
+        _fitting(
+            "Free only these. Add :log, :each, or a random effect such as :lognormal.",
+            metavar="NAME=LOW:HIGH",
+        ),
+    ] = None
+    correlated: Annotated[Texts, _fitting("Correlate these random effects.", metavar="A,B")] = None
     loss: Annotated[
         str | None,
         _fitting("squares, integral, gaussian, lognormal, poisson, negative_binomial or binomial."),
@@ -113,6 +122,7 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
             "data": self.data,
             "observe": pairs(self.observe, "--observe") or None,
             "free": free or None,
+            "correlated": [[*map(canonical, names(one))] for one in self.correlated or ()] or None,
             "loss": self.loss,
             "noise": _for_all_or_each(self.noise, "--noise", _level),
             "below": _for_all_or_each(self.below, "--below", _level),
@@ -163,12 +173,13 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
 class Fit(OnFitProblem):
     """Fit the model to data by several methods, side by side."""
 
-    method: Annotated[str, Option(help="Any of gwo, optax, hybrid, lm and de.")] = (
-        "gwo,optax,hybrid"
-    )
+    method: Annotated[
+        str, Option(help="Any of gwo, optax, hybrid, lm and de. Random effects take saem.")
+    ] = _USUAL_METHODS
     wolves: Annotated[int | None, Option(help="The pack of gwo, or the population of de.")] = None
-    iterations: Annotated[int | None, Option(help="For gwo, optax, lm and de.")] = None
-    starts: Annotated[int | None, Option(help="For optax, hybrid and lm.")] = None
+    iterations: Annotated[int | None, Option(help="For all but hybrid.")] = None
+    starts: Annotated[int | None, Option(help="For optax, hybrid, lm and saem.")] = None
+    samples: Annotated[int | None, Option(help="For saem: the most for each patient.")] = None
     leader_weights: Annotated[str, Option(help="For gwo: equal, or paper (0.7, 0.2, 0.1).")] = (
         "equal"
     )
@@ -177,34 +188,61 @@ class Fit(OnFitProblem):
     ] = False
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.fitting.fit import fit_quietly, prepare_fitted_indices
-        from hbvjax.fitting.search.searching import prepared
         from hbvjax.reporting.advice import GATHERED, advice_on
 
-        methods = [self._tuned(name) for name in names(self.method) or [""]]
+        chosen = names(self.method) or [""]
+        methods = [self._tuned(name) for name in chosen if name != "saem"]
         problem = self.problem(call)
         fits: list[result.Fit] = []
         try:
-            with call.working("Preparing"):
-                problem = prepared(problem, methods)
-                if self.out:
-                    prepare_fitted_indices(problem)
-            for place, method in enumerate(methods, start=1):
-                try:
-                    with call.working(f"Fitting by {method.name} ({place} of {len(methods)})"):
-                        fits.append(fit_quietly(problem, method, self.seed, methods))
-                except ComputationError as error:
-                    if not fits and method is methods[-1]:
-                        raise
-                    warn([Notice(Code.METHOD_FAILED, str(error))])
-                else:
-                    if len(methods) > 1:
-                        call.announce(_outcome(fits[-1]))
+            if "saem" in chosen or any(box.varies for box in problem.free.values()):
+                fits.append(self._by_saem(call, problem, methods))
+            else:
+                for one in self._by_each(call, problem, methods):
+                    fits.append(one)
         finally:  # an interrupted run keeps the methods that finished
             if fits:
                 _show(call, fits)
                 call.content["verdict"] = verdict = advice_on(fits, self.out)
                 call.gather(() if self.all_warnings else GATHERED, verdict)
+
+    def _by_each(
+        self, call: Invocation, problem: "hbvjax.FitProblem", methods: "list[Method]"
+    ) -> "Iterator[result.Fit]":
+        from hbvjax.fitting.fit import fit_quietly, prepare_fitted_indices
+        from hbvjax.fitting.search.searching import prepared
+
+        with call.working("Preparing"):
+            problem = prepared(problem, methods)
+            if self.out:
+                prepare_fitted_indices(problem)
+        failures = 0
+        for place, method in enumerate(methods, start=1):
+            try:
+                with call.working(f"Fitting by {method.name} ({place} of {len(methods)})"):
+                    found = fit_quietly(problem, method, self.seed, methods)
+            except ComputationError as error:
+                if (failures := failures + 1) == len(methods):
+                    raise
+                warn([Notice(Code.METHOD_FAILED, str(error))])
+            else:
+                yield found
+                if len(methods) > 1:
+                    call.announce(_outcome(found))
+
+    def _by_saem(
+        self, call: Invocation, problem: "hbvjax.FitProblem", others: "list[Method]"
+    ) -> "result.Fit":
+        from hbvjax.fitting.fit import fit_quietly, method_for
+
+        settings = {"iterations": self.iterations, "starts": self.starts, "samples": self.samples}
+        method = method_for(
+            problem, hbvjax.SAEM(**{n: v for n, v in settings.items() if v is not None})
+        )
+        for other in others if self.method != _USUAL_METHODS else ():
+            method_for(problem, other)  # which says that it is not used
+        with call.working("Fitting by saem"):
+            return fit_quietly(problem, method, self.seed)
 
     def _tuned(self, name: str) -> "Method":
         """Make the named method, with the settings of the options."""
@@ -237,7 +275,14 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     from hbvjax.files.results.saved_fit import fits_record
     from hbvjax.fitting.assessment.result import best_of, breaks_non_negativity, has_log_of_zero
     from hbvjax.fitting.problem import objective_of
-    from hbvjax.reporting.tables import condition_table, method_table, period_lines
+    from hbvjax.reporting.tables import (
+        condition_table,
+        likelihood_line,
+        method_table,
+        period_lines,
+        population_table,
+        typical_table,
+    )
 
     best = best_of(fits)
     call.content |= fits_record(fits)
@@ -249,18 +294,20 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
         table = table.drop(columns="loss")  # the RMSE says the same
     call.tabulate(table.rename(columns={"compile_seconds": "compiling"}))
     call.say("\n".join(f"{one.method}: {one.description}" for one in fits))
-    reached = f" ({best.starts_at_best} of {best.starts} starts reached it)" if best.starts else ""
+    reached = f" ({best.starts_at_best} of {best.starts} starts reached it)"
+    reached = reached if (best.starts or 0) > 1 else ""
     call.say(f"\nBest fit, by {best.method} with the {best.solver} solver{reached}:\n")
     estimates = best.to_frame().drop(columns="determined")
     call.tabulate(estimates.dropna(axis=1, how="all"), most=len(estimates))
+    if best.population:
+        call.tabulate(typical_table(best))
+        call.tabulate(population_table(best))
     if len(best.conditions) > 1:
         call.tabulate(condition_table(best))
     if not best.identifiability.undetermined:
         call.say(best.identifiability.summary)
     if best.aic is not None:
-        call.say(
-            f"Log-likelihood {best.log_likelihood:.2f}, AIC {best.aic:.2f}, BIC {best.bic:.2f}."
-        )
+        call.say(likelihood_line(best))
     for line in period_lines(best):
         call.say(line)
     call.fail_if(best.converged is False or breaks_non_negativity(best) or has_log_of_zero(best))

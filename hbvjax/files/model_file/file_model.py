@@ -15,6 +15,7 @@ from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number, is_symbolic, patched, stacked, unstacked
 from hbvjax.expressions.expression import Expression
 from hbvjax.fitting.problem import FitProblem
+from hbvjax.fitting.structural.identify import StatedFit, stated_fit
 from hbvjax.model.base import store_parameters, with_series_at, with_values
 from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
@@ -36,7 +37,7 @@ from hbvjax.structure.derived import structure_of
 
 from .document import Entry
 from .fit.problem import fit_problem_of
-from .fit.table import Arguments
+from .fit.table import Arguments, fit_settings
 from .problems import control_problem_of, scenarios_of
 from .statement import StatedFlow, Statement
 
@@ -255,6 +256,16 @@ def _(model: FileModel) -> list[Event]:
         )
         for one in model._statement.events
     ]
+
+
+@stated_fit.register
+def _(model: FileModel) -> StatedFit:
+    base = model._base()
+    own = fit_settings(model, model._section("fit"))
+    inherited = stated_fit(base) if base else StatedFit()
+    if "observe" in own:
+        inherited = inherited._replace(noise_formula={})
+    return inherited._replace(**{key: own[key] for key in StatedFit._fields if key in own})
 
 
 @stated_max_step.register

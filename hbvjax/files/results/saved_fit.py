@@ -22,10 +22,14 @@ from hbvjax.fitting.assessment.assess import assess
 from hbvjax.fitting.assessment.optima import Optimum
 from hbvjax.fitting.assessment.result import Fit, best_of
 from hbvjax.fitting.objective.base import inspect_alone
+from hbvjax.fitting.population.estimates import estimate_of, population_fit
+from hbvjax.fitting.population.hierarchy import Hierarchy
+from hbvjax.fitting.population.method import Estimate
 from hbvjax.fitting.problem import FitProblem, objective_of, sources_of, with_objective
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.searching import scaled_for
 from hbvjax.fitting.search.single_solves import is_stiff_at
+from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.base import replaced_initial_values, with_values
 from hbvjax.model.groups import grouped_parameters
 from hbvjax.model.model import Model
@@ -51,6 +55,7 @@ _OPTIONAL = (
     "covariates",
     "doses",
     "predose",
+    "correlated",
 )
 # Keys that the first release did not write.
 _ADDED_LATER: Document = {
@@ -109,6 +114,7 @@ def _fitted_document(fit: Fit) -> Record | None:
             "scale": "log" if box.log else "linear",
         }
         | ({"prior": box.prior} if box.prior else {})
+        | ({"varies": box.varies} if box.varies else {})
         for name, box in settings["free"].items()
     }
     sources = [{"data": _inline(table)} for table in sources_of(fit.problem)]
@@ -125,7 +131,8 @@ def fits_record(fits: Sequence[Fit]) -> Record:
     for fit in fits:
         twins = sum(name.split(" ")[0] == fit.method for name in methods)
         methods[f"{fit.method} {twins + 1}" if twins else fit.method] = record(fit)
-    return record(best) | {"methods": methods, "model": _fitted_document(best)}
+    search = {"saem": record(estimate_of(best))} if best.population else {}
+    return record(best) | {"methods": methods, "model": _fitted_document(best), **search}
 
 
 def _read(path: Path) -> Document:
@@ -157,7 +164,23 @@ def load_fitted_model(path: Path) -> tuple[Model, dict[str, float]]:
     estimates = Entry(
         saved.get("parameters") if saved.get("conditions") else None, f"{path}: parameters"
     ).entries()
+    for patient, own in Entry(saved.get("conditions"), f"{path}: conditions").entries().items():
+        for name in Entry(saved.get("population"), f"{path}: population").table():
+            estimates[in_condition(name, patient)] = own["parameters"][name]
     return _model(saved, path), {name: entry.number() for name, entry in estimates.items()}
+
+
+def _estimate(saved: Document, problem: FitProblem) -> Estimate:
+    """Read what SAEM found, or raise ValueError if it is not of this problem's shape."""
+    hierarchy, joint = Hierarchy(objective_of(problem).settings), objective_of(problem).conditions
+    count, patients = hierarchy.size + len(hierarchy.entries[0]), len(joint.names) if joint else 0
+    return Estimate(
+        vector=np.array(saved["vector"], float).reshape(count),
+        information=np.array(saved["information"], float).reshape(count, count),
+        modes=np.array(saved["modes"], float).reshape(patients, hierarchy.size),
+        failed=np.array(saved["failed"], float).reshape(patients),
+        **{key: float(saved[key]) for key in ("log_likelihood", "error", "gain")},
+    )
 
 
 def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
@@ -185,6 +208,8 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
         point = objective_of(problem).point_of(
             {name: float(saved["parameters"][name]) for name in problem.free}
         )
+        has_effects = objective_of(problem).settings.effects or "saem" in saved
+        estimate = _estimate(saved["saem"], problem) if has_effects else None
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path}: the saved fit is damaged or of another problem: {error}."
@@ -193,6 +218,8 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     if objective.solver.method is Scheme.AUTO:
         stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)
         objective = objective.using(Scheme.IMPLICIT if stiff else Scheme.EXPLICIT)
+    if estimate is not None:
+        return population_fit(with_objective(problem, objective), estimate, Run(**run))
     estimates, objective = objective.values_at(point), scaled_for(objective, ())
     objective = scaled_for(objective, (), objective.point_of(estimates))
     point = objective.point_of(estimates)

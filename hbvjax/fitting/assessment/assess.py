@@ -1,6 +1,7 @@
 """From the best point of a search to a Fit: its errors, its verdicts and its warnings."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
 from hbvjax.solve.options import with_tolerances_scaled
 
-from .identifiability import Identifiability, Source, identifiability, on_bounds
+from .identifiability import Identifiability, Source, identifiability, on_bounds, with_causes
 from .optima import Optimum, other_optima
 from .residuals import impossible_rows, residual_checks, residual_warnings
 from .result import ConditionFit, Fit
@@ -33,12 +34,12 @@ _FOR_A_NETWORK = (
 )
 
 
-def _solver_error(
-    objective: FitObjective, point: np.ndarray, found: PointSummary, inspect: Inspector
+def solver_error(
+    objective: FitObjective, found: PointSummary, summarise: Callable[[FitObjective], PointSummary]
 ) -> list[Notice]:
     """Warn if a finer solve changes the likelihood, since a search would fit that error."""
     options = with_tolerances_scaled(objective.solver, 0.01)
-    finer = summary_at(dataclasses.replace(objective, solver=options), point, inspect)
+    finer = summarise(dataclasses.replace(objective, solver=options))
     shift = abs(finer.misfit - found.misfit)
     if not finer.ok or shift < 0.1 or np.allclose(finer.mean, found.mean, rtol=1e-3, atol=0):
         return []
@@ -70,7 +71,9 @@ def _search_warnings(run: Run, advice: str, others: tuple[Optimum, ...]) -> list
     return notes
 
 
-def _estimate_warnings(bounds: dict[str, str], verdict: Identifiability) -> list[Notice]:
+def _estimate_warnings(
+    bounds: dict[str, str], verdict: Identifiability, has_effects: bool
+) -> list[Notice]:
     notes = []
     if bounds:
         text = f"On a bound, so set by it and not by the data: {listing(bounds, 30)}."
@@ -79,7 +82,8 @@ def _estimate_warnings(bounds: dict[str, str], verdict: Identifiability) -> list
         text = f"The estimate is mostly the prior's, and not the data's, for: {listing(names, 30)}."
         notes.append(Notice(Code.FROM_PRIOR, text))
     if verdict.undetermined:
-        text = f"{verdict.summary} Quantities such as R0 need an interval: use profile."
+        method = "nuts" if has_effects else "profile"
+        text = f"{verdict.summary} Quantities such as R0 need an interval: use {method}."
         notes.append(Notice(Code.UNDETERMINED, text))
     return notes
 
@@ -116,7 +120,7 @@ def _noise(objective: FitObjective, found: PointSummary) -> dict[str, float]:
     return {one.column: level for one, level in levels if one.distribution.noise_name}
 
 
-def _log_likelihood(objective: FitObjective, misfit: float) -> float:
+def log_likelihood_of(objective: FitObjective, misfit: float) -> float:
     """Return it with all its constants. For least squares, it is the Gaussian's with one sigma."""
     if objective.family.is_likelihood:
         return -misfit
@@ -145,25 +149,44 @@ def assess(
     verdict = identifiability(
         objective, point, np.asarray(found.jacobian), np.asarray(found.curvature)
     )
-    bounds = on_bounds(objective, point)
-    on_the_solve = [
-        *solve_warnings(problem, point),
-        *_solver_error(objective, point, found, inspect),
-    ]
+    on_solver = solver_error(objective, found, lambda finer: summary_at(finer, point, inspect))
     if isinstance(others, Search):
         others = other_optima(objective, others, verdict, found.curvature)
     advice = METHODS[run.method].advice if run.method in METHODS else ""
     advice = _FOR_A_NETWORK if objective.has_many_weights else advice
+    fit = fit_at(
+        problem, run, point, found, verdict, on_solver, _search_warnings(run, advice, others)
+    )
+    return dataclasses.replace(fit, other_optima=others)
+
+
+def fit_at(
+    problem: FitProblem,
+    run: Run,
+    point: np.ndarray,
+    found: PointSummary,
+    verdict: Identifiability,
+    on_solver: list[Notice],
+    on_search: list[Notice],
+    individuals: Mapping[str, float] = {},
+) -> Fit:
+    """Add the checks and the models at a point. `individuals` are patients' own values: k[P1]."""
+    objective = objective_of(problem)
+    bounds, verdict = on_bounds(objective, point), with_causes(objective, verdict)
+    on_the_solve = [
+        *solve_warnings(problem, {**objective.values_at(point), **individuals}),
+        *on_solver,
+    ]
     checks = residual_checks(objective, found.mean, found.sigmas, found.noise, verdict.rank)
     on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
 
     estimates = by_entry({name: float(one) for name, one in objective.values_at(point).items()})
-    conditions, why_none = _by_condition(objective, estimates)
+    conditions, why_none = _by_condition(objective, {**estimates, **individuals})
     only = next(iter(conditions.values())) if len(conditions) == 1 else None
     columns, is_data, joint = objective.settings.observe, objective.is_data, objective.conditions
     aic = bic = log_likelihood = None
     if objective.settings.has_rows:
-        log_likelihood = _log_likelihood(objective, float(found.misfit))
+        log_likelihood = log_likelihood_of(objective, float(found.misfit))
         count = len(estimates) + len(objective.settings.estimated_noise)
         aic, bic = aic_and_bic(log_likelihood, count, objective.data_points)
     censored = np.asarray(sides(objective.observed))[:, is_data.any(0)]
@@ -191,13 +214,13 @@ def assess(
         fitted=by_column(found.mean),
         negative=bool(having(Code.NEGATIVE_COMPARTMENT, on_the_solve)),
         solver=objective.solver.method,
-        other_optima=others,
+        other_optima=(),
         warnings=(
             *problem.warnings,
             *on_the_solve,
             *on_the_rows,
-            *_search_warnings(run, advice, others),
-            *_estimate_warnings(bounds, verdict),
+            *on_search,
+            *_estimate_warnings(bounds, verdict, bool(individuals)),
             *prior_conflicts(objective.settings.priors, estimates),
             *why_none,
         ),

@@ -9,6 +9,8 @@ from hbvjax.common.errors import listing
 from hbvjax.common.notices import Verdict
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.fitting.objective.fit_objective import FitObjective
+from hbvjax.fitting.structural.identify import structure_of_fit
+from hbvjax.fitting.structural.verdict import StructuralIdentifiability
 
 _WIDEST_ERROR = 0.5
 _SOLVER_NOISE = 1e-6
@@ -24,6 +26,17 @@ class Source(Verdict):
     PRIOR = "prior"
 
 
+class Cause(Verdict):
+    """Why a parameter is not determined."""
+
+    MODEL = "model"
+    DATA = "data"
+
+
+_CAUSES = {
+    Cause.MODEL: "The model is the cause, and no amount of these series would help",
+    Cause.DATA: "The data are the cause, and more or better ones would help",
+}
 _SOURCES = {
     Source.DATA: "From the data",
     Source.BOTH: "From the data and the priors together",
@@ -40,6 +53,9 @@ class Identifiability(Tabular):
     the directions that move the fitted values at all, each of which costs a degree of freedom.
 
     With priors all this counts them too, and `sources` says what each estimate comes from.
+
+    `causes` says of each undetermined parameter whether the "model" or the "data" are the cause,
+    by the `structural` analysis of `identify`. It is empty where that cannot be made quickly.
     """
 
     determined_directions: int
@@ -50,6 +66,20 @@ class Identifiability(Tabular):
     free_directions: tuple[dict[str, float], ...]
     rank: int = 0
     sources: dict[str, Source] = field(default_factory=dict)
+    causes: dict[str, Cause] = field(default_factory=dict)
+    structural: StructuralIdentifiability | None = None
+
+    @property
+    def why(self) -> str:
+        """Whether the model or the data leave parameters undetermined, as sentences."""
+        text = ""
+        for cause, words in _CAUSES.items():
+            if names := [name for name, one in self.causes.items() if one is cause]:
+                which = "" if len(names) == len(self.causes) else f", for {listing(names, 30)}"
+                text += f" {words}{which}."
+            if names and cause is Cause.MODEL and self.structural:
+                text += f" {self.structural.cure}"
+        return text
 
     @property
     def summary(self) -> str:
@@ -59,7 +89,7 @@ class Identifiability(Tabular):
         if self.undetermined:
             text += (
                 f" {len(self.undetermined)} of {count} parameters are not determined: "
-                f"{listing(self.undetermined, 30)}."
+                f"{listing(self.undetermined, 30)}.{self.why}"
             )
         for source, words in _SOURCES.items():
             if names := [name for name, one in self.sources.items() if one is source]:
@@ -128,27 +158,39 @@ class _Estimates(NamedTuple):
 def _local_analysis(
     objective: FitObjective, point: np.ndarray, jacobian: np.ndarray, curvature: np.ndarray
 ) -> _Estimates:
-    names = list(objective.free)
+    relative, width = _relative(objective, point), objective.upper - objective.lower
+    weighted = np.nan_to_num(np.sqrt(curvature)[:, None] * jacobian)
+    weighted, of_the_rest = np.split(weighted, [objective.is_data.size])
+    absorbed = _numerical_rank(weighted, [relative, width])
+    # The integral loss has more nodes than data, and they bring no more information.
+    points = objective.data_points
+    weighted *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
+    if not objective.settings.fixed_noise:
+        has_sigma = [not one.distribution.is_of_counts for one in objective.settings.series]
+        rows = np.repeat(has_sigma, objective.is_data.shape[1])
+        weighted[rows] *= np.sqrt(max(points - absorbed, 0) / points)
+    return _from_root(objective, point, np.vstack([weighted, of_the_rest]), absorbed)
+
+
+def _relative(objective: FitObjective, point: np.ndarray) -> np.ndarray:
+    """Return the change in each coordinate that is a relative change of 1 in its value."""
     width = objective.upper - objective.lower
     logs, coordinates = objective.is_log, objective.coordinates
     values, derivatives = coordinates.values(point), coordinates.derivatives(point)
-    bound = on_bounds(objective, point)
     at_zero = np.abs(point) < 1e-8 * width
     relative = np.where(logs, 1.0, np.where(at_zero, width, np.abs(values) / derivatives))
     # A value that may have either sign is not unknown for being near zero.
     is_signed = ~logs & (objective.bounds[0] < 0) & (objective.bounds[1] > 0)
-    relative = np.where(is_signed, np.maximum(relative, width / 4), relative)
-    weighted = np.nan_to_num(np.sqrt(curvature)[:, None] * jacobian)
-    weighted, of_the_rest = np.split(weighted, [objective.is_data.size])
-    whitened, absorbed = weighted * relative, _numerical_rank(weighted, [relative, width])
-    # The integral loss has more nodes than data, and they bring no more information.
-    points = objective.data_points
-    whitened *= np.sqrt(points / np.count_nonzero(objective.observed.weights))
-    if not objective.settings.fixed_noise:
-        has_sigma = [not one.distribution.is_of_counts for one in objective.settings.series]
-        rows = np.repeat(has_sigma, objective.is_data.shape[1])
-        whitened[rows] *= np.sqrt(max(points - absorbed, 0) / points)
-    padded = np.vstack([whitened, of_the_rest * relative, np.zeros((len(names), len(names)))])
+    return np.where(is_signed, np.maximum(relative, width / 4), relative)
+
+
+def _from_root(
+    objective: FitObjective, point: np.ndarray, root: np.ndarray, absorbed: int
+) -> _Estimates:
+    names, width = list(objective.free), objective.upper - objective.lower
+    relative, derivatives = _relative(objective, point), objective.coordinates.derivatives(point)
+    bound = on_bounds(objective, point)
+    padded = np.vstack([root * relative, np.zeros((len(names), len(names)))])
     _, strengths, directions = np.linalg.svd(padded, full_matrices=False)
     strengths = np.where(strengths > _SOLVER_NOISE * strengths[0], strengths, 0.0)
 
@@ -171,6 +213,22 @@ def _local_analysis(
         rank=absorbed,
     )
     return _Estimates(verdict, dict(zip(names, np.where(hidden, np.inf, errors), strict=True)))
+
+
+def with_causes(objective: FitObjective, verdict: Identifiability) -> Identifiability:
+    """Find whether perfect data would determine what these do not."""
+    if not verdict.undetermined or not (found := structure_of_fit(objective)):
+        return verdict
+    hidden = found.unidentifiable
+    causes = {name: Cause.MODEL if name in hidden else Cause.DATA for name in verdict.undetermined}
+    return replace(verdict, causes=causes, structural=found)
+
+
+def identifiability_from(
+    objective: FitObjective, point: np.ndarray, root: np.ndarray, rank: int
+) -> Identifiability:
+    """Judge identifiability from a root of the information, which is root' root."""
+    return _from_root(objective, point, root, rank).verdict
 
 
 def identifiability(

@@ -14,6 +14,7 @@ from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.single_solves import ONLY
 from hbvjax.fitting.settings.assignment import in_condition
+from hbvjax.fitting.settings.checked import ObservedSeries
 from hbvjax.fitting.settings.losses import LogNormal, Observed
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import text_of
@@ -34,6 +35,36 @@ class ConditionFit:
 
 
 @dataclass(frozen=True)
+class RandomEffect:
+    """How a parameter varies between patients. `typical` is its median.
+
+    `sd` is on the scale on which it is normal: that of its logarithm, its logit or itself. A
+    standard error is None where the data do not determine it. `shrinkage` is 1 less the ratio of
+    the spread of the patients' own estimates to `sd`: near 1, those say little.
+
+    `interval` is the typical value's 95% interval, by Student's t on that same scale.
+    """
+
+    typical: float
+    sd: float
+    distribution: str
+    typical_error: float | None
+    sd_error: float | None
+    shrinkage: float
+    interval: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """The correlation of two random effects."""
+
+    first: str
+    second: str
+    value: float
+    standard_error: float | None
+
+
+@dataclass(frozen=True)
 class Fit(Run, Tabular):
     """The estimates, and all that should be read beside them.
 
@@ -49,6 +80,10 @@ class Fit(Run, Tabular):
     A fit to several regions or experiments has the model and the R0 of each in `conditions`, and
     its own `model` has only the shared estimates. Their rows stand one after another in `t`,
     `observed` and `fitted`, and `labels` names the condition of each.
+
+    With random effects, `parameters` are the typical values and `population` says how each varies.
+    `conditions` and `fitted` are at each patient's conditional mode. `log_likelihood` is the
+    marginal one, with its Monte Carlo error, and `loss` is its negative. `bic` counts patients.
     """
 
     problem: FitProblem
@@ -77,6 +112,10 @@ class Fit(Run, Tabular):
     _sigmas: np.ndarray | float = field(default=1.0, repr=False)  # on the problem's grid
     log_likelihood: float | None = None
     censored: dict[str, np.ndarray] = field(default_factory=dict)
+    population: dict[str, RandomEffect] = field(default_factory=dict)
+    correlations: tuple[Correlation, ...] = ()
+    noise_errors: dict[str, float] = field(default_factory=dict)
+    log_likelihood_error: float | None = None
 
     def to_frame(self) -> Frame:
         table = self.identifiability.to_frame()
@@ -84,6 +123,8 @@ class Fit(Run, Tabular):
         table["lower_bound"] = [box.lower for box in self.problem.free.values()]
         table["upper_bound"] = [box.upper for box in self.problem.free.values()]
         table["on_bound"] = [self.on_bounds.get(name, "") for name in self.parameters]
+        if self.population:
+            table["sd"] = table["parameter"].map({n: one.sd for n, one in self.population.items()})
         if self.negative_log_posterior is not None:
             table["prior"] = [box.prior or "" for box in self.problem.free.values()]
         return table
@@ -125,6 +166,18 @@ def named_for(fit: Fit, name: str, condition: str) -> str:
     return in_condition(name, condition) if len(fit.conditions) > 1 else name
 
 
+def noise_name(series: ObservedSeries) -> str:
+    return in_condition(str(series.distribution.noise_name), series.column)
+
+
+def estimated_names(fit: Fit) -> list[str]:
+    """List the free parameters, and then each patient's own value of those that vary."""
+    return [
+        *fit.parameters,
+        *(in_condition(n, one) for n in fit.population for one in fit.conditions),
+    ]
+
+
 def r0_names(fit: Fit) -> dict[str, str]:
     """Return the name of each R0 that is no free parameter, with its condition."""
     found = {name: one.r0 for name, one in fit.conditions.items()} or {ONLY: fit.r0}
@@ -157,6 +210,7 @@ def noise_assumption(fit: Fit) -> str:
             level, origin = f"= {text_of(one.noise_formula) or 'a function'}", "as stated"
         own = f", {one.loss}" if " and " in kind else ""
         parts.append(f"{one.distribution.noise_name} {level} for {one.column} ({origin}{own})")
+    parts += [f"a {one.distribution} random effect on {n}" for n, one in fit.population.items()]
     parts += [f"the prior {box.prior} for {free}" for free, box in settings.free if box.prior]
     return "; ".join(parts) + "."
 
@@ -183,7 +237,7 @@ def noise_warnings(fit: Fit) -> list[Notice]:
 def residual_freedom(fit: Fit) -> int | None:
     """Return the degrees of freedom of the noise, or None if its size was not estimated."""
     objective = objective_of(fit.problem)
-    if len(objective.settings.fixed_noise) == len(fit.noise):
+    if fit.population or len(objective.settings.fixed_noise) == len(fit.noise):
         return None
     return objective.data_points - fit.identifiability.rank
 

@@ -44,15 +44,23 @@ def log_density(
 
     Where `noise` is not NaN it replaces the estimate. `priors` replace the problem's own.
     """
+    density = -objective.data_misfit(measured.fitted[0], noise=noise) - penalty(measured)[0]
+    return jnp.where(measured.ok[0], density + log_prior(objective, position, priors), -jnp.inf)
+
+
+def log_prior(
+    objective: FitObjective,
+    position: Float[Array, " free"],
+    priors: Mapping[str, Callable[[Array], Array]],
+) -> Float[Array, ""]:
+    """Compute the log prior of a position, with the Jacobian of its transform."""
     point = to_constrained(objective, position)
     values, names = objective.natural(point), list(objective.free)
-    density = -objective.data_misfit(measured.fitted[0], noise=noise) - penalty(measured)[0]
     to_box = jax.nn.log_sigmoid(position) + jax.nn.log_sigmoid(-position)
-    density += jnp.where(objective.is_unbounded, 0.0, to_box).sum()
+    density = jnp.where(objective.is_unbounded, 0.0, to_box).sum()
     for prior, places in objective.settings.prior_groups(without=priors):
         density += prior.per_unit(values[places]).sum()
     density += sum(prior(values[names.index(name)]) for name, prior in priors.items())
     # A prior is a density in the parameter's own unit. Without one, it is uniform on its scale.
     has_prior = np.isin(names, [*objective.settings.priors, *priors])
-    density += jnp.where(has_prior & objective.is_log, point, 0.0).sum()
-    return jnp.where(measured.ok[0], density, -jnp.inf)
+    return density + jnp.where(has_prior & objective.is_log, point, 0.0).sum()

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from hbvjax.fitting.data.design import DoseTables
 from hbvjax.fitting.observations.grid import Observations
 from hbvjax.fitting.observations.padding import padded_times
 from hbvjax.fitting.observations.schedule import Schedule, schedule_of, side_by_side
-from hbvjax.fitting.settings.assignment import ValuesByCondition, model_values_of
+from hbvjax.fitting.settings.assignment import ValuesByCondition, in_condition, model_values_of
 from hbvjax.fitting.settings.checked import FitSettings
 from hbvjax.fitting.settings.free import Free
 from hbvjax.fitting.settings.losses import Loss, Noise, Observed, SeriesGrid
@@ -39,6 +39,8 @@ from .coordinates import Coordinates, Scales
 from .noise_levels import NoiseLevels, noise_levels
 from .non_negativity import FIRST_MARGIN, NonNegativity, may_turn_negative
 from .sparsity import sparsity_of
+
+Tree = TypeVar("Tree")
 
 
 class LossArguments(NamedTuple):
@@ -165,8 +167,14 @@ class FitObjective(Objective):
         """Convert points to parameter values, as one array."""
         return jnp.asarray(self.coordinates.values(points))
 
-    def as_array(self, values: Mapping[str, AnyArray]) -> Float[AnyArray, "sets free"]:
-        return library_for(values).stack([values[name] for name in self.free], axis=-1)
+    def as_array(self, values: Mapping[str, AnyArray]) -> Float[AnyArray, "sets *own free"]:
+        """Stack the free parameters. Under random effects, a patient may have its own: k[P1]."""
+        stack = library_for(values).stack
+        if not (self.conditions and self.settings.effects):
+            return stack([values[name] for name in self.free], axis=-1)
+        patients = self.conditions.names
+        own = [[values.get(in_condition(n, one), values[n]) for one in patients] for n in self.free]
+        return stack([stack(each, axis=-1) for each in own], axis=-1)
 
     def model_values(self, free: Float[AnyArray, "sets free"]) -> ValuesByCondition:
         """Compute the values that the model runs with in each condition. A plain fit has one."""
@@ -215,7 +223,14 @@ class FitObjective(Objective):
 
         if times.ndim == 1 or (count := times.shape[1]) <= 2 * hardware().tile_size(count):
             return solve(values, times, since)
-        return spread(lambda own: solve(own[0], own[1].T, own[2].T), (values, times.T, since.T))
+
+        def in_tiles(members: tuple[ValuesByCondition, Array, Array]) -> Solved:
+            return spread(lambda own: solve(own[0], own[1].T, own[2].T), members)
+
+        if free is None or free.ndim < 3:
+            return in_tiles((values, times.T, since.T))
+        # A tile takes the steps of its worst member, and one patient's samples are alike.
+        return _regrouped(in_tiles(_regrouped((values, times.T, since.T), sets)), count // sets)
 
     def measured(self, solved: Solved) -> Measured:
         """Extract the fitted values, their sigmas and the slack of the constraints from a solve."""
@@ -250,7 +265,10 @@ class FitObjective(Objective):
     def _has_prior(self) -> Int[np.ndarray, " priors"]:
         return np.flatnonzero([box.prior is not None for _, box in self.settings.free])
 
-    def loss_arguments(self, fitted: Array, context: Context = None) -> LossArguments:
+    def loss_arguments(
+        self, fitted: Array, context: Context = None, noise: SeriesGrid | None = None
+    ) -> LossArguments:
+        """Pair fitted values with the data, and with `noise` or else the noise that fits best."""
         data, shape, size = self.observed, self.is_data.shape, self.is_data.size
         if context is not None:
             data = data._replace(values=context[:size].reshape(shape))
@@ -260,6 +278,8 @@ class FitObjective(Objective):
             if self.levels:
                 sigmas = self.levels.sigmas(self.family, mean, data, sigmas)
             data = data._replace(sigmas=data.sigmas * sigmas)
+        if noise is not None:
+            return LossArguments(mean, data, noise)
         pooled = jax.tree.map(lambda grid: grid.reshape(1, -1), (mean, data))
         estimate = self.family.estimate_noise(
             *(pooled if self.settings.shares_noise else (mean, data))
@@ -289,19 +309,24 @@ class FitObjective(Objective):
                 total -= context[self.is_data.size + own] @ prior.natural_coordinate(values)
         return total
 
-    def curvature(self, fitted: Array, context: Context) -> Array:
-        compared, weights = self.loss_arguments(fitted, context), self.observed.weights
+    def data_curvature(self, compared: LossArguments) -> Array:
+        """Return the Gauss-Newton weight of each fitted value that belongs to the data."""
+        weights = self.observed.weights
         grids = [weights * self.family.information(*compared)]
         if self.settings.noise_formulae:
             of_sigmas = 2 * weights * (self.observed.sigmas / compared.data.sigmas) ** 2
             grids.append(
                 jnp.where(self.levels.are_taken(), 0, of_sigmas) if self.levels else of_sigmas
             )
+        return jnp.hstack(list(map(jnp.ravel, grids)))
+
+    def curvature(self, fitted: Array, context: Context) -> Array:
+        grids = [self.data_curvature(self.loss_arguments(fitted, context))]
         if groups := list(self._priors()):
             each = [prior.information(fitted[self.before_priors + own]) for prior, own in groups]
             order = np.argsort(np.concatenate([own for _, own in groups]))
             grids.append(jnp.concatenate(each)[order])
-        return jnp.hstack(list(map(jnp.ravel, grids)))
+        return jnp.hstack(grids)
 
     def as_loss(self, score: np.ndarray) -> np.ndarray:
         if self.family.is_likelihood:
@@ -326,6 +351,14 @@ def _(objective: FitObjective) -> FitObjective:
     if outputs != settings.outputs:
         settings = settings.with_outputs(outputs)
     return with_fields(objective, model=model, settings=settings)
+
+
+def _regrouped(members: Tree, groups: int) -> Tree:
+    """Take the first member of each of so many groups, then the second of each, and so on."""
+    return jax.tree.map(
+        lambda a: a.reshape(groups, len(a) // groups, *a.shape[1:]).swapaxes(0, 1).reshape(a.shape),
+        members,
+    )
 
 
 def _stated_bounds(free: Iterable[Free]) -> Float[np.ndarray, "2 free"]:

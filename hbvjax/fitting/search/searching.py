@@ -38,7 +38,8 @@ def _safer_objective(
         return objective.using(Scheme.IMPLICIT)
     non_negativity = objective.non_negativity
     can_widen = non_negativity.compartments and non_negativity.margin < _WIDEST_MARGIN / 2
-    if can_widen and having(Code.NEGATIVE_COMPARTMENT, solve_warnings(problem, point)):
+    values = objective.values_at(point)
+    if can_widen and having(Code.NEGATIVE_COMPARTMENT, solve_warnings(problem, values)):
         return eqx.tree_at(lambda o: o.non_negativity.margin, objective, 10 * non_negativity.margin)
     scaled = scaled_for(objective, methods, point)
     return None if scaled is objective else scaled

@@ -139,11 +139,11 @@ def with_solver_chosen(objective: FitObjective) -> FitObjective:
 _PASSED_ON = (Code.NEGATIVE_COMPARTMENT, Code.LOST_IN_NOISE, Code.TIMING_UNKNOWN)
 
 
-def solve_warnings(problem: FitProblem, point: np.ndarray) -> list[Notice]:
+def solve_warnings(problem: FitProblem, values: Mapping[str, float | np.ndarray]) -> list[Notice]:
     """Solve the fitted model more finely than the search did, and return its warnings."""
     objective = objective_of(problem)
     notes = []
-    for condition, model in models_at(objective, objective.values_at(point)).items():
+    for condition, model in models_at(objective, values).items():
         try:
             path = fitted_path(problem, model, condition)
             own = [note for note in path.warnings if note.code in _PASSED_ON]

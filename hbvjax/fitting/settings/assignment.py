@@ -66,10 +66,17 @@ class Assignment(eqx.Module):
     applies: Bool[np.ndarray, "formulae conditions"]
     is_set: dict[str, Bool[np.ndarray, " conditions"]]  # for compartments that some do not set
 
-    def __call__(self, model: Model, free: Float[Array, "sets free"]) -> ValuesByCondition:
+    def __call__(self, model: Model, free: Float[Array, "sets *own free"]) -> ValuesByCondition:
+        """Under random effects, `free` has an axis of conditions too."""
         fixed = jnp.concatenate([model_values_of(model, self.sources), self.numbers])
-        pool = jnp.hstack([free, jnp.broadcast_to(fixed, (len(free), len(fixed)))])
-        gathered = dict(zip(self.names, jnp.unstack(pool[:, self.places], axis=1), strict=True))
+        if free.ndim == 2:
+            pool = jnp.hstack([free, jnp.broadcast_to(fixed, (len(free), len(fixed)))])
+            found = pool[:, self.places]
+        else:
+            count = free.shape[2]
+            own = free[:, np.arange(free.shape[1]), jnp.minimum(self.places, count - 1)]
+            found = jnp.where(self.places < count, own, fixed[jnp.maximum(self.places - count, 0)])
+        gathered = dict(zip(self.names, jnp.unstack(found, axis=1), strict=True))
         values = dict(gathered)
         for (name, formula), applies in zip(self.formulae, self.applies, strict=True):
             # Where it does not apply, it may be undefined, and must not spoil a gradient.

@@ -59,6 +59,11 @@ class ObservedSeries:
         return self.is_incidence or self.cumulative
 
     @property
+    def is_only_at_rows(self) -> bool:
+        """Whether the model's value exists only at the times of the data, and is no curve."""
+        return self.has_period or self.trials is not None
+
+    @property
     def is_differenced(self) -> bool:
         """Whether the model's value is a running total too."""
         return self.cumulative and not self.is_incidence
@@ -81,6 +86,12 @@ class FitSettings:
     non_negative: bool
     shares_noise: bool = False
     is_censored: bool = False
+    correlated: tuple[tuple[str, ...], ...] = ()
+
+    @property
+    def effects(self) -> dict[str, str]:
+        """The distribution of each parameter that has a random effect."""
+        return {name: box.varies for name, box in self.free if box.varies}
 
     @property
     def family(self) -> Loss:
@@ -154,6 +165,11 @@ class FitSettings:
             if box.prior and name not in without:
                 places.setdefault(prior_of(box.prior), []).append(place)
         return [(prior, np.array(own)) for prior, own in places.items()]
+
+
+def require_no_effects(settings: FitSettings, what: str, instead: str) -> None:
+    if settings.effects:
+        raise InputError(f"{what} does not take random effects (`varies`). {instead}.")
 
 
 def columns_beside(series: Sequence[ObservedSeries]) -> list[str]:

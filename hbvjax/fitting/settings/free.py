@@ -11,6 +11,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters.info import checked_bounds
 
 from .assignment import in_condition, stem_of
+from .effects import require_within_support
 from .priors import require_support
 
 
@@ -26,6 +27,8 @@ class Free:
             logarithm)", "gamma(shape, rate)", "beta(a, b)", "normal_of_log(median, sd)" or
             "uniform(lower, upper)".
         each: Estimate it apart for each region or experiment, as `beta[north]`.
+        varies: Give it a random effect over those conditions: "lognormal", "normal" or
+            "logitnormal". The bounds and any prior then belong to the typical value, the median.
     """
 
     lower: float = -math.inf
@@ -33,6 +36,7 @@ class Free:
     log: bool = False
     prior: str | None = None
     each: bool = False
+    varies: str | None = None
 
 
 Bounds: TypeAlias = tuple[float, float] | Free | None
@@ -73,6 +77,14 @@ def _by_entry(model: Model, free: Mapping[str, Bounds]) -> dict[str, Bounds]:
     return {entry: found[entry] for name in free for entry in under[name]}
 
 
+def expanded_names(
+    model: Model, free: Mapping[str, Free], conditions: Mapping[str, Collection[str]]
+) -> list[str]:
+    """List the estimates. Without conditions, a parameter that has `each` stands for one."""
+    entries = _by_entry(model, free)
+    return list(_estimates(entries, conditions, info_of(model, ())) if conditions else entries)
+
+
 def checked_free(
     model: Model, free: Mapping[str, Bounds], conditions: Mapping[str, Collection[str]]
 ) -> tuple[tuple[str, Free], ...]:
@@ -94,7 +106,17 @@ def checked_free(
         prior = given.prior if isinstance(given, Free) else None
         is_unbounded = isinstance(bounds, tuple | list) and [*bounds] == [-math.inf, math.inf]
         low, high = checked_bounds(name, bounds, info[stem], finite=not is_unbounded)
-        boxes[name] = Free(low, high, log, prior)
+        varies = given.varies if isinstance(given, Free) else None
+        boxes[name] = Free(low, high, log, prior, varies=varies)
+        if varies is not None:
+            require_within_support(name, varies, low, high)
+            if stem != name:
+                raise InputError(f"'{stem}' has both `each` and `varies`. Choose one of them.")
+            if len(conditions) < 2:
+                raise InputError(
+                    f"'{name}' varies between patients, so the data need two or more. Name their "
+                    "column in `by`."
+                )
         if prior is not None:
             require_support(name, str(prior), low, high)
         if log and boxes[name].lower <= 0:

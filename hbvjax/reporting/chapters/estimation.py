@@ -6,6 +6,7 @@ from functools import partial
 from hbvjax.common.errors import listing
 from hbvjax.fitting.assessment.result import Fit, r0_names
 from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.structural.identify import structure_of_fit
 from hbvjax.model.values import without_weights
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibits import fit_exhibits
@@ -35,6 +36,9 @@ def _introduce(study: Study, section: Section, best: Fit) -> None:
     section.find(summary)
     if undetermined := len(best.identifiability.undetermined):
         section.find(f"The data leave {undetermined} of the {count} parameters undetermined.")
+    structural = best.identifiability.structural or structure_of_fit(objective_of(best.problem))
+    if structural and structural.unidentifiable:
+        section.find("The model is not structurally identifiable from what is observed.")
     section.say(
         f"This section uses the estimates. The method is {best.description}, with the {loss} "
         f"loss. {summary}"
@@ -44,6 +48,8 @@ def _introduce(study: Study, section: Section, best: Fit) -> None:
     elif other := differences(study.model.replace(**best.parameters), best.model):
         values = listing(f"{name} = {value:.6g}" for name, value in other.items())
         section.say(f"Unlike the other sections, the fit has {values}.")
+    if structural:
+        section.say(Verbatim(f"With perfect data: {structural.summary}"))
     if not undetermined:  # otherwise it is among the warnings
         section.say(best.identifiability.summary)
     for line in tables.period_lines(best):
@@ -89,6 +95,11 @@ def fit(study: Study, section: Section) -> None:
     if objective_of(best.problem).has_many_weights:
         _show_fit(section, best, {})
         section.say("No intervals. Each would train the network again, hundreds of times.")
+        return
+    if best.population:
+        section.say(f"The estimates are typical values. {tables.likelihood_line(best)}")
+        _show_fit(section, best, {})
+        section.say("For posterior intervals, run hbvjax intervals --method nuts.")
         return
     drawn: list[Draws] = []
     resample = partial(bootstrap_quietly, best, _REPLICATES, study.seed)

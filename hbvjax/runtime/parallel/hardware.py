@@ -58,6 +58,11 @@ class Hardware:
         return max(16, self.devices, self.threads) if self.is_cpu else 256 * self.devices
 
     @property
+    def chain_members(self) -> int:
+        """How many patients SAEM's chains have together, unless one chain has more."""
+        return CPU_TILE if self.is_cpu else 1024
+
+    @property
     def implicit_tile(self) -> int:
         """How many of a tile's stiff members the implicit solver takes at a time."""
         return CPU_TILE if self.is_cpu else 1024

@@ -15,6 +15,7 @@ from hbvjax.files.model_file.document import Entry
 from hbvjax.fitting.objective.conditions import checked_values
 from hbvjax.fitting.settings.assignment import stem_of
 from hbvjax.fitting.settings.checked import PREVIOUS, Interval
+from hbvjax.fitting.settings.effects import LINKS, Correlated
 from hbvjax.fitting.settings.free import Free
 from hbvjax.fitting.settings.losses import LOSSES
 from hbvjax.fitting.settings.priors import prior_of
@@ -69,6 +70,7 @@ _FITTING = (
     "doses",
     "predose",
     "sources",
+    "correlated",
 )
 LISTS_OF_COLUMNS = ("cumulative", "lognormal")
 
@@ -89,7 +91,7 @@ def reading_options(section: Entry) -> Arguments:
 def _free(entry: Entry) -> Free:
     if not isinstance(entry.value, dict):
         return Free(*entry.pair())
-    scale = entry.only(("bounds", "scale", "prior", "each"))["scale"].text("linear")
+    scale = entry.only(("bounds", "scale", "prior", "each", "varies"))["scale"].text("linear")
     with entry["scale"].blamed():
         require_known(scale, ("linear", "log"), "scale")
     prior = entry["prior"].text() if entry["prior"] else None
@@ -97,7 +99,10 @@ def _free(entry: Entry) -> Free:
         with entry["prior"].blamed():
             prior_of(prior)
     low, high = (-math.inf, math.inf) if entry["bounds"].value == "none" else entry["bounds"].pair()
-    return Free(low, high, scale == "log", prior, entry["each"].flag(False))
+    varies = entry["varies"].text() if entry["varies"] else None
+    with entry["varies"].blamed():
+        require_known(varies or "normal", LINKS, "distribution")
+    return Free(low, high, scale == "log", prior, entry["each"].flag(False), varies)
 
 
 def _estimate_name(key: str) -> str:
@@ -137,6 +142,18 @@ def _name(entry: Entry) -> str:
     return canonical(entry.text())
 
 
+def _correlated(entry: Entry) -> Correlated:
+    if isinstance(entry.value, bool):
+        return entry.value
+    items = entry.items()
+    groups = (
+        [one.items() for one in items]
+        if any(isinstance(one.value, list) for one in items)
+        else [items]
+    )
+    return [list(map(_name, group)) for group in groups if group]
+
+
 def _interval(entry: Entry) -> Interval:
     return entry.text() if entry.value == PREVIOUS else entry.number()
 
@@ -168,6 +185,8 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
         settings["covariates"] = {column: _name(entry) for column, entry in columns.items()}
     elif section["covariates"]:
         settings["covariates"] = {one: canonical(one) for one in texts_in(section["covariates"])}
+    if section["correlated"]:
+        settings["correlated"] = _correlated(section["correlated"])
     if (flags := section["predose"]).value is not None:
         settings["predose"] = flags.text() if isinstance(flags.value, str) else flags.flag(False)
     readers: dict[str, Callable[[Entry], str | float]] = {

@@ -1,0 +1,1 @@
+"""Random effects over the conditions of a fit: SAEM, and the marginal likelihood."""
