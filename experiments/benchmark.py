@@ -302,6 +302,21 @@ def commands(bench: Bench) -> str:
     return markdown_table([*header, "Peak MB"], rows)
 
 
+def patients(bench: Bench) -> str:
+    studies = {"Theophylline, 12 subjects": None, "Synthetic, 30": 30, "Synthetic, 300": 300}
+    rows = []
+    for name, count in studies.items():
+        if found := bench.measure("patients.population", count=count):
+            fitted = f"{found['log_likelihood']:.2f} ± {found['error']:.2f}"
+            rows.append([name, f"{found['first']:.1f}", f"{found['warm']:.2f}", fitted])
+    table = markdown_table(["Study", "First fit, s", "Compiled, s", "Log-likelihood"], rows)
+    found = bench.measure("patients.identify")
+    return (
+        f"{table}\n\n`identify` takes {found['first']:.2f} s after its imports, and finds rank "
+        f"{found['rank']}. `import jax` takes {_import_seconds():.2f} s."
+    )
+
+
 def large(bench: Bench) -> str:
     """Whole commands on large grouped models, whose values are made up."""
     rows = []
@@ -350,6 +365,7 @@ PARTS = {
         groups,
         large,
         regions,
+        patients,
         network,
         reading,
         tasks,

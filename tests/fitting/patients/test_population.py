@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import write_model
+from support import EXAMPLES, write_model
 
 import hbvjax
 from hbvjax import Free, InputError
@@ -81,6 +81,8 @@ def test_a_linear_mixed_model_has_its_exact_estimates_and_standard_errors(fitted
     np.testing.assert_allclose([*own, fitted.noise_errors["seen"]], errors, rtol=0.08)
     assert abs(fitted.log_likelihood - exact(*found)) < 4 * fitted.log_likelihood_error < 0.2
     assert fitted.aic == pytest.approx(2 * best.fun + 12, abs=0.2)
+    by_t_test = stats.ttest_1samp(np.linalg.lstsq(DESIGN, LINES.T)[0][1], 0).confidence_interval()
+    np.testing.assert_allclose(b.interval, by_t_test, atol=0.05)
     assert fitted.bic - fitted.aic == pytest.approx(6 * (np.log(PATIENTS) - 2))
 
 
@@ -317,3 +319,13 @@ def test_the_command_line_and_the_report(fitted, tmp_path, capsys):
     assert run(["report", str(tmp_path / "out"), "--out", str(tmp_path / "report")]) == 0
     page = (tmp_path / "report" / "report.html").read_text("utf-8")
     assert "Visual predictive check" in page and "locally identifiable" in page
+
+
+@pytest.mark.exhaustive
+@pytest.mark.optimised
+@pytest.mark.warns("autocorrelated", "undetermined")
+def test_the_six_patients_give_what_the_tutorial_says():
+    fit = hbvjax.fit(hbvjax.load(EXAMPLES / "acute_hbv.toml"))
+    assert fit.converged and fit.log_likelihood == pytest.approx(-1991.2, abs=0.3)
+    delta = fit.population["delta"]
+    assert [delta.typical, delta.sd] == pytest.approx([0.24, 0.79], rel=0.08)
