@@ -1,8 +1,6 @@
 """A model, its data and its free parameters."""
 
 import dataclasses
-import functools
-import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -13,8 +11,9 @@ from jaxtyping import Array, Float, PyTree
 from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, is_traced, is_tracing, library_for, on_host
-from hbvjax.common.errors import InputError, listing, require_known
-from hbvjax.common.notices import Code, Notice, as_notice, warn
+from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.methods import PlainMethod
+from hbvjax.common.notices import Notice, warn
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table, require_uncensored, stacked
 from hbvjax.model.base import info_of, with_named
@@ -52,7 +51,8 @@ from .objective.density import to_constrained, to_unconstrained
 from .objective.evaluation import Evaluation, evaluate_log_density, evaluate_loss
 from .objective.fit_objective import FitObjective, fit_objective
 from .objective.given_values import checked_vector, with_given, with_model
-from .observations.grid import Observations, observations_of
+from .observations.cautions import problem_warnings
+from .observations.grid import observations_of
 from .observations.padding import padded_rows
 from .settings.assignment import stem_of
 from .settings.checked import (
@@ -73,21 +73,7 @@ from .settings.checked import (
 from .settings.effects import Correlated, checked_correlations
 from .settings.free import Bounds, Free, checked_free
 
-_Method: TypeAlias = Callable[..., Any]
 Values: TypeAlias = Model | Mapping[str, PyTree] | ArrayLike
-
-
-class _PlainMethod:
-    """A method that `jax.jit` can hash. equinox would hash it by its module's arrays."""
-
-    def __init__(self, method: _Method):
-        self.method = method
-
-    def __get__(self, problem: "FitProblem | None", owner: type) -> _Method:
-        if problem is None:
-            return self.method
-        bound = types.MethodType(self.method, problem)
-        return functools.update_wrapper(functools.partial(bound), bound)
 
 
 class FitProblem(eqx.Module):
@@ -257,7 +243,7 @@ class FitProblem(eqx.Module):
         self.warnings = (
             *left_out,
             *unused_doses(design, tables),
-            *_problem_warnings(observations, note, settings),
+            *problem_warnings(observations, note, settings),
         )
 
     @property
@@ -334,7 +320,7 @@ class FitProblem(eqx.Module):
         arguments.update(changes)
         return FitProblem(**arguments)
 
-    @_PlainMethod
+    @PlainMethod
     def loss(self, values: Values | None = None) -> Float[Array, ""]:
         """Return the loss of the data, without any prior. It is infinite where the solve fails.
 
@@ -347,7 +333,7 @@ class FitProblem(eqx.Module):
         """
         return self._evaluated(evaluate_loss, *self._with_values(values))
 
-    @_PlainMethod
+    @PlainMethod
     def log_density(
         self, position: ArrayLike, noise: Mapping[str, ArrayLike] | None = None
     ) -> Float[Array, ""]:
@@ -376,7 +362,7 @@ class FitProblem(eqx.Module):
             evaluate_log_density, objective, checked_vector(objective, position), stated
         )
 
-    @_PlainMethod
+    @PlainMethod
     def to_unconstrained(self, values: Values | None = None) -> Float[Array, " free"]:
         """Return the free parameters as a vector in which every value is allowed.
 
@@ -393,7 +379,7 @@ class FitProblem(eqx.Module):
         objective = objective.unscaled()
         return jnp.asarray(to_unconstrained(objective, objective.coordinates.points(free)))
 
-    @_PlainMethod
+    @PlainMethod
     def from_unconstrained(self, position: ArrayLike) -> dict[str, Array]:
         """Return the free parameters by name. This is the inverse of `to_unconstrained`.
 
@@ -443,30 +429,6 @@ def sources_of(problem: FitProblem) -> tuple[Table, ...]:
 def options_of(problem: FitProblem) -> SolverOptions:
     """Return the solver's options as the user chose them, before a search chose the method."""
     return with_method(problem._objective.solver, problem._scheme)
-
-
-def _problem_warnings(
-    observations: Observations, note: str, settings: FitSettings
-) -> tuple[Notice, ...]:
-    notes, free = list(observations.notes), len(settings.free)
-    if note:
-        notes.append(as_notice(note))
-    weighted = [one.column for one in settings.series if one.weight not in (None, 1)]
-    if weighted and settings.family.is_likelihood:
-        text = (
-            f"Under a likelihood, the weights of {listing(weighted)} count each value as that many "
-            "values. Above 1 they make intervals and standard errors too narrow, and below 1 too "
-            "wide. Remove them: each series is weighed by its own noise."
-        )
-        notes.append(Notice(Code.WEIGHTED_LIKELIHOOD, text))
-    points = observations.is_data.sum()
-    if free - len(settings.priors) > points:
-        text = (
-            f"There are more free parameters ({free}) than data points ({points}), so "
-            "the data cannot determine them all. Fix some of them, or add data."
-        )
-        notes.append(Notice(Code.TOO_FEW_POINTS, text))
-    return tuple(notes)
 
 
 def as_fit_problem(problem: FitProblem | Model) -> FitProblem:

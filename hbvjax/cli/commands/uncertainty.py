@@ -16,7 +16,7 @@ from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Tabular
 from hbvjax.expressions.tokens import canonical
 
-from .fitting import OnFitProblem
+from .fit_problem import OnFitProblem
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
