@@ -16,6 +16,7 @@ import pytest
 
 import hbvjax
 from hbvjax import Flow, Infection
+from hbvjax.runtime.parallel import hardware as hardware_module
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
@@ -194,3 +195,14 @@ def seeded_by_a_chain(stages):
         {equations}
         M = "1e-12*E9 + growth*M*(t >= on)*(t < off)"
     """
+
+
+_in_cache_keys = jax.make_user_context()
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(memory=16 * 2**30):
+    with pytest.MonkeyPatch.context() as patch, _in_cache_keys(memory):
+        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(hardware_module, "_memory_of", lambda device: memory)
+        yield

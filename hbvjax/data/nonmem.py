@@ -19,7 +19,7 @@ from .table import Table, rows_of, sorted_table
 Layout: TypeAlias = Mapping[str, str]  # the file's own name for each of NONMEM's columns
 
 _SYNONYMS = {"Y": "DV", "OBSERVATION": "DV", "AMOUNT": "AMT", "YTYPE": "DVID", "OBSID": "DVID"}
-_OF_RECORDS = ("AMT", "EVID", "MDV", "CENS")
+_FLAGS = ("EVID", "MDV", "CENS")
 _DETAILS = ("DVID", "CMT", "ADM", "RATE", "TINF", "ADDL", "II", "SS", "LIMIT")
 _MOST_ADDED = 1_000_000
 _OUTDATED = (Code.BLANK_COUNTS, Code.EMPTY_COLUMN, Code.CENSORED)
@@ -32,11 +32,14 @@ def _role(name: str) -> str:
 
 def layout_of(names: Iterable[str], wanted: Collection[str]) -> Layout | None:
     """Recognise the layout by DV beside AMT, EVID, MDV or CENS, if those columns are wanted."""
-    known = ("ID", "TIME", "DV", *_OF_RECORDS, *_DETAILS)
+    known = ("ID", "TIME", "DV", "AMT", *_FLAGS, *_DETAILS)
     found = {_role(name): name for name in reversed(list(names)) if "[" not in name}
     found = {role: found[role] for role in known if role in found}
     is_wanted = not wanted or any(_role(name) in ("DV", "AMT", "RATE") for name in wanted)
-    return found if is_wanted and "DV" in found and found.keys() & set(_OF_RECORDS) else None
+    # Columns named y and amount may be anything, so their synonyms alone are no sign.
+    is_named = {"DV", "AMT"} <= {name.upper() for name in found.values()}
+    is_marked = "DV" in found and not found.keys().isdisjoint(_FLAGS)
+    return found if is_wanted and (is_named or is_marked) else None
 
 
 def columns_to_read(layout: Layout, wanted: Iterable[str]) -> list[str]:
@@ -146,7 +149,8 @@ def from_records(table: Table, layout: Layout, wanted: Collection[str]) -> Table
     records = _Records(table, layout)
     event, has_amount = records["EVID"], records["AMT"] != 0
     is_dose = np.isin(event, (1, 4)) if "EVID" in layout else has_amount
-    is_sample = ~is_dose & (event == 0) & (records["MDV"] == 0)
+    # Without EVID, a row may be both. A dose's DV is often written as 0.
+    is_sample = (~is_dose | (records["DV"] != 0)) & (event == 0) & (records["MDV"] == 0)
     _require_supported(records, is_dose, is_sample)
     plain = _plain_columns(records, is_dose & has_amount, is_sample)
     spellings = {name.upper(): name for name in plain.columns}

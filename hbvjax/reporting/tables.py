@@ -14,6 +14,7 @@ from hbvjax.data.table import labelled
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.assessment.result import Fit
 from hbvjax.fitting.comparison import Comparison
+from hbvjax.fitting.data.design import NEVER
 from hbvjax.fitting.structural.verdict import StructuralIdentifiability
 from hbvjax.model.base import names_under
 from hbvjax.model.events import Events, Timetable
@@ -147,7 +148,7 @@ def rank_table(result: Comparison) -> Frame:
 def times_in_words(events: Events, table: Timetable, index: int) -> str:
     """Say when a timed event fires."""
     event, own = events.all[index], np.flatnonzero(events.timed == index)
-    text = f"at time {listing(f'{time:g}' for time in table.first[own])}"
+    text = f"at time {listing(f'{time:g}' for time in table.first[own] if time < NEVER)}"
     text += "" if event.every is None else f", and then at intervals of {table.every[own[0]]:g}"
     return text + ("" if event.until is None else f" until time {table.until[own[0]]:g}")
 

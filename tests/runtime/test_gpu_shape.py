@@ -1,13 +1,12 @@
 """The branches that a GPU takes, run on the CPU, against independent results or the CPU's own."""
 
-import contextlib
 import json
 
 import jax
 import numpy as np
 import pytest
 from jax.extend.core import Jaxpr
-from support import SIR, Exchange, Line, compilations, exchanged, sir_by_scipy
+from support import SIR, Exchange, Line, as_on_a_gpu, compilations, exchanged, sir_by_scipy
 
 import hbvjax
 from hbvjax.cli import device_check
@@ -30,15 +29,6 @@ flows = [
   { from = "I", to = "S", rate = "I/4" },
 ]
 """
-_in_cache_keys = jax.make_user_context()
-
-
-@contextlib.contextmanager
-def as_on_a_gpu(memory=16 * GB):
-    with pytest.MonkeyPatch.context() as patch, _in_cache_keys(memory):
-        patch.setattr(jax, "default_backend", lambda: "gpu")
-        patch.setattr(hardware_module, "_memory_of", lambda device: memory)
-        yield
 
 
 def loops(function, *arguments):

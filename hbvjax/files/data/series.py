@@ -145,6 +145,7 @@ def _numbers(
     if choices.blank == "zero":
         numbers |= {name: np.where(rows, 0.0, numbers[name]) for name, rows in empty.items()}
     else:
+        empty = {name: rows for name, rows in empty.items() if not split[name][0].any()}
         sheet.notes += blank_count_notes(numbers, empty, "give --blank zero")
     return numbers, {name: marks for name, (marks, _) in split.items() if marks.any()}
 

@@ -118,7 +118,7 @@ def _as_table(
     if by and len(set(zip(labels, t, strict=True))) < len(t):
         text = f"Times repeat within one {by}. They are taken as repeated measurements."
         notes = [*notes, Notice(Code.REPEATS_KEPT, text)]
-    blanks = {column: np.isnan(row) for column, row in values.items()}
+    blanks = {column: np.isnan(values[column]) for column in values if not censoring[column].any()}
     blanks = {column: row for column, row in blanks.items() if not is_on_its_own_schedule(row)}
     notes = [*notes, *blank_count_notes(values, blanks, "fill them with 0")]
     return sorted_table(Table(t, values, notes, periods, labels, censoring))

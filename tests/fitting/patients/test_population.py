@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import optimize, special, stats
-from support import EXAMPLES, write_model
+from support import EXAMPLES, as_on_a_gpu, write_model
 
 import hbvjax
 from hbvjax import Free, InputError
@@ -258,6 +258,13 @@ def test_a_spread_that_the_data_do_not_show_is_said_to_be_so(problem):
     fit = hbvjax.fit(problem.replace(data=long(parallel), by="patient", correlated=False))
     assert fit.converged and fit.population["b"].sd < 0.02 and fit.population["b"].sd_error is None
     assert fit.population["y"].sd_error is not None
+
+
+@pytest.mark.exhaustive
+def test_the_branches_of_a_gpu_give_the_same_fit(problem, fitted):
+    with as_on_a_gpu():
+        found = hbvjax.fit(problem)
+    assert found.converged and found.loss == pytest.approx(fitted.loss, abs=0.1)
 
 
 def test_the_root_of_an_inverse():

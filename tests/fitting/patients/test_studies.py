@@ -185,6 +185,13 @@ def test_records_that_cannot_be_followed_are_refused(study, old, new, message):
         study(RECORDS.replace(old, new))
 
 
+def test_no_value_is_lost_to_a_name_that_only_looks_like_nonmems():
+    plain = hbvjax.read_table(pd.DataFrame({"time": [0, 1], "y": [0, 4], "amount": [5, 0]}))
+    assert [row.tolist() for row in plain.values.values()] == [[0, 4], [5, 0]]
+    both = hbvjax.read_table(pd.DataFrame({"TIME": [0, 1], "DV": [0, 4], "AMT": [5, 5]}))
+    np.testing.assert_array_equal(both.values["DV"], [np.nan, 4])
+
+
 def test_doses_that_go_nowhere_are_said(study):
     problem = study(fit=STUDY.replace(', RATE = "inflow"', ""))
     assert any("doses in 'RATE' are not given" in note for note in problem.warnings)
