@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from hbvjax.common.errors import InputError, require_known
 from hbvjax.fitting.assessment.result import Fit, rows_with_data, sides_of
-from hbvjax.uncertainty import predictive
 from hbvjax.uncertainty.fitted_bands import typical_curve
+from hbvjax.uncertainty.population import predictive
 
 from .fitting import condition_shown, curve_of, scale_for
 from .labels import escaped

@@ -36,7 +36,7 @@ from hbvjax.solve.simulate import Trajectory
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
-from hbvjax.uncertainty.predictive import predictive_check
+from hbvjax.uncertainty.population.predictive import predictive_check
 from hbvjax.uncertainty.profiling import Profiles
 from hbvjax.uncertainty.projection import BASELINE, Projection
 

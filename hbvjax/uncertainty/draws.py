@@ -146,5 +146,6 @@ def with_r0(fit: Fit, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     each = values_by_condition(objective_of(fit.problem), sets)
     model = without_doses(fit.model)
     found = {name: r0_batch(model, each[condition]).r0 for name, condition in names.items()}
-    free = {name: values[name] for name in fit.parameters} if not fit.population else values
-    return free | {name: np.reshape(one, shape) for name, one in found.items()} | values
+    # In a table, R0 stands after the free parameters, unless there is one for every patient.
+    first = values if fit.population else {name: values[name] for name in fit.parameters}
+    return first | {name: np.reshape(one, shape) for name, one in found.items()} | values

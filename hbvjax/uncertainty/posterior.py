@@ -33,7 +33,7 @@ from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.tiling import spread_singly
 
 from .draws import Draws, with_r0
-from .hierarchical import PRIOR_WIDTH, HierarchicalPosterior, hierarchical_posterior
+from .population.hierarchical import PRIOR_WIDTH, HierarchicalPosterior, hierarchical_posterior
 
 LogDensity: TypeAlias = Callable[[Array], Array]
 

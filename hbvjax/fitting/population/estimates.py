@@ -177,8 +177,9 @@ def _population_warnings(estimate: Estimate, run: Run, fit: Fit) -> list[Notice]
     notes = []
     if not run.converged:
         text = (
-            f"saem did not converge: one more step promises {estimate.gain:.2g} in log-likelihood. "
-            "Raise --iterations or --starts, or let fewer parameters vary."
+            f"saem did not converge: one more step promises {estimate.gain:.2g} in log-likelihood, "
+            f"whose Monte Carlo error is {estimate.error:.2g}. Raise --iterations, --starts or "
+            "--samples, or let fewer parameters vary."
         )
         notes.append(Notice(Code.NOT_CONVERGED, text))
     if estimate.error > _MOST_ERROR:

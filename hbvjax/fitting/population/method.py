@@ -24,6 +24,7 @@ from .saem import saem
 _LEAST_FIRST_SPREAD = 0.03  # of its scale. At zero a spread has no slope, and could not grow
 _MOST_STARTS = _MODE_SEARCHES = 3
 _LITTLE = 0.1  # in log-likelihood
+_UNRELIABLE = 2.0  # a Monte Carlo error, at which the test of convergence means nothing
 _CLEAR = 0.5  # a standard error, in its scale
 _AS_GOOD = 0.5  # in log-likelihood
 
@@ -146,7 +147,7 @@ def estimated(
         method=method.name,
         description=method.description,
         seed=int(key) if isinstance(key, int | np.integer) else None,
-        converged=best.gain < CONVERGED,
+        converged=best.gain < CONVERGED and marginal.error < _UNRELIABLE,
         evaluations=cohort.evaluations,
         seconds=watch.seconds,
         compile_seconds=watch.compile_seconds,

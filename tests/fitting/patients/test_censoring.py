@@ -69,10 +69,9 @@ def test_a_limit_in_the_cells_or_in_the_file_gives_the_reference(fitted):
     "loss",
     [
         "poisson",
-        "gaussian",
         *(
             pytest.param(name, marks=pytest.mark.exhaustive)
-            for name in ("lognormal", "negative_binomial", "binomial")
+            for name in ("gaussian", "lognormal", "negative_binomial", "binomial")
         ),
     ],
 )
@@ -175,6 +174,7 @@ def test_the_bootstrap_censors_its_data_anew(fitted):
     assert 0.05 < low < fitted.parameters["slow"] < high < 0.16
 
 
+@pytest.mark.exhaustive
 def test_a_saved_fit_keeps_its_censoring(fitted, tmp_path):
     hbvjax.save(fitted, tmp_path / "out")
     again = hbvjax.load_fit(tmp_path / "out")

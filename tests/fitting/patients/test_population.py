@@ -12,8 +12,8 @@ from hbvjax import Free, InputError
 from hbvjax.cli.app import run
 from hbvjax.fitting.population import newton
 from hbvjax.fitting.population.hierarchy import inverse_root
+from hbvjax.uncertainty.population.predictive import predictive_check
 from hbvjax.uncertainty.posterior import _target
-from hbvjax.uncertainty.predictive import predictive_check
 
 LINE = "compartments = { y = 50 }\nparameters = { b = 1 }\nequations = { y = 'b' }\n"
 DECAY = """
@@ -137,6 +137,7 @@ def test_the_predictive_check_has_the_populations_spread(fitted):
     assert typical.get_ydata()[-1] == pytest.approx(y.typical + 10 * b.typical)
 
 
+@pytest.mark.exhaustive
 def test_the_sampled_density_is_the_marginal_one_times_a_standard_normal(fitted):
     posterior, (centre,) = _target(fitted, {})
     positions = centre + 0.3 * np.random.default_rng(0).normal(size=(1, 3, len(centre)))
@@ -265,6 +266,11 @@ def test_the_branches_of_a_gpu_give_the_same_fit(problem, fitted):
     with as_on_a_gpu():
         found = hbvjax.fit(problem)
     assert found.converged and found.loss == pytest.approx(fitted.loss, abs=0.1)
+
+
+def test_a_patient_who_can_never_be_solved_is_named(problem):
+    with pytest.raises(hbvjax.ComputationError, match="could be solved for: P5"):
+        hbvjax.fit(problem.replace(conditions={"P5": {"y": "-1 - b^2"}}))
 
 
 def test_the_root_of_an_inverse():

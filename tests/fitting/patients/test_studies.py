@@ -102,6 +102,7 @@ def test_a_nonmem_file_is_fitted_saved_and_projected_with_each_patients_doses(st
         np.testing.assert_allclose(ahead[f"DV[{patient}]"].median, expected, rtol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_a_class_and_a_dataframe_give_the_gradient_of_the_closed_form():
     frame = pd.read_csv(io.StringIO(RECORDS)).query("C != 'C' and ID != 'c' and TIME != 40")
     problem = hbvjax.FitProblem(

@@ -15,8 +15,7 @@ from hbvjax.fitting.population.estimates import estimate_of, noise_at
 from hbvjax.fitting.population.likelihood import owners_of
 from hbvjax.fitting.problem import objective_of
 from hbvjax.solve.failures import failure_warnings
-
-from .bands import Band, band_of
+from hbvjax.uncertainty.bands import Band, band_of
 
 PERCENTILES = (10, 50, 90)
 _MOST_BINS, _LEAST_IN_A_BIN = 12, 6
