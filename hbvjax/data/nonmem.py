@@ -49,8 +49,8 @@ def columns_to_read(layout: Layout, wanted: Iterable[str]) -> list[str]:
 
 
 def dose_columns(table: Table) -> list[str]:
-    """List the columns that have the names of doses, and hold any."""
-    values = table.values
+    """List the columns that hold doses by their names, in a table that has a column DV."""
+    values = table.values if any(_role(name) == "DV" for name in table.columns) else {}
     return [n for n in values if _role(n) in ("AMT", "RATE") and np.nan_to_num(values[n]).any()]
 
 

@@ -242,7 +242,7 @@ class FitProblem(eqx.Module):
         self._scheme = self._objective.solver.method
         self.warnings = (
             *left_out,
-            *unused_doses(design, tables),
+            *unused_doses(tables, columns),
             *problem_warnings(observations, note, settings),
         )
 

@@ -179,8 +179,8 @@ def sampled_conditions(
     return [name for name in everyone if name in sampled], notes
 
 
-def unused_doses(design: Design, tables: Sequence[Table]) -> list[Notice]:
-    names = [name for one in tables for name in dose_columns(one) if name not in design.columns]
+def unused_doses(tables: Sequence[Table], used: Collection[str]) -> list[Notice]:
+    names = [name for one in tables for name in dose_columns(one) if name not in used]
     return [
         Notice(
             Code.COLUMNS_LEFT_OUT,

@@ -158,6 +158,8 @@ def _of_one_source(
             raise InputError(
                 "The integral loss needs two or more values of a state, not incidence."
             )
+        if np.any(columns.get(IS_PREDOSE, 0)):
+            raise InputError("The integral loss takes no samples from before a dose. Use squares.")
         return _quadrature(t, values, present, weights, notes)
     observed = Observed(
         np.where(present, values, 1.0),

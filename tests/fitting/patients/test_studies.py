@@ -193,6 +193,21 @@ def test_no_value_is_lost_to_a_name_that_only_looks_like_nonmems():
     np.testing.assert_array_equal(both.values["DV"], [np.nan, 4])
 
 
+def test_a_series_named_rate_is_no_dose(typed):
+    data = {"t": [1, 2], "rate": [3.5, 2.5], "y": [1.5, 0.5]}
+    for observe in ({"rate": "body"}, {"rate": "body", "y": "body"}):
+        assert not hbvjax.FitProblem(
+            typed(BODY), data, observe=observe, free={"k": (0, 1)}
+        ).warnings
+
+
+def test_what_would_lose_a_dose_or_its_order_is_refused(study):
+    with pytest.raises(InputError, match="`between` would leave out doses"):
+        study(fit=STUDY + 'between = "4:"')
+    with pytest.raises(InputError, match="no samples from before a dose"):
+        case("predose").fit_problem().replace(predose=True, loss="integral")
+
+
 def test_doses_that_go_nowhere_are_said(study):
     problem = study(fit=STUDY.replace(', RATE = "inflow"', ""))
     assert any("doses in 'RATE' are not given" in note for note in problem.warnings)

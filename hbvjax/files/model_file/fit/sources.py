@@ -27,6 +27,8 @@ def columns_beside(settings: Arguments, reading: Arguments) -> list[str]:
     design = design_of(
         settings.get("covariates", ()), settings.get("doses", {}), settings.get("predose", False)
     )
+    if design.doses and "between" in reading:
+        raise InputError("`between` would leave out doses too. Empty the unwanted samples instead.")
     kinds = {
         "sigmas": [] if settings.get("noise") == SHARED else _columns_named(settings.get("noise")),
         "limits": [name for key in LIMITS for name in _columns_named(settings.get(key))],
