@@ -185,6 +185,12 @@ def by_label(table: Table) -> dict[str, Table]:
     return {name: rows_of(bare, places == i) for i, name in enumerate(dict.fromkeys(table.labels))}
 
 
+def by_condition(tables: Sequence[Table], names: Sequence[str]) -> dict[str, list[Table]]:
+    """Gather each condition's rows from every table. Without labels there is one, of no name."""
+    split = [by_label(table) if table.labels else {"": table} for table in tables]
+    return {name: [one[name] for one in split if name in one] for name in names or [""]}
+
+
 def table_keys(table: Table) -> dict[str, _Cells | Mapping[str, _Cells]]:
     """Convert a table to JSON's keys, without its warnings. A blank is None."""
     values = {

@@ -1,6 +1,6 @@
 """Quantities: outputs, observed series and costs, as functions of the time and the state."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -12,7 +12,7 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.ranks import require_number
 
-from .flows import Infection
+from .flows import Flow, Infection
 from .model import Model
 from .state import State, flows_at, time_of
 from .vocabulary import vocabulary
@@ -21,12 +21,15 @@ from .vocabulary import vocabulary
 Quantity: TypeAlias = Callable[[Number, State], Number]
 
 
-def flux(name: str, t: Number, x: State) -> Number:
-    """Return the summed rate of the flows of this name. `infections` means every Infection."""
-    flows = flows_at(x)
+def flows_named(name: str, flows: Sequence[Flow]) -> list[Flow]:
+    """Select the flows of this name. `infections` means every Infection."""
     named = [flow for flow in flows if flow.name == name]
-    chosen = named or [flow for flow in flows if isinstance(flow, Infection)]
-    return sum((jnp.sum(flow.rate) for flow in chosen), jnp.zeros(()))
+    return named or [flow for flow in flows if isinstance(flow, Infection)]
+
+
+def flux(name: str, t: Number, x: State) -> Number:
+    """Return the summed rate of the flows of this name."""
+    return sum((jnp.sum(flow.rate) for flow in flows_named(name, flows_at(x))), jnp.zeros(()))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.container import Container
-from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -89,17 +88,10 @@ def draw_data(
     ax: Axes, t: np.ndarray, values: np.ndarray, sides: np.ndarray, name: str, color: str = "black"
 ) -> Legend:
     """Draw data as points, and each censored value as a triangle that points to where it lies."""
-    legend: list[tuple[Artist, str]] = [
-        (data_points(ax, t[sides == 0], values[sides == 0], color, zorder=3), name)
-    ]
+    exact = ax.plot(t[sides == 0], values[sides == 0], "o", ms=4, color=color, zorder=3)
+    legend = [(exact[0], name)]
     for side, marker, label in ((-1, "v", "below the limit"), (1, "^", "above the limit")):
         if (own := sides == side).any():
             drawn = ax.plot(t[own], values[own], marker, ms=5, mfc="white", color=color, zorder=3)
             legend.append((drawn[0], label))
     return legend
-
-
-def data_points(
-    ax: Axes, t: ArrayLike, values: ArrayLike, color: str = "black", zorder: int = 2
-) -> Line2D:
-    return ax.plot(t, values, "o", markersize=4, color=color, zorder=zorder)[0]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from hbvjax.common.errors import InputError, error_prefix, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.data.nonmem import dose_columns
-from hbvjax.data.table import Table, by_label, rows_of
+from hbvjax.data.table import Table, by_condition, rows_of
 from hbvjax.model.base import doses_key, info_of
 from hbvjax.model.events import require_settable
 from hbvjax.model.model import Model
@@ -53,12 +53,6 @@ def design_of(covariates: Covariates, doses: Mapping[str, str], predose: bool | 
     return Design(tuple(covariates.items()), tuple(doses.items()), predose)
 
 
-def _by_condition(tables: Sequence[Table], names: Sequence[str]) -> dict[str, list[Table]]:
-    """Gather each condition's rows from every table. Without labels there is one, of no name."""
-    split = [by_label(table) if table.labels else {"": table} for table in tables]
-    return {name: [one[name] for one in split if name in one] for name in names or [""]}
-
-
 def _entries(tables: Sequence[Table], columns: Sequence[str]) -> Float[np.ndarray, "2 entries"]:
     """Return the times and the values of the cells that are not blank in these columns."""
     cells = np.hstack([(one.t, one.values[name]) for one in tables for name in columns])
@@ -72,7 +66,7 @@ def _covariate_values(
     with error_prefix("A covariate needs a parameter or compartment of its name. "):
         info_of(model, [parameter for _, parameter in design.covariates])
     found: dict[str, dict[str, float]] = {}
-    for name, own in _by_condition(tables, names).items() if design.covariates else ():
+    for name, own in by_condition(tables, names).items() if design.covariates else ():
         owner = f" for '{name}'" if name else ""
         for column, parameter in design.covariates:
             values = np.unique(_entries(own, [column])[1])
@@ -118,7 +112,7 @@ def dose_tables(
     """Make one table of doses for each thing that is dosed, under its key among the values."""
     found, start = {}, model.span[0]
     moment = moment_of(np.hstack([one.t for one in tables]), start)
-    conditions = _by_condition(tables, names) if design.doses else {}
+    conditions = by_condition(tables, names) if design.doses else {}
     for target in dict.fromkeys(target for _, target in design.doses):
         require_settable(model, target)
         columns, each = [column for column, one in design.doses if one == target], []

@@ -8,7 +8,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, error_prefix, listing
 from hbvjax.common.notices import Code, Notice
-from hbvjax.data.table import Table, by_label, numbered, rows_of
+from hbvjax.data.table import Table, by_condition, numbered, rows_of
 from hbvjax.fitting.data.design import IS_PREDOSE, moment_of
 from hbvjax.fitting.data.running_totals import increases, running_total_warning
 from hbvjax.fitting.data.windows import Period, Windows, dating, period_summary, windows_of
@@ -46,11 +46,9 @@ def observations_of(
     _require_same_clock(np.sort(t), start)
     if len(tables) > 1 and not settings.has_rows:
         raise InputError("The integral loss takes one source of data. Join them in one file.")
-    split = [by_label(table) if names else {"": table} for table in tables]
     parts: list[tuple[str, Observations]] = []
-    for name in names or [""]:
+    for name, own in by_condition(tables, names).items():
         with error_prefix(f"In '{name}': " if names else ""):
-            own = [one[name] for one in split if name in one]
             needs_all = len(own) == 1 and not names
             found = (_of_one_source(one, settings, model, needs_all) for one in own)
             parts += (usable := [(name, one) for one in found if one])

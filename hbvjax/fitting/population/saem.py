@@ -23,8 +23,8 @@ _LONGEST_STEP = 0.3  # of a shared coordinate's scale
 class _Iterations:
     """The state of one run."""
 
-    def __init__(self, cohort: Cohort, typical: np.ndarray, random: np.random.Generator):
-        self.cohort, self.hierarchy, self.random = cohort, cohort.hierarchy, random
+    def __init__(self, cohort: Cohort, typical: np.ndarray):
+        self.cohort, self.hierarchy = cohort, cohort.hierarchy
         self.scales, self.bounds = self.hierarchy.scales(typical), self.hierarchy.bounds
         self.population = Population(typical, np.diag(self.scales[self.hierarchy.varying]))
         self.chains = chains_at(cohort, np.tile(typical, (cohort.chains, cohort.patients, 1)))
@@ -114,7 +114,7 @@ def saem(
     cohort: Cohort, typical: np.ndarray, iterations: int, random: np.random.Generator
 ) -> tuple[Population, Chains]:
     """Run from these typical coordinates, with effects that at first vary widely."""
-    run = _Iterations(cohort, typical, random)
+    run = _Iterations(cohort, typical)
     exploring = iterations - int(_AVERAGING * iterations)
     annealing = max(1, int(_ANNEALING * exploring))
     for done in range(iterations):

@@ -13,13 +13,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy
 
+from hbvjax.common.graphs import strong_components
+
 from .experiments import Experiments
 from .modular import PRIMES, Residues, RowSpace, as_fraction, inverses, product, span_of
 from .rank import Point, points_of, symbols_at
 from .series import Expansion
 
 _MOST_TERMS = 250  # of a polynomial
-_MOST_WORK = 6000  # points times unknowns squared, over 10
+_MOST_WORK = 60_000  # points times unknowns squared
 _MOST_PIVOTS = 12
 
 
@@ -29,7 +31,7 @@ class _Search:
     ):
         self.experiments, self.random = experiments, random
         self.points, self.check = list(points[:-1]), points[-1]
-        self.most_points = max(8, 10 * _MOST_WORK // len(experiments.unknowns) ** 2)
+        self.most_points = max(8, _MOST_WORK // len(experiments.unknowns) ** 2)
 
     def duals(self, functions: Sequence[sympy.Expr], points: Sequence[Point]) -> Residues:
         """Return the values and gradients of functions, by point and then by function."""
@@ -84,10 +86,9 @@ class _Search:
     ) -> Iterator[list[sympy.Expr]]:
         """Yield each family in turn. The `others` are identifiable."""
         yield self.products(hidden)
-        found = self.sums(hidden)
-        yield found
-        factors = [one for one in self.experiments.factors if one.has(*hidden)]
-        yield factors + self.products([*hidden, *factors] if factors else hidden)
+        yield self.sums(hidden)
+        if factors := [one for one in self.experiments.factors if one.has(*hidden)]:
+            yield factors + self.products([*hidden, *factors])
         for degree, extra in ((2, []), (2, others), (3, []), (3, others), (4, [])):
             if math.comb(len(hidden) + len(extra) + degree, degree) > 4 * _MOST_TERMS:
                 continue
@@ -122,11 +123,9 @@ def _size(function: sympy.Expr) -> int:
 
 def _linked(kernel: Residues) -> list[list[int]]:
     """Group the unknowns that share a hidden direction. Each group has its own combinations."""
-    groups: list[set[int]] = []
-    for row in kernel:
-        own = set(np.flatnonzero(row).tolist())
-        groups = [g for g in groups if not g & own] + [own.union(*(g for g in groups if g & own))]
-    return sorted(map(sorted, groups))
+    moves = kernel > 0
+    groups = strong_components(moves.T @ moves)
+    return [np.flatnonzero(group).tolist() for group in groups if moves[:, group].any()]
 
 
 def combinations_of(

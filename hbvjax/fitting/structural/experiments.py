@@ -12,9 +12,8 @@ from hbvjax.expressions.from_sympy import exact, exact_number
 from hbvjax.fitting.settings.assignment import Assignment
 from hbvjax.model.base import held_time, replaced_initial_values, varying_in
 from hbvjax.model.events import Events
-from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.model.quantities import Quantity, counted_flows, flows_named
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, symbolic, symbolic_state
 
 
@@ -87,11 +86,11 @@ def experiments_of(
     An incidence stands for its flow's rate, which perfect counts would show.
     """
     _require_smooth(model)
-    system, rates = symbolic(model), {}
-    for flow in counted_flows(outputs):
-        named = [one for one in system.flows if one.name == flow]
-        chosen = named or [one for one in system.flows if isinstance(one, Infection)]
-        rates[incidence_key(flow)] = sympy.Add(*(one.rate for one in chosen))
+    system = symbolic(model)
+    rates = {
+        incidence_key(name): sympy.Add(*(one.rate for one in flows_named(name, system.flows)))
+        for name in counted_flows(outputs)
+    }
     x, total = symbolic_state(model, rates), sympy.Add(*map(sympy.Symbol, model.compartments))
     try:
         seen = [exact(output(TIME, x)) for output in outputs]

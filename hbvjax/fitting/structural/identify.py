@@ -90,7 +90,8 @@ def _of_model(
     free = free or dict.fromkeys(every_value(model), Free())
     conditions = checked_conditions(model, stated.conditions, stated.conditions)
     names = expanded_names(model, free, conditions)
-    info_of(model, (stem_of(name, info_of(model, ())) for name in names))
+    known = info_of(model, ())
+    info_of(model, (stem_of(name, known) for name in names))
     outputs = [quantity(model, one, incidence=True) for one in observe]
     if not outputs:
         raise InputError("Say what is observed, as in --observe load=V, or in a [fit] table.")

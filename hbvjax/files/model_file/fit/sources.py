@@ -55,16 +55,17 @@ def _read_source(model: Model, source: Source, settings: Arguments, shared: Argu
     own = [column for column in source.observe if column in settings["observe"]]
     claimed = {column for one in settings["data"] for column in one.observe}
     others = [column for column in settings["observe"] if column not in claimed]
+    table = None
     for column in [*others, *columns_beside(settings, reading)]:
         with contextlib.suppress(NoSuchColumn):
-            read_for(model, source.data, [*own, column], reading)
+            table = read_for(model, source.data, [*own, column], reading)
             own.append(column)
     if not own:
         raise InputError(
             f"{source.data} has none of the fit's columns, such as {listing(settings['observe'])}. "
             "Give it an `observe`, or remove it."
         )
-    return read_for(model, source.data, own, reading)
+    return table or read_for(model, source.data, own, reading)
 
 
 def read_sources(model: Model, settings: Arguments, shared: Arguments) -> list[Table]:
