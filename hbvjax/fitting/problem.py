@@ -46,10 +46,11 @@ from .data.design import (
 )
 from .data.table import Data, as_tables
 from .data.windows import Period
+from .objective.building import fit_objective
 from .objective.conditions import Given, checked_conditions, conditions_of
 from .objective.density import to_constrained, to_unconstrained
 from .objective.evaluation import Evaluation, evaluate_log_density, evaluate_loss
-from .objective.fit_objective import FitObjective, fit_objective
+from .objective.fit_objective import FitObjective
 from .objective.given_values import checked_vector, with_given, with_model
 from .observations.cautions import problem_warnings
 from .observations.grid import observations_of

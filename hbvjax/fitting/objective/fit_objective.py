@@ -1,9 +1,7 @@
 """A fit problem as its optimisers see it: coordinates, and a score for each point."""
 
-import contextlib
-import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -12,20 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import AnyArray, SomeArray, is_traced, is_tracing, library_for
+from hbvjax.common.arrays import AnyArray, SomeArray, is_traced, library_for
 from hbvjax.fitting.data.design import DoseTables
-from hbvjax.fitting.observations.grid import Observations
-from hbvjax.fitting.observations.padding import padded_times
-from hbvjax.fitting.observations.schedule import Schedule, schedule_of, side_by_side
+from hbvjax.fitting.observations.schedule import Schedule
 from hbvjax.fitting.settings.assignment import ValuesByCondition, in_condition, model_values_of
 from hbvjax.fitting.settings.checked import FitSettings
 from hbvjax.fitting.settings.free import Free
 from hbvjax.fitting.settings.losses import Loss, Noise, Observed, SeriesGrid
 from hbvjax.fitting.settings.priors import Prior
 from hbvjax.model.base import with_values
-from hbvjax.model.closures import untraced, with_quantities
+from hbvjax.model.closures import with_quantities
 from hbvjax.model.model import Model
-from hbvjax.model.parameters.fields import gathered, located
+from hbvjax.model.parameters.fields import gathered
 from hbvjax.model.values import arrays_of
 from hbvjax.runtime.closures import closure_converted, with_fields
 from hbvjax.runtime.parallel.hardware import hardware
@@ -36,9 +32,8 @@ from hbvjax.solve.tiling import spread
 from .base import Context, Measured, Objective, Points, Sparsity
 from .conditions import Conditions
 from .coordinates import Coordinates, Scales
-from .noise_levels import NoiseLevels, noise_levels
-from .non_negativity import FIRST_MARGIN, NonNegativity, may_turn_negative
-from .sparsity import sparsity_of
+from .noise_levels import NoiseLevels
+from .non_negativity import NonNegativity
 
 Tree = TypeVar("Tree")
 
@@ -132,7 +127,7 @@ class FitObjective(Objective):
 
     def with_scales(self, scales: Scales) -> "FitObjective":
         """Return the objective in other coordinates, with the same bounds on the values."""
-        ends = Coordinates(self.is_log, scales).points(_stated_bounds(self.free.values()))
+        ends = Coordinates(self.is_log, scales).points(stated_bounds(self.free.values()))
         lower, upper = (
             library_for(own).where(self.is_unbounded, own, end)
             for own, end in zip((self.lower, self.upper), ends, strict=True)
@@ -186,7 +181,7 @@ class FitObjective(Objective):
         """Parameter values by name, from coordinates along the last axis."""
         values = self.coordinates.values(points)
         if not is_traced(values):  # rounding must not take a value past its bound
-            values = np.clip(values, *_stated_bounds(self.free.values()))
+            values = np.clip(values, *stated_bounds(self.free.values()))
         return dict(zip(self.free, library_for(values).unstack(values, axis=-1), strict=True))
 
     def point_of(self, values: Mapping[str, float | AnyArray]) -> np.ndarray:
@@ -361,65 +356,5 @@ def _regrouped(members: Tree, groups: int) -> Tree:
     )
 
 
-def _stated_bounds(free: Iterable[Free]) -> Float[np.ndarray, "2 free"]:
+def stated_bounds(free: Iterable[Free]) -> Float[np.ndarray, "2 free"]:
     return np.array([(box.lower, box.upper) for box in free], float).T
-
-
-def _around(model: Model, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Choose a range around each value, as wide as the root mean square of its array."""
-    arrays, values = arrays_of(model), np.asarray(model_values_of(model, names))
-    owners = [(located(arrays, name) or (name,))[0] for name in names]
-    sizes = {one: np.sqrt(np.mean(np.square(np.asarray(arrays[one])))) for one in set(owners)}
-    reach = np.array([sizes[one] or 1.0 for one in owners])
-    return values - reach, values + reach
-
-
-def fit_objective(
-    model: Model,
-    settings: FitSettings,
-    observations: Observations,
-    solver: SolverOptions,
-    conditions: Conditions | None,
-    doses: DoseTables,
-) -> FitObjective:
-    free = dict(settings.free)
-    is_log, scales = np.array([box.log for box in free.values()]), np.zeros(len(free))
-    lower, upper = Coordinates(is_log, scales).points(_stated_bounds(free.values()))
-    with jax.ensure_compile_time_eval() if is_tracing() else contextlib.nullcontext():
-        plain = untraced(model)
-        if (is_unbounded := np.isinf(upper)).any():
-            stems = list(itertools.compress(settings.stems, is_unbounded))
-            lower[is_unbounded], upper[is_unbounded] = _around(plain, stems)
-        by_stem = dict(zip(settings.stems, free.values(), strict=True))
-        guarded = may_turn_negative(plain, by_stem) if settings.non_negative else ()
-
-    origin = min(model.span[0], observations.windows.closes.min())
-
-    def schedule_for(rows: np.ndarray | slice) -> Schedule:
-        opens, closes = (side[:, rows] for side in observations.windows)
-        return schedule_of(opens, closes, origin, bool(guarded))
-
-    owners = conditions.owners if conditions else np.zeros(0, int)
-    each = [schedule_for(owners == one) for one in np.unique(owners)]
-    schedule = padded_times(side_by_side(each) if each else schedule_for(slice(None)))
-    levels = noise_levels(model, settings, conditions, observations.is_data)
-    constraints = len(guarded) * len(schedule.times)
-    return FitObjective(
-        model=model,
-        settings=settings,
-        lower=lower,
-        upper=upper,
-        scales=scales,
-        observed=observations.observed,
-        is_data=observations.is_data,
-        fixed_noise=np.array([[one.noise or np.nan] for one in settings.series]),
-        row_times=observations.times,
-        schedule=schedule,
-        solver=solver,
-        non_negativity=NonNegativity(guarded, np.float64(FIRST_MARGIN)),
-        conditions=conditions,
-        levels=levels,
-        pattern=sparsity_of(settings, conditions, levels, len(observations.times), constraints),
-        doses=doses,
-        origin=np.array(origin) if origin < model.span[0] else None,
-    )
