@@ -24,7 +24,7 @@ from hbvjax.fitting.assessment.result import Fit, best_of
 from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.population.estimates import estimate_of, population_fit
 from hbvjax.fitting.population.hierarchy import Hierarchy
-from hbvjax.fitting.population.method import Estimate
+from hbvjax.fitting.population.method import PopulationEstimate
 from hbvjax.fitting.problem import FitProblem, objective_of, sources_of, with_objective
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.searching import scaled_for
@@ -170,11 +170,11 @@ def load_fitted_model(path: Path) -> tuple[Model, dict[str, float]]:
     return _model(saved, path), {name: entry.number() for name, entry in estimates.items()}
 
 
-def _estimate(saved: Document, problem: FitProblem) -> Estimate:
+def _estimate(saved: Document, problem: FitProblem) -> PopulationEstimate:
     """Read what SAEM found, or raise ValueError if it is not of this problem's shape."""
     hierarchy, joint = Hierarchy(objective_of(problem).settings), objective_of(problem).conditions
     count, patients = hierarchy.size + len(hierarchy.entries[0]), len(joint.names) if joint else 0
-    return Estimate(
+    return PopulationEstimate(
         vector=np.array(saved["vector"], float).reshape(count),
         information=np.array(saved["information"], float).reshape(count, count),
         modes=np.array(saved["modes"], float).reshape(patients, hierarchy.size),

@@ -121,7 +121,7 @@ def _noise(objective: FitObjective, found: PointSummary) -> dict[str, float]:
 
 
 def log_likelihood_of(objective: FitObjective, misfit: float) -> float:
-    """Return it with all its constants. For least squares, it is the Gaussian's with one sigma."""
+    """Return the log-likelihood with all its constants. Least squares counts as Gaussian."""
     if objective.family.is_likelihood:
         return -misfit
     return float(np.log(objective.observed.weights[objective.is_data]).sum() / 2 - misfit)
@@ -170,7 +170,7 @@ def fit_at(
     on_search: list[Notice],
     individuals: Mapping[str, float] = {},
 ) -> Fit:
-    """Add the checks and the models at a point. `individuals` are patients' own values: k[P1]."""
+    """Make the Fit at a point. `individuals` are the patients' own values, such as k[P1]."""
     objective = objective_of(problem)
     bounds, verdict = on_bounds(objective, point), with_causes(objective, verdict)
     on_the_solve = [

@@ -23,7 +23,7 @@ NEVER = 1e30  # the time of a dose that only pads a table
 _MOST_DOSES = 2000  # for one patient
 
 
-def moment_of(times: np.ndarray, start: float) -> float:
+def negligible_time(times: np.ndarray, start: float) -> float:
     """Return a time that is negligible in a study, but that the solver can still resolve."""
     return float(4e-9 * (times.max() - start or 1.0) + 1e-11 * np.abs(times).max())
 
@@ -90,7 +90,7 @@ def with_covariates(
     stated: Mapping[str, Mapping[str, float | str]],
     free: Collection[str],
 ) -> tuple[Model, dict[str, Mapping[str, float | str]]]:
-    """Give each condition its covariates, under what is `stated`. With none, give the model."""
+    """Add the covariates to what is `stated` for each condition, or with none to the model."""
     for name in (name for _, name in design.covariates if name in free):
         raise InputError(f"'{name}' is both a covariate and free. Remove it from one of them.")
     found = _covariate_values(model, design, tables, names)
@@ -111,7 +111,7 @@ def dose_tables(
 ) -> DoseTables:
     """Make one table of doses for each thing that is dosed, under its key among the values."""
     found, start = {}, model.span[0]
-    moment = moment_of(np.hstack([one.t for one in tables]), start)
+    moment = negligible_time(np.hstack([one.t for one in tables]), start)
     conditions = by_condition(tables, names) if design.doses else {}
     for target in dict.fromkeys(target for _, target in design.doses):
         require_settable(model, target)

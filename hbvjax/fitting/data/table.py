@@ -32,8 +32,8 @@ from hbvjax.model.model import Model
 Columns: TypeAlias = "Frame | Mapping[str, ArrayLike]"
 
 
-Source: TypeAlias = "Table | Columns"
-Data: TypeAlias = "Source | Sequence[Source]"
+DataSource: TypeAlias = "Table | Columns"
+Data: TypeAlias = "DataSource | Sequence[DataSource]"
 
 
 def as_tables(
@@ -46,7 +46,7 @@ def as_tables(
 ) -> tuple[Table, ...]:
     """Make a Table of each source. In several, the columns that one lacks are blank."""
     if not isinstance(data, list | tuple):
-        return (_as_table(cast(Source, data), time, by, columns, model, origin),)
+        return (_as_table(cast(DataSource, data), time, by, columns, model, origin),)
     own = [[name for name in columns if _has(source, name)] for source in data]
     for column in columns:
         require_known(column, [name for names in own for name in names], "data column")
@@ -64,7 +64,7 @@ def as_tables(
     return tuple(with_columns(table, columns) for table in tables)
 
 
-def _has(source: Source, column: str) -> bool:
+def _has(source: DataSource, column: str) -> bool:
     if isinstance(source, Table):
         return column in source.columns
     names = [str(name) for name in source] if hasattr(source, "keys") else []
@@ -72,7 +72,7 @@ def _has(source: Source, column: str) -> bool:
 
 
 def _as_table(
-    data: Source,
+    data: DataSource,
     time: str | None,
     by: str | None,
     columns: list[str],

@@ -9,7 +9,7 @@ import numpy as np
 from hbvjax.common.errors import InputError, error_prefix, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.data.table import Table, by_condition, numbered, rows_of
-from hbvjax.fitting.data.design import IS_PREDOSE, moment_of
+from hbvjax.fitting.data.design import IS_PREDOSE, negligible_time
 from hbvjax.fitting.data.running_totals import increases, running_total_warning
 from hbvjax.fitting.data.windows import Period, Windows, dating, period_summary, windows_of
 from hbvjax.fitting.settings.assignment import in_condition
@@ -58,7 +58,7 @@ def observations_of(
     _require_values(settings, whole.is_data, start)
     observed = with_limits_shared(whole.observed)
     require_some_exact(observed, settings)
-    early = moment_of(t, start) * whole.is_predose
+    early = negligible_time(t, start) * whole.is_predose
     return whole._replace(
         windows=Windows(*(side - early for side in whole.windows)), observed=observed
     )

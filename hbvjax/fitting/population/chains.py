@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .cohort import Cohort
-from .hierarchy import Hierarchy, Population, inverse_root, log_determinant, times
+from .hierarchy import Hierarchy, Population, inverse_root, log_determinant, matvec
 from .likelihood import Misfits
 
 Tree = TypeVar("Tree")
@@ -45,7 +45,7 @@ def quadratic(hierarchy: Hierarchy, population: Population, chains: Chains) -> Q
     eta = hierarchy.standardised(population, chains.individuals)
     precision = np.eye(len(own)) + factor.T @ information[..., own[:, None], own] @ factor
     root = np.asarray(inverse_root(precision))
-    newton = -times(root, times(root.mT, eta + gradient[..., own] @ factor))
+    newton = -matvec(root, matvec(root.mT, eta + gradient[..., own] @ factor))
     return Quadratic(eta, value + 0.5 * (eta**2).sum(-1), root, newton, precision)
 
 
@@ -59,7 +59,7 @@ def where(chosen: Bool[np.ndarray, "chains patients"], new: Tree, old: Tree) -> 
 def _log_proposal(start: Quadratic, end: np.ndarray, length: np.ndarray) -> np.ndarray:
     """Return the log density of a Langevin step, apart from what is the same in both directions."""
     gap = end - start.eta - length[..., None] * start.newton
-    squares = (gap * times(start.precision, gap)).sum(-1)
+    squares = (gap * matvec(start.precision, gap)).sum(-1)
     return -0.5 * squares / (length * (2 - length)) - log_determinant(start.root)
 
 
@@ -77,7 +77,7 @@ def advanced(
     noise = random.normal(size=here.eta.shape)
     is_fresh = (kind < _FROM_POPULATION) | np.isinf(here.value)
     length = np.where(kind > 1 - _WHOLE_STEPS, 1.0, 0.003**size)
-    spread = np.sqrt(length * (2 - length))[..., None] * times(here.root, noise)
+    spread = np.sqrt(length * (2 - length))[..., None] * matvec(here.root, noise)
     eta = np.where(is_fresh[..., None], noise, here.eta + length[..., None] * here.newton + spread)
     proposed = chains_at(cohort, np.asarray(hierarchy.individuals(population, eta)))
     there = quadratic(hierarchy, population, proposed)

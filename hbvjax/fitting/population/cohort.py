@@ -1,4 +1,4 @@
-"""A population's problem, as the NumPy code that estimates it sees it."""
+"""Calls the compiled likelihood of a fit's patients from NumPy."""
 
 from collections.abc import Iterable, Iterator, Sequence
 

@@ -24,27 +24,29 @@ from hbvjax.fitting.settings.censoring import sides
 from .cohort import Cohort
 from .hierarchy import Hierarchy
 from .likelihood import owners_of
-from .method import Estimate
+from .method import PopulationEstimate
 
 _MOST_ERROR = 0.3  # of the log-likelihood
 _MOST_FAILED = 0.02
-_LEAST_SPREAD = 0.01  # of its scale
+_NEAR_ZERO = 0.01  # of its scale
 
 
 @dataclass(frozen=True)
 class PopulationFit(Fit):
     """A fit with random effects, with the search's own result for saving and for sampling."""
 
-    _estimate: Estimate = dataclasses.field(kw_only=True, repr=False)
+    _estimate: PopulationEstimate = dataclasses.field(kw_only=True, repr=False)
 
 
-def estimate_of(fit: Fit) -> Estimate:
+def estimate_of(fit: Fit) -> PopulationEstimate:
     assert isinstance(fit, PopulationFit)
     return fit._estimate
 
 
 def _errors(
-    hierarchy: Hierarchy, estimate: Estimate, of_factor: Callable[[np.ndarray], np.ndarray]
+    hierarchy: Hierarchy,
+    estimate: PopulationEstimate,
+    of_factor: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a function of the factor, and its standard errors by the delta method."""
     steps = 1e-7 * hierarchy.vector_scales(estimate.vector)
@@ -56,12 +58,12 @@ def _errors(
     )
 
 
-def spreads(factor: np.ndarray) -> np.ndarray:
+def standard_deviations(factor: np.ndarray) -> np.ndarray:
     return np.sqrt((factor**2).sum(-1))
 
 
 def correlation_matrix(factor: np.ndarray) -> np.ndarray:
-    unit = factor / spreads(factor)[..., None]
+    unit = factor / standard_deviations(factor)[..., None]
     return unit @ unit.mT
 
 
@@ -70,7 +72,7 @@ def correlated_pairs(hierarchy: Hierarchy) -> list[tuple[int, int]]:
     return [pair for pair in pairs if hierarchy.together[pair]]
 
 
-def _intervals(hierarchy: Hierarchy, estimate: Estimate) -> list[tuple[float, float]]:
+def _intervals(hierarchy: Hierarchy, estimate: PopulationEstimate) -> list[tuple[float, float]]:
     """Return the typical values' 95% intervals, as a t test on so many patients would give them."""
     patients, typical = len(estimate.modes), estimate.vector[: hierarchy.size]
     variances = hierarchy.covariance(estimate.vector, estimate.information).diagonal()
@@ -80,11 +82,13 @@ def _intervals(hierarchy: Hierarchy, estimate: Estimate) -> list[tuple[float, fl
     return list(zip(lower, upper, strict=True))
 
 
-def _effects(hierarchy: Hierarchy, estimate: Estimate, fit: Fit) -> dict[str, RandomEffect]:
-    sds, errors = _errors(hierarchy, estimate, spreads)
+def _effects(
+    hierarchy: Hierarchy, estimate: PopulationEstimate, fit: Fit
+) -> dict[str, RandomEffect]:
+    sds, errors = _errors(hierarchy, estimate, standard_deviations)
     scales = hierarchy.scales(estimate.vector)[hierarchy.varying]
     effects = (estimate.modes - estimate.vector[: hierarchy.size])[:, hierarchy.varying]
-    is_measured = (sds > _LEAST_SPREAD * scales) | (errors < sds)
+    is_measured = (sds > _NEAR_ZERO * scales) | (errors < sds)
     intervals = _intervals(hierarchy, estimate)
     return {
         name: RandomEffect(
@@ -102,7 +106,7 @@ def _effects(hierarchy: Hierarchy, estimate: Estimate, fit: Fit) -> dict[str, Ra
     }
 
 
-def _correlations(hierarchy: Hierarchy, estimate: Estimate) -> tuple[Correlation, ...]:
+def _correlations(hierarchy: Hierarchy, estimate: PopulationEstimate) -> tuple[Correlation, ...]:
     (values, errors), names = _errors(hierarchy, estimate, correlation_matrix), hierarchy.effects
     is_inside = (np.abs(values) < 0.999) & (errors < 1)
     return tuple(
@@ -137,7 +141,7 @@ def individual_values(
     }
 
 
-def _summary(objective: FitObjective, estimate: Estimate) -> PointSummary:
+def _summary(objective: FitObjective, estimate: PopulationEstimate) -> PointSummary:
     """Solve each patient at its mode."""
     cohort = Cohort(objective)
     found, predicted = cohort.solve(np.tile(estimate.modes, (cohort.chains, 1, 1)))
@@ -148,7 +152,7 @@ def _summary(objective: FitObjective, estimate: Estimate) -> PointSummary:
     )
 
 
-def _patient_warnings(objective: FitObjective, estimate: Estimate) -> list[Notice]:
+def _patient_warnings(objective: FitObjective, estimate: PopulationEstimate) -> list[Notice]:
     assert objective.conditions is not None
     names, owners = np.array(objective.conditions.names), owners_of(objective)
     exact = (objective.is_data & (sides(objective.observed) == 0)).sum(0)
@@ -173,7 +177,7 @@ def _patient_warnings(objective: FitObjective, estimate: Estimate) -> list[Notic
     return notes
 
 
-def _population_warnings(estimate: Estimate, run: Run, fit: Fit) -> list[Notice]:
+def _population_warnings(estimate: PopulationEstimate, run: Run, fit: Fit) -> list[Notice]:
     notes = []
     if not run.converged:
         text = (
@@ -200,7 +204,7 @@ def _population_warnings(estimate: Estimate, run: Run, fit: Fit) -> list[Notice]
     return notes
 
 
-def population_fit(problem: FitProblem, estimate: Estimate, run: Run) -> Fit:
+def population_fit(problem: FitProblem, estimate: PopulationEstimate, run: Run) -> Fit:
     """Make the Fit, whose `fitted` values and `conditions` are those of each patient's mode."""
     objective = objective_of(problem)
     cohort, free = Cohort(objective), len(objective.free)

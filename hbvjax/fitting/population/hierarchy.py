@@ -131,13 +131,13 @@ def inverse_root(precision: Float[AnyArray, "*many n n"]) -> Float[AnyArray, "*m
     xp, size = library_for(precision), precision.shape[-1]
     root = xp.zeros_like(precision)
     for place, unit in enumerate(np.eye(size)):
-        column = unit - times(root, times(root.mT, precision[..., place]))
-        length = xp.sqrt(xp.maximum((column * times(precision, column)).sum(-1), 1.0))
+        column = unit - matvec(root, matvec(root.mT, precision[..., place]))
+        length = xp.sqrt(xp.maximum((column * matvec(precision, column)).sum(-1), 1.0))
         root = root + (column / length[..., None])[..., None] * unit
     return root
 
 
-def times(matrices: AnyArray, vectors: AnyArray) -> Any:  # an array of JAX if either is
+def matvec(matrices: AnyArray, vectors: AnyArray) -> Any:  # an array of JAX if either is
     return (matrices @ vectors[..., None])[..., 0]
 
 

@@ -19,7 +19,7 @@ from hbvjax.common.errors import ComputationError, listing
 
 from .chains import Chains, quadratic
 from .cohort import BLOCK, Cohort
-from .hierarchy import Hierarchy, Population, inverse_root, log_determinant, times
+from .hierarchy import Hierarchy, Population, inverse_root, log_determinant, matvec
 from .likelihood import Misfits
 
 # A draw is _BEND sinh(_WIDTH x / _BEND) of a logistic x. That is like Student's t with 4 degrees.
@@ -43,8 +43,8 @@ class Linearised(NamedTuple):
         typical, factor = population.typical[..., None, :], population.factor[..., None, :, :]
         own = self.information[..., hierarchy.varying]
         root = inverse_root(np.eye(own.shape[-1]) + factor.mT @ own @ factor)
-        slope = self.gradient + times(self.information, typical - self.centre)
-        return -times(root, times(root.mT, times(factor.mT, slope))), root
+        slope = self.gradient + matvec(self.information, typical - self.centre)
+        return -matvec(root, matvec(root.mT, matvec(factor.mT, slope))), root
 
 
 class Proposal(NamedTuple):
@@ -58,7 +58,7 @@ class Proposal(NamedTuple):
         """Return the offset and the matrix that map draws to effects, and its log-determinant."""
         mean, root = map(np.asarray, self.linearised.conditional(hierarchy, population))
         volume = log_determinant(root) + log_determinant(self.shape)
-        return mean + times(root, self.shift), root @ self.shape, volume
+        return mean + matvec(root, self.shift), root @ self.shape, volume
 
 
 def linearised_at(hierarchy: Hierarchy, modes: Chains) -> Linearised:
@@ -78,7 +78,7 @@ def proposal_around(
     undo = np.linalg.inv(root)
     shape = np.linalg.qr((undo @ spread).mT).R.mT
     shape *= np.sign(np.diagonal(shape, axis1=1, axis2=2))[:, None]
-    return Proposal(linearised, times(undo, mean - centre), shape)
+    return Proposal(linearised, matvec(undo, mean - centre), shape)
 
 
 def laplace_proposal(hierarchy: Hierarchy, population: Population, modes: Chains) -> Proposal:
@@ -136,7 +136,7 @@ def _block_sums(own: np.ndarray, z: np.ndarray, prior: np.ndarray, found: Misfit
     )
 
 
-def _pooled(blocks: Sequence[_Sums]) -> _Sums:
+def _combined(blocks: Sequence[_Sums]) -> _Sums:
     stacked = _Sums(*map(np.array, zip(*blocks, strict=True)))
     weights, log_weight = _normalised(stacked.log_weight)
     means = (np.einsum("bp,bp...->p...", weights, one) for one in stacked[3:])
@@ -150,7 +150,7 @@ class Marginal:
         self, cohort: Cohort, proposal: Proposal, vector: np.ndarray, blocks: Sequence[_Sums]
     ):
         self.cohort, self.proposal, self.vector, self.blocks = cohort, proposal, vector, blocks
-        self.population, self._sums = cohort.hierarchy.population(vector), _pooled(blocks)
+        self.population, self._sums = cohort.hierarchy.population(vector), _combined(blocks)
         self._priors = cohort.priors(np.asarray(self.population.typical))
         self.log_likelihoods = self._sums.log_weight
         self.log_likelihood = float(self.log_likelihoods.sum())
@@ -192,10 +192,10 @@ class Marginal:
         offset, matrix, volume = self.proposal.affine(hierarchy, moved)
         factor, own = moved.factor[..., None, :, :], sums.gradient[:, hierarchy.varying]
         misfit = (moved.typical - self.population.typical) @ sums.gradient.T
-        misfit += (own * times(factor, offset)).sum(-1) + (sums.moment * (factor @ matrix)).sum(
+        misfit += (own * matvec(factor, offset)).sum(-1) + (sums.moment * (factor @ matrix)).sum(
             (-2, -1)
         )
-        misfit += (offset * (offset / 2 + times(matrix, sums.draw))).sum(-1) - volume
+        misfit += (offset * (offset / 2 + matvec(matrix, sums.draw))).sum(-1) - volume
         misfit += (matrix @ sums.draws * matrix).sum((-2, -1)) / 2
         return (misfit[1] - misfit[0]) / (2 * steps[:, None])
 
@@ -213,7 +213,7 @@ class Marginal:
         trust = (self.effective_sizes / (self.effective_sizes + 2 * count))[:, None, None]
         scatter = sums.draws - sums.draw[..., None] * sums.draw[:, None]
         root = np.linalg.cholesky(trust * scatter + (1 - trust) * np.eye(count))
-        return offset + times(matrix, sums.draw), matrix @ root
+        return offset + matvec(matrix, sums.draw), matrix @ root
 
     def centres(self) -> Float[np.ndarray, "patients coordinates"]:
         """Return each patient's conditional mean."""

@@ -61,7 +61,7 @@ class SAEM(eqx.Module):
         )
 
 
-class Estimate(NamedTuple):
+class PopulationEstimate(NamedTuple):
     """All that a search finds of a population. A saved fit holds it."""
 
     vector: Float[np.ndarray, " parameters"]
@@ -74,7 +74,7 @@ class Estimate(NamedTuple):
 
 
 class _Found(NamedTuple):
-    """An `Optimum`, with its modes and the log-likelihood that others would add."""
+    """A `NewtonResult`, with its modes and the log-likelihood that others would add."""
 
     marginal: Marginal
     information: np.ndarray
@@ -126,7 +126,7 @@ def _is_settled(found: Sequence[_Found]) -> bool:
 @np.errstate(all="ignore")  # a failed solve has an infinite misfit, and is never chosen
 def estimated(
     objective: FitObjective, method: SAEM, key: PRNGKeyArray | int
-) -> tuple[Estimate, Run]:
+) -> tuple[PopulationEstimate, Run]:
     cohort, random = Cohort(objective), np.random.default_rng(as_key(key))
     found, failures = list[_Found](), []
     with Stopwatch() as watch:
@@ -156,7 +156,7 @@ def estimated(
         starts=len(found) + len(failures),
         starts_at_best=sum(one.marginal.value < marginal.value + _AS_GOOD for one in found),
     )
-    return Estimate(
+    return PopulationEstimate(
         marginal.vector,
         best.information,
         best.modes,

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .chains import Chains, chains_at, quadratic, where
 from .cohort import BLOCK, Cohort
-from .hierarchy import Population, log_determinant, times
+from .hierarchy import Population, log_determinant, matvec
 from .importance import Marginal, Proposal, linearised_at, proposal_around
 
 _ITERATIONS = 60
@@ -22,7 +22,7 @@ def _climbed(cohort: Cohort, population: Population, eta: np.ndarray) -> Chains:
     chains = chains_at(cohort, np.asarray(hierarchy.individuals(population, eta)))
     here, lengths = quadratic(hierarchy, population, chains), np.ones(eta.shape[:2])
     for _ in range(_ITERATIONS):
-        promised = lengths * (here.newton * times(here.precision, here.newton)).sum(-1)
+        promised = lengths * (here.newton * matvec(here.precision, here.newton)).sum(-1)
         if not (promised > np.where(here.value > here.value.min(0) + 0.1, 1e-2, 1e-4)).any():
             break
         eta = here.eta + lengths[..., None] * here.newton
@@ -74,7 +74,7 @@ def searched_modes(marginal: Marginal, random: np.random.Generator) -> ModeSearc
     )
 
     at_modes, (mean, spread) = quadratic(hierarchy, population, modes), marginal.moments()
-    distances = np.linalg.norm(times(np.linalg.inv(spread), at_modes.eta - mean), axis=-1)
+    distances = np.linalg.norm(matvec(np.linalg.inv(spread), at_modes.eta - mean), axis=-1)
     by_laplace = log_determinant(at_modes.root) - at_modes.value - marginal.log_likelihoods
     by_laplace = np.where(distances > _FAR, by_laplace, -np.inf)
     rows = by_laplace.argmax(0), np.arange(cohort.patients)

@@ -13,7 +13,7 @@ from hbvjax.runtime.time_limit import check_time
 
 from .cohort import BLOCK, Cohort
 from .importance import Marginal, Proposal, lattices, marginals
-from .steps import bounded_step
+from .steps import projected_step
 
 _ROUNDS = 30
 _SETTLED = 0.002  # what Newton's step promises in log-likelihood, for each parameter
@@ -27,7 +27,7 @@ _MOST_SOLVES = 6000  # for one column of the information
 _MOST_BLOCKS = 32  # in a round
 
 
-class Optimum(NamedTuple):
+class NewtonResult(NamedTuple):
     marginal: Marginal
     information: Float[np.ndarray, "parameters parameters"]
     gain: float  # that one more step promises
@@ -54,7 +54,7 @@ def _newton_step(here: Marginal, information: np.ndarray) -> tuple[np.ndarray, f
     own = np.where(is_held, 0.0, scales)
     values, vectors = np.linalg.eigh(information * np.outer(own, own))
     convex = vectors * np.maximum(np.abs(values), _LEAST_CURVATURE) @ vectors.T
-    step = bounded_step(convex, gradient * scales, here.vector / scales, bounds / scales)
+    step = projected_step(convex, gradient * scales, here.vector / scales, bounds / scales)
     return step * scales / max(1, np.abs(step).max()), float(-step @ (gradient * scales) / 2)
 
 
@@ -108,7 +108,7 @@ def optimum_from(
     vector: np.ndarray,
     samples: int,
     random: np.random.Generator,
-) -> Optimum:
+) -> NewtonResult:
     """Step until little is promised, with more samples whenever the promise stops shrinking."""
     solves = BLOCK * cohort.patients
     blocks, settled = max(2, _FEWEST_SOLVES // solves), _SETTLED * max(5, len(vector))
@@ -141,4 +141,4 @@ def optimum_from(
         here, promised = there or here, gain
     here = _precise(here, max(4, samples // BLOCK), random)
     history.append((cohort.evaluations, here.value))
-    return Optimum(here, information, _newton_step(here, information)[1], history)
+    return NewtonResult(here, information, _newton_step(here, information)[1], history)

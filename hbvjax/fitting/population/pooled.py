@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from .cohort import Cohort
 from .likelihood import Misfits
-from .steps import bounded_step, noise_steps
+from .steps import noise_steps, projected_step
 
 _CANDIDATES, _STARTS = 24, 4
 _ITERATIONS = 40
@@ -55,7 +55,7 @@ def _step(cohort: Cohort, typical: np.ndarray, found: Misfits, damping: float) -
     curvature = (found.information.sum(0) + np.diag(prior_information))[:free, :free]
     curvature += np.diag(damping * curvature.diagonal() + scales**-2)
     gradient = (found.gradient.sum(0) + of_priors)[:free]
-    step = bounded_step(curvature, gradient, typical[:free], hierarchy.bounds[:, :free])
+    step = projected_step(curvature, gradient, typical[:free], hierarchy.bounds[:, :free])
     return step / max(1, np.abs(step / scales).max())
 
 

@@ -12,7 +12,7 @@ from hbvjax.runtime.time_limit import check_time
 from .chains import Chains, advanced, chains_at, quadratic
 from .cohort import Cohort
 from .hierarchy import LEAST_SPREAD, Population
-from .steps import bounded_step, noise_steps
+from .steps import noise_steps, projected_step
 
 _AVERAGING = 0.25  # of the iterations
 _ANNEALING = 0.5  # of the others
@@ -76,7 +76,7 @@ class _Iterations:
             self.damping * np.abs(curvature.diagonal()) + self.scales[shared] ** -2
         )
         slope = slope.mean(0).sum(0) + of_priors[shared]
-        step = bounded_step(curvature, slope, typical[shared], self.bounds[:, shared])
+        step = projected_step(curvature, slope, typical[shared], self.bounds[:, shared])
         return step / max(1, np.abs(step / self.scales[shared]).max() / _LONGEST_STEP), response
 
     def _misfit(self, population: Population, chains: Chains) -> np.ndarray:

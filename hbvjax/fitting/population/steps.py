@@ -7,7 +7,7 @@ from .cohort import Cohort
 from .likelihood import Misfits, owners_of, series_by_level
 
 
-def bounded_step(
+def projected_step(
     information: np.ndarray, gradient: np.ndarray, point: np.ndarray, bounds: np.ndarray
 ) -> np.ndarray:
     """Return Newton's step, in the coordinates that are not pressed against a bound."""

@@ -67,7 +67,7 @@ class Assignment(eqx.Module):
     is_set: dict[str, Bool[np.ndarray, " conditions"]]  # for compartments that some do not set
 
     def __call__(self, model: Model, free: Float[Array, "sets *own free"]) -> ValuesByCondition:
-        """Under random effects, `free` has an axis of conditions too."""
+        """Compute each condition's values. Under random effects, each has its own `free`."""
         fixed = jnp.concatenate([model_values_of(model, self.sources), self.numbers])
         if free.ndim == 2:
             pool = jnp.hstack([free, jnp.broadcast_to(fixed, (len(free), len(fixed)))])

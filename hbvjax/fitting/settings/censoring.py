@@ -121,7 +121,7 @@ class Censored(Loss):
         return jnp.where(side, -tails, self.model.terms(mean, data, noise))
 
     def information(self, mean: SeriesGrid, data: Observed, noise: Noise) -> SeriesGrid:
-        """A censored value has its observed information, which vanishes far beyond the limit."""
+        """Return each point's information: for a censored one, the observed information."""
         whole, mean = self.model.information(mean, data, noise), jnp.asarray(mean)
 
         def along(shift: Array) -> Array:  # in the logarithm, where the tails are log-concave
@@ -133,7 +133,7 @@ class Censored(Loss):
         return jnp.where(sides(data), jnp.clip(curvature, 0, whole), whole)
 
     def estimate_noise(self, mean: SeriesGrid, data: Observed) -> Noise:
-        """There is no closed form, so this bisects on the slope and ends with Newton's method."""
+        """Find the noise that fits best, by bisection on its slope and then Newton's method."""
         if not self.model.noise_name:
             return self.model.estimate_noise(mean, data)
 
@@ -163,7 +163,7 @@ class Censored(Loss):
         return within_limits(self.model.draw(random, mean, data, noise), data)
 
     def standardised(self, mean: np.ndarray, data: Observed, noise: np.ndarray) -> np.ndarray:
-        """A censored value has the residual that is expected of it (Gourieroux et al., 1987)."""
+        """Return the residuals. A censored value has its expected one (Gourieroux et al., 1987)."""
         expected = _expected_residuals(self, np.maximum(mean, _least_mean(self.model)), data, noise)
         return np.where(sides(data), expected, self.model.standardised(mean, data, noise))
 

@@ -12,20 +12,20 @@ from hbvjax.expressions.printing.text import tree_text
 from .combinations import combinations_of
 from .experiments import Experiments
 from .modular import PRIMES, RowSpace, span_of
-from .rank import Point, points_of
+from .rank import RandomPoint, points_of
 from .verdict import StructuralIdentifiability
 
 
-def _generic_points(experiments: Experiments, random: np.random.Generator) -> list[Point]:
+def _generic_points(experiments: Experiments, random: np.random.Generator) -> list[RandomPoint]:
     """Draw a point under each prime, and again in the rare case that they disagree."""
-    best, points = 0, list[Point]()
+    best, points = 0, list[RandomPoint]()
     while not points or any(one.rows.rank < best for one in points):
         points = [one for prime in PRIMES for one in points_of(experiments, 1, prime, random, {})]
         best = max(best, *(one.rows.rank for one in points))
     return points
 
 
-def _further_outputs(point: Point, names: Sequence[str]) -> tuple[dict[str, int], list[str]]:
+def _further_outputs(point: RandomPoint, names: Sequence[str]) -> tuple[dict[str, int], list[str]]:
     """Return the rank with each compartment, and a few that make it full, if any do."""
     prime, hidden = point.rows.prime, len(point.rows.others)
     if not hidden:

@@ -17,7 +17,7 @@ from hbvjax.common.graphs import strong_components
 
 from .experiments import Experiments
 from .modular import PRIMES, Residues, RowSpace, as_fraction, inverses, product, span_of
-from .rank import Point, points_of, symbols_at
+from .rank import RandomPoint, points_of, symbols_at
 from .series import Expansion
 
 _MOST_TERMS = 250  # of a polynomial
@@ -27,13 +27,13 @@ _MOST_PIVOTS = 12
 
 class _Search:
     def __init__(
-        self, experiments: Experiments, points: Sequence[Point], random: np.random.Generator
+        self, experiments: Experiments, points: Sequence[RandomPoint], random: np.random.Generator
     ):
         self.experiments, self.random = experiments, random
         self.points, self.check = list(points[:-1]), points[-1]
         self.most_points = max(8, _MOST_WORK // len(experiments.unknowns) ** 2)
 
-    def duals(self, functions: Sequence[sympy.Expr], points: Sequence[Point]) -> Residues:
+    def duals(self, functions: Sequence[sympy.Expr], points: Sequence[RandomPoint]) -> Residues:
         """Return the values and gradients of functions, by point and then by function."""
         values = np.array([one.values for one in points])
         shape = len(points), 1 + values.shape[1]
@@ -129,7 +129,7 @@ def _linked(kernel: Residues) -> list[list[int]]:
 
 
 def combinations_of(
-    experiments: Experiments, points: Sequence[Point], random: np.random.Generator
+    experiments: Experiments, points: Sequence[RandomPoint], random: np.random.Generator
 ) -> list[sympy.Expr]:
     """Find independent combinations, all of them if it can. The last point is the check."""
     search, symbols = _Search(experiments, points, random), list(experiments.unknowns.values())

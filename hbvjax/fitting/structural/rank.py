@@ -16,12 +16,12 @@ from hbvjax.runtime.time_limit import check_time
 
 from .experiments import Experiment, Experiments
 from .modular import Residues, RowSpace, product
-from .series import Dual, Expansion, Irrationals, Series
+from .series import Dual, Expansion, Irrationals, PowerSeries
 
 _SPARE_ORDERS = 4
 
 
-class Point(NamedTuple):
+class RandomPoint(NamedTuple):
     """Random values of the unknowns, and the span of the Jacobian's rows there."""
 
     values: Residues
@@ -36,10 +36,10 @@ class Point(NamedTuple):
 
 def symbols_at(
     experiments: Experiments, expansion: Expansion, values: Residues
-) -> dict[sympy.Expr, Series]:
-    known: dict[sympy.Expr, Series] = {}
+) -> dict[sympy.Expr, PowerSeries]:
+    known: dict[sympy.Expr, PowerSeries] = {}
     for place, symbol in enumerate(experiments.unknowns.values()):
-        known[symbol] = Series(expansion.number(values[:, place]))
+        known[symbol] = PowerSeries(expansion.number(values[:, place]))
         known[symbol].terms[0, :, 1 + place] = 1
     return known
 
@@ -48,12 +48,12 @@ def _solution(
     experiments: Experiments,
     one: Experiment,
     expansion: Expansion,
-    unknowns: dict[sympy.Expr, Series],
-) -> tuple[list[Series], list[Series]]:
+    unknowns: dict[sympy.Expr, PowerSeries],
+) -> tuple[list[PowerSeries], list[PowerSeries]]:
     """Return the series of one condition's compartments, and those of its outputs."""
-    known, rates = dict(unknowns), list[Series]()
+    known, rates = dict(unknowns), list[PowerSeries]()
 
-    def integral(place: int, first: Dual) -> Series:
+    def integral(place: int, first: Dual) -> PowerSeries:
         return expansion.series(first, lambda k: expansion.over(rates[place][k - 1], k))
 
     start = expansion.of(experiments.start, known)[0]
@@ -76,7 +76,7 @@ def points_of(
     prime: int,
     random: np.random.Generator,
     irrational: Irrationals,
-) -> list[Point]:
+) -> list[RandomPoint]:
     """Add orders until the rank is full, or has stood still for longer than any delay can last."""
     size, depth = len(experiments.unknowns), len(experiments.compartments)
     values = random.integers(2, prime, (count, size), np.uint64)
@@ -106,6 +106,6 @@ def points_of(
     terms = [[s.terms[: expansion.order + 1, :, 1:] for s in states] for states, _ in solutions]
     by_point = np.moveaxis(np.concatenate(terms, axis=1), 2, 0)
     return [
-        Point(values, space, states, irrational)
+        RandomPoint(values, space, states, irrational)
         for values, space, states in zip(values, spaces, by_point, strict=True)
     ]

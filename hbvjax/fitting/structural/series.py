@@ -26,7 +26,7 @@ _NAMES = {"Piecewise": "a condition", "Heaviside": "a step", "ceiling": "ceil", 
 _MOST_POWER = 64
 
 
-class Series:
+class PowerSeries:
     """Coefficients by order. `rule` gives the next one, and a constant has none but its first."""
 
     def __init__(self, first: Dual, rule: Callable[[int], Dual] | None = None):
@@ -56,8 +56,8 @@ class Expansion:
         self.shape, self.prime, self.random = shape, prime, random
         self.order = 0
         self.last_onset = 0  # the latest order at which a series has ceased to be zero
-        self._growing: list[Series] = []
-        self._zero: set[Series] = set()
+        self._growing: list[PowerSeries] = []
+        self._zero: set[PowerSeries] = set()
         self._irrational = irrational
         irrational |= {("exp", 0): 1, ("log", 1): 0, ("tan", 0): 0}
 
@@ -68,11 +68,13 @@ class Expansion:
         if begun := {one for one in self._zero if one[self.order][:, 0].any()}:
             self._zero, self.last_onset = self._zero - begun, self.order
 
-    def series(self, first: Dual, rule: Callable[[int], Dual], *operands: Series) -> Series:
+    def series(
+        self, first: Dual, rule: Callable[[int], Dual], *operands: PowerSeries
+    ) -> PowerSeries:
         """Make a series. It is constant if it has `operands` and they all are."""
         if operands and not any(one.rule for one in operands):
-            return Series(first)
-        self._growing.append(Series(first, rule))
+            return PowerSeries(first)
+        self._growing.append(PowerSeries(first, rule))
         self._zero |= set() if first[:, 0].any() else {self._growing[-1]}
         return self._growing[-1]
 
@@ -96,14 +98,14 @@ class Expansion:
         total[:, 1:] += right[:, :1] * left[:, 1:]
         return total % self.prime
 
-    def sum(self, parts: list[Series]) -> Series:
+    def sum(self, parts: list[PowerSeries]) -> PowerSeries:
         moving = [one for one in parts if one.rule]
         first = np.sum([one[0] for one in parts], axis=0) % self.prime
         return self.series(
             first, lambda k: np.sum([s[k] for s in moving], axis=0) % self.prime, *parts
         )
 
-    def product(self, a: Series, b: Series) -> Series:
+    def product(self, a: PowerSeries, b: PowerSeries) -> PowerSeries:
         def rule(k: int) -> Dual:
             if a.rule and b.rule:
                 return self._convolved(a.terms[: k + 1], b.terms[: k + 1])
@@ -111,7 +113,7 @@ class Expansion:
 
         return self.series(self._times(a[0], b[0]), rule, a, b)
 
-    def reciprocal(self, a: Series) -> Series:
+    def reciprocal(self, a: PowerSeries) -> PowerSeries:
         if not a[0][:, 0].all():
             raise ZeroDivisionError
         value = inverses(a[0][:, 0], self.prime)[:, None]
@@ -126,7 +128,7 @@ class Expansion:
         own = self.series(first, rule, a)
         return own
 
-    def power(self, a: Series, exponent: int) -> Series:
+    def power(self, a: PowerSeries, exponent: int) -> PowerSeries:
         if exponent < 0:
             return self.power(self.reciprocal(a), -exponent)
         if exponent == 1:
@@ -134,7 +136,9 @@ class Expansion:
         half = self.power(self.product(a, a), exponent // 2)
         return self.product(half, a) if exponent % 2 else half
 
-    def _function(self, name: str, a: Series, slope_of: Callable[[Series], Series]) -> Series:
+    def _function(
+        self, name: str, a: PowerSeries, slope_of: Callable[[PowerSeries], PowerSeries]
+    ) -> PowerSeries:
         """Make the series w = f(a) with w' = slope a', where the slope may use w itself."""
         values = [
             self._irrational.setdefault((name, one), int(self.random.integers(2, self.prime)))
@@ -145,39 +149,41 @@ class Expansion:
             rates = a.terms[1 : k + 1] * np.arange(1, k + 1, dtype=np.uint64)[:, None, None]
             return self.over(self._convolved(rates % self.prime, slope.terms[:k]), k)
 
-        first = slope_of(Series(self.number(np.array(values))))[0][:, :1] * a[0] % self.prime
+        first = slope_of(PowerSeries(self.number(np.array(values))))[0][:, :1] * a[0] % self.prime
         first[:, 0] = values
         own = self.series(first, rule, a)
         slope = slope_of(own)
         return own
 
-    def exp(self, a: Series) -> Series:
+    def exp(self, a: PowerSeries) -> PowerSeries:
         return self._function("exp", a, lambda own: own)
 
-    def log(self, a: Series) -> Series:
+    def log(self, a: PowerSeries) -> PowerSeries:
         slope = self.reciprocal(a)
         return self._function("log", a, lambda _: slope)
 
-    def tan(self, a: Series) -> Series:
-        one = Series(self.number(1))
+    def tan(self, a: PowerSeries) -> PowerSeries:
+        one = PowerSeries(self.number(1))
         return self._function("tan", a, lambda own: self.sum([one, self.product(own, own)]))
 
-    def constant(self, number: sympy.Expr) -> Series:
+    def constant(self, number: sympy.Expr) -> PowerSeries:
         if number.is_Rational or number.is_Float:
             exact = sympy.Rational(number)
-            return Series(self.number(exact.p * pow(exact.q, -1, self.prime) % self.prime))
+            return PowerSeries(self.number(exact.p * pow(exact.q, -1, self.prime) % self.prime))
         if not number.is_finite:
             raise ZeroDivisionError
         stand_in = int(self.random.integers(2, self.prime))
-        return Series(self.number(self._irrational.setdefault((str(number), 0), stand_in)))
+        return PowerSeries(self.number(self._irrational.setdefault((str(number), 0), stand_in)))
 
-    def of(self, expression: sympy.Expr, known: dict[sympy.Expr, Series]) -> Series:
+    def of(self, expression: sympy.Expr, known: dict[sympy.Expr, PowerSeries]) -> PowerSeries:
         """Expand an expression. `known` has its symbols, and keeps each part for reuse."""
         if expression not in known:
             known[expression] = self._expanded(expression, known)
         return known[expression]
 
-    def _expanded(self, expression: sympy.Expr, known: dict[sympy.Expr, Series]) -> Series:
+    def _expanded(
+        self, expression: sympy.Expr, known: dict[sympy.Expr, PowerSeries]
+    ) -> PowerSeries:
         if expression.is_Atom:
             return self.constant(expression)
         if expression.is_Pow:

@@ -24,9 +24,9 @@ from hbvjax.fitting.population.estimates import (
     correlation_matrix,
     estimate_of,
     individual_values,
-    spreads,
+    standard_deviations,
 )
-from hbvjax.fitting.population.hierarchy import Hierarchy, log_determinant, times
+from hbvjax.fitting.population.hierarchy import Hierarchy, log_determinant, matvec
 from hbvjax.fitting.population.importance import Linearised, linearised_at
 from hbvjax.fitting.population.likelihood import total_misfit
 from hbvjax.fitting.problem import objective_of
@@ -67,7 +67,7 @@ class HierarchicalPosterior(eqx.Module):
         vector = jnp.concatenate([typical, log_noise, entries * self.units])
         population = hierarchy.population(vector)
         mean, root = self.linearised.conditional(hierarchy, population)
-        eta = mean + times(jnp.asarray(root), z.reshape(mean.shape))
+        eta = mean + matvec(jnp.asarray(root), z.reshape(mean.shape))
         scaled = [(log_noise - self.centre) / PRIOR_WIDTH, entries * self.units / self.widths, eta]
         density = (
             log_prior(objective, own, dict(self.priors)) + log_determinant(jnp.asarray(root)).sum()
@@ -87,7 +87,9 @@ class HierarchicalPosterior(eqx.Module):
         found = dict(
             zip(hierarchy.free, np.unstack(hierarchy.values(vector), axis=-1), strict=True)
         )
-        found |= {f"sd[{name}]": spreads(factor)[..., i] for i, name in enumerate(names)}
+        found |= {
+            f"sd[{name}]": standard_deviations(factor)[..., i] for i, name in enumerate(names)
+        }
         for i, j in correlated_pairs(hierarchy):
             found[f"correlation[{names[i]},{names[j]}]"] = correlation_matrix(factor)[..., i, j]
         for place, rows in enumerate(hierarchy.noise, start=len(hierarchy.free)):
@@ -109,7 +111,7 @@ def hierarchical_posterior(
     modes = chains_at(cohort, np.tile(estimate.modes, (cohort.chains, 1, 1)))
     linearised, population = linearised_at(hierarchy, modes), hierarchy.population(estimate.vector)
     scales = hierarchy.vector_scales(estimate.vector)[hierarchy.size :]
-    sds = spreads(np.asarray(population.factor))[hierarchy.entries[0]]
+    sds = standard_deviations(np.asarray(population.factor))[hierarchy.entries[0]]
     units, centre = (
         np.maximum(sds, _SMALL_SPREAD * scales),
         estimate.vector[len(logits) : hierarchy.size],

@@ -13,7 +13,7 @@ from hbvjax.fitting.settings.assignment import in_condition, stem_of
 from hbvjax.fitting.settings.free import Free
 from hbvjax.model.model import Model
 
-from .sources import LIMITS, columns_beside, read_for, read_sources
+from .sources import LIMITS, further_columns, read_for, read_sources
 from .table import (
     LISTS_OF_COLUMNS,
     READING,
@@ -144,7 +144,7 @@ def _with_data_read(
     model: Model, settings: Arguments, reading: Arguments, changes: Arguments
 ) -> Arguments:
     """Read the data. Another file than the model's own may name its columns otherwise."""
-    wanted = list(dict.fromkeys([*settings["observe"], *columns_beside(settings, reading)]))
+    wanted = list(dict.fromkeys([*settings["observe"], *further_columns(settings, reading)]))
 
     def read(values: list[str], options: Arguments = {}) -> Table:
         return read_for(model, settings["data"], values, reading | options)

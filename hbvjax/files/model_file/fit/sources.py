@@ -11,7 +11,7 @@ from hbvjax.fitting.data.design import design_of
 from hbvjax.fitting.settings.checked import SHARED
 from hbvjax.model.model import Model
 
-from .table import Arguments, Source
+from .table import Arguments, StatedSource
 
 LIMITS = ("below", "above")
 
@@ -22,7 +22,7 @@ def _columns_named(setting: object) -> list[str]:
     return [one for one in each if isinstance(one, str)]
 
 
-def columns_beside(settings: Arguments, reading: Arguments) -> list[str]:
+def further_columns(settings: Arguments, reading: Arguments) -> list[str]:
     """List the columns that the fit reads besides those that it observes."""
     design = design_of(
         settings.get("covariates", ()), settings.get("doses", {}), settings.get("predose", False)
@@ -47,7 +47,9 @@ def read_for(model: Model, path: Path, values: Sequence[str], reading: Arguments
     return read_table(path, values=list(dict.fromkeys(values)), **clock | reading)
 
 
-def _read_source(model: Model, source: Source, settings: Arguments, shared: Arguments) -> Table:
+def _read_source(
+    model: Model, source: StatedSource, settings: Arguments, shared: Arguments
+) -> Table:
     """Read a source's own series, and whichever of the fit's other columns it has."""
     if isinstance(source.data, Table):
         return source.data
@@ -56,7 +58,7 @@ def _read_source(model: Model, source: Source, settings: Arguments, shared: Argu
     claimed = {column for one in settings["data"] for column in one.observe}
     others = [column for column in settings["observe"] if column not in claimed]
     table = None
-    for column in [*others, *columns_beside(settings, reading)]:
+    for column in [*others, *further_columns(settings, reading)]:
         with contextlib.suppress(NoSuchColumn):
             table = read_for(model, source.data, [*own, column], reading)
             own.append(column)

@@ -230,7 +230,7 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
     return settings
 
 
-class Source(NamedTuple):
+class StatedSource(NamedTuple):
     """One of several sources of data, with its own series and its options for reading."""
 
     data: Path | Table
@@ -242,14 +242,14 @@ def _data(entry: Entry, folder: Path) -> Path | Table:
     return _inline_table(entry) if isinstance(entry.value, dict) else folder / entry.text()
 
 
-def stated_data(section: Entry, folder: Path) -> Path | Table | list[Source] | None:
+def stated_data(section: Entry, folder: Path) -> Path | Table | list[StatedSource] | None:
     """Return the table's `data`, or its `sources`, with no file read yet."""
     if not section["sources"]:
         return _data(section["data"], folder) if section["data"] else None
     if section["data"]:
         raise section["data"].error("With [[fit.sources]], each source names its own data.")
     return [
-        Source(
+        StatedSource(
             _data(one["data"], folder),
             list(one["observe"].entries()),
             reading_options(one) | ({"by": one["by"].text()} if one["by"] else {}),
