@@ -50,15 +50,16 @@ from .fitting.population.method import SAEM as SAEM
 from .fitting.problem import FitProblem as FitProblem
 from .fitting.settings.free import Free as Free
 from .fitting.structural.identify import identify as identify
-from .model.dynamics import derivative as derivative
 from .model.events import Event as Event
 from .model.flows import Flow as Flow
 from .model.flows import Infection as Infection
 from .model.flows import stratify as stratify
+from .model.memory.fractional import Fractional as Fractional
 from .model.model import Model as Model
 from .model.parameters.info import parameter as parameter
 from .model.parameters.series import Interpolated as Interpolated
 from .model.parameters.series import Steps as Steps
+from .model.state import delayed as delayed
 from .model.stated import Structure as Structure
 from .reporting.document import report as report
 from .reporting.export import save as save
@@ -68,6 +69,7 @@ from .solve.batches.batch import simulate_batch as simulate_batch
 from .solve.options import SolverOptions as SolverOptions
 from .solve.simulate import simulate as simulate
 from .solve.status import Status as Status
+from .solve.term import derivative as derivative
 from .solve.term import ode_term as ode_term
 from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts

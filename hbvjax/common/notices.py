@@ -60,6 +60,9 @@ class Code(Verdict):
     TIMING_UNKNOWN = enum.auto()
     TRUE_FROM_THE_START = enum.auto()
     SAMPLES_FAILED = enum.auto()
+    JUMP_AT_START = enum.auto()
+    DEPENDS_ON_TIME_UNIT = enum.auto()
+    NOT_CONSERVED = enum.auto()
     # Analysis
     CHECK_FAILED = enum.auto()
     IN_PROPORTIONS = enum.auto()

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arithmetic import Number, is_symbolic, power, ratio, stacked
+from .arithmetic import Number, is_symbolic, power, ratio, stacked, unstacked
 from .named_scopes import as_written
-from .tree import COMPARISONS, Call, Chain, Constant, Incidence, Name, Tree
+from .printing.text import tree_text
+from .tree import COMPARISONS, DELAY, Call, Chain, Constant, Incidence, Name, Tree
 
 _CHAINED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ratio}
 
@@ -36,7 +37,12 @@ _OVER_GROUPS: dict[str, Callable[..., Number]] = {
 _SWITCHES = {*COMPARISONS, "floor", "ceil", "mod", "sign", "heaviside", "abs", "min", "max"}
 
 
-def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
+def evaluate(
+    tree: Tree,
+    lookup: Callable[[str, str | None], Number],
+    delayed: Callable[[Tree, Number, str], Number] | None = None,
+) -> Number:
+    """Evaluate a tree. `delayed(operand, lag, label)` evaluates a part of it at an earlier time."""
     match tree:
         case Constant(number):
             return number
@@ -47,12 +53,18 @@ def evaluate(tree: Tree, lookup: Callable[[str, str | None], Number]) -> Number:
         case Call("integral", _, text):
             return lookup(text, None)
         case Chain(first, links):
-            value = evaluate(first, lookup)
+            value = evaluate(first, lookup, delayed)
             for link in links:
-                value = _CHAINED[link.operator](value, evaluate(link.operand, lookup))
+                value = _CHAINED[link.operator](value, evaluate(link.operand, lookup, delayed))
             return value
+        case Call(function, (operand, length), text) if function == DELAY and delayed:
+            lag, label = evaluate(length, lookup, delayed), f"in {text or tree_text(tree)}"
+            if not np.ndim(lag):
+                return delayed(operand, lag, label)
+            each = (delayed(operand, own, label) for own in unstacked(lag))  # one for each group
+            return stacked([one[i] if np.ndim(one) else one for i, one in enumerate(each)])
         case Call(function, arguments, text):
-            values = [evaluate(argument, lookup) for argument in arguments]
+            values = [evaluate(argument, lookup, delayed) for argument in arguments]
             if function == "^" and values[0] is math.e:
                 function, values = "exp", values[1:]
             if function in _OVER_GROUPS:

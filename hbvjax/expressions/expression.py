@@ -1,5 +1,6 @@
 """An expression: its text, its tree, and the names that it uses."""
 
+import functools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from .evaluation import evaluate
 from .parser import parse
 from .ranks import Ranks, rank_of
 from .tokens import pointing
-from .tree import EULER, Call, Incidence, Name, Tree, names_in, walk
+from .tree import EULER, Call, Incidence, Name, Tree, delays_in, is_short_delay, names_in, walk
 
 CONSTANTS = {"pi": math.pi, EULER: math.e}
 ALWAYS_KNOWN = ("t", *CONSTANTS)
@@ -25,6 +26,24 @@ class Scope(Protocol):
     def __getitem__(self, name: str, /) -> Number: ...
 
 
+@functools.singledispatch
+def earlier_scope(x: Scope, lag: Number, label: str) -> tuple[Number, Scope]:
+    """Return the time and the values `lag` earlier. Each kind of scope with a past registers."""
+    raise InputError(f"The delay {label} is out of place, since this has no time to go back from.")
+
+
+def _value(tree: Tree, t: Number, x: Scope) -> Number:
+    def lookup(name: str, otherwise: str | None) -> Number:
+        try:
+            return x[name]  # a model's own `pi` comes before the constant
+        except (KeyError, AttributeError):
+            if otherwise is None and name not in ALWAYS_KNOWN:
+                raise
+        return lookup(otherwise, None) if otherwise else CONSTANTS.get(name, t)
+
+    return evaluate(tree, lookup, lambda part, *lag: _value(part, *earlier_scope(x, *lag)))
+
+
 @dataclass(frozen=True)
 class Expression:
     text: str
@@ -34,15 +53,12 @@ class Expression:
         object.__setattr__(self, "tree", parse(self.text))
 
     def __call__(self, t: Number, x: Scope) -> Number:
-        def lookup(name: str, otherwise: str | None) -> Number:
-            try:
-                return x[name]  # a model's own `pi` comes before the constant
-            except (KeyError, AttributeError):
-                if otherwise is None and name not in ALWAYS_KNOWN:
-                    raise
-            return lookup(otherwise, None) if otherwise else CONSTANTS.get(name, t)
+        return _value(self.tree, t, x)
 
-        return evaluate(self.tree, lookup)
+    @functools.cached_property
+    def delays(self) -> list[Call]:
+        """Each place at which it reads an earlier time."""
+        return delays_in(self.tree)
 
     @property
     def names(self) -> list[str]:
@@ -69,6 +85,17 @@ class Expression:
     def uses(self, kind: str = "name") -> list[str]:
         """Return `names`, or `flows` for "incidence". This is public, through a cost."""
         return self.flows if kind == "incidence" else self.names
+
+    def require_delayable(self, constants: Collection[str]) -> None:
+        """Refuse k(t - 5) where k is one of `constants`, since a product may have been meant."""
+        for node in (one.arguments[0] for one in self.delays if is_short_delay(one)):
+            if isinstance(node, Name) and _meaning(node, constants) in {*constants, *ALWAYS_KNOWN}:
+                raise pointing(
+                    self.text,
+                    node.place,
+                    f"'{node.name}' is no compartment or definition. For a product, write "
+                    f"{node.name}*(t - ...); for its earlier value, delay({node.name}, ...).",
+                )
 
     def require_names(
         self, known: Collection[str], flows: Collection[str] | None = None, ranks: Ranks = {}

@@ -9,7 +9,7 @@ import sympy
 from hbvjax.common.errors import ComputationError
 
 from .printing.text import product_of, sum_of
-from .tree import RARE_FUNCTIONS, Call, Constant, Name, Tree
+from .tree import RARE_FUNCTIONS, Call, Constant, Name, Tree, delay_of
 
 _Key = frozenset[sympy.Basic]  # a term or a factor is known again by the symbols in it
 
@@ -18,6 +18,21 @@ _FUNCTIONS |= {name: name for name in RARE_FUNCTIONS}
 _FUNCTIONS |= {"Abs": "abs", "Min": "min", "Max": "max", "Mod": "mod", "ceiling": "ceil"}
 _SHORT_DECIMAL = 11  # significant digits
 _LARGEST_WHOLE = 1e15
+
+
+class DelayedSymbol(sympy.Symbol):
+    """The value that the name `stem` had `lag` earlier."""
+
+    stem: str
+    lag: sympy.Expr
+
+
+def delayed_symbol(stem: str, lag: sympy.Expr) -> DelayedSymbol:
+    with sympy.evaluate(True):
+        lag = sympy.expand(exact(lag))
+        symbol = DelayedSymbol(f"{stem}({sympy.Symbol('t') - lag})")
+    symbol.stem, symbol.lag = stem, lag
+    return symbol
 
 
 def _small_fraction(value: float) -> Fraction | None:
@@ -74,7 +89,7 @@ class TermOrder:
     def learn(self, written: sympy.Basic) -> None:
         """Record the order of terms and factors in an expression that SymPy has not evaluated."""
         if written.is_Symbol:
-            self._places.setdefault(written, len(self._places))
+            self.learn_symbol(written, isinstance(written, DelayedSymbol))
         elif written.is_Pow and written.exp == -1 and written.base.is_Number:
             self._divisors.add(int(written.base) if abs(written.base) < _LARGEST_WHOLE else 0)
         parts = _flat(written) if written.is_Add or written.is_Mul else written.args
@@ -127,6 +142,8 @@ class TermOrder:
         return numbers + (self._as_in(others, self._products) or others)
 
     def tree(self, expression: sympy.Basic) -> Tree:
+        if isinstance(expression, DelayedSymbol):
+            return delay_of(Name(expression.stem, 0), self.tree(expression.lag))
         if expression.is_Symbol or expression is sympy.pi:
             return Name(getattr(expression, "name", "pi"), 0)
         if expression.is_Add:

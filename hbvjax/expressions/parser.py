@@ -10,6 +10,7 @@ from hbvjax.common.errors import InputError, suggestion
 from .tokens import Token, pointing, tokenise
 from .tree import (
     COMPARISONS,
+    DELAY,
     EULER,
     RARE_FUNCTIONS,
     Call,
@@ -19,6 +20,7 @@ from .tree import (
     Link,
     Name,
     Tree,
+    lag_in,
     negated,
     walk,
 )
@@ -30,7 +32,7 @@ ARITY = dict.fromkeys(("exp", "log", "ln", "log10", "sqrt", "sin", "cos", "tanh"
 ARITY |= dict.fromkeys(("floor", "ceil", "sign", "heaviside"), (1, 1)) | {"mod": (2, 2)}
 ARITY |= dict.fromkeys(RARE_FUNCTIONS, (1, 1))
 ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)}
-ARITY |= {"integral": (1, 1), "sum": (1, 1), "each": (1, 1000)}
+ARITY |= {"integral": (1, 1), "sum": (1, 1), "each": (1, 1000), DELAY: (2, 2)}
 
 
 class Parser:
@@ -151,7 +153,9 @@ class Parser:
         self.fail(token, f"Expected a number, a name or '(', but found '{token.text}'.")
 
     def call(self, name: Token) -> Tree:
-        if name.text not in ARITY:
+        ahead = [token.text for token in self.tokens[self.index + 1 : self.index + 3]]
+        may_be_earlier = ahead in (["t", "-"], ["t", "+"]) and name.text not in {*ARITY} - {DELAY}
+        if name.text not in ARITY and not may_be_earlier:
             self.fail(name, self.not_a_function(name.text))
         opening = self.take()
         arguments = [self.comparison()]
@@ -159,6 +163,10 @@ class Parser:
             self.take()
             arguments.append(self.comparison())
         self.close(opening)
+        if may_be_earlier and len(arguments) == 1 and (lag := lag_in(arguments[0], "t")):
+            return Call(DELAY, (_name(name), lag), self.text_since(name))
+        if name.text not in ARITY:
+            self.fail(name, self.not_a_function(name.text))
         least, most = ARITY[name.text]
         if not least <= len(arguments) <= most:
             wanted = least if least == most else f"{least} to {most}"
@@ -172,12 +180,6 @@ class Parser:
         return Incidence(flow.name, flow.place)
 
     def not_a_function(self, name: str) -> str:
-        if [token.text for token in self.tokens[self.index : self.index + 3]] == ["(", "t", "-"]:
-            return (
-                f"{name}(t - ...) is a delay, and delays are not supported. A chain of n stages, "
-                "each left at the rate n/delay, has the same mean delay, and nears a fixed one as "
-                f"n grows. If a product was meant, write {name}*(t - ...)."
-            )
         return (
             f"'{name}' is not a function. For a product, write {name}*(...); for S(t), write S "
             f"alone. {suggestion(name, ARITY)}"

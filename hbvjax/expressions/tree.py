@@ -17,6 +17,7 @@ RARE_FUNCTIONS = (
     "atanh",
     "factorial",
 )
+DELAY = "delay"  # delay(EXPR, LAG), which I(t - LAG) is short for
 EULER = " e"  # Only the base of a power can mean it, so a forgotten parameter e is never 2.718.
 
 
@@ -94,6 +95,29 @@ def names_in(*trees: Tree) -> list[str]:
     """List the distinct names in the trees, breadth first."""
     nodes = (node for tree in trees for node in walk(tree))
     return list(dict.fromkeys(node.name for node in nodes if isinstance(node, Name)))
+
+
+def delay_of(operand: Tree, lag: Tree) -> Call:
+    return Call(DELAY, (operand, lag))
+
+
+def delays_in(tree: Tree) -> list[Call]:
+    return [node for node in walk(tree) if isinstance(node, Call) and node.function == DELAY]
+
+
+def is_short_delay(call: Call) -> bool:
+    """Whether a delay is written as I(t - tau), and not as delay(I, tau)."""
+    return isinstance(call.arguments[0], Name) and not call.text.startswith(f"{DELAY}(")
+
+
+def lag_in(time: Tree, now: str) -> Tree | None:
+    """Return the LAG of a time that is written as `now` - LAG, and None for any other."""
+    match time:
+        case Chain(Name(name), ((operator, first), *others)) if name == now and operator in "+-":
+            first = first if operator == "-" else negated(first)
+            rest = tuple(Link("+" if sign == "-" else "-", one) for sign, one in others)
+            return Chain(first, rest) if rest else first
+    return None
 
 
 def negated(tree: Tree) -> Tree:

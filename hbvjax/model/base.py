@@ -60,6 +60,7 @@ class AbstractModel(eqx.Module):
     _varying: dict[str, Varying] = eqx.field(default_factory=dict, kw_only=True, repr=False)
     _constants: list[Number] = eqx.field(default_factory=list, kw_only=True, repr=False)
     _doses: dict[str, AnyArray] = eqx.field(default_factory=dict, kw_only=True, repr=False)
+    _order: Number | None = eqx.field(default=None, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def flows(self, t: Number, x: State) -> Sequence[Flow]:
@@ -289,10 +290,14 @@ def closure_constants(model: AbstractModel) -> list[Number]:
 
 
 def without_values(model: SomeModel) -> SomeModel:
-    """Clear the initial values, series, doses and held time that have been set."""
-    return with_fields(
-        model, _initial={}, _held_time=None, _keeps_triggers=False, _varying={}, _doses={}
-    )
+    """Clear the initial values, series, doses, order and held time that have been set."""
+    cleared = with_fields(model, _initial={}, _varying={}, _doses={}, _order=None)
+    return with_fields(cleared, _held_time=None, _keeps_triggers=False)
+
+
+def common_order(model: AbstractModel) -> Number | None:
+    """Return the fractional order that has been put in place of the stated ones, if any."""
+    return model._order
 
 
 def held_time(model: AbstractModel) -> float | None:

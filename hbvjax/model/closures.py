@@ -7,7 +7,7 @@ tracing it, a leaf of the model. `runtime/closures.py` says why.
 import functools
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -40,11 +40,23 @@ from .base import (
 )
 from .events import Event, listed_times, stated_events, stated_max_step
 from .flows import Flow
+from .memory.fractional import Fractional, stated_fractional
+from .memory.history import may_read_the_past, stated_history
 from .model import Model
 from .parameters.fields import BOOKKEEPING, by_entry, entries_of, field_values, shape_of, updated
 from .parameters.info import ParameterInfo
 from .quantities import Quantity, counted_flows, text_of
-from .state import State, definitions_at, flows_at, model_of, vector_of
+from .state import (
+    Past,
+    State,
+    definitions_at,
+    flows_at,
+    model_of,
+    past_from,
+    state_before,
+    time_of,
+    vector_of,
+)
 from .stated import Structure, stated_period, stated_structure, stated_values
 from .values import arrays_of
 
@@ -60,8 +72,12 @@ class TracedFunction:
     last: int
 
     def __call__(self, model: AbstractModel, *arguments: PyTree) -> PyTree:
-        arrays = list(arrays_of(with_series_at(model, model.span[0])).values())
-        return self.code(closure_constants(model)[self.first : self.last], arrays, *arguments)
+        constants = closure_constants(model)[self.first : self.last]
+        return self.code(constants, _arrays(model), *arguments)
+
+
+def _arrays(model: AbstractModel) -> list[Number]:
+    return list(arrays_of(with_series_at(model, model.span[0])).values())
 
 
 @dataclass(frozen=True)
@@ -76,13 +92,31 @@ class _Untraceable:
 
 @dataclass(frozen=True)
 class TracedQuantity:
-    """A user's function of (t, x). `extra` are the further names that it may read from x."""
+    """A user's function of (t, x). `extra` are the further names that it may read from x.
+
+    If it reads the past, `lags` gives its delays, and the time, arrays and state at each of them
+    are further arguments of `function`.
+    """
 
     function: TracedFunction
     extra: tuple[str, ...] = ()
+    lags: TracedFunction | None = None
+    labels: tuple[str, ...] = ()
 
     def __call__(self, t: Number, x: State) -> Number:
-        return self.function(model_of(x), t, vector_of(x), [x[name] for name in self.extra])
+        model, now = model_of(x), (t, vector_of(x), [x[name] for name in self.extra])
+        lags = self.lags(model, *now) if self.lags else ()
+        past = (state_before(x, *one) for one in zip(lags, self.labels, strict=True))
+        moments = [(time_of(one), _arrays(model_of(one)), vector_of(one)) for one in past]
+        return self.function(model, *now, moments)
+
+    def moved(self, by: int) -> "TracedQuantity":
+        """Return the quantity for a model whose constants stand `by` places later."""
+        function, lags = (
+            one and TracedFunction(one.code, one.first + by, one.last + by)
+            for one in (self.function, self.lags)
+        )
+        return TracedQuantity(cast(TracedFunction, function), self.extra, lags, self.labels)
 
 
 class _Tracing:
@@ -102,18 +136,41 @@ class _Tracing:
         self.constants = self.constants + found
         return TracedFunction(code, len(self.constants) - len(found), len(self.constants))
 
-    def method(self, function: Callable[[Model], PyTree]) -> TracedFunction | _Untraceable:
+    def method(
+        self, function: Callable[..., PyTree], *arguments: PyTree
+    ) -> TracedFunction | _Untraceable:
         try:
-            return self.function(function)
+            return self.function(function, *arguments)
         except Exception as error:
             return _Untraceable(error)
 
     def quantity(self, function: Quantity, extra: Sequence[str] = ()) -> TracedQuantity:
-        def at(model: Model, t: Array, y: Array, values: list[Array]) -> PyTree:
-            return function(t, State(model, t, y, dict(zip(extra, values, strict=True))))
+        names, asked = list(arrays_of(self.model)), list[tuple[Number, str]]()
 
-        state = np.zeros(len(self.model.compartments))
-        return TracedQuantity(self.function(at, 0.0, state, [0.0] * len(extra)), tuple(extra))
+        def at(model: Model, t: Array, y: Array, values: list[Array], moments: list) -> PyTree:
+            def state_at(lag: Number, label: str, past: Past) -> State:
+                asked.append((lag, label))
+                if not moments:
+                    return State(model, t, y, {}, past)
+                then, arrays, state = moments[len(asked) - 1]
+                own = with_values(model, dict(zip(names, arrays, strict=True)))
+                return State(own, then, state, {}, past)
+
+            asked.clear()
+            named = dict(zip(extra, values, strict=True))
+            return function(t, State(model, t, y, named, past_from(state_at)))
+
+        def lags(model: Model, t: Array, y: Array, values: list[Array]) -> list[Number]:
+            at(model, t, y, values, [])
+            return [lag for lag, _ in asked]
+
+        now = (0.0, np.zeros(len(self.model.compartments)), [0.0] * len(extra))
+        traced = self.function(at, *now, [])
+        if not (labels := tuple(label for _, label in asked)):
+            return TracedQuantity(traced, tuple(extra))
+        arrays = [np.zeros(shape_of(one)) for one in arrays_of(self.model).values()]
+        traced = self.function(at, *now, [(0.0, arrays, now[1])] * len(labels))
+        return TracedQuantity(traced, tuple(extra), self.function(lags, *now), labels)
 
 
 class _TracedEvent(NamedTuple):
@@ -143,6 +200,8 @@ class _TracedClass:
     initial: TracedFunction | _Untraceable
     disease_free: TracedFunction | _Untraceable
     period: TracedFunction | _Untraceable
+    history: TracedFunction | _Untraceable
+    fractional: Fractional | None
     event_times: TracedFunction
     events: tuple[_TracedEvent, ...]
 
@@ -221,6 +280,12 @@ def _(model: TracedModel) -> list[Event]:
 stated_max_step.register(TracedModel, lambda model: model._class.max_step)
 stated_structure.register(TracedModel, lambda model: model._class.structure)
 stated_values.register(TracedModel, lambda model: model._class.values)
+stated_fractional.register(TracedModel, lambda model: model._class.fractional)
+stated_history.register(TracedModel, lambda model, t: dict(model._class.history(model, t)))
+may_read_the_past.register(TracedQuantity, lambda one: bool(one.labels))
+may_read_the_past.register(
+    TracedModel, lambda model: bool(model._class.flows.labels or model._class.definitions.labels)
+)
 stated_period.register(TracedModel, lambda model: model._class.period(model))
 
 
@@ -286,6 +351,8 @@ def _traced_class(model: Model) -> tuple[_TracedClass, list[Array]]:
         initial=tracing.method(initial),
         disease_free=tracing.method(lambda own: _as_items(own.disease_free())),
         period=tracing.method(stated_period),
+        history=tracing.method(lambda own, t: _as_items(stated_history(own, t)), 0.0),
+        fractional=stated_fractional(model),
         event_times=event_times,
         events=events,
     )
@@ -332,15 +399,15 @@ def with_quantities(
 
     def trace(function: Quantity) -> tuple[TracedQuantity, list[Array]]:
         tracing = _Tracing(model)
-        return tracing.quantity(function, names), tracing.constants[len(closure_constants(model)) :]
+        known = len(closure_constants(model))
+        return tracing.quantity(function, names).moved(-known), tracing.constants[known:]
 
     for place, given in enumerate(quantities):
         if text_of(given) is None and not isinstance(given, TracedQuantity):
             keys = (_key_of(model, arrays_of(model)), snapshot(given), names)
             one, own = traced_once(None if None in keys else keys, functools.partial(trace, given))
             before = closure_constants(converted)
-            function = TracedFunction(one.function.code, len(before), len(before) + len(own))
-            found[place] = TracedQuantity(function, names)
+            found[place] = one.moved(len(before))
             converted = with_fields(converted, _constants=before + own)
     return converted, tuple(found)
 

@@ -1,6 +1,7 @@
 """From flows to the right-hand side of the differential equations."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,10 @@ from hbvjax.expressions.arithmetic import Number, patched
 
 from .base import AbstractModel, held_time, with_series_at
 from .flows import Flow, Names, members
-from .state import State, flows_at, positions
+from .state import Past, State, flows_at, past_from, positions
+
+# From a delay and its label to the model and the state so much earlier.
+Earlier: TypeAlias = Callable[[Number, str], tuple[AbstractModel, AnyArray]]
 
 
 def scope(
@@ -21,11 +25,22 @@ def scope(
     t: ScalarLike,
     y: Float[AnyArray, " state"],
     extra: Mapping[str, Number] = {},
+    earlier: Earlier | None = None,
 ) -> State:
-    """Build the `x` from which flows read their names, at one time and state."""
-    held = held_time(model)
-    now = t if held is None else held
-    return State(with_series_at(model, now), now, y, extra)
+    """Build the `x` from which flows read their names, at one time and state.
+
+    Without `earlier`, every delay reads this same state, as it does at an equilibrium.
+    """
+
+    def state(own: AbstractModel, t: Number, y: AnyArray, extra: Mapping, past: Past) -> State:
+        now = t if (held := held_time(own)) is None else held
+        return State(with_series_at(own, now), now, y, extra, past)
+
+    def state_at(lag: Number, label: str, past: Past) -> State:
+        own, then = earlier(lag, label) if earlier else (model, y)
+        return state(own, t - lag, then, {}, past)
+
+    return state(model, t, y, extra, past_from(state_at))
 
 
 def net_rates(compartments: tuple[str, ...], flows: Iterable[Flow]) -> Float[Array, " state"]:
@@ -62,12 +77,6 @@ def net_rates(compartments: tuple[str, ...], flows: Iterable[Flow]) -> Float[Arr
     return rates
 
 
-def derivative(model: AbstractModel, t: ScalarLike, y: ArrayLike) -> Float[Array, " state"]:
-    """Return the right-hand side dy/dt, in the order of `model.compartments`.
-
-    Args:
-        model: The model.
-        t: The time.
-        y: The value of each compartment, in the same order.
-    """
+def right_side(model: AbstractModel, t: ScalarLike, y: ArrayLike) -> Float[Array, " state"]:
+    """Evaluate the equations, with every delay reading the state `y` too."""
     return net_rates(model.compartments, flows_at(scope(model, t, jnp.asarray(y, float))))

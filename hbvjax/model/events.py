@@ -145,6 +145,16 @@ class Events:
             require_settable(model, name)
         self.parameters = tuple(name for name in names if name not in model.compartments)
 
+    @property
+    def quantities(self) -> list[Quantity]:
+        """The conditions and the new values that are worked out from the state."""
+        given = (part for one in self.all for part in (one.when, *one.set.values()))
+        return [
+            quantity(self._model, one) if isinstance(one, str) else one
+            for one in given
+            if isinstance(one, str) or callable(one)
+        ]
+
     def label(self, index: int) -> str:
         event = self.all[index]
         if event.name:

@@ -26,6 +26,9 @@ class Model(AbstractModel):
         period: Optional. The time after which the rates repeat. It may be a parameter.
         events: Optional. A list of `Event`, or a method that returns one.
         max_step: Optional. The longest step that any solve of this model may take.
+        history: Optional. For `delayed`, the compartments before the start: a dictionary, or a
+            method of t that returns one. Those left out have their initial values.
+        fractional: Optional. A `Fractional`, which makes the derivatives fractional.
         structure: Optional. A `Structure`, which corrects how the model is read.
     """
 

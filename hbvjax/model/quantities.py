@@ -64,6 +64,7 @@ def quantity(
     expression = Expression(text)
     flows = words.flows if incidence else None
     expression.require_names(dict.fromkeys([*known, *words.ranks]), flows, words.ranks)
+    expression.require_delayable(model.parameter_info)
     require_number(expression.tree, words.ranks)
     return expression
 

@@ -4,8 +4,9 @@ Any attribute of a State would hide a user's compartment of that name. So it has
 public, and the rest of the package reads it through the functions below.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +14,16 @@ import numpy as np
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.arithmetic import Number, is_symbolic
+from hbvjax.expressions.expression import earlier_scope
 
 from .flows import Flow, Names
 from .parameters.fields import field_values, value_in
 
 _MOST_ADDED_SINGLY = 16
+_MOST_NESTED = 30
+
+# From a delay, and the words that name it in an error, to the State so much earlier.
+Past: TypeAlias = Callable[[Number, str], "State"]
 
 
 class UnknownName(InputError, AttributeError):
@@ -41,7 +47,15 @@ class State:
     `x.total` is the sum of the compartments, unless the model has its own `total`.
     """
 
-    def __init__(self, model: StateModel, t: Number, y: AnyArray, extra: Mapping[str, Number] = {}):
+    def __init__(
+        self,
+        model: StateModel,
+        t: Number,
+        y: AnyArray,
+        extra: Mapping[str, Number] = {},
+        past: Past | None = None,
+    ):
+        self._past = past
         self._model = model
         self._t = t
         self._y = y
@@ -69,6 +83,45 @@ class State:
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
+
+
+def delayed(x: State, tau: Number) -> State:
+    """Return the compartments and definitions as they were `tau` earlier: `delayed(x, tau).I`.
+
+    Before the model's start they follow its `history`.
+
+    Args:
+        x: What `flows`, `definitions`, an output or a cost was given.
+        tau: One number, 0 or more, which may be any formula of parameters that do not vary.
+    """
+    frame = inspect.currentframe()
+    assert frame and frame.f_back
+    label = f"on line {frame.f_back.f_lineno} of {frame.f_back.f_code.co_qualname}"
+    if np.ndim(tau):
+        raise InputError(f"The delay {label} must be one number. Call delayed once for each.")
+    return state_before(x, tau, label)
+
+
+def state_before(x: State, lag: Number, label: str) -> State:
+    """Return the State `lag` earlier. One without a past has always been as it is now."""
+    return x._past(lag, label) if x._past else x
+
+
+earlier_scope.register(State, lambda x, *lag: (time_of(then := state_before(x, *lag)), then))
+
+
+def past_from(state_at: Callable[[Number, str, Past], State], lags: Sequence[Number] = ()) -> Past:
+    """Make a past from `state_at(lag, label, its own past)`, adding up a delay of a delay."""
+
+    def past(lag: Number, label: str) -> State:
+        if len(lags) == _MOST_NESTED:
+            raise InputError(
+                f"The delay {label} reads a definition while the definitions are being made. "
+                "There, delay the compartments alone."
+            )
+        return state_at(sum(lags, lag), label, past_from(state_at, [*lags, lag]))
+
+    return past
 
 
 def time_of(x: State) -> Number:

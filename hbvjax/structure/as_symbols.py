@@ -7,7 +7,9 @@ import sympy
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.evaluation import symbolic_call
 from hbvjax.expressions.from_sympy import exact_number
-from hbvjax.model.base import AbstractModel
+from hbvjax.model.base import AbstractModel, varying_in
+from hbvjax.model.closures import traced_model
+from hbvjax.model.memory.history import may_read_the_past
 from hbvjax.model.symbolic import SymbolicModel, order_of, require_no_network, symbolic
 
 from .derived import structure_of
@@ -50,12 +52,19 @@ def as_symbols(terms: Terms, numbers: Mapping[str, float]) -> sympy.Expr:
     return sympy.Add(*products)
 
 
-def in_symbols(model: AbstractModel) -> SymbolicModel:
-    """Put a model into SymPy as the user wrote it, or failing that as JAX traces it."""
+def in_symbols(model: AbstractModel, *, at_equilibrium: bool = False) -> SymbolicModel:
+    """Put a model into SymPy as the user wrote it, or failing that as JAX traces it.
+
+    `at_equilibrium` drops its delays.
+    """
     require_no_network(model)
     try:
-        return symbolic(model)
+        return symbolic(model, None if at_equilibrium else list(varying_in(model)))
     except InputError:
+        if not at_equilibrium and may_read_the_past(
+            traced_model(model)
+        ):  # its terms have no delays
+            raise
         numbers = symbol_values(model)
     flows = [
         type(one)(

@@ -50,7 +50,7 @@ def test_values(text, expected):
         ("lamda", "Did you mean 'lambda'"),
         ("a(I + 1)", r"a\*\(...\)"),
         ("(a + I", "never closed"),
-        ("I(t-5)", "delays are not supported. A chain of n stages"),
+        ("I(t/2)", "not a function"),
         ("e*I", "Unknown name 'e'"),
         ("aa + II", "(?s)name 'aa'.*name 'II'"),
         ("a + ", "ends where"),

@@ -42,7 +42,7 @@ class New(Command):
     file: Annotated[Path, Argument(help="The file to create.")] = Path("model.toml")
 
     def run(self, call: Invocation) -> None:
-        starter = importlib.resources.files("hbvjax.files.model_file") / "starter.toml"
+        starter = importlib.resources.files("hbvjax.cli.commands") / "starter.toml"
         try:
             with self.file.open("x", encoding="utf-8") as target:
                 target.write(starter.read_text("utf-8"))

@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from hbvjax.expressions.tree import COMPARISONS, Call, Chain, Constant, Incidence, Name, Tree
+from hbvjax.expressions.tree import COMPARISONS, DELAY, Call, Chain, Constant, Incidence, Name, Tree
 
 from .latex_names import name_latex
-from .text import Precedence, number_text, precedence
+from .text import Precedence, number_text, precedence, time_before
 
 LINE = 78.0  # what a page with margins of 2 cm holds
 _SMALL = 0.7
@@ -138,6 +138,11 @@ class Typesetter:
         first = arguments[0]
         if function == "-":
             return joined([Piece("-", 1.4), self._inside(first, Precedence.PRODUCT)])
+        if function == DELAY:
+            when = _fenced(self(time_before(arguments[1])))
+            return joined(
+                [self(first) if isinstance(first, Name) else _fenced(self(first), "[", "]"), when]
+            )
         if function == "@":
             return _fenced(joined(self._product(arguments)))
         if function == "^":

@@ -3,7 +3,18 @@
 import enum
 from collections.abc import Callable, Mapping, Sequence
 
-from hbvjax.expressions.tree import COMPARISONS, Call, Chain, Constant, Incidence, Link, Name, Tree
+from hbvjax.expressions.tree import (
+    COMPARISONS,
+    DELAY,
+    Call,
+    Chain,
+    Constant,
+    Incidence,
+    Link,
+    Name,
+    Tree,
+    is_short_delay,
+)
 
 
 class Precedence(enum.IntEnum):
@@ -67,11 +78,19 @@ def tree_text(tree: Tree) -> str:
             return f"-{inside(operand, Precedence.PRODUCT)}"
         case Call("@", (left, right)):
             return f"({inside(left, Precedence.PRODUCT)} @ {inside(right, Precedence.POWER)})"
+        case Call(function, (operand, lag)) if function == DELAY and is_short_delay(tree):
+            return f"{tree_text(operand)}({tree_text(time_before(lag))})"
         case Call("^", (base, exponent)):
             return f"{inside(base, Precedence.ATOM)}^{inside(exponent, Precedence.ATOM)}"
         case Call(function, (left, right)) if function in COMPARISONS:
             return f"{inside(left, Precedence.SUM)} {function} {inside(right, Precedence.SUM)}"
     return f"{tree.function}({', '.join(map(tree_text, tree.arguments))})"
+
+
+def time_before(lag: Tree) -> Tree:
+    """Build t - lag, with the terms of the lag written out."""
+    terms = (Link("-" if is_added else "+", term) for is_added, term in signed_terms(lag))
+    return Chain(Name("t", 0), tuple(terms))
 
 
 def sum_of(terms: Sequence[Tree]) -> Tree:

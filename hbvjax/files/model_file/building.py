@@ -12,6 +12,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError, choose, require_known
 from hbvjax.common.notices import Notice
+from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.ranks import Rank, Ranks
 from hbvjax.expressions.tokens import canonical
 from hbvjax.model.groups import Groups
@@ -28,8 +29,10 @@ from .dynamics import DynamicsReader, compartment_in, group_warnings, pi_warning
 from .events import check_events, read_event
 from .file_model import FileModel
 from .fit.table import fit_settings
+from .gamma_delays import GammaDelay, infected_stages, with_stages
 from .groups import grouped_model  # noqa: F401 (they register what a file provides)
 from .groups.names import ranks_in, read_labels
+from .memory import check_memory, read_fractional, with_rates_raised
 from .parameters import Parameters
 from .problems import control_problem_of, scenarios_of
 from .statement import Outline, Statement
@@ -42,6 +45,7 @@ MOST_WITH_GROUPS = 3000  # compartments
 _TABLES = (
     *("compartments", "parameters", "definitions", "equations", "new_infections"),
     *("disease_free", "structure", "fit", "control", "scenarios"),
+    *("history", "gamma_delays", "fractional"),
 )
 _LISTS = ("groups", "infected", "flows", "events")
 _VALUES = (
@@ -171,6 +175,7 @@ def _statement(
     document: Document, root: Entry, path: Path, mistakes: Mistakes, notes: list[Notice]
 ) -> Statement:
     base = choose(root["model"].text(), BUILT_IN, "built-in model")() if root["model"] else None
+    root, chains = with_stages(root)
     outline = _outline(root, base, path, mistakes)
     mistakes.tried(require_one_form, None, root, base is not None)
     parameters = Parameters(base)
@@ -181,18 +186,28 @@ def _statement(
     ranks = ranks_in(root, outline.compartments, stated_ranks) if root.groups else {}
     outline = _with_infected(root, _in_groups(root, outline, ranks), mistakes)
     known = _known_names(root, base, outline, [*parameters.values, *arrays], mistakes)
-    read = DynamicsReader(outline, known, ranks, mistakes)
-    definitions, fixed = read.definitions(root["definitions"]), {*parameters.values, *arrays}
+    fixed = {*parameters.values, *arrays}
+    read = DynamicsReader(outline, known, {*fixed}, ranks, mistakes)
+    definitions = read.definitions(root["definitions"])
     for name, expression in definitions.items():
         if all(used in fixed or used not in known for used in expression.meanings(known)):
             fixed |= {name, *outline.groups.members(name)}
+    if chains:
+        names = {*outline.infected, *outline.groups.collapsed(outline.infected)}
+        stages = outline.groups.expanded(infected_stages(chains, definitions, known, names))
+        outline = outline._replace(infected=(*outline.infected, *stages))
+        if "total" not in {*fixed, *definitions, *outline.names}:
+            definitions = {"total": _without_stages(outline, chains), **definitions}
+        for name, one in chains.items():
+            for key in (key for key in ("mean", "loss") if root["gamma_delays"][name][key]):
+                read.constant(root["gamma_delays"][name][key], fixed - {"t"}, one.stages[0])
     flows, equations = read.flows(root["flows"]), read.equations(root["equations"])
     notes += pi_warning([*equations.values(), *(flow.rate for flow in flows)], known)
     infected = outline.groups.collapsed(outline.infected or outline.compartments)
     # Values by group are constants of the compiled code, and may have come from another file.
     constants = [hashlib.sha256(values.tobytes()).hexdigest() for values in arrays.values()]
     events = [mistakes.tried(read_event, None, one, read, fixed) for one in root["events"].items()]
-    return Statement(
+    statement = Statement(
         document=document,
         path=path,
         identity=json.dumps([str(path), document, constants], default=str),
@@ -216,7 +231,18 @@ def _statement(
         grouped=parameters.grouped,
         ranks=ranks,
         symbols={},
+        history=read.constants(root["history"], fixed),
+        gamma_delays=chains,
+        fractional=mistakes.tried(read_fractional, None, root["fractional"], parameters.values),
     )
+    return mistakes.tried(with_rates_raised, statement, statement, root["fractional"]["raised"])
+
+
+def _without_stages(outline: Outline, chains: dict[str, GammaDelay]) -> Expression:
+    """Write the total of the stated compartments, since the stages hold no further people."""
+    stages, groups = {name for one in chains.values() for name in one.stages}, outline.groups
+    names = (name for name in groups.collapsed(outline.compartments) if name not in stages)
+    return Expression(" + ".join(f"sum({n})" if n in groups.stems else n for n in names))
 
 
 def _max_step(entry: Entry) -> float | None:
@@ -239,6 +265,8 @@ def _pieces(section: Entry, whole: tuple[str, ...] = ()) -> Iterator[Entry]:
 def _check_uses(model: FileModel, statement: Statement, root: Entry, mistakes: Mistakes) -> None:
     """Check what can only be checked against the finished model."""
     entries = root["compartments"].named(mistakes)
+    if not mistakes:
+        mistakes.tried(check_memory, None, model, statement, root)
     for name, value in model.initial_state.items():
         with mistakes.noted(), entries.get(name, root["compartments"][name]).blamed():
             checked(name, value, INITIAL_VALUE)
@@ -270,7 +298,8 @@ def build_model(document: Document, path: Path) -> tuple[Model, list[Notice]]:
         root = _root(document, mistakes)
         statement = _statement(document, root, path, mistakes, notes)
         model = FileModel(statement, tuple(statement.values.values()))
-        if not (root.groups and mistakes):  # with a wrong shape, nothing can be worked out
+        # With a wrong shape or a wrong stage, nothing can be worked out.
+        if not (mistakes and (root.groups or statement.gamma_delays)):
             notes += group_warnings(statement)
             _check_uses(model, statement, root, mistakes)
     mistakes.raise_any()

@@ -21,7 +21,15 @@ _STAND_IN = Expression("1")
 class DynamicsReader:
     """Reads a file's expressions. `known` has every name that they may use."""
 
-    def __init__(self, outline: Outline, known: Collection[str], ranks: Ranks, mistakes: Mistakes):
+    def __init__(
+        self,
+        outline: Outline,
+        known: Collection[str],
+        parameters: Collection[str],
+        ranks: Ranks,
+        mistakes: Mistakes,
+    ):
+        self._parameters = parameters
         self._outline = outline
         self._known = known
         self._ranks = ranks
@@ -37,6 +45,7 @@ class DynamicsReader:
         expression = entry.expression()
         with entry.blamed():
             expression.require_names(self._known, ranks=self._ranks)
+            expression.require_delayable(self._parameters)
             if most is Rank.NUMBER:
                 require_number(expression.tree, self._ranks)
         if self.rank(expression) > most:

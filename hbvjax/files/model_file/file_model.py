@@ -8,22 +8,27 @@ from pathlib import Path
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.control.problem import ControlProblem
 from hbvjax.expressions.arithmetic import Number, is_symbolic, patched, stacked, unstacked
-from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.expression import Expression, earlier_scope
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.structural.identify import StatedFit, stated_fit
-from hbvjax.model.base import store_parameters, with_series_at, with_values
+from hbvjax.model.base import replaced_initial_values, store_parameters, with_series_at, with_values
+from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.groups import Groups
+from hbvjax.model.memory.chains import stages_at_start
+from hbvjax.model.memory.fractional import stated_fractional
+from hbvjax.model.memory.history import may_read_the_past, stated_history
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import field_values
 from hbvjax.model.parameters.info import ParameterInfo
-from hbvjax.model.state import State, known_so_far, total_of
+from hbvjax.model.state import State, known_so_far, model_of, state_before, time_of, total_of
 from hbvjax.model.stated import (
     Structure,
     stated_equations,
@@ -38,6 +43,7 @@ from hbvjax.structure.derived import structure_of
 from .document import Entry
 from .fit.problem import fit_problem_of
 from .fit.table import Arguments, fit_settings
+from .gamma_delays import GammaDelay
 from .problems import control_problem_of, scenarios_of
 from .statement import StatedFlow, Statement
 
@@ -45,19 +51,48 @@ _QUICKLY_READ = 30  # compartments. The structure of more can take longer to rea
 
 
 class _Definitions(dict[str, Number]):
-    """Definitions as they are worked out, behind what the state already knows."""
+    """Definitions as they are worked out, behind what the state already knows.
+
+    Each is worked out when it is first read. So one that has a delay reads only what it needs from
+    the past, and does not meet itself there.
+    """
 
     def __init__(self, x: State):
-        self._x = x
+        self.x, self._model = x, model_of(x)
+        self._stated, known = self._model._statement, known_so_far(x)
+        groups, own = self._stated.outline.groups, self._stated.definitions
+        if base := self._model._base():
+            self.update(base.definitions(time_of(x), x))
+        for name in own:
+            self.pop(name, None)
+        self.update(self._model._arrays(known))
+        self.update({name: x[groups.members(name)] for name in groups.stems if name not in own})
+
+    def work_out(self, name: str) -> None:
+        known, groups = known_so_far(self.x), self._stated.outline.groups
+        value = self._stated.definitions[name](time_of(self.x), self)
+        self.update(self._model._with_members(name, value))
+        if name in groups.stems and is_symbolic(known.get(groups.members(name)[0])):
+            self[name] = stacked([known[member] for member in groups.members(name)])
 
     def __getitem__(self, name: str) -> Number:
-        known = known_so_far(self._x)
+        known = known_so_far(self.x)
         return known[name] if name in known else super().__getitem__(name)
 
     def __missing__(self, name: str) -> Number:
+        members = self._stated.outline.groups.members
+        for owner in (one for one in self._stated.definitions if name in (one, *members(one))):
+            self.work_out(owner)
+            return self[name]
         if name == "total":
-            return total_of(self._x)
+            return total_of(self.x)
         raise KeyError(name)
+
+
+@earlier_scope.register
+def _(now: _Definitions, lag: Number, label: str) -> tuple[Number, _Definitions]:
+    then = state_before(now.x, lag, label)
+    return time_of(then), _Definitions(then)
 
 
 def _in_groups(flow: StatedFlow, rate: Number, groups: Groups) -> Flow:
@@ -119,17 +154,22 @@ class FileModel(Model):
         )
         return {name: value, **dict(members)}
 
-    def _from_parameters(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
+    def _from_parameters(
+        self, expressions: Mapping[str, Expression], t: Number = None
+    ) -> dict[str, Number]:
         start = self.span[0]
         known = with_series_at(self, start).parameters
         known |= self._arrays(known)
         for name, expression in self._statement.constants.items():
             known |= self._with_members(name, expression(start, known))
-        return {name: expression(start, known) for name, expression in expressions.items()}
+        return {name: one(start if t is None else t, known) for name, one in expressions.items()}
 
-    def _state(self, expressions: Mapping[str, Expression]) -> dict[str, Number]:
+    def _state(self, expressions: Mapping[str, Expression], t: Number = None) -> dict[str, Number]:
         """Evaluate a state. A value for one group overrides that for all."""
-        groups, values = self._statement.outline.groups, self._from_parameters(expressions)
+        return self._by_member(self._from_parameters(expressions, t))
+
+    def _by_member(self, values: dict[str, Number]) -> dict[str, Number]:
+        groups = self._statement.outline.groups
         state: dict[str, Number] = {}
         for name in (name for name in groups.stems if name in values):
             value, members = values.pop(name), groups.members(name)
@@ -140,23 +180,35 @@ class FileModel(Model):
     def initial(self) -> dict[str, Number]:
         base = self._base()
         inherited = base.initial_state if base else {}
-        return inherited | self._state(self._statement.initial)
+        stated = inherited | self._state(self._statement.initial)
+        for one in self._statement.gamma_delays.values():
+            stated |= self._stages(one, stated | replaced_initial_values(self))
+        return stated
+
+    def _stages(self, delay: GammaDelay, initial: Mapping[str, Number]) -> dict[str, Number]:
+        """Fill the stages of a gamma delay with what the history has sent into them."""
+        start = self.span[0]
+
+        def state(t: Number) -> Number:
+            values = {**initial, **stated_history(self, t)}
+            return jnp.array([values[name] for name in self.compartments], float)
+
+        def before(age: Number) -> Number:
+            t = start - age
+            return delay.of(t, scope(self, t, state(t), {}, lambda lag, _: (self, state(t - lag))))
+
+        rates = self._from_parameters({"rate": delay.rate, "loss": delay.loss})
+        filled = stages_at_start(before, len(delay.stages), **rates)
+        return self._by_member(dict(zip(delay.stages, filled, strict=True)))
 
     def disease_free(self) -> dict[str, Number] | None:
         return self._state(self._statement.disease_free) or None
 
     def definitions(self, t: Number, x: State) -> dict[str, Number]:
-        scope, known, groups = _Definitions(x), known_so_far(x), self._statement.outline.groups
-        if base := self._base():
-            scope.update(base.definitions(t, x))
-        scope.update(self._arrays(known))
-        stated = self._statement.definitions
-        scope.update({name: x[groups.members(name)] for name in groups.stems if name not in stated})
-        for name, expression in stated.items():
-            scope.update(self._with_members(name, expression(t, scope)))
-            if name in groups.stems and is_symbolic(known.get(groups.members(name)[0])):
-                scope[name] = stacked([known[member] for member in groups.members(name)])
-        return dict(scope.items())
+        found = _Definitions(x)
+        for name in self._statement.definitions:
+            found.work_out(name)
+        return dict(found.items())
 
     def flows(self, t: Number, x: State) -> list[Flow]:
         stated, groups = self._statement, self._statement.outline.groups
@@ -266,6 +318,11 @@ def _(model: FileModel) -> StatedFit:
     if "observe" in own:
         inherited = inherited._replace(noise_formula={})
     return inherited._replace(**{key: own[key] for key in StatedFit._fields if key in own})
+
+
+stated_fractional.register(FileModel, lambda model: model._statement.fractional)
+stated_history.register(FileModel, lambda model, t: model._state(model._statement.history, t))
+may_read_the_past.register(FileModel, lambda model: model._statement.has_delays)
 
 
 @stated_max_step.register

@@ -1,6 +1,7 @@
 """The contents of a model file, parsed and checked."""
 
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,11 +11,13 @@ from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.ranks import Rank
 from hbvjax.model.flows import Flow
 from hbvjax.model.groups import GroupedParameter, Groups
+from hbvjax.model.memory.fractional import Fractional
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import Structure
 
 from .document import Document
+from .gamma_delays import GammaDelay
 
 
 class StatedFlow(NamedTuple):
@@ -79,12 +82,27 @@ class Statement:
     grouped: dict[str, GroupedParameter]
     ranks: dict[str, Rank]
     symbols: dict[str, str]
+    history: dict[str, Expression]
+    gamma_delays: dict[str, GammaDelay]
+    fractional: Fractional | None
+
+    @property
+    def rates(self) -> list[Expression]:
+        """Its definitions, equations and flows."""
+        tables = (self.definitions, self.equations, self.new_infections)
+        return [*(one for own in tables for one in own.values()), *(f.rate for f in self.flows)]
+
+    @functools.cached_property
+    def has_delays(self) -> bool:
+        return any(one.delays for one in self.rates)
 
     @functools.cached_property
     def read(self) -> set[str]:
-        """The names that its rates, initial values and events use or set."""
-        used = [*self.initial.values(), *self.definitions.values(), *self.equations.values()]
-        used += [flow.rate for flow in self.flows]
+        """The names that its rates, orders, initial values, history and events use or set."""
+        used = [*self.initial.values(), *self.history.values(), *self.rates]
+        if order := self.fractional and self.fractional.order:
+            orders = order.values() if isinstance(order, Mapping) else [order]
+            used += [Expression(str(one)) for one in orders]
         for one in self.events:
             used += filter(
                 None, [*one.set.values(), *(one.at or ()), one.every, one.until, one.when]

@@ -23,7 +23,15 @@ from .series import Varying
 Value = TypeVar("Value")
 
 # The fields of every model.
-BOOKKEEPING = ("_initial", "_held_time", "_keeps_triggers", "_varying", "_constants", "_doses")
+BOOKKEEPING = (
+    "_initial",
+    "_held_time",
+    "_keeps_triggers",
+    "_varying",
+    "_constants",
+    "_doses",
+    "_order",
+)
 
 
 @jax.tree_util.register_pytree_node_class

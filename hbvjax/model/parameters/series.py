@@ -19,6 +19,20 @@ class Varying(eqx.Module):
     def __call__(self, t: ScalarLike) -> Float[Array, ""]: ...
 
 
+class Switched(Varying):
+    """A parameter that is `before` up to the time `at`, and then `after`. Either may vary."""
+
+    before: ScalarLike | Varying
+    after: ScalarLike | Varying
+    at: ScalarLike
+
+    def __call__(self, t: ScalarLike) -> Float[Array, ""]:
+        before, after = (
+            one(t) if isinstance(one, Varying) else one for one in (self.before, self.after)
+        )
+        return jnp.where(jnp.greater_equal(t, self.at), after, before)
+
+
 class Series(Varying):
     """Values at increasing times. The first and the last hold beyond the ends."""
 

@@ -77,7 +77,7 @@ def _(model: FileModel, names: Iterable[str]) -> FileModel:  # type: ignore[misc
 def _(model: FileModel) -> Float[Array, " state"]:
     """Build the initial state by blocks, so that the program does not grow with the groups."""
     groups = groups_of(model)
-    if not groups:
+    if not groups or statement_of(model).gamma_delays:
         return initial_vector.dispatch(AbstractModel)(model)
     stated = initial_blocks(model)
     blocks = [

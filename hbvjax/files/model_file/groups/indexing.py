@@ -198,6 +198,8 @@ def one_group(stated: Statement) -> Indexed:
         events=[],
         grouped={},
         ranks={},
+        history={},
+        gamma_delays={},
         symbols=dict(indexer.symbols),
     )
     return Indexed(FileModel(template, tuple(template.values.values())), indexer.latex)

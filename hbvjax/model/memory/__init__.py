@@ -1,0 +1,1 @@
+"""What makes a model depend on its past: delays, and fractional derivatives."""
