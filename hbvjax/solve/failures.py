@@ -14,6 +14,7 @@ from hbvjax.model.quantities import Quantity
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.structure.kind import require_valid
 from hbvjax.timing.timing import Timing
 
 from .options import Scheme
@@ -24,7 +25,10 @@ MOST_LEFT_OUT = 0.02  # of the draws or samples. Any more could make up a band's
 _MANY_SWITCHES = 200
 _CAUSES = {
     Status.ACCURACY_LOST: "a compartment fell too near zero to be followed, and grew again",
-    Status.BAD_INPUT: "a value is not a number, or an initial value is negative",
+    Status.BAD_INPUT: (
+        "a value is not a number, or an initial value is negative, or a delay or an order is out "
+        "of range"
+    ),
     Status.STEP_TOO_SMALL: "a rate is not a number, or grows without limit",
     Status.OUT_OF_STEPS: "it ran out of steps",
     Status.STIFF: "it is too stiff for the explicit solver",
@@ -79,7 +83,10 @@ def solve_error(
     for name, value in model.initial_state.items():
         if not 0 <= value < np.inf:
             return InputError(f"The initial value of '{name}' is {value:g}; it must be 0 or more.")
+    require_valid(model)
     status, switching = Status(int(solved.status)), solved.switching
+    if status is Status.BAD_INPUT:
+        return InputError(f"The model cannot be solved: {_CAUSES[status]}.")
     if explanation := switching and _event_failure(Timing(model, integrands), status, switching):
         advice = explanation
     elif solved.diagnostics.regrew:

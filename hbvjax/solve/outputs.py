@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hbvjax.common.arrays import AnyArray
+from hbvjax.common.arrays import AnyArray, item
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.model.base import with_values
@@ -14,6 +14,7 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows, flux
 from hbvjax.model.state import State, time_of
+from hbvjax.structure.delays import Delays
 
 from .members import Members
 
@@ -55,19 +56,26 @@ def observe(
     members: Members,
     outputs: tuple[Quantity, ...],
     times: Float[AnyArray, "times *members"],
-    states: Float[Array, "times state members"],
+    states: Float[Array, "times 1+delays state members"],
     counts: Float[Array, "times flows members"],
-    held: dict[str, Float[Array, "times members"]],
+    held: dict[str, Float[Array, "times 1+delays members"]],
+    delays: Delays,
 ) -> Float[Array, "times outputs members"]:
-    """Evaluate the outputs. `counts` are their incidences, and `held` what events have set."""
+    """Evaluate the outputs. `counts` are their incidences, and `held` what events have set.
+
+    `states` and `held` are at each time, and then at each of the outputs' `delays` before it.
+    """
     names = [incidence_key(flow) for flow in counted_flows(outputs)]
 
     def at_time(t: Array, states: Array, counts: Array, held: dict[str, Array]) -> Array:
         def of_member(
             model: Model, t: Array, y: Array, counts: Array, held: dict[str, Array]
         ) -> Array:
-            model = with_values(model, held) if held else model
-            x = scope(model, t, y, {name: counts[i] for i, name in enumerate(names)})
+            def model_at(place: int) -> Model:
+                return with_values(model, item(held, place)) if held else model
+
+            earlier = delays.reading(lambda place: model_at(place + 1), y[1:]) if delays else None
+            x = scope(model_at(0), t, y[0], dict(zip(names, counts, strict=True)), earlier)
             return jnp.array([output(time_of(x), x) for output in outputs], float)
 
         return members.map(of_member, jnp.broadcast_to(t, members.size), states, counts, held)

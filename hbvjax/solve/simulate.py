@@ -25,6 +25,7 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
 from .failures import solve_error, solve_notices, trigger_warnings
+from .fractional.cautions import fractional_notices
 from .options import Scheme, Solver, SolverOptions, solve_as_needed, solver_options, with_method
 from .outputs import Flux
 from .status import Status
@@ -151,7 +152,7 @@ def simulate(
     )
     if solved.status > Status.ACCURACY_LOST:
         raise solve_error(model, solved, scheme, tuple(map(Flux, counted_flows(quantities))))
-    notes = solve_notices(model, solved) + trigger_warnings(model)
+    notes = solve_notices(model, solved) + trigger_warnings(model) + fractional_notices(model)
     is_reached = solved.ok | (times <= solved.reached + 1e-12 * np.abs(times).max())
     solved = solved._replace(outputs=np.where(is_reached, solved.outputs, np.nan))
     undefined = [

@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.common.derivatives import perturbation
 from hbvjax.common.linear_algebra import spectral_abscissa
 from hbvjax.model.base import held_still
-from hbvjax.model.dynamics import derivative
+from hbvjax.model.dynamics import right_side
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named
 from hbvjax.model.values import initial_vector
+from hbvjax.structure.kind import require_ode
 
 from .members import Members
 from .options import STEPS_TO_STEADY_STATE, Scheme, SolverOptions, replaced
@@ -36,6 +37,7 @@ def steady_states(
     In a model with events the clock stands at the start, so that only the state sets them off.
     Beside the compartments, the result has the parameters that they have set.
     """
+    require_ode(model, "A start from the steady state")
     model = before_the_start(model)
     changed = Events(model).parameters
     steps = options.max_steps or STEPS_TO_STEADY_STATE
@@ -64,7 +66,7 @@ def _is_stable(model: Model, y: Float[Array, " state"]) -> Bool[Array, ""]:
     """
     sizes = jnp.maximum(jnp.abs(y), jnp.abs(initial_vector(model)))
     among, sizes = sizes > 0, jnp.where(sizes > 0, sizes, 1.0)
-    jacobian = jax.jacfwd(lambda y: derivative(model, model.span[0] + _HORIZONS[-1], y))(y)
+    jacobian = jax.jacfwd(lambda y: right_side(model, model.span[0] + _HORIZONS[-1], y))(y)
     jacobian = jnp.nan_to_num(jacobian, posinf=0.0, neginf=0.0) * sizes / sizes[:, None]
     rounding = 1e-9 * jnp.where(among[:, None] & among, jnp.abs(jacobian), 0.0).max()
     return spectral_abscissa(jacobian, among) <= rounding + 1 / _HORIZONS[0]

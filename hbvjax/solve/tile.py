@@ -9,18 +9,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
-from hbvjax.common.errors import listing
+from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.base import is_doses_key, varying_in, with_values
 from hbvjax.model.events import stated_max_step
+from hbvjax.model.memory.fractional import orders_of
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import gathered
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.model.values import arrays_of, initial_vector
 from hbvjax.runtime.precision import require_double_precision
+from hbvjax.structure.delays import Delays, all_rates, find_delays
+from hbvjax.structure.kind import Kind, kind_of
 from hbvjax.timing.timing import Timing
 
 from .backends.base import Problem, Solution
+from .earlier_outputs import earlier_times
 from .engine.layout import without_failures
 from .members import Members
 from .options import Scheme, SolverOptions
@@ -103,7 +107,8 @@ def solve_tile(
         solver: The method and its tolerances.
         outputs: What to work out at each time.
         integrands: Quantities to integrate along the way, into further rows of `states`.
-        origin: Carry on an earlier solve from this time, instead of the model's start.
+        origin: Carry on an earlier solve from this time, instead of the model's start. Delays
+            and fractional orders then start afresh, with no memory of that solve.
         earlier: The values that have changed at `origin`, as they were before it.
         since: For each time, the place in (start, *times) from which its incidences count. By
             default, the time before.
@@ -126,6 +131,14 @@ def solve_tile(
     valid = finite & (jnp.diff(from_start, axis=0) >= 0).all(0) & jnp.isfinite(initial).all(0)
     if origin is None:  # where an earlier solve ended, a compartment may well be negative
         valid &= (initial >= 0).all(0)
+    kind, delays = _kind_and_delays(members.first, integrands + fluxes, timing)
+    late = find_delays(members.first, outputs)
+    for own in filter(None, (delays, late)):
+        valid &= (members.map(own.lengths) >= 0).all(0)
+    if kind is Kind.FRACTIONAL:
+        valid &= ((orders := members.map(orders_of)) > 0).all(0) & (orders <= 1).all(0)
+    if further := late and earlier_times(members, from_start, late):
+        from_start = further.merged
     inputs = () if to_steady_state else jax.tree.leaves((members, from_start, initial))
     problem = Problem(
         members=members,
@@ -137,6 +150,8 @@ def solve_tile(
         timing=timing,
         is_differentiated=jax.lax.stop_gradient(_is_differentiated(inputs)) > 0,
         may_give_up=may_give_up,
+        kind=kind,
+        delays=delays,
     )
     solution, stiff = run_tile(problem.only(valid), solver, forward_only)
 
@@ -152,8 +167,23 @@ def solve_tile(
     states = solution.states if forward_only else without_failures(solution.states, ok)
     if timing.has_hidden_switch:
         states = _warn_if_differentiated(states)
-    counts = incidences(states[:, len(initial) + len(integrands) :], since)
-    observed = observe(members, outputs, times, states[:, : len(initial)], counts, solution.held)
+    pieces, held = states[:, len(initial) + len(integrands) :], solution.held
+    if further:
+        first = jnp.reshape(jnp.arange(len(times)) if since is None else since, (len(times), -1))
+        counts = incidences(
+            pieces, further.since(jnp.broadcast_to(first, (len(times), members.size)))
+        )
+        moments = (
+            further.states(members, states[:, : len(initial)]),
+            jax.tree.map(further.picked, held),
+        )
+        states, counts, held = jax.tree.map(
+            lambda one: further.picked(one)[:, 0], (states, counts, held)
+        )
+    else:
+        counts = incidences(pieces, since)
+        moments = jax.tree.map(lambda one: one[:, None], (states[:, : len(initial)], held))
+    observed = observe(members, outputs, times, moments[0], counts, moments[1], late)
     solved = Solved(
         outputs=observed,
         states=states,
@@ -163,13 +193,27 @@ def solve_tile(
         stiff=stiff,
         reached=solution.reached,
         noise=noise,
-        held=solution.held,
+        held=held,
         diagnostics=diagnostics,
         switching=solution.switching,
         static_warnings=_static_warnings(model, timing, solver),
         unfinished=solution.unfinished,
     )
     return jax.tree.map(jnp.transpose, solved)
+
+
+def _kind_and_delays(
+    model: Model, integrands: tuple[Quantity, ...], timing: Timing
+) -> tuple[Kind, Delays]:
+    """Classify what is to be solved, in which an integrand may have a delay of its own."""
+    if timing.events.all and (own := find_delays(model, timing.events.quantities)):
+        raise InputError(f"An event cannot read the past, as it does {own.labels[0]}.")
+    kind, delays = kind_of(model), find_delays(model, (all_rates, *integrands))
+    if delays and kind is Kind.FRACTIONAL:
+        raise InputError(
+            f"With fractional orders, a cost cannot have the delay {delays.labels[0]}."
+        )
+    return Kind.DELAY if delays else kind, delays
 
 
 def _diagnostics(

@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from hbvjax.common.errors import InputError
 from hbvjax.model.quantities import Quantity
 from hbvjax.solve.members import Members
 from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.status import StepDiagnostics, Switching
+from hbvjax.structure.delays import Delays
+from hbvjax.structure.kind import Kind
 from hbvjax.timing.timing import Timing
 
 
@@ -25,6 +28,8 @@ class Problem(NamedTuple):
     timing: Timing  # the switches, pulses and events, which members share
     is_differentiated: Bool[Array, ""]  # so the steps must suit the derivatives too
     may_give_up: bool = False  # the caller will solve again whatever is left `unfinished`
+    kind: Kind = Kind.ODE
+    delays: Delays = Delays()  # of the rates and the integrands
 
     def only(self, wanted: Bool[Array, " members"]) -> "Problem":
         return self._replace(initial=jnp.where(wanted, self.initial, jnp.nan))
@@ -37,6 +42,20 @@ class Problem(NamedTuple):
         )
         members = self.members._replace(values=values)
         return self._replace(members=members, times=times, initial=initial, earlier=earlier)
+
+
+def require_known_jumps(problem: Problem) -> None:
+    """Refuse what only the back end for ordinary equations can locate."""
+    if problem.timing.events.all:
+        raise InputError(
+            f"A model with {problem.kind} cannot have events or doses. Write each as a rate over "
+            "a short time, as in (45 < t < 46)."
+        )
+    if problem.timing.needs_event_location:
+        raise InputError(
+            f"A model with {problem.kind} can switch only at stated times, as in (45 < t < 46), "
+            "or by a series. Smooth any other switch, as with tanh."
+        )
 
 
 class Solution(NamedTuple):

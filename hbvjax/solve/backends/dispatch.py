@@ -11,10 +11,15 @@ from hbvjax.solve.status import Status
 
 from .any_diffrax import AnyDiffraxSolver
 from .base import Backend, Problem, Solution
+from .delay import ConstantDelays
+from .fractional import FractionalOrders
 from .ode import FastPath, LocatedEvents, SharedSteps
 
 # The first that handles a problem solves it.
-BACKENDS: tuple[Backend, ...] = (AnyDiffraxSolver(), FastPath(), LocatedEvents(), SharedSteps())
+BACKENDS: tuple[Backend, ...] = (
+    *(ConstantDelays(), FractionalOrders()),
+    *(AnyDiffraxSolver(), FastPath(), LocatedEvents(), SharedSteps()),
+)
 
 
 def run_tile(

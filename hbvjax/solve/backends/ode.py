@@ -34,7 +34,7 @@ class SharedSteps:
         has_jumps = problem.timing.has_jumps
         stops = stop_times_of(problem.members, problem.times, problem.integrands, has_jumps)
         run = integrate_forward if forward_only else integrate
-        found = run(_stepper(options), _start(problem, options, stops, has_jumps))
+        found = run(stepper_for(options), solver_inputs(problem, options, stops, has_jumps))
         states = stops.at_outputs(found.states)
         return Solution(states, found.status, found.reached, diagnostics=found.diagnostics)
 
@@ -49,7 +49,7 @@ class FastPath:
     def solve(self, problem: Problem, options: SolverOptions, forward_only: bool) -> Solution:
         has_jumps = problem.timing.has_jumps
         stops = stop_times_of(problem.members, problem.times, problem.integrands, has_jumps)
-        start = _start(problem, options, stops, has_jumps)
+        start = solver_inputs(problem, options, stops, has_jumps)
         states, least, gave_up = integrate_unmonitored(Tsit5(*_limits(options)), start)
         solved = jnp.full(states.shape[-1], float(Status.SOLVED))
         return Solution(
@@ -70,7 +70,8 @@ class LocatedEvents:
     def solve(self, problem: Problem, options: SolverOptions, forward_only: bool) -> Solution:
         run = integrate_with_events_forward if forward_only else integrate_with_events
         found = run(
-            _stepper(options), _start(problem, options, StopTimes(problem.times, None), False)
+            stepper_for(options),
+            solver_inputs(problem, options, StopTimes(problem.times, None), False),
         )
         states, rows = found.states[1:], problem.timing.rows
         names = sorted(problem.timing.events.parameters)
@@ -85,13 +86,13 @@ def _limits(options: SolverOptions) -> tuple[int, int]:
     return (given, min(2 * given, MOST_RECORDED_STEPS)) if given else (MAX_STEPS, RECORDED_STEPS)
 
 
-def _stepper(options: SolverOptions) -> Stepper:
+def stepper_for(options: SolverOptions) -> Stepper:
     if options.method is Scheme.IMPLICIT:
         return Rodas5P(*_limits(options))
     return Tsit5(*_limits(options), gives_up_if_stiff=options.method is Scheme.TRIAL)
 
 
-def _start(
+def solver_inputs(
     problem: Problem, options: SolverOptions, stops: StopTimes, has_jumps: bool
 ) -> SolverInputs:
     model, initial = problem.members.model, problem.initial

@@ -15,11 +15,13 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.solve.tolerances import Tolerances
+from hbvjax.structure.delays import Delays
 from hbvjax.timing.sliding import Modes, rates_in_modes
 from hbvjax.timing.timing import Timing, rates_of
 
 from .clock import interval, time_inside
 from .layout import Rows, over_members, row
+from .memory import DelayedStates, Kernel
 
 
 class Tile(eqx.Module):
@@ -41,6 +43,11 @@ class Tile(eqx.Module):
     restarts: Float[Array, "stops #members"] | None = None
     jumps: Float[Array, "stops #members"] | None = None  # 1 where the rates may jump
     is_differentiated: Bool[Array, ""] | bool = False
+    delays: Delays = eqx.field(static=True, default=Delays())
+    lags: Float[Array, "delays members"] | None = None
+    has_history: bool = eqx.field(static=True, default=False)  # that varies in time
+    delayed: DelayedStates | None = None  # through the one step that the tile then stands for
+    kernel: Kernel | None = None  # of fractional orders
 
     @property
     def rows(self) -> int:
@@ -60,7 +67,7 @@ class SolverInputs(NamedTuple):
 
     def map_members(self, function: Callable[[Array], Array]) -> "SolverInputs":
         """Apply a function to each array that has the members on its last axis."""
-        names = ("values", "earlier", "stops", "restarts", "jumps")
+        names = ("values", "earlier", "stops", "restarts", "jumps", "lags", "kernel")
         own = jax.tree.map(function, {name: getattr(self.tile, name) for name in names})
         y0, tolerances = jax.tree.map(function, (self.y0, self.tolerances))
         return SolverInputs(dataclasses.replace(self.tile, **own), y0, tolerances)
@@ -92,23 +99,32 @@ def real_times_at(tile: Tile, clock: Array) -> Float[Array, " #members"]:
 
 
 def vector_field(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
-    """Evaluate the rates per unit of the solver's clock."""
+    """Evaluate the rates per unit of the solver's clock. With a kernel, only its terms have any."""
     clock = jnp.asarray(clock, float)
-    return width(tile, interval(clock)) * real_rates(clock, y, tile)
+    rates, kernel, count = real_rates(clock, y, tile), tile.kernel, len(tile.model.compartments)
+    if kernel is not None:
+        terms = kernel.weights * rates - kernel.rates * kernel.split(y, count)[1]
+        rates = kernel.joined(jnp.zeros_like(rates), terms, count)
+    return width(tile, interval(clock)) * rates
 
 
 @jax.jit
 def real_rates(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
     """Evaluate the rates per unit of real time: of the compartments, then of the integrals."""
+    count = len(tile.model.compartments)
 
-    def rates(values: dict[str, Array], t: Array, state: Array, modes: Modes | None) -> Array:
+    def rates(
+        values: dict[str, Array], t: Array, state: Array, modes: Modes | None, past: Array | None
+    ) -> Array:
         model = with_values(tile.model, values)
         if modes is not None:
             return rates_in_modes(Timing(model, tile.integrands), t, state, modes)
-        return rates_of(model, tile.integrands, scope(model, t, state[: len(model.compartments)]))
+        earlier = None if past is None else tile.delays.reading(lambda _: model, past)
+        return rates_of(model, tile.integrands, scope(model, t, state[:count], {}, earlier))
 
     times = _times(tile, interval(clock), clock, y)
-    return over_members(rates, y.shape[-1], tile.values, times, y, tile.modes)
+    past = tile.delayed and tile.delayed.at(clock, y[:count])
+    return over_members(rates, y.shape[-1], tile.values, times, y, tile.modes, past)
 
 
 def _times(tile: Tile, k: Array, clock: ScalarLike, y: Rows) -> Float[Array, " members"]:
@@ -121,7 +137,7 @@ def step_roughness(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " 
 
     def one(values: dict[str, Array], first: Array, last: Array, state: Array) -> Array:
         timing = Timing(with_values(tile.model, values), tile.integrands)
-        return timing.roughness(first, last, state, None)
+        return timing.roughness(first, last, state[: timing.rows], None)
 
     t0, t1, y, tile = jax.lax.stop_gradient((t0, t1, y, tile))
     ends = [_times(tile, interval(t0), clock, y) for clock in (t0, t1)]
@@ -133,7 +149,7 @@ def forcing_frequency(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array,
 
     def one(values: dict[str, Array], t: Array, state: Array, modes: Modes | None) -> Array:
         timing = Timing(with_values(tile.model, values), tile.integrands)
-        return timing.angular_frequency(t, state, modes and modes.now)
+        return timing.angular_frequency(t, state[: timing.rows], modes and modes.now)
 
     times = _times(tile, interval(t0), t1, y)
     return over_members(one, y.shape[-1], tile.values, times, y, tile.modes)

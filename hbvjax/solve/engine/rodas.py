@@ -9,6 +9,9 @@ and the step ends at y + sum_j a_8j k_j + k_8. Leaving k_8 out gives a solution 
 is the estimate of the error. There is no Newton iteration that could fail to converge, and every
 member does the same arithmetic.
 
+With a fractional kernel the same holds with a mass matrix, whose rows say that each compartment
+changes by the sum of its exponentials. `linear_systems.py` solves for the stages in both cases.
+
 The coefficients are those of G. Steinebach, BIT Numerical Mathematics 63 (2023), article 27.
 """
 
@@ -23,9 +26,11 @@ import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
 from .field import SolverInputs, Tile, restarted, vector_field
-from .inverse import inverted, weighted_sum
 from .layout import Rows, combined, put, row, stage_loop, sum_of_rows
+from .linear_systems import linear_system
+from .memory import Polynomial, polynomial_at
 from .stepper import (
+    ONE_STEP,
     SUCCESSFUL,
     Cotangents,
     Estimate,
@@ -81,7 +86,17 @@ _D = np.array([
     _GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069,
     0.0, 0.0, 0.0, 0.0,
 ])
+# The dense output is (1 - s) y0 + s (y1 + (1 - s) (D1 + s (D2 + s D3))), with D = H k.
+_H = np.array([
+    [25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204,
+     0.524948541321073, 1.1241088310450404, 0.4272876194431874, -0.17202221070155493],
+    [-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796,
+     20.176138334709044, 15.98066361424651, -6.789040303419874, -6.710236069923372],
+    [11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643,
+     -52.072871366152654, -59.78993625266729, -0.15582684282751913, 4.883087185713722],
+])
 # fmt: on
+_CHECKED_AT = 0.35  # of a step, for the defect of its dense output
 
 
 class _Stages(NamedTuple):
@@ -106,24 +121,7 @@ class _RosenbrockStep(NamedTuple):
 def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _RosenbrockStep:
     h = t1 - t0
     _, in_time = jax.jvp(lambda t: vector_field(t, y0, tile), (t0,), (jnp.ones(()),))
-    slope, in_state = jax.linearize(lambda y: vector_field(t0, y, tile), y0)
-
-    def times_matrix(k: Rows) -> Rows:
-        return k - _GAMMA * h * in_state(k)
-
-    # Stacked, the columns are the transposed matrix, which is what `weighted_sum` wants.
-    units = jnp.broadcast_to(jnp.eye(len(y0))[:, :, None], (len(y0), *y0.shape))
-    matrix = jax.lax.stop_gradient(jax.vmap(times_matrix)(units))
-    inverse = inverted(matrix)
-
-    def solve(right: Rows) -> Rows:
-        # Derivatives then reuse the inverse, and need J's own only along one direction.
-        return jax.lax.custom_linear_solve(
-            times_matrix,
-            right,
-            solve=lambda _, b: weighted_sum(inverse, b),
-            transpose_solve=lambda _, b: weighted_sum(inverse.swapaxes(0, 1), b),
-        )
+    slope, solve, error_of = linear_system(t0, _GAMMA * h, y0, tile)
 
     def stage(i: Array, old: _Stages) -> _Stages:
         increments = put(old.increments, i - 1, solve(old.right))
@@ -141,12 +139,14 @@ def _step(t0: Array, t1: Array, y0: Rows, tile: Tile) -> _RosenbrockStep:
     first = _Stages(jnp.zeros((_STAGES + 1, *y0.shape)), y0, first_right)
     last = stage_loop(1, _STAGES + 1, stage, first)
 
-    # The inverse was found without pivoting. If that went wrong, the residual of the first stage
-    # rejects the step, and a shorter one has a matrix nearer to the identity.
-    residual = weighted_sum(matrix, last.increments[0]) - first_right
-    diagonal = jnp.maximum(jnp.abs(sum_of_rows(matrix * units)), 1.0)
-    error = jnp.abs(last.increments[_STAGES - 1]) + jnp.abs(residual) / diagonal
+    error = error_of(last.increments[_STAGES - 1], last.increments[0], first_right)
     return _RosenbrockStep(last.y, jax.lax.stop_gradient(error), last.increments, solve)
+
+
+def _estimate(y0: Rows, step: _RosenbrockStep) -> Estimate:
+    tangent = step.increments[0] / _GAMMA
+    ends_rising = 2 * (step.y1 - y0) > tangent  # by the parabola through what is known
+    return Estimate(with_dips(step.error, y0, step.y1, tangent, ends_rising), tangent)
 
 
 class TileRodas(TileSolver):
@@ -166,11 +166,8 @@ class TileRodas(TileSolver):
         made_jump: Array,
     ) -> tuple[Rows, Estimate, dict[str, Rows], None, diffrax.RESULTS]:
         y0 = restarted(args, t0, y0)
-        y1, error, increments, _ = _step(t0, t1, y0, args)
-        tangent = increments[0] / _GAMMA
-        ends_rising = 2 * (y1 - y0) > tangent  # by the parabola through what is known
-        estimate = Estimate(with_dips(error, y0, y1, tangent, ends_rising), tangent)
-        return y1, estimate, {"y0": y0, "y1": y1}, None, SUCCESSFUL
+        step = _step(t0, t1, y0, args)
+        return step.y1, _estimate(y0, step), {"y0": y0, "y1": step.y1}, None, SUCCESSFUL
 
 
 class _RosenbrockCotangents(NamedTuple):
@@ -191,6 +188,18 @@ class Rodas5P(Stepper):
 
     def advance(self, t0: Array, t1: Array, y0: Rows, start: SolverInputs) -> Rows:
         return _step(t0, t1, y0, start.tile).y1
+
+    def dense_step(self, y0: Rows, tile: Tile) -> tuple[Rows, Estimate, Polynomial]:
+        step = _step(*ONE_STEP, y0, tile)
+        change, first, second, third = (
+            combined(weights, step.increments, range(_STAGES)) for weights in (_A[-1], *_H)
+        )
+        dense = jnp.stack([y0, change + first, second - first, third - second, -third])
+        # A stiff step can end exactly, however long it is, and still be wrong in between.
+        y, slope = jax.jvp(functools.partial(polynomial_at, dense), (_CHECKED_AT,), (1.0,))
+        defect = step.solve(_GAMMA * (slope - vector_field(_CHECKED_AT, y, tile)))
+        error = jnp.maximum(step.error, jax.lax.stop_gradient(jnp.abs(defect)))
+        return step.y1, _estimate(y0, step._replace(error=error)), dense
 
     def pull_back(
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents

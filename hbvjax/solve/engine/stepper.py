@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple, TypeAlias, cast
 
 import diffrax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.solve.status import Status, StepDiagnostics, Switching
@@ -14,8 +15,10 @@ from hbvjax.solve.status import Status, StepDiagnostics, Switching
 from .clock import interval
 from .field import SolverInputs, Tile, vector_field, width
 from .layout import Rows
+from .memory import Polynomial
 
 ORDER = 5
+ONE_STEP = cast(tuple[Array, Array], (np.zeros(()), np.ones(())))  # a tile's whole first interval
 SUCCESSFUL = cast(diffrax.RESULTS, diffrax.RESULTS.successful)  # mypy takes it for its message
 
 # The leaves of the `SolverInputs` that are being differentiated, with None in place of the others.
@@ -95,6 +98,10 @@ class Stepper(abc.ABC):
     @abc.abstractmethod
     def advance(self, t0: Array, t1: Array, y0: Rows, start: SolverInputs) -> Rows:
         """Take one step on its own, exactly as the solver takes it."""
+
+    @abc.abstractmethod
+    def dense_step(self, y0: Rows, tile: Tile) -> tuple[Rows, Estimate, Polynomial]:
+        """Step over the tile's first interval. The estimate holds for the dense output too."""
 
     @abc.abstractmethod
     def pull_back(

@@ -15,7 +15,9 @@ from hbvjax.runtime.parallel.hardware import hardware
 from .clock import interval
 from .field import SolverInputs, Tile, real_rates, restarted, vector_field, width
 from .layout import Flat, Rows, combined, flat, put, put_flat, row, stage_loop, unflattened
+from .memory import Polynomial
 from .stepper import (
+    ONE_STEP,
     SUCCESSFUL,
     Cotangents,
     Estimate,
@@ -32,6 +34,17 @@ _NODES = np.concatenate([[0.0], _TABLEAU.c])
 _WEIGHTS = np.zeros((_STAGES, _STAGES))
 for _stage, _row in enumerate(_TABLEAU.a_lower, start=1):
     _WEIGHTS[_stage, :_stage] = _row
+
+
+@functools.cache
+def _dense_weights() -> Float[np.ndarray, "powers-1 stages"]:
+    """Return the weight of each stage in each power of diffrax's dense output."""
+    shares = np.linspace(0.25, 1, 4)
+    with jax.ensure_compile_time_eval():
+        zeros, units = jnp.zeros(_STAGES), jnp.eye(_STAGES)
+        dense = diffrax.Tsit5.interpolation_cls(t0=0.0, t1=1.0, y0=zeros, y1=zeros, k=units)
+        values = np.array([dense.evaluate(share) for share in shares])
+    return np.linalg.solve(np.vander(shares, 5, increasing=True)[:, 1:], values)
 
 
 Slopes: TypeAlias = Float[Array, "stages rows*members"]
@@ -53,11 +66,17 @@ def _length(t0: Array, t1: Array, y0: Array, tile: Tile) -> Array:
 
 @functools.partial(jax.jit, static_argnums=4, inline=True)
 def _stages(
-    t0: Array, t1: Array, y0: Flat, tile: Tile, count: int, slopes: Slopes, stale: ScalarLike = True
+    t0: Array,
+    t1: Array,
+    y0: Flat,
+    tile: Tile,
+    count: int,
+    slopes: Slopes,
+    stale: Array | None = None,
 ) -> tuple[Slopes, Flat]:
     """Return the slopes of the first `count` stages, and the state at which the last was taken.
 
-    They overwrite finite `slopes`, whose first is that at `y0` unless it is `stale`.
+    They overwrite finite `slopes`, whose first is that at `y0` where `stale` is False.
     """
     length = _length(t0, t1, y0, tile)
 
@@ -72,7 +91,7 @@ def _stages(
         return put_flat(slopes, index, rates), y
 
     # On a GPU, one more evaluation of the rates costs less than asking whether it is needed.
-    first = 0 if hardware().unrolls_stages else jnp.where(stale, 0, 1)
+    first = 0 if stale is None or hardware().unrolls_stages else jnp.where(stale, 0, 1)
     return stage_loop(first, count, stage, (slopes, y0))
 
 
@@ -83,7 +102,9 @@ class FlatStep(NamedTuple):
     slopes: Slopes  # the last is at `y1`, and so can be the first of the next step
 
 
-def flat_step(t0: Array, t1: Array, y0: Flat, tile: Tile, slopes: Slopes, stale: Array) -> FlatStep:
+def flat_step(
+    t0: Array, t1: Array, y0: Flat, tile: Tile, slopes: Slopes, stale: Array | None
+) -> FlatStep:
     """Take one step. The arguments are those of `_stages`."""
     slopes, y1 = _stages(t0, t1, y0, tile, _STAGES, slopes, stale)
     length = _length(t0, t1, y0, tile)
@@ -143,6 +164,13 @@ class Tsit5(Stepper):
     def advance(self, t0: Array, t1: Array, y0: Rows, start: SolverInputs) -> Rows:
         _, y1 = _stages(t0, t1, flat(y0), start.tile, _STAGES, no_slopes(y0))
         return unflattened(len(y0), y1)
+
+    def dense_step(self, y0: Rows, tile: Tile) -> tuple[Rows, Estimate, Polynomial]:
+        step = flat_step(*ONE_STEP, flat(y0), tile, no_slopes(y0), None)
+        length = _length(*ONE_STEP, y0, tile)
+        powers = [length * combined(row, step.slopes, range(_STAGES)) for row in _dense_weights()]
+        y1, error, tangent, *powers = (unflattened(len(y0), one) for one in (*step[:3], *powers))
+        return y1, Estimate(error, tangent), jnp.stack([y0, *powers])
 
     def pull_back(
         self, t0: Array, t1: Array, y0: Rows, start_of: StartOf, varied: Varied, after: Cotangents

@@ -16,7 +16,7 @@ from hbvjax.model.parameters.fields import field_values, value_in
 from hbvjax.solve.engine.field import SolverInputs, vector_field
 from hbvjax.solve.engine.layout import over_members
 from hbvjax.solve.engine.step_control.monitor import after_event, after_step, judge_step
-from hbvjax.solve.engine.stepper import Estimate, Step, Stepper
+from hbvjax.solve.engine.stepper import ONE_STEP, Estimate, Step, Stepper
 from hbvjax.solve.status import MOST_SWITCHES, Status
 from hbvjax.timing.sliding import Modes, plain_modes
 
@@ -35,8 +35,6 @@ from .state import (
 from .step_control import ProposedStep, TrialStep, accept_or_reject, allowed_steps, propose_step
 
 Notes = TypeVar("Notes")
-
-_ONE_STEP = cast(tuple[Array, Array], (np.zeros(()), np.ones(())))  # on the clock of `step_start`
 
 
 class Iteration(NamedTuple):
@@ -120,8 +118,8 @@ def end_of(proposal: ProposedStep, t: Array, output: Array) -> Float[Array, " me
 
 def _stepped(stepper: Stepper, own: SolverInputs, y0: Array) -> tuple[Array, Estimate]:
     solver, term = stepper.solver(), diffrax.ODETerm(vector_field)
-    solver_state = solver.init(term, *_ONE_STEP, y0, own.tile)
-    y1, estimate, *_ = solver.step(term, *_ONE_STEP, y0, own.tile, solver_state, jnp.array(True))
+    solver_state = solver.init(term, *ONE_STEP, y0, own.tile)
+    y1, estimate, *_ = solver.step(term, *ONE_STEP, y0, own.tile, solver_state, jnp.array(True))
     return y1, cast(Estimate, estimate)
 
 
@@ -157,7 +155,7 @@ def _iterate(
         return point, unused, select(occurs, after, still)
 
     point, estimate, changed = jax.lax.cond(is_step, stepping, at_event)
-    step = jax.lax.stop_gradient(Step(own.tile, _ONE_STEP, y0, point.y, estimate))
+    step = jax.lax.stop_gradient(Step(own.tile, ONE_STEP, y0, point.y, estimate))
     error, is_stiff = jnp.zeros(occurs.shape), jnp.zeros(occurs.shape, bool)
     tolerances = jax.lax.stop_gradient(start.tolerances)
     span, tried = Member(tile.model, tile).span, is_step & proposal.is_taken

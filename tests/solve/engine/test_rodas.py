@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import hbvjax
 from hbvjax import Flow
 from hbvjax.solve.engine.field import SolverInputs, Tile
-from hbvjax.solve.engine.inverse import inverted
+from hbvjax.solve.engine.linear_systems import inverted
 from hbvjax.solve.engine.rodas import Rodas5P
 from hbvjax.solve.tolerances import Tolerances
 

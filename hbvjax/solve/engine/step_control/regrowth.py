@@ -163,10 +163,10 @@ def _jacobian(
     def copies(array: Array) -> Array:
         return jnp.broadcast_to(_of_member(array, member), (*array.shape[:-1], size + 1))
 
-    values, modes = jax.tree.map(copies, (tile.values, tile.modes))
+    values, modes, delayed = jax.tree.map(copies, (tile.values, tile.modes, tile.delayed))
     stops = _of_member(tile.stops, member)
     nudged = dataclasses.replace(
-        tile, values=values, modes=modes, stops=stops, earlier={}, restarts=None
+        tile, values=values, modes=modes, delayed=delayed, stops=stops, earlier={}, restarts=None
     )
     states = jnp.where(among[:, None], nudge * np.eye(size, size + 1), copies(y[:size]))
     rates = real_rates(clock, jnp.concatenate([states, copies(y[size:])]), nudged)[:size]

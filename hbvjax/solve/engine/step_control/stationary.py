@@ -7,6 +7,8 @@ the power method finds the fastest rate among such compartments, and the steps r
 A fast decay needs short steps only at the start and after a jump. So unless that rate is of an
 oscillation, the steps may lengthen with the time since, up to a thousandth of the span.
 
+Under a fractional order they move as powers of the time, so no step is long against that time.
+
 A periodic term whose amplitude is zero makes no error either, so the steps resolve its period too.
 """
 
@@ -25,6 +27,7 @@ from hbvjax.solve.tolerances import Tolerances
 
 _MOST_CHANGE = 0.01  # the share by which a stationary compartment may have changed
 _STEPS = 1000  # over the span
+_EARLIEST = 1e-9  # of the span
 _EVERY = 16  # steps
 _ROUNDS, _DISCARDED = 6, 2  # of the power method, and those of them that are not counted
 _MARGIN = 1.25  # since so few rounds may fall short
@@ -70,7 +73,15 @@ def update_stationary(
         # A step's length times a rate, at which a method of order 5 about meets the tolerance.
         accurate = jnp.minimum(10 * tolerances.rtol**0.2, 1.0)
         after_decay = jnp.minimum(accurate / 4 * (t - since), span / _STEPS)
-        longest = jnp.maximum(accurate / fastest, jnp.where(oscillates, 0.0, after_decay))
+        rate = fastest if (kernel := step.tile.kernel) is None else fastest ** (1 / kernel.order)
+        longest = jnp.maximum(accurate / rate, jnp.where(oscillates, 0.0, after_decay))
+        if kernel is not None:
+            ageing = accurate * (t - since + _EARLIEST * span)
+            longest = jnp.where(
+                fastest > 0,
+                jnp.clip(longest, after_decay + _EARLIEST * span * accurate / 4, ageing),
+                longest,
+            )
         if step.tile.has_waves:
             within_period = 2 * accurate / forcing_frequency(*step.clocks, step.y0, step.tile)
             longest = jnp.minimum(longest, within_period)
