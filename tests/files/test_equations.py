@@ -140,7 +140,7 @@ DOUBLING = "f0(x)=x\n" + "".join(f"f{n + 1}(x)=f{n}(x)+f{n}(x)\n" for n in range
         ("a.txt", f"My model\n{BASE}y = 2X", r"2 mistakes.\n1. Line 1 \(My model\).*\n2. Line 5"),
         ("a.txt", BASE + "k = 3", "Line 4 .*second value for k"),
         ("a.txt", BASE + "z = q", "Line 4 .*'q' has no value"),
-        ("a.txt", BASE + "z = X(t - 2)", "Delays are not"),
+        ("a.txt", BASE + "z = X(2*t)", "none of X"),
         ("a.txt", BASE + "z = k(1 - X)", r"write k\*\(...\)"),
         ("a.txt", BASE + "dY/dt = X", "initial value, as in Y"),
         ("a.txt", BASE + "Y(0) = 1", "Y has no equation"),

@@ -5,9 +5,28 @@ from collections.abc import Callable, Mapping
 
 from hbvjax.common.errors import InputError, suggestion
 from hbvjax.expressions.printing.text import with_names
-from hbvjax.expressions.tree import EULER, Call, Constant, Name, Tree, children
+from hbvjax.expressions.tree import (
+    EULER,
+    Call,
+    Chain,
+    Constant,
+    Name,
+    Tree,
+    children,
+    delay_of,
+    lag_in,
+)
 from hbvjax.files.standards.formulae import FUNCTIONS, parse_formula
-from hbvjax.files.standards.sbml.mathematics import ONE, PI, TIME, ZERO, chained, named, times
+from hbvjax.files.standards.sbml.mathematics import (
+    ONE,
+    PI,
+    TIME,
+    ZERO,
+    chained,
+    delayed,
+    named,
+    times,
+)
 
 from .lines import Dialect, split_outside_brackets
 from .statements import ParsedLine
@@ -41,7 +60,7 @@ _FURTHER: dict[str, Callable[..., Tree]] = {
         _at_least(TIME, time), Call("<", (TIME, chained(time, "+", length)))
     ),
     "pulse": _refused("PULSE depends on DT. Remove it, convert the file, and add an event."),
-    "delay": _refused("Delays are not supported."),
+    "delay": delayed,
     **dict.fromkeys(("sum", "each", "incidence", "integral"), _refused("Write this sum out.")),
 }
 
@@ -105,15 +124,22 @@ class FormulaReader:
                 return found
         raise InputError(f"'{node.name}' has no value. {suggestion(node.name, self._names)}")
 
+    def _lag_in(self, time: Tree) -> Tree | None:
+        first = time.first if isinstance(time, Chain) else None
+        is_now = isinstance(first, Name) and self._meaning(first) == TIME
+        return lag_in(time, first.name) if isinstance(first, Name) and is_now else None
+
     def _variable(self, name: str) -> Callable[[Tree], Tree]:
         def at(time: Tree) -> Tree:
             if time == ZERO:
                 self._names.append(first := self._first_value(name))
                 return named(first)
+            if lag := self._lag_in(time):
+                return delay_of(named(name), lag)
             if not (isinstance(time, Name) and self._meaning(time) == TIME):
                 raise InputError(
-                    f"{name}(...) is neither {name}(t) nor {name}(0). For a product, write "
-                    f"{name}*(...). Delays are not supported."
+                    f"{name}(...) is none of {name}(t), {name}(t - delay) and {name}(0). For a "
+                    f"product, write {name}*(...)."
                 )
             return named(name)
 
@@ -128,7 +154,7 @@ class FormulaReader:
                     raise InputError(f"Write out {parsed.name} at that time.")
                 return self._variable(parsed.name)(*arguments)
             if parsed.name in self._names:
-                raise InputError(f"{parsed.name} at another time is a delay, and is not supported.")
+                return self._variable(parsed.name)(*arguments)
             if parsed.name not in self._bodies:
                 self._bodies[parsed.name] = None
                 self._bodies[parsed.name] = self._parsed(parsed.formula)

@@ -163,7 +163,7 @@ DOUBLING = {"f0": "lambda(a, a)"} | {
     ("options", "message"),
     [
         ({"change": _algebraic}, "algebraic rule"),
-        ({"rules": {"y": "delay(x, 1)"}}, "'delay' is not supported"),
+        ({"rules": {"y": "delay(x, x)"}, "rates": {"x": "-y"}}, "delay.* depends on the state"),
         ({"events": EVENTS, "change": _on_the_event("createDelay")}, "delay of event 1"),
         ({"events": EVENTS, "change": _equal_priorities}, "priority of event 1 equals"),
         ({"rates": {"x": "y"}}, "'y' has no value"),
@@ -261,3 +261,10 @@ def test_models_give_the_same_path_in_roadrunner(source, tmp_path, roadrunner):
     model = hbvjax.load(source)
     found = roadrunner(exported(model, tmp_path), TIMES, model.compartments)
     assert found == pytest.approx(ours(model, model.span[0] + TIMES, model.compartments), rel=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_delay_reads_the_initial_assignment_before_time_zero(sbml):
+    path = sbml({}, {"x": None}, rates={"x": "delay(x, 2)"}, starts={"x": "1 + time"})
+    found = hbvjax.simulate(hbvjax.load(path), [1, 2]).values["x"]
+    np.testing.assert_allclose(found, [0.5, 1], rtol=1e-9)  # 1 - t + t^2/2

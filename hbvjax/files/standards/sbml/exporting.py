@@ -18,9 +18,12 @@ from hbvjax.expressions.printing.text import tree_text, with_names
 from hbvjax.expressions.tree import Call, Chain, Constant, Link, Tree, names_in
 from hbvjax.files.standards.libraries import Element, library
 from hbvjax.files.standards.names import Namer
+from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Event, Events, listed_times, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
+from hbvjax.model.memory.fractional import derivative_of
+from hbvjax.model.memory.history import may_read_the_past, stated_history
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.series import Series, Steps
 from hbvjax.model.quantities import quantity
@@ -253,6 +256,12 @@ def _annotation(exporter: _Exporter, reactions: Iterable[tuple[str, Flow]]) -> A
 
 def sbml_text(model: Model) -> tuple[str, list[Notice]]:
     """Write a model as SBML, and return the text and any warnings."""
+    if derivative_of(model):
+        raise InputError(
+            "SBML has no fractional derivatives, so this model cannot be written in it."
+        )
+    if may_read_the_past(traced_model(model)) and stated_history(model, model.span[0]):
+        raise InputError("SBML takes the initial values for the history. Remove `history` first.")
     sbml = library("libsbml")
     document = sbml.SBMLDocument(3, 2)
     target = document.createModel()

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from hbvjax.common.errors import InputError
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.printing.text import tree_text, with_names
-from hbvjax.expressions.tree import Constant, Name, Tree, names_in, walk
+from hbvjax.expressions.tree import Constant, Name, Tree, delays_in, names_in, walk
 from hbvjax.files.model_file.document import Document
 
 from .contents import SbmlEvent, SbmlModel
@@ -61,12 +61,29 @@ class Importer:
     def in_parameters(self, name: str) -> str:
         """Write a constant's value with parameters alone, which is all that a condition may use."""
 
-        def written_out(node: Name) -> Tree:
-            if node in (TIME, PI) or self.is_parameter(node.name):
-                return ZERO if node == TIME else node
-            return with_names(self.roles.first_value(node.name), written_out)
+        return self.text(self._written_out(named(name), ZERO))
 
-        return self.text(written_out(named(name)))
+    def _written_out(self, tree: Tree, time: Tree) -> Tree:
+        """Write a formula's first value in the parameters, with this in place of the time."""
+
+        def meaning(node: Name) -> Tree:
+            if node in (TIME, PI) or self.is_parameter(node.name):
+                return time if node == TIME else node
+            return self._written_out(self.roles.first_value(node.name), time)
+
+        return with_names(tree, meaning)
+
+    def _history(self) -> Document:
+        """Return the initial assignments that read the time. In SBML they hold before 0 too."""
+        if not any(map(delays_in, self.contents.trees())):
+            return {}
+        stores = (self.stores[name] for name in self.states)
+        firsts = (self.roles.first_value(name) for name in self.states)
+        before = {
+            self.spelling(store.name): self._written_out(store.holding(first), TIME)
+            for store, first in zip(stores, firsts, strict=True)
+        }
+        return {name: self.text(tree) for name, tree in before.items() if TIME in walk(tree)}
 
     def text(self, tree: Tree) -> str:
         def spelt(node: Name) -> Tree:
@@ -176,5 +193,6 @@ class Importer:
             "definitions": self.definitions(),
             **dynamics,
             "events": events,
+            "history": self._history(),
         }
         return {key: value for key, value in document.items() if value}

@@ -11,6 +11,7 @@ from hbvjax.expressions.evaluation import evaluate
 from hbvjax.expressions.printing.text import Precedence, precedence
 from hbvjax.expressions.tree import (
     COMPARISONS,
+    DELAY,
     Call,
     Chain,
     Constant,
@@ -133,6 +134,11 @@ def _root(degree: Tree, value: Tree) -> Tree:
     return Call("^", (value, chained(ONE, "/", degree)))
 
 
+def delayed(value: Tree, lag: Tree) -> Tree:
+    """Build delay(value, lag) in its long form, which may hold a parameter too."""
+    return Call(DELAY, (value, lag), f"{DELAY}(")
+
+
 def _plus(first: Tree = ZERO, *others: Tree) -> Tree:
     return chained(first, "+", *others)
 
@@ -156,6 +162,7 @@ _REWRITTEN: dict[str, Callable[..., Tree]] = {
     "DIVIDE": lambda above, below: chained(above, "/", below),
     "POWER": lambda base, exponent: Call("^", (base, exponent)),
     "FUNCTION_ROOT": _root,
+    "FUNCTION_DELAY": delayed,
     "FUNCTION_LOG": _logarithm,
     "FUNCTION_QUOTIENT": _quotient,
     "FUNCTION_REM": lambda a, b: chained(a, "-", times(b, _quotient(a, b))),
@@ -251,8 +258,7 @@ class Translator:
         if kind == "FUNCTION_RATE_OF" and isinstance(arguments[0], Name):
             return named(RATE_OF + arguments[0].name)
         if (found := applied(kind, arguments)) is None:
-            what = "delay" if kind == "FUNCTION_DELAY" else node.getName()
-            raise InputError(f"the function '{what}' is not supported.")
+            raise InputError(f"the function '{node.getName()}' is not supported.")
         return self._named_if_large(found)
 
     def _called(self, name: str, arguments: list[Tree]) -> Tree:

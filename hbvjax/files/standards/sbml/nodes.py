@@ -1,12 +1,12 @@
 """Translating a syntax tree to SBML's MathML, which keeps booleans and numbers apart."""
 
-from hbvjax.expressions.tree import Call, Chain, Constant, Name, Tree, children
+from hbvjax.expressions.tree import DELAY, Call, Chain, Constant, Name, Tree, children
 from hbvjax.files.standards.libraries import Element, library
 
 from .mathematics import FUNCTIONS, ONE, PI, RELATIONS, TIME, ZERO, chained, is_boolean, times
 
 _KINDS = {name: kind for kind, name in (FUNCTIONS | RELATIONS).items()}
-_KINDS |= {"min": "FUNCTION_MIN", "max": "FUNCTION_MAX", "-": "MINUS"}
+_KINDS |= {"min": "FUNCTION_MIN", "max": "FUNCTION_MAX", "-": "MINUS", DELAY: "FUNCTION_DELAY"}
 _OPERATORS = {"+": "PLUS", "-": "MINUS", "*": "TIMES", "/": "DIVIDE"}
 
 
