@@ -13,6 +13,7 @@ from hbvjax.common.notices import Verdict
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Balance, Flow, Infection, members
+from hbvjax.model.memory.fractional import Derivative, derivative_of, known_orders
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
 from hbvjax.model.values import infected_mask, initial_numbers
@@ -20,6 +21,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.structure.derived import structure_of
+from hbvjax.structure.kind import Kind, kind_of, only_for_odes
 from hbvjax.structure.tracing import symbol_values
 
 from .bounds import compositions, population_bounds, typical_sizes
@@ -136,15 +138,20 @@ def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
     tiny = 1e-12 * np.nan_to_num(np.abs(at_inside)).max(0)  # for each flow, in its own unit
     effects = np.array([[(f.target == n) - (f.source == n) for f in flows] for n in names], float)
 
-    findings = _positivity(model, inside, effects, tiny)
+    # The comparison principle holds under Caputo's derivative too, if it has one order.
+    is_caputo = derivative_of(model) is Derivative.CAPUTO
+    reason = only_for_odes(model, "The bound on a population")
+    reason = None if is_caputo and not np.ptp(known_orders(model)) else reason
+    is_ordinary = is_caputo or kind_of(model) is Kind.ODE
+    findings = _positivity(model, inside, effects, tiny) if is_ordinary else _along_solution(model)
     # Equations say how each compartment changes, but not which terms are births or deaths.
     physical = not any(isinstance(flow, Balance) for flow in flows)
     inflows = _labels(flows, (effects.sum(0) > 0) & physical)
     outflows = _labels(flows, (effects.sum(0) < 0) & physical)
     bounds = population_bounds(structure, symbol_values(model), initial, typical)
-    for population, counted, bound in zip(
-        structure.populations, structure.sizes, bounds, strict=True
-    ):
+    findings += [Finding(Check.POPULATION, None, reason)] if reason else []
+    each = list(zip(structure.populations, structure.sizes, bounds, strict=True))
+    for population, counted, bound in () if reason else each:
         summary = bound.message if len(bounds) == 1 else f"{population.name}: {bound.message}"
         gains, losses = (_labels(flows, sign * counted @ effects > 0) for sign in (1, -1))
         if physical and (gains or losses):
@@ -158,8 +165,19 @@ def checks_around(model: Model, disease_free: np.ndarray | None) -> Checks:
         message = f"Negative at the disease-free state: {listing(negative)}."
         fine = "No flow is negative at the disease-free state."
         findings.append(Finding(Check.NEGATIVE_FLOW, not negative, message if negative else fine))
-    named = {one.name: bound.size for one, bound in zip(structure.populations, bounds, strict=True)}
+    named = {one.name: None if reason else bound.size for one, _, bound in each}
     return Checks(tuple(findings), inflows, outflows, next(iter(named.values()), None), named)
+
+
+def _along_solution(model: Model) -> list[Finding]:
+    """Look for a negative compartment by solving, where the terms can prove nothing."""
+    if (path := checked_solution(model)) and path.negative:
+        return [Finding(Check.POSITIVITY, False, text) for text in path.negative.values()]
+    seen = (
+        "No compartment turns negative on its own solution." if path else "It could not be solved."
+    )
+    reason = only_for_odes(model, "The proof of positivity")
+    return [Finding(Check.POSITIVITY, None, f"{reason} {seen}")]
 
 
 def _positivity(

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from hbvjax.common.errors import ComputationError, InputError, listing, require_known
 from hbvjax.common.notices import Code, ModelWarning, Notice, having, warn
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.flows import Infection
 from hbvjax.model.groups import groups_of
+from hbvjax.model.memory.fractional import derivative_of, known_orders, with_order
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.series import Series
 from hbvjax.solve.options import Solver
@@ -37,7 +39,7 @@ class Orbits(NamedTuple):
     proportions: bool
 
 
-def _solved(model: Model, times: np.ndarray | None, solver: Solver) -> Trajectory:
+def _solved(model: Model, times: ArrayLike | None, solver: Solver) -> Trajectory:
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
         return simulate(model, times, solver=solver)
 
@@ -67,6 +69,21 @@ def sweep(
         if found := [f"{value:g}" for value, path in paths.items() if having(code, path.warnings)]:
             warn([Notice(code, f"A compartment {what} at {name} = {listing(found)}.")])
     return paths
+
+
+def at_orders(
+    model: Model, orders: Sequence[float] | None, times: ArrayLike | None, solver: Solver = "auto"
+) -> dict[float, Trajectory]:
+    """Simulate a fractional model at several orders: by default five, from 1 down past its own."""
+    if derivative_of(model) is None:
+        raise InputError("The model has no fractional order. Give it a [fractional] table.")
+    if orders is None:
+        own = known_orders(model).min()
+        spacing = np.clip(np.ceil((1 - own) / 4 / 0.05 - 1e-9) * 0.05, 0.05, 0.2)
+        orders = (1 - spacing * np.arange(5)).round(2).tolist()
+    if not len(orders):
+        raise InputError("Give at least one order.")
+    return {float(one): _solved(with_order(model, one), times, solver) for one in orders}
 
 
 def infectious(model: Model) -> Sequence[str]:

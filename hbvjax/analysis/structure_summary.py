@@ -10,11 +10,13 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.model import Model
 from hbvjax.model.values import initial_numbers
 from hbvjax.structure.derived import structure_of
+from hbvjax.structure.kind import Kind, kind_of
 from hbvjax.structure.populations import Population, linked
 from hbvjax.structure.tracing import symbol_values
 
+from .memory.totals import are_broken
 from .period import period_of
-from .system import is_periodic
+from .system import is_periodic, system_of
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,9 @@ def structure_summary(model: Model) -> StructureSummary:
     )
     values = [symbol_values(model, t, events=1.0) for t in times]
     members = structure.membership.sum(0) > 0
+    totals = structure.conserved(*values, among=members)
+    if kind_of(model) is not Kind.ODE:
+        totals = totals[~are_broken(system_of(model, np), totals)]
     return StructureSummary(
         populations=structure.populations,
         counters=structure.counters,
@@ -78,7 +83,7 @@ def structure_summary(model: Model) -> StructureSummary:
                 dict(zip(structure.names(row != 0), row[row != 0].tolist(), strict=True)),
                 float(row @ initial),
             )
-            for row in structure.conserved(*values, among=members)
+            for row in totals
         ),
         transfers=tuple(
             dict.fromkeys(

@@ -14,13 +14,21 @@ from hbvjax.model.base import held_time
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
 from hbvjax.runtime.eager import eager
+from hbvjax.structure.kind import Kind, delays_of, kind_of, only_for_odes
 
 from . import verification
 from .checks import Check, Checks, Finding, checks_around, prepare_checks
 from .equilibria.problem import EquilibriumProblem, equilibrium_problem
 from .equilibria.search import Roots, find_roots, prepare_roots
-from .equilibria.states import Equilibrium, describe_equilibrium, linearised, start_of_cycle
+from .equilibria.states import (
+    Equilibrium,
+    describe_equilibrium,
+    instability_of,
+    linearised,
+    start_of_cycle,
+)
 from .held import held_notice
+from .memory.cautions import stability_notices
 from .sections import OF_ANALYSIS, Sections
 from .sensitivity.local import undefined_indices
 from .structure_summary import StructureSummary, structure_summary, structure_warnings
@@ -60,6 +68,7 @@ class Analysis(Tabular):
     verification: tuple[Finding, ...]
     _fault: Fault = field(repr=False)
     left_out: dict[str, str] = field(default_factory=dict)
+    _kind: Kind = field(default=Kind.ODE, repr=False)
 
     def to_frame(self) -> Frame:
         """Return the equilibria side by side."""
@@ -80,6 +89,10 @@ def named_states(states: Analysis | _States) -> dict[str, Equilibrium]:
     named |= {f"endemic {i}": state for i, state in enumerate(states.endemic, start=1)}
     others = enumerate(states.other_disease_free, start=1)
     return named | {f"other disease-free {i}": state for i, state in others}
+
+
+def kind_analysed(analysis: Analysis) -> Kind:
+    return analysis._kind
 
 
 def is_trustworthy(analysis: Analysis) -> bool:
@@ -129,6 +142,9 @@ def _verified(
         yield verification.seed_agrees(system_of(model, np), found)
         return
     yield verification.are_equilibria(problem, named_states(states))
+    if reason := only_for_odes(model, "The check of these answers by integration"):
+        yield Finding(Check.ATTRACTS, None, reason)
+        return
     if states.disease_free and model.disease_free() is None:
         yield verification.disease_free_is_reached(problem)
     if not found.fault:
@@ -146,7 +162,14 @@ def _remarks(model: Model, states: _States) -> list[Notice]:
         )
         notes.append(Notice(Code.IN_PROPORTIONS, text))
     main = named_states(_States(states.disease_free, states.endemic))
-    if rough := [name for name, state in main.items() if state.stable is None]:
+    undecided = [name for name, state in main.items() if state.stable is None]
+    if crowded := [name for name in undecided if len(main[name].eigenvalues)]:
+        text = (
+            "A delay is too long against the fastest rates to find every root at: "
+            f"{listing(crowded)}. None that was found is unstable, but there is no verdict."
+        )
+        notes.append(Notice(Code.SEARCH_INCOMPLETE, text))
+    if rough := [name for name in undecided if name not in crowded]:
         text = (
             f"The rates have no derivative, and so no verdict on stability, at: {listing(rough)}."
         )
@@ -159,6 +182,18 @@ def _remarks(model: Model, states: _States) -> list[Notice]:
             "disease-free state is where its cycle begins, and endemic cycles are not sought."
         )
         notes.append(Notice(Code.PERIODIC, text))
+    return notes
+
+
+def _memory_remarks(problem: EquilibriumProblem, found: Threshold, states: _States) -> list[Notice]:
+    system, free = problem.system, states.disease_free
+    notes = stability_notices(system, (one.eigenvalues for one in named_states(states).values()))
+    if delays_of(system.model) and found.r0 < 1 and free and instability_of(free).roots:
+        text = (
+            "R0 is below 1, and yet the disease-free state is unstable: a delayed loss makes it "
+            "swing. R0 then says only that there is no steady growth."
+        )
+        notes.append(Notice(Code.CHECK_FAILED, text))
     return notes
 
 
@@ -234,6 +269,7 @@ def analyse_sections(model: Model, sections: Sections) -> Analysis:
         *production_warnings(model, found),
         *undefined_indices(indices, "R0"),
         *_remarks(model, states),
+        *(_memory_remarks(problem, found, states) if problem else ()),
         *sections.warnings,
     ]
     warn(notes)
@@ -249,5 +285,6 @@ def analyse_sections(model: Model, sections: Sections) -> Analysis:
         structure=structure_summary(model),
         verification=tuple(findings),
         _fault=fault,
+        _kind=kind_of(model),
         left_out={n: why for n, why in sections.left_out.items() if n in OF_ANALYSIS},
     )

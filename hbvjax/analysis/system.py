@@ -14,7 +14,7 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
 from hbvjax.model.base import held_time, varying_in
 from hbvjax.model.closures import traced_model
-from hbvjax.model.dynamics import derivative, net_rates, scope
+from hbvjax.model.dynamics import net_rates, right_side, scope
 from hbvjax.model.events import Events
 from hbvjax.model.flows import Infection
 from hbvjax.model.model import Model
@@ -23,6 +23,7 @@ from hbvjax.model.state import flows_at
 from hbvjax.model.values import infected_mask, initial_numbers, initial_vector
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.structure.derived import ModelStructure, structure_of
+from hbvjax.structure.kind import Kind, kind_of, require_ode
 from hbvjax.structure.tracing import TIME, symbol_values
 
 from .period import period_of, require_repeating_pulses
@@ -32,7 +33,7 @@ Matrix: TypeAlias = Float[AnyArray, "state state"]
 
 _FAR = 2.0**40  # a power of two scales a rate exactly, and this one makes any small term large
 
-_derivative = jax.jit(derivative)
+_derivative = jax.jit(right_side)
 
 
 class NetAndGross(NamedTuple):
@@ -220,6 +221,7 @@ def system_of(model: Model, library: ModuleType = jnp) -> System:
     model = traced_model(model)
     periodic = is_periodic(model)
     if periodic:
+        require_ode(model, "The R0 of a periodic model")
         require_repeating_pulses(model)
     else:
         require_steady(model)
@@ -228,6 +230,9 @@ def system_of(model: Model, library: ModuleType = jnp) -> System:
     still = jax.lax.stop_gradient(system) if library is jnp else system
     # At the very start of a cycle, a seasonal term may happen to be zero.
     t = model.span[0] + 0.37 * period_of(still.model) if periodic else None
+    if kind_of(model) is not Kind.ODE:  # its proportions obey no equation of their own
+        unscaled = np.zeros(len(system.structure.scalings.members), bool)
+        return System(model, initial, unscaled, system.structure)
     with np.errstate(all="ignore"):
         return System(model, initial, _scaled_sets(still, t, library), system.structure)
 

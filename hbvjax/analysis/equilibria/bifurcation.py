@@ -1,5 +1,7 @@
 """The bifurcation diagram along one parameter."""
 
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import jax
@@ -13,14 +15,19 @@ from hbvjax.common.errors import InputError, require_known
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import with_values
+from hbvjax.model.memory.fractional import order_parameters
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.info import checked_bounds
 from hbvjax.runtime.eager import eager
+from hbvjax.structure.kind import Kind, kind_of, require_valid
 
-from .branches import Hopf, endemic_branches
+from .branches import endemic_branches
 from .centre_manifold import Direction, direction_at
+from .changes import Hopf, changes_between, hopf_at
 from .problem import equilibrium_problem
 from .states import Equilibrium, counts_of, describe_equilibrium
+
+_LEAST_ORDER = 0.05  # in place of 0, which is no order
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,24 @@ class Bifurcation(Tabular):
         return frame(rows, columns=["branch", self.parameter, "stable", *self.disease_free.states])
 
 
+def _hopf_without_infection(
+    state_at: Callable[[float], Equilibrium | None],
+    states: dict[float, Equilibrium],
+    searches: bool,
+) -> Iterator[Hopf]:
+    """Find where the disease-free state loses or regains its stability by swinging."""
+    for low, high in itertools.pairwise(states):
+        if not (states[low].stable or states[high].stable):
+            continue
+
+        def between(share: float, low: float = low, high: float = high) -> Equilibrium | None:
+            return state_at(low + share * (high - low))
+
+        for share, state in changes_between(between, states[low], states[high], searches):
+            if hopf := hopf_at(low + share * (high - low), state):
+                yield hopf
+
+
 @eager()
 def bifurcation(
     model: Model, parameter: str, bounds: tuple[float, float] | None = None
@@ -93,12 +118,17 @@ def bifurcation(
     own = threshold(model)
     if Fault(int(own.fault)).is_a_mistake:
         require_r0(model, own)
-    bounds = bounds or default_bounds(model, parameter)
+    given, bounds = bounds, bounds or default_bounds(model, parameter)
     low, high = bounds = checked_bounds(parameter, bounds, model.parameter_info[parameter])
 
     def at(value: float) -> Model:
         return with_values(model, {parameter: np.float64(value)})
 
+    kind = kind_of(model)
+    if kind is Kind.FRACTIONAL and parameter in order_parameters(model):
+        low, high = bounds = (low or _LEAST_ORDER, high if given else min(high, 1.0))
+    for end in bounds:
+        require_valid(at(end))
     problem = equilibrium_problem(
         at(low + 0.37 * (high - low)), None, at(low + 0.81 * (high - low))
     )
@@ -123,10 +153,17 @@ def bifurcation(
         if not followed:
             raise InputError(text)
         notes.append(Notice(Code.NO_R0, text))
-    disease_free = [
-        describe_equilibrium(problem.moved({parameter: value}, found), np.asarray(found.state))
-        for value, found in defined.items()
-    ]
+
+    def without_infection(value: float) -> Equilibrium | None:
+        found = defined.get(value) or jax.device_get(threshold(at(value)))
+        there = problem.moved({parameter: value}, found)
+        return None if found.fault else describe_equilibrium(there, np.asarray(found.state))
+
+    disease_free = list(filter(None, map(without_infection, defined)))
+    hopf = [point for one in followed for point in one.hopf]
+    if kind is not Kind.ODE:  # a delay or an order can set the uninfected swinging too
+        states = dict(zip(defined, disease_free, strict=True))
+        hopf += _hopf_without_infection(without_infection, states, kind is Kind.DELAY)
     everywhere = [*disease_free, *(state for one in followed for state in one.states)]
     proportions = any(state.proportions for state in everywhere)
 
@@ -154,7 +191,7 @@ def bifurcation(
         r0=np.array([found.r0 for found in defined.values()]),
         proportions=proportions,
         warnings=tuple(notes),
-        hopf=tuple(sorted((h for one in followed for h in one.hopf), key=lambda h: h.value)),
+        hopf=tuple(sorted(hopf, key=lambda point: point.value)),
         invasions=tuple(sorted(value for one in followed for value in one.invasions)),
     )
 

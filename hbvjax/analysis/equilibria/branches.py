@@ -1,8 +1,7 @@
 """Following the endemic states along a parameter, and finding where their stability changes."""
 
-import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -17,22 +16,16 @@ from hbvjax.model.base import with_values
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.structure.kind import Kind, kind_of
 
-from .continuation import LONGEST_STEP, Curve, coordinates_of, locate, sizes_at, trace
+from .changes import Hopf, changes_between, hopf_at
+from .continuation import LONGEST_STEP, Curve, coordinates_of, correct, sizes_at, trace
 from .imbalance import imbalance
 from .problem import EquilibriumProblem
 from .search import Root, find_roots
 from .states import Equilibrium, describe_equilibrium, linearised
 
 _SEARCHES = 8
-
-
-@dataclass(frozen=True)
-class Hopf:
-    """A value at which a pair of eigenvalues crosses the axis, and the period of the new cycle."""
-
-    value: float
-    period: float
 
 
 @dataclass(frozen=True)
@@ -122,20 +115,27 @@ class _FaceContinuation:
         )
 
     def _changes(self, curve: Curve, states: list[Equilibrium]) -> Iterator[Hopf | float]:
-        counts = list(map(_unstable_directions, states))
-        for index in np.flatnonzero(np.diff(counts)):
-            first, last = curve.points[index : index + 2]
-            if any(end is fold for end in (first, last) for fold in curve.folds):
-                continue
-            point = locate(
-                self._equations, first, last, functools.partial(self._differs, counts[index])
-            )
-            values = self._described(point).eigenvalues
-            pairs = values[np.abs(values.real) < 1e-5 * values.imag]
-            if len(pairs):
-                yield Hopf(self._value(point), float(2 * np.pi / pairs[0].imag))
+        searches = kind_of(self._problem.system.model) is Kind.DELAY
+        for ends, described in zip(
+            itertools.pairwise(curve.points), itertools.pairwise(states), strict=True
+        ):
+            if not any(end is fold for end in ends for fold in curve.folds):
+                yield from self._changes_within(*ends, described, searches)
+
+    def _changes_within(
+        self, first: np.ndarray, last: np.ndarray, states: Sequence[Equilibrium], searches: bool
+    ) -> Iterator[Hopf | float]:
+        points = {1.0: last}
+
+        def state_at(share: float) -> Equilibrium | None:
+            point = correct(self._equations, first + share * (last - first), last - first)
+            return None if point is None else self._described(points.setdefault(share, point))
+
+        for share, state in changes_between(state_at, states[0], states[1], searches):
+            if hopf := hopf_at(self._value(points[share]), state):
+                yield hopf
             elif self._invaders(first) != self._invaders(last):
-                yield self._value(point)
+                yield self._value(points[share])
 
     def _invaders(self, point: np.ndarray) -> int:
         """Return the number of directions in which the absent classes grow."""
@@ -143,14 +143,6 @@ class _FaceContinuation:
         absent = (y == 0) & system.structure.is_coupled
         jacobian = np.nan_to_num(linearised(system, y).jacobian)[np.ix_(absent, absent)]
         return int((np.linalg.eigvals(jacobian).real > 0).sum())
-
-    def _differs(self, count: int, point: np.ndarray) -> bool:
-        return _unstable_directions(self._described(point)) != count
-
-
-def _unstable_directions(state: Equilibrium) -> int:
-    values = state.eigenvalues
-    return int((values.real > 1e-14 * np.abs(values).max(initial=0.0)).sum())
 
 
 def endemic_branches(

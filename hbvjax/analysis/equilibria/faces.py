@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool
 
+from hbvjax.analysis.memory.totals import are_broken
 from hbvjax.runtime.time_limit import check_time
 
 from .imbalance import GainsAndLosses
@@ -44,6 +45,8 @@ class Faces:
         spread = np.random.default_rng(0).uniform(-6, 2, (_SAMPLES, len(self._live)))
         self._samples = problem.scales * 10**spread
         self._conserved = problem.conserved.any(0)
+        # A class that a delay empties as fast as it fills holds people, though it starts empty.
+        self._refilled = problem.conserved[are_broken(problem.system, problem.conserved)].any(0)
         self.most = min(_MOST_FACES, _MOST_WORK // len(self._live))
         faces = self._enumerated()
         self.complete = len(faces) <= self.most
@@ -77,7 +80,7 @@ class Faces:
     def _closure(self, occupied: Mask) -> Mask:
         """Add to a face what it fills and what never moves, and remove what drains."""
         occupied = self._filled(self._drained(self._filled(occupied)))
-        usual = self._live & (self._problem.reference > 0)
+        usual = self._live & ((self._problem.reference > 0) | self._refilled)
         fluxes = self._fluxes(occupied | usual)
         return self._filled(occupied | (usual & ~fluxes.gains & ~fluxes.loses))
 

@@ -10,8 +10,10 @@ from types import ModuleType
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from hbvjax.analysis.memory.totals import returned_by_delays
 from hbvjax.analysis.system import System, Vector
 from hbvjax.common.arrays import AnyArray
+from hbvjax.structure.kind import delays_of
 from hbvjax.structure.tracing import symbol_values
 
 _SPARSE = 30  # entries of the table for each that is not zero, above which sums beat products
@@ -73,8 +75,10 @@ def imbalance(
     """
     gains, losses = GainsAndLosses(system, jnp)(y)
     added, taken = _parts(conserved, jnp)
-    short = jnp.log(
-        (added @ system.initial + taken @ y + _TINY) / (taken @ system.initial + added @ y + _TINY)
-    )
+    due, held = added @ system.initial + taken @ y, taken @ system.initial + added @ y
+    if len(conserved) and delays_of(system.model):
+        gained, lost = _parts(conserved @ returned_by_delays(system, y), jnp)
+        due, held = due + gained, held + lost
+    short = jnp.log((due + _TINY) / (held + _TINY))
     pull = y * ((short / (jnp.abs(conserved) @ y + _TINY)) @ conserved)
     return jnp.where(free, jnp.log(gains + _TINY) - jnp.log(losses + _TINY) + pull, 0.0)

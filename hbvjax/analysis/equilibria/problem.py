@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hbvjax.analysis.memory.totals import returned_by_delays
 from hbvjax.analysis.system import NetAndGross, System, require_infected, require_steady, system_of
 from hbvjax.analysis.threshold.disease_free import infection_free_start
 from hbvjax.analysis.threshold.faults import Fault
@@ -15,6 +16,7 @@ from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
 from hbvjax.model.values import initial_numbers
 from hbvjax.structure.derived import ModelStructure
+from hbvjax.structure.kind import delays_of
 from hbvjax.structure.tracing import symbol_values
 
 LARGE = 30  # compartments
@@ -61,8 +63,17 @@ class EquilibriumProblem:
         sizes = np.where(growing, self.system.measures @ self.system.initial, 1.0)
         return np.where(self.structure.scalings.members, sizes[:, None], 1.0).prod(0)
 
+    def origin_of(self, y: np.ndarray) -> np.ndarray:
+        """Return a state with the totals that the equilibrium `y` must have."""
+        system = self.system
+        if not delays_of(system.model):
+            return np.asarray(system.initial)
+        # A state without infection is reached from a history without it.
+        healthy = None if y[system.infected].any() else infection_free_start(system, np)
+        return np.add(system.initial, np.asarray(returned_by_delays(system, y, healthy)))
+
     def keeps_totals(self, y: np.ndarray, precision: float = 1e-9) -> bool:
-        gap = np.abs(self.conserved @ (y - self.system.initial))
+        gap = np.abs(self.conserved @ (y - self.origin_of(y)))
         return bool((gap <= precision * np.abs(self.conserved) @ (y + self.system.initial)).all())
 
     def moved(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hbvjax.analysis.memory.totals import returned_by_delays
 from hbvjax.analysis.system import (
     System,
     Vector,
@@ -23,6 +24,7 @@ from hbvjax.model.model import Model
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.structure.derived import structure_of
+from hbvjax.structure.kind import delays_of
 from hbvjax.structure.tracing import symbol_values
 
 from .problem import unscale_conserved
@@ -56,8 +58,12 @@ def refine_equilibrium(model: Model, near: Vector, known: AnyArray) -> tuple[Vec
     ).max()
     weights = speed * totals * scales / (jnp.abs(totals) @ scales + 1e-300)[:, None]
 
+    def missing(own: System, y: Array) -> Array:
+        returned = returned_by_delays(own, y) if delays_of(model) else 0.0
+        return totals @ (own.initial + returned - y)
+
     def pinned(y: Array) -> Array:
-        residual = system.rate(y) + (totals @ (system.initial - y)) @ weights
+        residual = system.rate(y) + missing(system, y) @ weights
         return jnp.where(structure.is_coupled, residual, near - y) / scales
 
     def newton(function: Callable[[Array], Array], y: Array) -> Array:
@@ -75,7 +81,7 @@ def refine_equilibrium(model: Model, near: Vector, known: AnyArray) -> tuple[Vec
     rows = still.rows(root)
     net, gross = still.balance(rows, root)
     moving = ~(jnp.abs(net) <= 1e-8 * gross + 1e-22 * speed * scales)
-    kept = jnp.abs(totals @ (still.initial - root)) <= 1e-9 * jnp.abs(totals) @ scales
+    kept = jnp.abs(missing(still, root)) <= 1e-9 * jnp.abs(totals) @ scales
     found = ~(moving & structure.is_coupled).any() & kept.all()
     y = system.as_reported(y, rows)
     return jnp.where(found, jnp.where(moving, jnp.inf, y), jnp.nan), found

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hbvjax.analysis.memory.cautions import family_notices
 from hbvjax.analysis.system import (
     System,
     require_infected,
@@ -24,6 +25,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.runtime.time_limit import TimeLimitReached
+from hbvjax.structure.kind import require_valid
 
 from .faces import Face, Faces, Mask
 from .imbalance import imbalance
@@ -215,6 +217,7 @@ def find_roots(
             "as when two strains are equally fit. One of them is shown."
         )
         notes.append(Notice(Code.NOT_ISOLATED, text))
+    notes += family_notices(problem.system, problem.conserved) if endemic else []
     uninfected = [
         root
         for root in roots
@@ -229,6 +232,7 @@ def problem_for_search(model: Model) -> EquilibriumProblem:
     """Pose the search for equilibria, with the disease-free state if there is one."""
     require_infected(model)
     require_steady(model)
+    require_valid(model)
     return equilibrium_problem(
         model, threshold(model) if len(states_at_infection(system_of(model, np))) else None
     )

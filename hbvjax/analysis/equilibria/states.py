@@ -1,6 +1,7 @@
 """An equilibrium and its local stability."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import cast
 
@@ -11,7 +12,9 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from hbvjax.analysis.limits import LimitingJacobian, limiting_jacobian
+from hbvjax.analysis.memory.matignon import Instability
 from hbvjax.analysis.period import period_of
+from hbvjax.analysis.spectra import Spectrum, spectrum_at
 from hbvjax.analysis.system import System, Vector, is_periodic, system_of
 from hbvjax.analysis.threshold.disease_free import infection_free_start
 from hbvjax.analysis.threshold.reproduction import Threshold, checked_threshold
@@ -19,11 +22,13 @@ from hbvjax.common.arrays import is_traced
 from hbvjax.common.derivatives import undefined_unless
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.closures import traced_model
+from hbvjax.model.memory.fractional import known_orders
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import Entries
 from hbvjax.runtime.eager import TracedResult
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.structure.kind import Kind, kind_of
 from hbvjax.structure.tracing import symbol_values
 
 from .hurwitz import MAX_ORDER, RouthHurwitz, routh_hurwitz
@@ -37,7 +42,9 @@ class Equilibrium(Tabular):
 
     With `proportions`, a population changes at the rate `growth`, and its `state` sums to 1. A
     counter that never stops is infinite. `stable` is None where the rates have no derivative.
-    `invasion` has an entry for each infection that is absent while another is present.
+    `invasion` has an entry for each infection that is absent while another is present. With
+    delays, `eigenvalues` are the rightmost characteristic roots. With fractional orders they are
+    the Jacobian's, and one on the right need not be unstable.
     """
 
     state: dict[str, float]
@@ -49,16 +56,39 @@ class Equilibrium(Tabular):
     _jacobian: np.ndarray | None = field(repr=False)
     _counts: np.ndarray = field(repr=False)
     _conserved: np.ndarray = field(repr=False)
+    _instability: Instability = field(repr=False)
 
     @functools.cached_property
     def routh_hurwitz(self) -> RouthHurwitz | None:
-        """The conditions at this state, or None above 16 dimensions."""
+        """The conditions at this state, or None above 16 dimensions or if the model is no ODE."""
         if self._jacobian is None or len(self._jacobian) > MAX_ORDER:
             return None
         return routh_hurwitz(self._jacobian)
 
     def to_frame(self) -> Frame:
         return frame({"compartment": list(self.state), "value": list(self.state.values())})
+
+
+@dataclass(frozen=True)
+class FractionalEquilibrium(Equilibrium):
+    """An equilibrium with one order for all, which is stable at orders under `critical_order`.
+
+    That is None if it is stable at no order, and 1 or more if the ordinary equation is stable.
+    """
+
+    critical_order: float | None
+
+
+def stable_orders(state: FractionalEquilibrium) -> str:
+    """Say at which orders a state is stable."""
+    order = state.critical_order
+    return (
+        "no order" if order is None else "every order" if order > 1 else f"orders under {order:.6g}"
+    )
+
+
+def instability_of(state: Equilibrium) -> Instability:
+    return state._instability
 
 
 def counts_of(state: Equilibrium) -> np.ndarray:
@@ -99,28 +129,17 @@ def reduction_at(problem: EquilibriumProblem, y: np.ndarray) -> Reduction:
     return Reduction(np.flatnonzero(kept), directions[:, kept])
 
 
-def _is_stable(
-    problem: EquilibriumProblem, y: np.ndarray, jacobian: np.ndarray, values: np.ndarray
-) -> bool:
-    infected, fastest = problem.system.infected, np.abs(np.diag(jacobian)).max()
-    leading = values.real.max(initial=-np.inf)
-    if y[infected].any():
-        return bool(leading < -1e-14 * fastest)
-    # A closed SIR model has a line of equilibria, so only the infected need to decay.
-    invading = np.linalg.eigvals(jacobian[np.ix_(infected, infected)]).real.max()
-    return bool(leading <= 1e-12 * fastest and invading < -1e-14 * fastest)
-
-
 def _with_counters_filled(problem: EquilibriumProblem, y: np.ndarray) -> np.ndarray:
     """Put what a conserved total has lost into its counter, or NaN if two share it."""
-    structure, initial = problem.structure, np.asarray(problem.system.initial)
+    structure = problem.structure
     if structure.is_coupled.all():
         return y
+    initial = problem.origin_of(y)
     members = structure.membership.sum(0) > 0
     filled = y.copy()
     for total in structure.conserved(symbol_values(problem.system.model), among=members):
         counters, gap = ~structure.is_coupled & (total != 0), total @ (initial - y)
-        if counters.any() and abs(gap) > 1e-9 * np.abs(total) @ initial:
+        if counters.any() and abs(gap) > 1e-9 * np.abs(total) @ np.abs(initial):
             filled[counters] += gap / total[counters] if counters.sum() == 1 else np.nan
     return filled
 
@@ -135,21 +154,25 @@ def describe_equilibrium(
     shown = np.where(~coupled & (np.abs(net) > 1e-10 * gross), np.copysign(np.inf, net), shown)
     jacobian, exists = jax.device_get(linearised(problem.system, y))
     jacobian = np.where(np.outer(coupled, coupled), jacobian, 0.0)
-    reduced, eigenvalues, stable = None, np.zeros(0, complex), None
+    model, reduced, spectrum = problem.system.model, None, Spectrum()
     if exists[np.ix_(coupled, coupled)].all():
         reduced = reduction_at(problem, y).of(jacobian)
-        eigenvalues = np.sort_complex(np.linalg.eigvals(reduced))[::-1]
-        stable = _is_stable(problem, y, jacobian, eigenvalues)
-    return Equilibrium(
+        spectrum = spectrum_at(problem.system, y, jacobian, reduced)
+    kind, stable = kind_of(model), spectrum.stable
+    described: Callable[..., Equilibrium] = Equilibrium
+    if kind is Kind.FRACTIONAL and not np.ptp(known_orders(model)[coupled]):
+        described = functools.partial(FractionalEquilibrium, critical_order=spectrum.critical_order)
+    return described(
         state=dict(zip(problem.structure.compartments, map(float, shown), strict=True)),
-        eigenvalues=eigenvalues,
+        eigenvalues=spectrum.eigenvalues,
         stable=stable,
         proportions=bool(growth.any()),
         growth=float(next((rate for rate in growth if rate), 0.0)),
         invasion=invasions(problem, y, jacobian) if invaders and stable is not None else (),
-        _jacobian=reduced,
+        _jacobian=reduced if kind is Kind.ODE else None,
         _counts=y,
         _conserved=problem.conserved,
+        _instability=spectrum.instability,
     )
 
 
@@ -176,6 +199,7 @@ def start_of_cycle(model: Model, found: Threshold) -> Equilibrium:
         _jacobian=None,
         _counts=y,
         _conserved=np.zeros((0, len(y))),
+        _instability=Instability(int((exponents.real > 0).sum()), None),
     )
 
 

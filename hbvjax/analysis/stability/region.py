@@ -12,6 +12,7 @@ from hbvjax.analysis.system import System, require_steady
 from hbvjax.analysis.threshold.faults import Fault
 from hbvjax.analysis.threshold.reproduction import Threshold, require_r0, threshold
 from hbvjax.model.model import Model
+from hbvjax.structure.kind import require_ode
 from hbvjax.structure.tracing import symbol_values
 
 
@@ -81,6 +82,7 @@ class Region:
 
 
 def region_of(model: Model) -> Region:
+    require_ode(model, "The evidence on global stability")
     require_steady(model)
     found = threshold(model)
     problem, fault = equilibrium_problem(model, found), Fault(int(found.fault))

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from hbvjax.analysis.system import NetAndGross, System, Vector
+from hbvjax.analysis.memory.totals import returned_by_delays
+from hbvjax.analysis.system import NetAndGross, System, Vector, value_and_jacobian
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import require_known
+from hbvjax.common.linear_algebra import solve_linear
+from hbvjax.structure.kind import delays_of
 from hbvjax.structure.tracing import symbol_values
 
 from .faults import Fault
@@ -89,14 +92,37 @@ def infection_free_equilibrium(
     is_empty = (steady <= 1e-9 * fixed.scales(origin)) & fixed.structure.is_coupled
     net, gross = still(jnp.where(is_empty, 0.0, steady))
     drains = ~settled & is_empty & (net < -1e-6 * gross)
-    return DiseaseFreeState(with_derivatives(field_of, system, start, steady), faults, drains)
+    state = with_derivatives(field_of, system, start, steady)
+    if delays_of(system.model):
+        state = _with_delayed_returns(field_of, system, start, state)
+        net, gross = still(jax.lax.stop_gradient(state))
+        faults[Fault.NEVER_SETTLES] |= (jnp.abs(net) > 1e-6 * gross + 1e-30)[
+            system.uninfected
+        ].any()
+    return DiseaseFreeState(state, faults, drains)
+
+
+def _with_delayed_returns(
+    field_of: FieldOf, system: System, start: Vector, steady: Vector
+) -> Vector:
+    """Move along a family of equilibria, to the one whose totals allow for those in a delay."""
+    fixed = jax.lax.stop_gradient((system, start, steady))
+    along = jax.jacfwd(lambda own: with_derivatives(field_of, fixed[0], own, fixed[2]))(fixed[1])
+    scales = fixed[0].scales(fixed[2])
+    along = jnp.where(jnp.abs(along) * scales > 1e-9 * scales[:, None], along, 0.0)
+
+    def moved(y: Array) -> Array:
+        return jnp.add(steady, along @ returned_by_delays(system, y, start))
+
+    value, slopes = value_and_jacobian(moved, steady)
+    return steady + solve_linear(jnp.eye(len(steady)) - slopes, value - steady)
 
 
 def find_disease_free(system: System) -> DiseaseFreeState:
     still = field_without_infection(jax.lax.stop_gradient(system))
     moves = any(system.structure.rows_without_infection[i] for i in system.uninfected)
     state, faults, negative = infection_free_equilibrium(
-        system, field_without_infection, PRECISION, moves
+        system, field_without_infection, PRECISION, moves or bool(delays_of(system.model))
     )
     # Where nothing settles, the initial state still shows whether cases are imported.
     unsettled = faults.get(Fault.NEVER_SETTLES, False)

@@ -22,6 +22,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import simulate
 from hbvjax.structure.derived import structure_of
+from hbvjax.structure.kind import require_ode
 from hbvjax.structure.tracing import event_names, symbol_values
 
 from .infections import blocks
@@ -117,6 +118,7 @@ def effective_reproduction(
         The times `t`, `rt`, and the same for each of the separate `infections`.
     """
     require_infected(model)
+    require_ode(model, "The effective reproduction number")
     followed = (*model.compartments, *Events(model).parameters)
     solved = simulate(model, times, outputs=followed, solver=solver)
     with_numbers, last = untraced(model), value_of(solved.t[-1])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.analysis.limits import limiting_jacobian
+from hbvjax.analysis.memory.infections import delayed_infections, may_delay_infections
 from hbvjax.analysis.system import System, Vector
 from hbvjax.common.linear_algebra import Square
 from hbvjax.model.flows import Infection
@@ -28,11 +29,13 @@ class InfectionMatrices(NamedTuple):
 def linearised_infection(
     system: System, state: Vector, t: ScalarLike | None = None
 ) -> InfectionMatrices:
-    infected = system.infected
+    infected, counts_delayed = system.infected, may_delay_infections(system)
 
     def rates(values: Array) -> Array:
         y = jnp.asarray(state).at[infected].set(values)
-        return jnp.concatenate([system.new_infections(y, t), system.rate(y, t)[infected]])
+        new = system.new_infections(y, t)
+        new += delayed_infections(system, y) if counts_delayed else 0.0
+        return jnp.concatenate([new, system.rate(y, t)[infected]])
 
     limit = limiting_jacobian(rates, jnp.zeros(len(infected)), system.scales(state)[infected])
     new, whole = jnp.split(limit.jacobian, 2)
@@ -73,7 +76,9 @@ def states_at_infection(system: System) -> np.ndarray:
     """Which of the infected compartments new infections can enter."""
     structure = system.structure
     entered = structure.mask(f.target for f in structure.flows if isinstance(f, Infection))
-    return np.flatnonzero(entered[system.infected])
+    return np.flatnonzero(
+        entered[system.infected] | (entered.any() and may_delay_infections(system))
+    )
 
 
 def next_generation_radius(

@@ -19,6 +19,7 @@ from hbvjax.model.values import constant_arrays
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.grid import Breakpoints
+from hbvjax.structure.kind import require_valid
 
 from .disease_free import find_disease_free
 from .faults import Fault, first_of
@@ -95,6 +96,7 @@ def require_r0(model: Model, found: Threshold) -> None:
 
 
 def checked_threshold(model: Model) -> Threshold:
+    require_valid(model)
     found = threshold(model)
     require_r0(model, found)
     return found
@@ -127,6 +129,7 @@ def threshold_with_indices(
     model: Model, among: Bool[np.ndarray, " infected"] | None = None
 ) -> tuple[Threshold, dict[str, Array]]:
     """Compute R0 and its indices, which are NaN where it is zero or undefined."""
+    require_valid(model)
     everyone = np.ones(len(set(model.infected)), bool)
     found, indices = indices_by_array(model, everyone if among is None else among)
     return found, in_order_of(model, indices)

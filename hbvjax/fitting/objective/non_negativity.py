@@ -10,25 +10,29 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.fitting.settings.free import Free
 from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import derivative
+from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import gathered
 from hbvjax.model.values import arrays_of
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.tile import Solved
+from hbvjax.structure.delays import all_rates
 
 FIRST_MARGIN = 1e-3
 
 
 @program(Effort.LOW)
 def _rates(model: Model, values: dict[str, Array], times: Array, states: Array) -> Array:
-    def one(own: dict[str, Array], t: Array, y: Array) -> Array:
-        return derivative(with_values(model, own), t, y)
+    """Evaluate the rates at each state. A delay reads another, where that class is not empty."""
+
+    def one(own: dict[str, Array], t: Array, y: Array, then: Array) -> Array:
+        changed = with_values(model, own)
+        return all_rates(t, scope(changed, t, y, {}, lambda *_: (changed, then)))
 
     if any(name.endswith("]") for name in values):
         values = gathered(arrays_of(model), list(values), jnp.stack(list(values.values()), axis=1))
-    return jax.vmap(one)(values, times, states)
+    return jax.vmap(one)(values, times, states, jnp.roll(states, 1, 0))
 
 
 def may_turn_negative(model: Model, free: Mapping[str, Free]) -> tuple[int, ...]:

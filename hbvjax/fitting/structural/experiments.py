@@ -11,10 +11,13 @@ from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.expressions.from_sympy import exact, exact_number
 from hbvjax.fitting.settings.assignment import Assignment
 from hbvjax.model.base import held_time, replaced_initial_values, varying_in
+from hbvjax.model.closures import with_quantities
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, counted_flows, flows_named
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, symbolic, symbolic_state
+from hbvjax.structure.delays import find_delays
+from hbvjax.structure.kind import require_ode
 
 
 class Experiment(NamedTuple):
@@ -85,6 +88,9 @@ def experiments_of(
 
     An incidence stands for its flow's rate, which perfect counts would show.
     """
+    require_ode(model, "Structural identifiability")
+    if late := find_delays(*with_quantities(model, outputs)):
+        raise InputError(f"Structural identifiability cannot follow the delay {late.labels[0]}.")
     _require_smooth(model)
     system = symbolic(model)
     rates = {

@@ -35,7 +35,7 @@ from hbvjax.analysis.threshold.pseudo_transient import Field
 from hbvjax.common.arrays import item
 from hbvjax.common.linear_algebra import Square
 from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import derivative
+from hbvjax.model.dynamics import right_side
 from hbvjax.model.events import Events
 from hbvjax.model.parameters.series import Series
 from hbvjax.solve.grid import Breakpoints
@@ -174,7 +174,7 @@ def _repeats(system: System) -> Bool[Array, ""]:
     phases = np.arange(64) * (np.sqrt(5) - 1) / 2 % 1
     cycles = jnp.floor(jnp.linspace(0, 1, 64) ** 2 * (model.span[1] - model.span[0]) / period)
     times = model.span[0] + period * (phases + jnp.stack([0 * cycles, 1 + cycles]))
-    first, later = jax.vmap(jax.vmap(lambda t: derivative(model, t, y)))(times)
+    first, later = jax.vmap(jax.vmap(lambda t: right_side(model, t, y)))(times)
     # 6.28318 for 2 pi drifts a little further with each cycle.
     allowed = 1e-3 * (1 + cycles[:, None]) ** 0.5 * jnp.ptp(first, axis=0) + 1e-10 * jnp.abs(first)
     are_alike = (jnp.abs(later - first) <= allowed)[:, system.structure.is_coupled].all()

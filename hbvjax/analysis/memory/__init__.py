@@ -1,0 +1,1 @@
+"""The theory of equilibria under delays and under fractional orders."""
