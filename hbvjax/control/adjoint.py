@@ -21,7 +21,8 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
 from .bounds import with_finite_bounds
-from .discretisation.grid import Controls, Forward, Grid, run_forward
+from .discretisation.forward import Forward, run_forward
+from .discretisation.grid import Controls, Grid
 from .discretisation.nodes import make_grid
 from .methods.multipliers import with_any_multipliers
 from .methods.pontryagin import Backward, CostateRate, derived_rate, lowest_on, run_backward
@@ -71,10 +72,11 @@ def compare_with_autodiff(
     # dH/du vanishes at an optimum, but the terms that cancel in it do not.
     flows, costs = jax.vmap(jax.jacfwd(grid.rates, 2))(grid.node_times, forward.states, controls)
     terms = jnp.abs(costs) + jnp.abs(backward.costates[..., None] * flows).sum(1)
+    terms = jnp.maximum(terms, jnp.abs(backward.gradient)) if grid.delays else terms
     scale = terms.max(0) + 1e-9 * terms.max() + 1e-300
     gradient_error = (jnp.abs(backward.gradient - in_u / grid.weights) / scale).max()
     largest = jnp.maximum(jnp.abs(in_y).max(), 1e-3 * jnp.abs(backward.costates).max()) + 1e-300
-    return forward, backward, gradient_error, jnp.abs(backward.costates[0] - in_y).max() / largest
+    return forward, backward, gradient_error, jnp.abs(backward.in_initial - in_y).max() / largest
 
 
 @dataclass(frozen=True)
@@ -196,7 +198,8 @@ def check_adjoint(
         problem: As for `optimal_control`.
         controls: Those at which to check: each a number, or values evenly spaced over the
             horizon. One that is left out is random.
-        costates: Your own d(lambda)/dt, by compartment.
+        costates: Your own d(lambda)/dt, by compartment. With fractional orders, it is minus the
+            right-sided derivative.
         laws: Your own formula for each control, before it is clipped to its bounds.
         intervals: The size of the grid in time. By default it suits the model's fastest rate.
         seed: For the random controls, and the points at which your formulae are tried.
@@ -207,6 +210,11 @@ def check_adjoint(
     problem = with_finite_bounds(as_problem(problem))
     problem, model = unconstrained(problem) if costates or laws else problem, problem.model
     grid = make_grid(problem, intervals)
+    if grid.delays and (costates or laws):
+        raise InputError(
+            "With delays, your own formulae cannot be checked, since they read later times. "
+            "Compare them with those from derive."
+        )
     random = np.random.default_rng(seed)
 
     def compiled(

@@ -18,10 +18,12 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.simulate import simulate
 
-from .discretisation.grid import Controls, Grid, run_forward
+from .discretisation.forward import run_forward
+from .discretisation.grid import Controls, Grid
 from .discretisation.nodes import jump_times
 from .outcome import ControlOutcome
 from .problem import ControlProblem
+from .remembering import first_time
 
 _ONLY_FIRST = (
     "The envelope theorem gives only the first derivative of the optimal objective. For a second, "
@@ -40,7 +42,7 @@ def _change(value: AnyArray) -> Array:
 
 def _nodes(problem: ControlProblem, times: AnyArray) -> Float[Array, " nodes"]:
     """Make the nodes stretch evenly between the start, each jump and the end, as those move."""
-    ends = jnp.array([problem.start, problem.start + problem.horizon])
+    ends = jnp.array([first_time(problem), problem.start + problem.horizon])
     jumps = jump_times(problem)
     margin = 1e-11 * jnp.abs(ends).sum()
     is_inside = (jumps > ends[0] + margin) & (jumps < ends[1] - margin)
@@ -62,14 +64,19 @@ def _lagrangian(
 ) -> Float[Array, ""]:
     model = problem.model
     initial = initial_vector(model)
-    if is_late:
+    if is_late and grid.lead_in is None:
         start = jnp.atleast_1d(problem.start)
         before = simulate(model, start, outputs=model.compartments, solver=problem.solver)
         initial = jnp.concatenate(list(before.values.values()))
+    earlier = np.zeros(0) if grid.lead_in is None else grid.lead_in
+    lead_in, times = jnp.split(
+        _nodes(problem, jnp.concatenate([earlier, grid.times])), [len(earlier)]
+    )
     moving = dataclasses.replace(
         grid,
         problem=problem,
-        times=_nodes(problem, grid.times),
+        times=times,
+        lead_in=None if grid.lead_in is None else lead_in,
         initial=jnp.asarray(grid.initial).at[: len(initial)].set(initial),
         multipliers=found.optimum.multipliers,
     )

@@ -1,20 +1,22 @@
 """The compiled part: optimise each case, and measure what came out by other means."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PyTree, ScalarLike
 
 from hbvjax.common.arrays import AnyArray, item
 from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import ALL_INFECTIONS
-from hbvjax.model.parameters.series import Interpolated
-from hbvjax.model.quantities import Named, flux
-from hbvjax.model.state import State, vector_of
+from hbvjax.model.memory.history import may_read_the_past
+from hbvjax.model.parameters.series import Interpolated, Switched, Varying
+from hbvjax.model.quantities import Named, Quantity, flux
+from hbvjax.model.state import State, state_before, vector_of
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
@@ -23,7 +25,8 @@ from hbvjax.solve.tiling import spread_singly
 from hbvjax.timing.timing import Timing
 
 from .adjoint import compare_with_autodiff
-from .discretisation.grid import Controls, Grid, run_forward
+from .discretisation.forward import run_forward
+from .discretisation.grid import Controls, Grid
 from .discretisation.lagrangian import Multipliers
 from .methods.base import ControlMethod
 from .methods.multipliers import (
@@ -71,6 +74,20 @@ class ControlOutcome(NamedTuple):
     excess_at_end: Float[Array, " limits"]
 
 
+@dataclass(frozen=True, eq=False)
+class _FromStart:
+    """An integrand that counts only once the control has begun."""
+
+    integrand: Quantity
+    start: ScalarLike
+
+    def __call__(self, t: Array, x: State) -> Array:
+        return jnp.where(t >= self.start, self.integrand(t, x), 0.0)
+
+
+may_read_the_past.register(_FromStart, lambda _: True)
+
+
 def _between(nodes: AnyArray, samples: int) -> Array:
     """Return the nodes, with evenly spaced values between them."""
     filled = jnp.linspace(nodes[:-1], nodes[1:], samples, endpoint=False, axis=1)
@@ -81,14 +98,22 @@ def _solve_adaptively(grid: Grid, controls: Controls, samples: int = 1) -> Solve
     """Solve the controlled system again, with error control and with its integrals."""
     problem, model = grid.problem, grid.problem.model
     idle = jnp.clip(0.0, problem.lower, problem.upper)
-    integrands = (
+    integrands: tuple[Quantity, ...] = (
         *grid.integrands,
         lambda t, x: grid.discounted(t, problem.cost(t, x)),
         lambda t, x: grid.discounted(t, problem.cost(t, x) - _cost_under(grid, idle, t, x)),
         lambda t, x: grid.discounted(t, flux(ALL_INFECTIONS, t, x)),
     )
-    varying = grid.controlled([Interpolated(grid.times, path) for path in controls.T])
-    varying = with_values(varying, dict(zip(model.compartments, grid.initial, strict=False)))
+    paths: list[Varying] = [Interpolated(grid.times, path) for path in controls.T]
+    if grid.lead_in is None:
+        varying = grid.controlled(paths)
+        varying = with_values(varying, dict(zip(model.compartments, grid.initial, strict=False)))
+    else:
+        held = (model.parameters[name] for name in problem.controls)
+        varying = grid.controlled(
+            Switched(*one, problem.start) for one in zip(held, paths, strict=True)
+        )
+        integrands = tuple(_FromStart(one, problem.start) for one in integrands)
     outputs = tuple(map(Named, model.compartments + vocabulary(model).definitions))
     return item(
         solve_tile(
@@ -98,7 +123,7 @@ def _solve_adaptively(grid: Grid, controls: Controls, samples: int = 1) -> Solve
             problem.solver,
             outputs,
             integrands=integrands,
-            origin=problem.start,
+            origin=problem.start if grid.lead_in is None else None,
             forward_only=True,
         ),
         0,
@@ -106,7 +131,9 @@ def _solve_adaptively(grid: Grid, controls: Controls, samples: int = 1) -> Solve
 
 
 def _cost_under(grid: Grid, u: Array, t: Array, x: State) -> Array:
-    return grid.problem.cost(t, scope(grid.controlled(u), t, vector_of(x)))
+    model = grid.controlled(u)
+    own = scope(model, t, vector_of(x), {}, lambda *lag: (model, vector_of(state_before(x, *lag))))
+    return grid.problem.cost(t, own)
 
 
 def _objective(grid: Grid, solved: Solved) -> Array:

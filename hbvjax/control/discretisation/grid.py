@@ -1,7 +1,6 @@
 """The problem on a grid: controls linear between nodes, and one step of order 4 between them."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,14 +13,14 @@ from hbvjax.control.constraints import Constraint, integrand_of
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import with_values
-from hbvjax.model.dynamics import scope
+from hbvjax.model.dynamics import Earlier, scope
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity, value_at
 from hbvjax.model.state import State, time_of
+from hbvjax.structure.delays import Delays
 from hbvjax.timing.timing import rates_of
 
 from .lagrangian import MultiplierGroup, Multipliers
-from .steps import LOBATTO, SIMPSON, implicit_stages, runge_kutta, thirds
 
 Controls = Float[Array, "nodes controls"]
 States = Float[Array, "nodes state"]
@@ -37,6 +36,9 @@ class Grid(eqx.Module):
     """A discretised problem. Its state is the compartments, then the integrals in constraints.
 
     The problem's bounds are finite here. The constraints enter as costs, through `multipliers`.
+    With delays or fractional orders, `lead_in` has the times from the model's start up to `times`,
+    and `initial` is the state at that start. The delayed compartments and then the delayed controls
+    follow the state in `y`.
     """
 
     problem: ControlProblem
@@ -44,6 +46,9 @@ class Grid(eqx.Module):
     initial: Float[AnyArray, " state"]
     multipliers: Multipliers
     is_stiff: bool = eqx.field(static=True, default=False)
+    lead_in: Float[AnyArray, " earlier"] | None = None
+    delays: Delays = eqx.field(static=True, default=Delays())
+    overlaps: int = eqx.field(static=True, default=1)  # the most intervals that a delayed one meets
 
     @property
     def widths(self) -> Float[Array, " intervals"]:
@@ -76,11 +81,22 @@ class Grid(eqx.Module):
     def controlled(self, u: Iterable[Number]) -> Model:
         return with_values(self.problem.model, dict(zip(self.problem.controls, u, strict=True)))
 
-    def scope(self, t: Array, y: Array, u: Array | None = None) -> State:
+    def scope(
+        self, t: Array, y: Array, u: Array | None = None, earlier: Earlier | None = None
+    ) -> State:
         model, count = self.problem.model, len(self.problem.model.compartments)
-        integrals = dict(zip(integrals_of(self.problem), y[count:], strict=True))
-        return scope(
-            model if u is None else self.controlled(jnp.unstack(u)), t, y[:count], integrals
+        integrals = dict(zip(integrals_of(self.problem), y[count:], strict=False))
+        now = model if u is None else self.controlled(jnp.unstack(u))
+        return scope(now, t, y[:count], integrals, earlier)
+
+    def _earlier(self, y: Array) -> Earlier | None:
+        if len(y) == len(self.initial):
+            return None
+        delays, count = len(self.delays), len(self.problem.model.compartments)
+        states, controls = jnp.split(y[len(self.initial) :], [delays * count])
+        controls = controls.reshape(delays, -1)
+        return self.delays.reading(
+            lambda k: self.controlled(controls[k]), states.reshape(delays, -1)
         )
 
     def discounted(self, t: Number, value: Number) -> Array:
@@ -89,7 +105,7 @@ class Grid(eqx.Module):
     @jax.jit
     def rates(self, t: Array, y: Array, u: Array) -> tuple[Array, Array]:
         """Return the rate of change of the state, and the running cost."""
-        x = self.scope(t, y, u)
+        x = self.scope(t, y, u, self._earlier(y))
         change = rates_of(self.problem.model, self.integrands, x)
         return change, self.discounted(t, self.problem.cost(time_of(x), x))
 
@@ -116,47 +132,3 @@ class Grid(eqx.Module):
     def penalty_at_end(self, y: Array) -> Array:
         left, right = self.sides_at_end(y)
         return self.multipliers.at_end.cost(left - right, self.multipliers.weight, self.equalities)
-
-
-class Forward(NamedTuple):
-    """The result of the forward pass.
-
-    `objective` is the `cost` with the penalties for the constraints. `size` is the cost with every
-    part taken as positive: a scale that cannot cancel.
-    """
-
-    objective: Float[Array, ""]
-    cost: Float[Array, ""]
-    size: Float[Array, ""]
-    states: States
-    stages: Float[Array, "intervals 3 state"] | None  # of a stiff model's steps
-
-
-def run_forward(grid: Grid, controls: Controls, initial: Array | None = None) -> Forward:
-    def step(
-        y: Array, interval: tuple[Array, ...]
-    ) -> tuple[Array, tuple[Array, Array, Array | None]]:
-        width, t, u = interval
-        if not grid.is_stiff:
-            y, cost = runge_kutta(lambda place, y: grid.rates(t[place], y, u[place]), y, width)
-            return y, (y, cost, None)
-        rates = jax.vmap(grid.rates)
-        stages = implicit_stages(lambda stages: rates(t, stages, u)[0], y, width * LOBATTO)
-        return stages[-1], (stages[-1], width * SIMPSON @ rates(t, stages, u)[1], stages)
-
-    start = jnp.asarray(grid.initial if initial is None else initial)
-    last, along = jax.lax.scan(step, start, (grid.widths, grid.stage_times, thirds(controls)))
-    later, costs, stages = along
-    states, final = jnp.concatenate([start[None], later]), grid.terminal(last)
-    penalties = jax.vmap(grid.penalty_along)(
-        grid.node_times, states, controls, grid.multipliers.along
-    )
-    cost = costs.sum() + final
-    objective = cost + grid.weights[:, 0] @ penalties + grid.penalty_at_end(last)
-    # An optimum may cost nothing, and then what the limits are worth sets the scale.
-    worth = (
-        jnp.abs(grid.multipliers.at_end.multiplier).sum()
-        + grid.multipliers.along.multiplier.mean(0).sum()
-    )
-    size = jnp.maximum(jnp.abs(costs).sum() + jnp.abs(final), 1e-3 * worth) + 1e-300
-    return Forward(objective, cost, size, states, stages)

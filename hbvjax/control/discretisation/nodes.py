@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,16 +15,19 @@ from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.control.constraints import integrand_of
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
+from hbvjax.control.remembering import delays_in_control, first_time, has_memory
 from hbvjax.model.events import Events
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.values import initial_numbers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
+from hbvjax.solve.delays.breakpoints import generations, jumps_with_history
 from hbvjax.solve.failures import solve_error
 from hbvjax.solve.grid import Breakpoints
 from hbvjax.solve.options import Scheme, SolverOptions, solve_as_needed, with_method
 from hbvjax.solve.simulate import simulate
 from hbvjax.solve.tile import Solved, solve_tile
+from hbvjax.structure.kind import Kind, kind_of, require_valid
 
 from .grid import Grid
 from .lagrangian import zero_multipliers
@@ -33,6 +37,8 @@ _STEPS_PER_RATE = 10
 _STIFF_INTERVALS = 400
 _GRADING = 1.4  # by which steps lengthen through a stiff model's first transient
 _MOST_BREAKPOINTS = 5000
+_SHORTEST = 1e-7  # of the horizon, for the steps of a model with memory
+_MOST_GRADED = 6  # jumps
 _PIECES = 8  # into which a narrow stretch is cut
 
 
@@ -107,7 +113,18 @@ def _breakpoints(problem: ControlProblem, narrowest: ScalarLike) -> Breakpoints:
     integrands = [integrand_of(model, one) for one in integrals_of(problem)]
     sides = [side for one in limits_along(problem) for side in (one.left, one.right)]
     looked_at: tuple[Quantity, ...] = (problem.cost, *integrands, *sides)
-    return find_breakpoints(model, problem.start, end, narrowest, _MOST_BREAKPOINTS, looked_at)
+    delays, first = delays_in_control(problem), first_time(problem)
+    found = find_breakpoints(model, first, end, narrowest, _MOST_BREAKPOINTS, looked_at)
+    if not has_memory(problem):
+        return found
+    times = [found.times, jnp.atleast_1d(problem.start)]
+    if delays:
+        sources = jnp.concatenate(
+            [jnp.array([first, problem.start]), jumps_with_history(model, looked_at)]
+        )
+        later = generations(len(delays), 4 * len(sources)) @ delays.lengths(model)
+        times.append(jnp.ravel(sources[:, None] + later))
+    return found._replace(times=jnp.concatenate(times))
 
 
 def jump_times(problem: ControlProblem) -> Float[Array, " breakpoints"]:
@@ -149,12 +166,58 @@ def _early_times(times: np.ndarray, rate: float, fineness: int) -> np.ndarray:
 
 
 def _grid_at(
-    problem: ControlProblem, times: np.ndarray, initial: np.ndarray, is_stiff: bool
+    problem: ControlProblem,
+    times: np.ndarray,
+    initial: np.ndarray,
+    is_stiff: bool,
+    lead_in: np.ndarray | None = None,
 ) -> Grid:
     multipliers = zero_multipliers(
         len(times), len(limits_along(problem)), len(limits_at_end(problem))
     )
-    return Grid(problem, times, initial, multipliers, is_stiff)
+    delays, overlaps = delays_in_control(problem), 1
+    if lead_in is not None and delays:
+        ends = np.append(lead_in, times)
+        places = np.searchsorted(ends, ends[:, None] - np.asarray(delays.lengths(problem.model)))
+        overlaps = int(np.diff(places, axis=0).max()) + 2
+    return Grid(problem, times, initial, multipliers, is_stiff, lead_in, delays, overlaps)
+
+
+def _graded(times: np.ndarray, origins: Iterable[float], sign: int, fineness: int) -> np.ndarray:
+    """Add ever shorter steps on one side of each origin, where the solution is a power of time."""
+    length, growth = times[-1] - times[0], _GRADING ** (1 / fineness)
+    reach = np.median(np.diff(times)) / (growth - 1)
+    offsets = reach / growth ** (np.arange(math.log(reach / length / _SHORTEST, growth)) + 0.5)
+    added = np.unique(np.add.outer(list(origins), sign * offsets))
+    added = added[(added > times[0]) & (added < times[-1])]
+    is_new = np.abs(added[:, None] - times).min(1) > _SHORTEST * length / 10
+    return np.union1d(
+        times, added[is_new & (np.diff(added, prepend=-np.inf) > _SHORTEST * length / 10)]
+    )
+
+
+def _times_with_memory(
+    problem: ControlProblem, intervals: int, is_stiff: bool, fineness: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Lay out the times before the control begins, and those of the control itself."""
+    first, start, end = first_time(problem), problem.start, problem.start + problem.horizon
+    spacing, delays = problem.horizon / intervals, delays_in_control(problem)
+    found = jax.device_get(_breakpoints(problem, _PIECES * spacing))
+    is_fractional = kind_of(problem.model) is Kind.FRACTIONAL
+    jumps = np.unique(found.times) if is_stiff or is_fractional else np.zeros(0)
+    # The advanced terms of the costates stop one delay before the horizon.
+    found = found._replace(
+        times=np.append(found.times, end - np.asarray(delays.lengths(problem.model)))
+    )
+
+    def laid_out(low: float, high: float, count: int) -> np.ndarray:
+        times = _with_breakpoints(np.linspace(low, high, count + 1), found, _PIECES * fineness)
+        origins = jumps[(jumps >= low) & (jumps < high)][:_MOST_GRADED]
+        return _graded(times[(times >= low) & (times <= high)], origins, 1, fineness)
+
+    times = _graded(laid_out(start, end, intervals), [end] * is_fractional, -1, fineness)
+    earlier = min(math.ceil((start - first) / spacing), 2 * intervals)
+    return laid_out(first, start, max(earlier, 8))[:-1] if earlier else np.zeros(0), times
 
 
 def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1) -> Grid:
@@ -165,6 +228,7 @@ def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1)
             "Optimal control does not take a model with events. Write a campaign as a rate over a "
             "short time, as in (abs(t - 45) < 0.5), or leave the events out."
         )
+    require_valid(model)
     initial = initial_numbers(model)
     if start > model.span[0]:
         before = simulate(model, [start], outputs=model.compartments, solver=problem.solver)
@@ -175,10 +239,16 @@ def make_grid(problem: ControlProblem, intervals: int | None, fineness: int = 1)
     problem = eqx.tree_at(lambda one: one.solver, problem, with_method(problem.solver, method))
     needed = 100 * math.ceil(problem.horizon * rate * _STEPS_PER_RATE / 100)
     is_stiff = needed > MOST_INTERVALS
+    if has_memory(problem):  # its steps are implicit, of higher order, and dearer
+        needed, is_stiff = needed // 2, needed // 2 > _STIFF_INTERVALS
     if intervals is None:
         usual = _STIFF_INTERVALS if is_stiff else max(needed, _FEWEST)
         intervals = min(usual * fineness, MOST_INTERVALS)
     require_count("intervals", intervals, 2)
+    if has_memory(problem):
+        lead_in, times = _times_with_memory(rough.problem, intervals, is_stiff, fineness)
+        initial[: len(model.compartments)] = initial_numbers(model)
+        return _grid_at(problem, times, initial, is_stiff, lead_in)
     times = np.linspace(start, end, intervals + 1)
     breakpoints = jax.device_get(_breakpoints(rough.problem, _PIECES * (times[1] - times[0])))
     cut = _with_breakpoints(times, breakpoints, _PIECES * fineness)

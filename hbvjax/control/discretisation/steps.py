@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.common.linear_algebra import inverse
 
 SIMPSON = np.array([1, 4, 1]) / 6
@@ -44,7 +45,7 @@ def runge_kutta(
 def implicit_stages(
     slopes: Callable[[Stages], Stages],
     y: Array,
-    weights: Float[Array, "3 3"],
+    weights: Float[AnyArray, "3 3"],
     is_linear: bool = False,
 ) -> Stages:
     """Return the solution of stages = y + weights @ slopes(stages), with its first derivatives.
@@ -61,7 +62,7 @@ def implicit_stages(
         inverted = inverse(jax.lax.stop_gradient(columns.reshape(stages.size, -1).T))
         return (inverted @ jax.lax.stop_gradient(gap).ravel()).reshape(stages.shape), inverted
 
-    first = jax.lax.stop_gradient(jnp.stack([y] * 3))
+    first = jax.lax.stop_gradient(jnp.broadcast_to(y, (3, y.shape[-1])))
     if is_linear:
         return first - newton(first)[0]
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from hbvjax.common.arrays import select
-from hbvjax.control.discretisation.grid import Controls, Grid, run_forward
+from hbvjax.control.discretisation.forward import run_forward
+from hbvjax.control.discretisation.grid import Controls, Grid
 
 from .base import ControlMethod, MethodResult
 

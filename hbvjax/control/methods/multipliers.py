@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.control.discretisation.grid import Controls, Forward, Grid, run_forward
+from hbvjax.control.discretisation.forward import Forward, run_forward
+from hbvjax.control.discretisation.grid import Controls, Grid
 from hbvjax.control.discretisation.lagrangian import MultiplierGroup, Multipliers
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbvjax.control.discretisation.grid import Controls, Forward, Grid, States
+from hbvjax.control.discretisation.forward import Forward
+from hbvjax.control.discretisation.grid import Controls, Grid, States
 from hbvjax.control.discretisation.lagrangian import MultiplierGroup
+from hbvjax.control.discretisation.memory import backward_with_memory
 from hbvjax.control.discretisation.steps import (
     LOBATTO_FOR_COSTATES,
     implicit_stages,
@@ -31,6 +33,7 @@ class Backward(NamedTuple):
 
     costates: States
     gradient: Controls
+    in_initial: Float[Array, " state"]  # the gradient in the initial state
 
 
 def derived_rate(grid: Grid, differentiate: Differentiate = jax.grad) -> CostateRate:
@@ -46,6 +49,15 @@ def _bulge(grid: Grid, slopes_at_ends: Array) -> Array:
     return grid.widths[:, None] * (slopes_at_ends[:, 0] - slopes_at_ends[:, 1]) / 8
 
 
+def _with_cost_weighted(of_h: CostateRate) -> Callable[..., Array]:
+    """Give a derivative of H a further argument, the weight of the cost in it."""
+
+    def weighted(t: Array, y: Array, u: Array, costate: Array, weight: Array) -> Array:
+        return of_h(t, y, u, costate) - (1 - weight) * of_h(t, y, u, jnp.zeros_like(costate))
+
+    return weighted
+
+
 def run_backward(
     grid: Grid,
     controls: Controls,
@@ -59,14 +71,18 @@ def run_backward(
     times its gradient in the state. The costates returned are those just before each node.
     """
     t, u, states = grid.stage_times, thirds(controls), forward.states
-    y = forward.stages
-    if y is None:
-        ends = _over_intervals(grid.rates, t[:, ::2], thirds(states)[:, ::2], u[:, ::2])[0]
-        y = thirds(states).at[:, 1].add(_bulge(grid, ends))
     in_y, penalty_in_u = jax.vmap(differentiate(grid.penalty_along, argnums=(1, 2)))(
         grid.node_times, states, controls, grid.multipliers.along
     )
-    jumps = grid.weights * in_y
+    final = differentiate(lambda y: grid.terminal(y) + grid.penalty_at_end(y))(states[-1])
+    jumps, y = (grid.weights * in_y).at[-1].add(final), forward.stages
+    if y is None:
+        ends = _over_intervals(grid.rates, t[:, ::2], thirds(states)[:, ::2], u[:, ::2])[0]
+        y = thirds(states).at[:, 1].add(_bulge(grid, ends))
+    if grid.lead_in is not None:
+        of_h = map(_with_cost_weighted, (rate, differentiate(grid.hamiltonian, argnums=2)))
+        found = backward_with_memory(grid, controls, y, jumps[:, : len(grid.initial)], *of_h)
+        return Backward(found[0], found[1] / grid.weights + penalty_in_u, found[2])
 
     def step(later: Array, interval: tuple[Array, ...]) -> tuple[Array, Array]:
         width, jump, t, y, u = interval
@@ -82,9 +98,7 @@ def run_backward(
         earlier = runge_kutta(slope, later, -width)[0]
         return earlier + jump, jnp.stack([earlier, (earlier + later) / 2, later])
 
-    last = (
-        differentiate(lambda y: grid.terminal(y) + grid.penalty_at_end(y))(states[-1]) + jumps[-1]
-    )
+    last = jumps[-1]
     inside = jax.lax.scan(step, last, (grid.widths, jumps[:-1], t, y, u), reverse=True)[1]
     costates = jnp.concatenate([inside[:, 0] + jumps[:-1], last[None]])
     if not grid.is_stiff:
@@ -96,7 +110,7 @@ def run_backward(
         grid.widths[:, None] * (in_controls[:, end] + 2 * in_controls[:, 1]) / 6 for end in (0, 2)
     )
     summed = jnp.pad(left, ((0, 1), (0, 0))) + jnp.pad(right, ((1, 0), (0, 0)))
-    return Backward(costates, summed / grid.weights + penalty_in_u)
+    return Backward(costates, summed / grid.weights + penalty_in_u, costates[0])
 
 
 def lowest_on(
@@ -162,6 +176,6 @@ def minimise_pointwise(
         return v, total(u) - total(v)
 
     better, falls = jax.vmap(at_node)(
-        grid.node_times, states, controls, grid.multipliers.along, *backward
+        grid.node_times, states, controls, grid.multipliers.along, *backward[:2]
     )
     return better, jnp.sum(grid.weights[:, 0] * falls)

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from hbvjax.common.arrays import select, zeros_shaped_as
-from hbvjax.control.discretisation.grid import Controls, Forward, Grid, run_forward
+from hbvjax.control.discretisation.forward import Forward, run_forward
+from hbvjax.control.discretisation.grid import Controls, Grid
 
 from .base import ControlMethod, MethodResult
 from .pontryagin import Backward, derived_rate, minimise_pointwise, run_backward
 
 _MEMORY = 8
+_POLISHING = 12  # sweeps
 
 
 class _SweepIterate(NamedTuple):
@@ -28,6 +30,7 @@ class _SweepState(NamedTuple):
     proximal_weight: Array  # the weight of the penalty on moving
     recent: Array  # the last few objectives. A sweep may be as bad as the worst of them
     residual: Array
+    polished: Array  # sweeps since the residual was small enough
 
 
 @jax.jit
@@ -87,16 +90,24 @@ class Sweep(ControlMethod):
                     grid, box, point.controls, point.forward.states, point.backward, weight
                 )
             )(jnp.array([0.0, proximal_weight]))
+            residual = gap / point.forward.size
+            polished = jnp.where(residual > self.tolerance / 200, 0, old.polished + 1)
             return _SweepState(
-                old.iteration + 1, point, trial, proximal_weight, recent, gap / point.forward.size
+                old.iteration + 1, point, trial, proximal_weight, recent, residual, polished
+            )
+
+        def goes_on(state: _SweepState) -> Array:
+            # The last errors gather in the first controls, which weigh little in the residual.
+            is_rough = (state.polished <= _POLISHING) & (state.residual > self.tolerance * 1e-8)
+            is_rough &= grid.lead_in is not None
+            return (state.iteration < self.iterations) & (
+                (state.residual > self.tolerance / 200) | is_rough
             )
 
         zero = jnp.zeros(())
         blank = zeros_shaped_as(_evaluate, grid, guess)
-        start = _SweepState(jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf)
-        end = jax.lax.while_loop(
-            lambda s: (s.iteration < self.iterations) & (s.residual > self.tolerance / 200),
-            sweep,
-            start,
+        start = _SweepState(
+            jnp.array(0), blank, guess, zero, jnp.zeros(_MEMORY), zero + jnp.inf, jnp.array(0)
         )
+        end = jax.lax.while_loop(goes_on, sweep, start)
         return MethodResult(end.accepted.controls, end.iteration)
