@@ -24,7 +24,8 @@ class Derivation(Tabular):
     """Formulae as model-file expressions in the parameters and the `abbreviations`, or None.
 
     `left_out` gives the reason for each None. Printing this shows it all as text, and `latex`
-    typesets it.
+    typesets it. With delays, `characteristic` has the name of its `variable`, and the function
+    whose roots decide stability: in `general`, and at the `disease_free` state.
     """
 
     abbreviations: dict[str, str]
@@ -38,6 +39,7 @@ class Derivation(Tabular):
     reproduction_numbers: list[dict[str, object]]
     sensitivity: TextsByName | None
     jacobian: TextRows | None
+    characteristic: TextsByName | None
     endemic: TextsByName | None
     endemic_states: list[dict[str, object]]
     centre_manifold: dict[str, object] | None
@@ -149,6 +151,7 @@ def _result(steps: DerivationSteps) -> Derivation:
         ),
         sensitivity=writer.texts(steps.indices.get(largest.number) if largest else None),
         jacobian=writer.rows(steps.matrices.get("J")),
+        characteristic=writer.texts(steps.characteristic or None),
         endemic=writer.texts(main.state if main else None),
         endemic_states=list(map(writer.endemic, steps.endemic)),
         centre_manifold=writer.centre_manifold(centre) if centre else None,
@@ -171,7 +174,8 @@ def derive(model: Model, *, seconds: float = 5.0, seed: int = 0) -> Derivation:
     """Derive the algebra of a paper, as formulae.
 
     These are the disease-free state, F, V, R0 and its indices, the Jacobian, the endemic states,
-    the direction of the bifurcation, and Pontryagin's conditions.
+    the direction of the bifurcation, and Pontryagin's conditions. With delays, the characteristic
+    equation takes the place of the Jacobian.
 
     Every formula is checked against the numerical answer, at the stated values and at random ones.
     One that fails, or that is not found in time, is left out with the reason.

@@ -9,16 +9,21 @@ import sympy
 from numpy.typing import ArrayLike
 
 from hbvjax.analysis.equilibria.states import linearised
+from hbvjax.analysis.memory.infections import counts_delayed_infections
+from hbvjax.analysis.memory.totals import are_broken
 from hbvjax.analysis.sensitivity.local import without_unused
-from hbvjax.analysis.system import is_periodic
+from hbvjax.analysis.system import changes_in_time, is_periodic
 from hbvjax.analysis.threshold.reproduction import require_r0, threshold_with_indices
 from hbvjax.common.errors import InputError, listing
 from hbvjax.expressions.tree import Constant, Name, Tree
+from hbvjax.model.memory.fractional import Derivative, derivative_of
 from hbvjax.model.model import Model
 from hbvjax.structure.as_symbols import in_symbols
+from hbvjax.structure.kind import Kind, kind_of, require_ode
 
 from .algebra.notation import NoFormula, Notation
 from .centre_manifold import CentreManifold, CentreManifoldDeriver
+from .characteristic import CharacteristicEquation
 from .context import DerivationContext, Expected, Formula, Part, TreeMatrix, in_units
 from .control.hamiltonian import Hamiltonian, Pontryagin
 from .endemic import Endemic, EndemicStates
@@ -36,6 +41,7 @@ TITLES = {
     "next_generation": "The next-generation matrix",
     "r0": "The basic reproduction number",
     "jacobian": "The Jacobian at the disease-free state",
+    "characteristic": "The characteristic equation",
     "endemic": "Endemic states",
     "sensitivity": "Sensitivity indices",
     "centre_manifold": "The direction of the bifurcation",
@@ -51,7 +57,7 @@ class DerivationSteps:
     def __init__(self, model: Model, seconds: float, seed: int):
         if len(model.compartments) > MOST_COMPARTMENTS:
             raise InputError(f"Formulae are derived for up to {MOST_COMPARTMENTS} compartments.")
-        system = in_symbols(model)
+        system = in_symbols(model, at_equilibrium=True)
         self.context = DerivationContext(model, system, Notation(system, values_of(model)), seconds)
         self.notation, self._seed = self.context.notation, seed
         self.parts = {key: Part(title) for key, title in TITLES.items()}
@@ -67,6 +73,7 @@ class DerivationSteps:
         self.infections: list[InfectionFormula] = []
         self.indices: dict[sympy.Symbol, dict[str, Tree | None]] = {}
         self._jacobian: sympy.Matrix | None = None
+        self.characteristic: dict[str, Tree] = {}
         self.endemic: list[Endemic] = []
         self.centre_manifold: CentreManifold | None = None
         self.pontryagin: Pontryagin | None = None
@@ -120,6 +127,11 @@ class DerivationSteps:
     def _next_generation(self, rates: Rates, dfe: DiseaseFreeDeriver) -> None:
         context, label = self.context, self.notation.label
         with self._attempt("next_generation", "F and V") as part:
+            if counts_delayed_infections(context.trials[0].problem.system):
+                raise NoFormula(
+                    "A delayed flow repeats the new infections, and R0 counts it among them. For "
+                    "formulae, mark that flow as the infection."
+                )
             with context.algebra():
                 found = NextGeneration(context, rates, dfe)
             new = context.checked_matrix(found.new, lambda one: found.numbers_in(one)[0])
@@ -228,22 +240,50 @@ class DerivationSteps:
 
     def equilibria(self) -> None:
         context, rates = self.context, self.rates
+        has_delays = kind_of(context.model) is Kind.DELAY
+        if has_delays and not changes_in_time(context.model):
+            self._characteristic()
         if rates is None or self.is_periodic:
             reason = "A periodic model has cycles." if rates else "The model could not be analysed."
-            for key in ("jacobian", "endemic", "centre_manifold"):
+            for key in ("jacobian", "endemic", "centre_manifold")[has_delays:]:
                 self.parts[key].left_out[TITLES[key]] = reason
             return
-        with self._attempt("jacobian") as part:
-            self._linearise(rates, part)
+        if not has_delays:
+            with self._attempt("jacobian") as part:
+                self._linearise(rates, part)
         with self._attempt("endemic") as part:
+            problem = context.trials[0].problem
+            if are_broken(problem.system, problem.conserved).any():
+                raise NoFormula(
+                    "Their totals are not those of the start. The analysis has them as numbers."
+                )
             self.endemic = EndemicStates(context, rates, self.dfe, self.infections).derive(part)
         with self._attempt(
             "centre_manifold", "the coefficients of Castillo-Chavez and Song"
         ) as part:
+            require_ode(context.model, "Their theorem")
             if self._jacobian is None or self.dfe is None or self.largest_infection is None:
                 raise NoFormula("They need the formulae of R0 and of the Jacobian.")
             found = CentreManifoldDeriver(context, rates, self.dfe, self._jacobian)
             self.centre_manifold = found.derive(self.largest_infection, part)
+
+    def _characteristic(self) -> None:
+        equation = None
+        with self._attempt("characteristic") as part:
+            with self.context.algebra():
+                found = CharacteristicEquation(self.context)
+            found.write_matrices(part)
+            equation, self.characteristic["variable"] = found, Name(found.root.name, 0)
+        texts = {
+            "general": "An equilibrium is stable if every root of this has a negative real part:",
+            "disease_free": "At the disease-free state, where the infected are zero, it is",
+        }
+        for key, text in texts.items():
+            is_free = key == "disease_free"
+            if equation and (self.dfe or not is_free):
+                with self._attempt("characteristic", f"its {key.replace('_', '-')} form") as part:
+                    self.characteristic[key] = equation.determinant(is_free)
+                    part.lines += [text, equation.formula(self.characteristic[key], is_free)]
 
     def _linearise(self, rates: Rates, part: Part) -> None:
         dfe, coupled = self.dfe, rates.structure.is_coupled
@@ -266,6 +306,11 @@ class DerivationSteps:
             f"In the order {', '.join(x.name for x in rates.state)}, it is",
             Formula(self.notation.label("J", r"\mathbf{J}"), self.matrices["J"]),
         ]
+        if derivative_of(self.context.model) is Derivative.CAPUTO:
+            part.lines.append(
+                "With one order for all, a state is stable if the argument of every eigenvalue "
+                "exceeds that order times a right angle in size (Matignon, 1996)."
+            )
 
     def control(self) -> None:
         with self._attempt("control") as part:

@@ -234,11 +234,17 @@ def _is_numbered(stem: str, name: str) -> bool:
 class Numbers:
     """Evaluates formulae as they are printed, in the way that a model file's expressions are."""
 
-    def __init__(self, abbreviations: Mapping[str, Tree], values: Mapping[str, float]):
+    def __init__(
+        self,
+        abbreviations: Mapping[str, Tree],
+        values: Mapping[str, float],
+        earlier: Callable[[float], "Numbers"] | None = None,
+    ):
         self._abbreviations, self._known = abbreviations, dict(values)
+        self._earlier = earlier or (lambda lag: self)
 
     def __call__(self, tree: Tree) -> float:
-        return float(evaluate(tree, self._lookup))
+        return float(evaluate(tree, self._lookup, lambda part, lag, _: self._earlier(lag)(part)))
 
     def _lookup(self, name: str, otherwise: str | None) -> float:
         if name not in self._known and name in self._abbreviations:

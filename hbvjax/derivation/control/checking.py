@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hbvjax.common.arrays import AnyArray
 from hbvjax.control.discretisation.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
+from hbvjax.control.remembering import delays_in_control
 from hbvjax.derivation.algebra.notation import NoFormula, Numbers
 from hbvjax.derivation.context import Expected, require_agreement
 from hbvjax.derivation.trials import any_value, moved, values_of
@@ -43,10 +45,10 @@ class _SamplePoint(NamedTuple):
 class _Derivatives(NamedTuple):
     """H and its derivatives term by term, so that the terms' sizes can set the precision."""
 
-    terms: Array
-    in_state: Array
-    in_controls: Array
-    final: Array
+    terms: AnyArray
+    in_state: AnyArray
+    in_controls: AnyArray
+    final: AnyArray
 
 
 @program(Effort.LOW)
@@ -63,16 +65,48 @@ def _derivatives(point: _SamplePoint) -> _Derivatives:
     def terms(y: Array, u: Array) -> Array:
         change, cost = grid.rates(t, y, u)
         left, right = grid.sides_along(t, y, u)
-        costates = jnp.concatenate([point.costates, at_horizon[count:]])
+        costates = jnp.concatenate([point.costates, at_horizon[count : len(grid.initial)]])
         return jnp.concatenate([cost[None], costates * change, point.along * (left - right)])
 
     in_state, in_controls = jax.jacfwd(terms, (0, 1))(state, controls)
-    return _Derivatives(
-        terms(state, controls), in_state[:, :count], in_controls, at_horizon[:count]
+    return _Derivatives(terms(state, controls), in_state, in_controls, at_horizon[:count])
+
+
+def _moved(point: _SamplePoint, by: float) -> _SamplePoint:
+    """Follow made-up smooth paths of the state, the controls and the costates through a point."""
+    if abs(by) < 1e-12:
+        return point
+    y, u, costates = (
+        values * (1 - 0.2 * np.sin(by * (1 + np.arange(len(values))) + np.sin(by)) ** 3)
+        for values in (point.y, point.u, point.costates)
     )
+    return point._replace(t=point.t + by, y=y, u=u, costates=costates)
 
 
-def _summed(terms: Array) -> Expected:
+def _with_advanced_terms(point: _SamplePoint, u: np.ndarray | None = None) -> _Derivatives:
+    """Differentiate H, and H at each delay later. `u` replaces the controls at this instant."""
+    grid, count, size = point.grid, len(point.costates), len(point.y)
+    lags = np.asarray(grid.delays.lengths(grid.problem.model))
+
+    def at(by: float) -> _SamplePoint:
+        return point._replace(u=u) if u is not None and abs(by) < 1e-12 else _moved(point, by)
+
+    def derivatives(by: float) -> _Derivatives:
+        past = [at(by - lag) for lag in lags]
+        y = np.concatenate([at(by).y, *(one.y[:count] for one in past), *(one.u for one in past)])
+        return jax.device_get(_derivatives(at(by)._replace(y=y)))
+
+    now = derivatives(0.0)
+    in_state, in_controls = [now.in_state[:, :count]], [now.in_controls]
+    for place, lag in enumerate(lags):
+        later = derivatives(lag).in_state[:, size:] * (point.t + lag < grid.times[-1])
+        states, controls = np.split(later, [len(lags) * count], axis=1)
+        in_state.append(np.split(states, len(lags), axis=1)[place])
+        in_controls.append(np.split(controls, len(lags), axis=1)[place])
+    return now._replace(in_state=np.vstack(in_state), in_controls=np.vstack(in_controls))
+
+
+def _summed(terms: AnyArray) -> Expected:
     return Expected(np.sum(terms, axis=0), 1e-10 * np.abs(terms).sum(0))
 
 
@@ -85,7 +119,7 @@ class HamiltonianCheck:
         seed: int,
     ):
         self._problem, self._definitions, self._multipliers = problem, definitions, multipliers
-        random = np.random.default_rng(seed)
+        random, self._delays = np.random.default_rng(seed), delays_in_control(problem)
         self._points = [self._any_point(random) for _ in range(_POINTS)]
 
     def _any_point(self, random: np.random.Generator) -> _SamplePoint:
@@ -99,7 +133,7 @@ class HamiltonianCheck:
         high = np.where(np.isfinite(problem.upper), problem.upper, low + 1)
         times = problem.start + np.array([0, problem.horizon])
         # Only the rates and costs of this grid are used, so it needs no multipliers.
-        grid = Grid(problem.replace(model=model), times, y, None)  # type: ignore[arg-type]
+        grid = Grid(problem.replace(model=model), times, y, None, delays=self._delays)  # type: ignore[arg-type]
         multipliers = np.split(
             random.uniform(0.5, 2, len(self._multipliers)), [len(limits_along(problem))]
         )
@@ -112,8 +146,9 @@ class HamiltonianCheck:
             *multipliers,
         )
 
-    def _numbers(self, point: _SamplePoint, t: float | None = None) -> Numbers:
+    def _numbers(self, origin: _SamplePoint, t: float | None = None, by: float = 0.0) -> Numbers:
         """Make an evaluator at a point. With `t`, at the horizon, with the controls' own values."""
+        point = _moved(origin, by)
         model = point.grid.problem.model
         values = values_of(model, point.t if t is None else t)
         values |= zip(model.compartments, point.y.tolist(), strict=False)
@@ -125,12 +160,12 @@ class HamiltonianCheck:
         )
         if t is None:
             values |= zip(self._problem.controls, point.u.tolist(), strict=True)
-        return Numbers(self._definitions, values)
+        return Numbers(self._definitions, values, lambda lag: self._numbers(origin, t, by - lag))
 
     def require(self, conditions: OptimalityConditions) -> None:
         checked = 0
         for point in self._points:
-            derivatives = jax.device_get(_derivatives(point))
+            derivatives = _with_advanced_terms(point)
             if not all(np.isfinite(one).all() for one in derivatives):
                 continue
             now, final = self._numbers(point), self._numbers(point, float(point.grid.times[-1]))
@@ -158,7 +193,7 @@ class HamiltonianCheck:
             around = value + 1e-3 * (abs(value) or 1.0) * np.array([-1, 0, 1])
             controls = np.where(np.arange(len(point.u)) == place, around[:, None], point.u)
             terms = np.array(
-                [_derivatives(point._replace(u=u)).in_controls[:, place] for u in controls]
+                [_with_advanced_terms(point, u).in_controls[:, place] for u in controls]
             )
             if np.isfinite(terms).all():
                 below, there, above = terms.sum(1)

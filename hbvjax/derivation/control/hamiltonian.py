@@ -2,22 +2,26 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy
 
 from hbvjax.common.errors import listing
 from hbvjax.control.constraints import Constraint, integrand_of
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
+from hbvjax.control.remembering import delays_in_control
 from hbvjax.derivation.algebra.notation import NoFormula
 from hbvjax.derivation.context import DerivationContext, Formula, Part
+from hbvjax.expressions.evaluation import symbolic_call
 from hbvjax.expressions.expression import Expression
-from hbvjax.expressions.from_sympy import exact, exact_number, is_negative
+from hbvjax.expressions.from_sympy import DelayedSymbol, exact, exact_number, is_negative
 from hbvjax.expressions.printing.text import product_of, sum_of
 from hbvjax.expressions.tree import Call, Constant, Name, Tree
+from hbvjax.model.base import varying_in
 from hbvjax.model.groups import groups_of
+from hbvjax.model.memory.fractional import derivative_of
 from hbvjax.model.quantities import Quantity
-from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, derivative_of, shortened, symbolic_state
+from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, shortened, symbolic, symbolic_state
 
 from .checking import HamiltonianCheck, OptimalityConditions
 
@@ -43,6 +47,12 @@ class Hamiltonian:
     def __init__(self, context: DerivationContext, problem: ControlProblem):
         self._context, self._notation, self._system = context, context.notation, context.system
         self._problem, self._order = problem, context.notation.order
+        if delays_in_control(problem):
+            system = symbolic(context.model, [*problem.controls, *varying_in(context.model)])
+            opened = system.with_delays_opened
+            flows = [replace(flow, rate=opened(flow.rate)) for flow in system.flows]
+            definitions = {name: opened(one) for name, one in system.definitions.items()}
+            self._system = replace(system, flows=flows, definitions=definitions, order=self._order)
         self._costates, letter = {}, _unused_letter(context.system.names.values())
         for name in problem.model.compartments:
             if f"lambda_{name}" in self._notation.latex:
@@ -65,7 +75,8 @@ class Hamiltonian:
 
     def _symbolic(self, quantity: Quantity) -> sympy.Expr:
         try:
-            return exact(quantity(TIME, symbolic_state(self._context.model, self._integrals)))
+            x = symbolic_state(self._context.model, self._integrals, self._system.varying)
+            return self._system.with_delays_opened(exact(quantity(TIME, x)))
         except NOT_ARITHMETIC:
             raise NoFormula("A cost uses more than plain arithmetic.") from None
 
@@ -109,6 +120,16 @@ class Hamiltonian:
             sympy.factor_terms(shortened(sympy.Add(*own))) * w for w, own in derivatives.items()
         )
         return [term for term in terms if term != 0]
+
+    def _delayed_in(self, costs: list[sympy.Expr]) -> list[DelayedSymbol]:
+        parts = (*costs, *self._system.equations.values(), *self._system.definitions.values())
+        return sorted(sympy.Tuple(*parts).atoms(DelayedSymbol), key=str)
+
+    def _advanced(self, terms: list[sympy.Expr], lag: sympy.Expr, end: sympy.Expr) -> sympy.Expr:
+        """Move the derivative of H in a delayed name one delay on, while that is in time."""
+        costates = list(map(str, self._costates.values()))
+        later = self._system.shifted(self._system.written_out(sympy.Add(*terms)), -lag, costates)
+        return symbolic_call("<", [TIME, end - lag]) * sympy.factor_terms(later)
 
     def _sum(self, terms: Iterable[sympy.Expr]) -> Tree:
         parts = (one for term in terms for one in self._order.terms(term) if one != 0)
@@ -162,10 +183,15 @@ class Hamiltonian:
             end = exact_number(float(problem.start + problem.horizon))
             final = [self._discount(TIME) * self._symbolic(problem.terminal_cost), *ends]
 
-            def derivatives(x: sympy.Symbol, sign: int) -> list[sympy.Expr]:
+            def in_one(x: sympy.Symbol, sign: int) -> list[sympy.Expr]:
                 return [
                     sign * self._total_derivative(one, x) for one in running
                 ] + self._through_flows(x, sign)
+
+            def derivatives(x: sympy.Symbol, sign: int) -> list[sympy.Expr]:
+                late = (one for one in self._delayed_in(running) if one.stem == x.name)
+                advanced = (self._advanced(in_one(one, sign), one.lag, end) for one in late)
+                return [*in_one(x, sign), *advanced]
 
             state = list(map(sympy.Symbol, self._costates))
             gradients = {u: derivatives(sympy.Symbol(u), 1) for u in problem.controls}
@@ -244,9 +270,25 @@ class Hamiltonian:
                 part.lines.append(
                     f"The multiplier {multiplier} of the constraint {one.text} is {kind}.{sign}"
                 )
-        part.lines.append("The costates obey")
+        is_fractional = derivative_of(self._context.model) is not None
+        obey = "The costates obey"
+        if is_fractional:
+            obey = (
+                "With D the right-sided derivative of the model's kind, in the sense of Riemann "
+                "and Liouville, the costates obey"
+            )
+        elif self._system.varying is not None:
+            obey = (
+                "With a comparison counted as 1 where it holds and 0 elsewhere, the costates obey"
+            )
+        part.lines.append(obey)
         for name, costate in self._costates.items():
-            left = label(f"d{costate.name}/dt", derivative_of(latex[costate.name]).latex)
+            shown = self._system.derivative(name, latex[costate.name], is_right_sided=True).latex
+            left = (
+                label(f"-D {costate.name}", f"-{shown}")
+                if is_fractional
+                else label(f"d{costate.name}/dt", shown)
+            )
             part.lines.append(Formula(left, conditions.costates[name]))
         nonzero = [
             name for name, value in conditions.transversality.items() if value != Constant(0.0)
@@ -255,6 +297,11 @@ class Hamiltonian:
         ending = f" The transversality conditions of {listing(nonzero)} are" if nonzero else ""
         opening = f"At the horizon, t = {end:g}, the transversality condition makes {others} zero."
         part.lines.append((opening * (len(nonzero) < len(self._costates)) + ending).strip())
+        if is_fractional:
+            part.lines.append(
+                "These conditions are on the integral whose derivative is D, and not on the "
+                "costate itself, which a terminal cost makes infinite at the horizon."
+            )
         for name in nonzero:
             costate = self._costates[name].name
             left = label(f"{costate}({end:g})", f"{latex[costate]}({end:g})")
