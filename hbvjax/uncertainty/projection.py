@@ -222,7 +222,9 @@ def project(
     model = with_values(model, {key: table[0] for key, table in doses.items()})
     started, lead_in = with_states(model, members, times[0], solver)
     runs = {
-        name: run_scenario(model, started, changes, schedule, solver, tuple(wanted.values()))
+        name: run_scenario(
+            model, started, changes, schedule, solver, tuple(wanted.values()), members
+        )
         for name, changes in {BASELINE: {}, **scenarios}.items()
     }
     solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)

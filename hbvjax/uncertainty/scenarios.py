@@ -18,7 +18,7 @@ from hbvjax.model.closures import traced_quantity, with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.parameters.series import Series, Varying
+from hbvjax.model.parameters.series import Series, Switched, Varying
 from hbvjax.model.quantities import Named, Quantity, quantity, value_at
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.parallel.hardware import CPU_TILE
@@ -30,6 +30,8 @@ from hbvjax.solve.options import SolverOptions, solve_as_needed
 from hbvjax.solve.tile import solve_tile
 from hbvjax.solve.tiling import spread, spread_singly
 from hbvjax.solve.tolerances import SMALLEST
+from hbvjax.structure.delays import all_rates, find_delays
+from hbvjax.structure.kind import Kind, kind_of
 
 Scenario: TypeAlias = Mapping[str, float | str]
 
@@ -85,22 +87,32 @@ def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) ->
     return _Changes(fixed, tuple(varying))
 
 
-@program(Effort.FULL, static=(4, 5), split=Split((1, 2, 3)))
+@program(Effort.FULL, static=(5, 6), split=Split((1, 2, 3, 4)))
 def _solve_varying(
     run: Shared,
     sets: dict[str, Array],
     fixed: dict[str, Array],
     earlier: dict[str, Array],
+    at_start: dict[str, Array],
     varying: tuple[tuple[str, Quantity], ...],
     outputs: tuple[Quantity, ...],
 ) -> SolvedSets:
-    """Solve one draw at a time, since the members of a tile can differ only in numbers."""
+    """Solve one draw at a time, since the members of a tile can differ only in numbers.
+
+    Without an origin, each is solved from the values `at_start`, and changes at the first time.
+    """
 
     def solve(draw: tuple[dict[str, Array], ...]) -> SolvedSets:
-        own, changed, before = draw
+        own, changed, before, first = draw
         unchanged = with_values(run.model, own)
         varied = {name: _VaryingChange(unchanged, change) for name, change in varying}
         model = with_values(unchanged, changed | varied)
+        if run.origin is None:
+            model = with_values(run.model, first)
+            after = (changed | varied).items()
+            model = with_values(
+                model, {n: Switched(model.parameters[n], one, run.times[0]) for n, one in after}
+            )
         solved = solve_tile(
             model,
             {},
@@ -114,7 +126,7 @@ def _solve_varying(
         )
         return item(as_sets(solved), 0)
 
-    return spread_singly(solve, (sets, fixed, earlier))
+    return spread_singly(solve, (sets, fixed, earlier, at_start))
 
 
 @program(Effort.FULL, static=(4,), split=Split((1,), CPU_TILE))
@@ -171,17 +183,29 @@ def run_scenario(
     schedule: Schedule,
     solver: SolverOptions,
     outputs: tuple[Quantity, ...],
+    at_start: Sets,
 ) -> SolvedSets:
-    """Solve a scenario from the first of the schedule's times, at which `sets` hold the state."""
+    """Solve a scenario from the first of the schedule's times, at which `sets` hold the state.
+
+    Where the past matters that state is not enough, and the solve begins with the sets `at_start`.
+    """
     times, since = schedule.times, schedule.since
     fixed, varying = _changes(model, sets, times, scenario)
     earlier = _before(model, sets, fixed)
     model, outputs = with_quantities(model, outputs)
-    shared = Shared(model, times, solver, times[0], since)
-    if not varying:
+    remembers = kind_of(model) is not Kind.ODE or find_delays(
+        model, (all_rates, *outputs), [*scenario]
+    )
+    shared = Shared(model, times, solver, None if remembers else times[0], since)
+    if remembers and not scenario:
+        return solve_eagerly(shared, outputs, at_start)[0]
+    if not (varying or remembers):
         return solve_eagerly(shared, outputs, {**sets, **fixed}, earlier)[0]
+    earlier, at_start = ({}, at_start) if remembers else (earlier, {})
 
     def solve(one: SolverOptions) -> SolvedSets:  # a scenario may be stiff where the fit was not
-        return _solve_varying(shared._replace(solver=one), sets, fixed, earlier, varying, outputs)
+        return _solve_varying(
+            shared._replace(solver=one), sets, fixed, earlier, at_start, varying, outputs
+        )
 
     return jax.device_get(solve_as_needed(solve, solver)[0])
