@@ -205,6 +205,42 @@ def pulses(bench: Bench) -> str:
     return markdown_table(["4,096 sets, 20 pulses each", *_COLUMNS, "Error"], rows)
 
 
+def delays(bench: Bench) -> str:
+    ours = bench.measure("memory.delay_batch", count=1024)
+    contenders = {
+        "hbvjax": ours,
+        "jitcdde, in a loop": bench.measure("memory.by_jitcdde", count=1024),
+    }
+    rows = [
+        _row(n, one, ours, f"{one['error']:.0e}" if one else "") for n, one in contenders.items()
+    ]
+    return markdown_table(["1,024 sets with a delay", *_COLUMNS, "Error"], rows)
+
+
+def fractional(bench: Bench) -> str:
+    ours = bench.measure("memory.fractional")
+    contenders = {"hbvjax": ours, "pycaputo, PECE": bench.measure("memory.by_pycaputo")}
+    rows = [
+        _row(n, one, ours, f"{one['error']:.0e}" if one else "") for n, one in contenders.items()
+    ]
+    return markdown_table(["One fractional solve", *_COLUMNS, "Error"], rows)
+
+
+def memory(bench: Bench) -> str:
+    found = {kind: bench.measure("memory.costs", kind=kind) for kind in ("delay", "fractional")}
+    rows = [
+        [
+            kind,
+            f"{1e3 * one['solve']:.2g}",
+            *(f"{one[n] / one['solve']:.1f}" for n in ("longer", "gradient")),
+        ]
+        for kind, one in found.items()
+    ]
+    return markdown_table(
+        ["Model", "One solve, ms", "Ten times the horizon, solves", "Gradient, solves"], rows
+    )
+
+
 def groups(bench: Bench) -> str:
     names = {None: "16, as a Python class", 16: "16, as a file", 160: "160, as a file"}
     found = {name: bench.measure("groups.ours", count=count) for count, name in names.items()}
@@ -362,6 +398,9 @@ PARTS = {
         scaling,
         stiff,
         pulses,
+        delays,
+        fractional,
+        memory,
         groups,
         large,
         regions,

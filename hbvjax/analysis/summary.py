@@ -142,7 +142,7 @@ def _verified(
         yield verification.seed_agrees(system_of(model, np), found)
         return
     yield verification.are_equilibria(problem, named_states(states))
-    if reason := only_for_odes(model, "The check of these answers by integration"):
+    if reason := only_for_odes(model, "Verification by integration"):
         yield Finding(Check.ATTRACTS, None, reason)
         return
     if states.disease_free and model.disease_free() is None:

@@ -6,7 +6,7 @@ import sympy
 
 from hbvjax.analysis.memory.linearisation import delayed_linearisation
 from hbvjax.analysis.system import System, Vector, interior_point, system_of
-from hbvjax.expressions.from_sympy import DelayedSymbol
+from hbvjax.expressions.from_sympy import DelayedSymbol, is_negative
 from hbvjax.expressions.printing.text import product_of, signed_terms, sum_of
 from hbvjax.expressions.tree import Call, Tree
 from hbvjax.model.symbolic import symbolic
@@ -15,6 +15,11 @@ from hbvjax.structure.derived import structure_of
 from .algebra.notation import NoFormula, Numbers
 from .context import DerivationContext, Expected, Formula, Part, TreeMatrix, require_agreement
 from .trials import values_of
+
+
+def _sign_outside(factor: sympy.Expr) -> list[sympy.Expr]:
+    is_turned = factor.is_Add and all(map(is_negative, factor.args))
+    return [sympy.S.NegativeOne, -factor] if is_turned else [factor]
 
 
 class CharacteristicEquation:
@@ -92,15 +97,20 @@ class CharacteristicEquation:
 
     def _collected(self, block: sympy.Matrix, factors: list[sympy.Dummy]) -> Tree:
         """Write a determinant as a polynomial in the root for each product of exponentials."""
-        # The undelayed part of each entry stands behind a name, so that it is not multiplied out.
-        undelayed = block.xreplace(dict.fromkeys(factors, sympy.S.Zero))
-        hidden = {one: sympy.Dummy() for one in undelayed if not one.is_Number}
-        matrix = undelayed.applyfunc(lambda one: hidden.get(one, one)) + (block - undelayed)
+        # Each bracket stands behind a name, so that it is not multiplied out.
+        block = block.applyfunc(sympy.factor_terms)
+        brackets = sorted((one for one in block.atoms(sympy.Add) if not one.has(*factors)), key=str)
+        hidden = {one: sympy.Dummy() for one in brackets}
+        matrix = block.xreplace(hidden)
         whole = (self.root * sympy.eye(block.rows) - matrix).det(method="berkowitz")
         shown, groups = {dummy: part for part, dummy in hidden.items()}, dict[tuple, list[Tree]]()
         for (power, *counts), value in sympy.Poly(whole, self.root, *factors).terms():
             value = sympy.factor_terms(value.xreplace(shown))
-            value = min(value, sympy.factor(value), key=sympy.count_ops)
+            if sympy.count_ops(product := sympy.factor(value)) < 0.7 * sympy.count_ops(value):
+                value = product
+            value = sympy.Mul(
+                *(p for one in sympy.Mul.make_args(value) for p in _sign_outside(one))
+            )
             groups.setdefault(tuple(counts), []).append(
                 self._context.tree(value * self.root**power)
             )

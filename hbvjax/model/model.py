@@ -6,6 +6,8 @@ from typing import Any
 from hbvjax.common.errors import InputError, require_known
 
 from .base import AbstractModel, checked_field, parameter_fields
+from .memory.fractional import stated_fractional, with_ranges_of_orders
+from .parameters.info import ParameterInfo
 
 
 class Model(AbstractModel):
@@ -46,6 +48,11 @@ class Model(AbstractModel):
             if field.name in self.compartments or hasattr(Model, field.name):
                 raise InputError(f"The parameter name '{field.name}' is taken. Choose another.")
             object.__setattr__(self, field.name, checked_field(field, getattr(self, field.name)))
+
+    @property
+    def parameter_info(self) -> dict[str, ParameterInfo]:
+        """Each parameter's meaning, source, symbol and valid range."""
+        return with_ranges_of_orders(super().parameter_info, stated_fractional(self))
 
     # The two kinds of problem are built on models, so their types cannot be named here.
     def fit_problem(self) -> Any:

@@ -9,6 +9,7 @@ from .control import cost_effectiveness as cost_effectiveness
 from .control import frontier as frontier
 from .diagram.drawing import flow_diagram as flow_diagram
 from .diagram.tikz import flow_diagram_tikz as flow_diagram_tikz
+from .dynamics import orders as orders
 from .dynamics import parameter_sweep as parameter_sweep
 from .dynamics import phase_portrait as phase_portrait
 from .dynamics import trajectory as trajectory

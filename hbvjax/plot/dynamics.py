@@ -7,7 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from hbvjax.analysis.paths import Orbits, infectious, orbits, sweep
+from hbvjax.analysis.paths import Orbits, at_orders, infectious, orbits, sweep
 from hbvjax.analysis.summary import analyse, named_states
 from hbvjax.analysis.system import changes_in_time
 from hbvjax.common.errors import require_known
@@ -141,6 +141,26 @@ def parameter_sweep(
     paths = sweep(model, parameter, values)
     with symbols(model):
         return draw_sweep(paths, parameter, output or infectious(model)[-1], axes(ax))
+
+
+@eager()
+def orders(
+    model: Model,
+    values: Sequence[float] | None = None,
+    output: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one compartment of a fractional model against time, at several orders.
+
+    Args:
+        model: A model with fractional orders.
+        values: The orders, each for all compartments. By default five, from 1 down.
+        output: A compartment or definition. By default, the last infectious compartment.
+        ax: The axes to draw on. By default, new ones.
+    """
+    paths = at_orders(model, values, None)
+    with symbols(model):
+        return draw_sweep(paths, "order", output or infectious(model)[-1], axes(ax))
 
 
 def _arrow_on(ax: Axes, path: np.ndarray, size: np.ndarray, colour: str) -> None:

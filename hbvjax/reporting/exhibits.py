@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from hbvjax import plot
 from hbvjax.analysis.checks import findings_table
 from hbvjax.analysis.equilibria.bifurcation import Bifurcation
+from hbvjax.analysis.paths import at_orders
 from hbvjax.analysis.sensitivity.local import sensitivity, without_unused
 from hbvjax.analysis.sensitivity.sampled import GlobalSensitivity
-from hbvjax.analysis.summary import Analysis
+from hbvjax.analysis.summary import Analysis, kind_analysed
 from hbvjax.analysis.threshold.effective import EffectiveReproduction
 from hbvjax.analysis.threshold.grid import R0Grid
 from hbvjax.common.results import Tabular, frame
@@ -27,12 +28,15 @@ from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.search.single_solves import fitted_path
 from hbvjax.fitting.structural.verdict import StructuralIdentifiability
 from hbvjax.model.groups import groups_of
+from hbvjax.model.model import Model
 from hbvjax.plot.analysis import bar_size
-from hbvjax.plot.dynamics import by_size
+from hbvjax.plot.dynamics import by_size, draw_sweep
 from hbvjax.plot.fitting import conditions_with, draw_fit
 from hbvjax.plot.labels import typeset
 from hbvjax.plot.population import draw_check, draw_individual
+from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import Trajectory
+from hbvjax.structure.kind import Kind
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
@@ -78,6 +82,26 @@ def _(result: EffectiveReproduction) -> list[Exhibit]:
     return [Exhibit("values", "The effective reproduction number.", result.to_frame(), [draw])]
 
 
+_MOST_AT_ORDERS = 8
+_SPECTRA = {
+    Kind.ODE: "The Jacobian's eigenvalues, and the terms of the Routh-Hurwitz conditions.",
+    Kind.DELAY: "The rightmost roots of the characteristic equation.",
+    Kind.FRACTIONAL: (
+        "The Jacobian's eigenvalues. Under a fractional order, one with a positive real part need "
+        "not be unstable."
+    ),
+}
+
+
+def orders_exhibit(model: Model, times: np.ndarray | None, solver: Solver) -> Exhibit:
+    """Draw each compartment of a fractional model at several orders."""
+    paths = at_orders(model, None, times, solver)
+    names = groups_of(model).collapsed(model.compartments)[:_MOST_AT_ORDERS]
+    panels = [partial(draw_sweep, paths, "order", one, has_key=one == names[0]) for one in names]
+    caption = f"The solution at {len(paths)} orders, each for all compartments. Order 1 is the ODE."
+    return Exhibit("orders", caption, None, panels, HALF, 2)
+
+
 @exhibits.register
 def _(result: Analysis) -> list[Exhibit]:
     found = [
@@ -91,7 +115,7 @@ def _(result: Analysis) -> list[Exhibit]:
         ),
         Exhibit(
             "spectrum",
-            "The Jacobian's eigenvalues, and the terms of the Routh-Hurwitz conditions.",
+            _SPECTRA[kind_analysed(result)],
             tables.spectrum_table(result),
         ),
         Exhibit(

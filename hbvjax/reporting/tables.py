@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hbvjax.analysis.summary import Analysis, named_states
+from hbvjax.analysis.equilibria.states import FractionalEquilibrium, stable_orders
+from hbvjax.analysis.summary import Analysis, kind_analysed, named_states
 from hbvjax.common.errors import listing
 from hbvjax.common.results import Frame, frame
 from hbvjax.control.result import ControlSolution
@@ -23,6 +24,7 @@ from hbvjax.model.model import Model
 from hbvjax.model.parameters.series import Series
 from hbvjax.model.quantities import text_of
 from hbvjax.model.values import networks_of, without_weights
+from hbvjax.structure.kind import Kind
 
 
 def _inert(cell: object) -> object:
@@ -105,9 +107,14 @@ def stability_table(analysis: Analysis) -> Frame:
             "Routh-Hurwitz holds": state.routh_hurwitz and state.routh_hurwitz.satisfied,
             "in proportions": state.proportions,
         }
+        | ({"stable at": stable_orders(state)} if isinstance(state, FractionalEquilibrium) else {})
         for name, state in named_states(analysis).items()
     ]
-    return frame(rows)
+    return _for_its_kind(frame(rows), analysis, ["Routh-Hurwitz holds", "in proportions"])
+
+
+def _for_its_kind(table: Frame, analysis: Analysis, of_odes: list[str]) -> Frame:
+    return table if kind_analysed(analysis) is Kind.ODE else table.drop(columns=of_odes)
 
 
 def spectrum_table(analysis: Analysis) -> Frame:
@@ -123,7 +130,7 @@ def spectrum_table(analysis: Analysis) -> Frame:
             )
             rows.append((name, k + 1, value.real, value.imag, *terms))
     names = ["state", "k", "eigenvalue, real", "imaginary", "coefficient", "Hurwitz determinant"]
-    return frame(rows, columns=names)
+    return _for_its_kind(frame(rows, columns=names), analysis, names[-2:])
 
 
 def method_table(fits: Sequence[Fit]) -> Frame:

@@ -154,8 +154,11 @@ def test_an_order_out_of_range_is_flagged_in_a_batch_and_named_alone(typed):
     orders, times = np.array([0.5, 0, 1.2, np.nan, -1, 0.9, 1]), [1e-6, 0.5, 20]
     found = simulate_batch(exchange(typed, "caputo"), {"alpha": orders}, times, rtol=1e-8)
     assert list(found.status) == [0, *[Status.BAD_INPUT] * 4, 0, 0]
-    with pytest.raises(InputError, match=r"order of y is alpha = 1\.2"):
-        simulate(case("relaxation").replace(alpha=1.2), [100])
+    with pytest.raises(InputError, match="order of y is alpha = 0"):
+        simulate(case("relaxation").replace(alpha=0), [100])
+    for model in (case("relaxation"), FractionalSIR()):
+        with pytest.raises(InputError, match="alpha"):
+            model.replace(alpha=1.2)
 
 
 @pytest.mark.parametrize("solver", ["explicit", diffrax.Tsit5()])

@@ -118,15 +118,15 @@ def bifurcation(
     own = threshold(model)
     if Fault(int(own.fault)).is_a_mistake:
         require_r0(model, own)
-    given, bounds = bounds, bounds or default_bounds(model, parameter)
+    bounds = bounds or default_bounds(model, parameter)
     low, high = bounds = checked_bounds(parameter, bounds, model.parameter_info[parameter])
 
     def at(value: float) -> Model:
         return with_values(model, {parameter: np.float64(value)})
 
     kind = kind_of(model)
-    if kind is Kind.FRACTIONAL and parameter in order_parameters(model):
-        low, high = bounds = (low or _LEAST_ORDER, high if given else min(high, 1.0))
+    if parameter in order_parameters(model):
+        low, high = bounds = (low or _LEAST_ORDER, high)
     for end in bounds:
         require_valid(at(end))
     problem = equilibrium_problem(
@@ -203,7 +203,9 @@ def describe_crossings(result: Bifurcation) -> str:
         f"it below 1. The bifurcation there is {one.direction}."
         for one in result.crossings
     ]
-    if not sentences and len(result.r0):
+    if not sentences and len(result.r0) and np.ptp(result.r0) < 1e-12 * result.r0.max():
+        sentences = [f"R0 is {result.r0[0]:.4g} for every {name} from {low:g} to {high:g}."]
+    elif not sentences and len(result.r0):
         sentences = [
             f"No value of {name} from {low:g} to {high:g} brings R0 to 1: it stays between "
             f"{result.r0.min():.4g} and {result.r0.max():.4g}."

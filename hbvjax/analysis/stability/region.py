@@ -82,7 +82,7 @@ class Region:
 
 
 def region_of(model: Model) -> Region:
-    require_ode(model, "The evidence on global stability")
+    require_ode(model, "Each test of global stability")
     require_steady(model)
     found = threshold(model)
     problem, fault = equilibrium_problem(model, found), Fault(int(found.fault))

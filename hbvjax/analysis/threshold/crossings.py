@@ -7,6 +7,7 @@ import numpy as np
 from hbvjax.common.errors import InputError
 from hbvjax.model.base import with_values
 from hbvjax.model.flows import Infection
+from hbvjax.model.memory.fractional import order_parameters
 from hbvjax.model.model import Model
 from hbvjax.model.values import without_weights
 from hbvjax.structure.derived import structure_of
@@ -61,6 +62,8 @@ def likely_parameters(model: Model, indices: Mapping[str, float]) -> list[str]:
     known = {n: round(float(np.nan_to_num(indices.get(n, 0.0))), 9) for n in names}
     infections = (flow for flow in structure_of(model).flows if isinstance(flow, Infection))
     read = frozenset().union(*(flow.rate.reads for flow in infections))
+
+    read -= set(order_parameters(model))
 
     def rank(name: str) -> tuple[bool, bool, bool, float]:
         return not known[name], known[name] < 0, name not in read, -abs(known[name])

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from hbvjax.analysis.summary import Analysis
+    from hbvjax.reporting.export import Bundle
 
 
 _SHOWN = 10
@@ -58,6 +59,25 @@ def _outputs(model: "hbvjax.Model", texts: Texts) -> dict[str, str] | None:
     return found or None
 
 
+def _orders(
+    model: "hbvjax.Model", times: "np.ndarray", options: "hbvjax.SolverOptions"
+) -> list["Bundle"]:
+    """Make the figure of a fractional model at several orders. Any other model has none."""
+    import numpy as np
+
+    from hbvjax.model.memory.fractional import derivative_of
+    from hbvjax.reporting.exhibits import orders_exhibit
+    from hbvjax.reporting.export import Bundle
+
+    if derivative_of(model) is None:
+        return []
+    return [
+        Bundle(
+            "orders", {}, [orders_exhibit(model, np.linspace(times[0], times[-1], 201), options)]
+        )
+    ]
+
+
 @dataclass(kw_only=True)
 class Simulate(SolvingOptions, OnModel):
     """Solve the model."""
@@ -84,7 +104,7 @@ class Simulate(SolvingOptions, OnModel):
             extras.append(effective)
         call.tabulate(table, most=30)
         call.say(f"Solved by the {result.solver} solver.")
-        call.keep(result, *extras)
+        call.keep(result, *extras, *(_orders(model, times, options) if self.out else ()))
 
 
 @dataclass(kw_only=True)
@@ -120,6 +140,7 @@ def _first_of(lines: list[str]) -> list[str]:
 
 
 def _show_states(call: Invocation, result: "Analysis") -> None:
+    from hbvjax.analysis.equilibria.states import FractionalEquilibrium, stable_orders
     from hbvjax.analysis.summary import named_states
 
     states = named_states(result)
@@ -131,6 +152,9 @@ def _show_states(call: Invocation, result: "Analysis") -> None:
         call.say(f"Endemic states are not given. {result.left_out['endemic']}\n")
     elif not result.endemic and result.structure.period is None:
         call.say("No endemic state with non-negative compartments was found.\n")
+    for name, state in states.items():
+        if isinstance(state, FractionalEquilibrium):
+            call.say(f"The {name} state is stable at {stable_orders(state)}.")
     lines = [
         f"Invasion number of {', '.join(one.infected)} at {name}: {_figure(one.r, '.6g')}."
         for name, state in states.items()
@@ -275,7 +299,8 @@ class Stability(SolvingOptions, OnModel):
 
     def run(self, call: Invocation) -> None:
         from hbvjax.analysis.summary import is_trustworthy
-        from hbvjax.reporting.tables import spectrum_table
+        from hbvjax.reporting.tables import spectrum_table, stability_table
+        from hbvjax.structure.kind import only_for_odes
 
         model = self.load(call, self.at)
         result: Tabular
@@ -284,6 +309,8 @@ class Stability(SolvingOptions, OnModel):
             if self.lyapunov:
                 result = hbvjax.lyapunov(model, self.lyapunov, seed=self.seed)
                 evidence = [result]
+            elif reason := only_for_odes(model, "Each test of global stability"):
+                evidence = []
             else:
                 result = hbvjax.global_stability(
                     model, seed=self.seed, solver=self.solver_options()
@@ -293,6 +320,12 @@ class Stability(SolvingOptions, OnModel):
             {"disease_free": local.disease_free, "endemic": local.endemic, "evidence": evidence}
         )
         call.tabulate(spectrum_table(local))
+        call.fail_if(not is_trustworthy(local))
+        if not evidence:
+            call.tabulate(stability_table(local))
+            call.say(str(reason))
+            call.keep(local)
+            return
         call.say(
             "Evidence on global stability, not proof. A failed condition does not show instability."
         )
@@ -303,4 +336,3 @@ class Stability(SolvingOptions, OnModel):
         if failures:
             call.tabulate(frame(failures))
         call.keep(local, result)
-        call.fail_if(not is_trustworthy(local))

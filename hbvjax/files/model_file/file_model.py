@@ -23,7 +23,7 @@ from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.groups import Groups
 from hbvjax.model.memory.chains import stages_at_start
-from hbvjax.model.memory.fractional import stated_fractional
+from hbvjax.model.memory.fractional import stated_fractional, with_ranges_of_orders
 from hbvjax.model.memory.history import may_read_the_past, stated_history
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import field_values
@@ -135,7 +135,7 @@ class FileModel(Model):
 
     @property
     def parameter_info(self) -> dict[str, ParameterInfo]:
-        return dict(self._statement.info)
+        return with_ranges_of_orders(self._statement.info, self._statement.fractional)
 
     def _base(self) -> Model | None:
         base, values = self._statement.base, self.parameters

@@ -1,7 +1,6 @@
 """The contents of a model file, parsed and checked."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from hbvjax.expressions.expression import Expression
 from hbvjax.expressions.ranks import Rank
 from hbvjax.model.flows import Flow
 from hbvjax.model.groups import GroupedParameter, Groups
-from hbvjax.model.memory.fractional import Fractional
+from hbvjax.model.memory.fractional import Fractional, named_orders
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.model.stated import Structure
@@ -100,9 +99,7 @@ class Statement:
     def read(self) -> set[str]:
         """The names that its rates, orders, initial values, history and events use or set."""
         used = [*self.initial.values(), *self.history.values(), *self.rates]
-        if order := self.fractional and self.fractional.order:
-            orders = order.values() if isinstance(order, Mapping) else [order]
-            used += [Expression(str(one)) for one in orders]
+        used += map(Expression, named_orders(self.fractional) if self.fractional else ())
         for one in self.events:
             used += filter(
                 None, [*one.set.values(), *(one.at or ()), one.every, one.until, one.when]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from hbvjax.common.notices import Verdict
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import AbstractModel, SomeModel, common_order, varying_in, with_values
 from hbvjax.model.groups import groups_of
+from hbvjax.model.parameters.info import ParameterInfo
 from hbvjax.runtime.closures import with_fields
 
 
@@ -71,7 +72,24 @@ def stated_orders(model: AbstractModel) -> dict[str, float | str]:
 
 def order_parameters(model: AbstractModel) -> list[str]:
     """List the parameters that are orders."""
-    return [one for one in dict.fromkeys(stated_orders(model).values()) if isinstance(one, str)]
+    stated = stated_fractional(model)
+    return named_orders(stated) if stated else []
+
+
+def named_orders(stated: Fractional) -> list[str]:
+    orders = stated.order.values() if isinstance(stated.order, Mapping) else [stated.order]
+    return [one for one in dict.fromkeys(orders) if isinstance(one, str)]
+
+
+def with_ranges_of_orders(
+    info: dict[str, ParameterInfo], stated: Fractional | None
+) -> dict[str, ParameterInfo]:
+    """Narrow the range of each parameter that is an order, so that no sample or bound leaves it."""
+    narrowed = dict(info)
+    for name in info.keys() & (named_orders(stated) if stated else ()):
+        low, high = info[name].range
+        narrowed[name] = replace(info[name], range=(max(low, 0.0), min(high, 1.0)))
+    return narrowed
 
 
 def _each_order(model: AbstractModel) -> list[Number]:

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 from hbvjax.common.errors import InputError
 from hbvjax.model.base import AbstractModel
+from hbvjax.model.flows import Balance
 from hbvjax.model.groups import as_shown
 from hbvjax.model.model import Model
 from hbvjax.structure.as_symbols import in_symbols
+from hbvjax.structure.derived import structure_of
+from hbvjax.structure.kind import delays_of
 from hbvjax.structure.populations import linked
 
 from .arrows import Arrow, arrows_of
@@ -68,12 +71,17 @@ def _composed(
     return whole
 
 
+def omits_delays(model: AbstractModel) -> bool:
+    """Whether the diagram is that of an equilibrium. Only there do the terms of equations match."""
+    return bool(delays_of(model)) and any(isinstance(f, Balance) for f in structure_of(model).flows)
+
+
 def scene_of(stated: Model) -> Scene:
     """Lay out a model's diagram, naming long rates in a key until it fits the page."""
     model = as_shown(stated)
     if len(model.compartments) > MOST_COMPARTMENTS:
         raise InputError(f"A diagram of over {MOST_COMPARTMENTS} compartments would be unreadable.")
-    system = in_symbols(model)
+    system = in_symbols(model, at_equilibrium=omits_delays(model))
     arrows = arrows_of(system)
     if len(arrows) > _MOST_ARROWS:
         raise InputError(f"A diagram of over {_MOST_ARROWS} arrows would be unreadable.")

@@ -2,6 +2,7 @@
 
 import sympy
 
+from hbvjax.expressions.from_sympy import DelayedSymbol
 from hbvjax.expressions.printing.latex import Typesetter
 from hbvjax.model.symbolic import SymbolicModel, shortened
 
@@ -27,6 +28,8 @@ def per_head(arrow: Arrow, system: SymbolicModel) -> sympy.Expr:
     """Return an arrow's rate per head of its source, or the whole rate of an inflow."""
     size = sympy.Symbol(arrow.source) if arrow.source else sympy.S.One
     rate = arrow.rate
+    if arrow.source and rate.has(DelayedSymbol) and not rate.has(size):  # it has no rate per head
+        return rate
     if arrow.source and not all(size in sympy.Mul.make_args(t) for t in sympy.Add.make_args(rate)):
         rate = system.written_out(rate)  # the source may be inside a definition
     rate = shortened(sympy.Add(*(term / size for term in sympy.Add.make_args(rate))))

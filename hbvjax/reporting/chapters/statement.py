@@ -8,24 +8,29 @@ from hbvjax.analysis.checks import Check, check_model, findings_table
 from hbvjax.analysis.period import period_of
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, InputError, listing
+from hbvjax.common.notices import warn
 from hbvjax.common.results import frame
 from hbvjax.expressions.printing.latex import Display, piece
 from hbvjax.expressions.printing.prose import Math
 from hbvjax.model.events import Events
 from hbvjax.model.groups import as_shown, grouped_parameters
+from hbvjax.model.memory.fractional import Derivative, derivative_of
 from hbvjax.model.parameters.series import Series
 from hbvjax.plot.diagram.arrows import ArrowKind
-from hbvjax.plot.diagram.composition import scene_of
+from hbvjax.plot.diagram.composition import omits_delays, scene_of
 from hbvjax.plot.diagram.drawing import draw_scene, size_of
 from hbvjax.plot.diagram.tikz import tikz_of
 from hbvjax.plot.dynamics import draw_series
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibit import HALF, Exhibit
-from hbvjax.reporting.exhibits import trajectory_exhibit
+from hbvjax.reporting.exhibits import orders_exhibit, trajectory_exhibit
 from hbvjax.reporting.section import Equations, Passage, Section, Verbatim
 from hbvjax.reporting.study import Study
+from hbvjax.solve.fractional.cautions import fractional_notices
 from hbvjax.solve.simulate import simulate
 from hbvjax.structure.as_symbols import in_symbols
+from hbvjax.structure.delays import history_formulae
+from hbvjax.structure.kind import delays_of
 
 _MOST_TYPESET = 150
 _MOST_COLUMNS = 16
@@ -43,6 +48,10 @@ def diagram(study: Study, section: Section) -> None:
         "A dashed arrow is an event, and has the share that it moves.": ArrowKind.EVENT in kinds,
         "Nothing passes between the dotted frames.": bool(scene.frames),
     }
+    if omits_delays(study.model):
+        sentences["The rates are shown as at an equilibrium, without their delays."] = True
+    elif delays_of(study.model):
+        sentences["An arrow whose rate is all delayed has its whole rate."] = True
     sentences["The diagram is that of one group, with ageing among its outer arrows."] = bool(
         study.groups
     )
@@ -76,6 +85,28 @@ def _events(study: Study, section: Section) -> None:
         section.blocks.append(Equations(changes))
 
 
+def _history(study: Study, section: Section) -> None:
+    if not delays_of(study.model):
+        return
+    if not (stated := history_formulae(study.model)):
+        section.say("Before the start, every compartment has its initial value.")
+        return
+    section.say("Before the start, each compartment has its initial value, except that")
+    displays = [
+        Display(piece(f"{_in_group(study, name)}(t)"), [piece(study.formula(given))])
+        for name, given in stated.items()
+    ]
+    section.blocks.append(Equations(displays))
+
+
+def _orders(study: Study, section: Section) -> None:
+    if (kind := derivative_of(study.model)) is None:
+        return
+    normalised = "" if kind is Derivative.CAPUTO else ", normalised by 1"
+    section.say(f"These are {kind.title()} derivatives{normalised}, from the start of the model.")
+    warn(fractional_notices(study.model))
+
+
 def equations(study: Study, section: Section) -> None:
     model, labels = as_shown(study.model), study.groups.labels
     if len(model.compartments) > _MOST_TYPESET:
@@ -97,6 +128,8 @@ def equations(study: Study, section: Section) -> None:
             "Any ageing ends in the last group, and none leads into the first.",
         )
     _events(study, section)
+    _history(study, section)
+    _orders(study, section)
     if (period := period_of(study.model)) is not None:
         section.say(f"The model repeats with a period of {float(period):.6g}.")
 
@@ -139,6 +172,9 @@ def parameters(study: Study, section: Section) -> None:
         section.show("simulation", [trajectory_exhibit(path, model.compartments)])
 
     section.attempt("No simulation", solution)
+    if derivative_of(model):
+        at_orders = partial(orders_exhibit, model, None, study.solver)
+        section.attempt("No figure of the orders", lambda: section.add(at_orders()))
 
 
 def checks(study: Study, section: Section) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from hbvjax.analysis.equilibria.bifurcation import bifurcation, describe_crossings
+from hbvjax.analysis.equilibria.states import FractionalEquilibrium, stable_orders
 from hbvjax.analysis.paths import infectious, orbits, sweep
 from hbvjax.analysis.sensitivity.local import without_unused
 from hbvjax.analysis.sensitivity.sampled import prcc
@@ -16,16 +17,20 @@ from hbvjax.analysis.threshold.crossings import likely_parameters, main_paramete
 from hbvjax.analysis.threshold.grid import r0_grid
 from hbvjax.analysis.threshold.reproduction import r0
 from hbvjax.common.errors import ComputationError, listing
+from hbvjax.model.base import with_values
+from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
-from hbvjax.model.values import without_weights
+from hbvjax.model.values import constant_parameters, without_weights
 from hbvjax.plot.dynamics import draw_orbits, draw_sweep
 from hbvjax.reporting import tables
 from hbvjax.reporting.exhibit import HALF, Exhibit
 from hbvjax.reporting.exhibits import index_exhibit
 from hbvjax.reporting.section import Section
 from hbvjax.reporting.study import Study
+from hbvjax.structure.kind import Kind, delays_of, kind_of
 
-_MOST_SWEPT = 4
+_MOST_SWEPT, _MOST_DELAYS = 4, 3
+_DELAY_RANGE = 4  # times its value
 _FAR = 10  # times the value at which R0 = 1, which a range up to there would squeeze from sight
 
 
@@ -75,7 +80,7 @@ def _phase_portrait(study: Study, section: Section) -> None:
         f"Phase portrait in {' and '.join(found.names)}, from the initial state and from others "
         "with the same population sizes."
     )
-    if len(study.model.compartments) > 2 or not is_steady:
+    if len(study.model.compartments) > 2 or not is_steady or kind_of(study.model) is not Kind.ODE:
         caption += " It is a projection, so paths may cross."
     section.add(Exhibit("phase-portrait", caption, None, [partial(draw_orbits, found)]))
 
@@ -95,7 +100,10 @@ def equilibria(study: Study, section: Section) -> None:
     if is_steady:
         section.say(f"The numbers are at {study.steady_values}. {_about_states(analysis)}")
         section.find(_about_states(analysis))
-        study.add_algebra(section, "jacobian", "endemic")
+        for name, state in named_states(analysis).items():
+            if isinstance(state, FractionalEquilibrium) and 0 < (state.critical_order or 0) <= 1:
+                section.find(f"The {name} state is stable only at {stable_orders(state)}.")
+        study.add_algebra(section, "jacobian", "characteristic", "endemic")
     else:
         section.say(
             f"The numbers are at {study.steady_values}. A periodic model has cycles in place of "
@@ -169,6 +177,27 @@ def _bounds_in_view(model: Model, name: str) -> tuple[float, float] | None:
     return max(model.parameter_info[name].range[0], 0.0), 3 * root
 
 
+def _delay_parameters(model: Model) -> list[str]:
+    """List the parameters that set a delay's length."""
+    delays, numbers = delays_of(model), constant_parameters(model) if delays_of(model) else {}
+    lengths = delays.lengths(traced_model(model))
+    others = {
+        n: traced_model(with_values(model, {n: 1.1 * one + 0.1})) for n, one in numbers.items()
+    }
+    return [n for n, one in others.items() if (delays.lengths(one) != lengths).any()][:_MOST_DELAYS]
+
+
+def _along_delay(study: Study, section: Section, name: str) -> None:
+    value = float(study.steady.parameters[name])
+    bounds = (value / 20, _DELAY_RANGE * value) if value > 0 else None
+    result = study.costly("bifurcation", partial(bifurcation, study.steady, name, bounds))
+    stays = "" if result.hopf or result.crossings else " No state changes its stability."
+    section.say(f"The delay {name} is varied too. {describe_crossings(result)}{stays}")
+    if result.hopf:
+        section.find(describe_crossings(result))
+    section.show(f"delay-{_delay_parameters(study.steady).index(name) + 1}", result)
+
+
 def bifurcations(study: Study, section: Section) -> None:
     model, analysis = study.steady, study.analysis
     raising, lowering = main_parameters(model, analysis.sensitivity)
@@ -190,4 +219,6 @@ def bifurcations(study: Study, section: Section) -> None:
         section.attempt(
             "No contours", lambda: section.show("contours", study.costly("bifurcation", contours))
         )
+    for name in (name for name in _delay_parameters(model) if name != raising):
+        section.attempt(f"No diagram in {name}", partial(_along_delay, study, section, name))
     study.add_algebra(section, "centre_manifold")
