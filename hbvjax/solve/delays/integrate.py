@@ -21,7 +21,7 @@ from hbvjax.solve.engine.linear import in_both_modes
 from hbvjax.solve.engine.stepper import Integration, Stepper, Varied
 
 from .loop import IntegratorState, advance_to, attempt, initial_state
-from .past import Piece, Ring, node_times, steps_holding, unpacked, window_ends
+from .past import Piece, Ring, known_states, node_times, steps_holding, unpacked, window_ends
 
 _MOST_PASSES = 30
 
@@ -111,7 +111,7 @@ def _through_step(
         tile = at.start_of(varied).tile
         # Only a stop time moves, with the derivative that it has. Other steps end where they did.
         end = jnp.where(is_last, row(tile.stops, stop), jax.lax.stop_gradient(t1))
-        found = attempt(stepper, tile, t0, end, y0, read, guess)
+        found = attempt(stepper, tile, t0, end, y0, known_states(tile, t0, end, read), guess)
         return end, found.y1, found.piece
 
     _, transpose = jax.vjp(step, t0, y0, read, own, at.varied)
@@ -131,7 +131,7 @@ def _through_step(
     begun = _Passes(jnp.int32(0), after, nothing, jnp.array(True))
     t, y, pieces, varied = jax.lax.while_loop(lambda one: one.goes_on, one_pass, begun).total
     t, y = select(is_taken, (t, y), (later.t, later.y))
-    return _Adjoint(t, y, later.pieces.added(places, pieces.packed), varied)
+    return _Adjoint(t, y, later.pieces.updated(places, pieces.packed, adds=True), varied)
 
 
 def _reverse(stepper: Stepper, at: RecordedSolve, cotangents: Array) -> Varied:

@@ -33,6 +33,7 @@ from .past import (
     Piece,
     Ring,
     delayed_states,
+    known_states,
     node_times,
     reaches_itself,
     standing_still,
@@ -62,9 +63,9 @@ def own_step(tile: Tile, t0: Array, t1: Array, delayed: DelayedStates) -> Tile:
 
 
 def attempt(
-    stepper: Stepper, tile: Tile, t0: Array, t1: Array, y0: Rows, read: Piece, guess: Piece
+    stepper: Stepper, tile: Tile, t0: Array, t1: Array, y0: Rows, known: Array, guess: Piece
 ) -> Attempt:
-    delayed = delayed_states(tile, t0, t1, read, guess)
+    delayed = delayed_states(tile, t0, t1, known, guess)
     y1, estimate, polynomial = stepper.dense_step(y0, own_step(tile, t0, t1, delayed))
     piece = Piece(t0[None], (t1 - t0)[None], polynomial[:, : len(tile.model.compartments)])
     return Attempt(y1, piece, *jax.lax.stop_gradient((estimate, delayed)))
@@ -153,8 +154,10 @@ def _converged(
     least = jnp.where(monitor.stationary.fastest > 0, _MOST_PASSES, _PASSES_FOR_DERIVATIVES)
     least = jnp.where(tile.is_differentiated & overlaps, least, 0).max()
 
+    known = known_states(tile, state.t, end, read)
+
     def once(guess: Piece) -> Attempt:
-        return attempt(stepper, tile, state.t, end, state.y, read, guess)
+        return attempt(stepper, tile, state.t, end, state.y, known, guess)
 
     def one_pass(old: _Passes) -> _Passes:
         found = once(old.found.piece)
@@ -178,9 +181,7 @@ def _judged(
     tile, tolerances, delayed = step.tile, start.tolerances, cast(DelayedStates, step.tile.delayed)
     span = (start.tile.stops[-1] - start.tile.stops[0]).max() + 1e-30
     # The rates of stationary compartments count their delayed terms too.
-    moved = delayed.polynomials.at[0].add(
-        (delayed.of_present - 1) * step.y0[: delayed.polynomials.shape[2]]
-    )
+    moved = delayed.values + (delayed.of_present - 1) * step.y0[: delayed.values.shape[2]]
     undelayed = dataclasses.replace(
         tile, delayed=DelayedStates(moved, jnp.ones_like(delayed.of_present))
     )
@@ -226,7 +227,7 @@ def _iterate(
     step = Step(own_step(tile, t, t1, found.delayed), ONE_STEP, y0, y1, found.estimate)
     control, keep = _judged(stepper, still, old, step, tried, passes.is_settled)
 
-    ring = ring.written(old.taken, jnp.concatenate([found.piece.packed, old.cursors], dtype=float))
+    ring = ring.updated(old.taken, jnp.concatenate([found.piece.packed, old.cursors], dtype=float))
     cursors = steps_holding(t1 - lags, old.cursors, ends)
     cursors = jnp.where(t1 - lags >= t, old.taken, cursors)
     control = control._replace(

@@ -2,30 +2,26 @@
 
 Each member keeps its steps in a ring, with their dense output. A step samples each delayed state at
 Chebyshev's nodes, and the polynomial through those is then a known forcing of an ordinary equation.
-No node is at an end of the step, so none is in doubt about its side of a breakpoint.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbvjax.common.arrays import select
 from hbvjax.model.base import with_values
 from hbvjax.model.memory.history import history_at
 from hbvjax.runtime.parallel.hardware import hardware
 from hbvjax.solve.engine.field import Tile
-from hbvjax.solve.engine.layout import combined, over_members
-from hbvjax.solve.engine.memory import DelayedStates, Polynomial, polynomial_at
+from hbvjax.solve.engine.layout import over_members, row
+from hbvjax.solve.engine.memory import NODES, DelayedStates, Polynomial, polynomial_at
 
 # A step reads at most so many earlier ones for each delay, and so cannot pass over what happened
 # in short steps. That also bounds the search for them.
 WINDOW = 6
 POWERS = 5  # of the dense output
-NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
-_TO_POWERS = np.linalg.inv(np.vander(NODES, increasing=True))
 _FARTHEST = 4.0  # lengths of a step, beyond which its polynomial is not extrapolated
 
 
@@ -47,7 +43,8 @@ class Piece(NamedTuple):
 
 def unpacked(numbers: Float[Array, "... numbers members"]) -> Piece:
     start, length, rest = jnp.split(numbers, [1, 2], axis=-2)
-    return Piece(start, length, jnp.stack(jnp.split(rest, POWERS, axis=-2)))
+    polynomial = rest.reshape(*rest.shape[:-2], POWERS, -1, rest.shape[-1])
+    return Piece(start, length, jnp.moveaxis(polynomial, -3, 0))
 
 
 def standing_still(t: Float[Array, " members"], y: Float[Array, "state members"]) -> Piece:
@@ -67,28 +64,36 @@ class Ring(NamedTuple):
     def read(self, places: Int[Array, "... members"], count: int | None = None) -> Array:
         """Gather rows, or their first `count` numbers, with the members on the last axis."""
         members, capacity, width = self.rows.shape
-        first = (np.arange(members, dtype=np.int32) * capacity + places % capacity) * width
-        wanted = first[..., None, :] + np.arange(count or width, dtype=np.int32)[:, None]
-        return (
-            self.rows.ravel().at[wanted].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        wanted = np.arange(members, dtype=np.int32) * capacity + jax.lax.rem(
+            places, np.int32(capacity)
         )
+        numbers = jax.lax.GatherDimensionNumbers((places.ndim,), (0,), (0,))
+        rows = self.rows.reshape(-1, width)
+        found = jax.lax.gather(
+            rows, wanted[..., None], numbers, (1, count or width), mode="promise_in_bounds"
+        )
+        return found.swapaxes(-1, -2)
 
-    def written(
-        self, places: Int[Array, " members"], rows: Float[Array, "numbers members"]
+    def updated(
+        self,
+        places: Int[Array, "... members"],
+        rows: Float[Array, "... numbers members"],
+        adds: bool = False,
     ) -> "Ring":
-        places, rows = places % self.capacity, rows.T
+        """Write rows, or add them to what is there."""
+        members, places = len(self.rows), jax.lax.rem(places, np.int32(self.capacity))
         if not hardware().is_cpu:
-            return Ring(self.rows.at[np.arange(len(rows)), places].set(rows))
+            target, rows = self.rows.at[np.arange(members), places], rows.swapaxes(-1, -2)
+            return Ring(target.add(rows) if adds else target.set(rows))
+        places, rows = places.ravel(), rows.swapaxes(-1, -2).reshape(places.size, 1, 1, -1)
 
-        def one(member: Array, old: Array) -> Array:  # with a scatter, no loop is compiled whole
-            where = (member, places[member], jnp.int32(0))
-            return jax.lax.dynamic_update_slice(old, rows[member][None, None], where)
+        def one(index: Array, old: Array) -> Array:  # with a scatter, no loop is compiled whole
+            where = (jax.lax.rem(index, np.int32(members)), row(places, index), np.int32(0))
+            new = row(rows, index)
+            new += jax.lax.dynamic_slice(old, where, new.shape) if adds else 0.0
+            return jax.lax.dynamic_update_slice(old, new, where, allow_negative_indices=False)
 
-        return Ring(jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(rows)), one, self.rows))
-
-    def added(self, places: Int[Array, "... members"], rows: Array) -> "Ring":
-        where = (np.arange(len(self.rows)), places % self.capacity)
-        return Ring(self.rows.at[where].add(rows.swapaxes(-1, -2)))
+        return Ring(jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(places)), one, self.rows))
 
 
 def window_ends(
@@ -113,14 +118,11 @@ def reaches_itself(t0: Array, t1: Array, lags: Array) -> Bool[Array, " members"]
     return (node_times(t0, t1)[-1] - lags >= t0).any(0)
 
 
-def delayed_states(tile: Tile, t0: Array, t1: Array, read: Piece, guess: Piece) -> DelayedStates:
-    """Interpolate each delayed state through a step.
-
-    `read` has the earlier step for each node and delay, and `guess` stands for this step itself.
-    """
-    assert tile.lags is not None
-    now, start = node_times(t0, t1), tile.stops[0]
-    then = now - tile.lags
+def known_states(
+    tile: Tile, t0: Array, t1: Array, read: Piece
+) -> Float[Array, "nodes delays state members"]:
+    """Sample the delayed states in the history, or in `read`, the earlier step of each."""
+    then, start = node_times(t0, t1) - cast(Array, tile.lags), tile.stops[0]
     is_history = then < start
 
     def history(values: dict[str, Array], times: Array) -> Array:
@@ -128,12 +130,22 @@ def delayed_states(tile: Tile, t0: Array, t1: Array, read: Piece, guess: Piece) 
         return jax.vmap(jax.vmap(lambda t: history_at(model, t)))(times)
 
     stated = over_members(history, len(t0), tile.values, jnp.where(is_history, then, start))
-    is_history, then, now = (one[..., None, :] for one in (is_history, then, now))
-    kept = read.at(jnp.where(is_history | (then >= t0), read.start, then))
-    values = select(is_history, stated, select(then < t0, kept, guess.at(jnp.maximum(then, t0))))
-    is_short = (tile.lags < (t1 - t0) / 2)[:, None] & ~is_history[0]
-    values -= jnp.where(is_short, guess.at(now), 0.0)
-    # In differences, so that a constant is interpolated without rounding.
-    changes = values - values[0]
-    powers = [combined(weights, changes, range(1, len(NODES))) for weights in _TO_POWERS]
-    return DelayedStates(jnp.stack([values[0] + powers[0], *powers[1:]]), is_short.astype(float))
+    is_history, then = is_history[..., None, :], then[..., None, :]
+    return jnp.where(
+        is_history, stated, read.at(jnp.where(is_history | (then >= t0), read.start, then))
+    )
+
+
+def delayed_states(tile: Tile, t0: Array, t1: Array, known: Array, guess: Piece) -> DelayedStates:
+    """Complete the `known` states by those within the step itself, for which `guess` stands."""
+    now, lags = node_times(t0, t1)[..., None, :], cast(Array, tile.lags)[:, None]
+    then = now - lags
+    is_short = (lags < (t1 - t0) / 2) & (then[0] >= tile.stops[0])
+
+    def with_own() -> Array:
+        values = jnp.where(then < t0, known, guess.at(jnp.maximum(then, t0)))
+        return values - jnp.where(is_short, guess.at(now), 0.0)
+
+    return DelayedStates(
+        jax.lax.cond((then[-1] >= t0).any(), with_own, lambda: known), is_short.astype(float)
+    )

@@ -6,31 +6,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, ScalarLike
 
+from hbvjax.common.arrays import AnyArray
+
 from .layout import Rows
 
 # The coefficients of a polynomial in the share of a step that has passed, from the constant up.
 Polynomial: TypeAlias = Float[Array, "powers rows members"]
 
+# Chebyshev's nodes, as shares of a step. None is at an end, and so none is on a breakpoint.
+NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
+_LAGRANGE = np.linalg.inv(np.vander(NODES, increasing=True))
 
-def polynomial_at(coefficients: Array, share: ScalarLike) -> Array:
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = coefficient + share * value
+
+def polynomial_at(coefficients: AnyArray, share: ScalarLike) -> Array:
+    value = jnp.asarray(coefficients[-1])
+    for power in reversed(range(len(coefficients) - 1)):
+        value = coefficients[power] + share * value
     return value
 
 
 class DelayedStates(NamedTuple):
-    """Each delayed state through one step: a polynomial, plus `of_present` times the state.
+    """Each delayed state through one step: an interpolant, plus `of_present` times the state.
 
     The second part is for a delay that is far shorter than the step. An implicit method then sees
     the delayed term in its Jacobian, and a delay of zero gives the ordinary equation.
     """
 
-    polynomials: Float[Array, "powers delays state members"]
+    values: Float[Array, "nodes delays state members"]
     of_present: Float[Array, "delays 1 members"]
 
     def at(self, share: ScalarLike, y: Rows) -> Float[Array, "delays state members"]:
-        return polynomial_at(self.polynomials, share) + self.of_present * y
+        weights, first = polynomial_at(_LAGRANGE, share), self.values[0]
+        # In differences, so that a constant is interpolated without rounding.
+        changes = (weights[node] * (self.values[node] - first) for node in range(1, len(NODES)))
+        return sum(changes, first + self.of_present * y)
 
 
 class Kernel(NamedTuple):
