@@ -9,12 +9,13 @@ from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
+from hbvjax.model.memory.fractional import Derivative, derivative_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
-from hbvjax.structure.kind import require_valid
+from hbvjax.structure.kind import delays_of, require_valid
 from hbvjax.timing.timing import Timing
 
 from .options import Scheme
@@ -93,6 +94,15 @@ def solve_error(
         advice = _lost_accuracy(model, solved)
     elif status not in (Status.OUT_OF_STEPS, Status.STIFF):
         advice = "Look for a rate that is not a number, or grows without limit, there."
+        if derivative_of(model) not in (None, Derivative.CAPUTO):
+            advice += (
+                " Under this derivative, a rate of growth above 1/(1 - order) does so at once."
+            )
+    elif status is Status.OUT_OF_STEPS and delays_of(model):
+        advice = (
+            "It ran out of steps, or of room for those within a delay. Give a max_steps "
+            "(--max-steps), which sets both, such as 200000."
+        )
     elif method is Scheme.EXPLICIT:
         advice = (
             "It ran out of steps. If some rates are far faster than others, choose the implicit "

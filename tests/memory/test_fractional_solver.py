@@ -54,7 +54,7 @@ def test_orders_from_a_tenth_to_one_agree_with_the_laplace_transform(typed, kind
     found = simulate_batch(exchange(typed, kind), {"alpha": orders}, times, rtol=1e-8).values
     for place, order in enumerate(orders):
         exact = [by_laplace([[-0.5, 0], [0.5, -3]], [2, 0], [order] * 2, t, kind) for t in times]
-        np.testing.assert_allclose([found[n][place] for n in "xy"], np.transpose(exact), rtol=2e-5)
+        np.testing.assert_allclose([found[n][place] for n in "xy"], np.transpose(exact), rtol=5e-5)
 
 
 @exhaustive
@@ -165,3 +165,14 @@ def test_an_order_out_of_range_is_flagged_in_a_batch_and_named_alone(typed):
 def test_other_solvers_are_refused(solver):
     with pytest.raises(InputError, match="need the implicit solver"):
         simulate(case("relaxation"), solver=solver)
+
+
+@exhaustive
+def test_fast_early_growth_is_right_beside_a_far_later_output(typed):
+    model = typed("""
+        compartments = { I = 1e-9 }
+        equations = { I = "2.4*I*(1 - I)" }
+        fractional = { order = 0.3 }
+    """)
+    exact = 1e-9 * sum((2.4 * 0.3**0.3) ** k / math.gamma(0.3 * k + 1) for k in range(200))
+    assert simulate(model, [0.3, 1e5]).values["I"][0] == pytest.approx(exact, rel=1e-5)

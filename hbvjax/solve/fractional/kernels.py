@@ -19,11 +19,11 @@ from jaxtyping import Array, Float
 
 from hbvjax.model.memory.fractional import Derivative
 
-TERMS = 40
-_SLOWEST, _FASTEST = 3e-3, 1e8  # rates, times the horizon
-_BEFORE_FIRST = 1e3  # the fastest rate, times the earliest time that matters
+TERMS = 46
+_SLOWEST, _FASTEST = 3e-3, 1e9  # rates, times the horizon
+_BEFORE_FIRST = 1e6  # the fastest rate, times the earliest time that matters
 _FASTEST_OF_ALL = 1e16
-_IMPULSE = 100.0  # times the fastest rate
+_IMPULSE = 10.0  # times the fastest rate
 
 Exponentials = tuple[Float[Array, "terms *orders"], Float[Array, "terms *orders"]]
 
