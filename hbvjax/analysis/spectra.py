@@ -56,7 +56,11 @@ def _with_delays(system: System, y: np.ndarray, conserved: int) -> Spectrum:
     values, is_complete = rightmost_roots(linear.among(structure.is_coupled))
     values = np.delete(values, np.argsort(np.abs(values))[:conserved])
     is_free = not y[structure.is_infected].any()
-    invading = rightmost_roots(linear.among(structure.is_infected)).values if is_free else None
+    # An infected class on which no infection depends, and that only a delay empties, cannot grow.
+    acts = ((linear.present != 0) | linear.delayed.any(0))[structure.is_infected].any(0)
+    invading = (
+        rightmost_roots(linear.among(structure.is_infected & acts)).values if is_free else None
+    )
     fastest = (np.abs(np.diag(linear.present)) + np.abs(linear.delayed).sum(0).diagonal()).max()
     return _from_roots(values, invading, fastest, is_complete)
 

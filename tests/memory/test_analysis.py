@@ -249,3 +249,16 @@ def test_the_theory_of_odes_is_refused_in_one_line(name, call):
 def test_structural_identifiability_is_refused(name):
     with pytest.raises(InputError, match="is for ordinary differential equations"):
         hbvjax.identify(case(name))
+
+
+@exhaustive
+@pytest.mark.parametrize("first", ["true", "false"])
+@pytest.mark.warns("check_failed")
+def test_a_closed_model_whose_latent_class_is_emptied_by_the_delay_alone(typed, first):
+    text = SEIR.replace("FIRST", first).replace("SECOND", str(first == "false").lower())
+    model = typed(text).replace(L=0, mu=0)
+    for b, is_stable in ((0.0001, True), (0.0005, False)):
+        found = analyse(model.replace(b=b))
+        assert (found.r0, found.disease_free.stable) == (pytest.approx(5000 * b), is_stable)
+    path = simulate(model.replace(b=0.0005), [50, 400])
+    assert not path.warnings and abs(path.values["E"][-1]) < 1e-5

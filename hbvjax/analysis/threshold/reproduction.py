@@ -19,7 +19,7 @@ from hbvjax.model.values import constant_arrays
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.grid import Breakpoints
-from hbvjax.structure.kind import require_valid
+from hbvjax.structure.kind import delays_of, require_valid
 
 from .disease_free import find_disease_free
 from .faults import Fault, first_of
@@ -64,8 +64,11 @@ def threshold(model: Model, among: Bool[AnyArray, " infected"] | None = None) ->
     else:
         state, faults, negative = find_disease_free(system)
         new, transitions, exists = linearised_infection(system, state)
+        leaving = transitions
+        if delays_of(model):  # a class that only a delay empties has no exit here, and needs none
+            leaving += jnp.diag(~(new.any(0) | transitions.any(0)))
         value, signs = next_generation_radius(
-            new * jnp.outer(kept, kept), transitions, states_at_infection(system)
+            new * jnp.outer(kept, kept), leaving, states_at_infection(system)
         )
         faults |= signs | {Fault.NOT_LINEAR: ~exists}
     fault = first_of(faults | {Fault.BELOW_ZERO: negative.any()})
