@@ -226,10 +226,12 @@ def _diagnostics(
     first = len(paths) - 1 if solution.diagnostics else 0
     paths, times = paths[first:], jax.lax.stop_gradient(problem.times[first + 1 :, None])
     negative_at = jnp.where(paths < -noise, times, jnp.inf).min(0)
+    least, lowest = jnp.minimum(own.least, paths.min((0, 1))), jnp.minimum(own.lowest, paths.min(0))
+    if solution.drift is not None:
+        lowest = jnp.where(lowest < -jax.lax.stop_gradient(solution.drift), lowest, 0.0)
+        least = lowest.min(0)
     return own._replace(
-        least=jnp.minimum(own.least, paths.min((0, 1))),
-        lowest=jnp.minimum(own.lowest, paths.min(0)),
-        negative_at=jnp.minimum(own.negative_at, negative_at),
+        least=least, lowest=lowest, negative_at=jnp.minimum(own.negative_at, negative_at)
     )
 
 

@@ -344,3 +344,32 @@ def test_the_branches_of_a_gpu_agree_and_export_for_cuda(name):
         text = jax.export.export(function, platforms=["cuda"])(starts).mlir_module()
     assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
     assert "lapack" not in text
+
+
+@exhaustive
+def test_the_root_of_a_delayed_compartment_that_starts_empty(typed):
+    model = typed("""
+        compartments = { a = 1, b = 0, c = 0 }
+        equations = { a = "-a", b = "a(t - 2) - b", c = "sqrt(b(t - 2)) - c" }
+        history = { a = 0 }
+    """)
+
+    def rates(t, y, z):
+        return [-y[0], z[0] - y[1], max(z[1], 0) ** 0.5 - y[2]]
+
+    exact = by_steps(rates, [1, 0, 0], [0, 0, 0], [2], [7])[0, 2]
+    assert simulate(model, [7]).values["c"][0] == pytest.approx(exact, rel=1e-6)
+
+
+@exhaustive
+@pytest.mark.optimised
+def test_a_delay_that_spans_many_thousands_of_steps(typed):
+    model = typed("""
+        compartments = { x = 1, v = 10, y = 1 }
+        equations = { x = "v - 10", v = "-40*(x - 2)", y = "x(t - 365) - y" }
+    """)
+    phase = 40**0.5 * 135
+    exact = 2 - (np.cos(phase) + 40**0.5 * np.sin(phase)) / 41
+    assert simulate(model, [500]).values["y"][0] == pytest.approx(exact, rel=1e-5)
+    with pytest.raises(hbvjax.ComputationError, match="room for those within a delay"):
+        simulate(model, [500], max_steps=3000)

@@ -68,6 +68,7 @@ class Solution(NamedTuple):
     diagnostics: StepDiagnostics | None = None
     switching: Switching | None = None
     unfinished: Bool[Array, " members"] | None = None  # the rest means nothing for these
+    drift: Float[Array, "state members"] | None = None  # errors that may have added up
 
 
 class Backend(Protocol):

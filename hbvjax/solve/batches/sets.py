@@ -21,7 +21,9 @@ from hbvjax.runtime.programs.program import program
 from hbvjax.solve.options import SolverOptions
 from hbvjax.solve.tile import Solved, StaticWarnings, solve_tile
 from hbvjax.solve.tiling import spread
+from hbvjax.structure.kind import delays_of
 
+_IN_THE_PAST = 5000  # numbers that a delay keeps of each compartment
 _REPLAYED = 512  # the most states that a reverse pass keeps for each member
 
 Sets: TypeAlias = Mapping[str, Float[AnyArray, "sets ..."]]
@@ -111,4 +113,5 @@ def solve_sets(
         return as_sets(solved)
 
     states = len(times) + (0 if forward_only else _REPLAYED)
+    states += _IN_THE_PAST if delays_of(model) else 0
     return spread(one_tile, (sets, earlier), hardware().tile_size(count_of(sets), size * states))

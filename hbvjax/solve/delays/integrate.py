@@ -59,6 +59,7 @@ def _solve(stepper: Stepper, start: SolverInputs, keeps_all: bool) -> tuple[Inte
         status=last.control.cause.astype(float),
         reached=jax.lax.stop_gradient(last.t),
         diagnostics=last.control.monitor.diagnostics,
+        peak=last.control.peak,
     )
     return found, _Tape(last.ring, jnp.concatenate([first.control.taken[None], taken]))
 

@@ -81,6 +81,7 @@ class Control(NamedTuple):
     tried: Int[Array, " members"]
     stiffness: Int[Array, " members"]
     cause: Int[Array, " members"]  # of its failure, or 0
+    peak: Float[Array, "state members"]
     monitor: Monitor
 
     def failing(self, fails: Array, cause: Status) -> "Control":
@@ -107,6 +108,7 @@ def initial_state(stepper: Stepper, start: SolverInputs, capacity: int) -> Integ
         tried=zeros,
         stiffness=zeros,
         cause=zeros,
+        peak=jnp.abs(still.y0[:size]),
         monitor=initial_monitor(stepper, still),
     ).failing(~jnp.isfinite(start.y0).all(0), Status.STEP_TOO_SMALL)
     ring = Ring(jnp.zeros((members, capacity, 2 + POWERS * size + len(tile.delays))))
@@ -183,7 +185,7 @@ def _judged(
     # The rates of stationary compartments count their delayed terms too.
     moved = delayed.values + (delayed.of_present - 1) * step.y0[: delayed.values.shape[2]]
     undelayed = dataclasses.replace(
-        tile, delayed=DelayedStates(moved, jnp.ones_like(delayed.of_present))
+        tile, delayed=delayed._replace(values=moved, of_present=jnp.ones_like(delayed.of_present))
     )
     monitor, error = judge_step(old.monitor, tolerances, step._replace(tile=undelayed), span, tried)
     if tile.has_pulses:
@@ -198,6 +200,7 @@ def _judged(
         taken=old.taken + keep,
         wanted=jnp.where(tried, next_length(step.length, error, old.wanted, ORDER), old.wanted),
         stiffness=stiffness,
+        peak=jnp.maximum(old.peak, jnp.where(keep, jnp.abs(step.y1[: len(old.peak)]), 0.0)),
         monitor=after_step(monitor, tolerances, step, span, tried, keep, is_costly),
     )
     control = control.failing(tried & is_tiny & ~keep, Status.STEP_TOO_SMALL)

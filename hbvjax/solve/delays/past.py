@@ -15,8 +15,14 @@ from hbvjax.model.base import with_values
 from hbvjax.model.memory.history import history_at
 from hbvjax.runtime.parallel.hardware import hardware
 from hbvjax.solve.engine.field import Tile
-from hbvjax.solve.engine.layout import over_members, row
-from hbvjax.solve.engine.memory import NODES, DelayedStates, Polynomial, polynomial_at
+from hbvjax.solve.engine.layout import least_of_rows, over_members, row
+from hbvjax.solve.engine.memory import (
+    NODES,
+    DelayedStates,
+    Polynomial,
+    polynomial_at,
+    without_undershoot,
+)
 
 # A step reads at most so many earlier ones for each delay, and so cannot pass over what happened
 # in short steps. That also bounds the search for them.
@@ -131,9 +137,9 @@ def known_states(
 
     stated = over_members(history, len(t0), tile.values, jnp.where(is_history, then, start))
     is_history, then = is_history[..., None, :], then[..., None, :]
-    return jnp.where(
-        is_history, stated, read.at(jnp.where(is_history | (then >= t0), read.start, then))
-    )
+    kept = read.at(jnp.where(is_history | (then >= t0), read.start, then))
+    stays_positive = (read.polynomial[0] >= 0) & (polynomial_at(read.polynomial, 1.0) >= 0)
+    return jnp.where(is_history, stated, without_undershoot(kept, stays_positive))
 
 
 def delayed_states(tile: Tile, t0: Array, t1: Array, known: Array, guess: Piece) -> DelayedStates:
@@ -146,6 +152,5 @@ def delayed_states(tile: Tile, t0: Array, t1: Array, known: Array, guess: Piece)
         values = jnp.where(then < t0, known, guess.at(jnp.maximum(then, t0)))
         return values - jnp.where(is_short, guess.at(now), 0.0)
 
-    return DelayedStates(
-        jax.lax.cond((then[-1] >= t0).any(), with_own, lambda: known), is_short.astype(float)
-    )
+    values = jax.lax.cond((then[-1] >= t0).any(), with_own, lambda: known)
+    return DelayedStates(values, is_short.astype(float), ~is_short & (least_of_rows(values) >= 0))

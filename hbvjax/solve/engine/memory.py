@@ -2,9 +2,10 @@
 
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, ScalarLike
+from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 
@@ -25,6 +26,11 @@ def polynomial_at(coefficients: AnyArray, share: ScalarLike) -> Array:
     return value
 
 
+def without_undershoot(values: Array, stays_positive: Array) -> Array:
+    """Lift an interpolant of values that are not negative to zero, so that it has a square root."""
+    return values - jax.lax.stop_gradient(jnp.where(stays_positive & (values < 0), values, 0.0))
+
+
 class DelayedStates(NamedTuple):
     """Each delayed state through one step: an interpolant, plus `of_present` times the state.
 
@@ -34,12 +40,13 @@ class DelayedStates(NamedTuple):
 
     values: Float[Array, "nodes delays state members"]
     of_present: Float[Array, "delays 1 members"]
+    stays_positive: Bool[Array, "delays state members"]
 
     def at(self, share: ScalarLike, y: Rows) -> Float[Array, "delays state members"]:
         weights, first = polynomial_at(_LAGRANGE, share), self.values[0]
         # In differences, so that a constant is interpolated without rounding.
         changes = (weights[node] * (self.values[node] - first) for node in range(1, len(NODES)))
-        return sum(changes, first + self.of_present * y)
+        return without_undershoot(sum(changes, first + self.of_present * y), self.stays_positive)
 
 
 class Kernel(NamedTuple):

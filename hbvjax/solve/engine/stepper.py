@@ -118,6 +118,7 @@ class Integration(NamedTuple):
     reached: Float[Array, " members"]  # the time up to which each member was solved
     diagnostics: StepDiagnostics
     switching: Switching | None = None
+    peak: Float[Array, "state members"] | None = None  # of each compartment
 
     @property
     def alive(self) -> Bool[Array, " members"]:
