@@ -19,6 +19,8 @@ SLOW_NOTEBOOKS = ("gwo_against_gradients", "learning_a_rate")
 # What a page states in words, and the command whose output must round to it.
 FIGURES = {
     "tutorial.md": {"analyse": ["1.4994"]},
+    "delays.md": {"analyse": ["2.2648"]},
+    "fractional.md": {"analyse": ["2.5294"]},
     "uncertainty.md": {"intervals": ["0.72", "1.98"]},  # the estimate is on a flat ridge
 }
 
