@@ -127,7 +127,8 @@ class DerivationSteps:
     def _next_generation(self, rates: Rates, dfe: DiseaseFreeDeriver) -> None:
         context, label = self.context, self.notation.label
         with self._attempt("next_generation", "F and V") as part:
-            if counts_delayed_infections(context.trials[0].problem.system):
+            has_delays = kind_of(context.model) is Kind.DELAY
+            if has_delays and counts_delayed_infections(context.trials[0].problem.system):
                 raise NoFormula(
                     "A delayed flow repeats the new infections, and R0 counts it among them. For "
                     "formulae, mark that flow as the infection."

@@ -165,7 +165,6 @@ def test_a_class_that_needs_jax_is_derived_from_its_trace():
     assert "not ratios of polynomials" in derived.left_out["the endemic state"]
 
 
-@pytest.mark.exhaustive
 def test_periodic_models():
     pulsed = hbvjax.load(EXAMPLES / "pulse_vaccination.toml")
     derived, other = hbvjax.derive(pulsed, seconds=60), pulsed.replace(share=0.03, mu=0.1)
