@@ -72,7 +72,11 @@ def test_derivatives_in_the_delay_and_the_time_agree_with_the_closed_form(solver
 @pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.jacrev(jax.grad(f))])
 def test_second_derivatives(second):
     model, point = case("linear"), np.array([0.3, 1.1])
-    found = second(lambda p: last(model.replace(a=p[0], tau=p[1]), "y", 4.0))(point)
+
+    def at_the_end(p):  # reverse over reverse takes a pass for each number in the kept steps
+        return simulate(model.replace(a=p[0], tau=p[1]), [4.0], max_steps=200).values["y"][0]
+
+    found = second(at_the_end)(point)
     np.testing.assert_allclose(found, jax.hessian(lambda p: delayed_decay(4, *p))(point), rtol=1e-5)
 
 
