@@ -190,7 +190,7 @@ def _checked_part(model: AbstractModel, name: str, value: PyTree) -> PyTree:
         value = checked_array(name, value, old)
         if not field:
             return checked_tree(name, value, model.parameter_info[names_under(model, name)[0]])
-    if field:
+    if field and not (is_one_number(field) and name in model.parameter_info):
         return checked_field(field, value)
     return checked(name, value, info_of(model, [name])[name])
 
