@@ -4,12 +4,18 @@ import signal
 import sys
 import threading
 from traceback import walk_stack
-from types import FrameType
+from types import CodeType, FrameType
+
+
+def _must_finish(code: CodeType) -> bool:
+    # An import might hide an interrupt or crash on it, and a new thread would hold up the exit.
+    is_import = code.co_filename.startswith("<frozen importlib")
+    return is_import or code is threading.Thread.start.__code__
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    """Raise KeyboardInterrupt, but not within an import, which might hide it or crash on it."""
-    if any(one.f_code.co_filename.startswith("<frozen importlib") for one, _ in walk_stack(frame)):
+    """Raise KeyboardInterrupt, or a moment later if the code that is running must finish."""
+    if any(_must_finish(one.f_code) for one, _ in walk_stack(frame)):
         again = threading.Timer(0.01, signal.raise_signal, [number])
         again.daemon = True
         again.start()

@@ -111,6 +111,28 @@ def test_an_interrupt_within_an_import_ends_cleanly(decay, module):
     assert (ended.returncode, ended.stderr) == (130, "Error: Interrupted.\n")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
+def test_an_interrupt_as_a_thread_starts_leaves_none_to_wait_for():
+    code = """if True:
+        import signal, sys, threading, time, types
+        def command():  # as JAX does around the start of a back end
+            timer = threading.Timer(20, print, ["late"])
+            timer._started.wait = lambda: signal.raise_signal(signal.SIGINT)
+            timer.start()
+            try:
+                for _ in range(2000):  # a held signal is handled between calls
+                    time.sleep(0.01)
+            finally:
+                timer.cancel()
+        sys.modules["hbvjax.cli"] = types.SimpleNamespace(app=types.SimpleNamespace(main=command))
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        from hbvjax.__main__ import main
+        main()
+    """
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (ended.returncode, ended.stdout) == (130, "")
+
+
 def test_the_scratch_of_a_killed_run_is_cleared_and_that_of_a_live_one_is_not(tmp_path):
     left, others = tmp_path / f".writing-{uuid.uuid4().hex}", tmp_path / ".writing-notes"
     for folder in (left, others):
