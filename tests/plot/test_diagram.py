@@ -56,7 +56,7 @@ def labels(model):
 
 
 def assert_arrows_add_up(model):
-    system, random = in_symbols(as_shown(model)), np.random.default_rng(0)
+    system, random = in_symbols(as_shown(model), at_equilibrium=True), np.random.default_rng(0)
     names = [*system.model.compartments, *system.model.parameters, "t"]
     point = {sympy.Symbol(name): random.uniform(0.2, 0.8) for name in names}
     parts = {n: [-float(system.written_out(e).subs(point))] for n, e in system.equations.items()}
