@@ -36,9 +36,8 @@ def _from_roots(
     """Judge the roots. `invading` are those of the infected alone, at a state without them."""
     leading = values.real.max(initial=-np.inf)
     stable = leading < -_ROUNDING * fastest
-    if (
-        invading is not None
-    ):  # a closed SIR model has a line of equilibria, so only these must decay
+    # A closed SIR model has a line of equilibria, so only the infected must decay.
+    if invading is not None:
         stable = (
             leading <= _ZERO * fastest and invading.real.max(initial=-np.inf) < -_ROUNDING * fastest
         )

@@ -61,9 +61,8 @@ def in_symbols(model: AbstractModel, *, at_equilibrium: bool = False) -> Symboli
     try:
         return symbolic(model, None if at_equilibrium else list(varying_in(model)))
     except InputError:
-        if not at_equilibrium and may_read_the_past(
-            traced_model(model)
-        ):  # its terms have no delays
+        # The traced terms have no delays, so they cannot stand in.
+        if not at_equilibrium and may_read_the_past(traced_model(model)):
             raise
         numbers = symbol_values(model)
     flows = [

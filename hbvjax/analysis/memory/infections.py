@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from hbvjax.analysis.system import System, Vector, interior_point
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.model.dynamics import net_rates, scope
+from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import Infection
-from hbvjax.model.state import State, flows_at, model_of
-from hbvjax.structure.delays import find_delays
+from hbvjax.model.state import State, flows_at
+from hbvjax.structure.delays import all_rates, find_delays
 from hbvjax.structure.kind import delays_of
 from hbvjax.structure.terms import vanishing_names, without_brackets
 
@@ -42,7 +42,7 @@ def delayed_infections(system: System, y: Vector) -> Float[Array, " infected"]:
 
     def rates(then: Vector) -> Array:
         x = scope(model, start, y, {}, lambda *_: (model, then))
-        return net_rates(model_of(x).compartments, flows_at(x))[system.infected]
+        return all_rates(start, x)[system.infected]
 
     return rates(y) - rates(jnp.where(_susceptible(system), 0.0, y))
 

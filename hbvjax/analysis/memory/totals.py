@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbvjax.analysis.system import System, Vector, generic_factors, interior_point
-from hbvjax.model.memory.fractional import orders_of
+from hbvjax.model.memory.fractional import known_orders
 from hbvjax.model.memory.history import history_at, stated_history
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -59,7 +59,7 @@ def _round_trip(system: System) -> Float[Array, "3 state"]:
 
 
 def _mixes_orders(system: System, totals: np.ndarray) -> Bool[np.ndarray, " totals"]:
-    orders = np.asarray(orders_of(system.model))
+    orders = known_orders(system.model)
     return np.array([np.ptp(orders[total != 0]) > 0 for total in totals], bool)
 
 
