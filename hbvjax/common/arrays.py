@@ -8,9 +8,9 @@ from typing import Any, Generic, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .errors import InputError
+from .errors import InputError, require_count
 
 # Concrete values stay in NumPy, which costs no compilation and belongs to no device.
 AnyArray: TypeAlias = jax.Array | np.ndarray
@@ -87,6 +87,15 @@ def is_key(value: object) -> bool:
     return jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
 
 
+def as_key(key: PRNGKeyArray | int) -> Any:  # NumPy's array, unless the key is traced
+    """Convert a seed or a key to raw key data, which can be shared between processes."""
+    if not isinstance(key, AnyArray):
+        require_count("The seed", key, 0)
+        return np.array([(int(key) >> 32) % 2**32, int(key) % 2**32], np.uint32)
+    is_a_seed = not (key.ndim or is_key(key))
+    return on_host(jax.random.key_data(jax.random.key(key) if is_a_seed else key))
+
+
 def without_key(value: Any) -> Any:
     """Replace a random key by its integers, along a new axis. Other values pass through."""
     return jax.random.key_data(value) if is_key(value) else value
@@ -104,7 +113,7 @@ def select(condition: AnyArray, if_true: Arrays, if_false: Arrays) -> Arrays:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def item(tree: Arrays, index: int | np.ndarray) -> Arrays:
+def item(tree: Arrays, index: int | slice | np.ndarray) -> Arrays:
     """Index the first axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
 

@@ -31,6 +31,17 @@ def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
     raise InputError(why)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def not_differentiable(tree: PyTree, why: str) -> PyTree:
+    """Return the tree unchanged, but raise `why` if it is differentiated."""
+    return tree
+
+
+@not_differentiable.defjvp
+def _(why: str, primals: tuple[PyTree], tangents: tuple[PyTree]) -> NoReturn:
+    raise InputError(why)
+
+
 @once_differentiable.defjvp
 def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return primals[0], _one(primals[0], why) * tangents[0]

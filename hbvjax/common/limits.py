@@ -10,6 +10,9 @@ MOST = {
     "timeout": 1_000_000,
     "seeds times budget": 1_000_000_000,
     "samples": 2**22,
+    "runs": 2**32 - 1,
+    "particles": 10_000_000,
+    **dict.fromkeys(("filters", "paths"), 1_000_000),
     "The seed": 2**64 - 1,
 }
 

@@ -63,6 +63,9 @@ class Code(Verdict):
     JUMP_AT_START = enum.auto()
     DEPENDS_ON_TIME_UNIT = enum.auto()
     NOT_CONSERVED = enum.auto()
+    NOISE_LEFT_OUT = enum.auto()
+    COUNTS_ROUNDED = enum.auto()
+    FLOW_BLOCKED = enum.auto()
     # Analysis
     CHECK_FAILED = enum.auto()
     IN_PROPORTIONS = enum.auto()
@@ -101,6 +104,7 @@ class Code(Verdict):
     FROM_PRIOR = enum.auto()
     SPREAD_UNDETERMINED = enum.auto()
     SAMPLING_ERROR = enum.auto()
+    FILTER_COLLAPSED = enum.auto()
     PRIOR_CONFLICT = enum.auto()
     GRID_TOO_COARSE = enum.auto()
     INFEASIBLE = enum.auto()

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from hbvjax.common.arrays import as_key
 from hbvjax.common.errors import InputError
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.runtime.closures import static_function
@@ -18,7 +19,7 @@ from hbvjax.runtime.stopwatch import Stopwatch
 
 from .objective.base import Context, Measured, Objective, Points
 from .optimisers.catalogue import as_method
-from .optimisers.method import Method, as_key
+from .optimisers.method import Method
 from .search.record import Run, run_of
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from hbvjax.common.arrays import as_key
 from hbvjax.common.errors import InputError, listing, require_count, require_known
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.fitting.assessment.result import (
@@ -22,7 +23,6 @@ from hbvjax.fitting.assessment.result import (
 )
 from hbvjax.fitting.objective.density import log_density, to_constrained, to_unconstrained
 from hbvjax.fitting.objective.fit_objective import FitObjective
-from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.settings.priors import prior_of
 from hbvjax.runtime.closures import static_function

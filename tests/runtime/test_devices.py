@@ -10,8 +10,8 @@ import pytest
 from support import EXAMPLES, ROOT, run_python
 
 import hbvjax
+from hbvjax.common.arrays import as_key
 from hbvjax.fitting.objective.base import scores_and_gradients
-from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.problem import objective_of
 from hbvjax.runtime.cluster import join
 from hbvjax.solve.options import Scheme

@@ -13,7 +13,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, PyTree
 
-from hbvjax.common.arrays import AnyArray, on_host
+from hbvjax.common.arrays import AnyArray, as_key, on_host
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.fitting.objective.base import (
     GRADIENT_COST,
@@ -28,7 +28,7 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
 from hbvjax.solve.tiling import spread
 
-from .method import Key, LocalMethod, Search, as_key, prepare_search, ranked
+from .method import Key, LocalMethod, Search, prepare_search, ranked
 
 if TYPE_CHECKING:
     import optax

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from hbvjax.common.arrays import as_key
 from hbvjax.common.errors import require_count
 from hbvjax.fitting.objective.base import Objective, Points, Scores, scores
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Program, program
 
-from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
+from .method import Key, Method, Search, prepare_search, random_points, ranked
 
 _CROSSOVER = 0.9
 _BRIEF = 500  # evaluations: too few to repay optimised code

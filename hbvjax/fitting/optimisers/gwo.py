@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hbvjax.common.arrays import as_key
 from hbvjax.common.errors import choose, require_count
 from hbvjax.fitting.objective.base import Objective, Points, Scores, scores
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 
-from .method import Key, Method, Search, as_key, prepare_search, random_points, ranked
+from .method import Key, Method, Search, prepare_search, random_points, ranked
 
 LEADER_WEIGHTS = {"equal": (1 / 3, 1 / 3, 1 / 3), "paper": (0.7, 0.2, 0.1)}
 

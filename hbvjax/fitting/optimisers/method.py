@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray, UInt32
+from jaxtyping import Float, UInt32
 
 from hbvjax.common.arrays import AnyArray, library_for, on_host
-from hbvjax.common.errors import InputError, require_count
+from hbvjax.common.errors import InputError
 from hbvjax.fitting.objective.base import Objective, Points
 from hbvjax.runtime.parallel.hardware import rounded_up
 from hbvjax.runtime.programs.effort import Effort
@@ -98,14 +98,6 @@ def require_bounds(method: Method, objective: Objective) -> None:
             f"The {method.name} method needs bounds for every free parameter. Give them, or fit "
             "with Optax, as for a network."
         )
-
-
-def as_key(key: PRNGKeyArray | int) -> np.ndarray:
-    """Convert a seed or a key to raw key data, which can be shared between processes."""
-    if isinstance(key, int | np.integer):
-        require_count("The seed", key, 0)
-        return np.array([(int(key) >> 32) % 2**32, int(key) % 2**32], np.uint32)
-    return np.asarray(jax.random.key_data(key))
 
 
 @functools.singledispatch

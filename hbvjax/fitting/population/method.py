@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from hbvjax.common.arrays import as_key
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.fitting.objective.fit_objective import FitObjective
-from hbvjax.fitting.optimisers.method import as_key
 from hbvjax.fitting.search.record import Run
 from hbvjax.runtime.stopwatch import Stopwatch
 

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hbvjax.common.arrays import Partitioned, item
+from hbvjax.common.arrays import Partitioned, as_key, item
 from hbvjax.common.errors import ComputationError, require_count
 from hbvjax.common.limits import MOST
 from hbvjax.fitting.objective.base import Objective
 from hbvjax.fitting.optimisers.convergence import has_converged, starts_at_best
-from hbvjax.fitting.optimisers.method import Method, Search, as_key, require_bounds
+from hbvjax.fitting.optimisers.method import Method, Search, require_bounds
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
 from hbvjax.runtime.stopwatch import Stopwatch

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from hbvjax.common.arrays import as_key
 from hbvjax.common.notices import Code, having
 from hbvjax.fitting.objective.base import inspect_alone, prepare_inspection
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.optimisers.convergence import fitted_values
 from hbvjax.fitting.optimisers.marquardt_steps import inspect_by_chunk, prepare_chunk
-from hbvjax.fitting.optimisers.method import Method, Search, as_key, prepare_search, require_bounds
+from hbvjax.fitting.optimisers.method import Method, Search, prepare_search, require_bounds
 from hbvjax.fitting.problem import FitProblem, objective_of, with_objective
 from hbvjax.runtime.stopwatch import Stopwatch
 from hbvjax.solve.options import Scheme
