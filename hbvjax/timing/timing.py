@@ -96,9 +96,13 @@ class Timing:
 
     @property
     def has_unknown_jumps(self) -> bool:
-        """Whether there are events, or jumps (not mere bends) at unknown times."""
-        jumps = (one for one in self._switches if one.name not in BENDS)
-        return bool(self.events.all) or not all(map(_is_scheduled, jumps))
+        """Whether there are events, or switches at unknown times."""
+        return bool(self.events.all) or self.has_unknown_switches
+
+    @property
+    def has_unknown_switches(self) -> bool:
+        """Whether the rates jump (and not merely bend) at unknown times."""
+        return not all(_is_scheduled(one) for one in self._switches if one.name not in BENDS)
 
     @property
     def may_slide(self) -> bool:
