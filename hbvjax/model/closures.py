@@ -38,6 +38,7 @@ from .base import (
     with_values,
     without_values,
 )
+from .dynamics import has_noise, stated_noise
 from .events import Event, listed_times, stated_events, stated_max_step
 from .flows import Flow
 from .memory.fractional import Fractional, stated_fractional
@@ -202,6 +203,7 @@ class _TracedClass:
     period: TracedFunction | _Untraceable
     history: TracedFunction | _Untraceable
     fractional: Fractional | None
+    noise: TracedQuantity | None
     event_times: TracedFunction
     events: tuple[_TracedEvent, ...]
 
@@ -286,6 +288,11 @@ may_read_the_past.register(TracedQuantity, lambda one: bool(one.labels))
 may_read_the_past.register(
     TracedModel, lambda model: bool(model._class.flows.labels or model._class.definitions.labels)
 )
+has_noise.register(TracedModel, lambda model: model._class.noise is not None)
+stated_noise.register(
+    TracedModel,
+    lambda model, t, x: [*map(dict, model._class.noise(t, x))] if has_noise(model) else [],
+)
 stated_period.register(TracedModel, lambda model: model._class.period(model))
 
 
@@ -333,6 +340,9 @@ def _traced_class(model: Model) -> tuple[_TracedClass, list[Array]]:
     def initial(own: Model) -> list[tuple[str, Number]] | None:
         return _as_items(own.initial() if callable(own.initial) else own.initial)
 
+    def noise(t: Number, x: State) -> list[list[tuple]]:
+        return [list(one.items()) for one in stated_noise(model_of(x), t, x)]
+
     tracing = _Tracing(model)
     event_times, events = _traced_events(tracing)
     stated = _TracedClass(
@@ -353,6 +363,7 @@ def _traced_class(model: Model) -> tuple[_TracedClass, list[Array]]:
         period=tracing.method(stated_period),
         history=tracing.method(lambda own, t: _as_items(stated_history(own, t)), 0.0),
         fractional=stated_fractional(model),
+        noise=tracing.quantity(noise) if has_noise(model) else None,
         event_times=event_times,
         events=events,
     )

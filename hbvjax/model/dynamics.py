@@ -1,6 +1,8 @@
-"""From flows to the right-hand side of the differential equations."""
+"""From flows to the right-hand side of the differential equations, and its noise."""
 
-from collections.abc import Callable, Iterable, Mapping
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import jax.numpy as jnp
@@ -10,14 +12,16 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
+from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number, patched
 
 from .base import AbstractModel, held_time, with_series_at
 from .flows import Flow, Names, members
-from .state import Past, State, flows_at, past_from, positions
+from .state import Past, State, flows_at, model_of, past_from, positions, time_of
 
 # From a delay and its label to the model and the state so much earlier.
 Earlier: TypeAlias = Callable[[Number, str], tuple[AbstractModel, AnyArray]]
+Coefficients: TypeAlias = Mapping[Names, Number]  # of one Brownian motion
 
 
 def scope(
@@ -80,3 +84,35 @@ def net_rates(compartments: tuple[str, ...], flows: Iterable[Flow]) -> Float[Arr
 def right_side(model: AbstractModel, t: ScalarLike, y: ArrayLike) -> Float[Array, " state"]:
     """Evaluate the equations, with every delay reading the state `y` too."""
     return net_rates(model.compartments, flows_at(scope(model, t, jnp.asarray(y, float))))
+
+
+@functools.singledispatch
+def has_noise(model: AbstractModel) -> bool:
+    # Models written before this method had a meaning may use its name for something else.
+    method = getattr(type(model), "noise", None)
+    return callable(method) and list(inspect.signature(method).parameters)[1:] == ["t", "x"]
+
+
+@functools.singledispatch
+def stated_noise(model: AbstractModel, t: Number, x: State) -> Sequence[Coefficients]:
+    """Return each Brownian motion's coefficients, by compartment."""
+    stated = model.noise(t, x) if has_noise(model) else []  # type: ignore[attr-defined]
+    if not (isinstance(stated, list | tuple) and all(isinstance(one, Mapping) for one in stated)):
+        raise InputError("`noise` must return a list, with a dictionary for each Brownian motion.")
+    return stated
+
+
+def diffusion_matrix(x: State) -> Float[Array, "state motions"]:
+    """Evaluate the coefficient of each Brownian motion in each equation, in Ito's sense."""
+    model = model_of(x)
+    columns = [
+        net_rates(model.compartments, [Flow(None, n, value, "noise") for n, value in one.items()])
+        for one in stated_noise(model, time_of(x), x)
+    ]
+    return jnp.stack(columns, 1) if columns else jnp.zeros((len(model.compartments), 0))
+
+
+def noise_left_out(model: AbstractModel, subject: str, instead: str) -> list[Notice]:
+    """Warn that a result is of the equations without their noise, if they have any."""
+    text = f"{subject} leaves the model's noise out. {instead}".strip()
+    return [Notice(Code.NOISE_LEFT_OUT, text)] if has_noise(model) else []

@@ -31,6 +31,8 @@ class Model(AbstractModel):
         history: Optional. For `delayed`, the compartments before the start: a dictionary, or a
             method of t that returns one. Those left out have their initial values.
         fractional: Optional. A `Fractional`, which makes the derivatives fractional.
+        noise: Optional. A method `noise(self, t, x)`, which returns a dictionary for each Brownian
+            motion: its coefficient in the equation of each compartment, in Ito's sense.
         structure: Optional. A `Structure`, which corrects how the model is read.
     """
 

@@ -39,7 +39,7 @@ from .statement import Outline, Statement
 
 FORMAT_VERSION = 1
 LIMITS = {"compartments": 500, "parameters": 5000, "definitions": 5000, "flows": 10_000}
-LIMITS |= {"events": 200}
+LIMITS |= {"events": 200, "noise": 500}
 MOST_WITH_GROUPS = 3000  # compartments
 
 _TABLES = (
@@ -47,7 +47,7 @@ _TABLES = (
     *("disease_free", "structure", "fit", "control", "scenarios"),
     *("history", "gamma_delays", "fractional"),
 )
-_LISTS = ("groups", "infected", "flows", "events")
+_LISTS = ("groups", "infected", "flows", "events", "noise")
 _VALUES = (
     *("name", "reference", "model", "format_version"),
     *("time_unit", "start", "end", "period", "max_step"),
@@ -234,6 +234,7 @@ def _statement(
         history=read.constants(root["history"], fixed),
         gamma_delays=chains,
         fractional=mistakes.tried(read_fractional, None, root["fractional"], parameters.values),
+        noise=[read.noise(one) for one in root["noise"].items()],
     )
     return mistakes.tried(with_rates_raised, statement, statement, root["fractional"]["raised"])
 

@@ -154,6 +154,17 @@ class DynamicsReader:
         entries = section.named(self._mistakes)
         return {name: self.constant(entries[name], fixed, name) for name in names}
 
+    def noise(self, section: Entry) -> dict[str, Expression]:
+        """Read one Brownian motion's coefficients."""
+        with self._mistakes.noted():
+            if not section.table():
+                raise section.error('Give its coefficient in an equation, as in I = "sigma*I".')
+            found = self.by_compartment(section, self._outline.names, "compartment")
+            if any(one.delays for one in found.values()):
+                raise section.error("Noise cannot have a delay. Remove it.")
+            return found
+        return {}
+
     def equations(self, section: Entry) -> dict[str, Expression]:
         compartments = self.groups.collapsed(self._outline.compartments)
         found = self.by_compartment(section, compartments, "compartment", rates=True)

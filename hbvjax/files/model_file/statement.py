@@ -84,6 +84,7 @@ class Statement:
     history: dict[str, Expression]
     gamma_delays: dict[str, GammaDelay]
     fractional: Fractional | None
+    noise: list[dict[str, Expression]]
 
     @property
     def rates(self) -> list[Expression]:
@@ -99,6 +100,7 @@ class Statement:
     def read(self) -> set[str]:
         """The names that its rates, orders, initial values, history and events use or set."""
         used = [*self.initial.values(), *self.history.values(), *self.rates]
+        used += (one for motion in self.noise for one in motion.values())
         used += map(Expression, named_orders(self.fractional) if self.fractional else ())
         for one in self.events:
             used += filter(
