@@ -10,6 +10,8 @@ from .analysis.sensitivity.sampled import prcc as prcc
 from .analysis.sensitivity.sampled import sobol as sobol
 from .analysis.stability.global_stability import global_stability as global_stability
 from .analysis.stability.lyapunov import lyapunov as lyapunov
+from .analysis.stochastic.extinction import extinction as extinction
+from .analysis.stochastic.growth import growth_exponent as growth_exponent
 from .analysis.summary import analyse as analyse
 from .analysis.threshold.batch import r0_batch as r0_batch
 from .analysis.threshold.effective import effective_reproduction as effective_reproduction
@@ -69,6 +71,7 @@ from .solve.batches.batch import simulate_batch as simulate_batch
 from .solve.options import SolverOptions as SolverOptions
 from .solve.simulate import simulate as simulate
 from .solve.status import Status as Status
+from .solve.stochastic.ensemble import simulate_stochastic as simulate_stochastic
 from .solve.term import derivative as derivative
 from .solve.term import ode_term as ode_term
 from .uncertainty.holdout import holdout as holdout

@@ -10,7 +10,7 @@ from hbvjax.runtime.time_limit import TimeLimitReached, time_limit
 Result = TypeVar("Result")
 
 # Each one's usual limit, in seconds.
-OF_ANALYSIS = dict.fromkeys(("endemic", "infections", "checks", "verification"), 30.0)
+OF_ANALYSIS = dict.fromkeys(("endemic", "infections", "checks", "verification", "chance"), 30.0)
 OF_REPORT = OF_ANALYSIS | {
     **dict.fromkeys(("formulae", "stability", "trajectories", "prcc", "bifurcation"), 60.0),
     **dict.fromkeys(("fit", "intervals", "control"), 900.0),

@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 
-from hbvjax.common.errors import ComputationError, listing
+from hbvjax.common.errors import ComputationError, InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.base import held_time
+from hbvjax.model.dynamics import has_noise, noise_left_out
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
+from hbvjax.model.values import initial_numbers
 from hbvjax.runtime.eager import eager
 from hbvjax.structure.kind import Kind, delays_of, kind_of, only_for_odes
 
@@ -31,6 +33,8 @@ from .held import held_notice
 from .memory.cautions import stability_notices
 from .sections import OF_ANALYSIS, Sections
 from .sensitivity.local import undefined_indices
+from .stochastic.extinction import branching, checked_branching, require_branching
+from .stochastic.growth import growth_at
 from .structure_summary import StructureSummary, structure_summary, structure_warnings
 from .system import is_periodic, system_of
 from .threshold.faults import Fault
@@ -54,6 +58,9 @@ class Analysis(Tabular):
     What a model does not have is None or empty, and a warning says why. `other_disease_free` has
     the further isolated states without infection, such as extinction. `verification` has the checks
     on these answers, and `checks` those on the model.
+
+    `extinction` is the probability that infection dies out by chance, in a model of counts. A model
+    with noise has a `growth_exponent` instead, with its standard error.
     """
 
     r0: float | None
@@ -69,6 +76,9 @@ class Analysis(Tabular):
     _fault: Fault = field(repr=False)
     left_out: dict[str, str] = field(default_factory=dict)
     _kind: Kind = field(default=Kind.ODE, repr=False)
+    extinction: float | None = None
+    growth_exponent: float | None = None
+    growth_exponent_error: float | None = None
 
     def to_frame(self) -> Frame:
         """Return the equilibria side by side."""
@@ -197,6 +207,27 @@ def _memory_remarks(problem: EquilibriumProblem, found: Threshold, states: _Stat
     return notes
 
 
+def _is_branching(model: Model) -> bool:
+    try:
+        require_branching(model)
+    except InputError:  # most models are not meant as jump processes, so nothing is said
+        return False
+    return True
+
+
+def _chance(model: Model, found: Threshold) -> tuple[dict[str, float], list[Notice]]:
+    """Find the growth exponent or the probability of extinction, as fields of an Analysis."""
+    try:
+        if has_noise(model):
+            one = growth_at(model, found)
+            return {"growth_exponent": one.value, "growth_exponent_error": one.error}, [
+                *one.warnings
+            ]
+        return {"extinction": float(checked_branching(model, found).probability)}, []
+    except (InputError, ComputationError) as error:
+        return {}, noise_left_out(model, "This analysis", str(error))
+
+
 @eager("Use r0, sensitivity, disease_free or equilibrium there")
 def analyse(
     model: Model,
@@ -212,24 +243,28 @@ def analyse(
     Args:
         model: A model that does not change in time, or that has a `period`.
         skip: Costly sections to leave out: "endemic", "infections" (the indices of each separate
-            one), "checks" or "verification". R0, its indices and the disease-free state remain.
+            one), "checks", "verification" or "chance". R0, its indices and the disease-free state
+            remain.
         only: The sections to keep, in place of all.
         seconds: The time limit of each section, without compilation. By default 30.
 
     Returns:
         `r0`, `sensitivity`, `reproduction_numbers` for each separate infection, `disease_free`,
-        `endemic`, the `structure` that was read, `checks` and `verification`. `left_out` has the
-        reason for each section that is missing or unfinished.
+        `endemic`, the `structure` that was read, `checks` and `verification`; and `extinction` or
+        `growth_exponent`. `left_out` has the reason for each section that is missing or unfinished.
     """
     return analyse_sections(model, Sections(OF_ANALYSIS, skip, only, seconds))
 
 
 def analyse_sections(model: Model, sections: Sections) -> Analysis:
-    if prepare_indices(model):
+    is_preparing, is_branching = prepare_indices(model), _is_branching(model)
+    if is_preparing:
         if not is_periodic(model):
             _prepare_steady_states(model, sections)
         if sections.wants("checks"):
             prepare_checks(model)
+        if is_branching and sections.wants("chance"):
+            branching.prepare(model, initial_numbers(model), np.float64(1))
     # One compiled function gives R0, the indices and the disease-free state.
     found, all_indices = jax.device_get(threshold_with_indices(model))
     fault = Fault(int(found.fault))
@@ -258,6 +293,9 @@ def analyse_sections(model: Model, sections: Sections) -> Analysis:
     centre = np.asarray(found.state) if states.disease_free else None
     checks = sections.run("checks", lambda: checks_around(model, centre)) or _NO_CHECKS
     numbers = () if fault else reproduction_numbers(model, found, indices, sections)
+    chance, on_chance = dict[str, float](), list[Notice]()
+    if not fault and (is_branching or has_noise(model)):
+        chance, on_chance = sections.run("chance", lambda: _chance(model, found)) or ({}, [])
     if fault:
         notes.insert(0, Notice(Code.NO_R0, why_no_r0(model, found)))
     failed = [one for one in (*findings, *checks.findings) if one.passed is False]
@@ -270,6 +308,7 @@ def analyse_sections(model: Model, sections: Sections) -> Analysis:
         *undefined_indices(indices, "R0"),
         *_remarks(model, states),
         *(_memory_remarks(problem, found, states) if problem else ()),
+        *on_chance,
         *sections.warnings,
     ]
     warn(notes)
@@ -287,4 +326,5 @@ def analyse_sections(model: Model, sections: Sections) -> Analysis:
         _fault=fault,
         _kind=kind_of(model),
         left_out={n: why for n, why in sections.left_out.items() if n in OF_ANALYSIS},
+        **chance,
     )

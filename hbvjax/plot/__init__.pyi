@@ -22,6 +22,9 @@ from .methods import comparison as comparison
 from .methods import waterfall as waterfall
 from .population import individual as individual
 from .population import predictive_check as predictive_check
+from .stochastic import elimination as elimination
+from .stochastic import fan_chart as fan_chart
+from .stochastic import final_size as final_size
 from .uncertainty import draws as draws
 from .uncertainty import holdout as holdout
 from .uncertainty import profile as profile

@@ -20,7 +20,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.options import Solver, as_record
 
-from .chapters import control, estimation, statement, thresholds
+from .chapters import chance, control, estimation, statement, thresholds
 from .exhibit import Exhibit
 from .export import write_exhibit, write_figure, write_record
 from .formats.html import page
@@ -39,6 +39,7 @@ _CHAPTERS: dict[str, Callable[[Study, Section], None]] = {
     "Equilibria and stability": thresholds.equilibria,
     "Sensitivity": thresholds.sensitivity,
     "Bifurcation": thresholds.bifurcations,
+    "Chance": chance.chance,
     "Fit and uncertainty": estimation.fit,
     "Optimal control and cost-effectiveness": control.control,
 }

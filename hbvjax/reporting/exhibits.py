@@ -36,6 +36,7 @@ from hbvjax.plot.labels import typeset
 from hbvjax.plot.population import draw_check, draw_individual
 from hbvjax.solve.options import Solver
 from hbvjax.solve.simulate import Trajectory
+from hbvjax.solve.stochastic.ensemble import Ensemble
 from hbvjax.structure.kind import Kind
 from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
@@ -46,6 +47,7 @@ from hbvjax.uncertainty.projection import BASELINE, Projection
 
 from . import tables
 from .exhibit import HALF, MOST_PANELS, Exhibit
+from .stochastic import ensemble_exhibits
 
 _SMALL = (2.6, 2.2)
 _BESIDE = (4.2, 3.3)
@@ -66,6 +68,9 @@ def trajectory_exhibit(result: Trajectory, names: Sequence[str] | None = None) -
 @exhibits.register
 def _(result: Trajectory) -> list[Exhibit]:
     return [trajectory_exhibit(result)]
+
+
+exhibits.register(Ensemble, ensemble_exhibits)
 
 
 def index_exhibit(indices: Mapping[str, Number], of: str | None = None) -> Exhibit:

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _KINDS: dict[str, str] = {
     "hbvjax.solve.simulate.Trajectory": "simulation",
     "hbvjax.solve.batches.batch.Batch": "batch",
+    "hbvjax.solve.stochastic.ensemble.Ensemble": "stochastic",
     "hbvjax.data.table.Table": "data",
     "hbvjax.analysis.summary.Analysis": "analysis",
     "hbvjax.analysis.equilibria.bifurcation.Bifurcation": "bifurcation",

@@ -11,9 +11,9 @@ from typer import Option
 import hbvjax
 from hbvjax.cli.command import OnModel
 from hbvjax.cli.invocation import Invocation
-from hbvjax.cli.options import Held, SectionOptions, Seed, SolvingOptions, Until
+from hbvjax.cli.options import Held, SectionOptions, Seed, SolvingOptions, Until, panel_option
 from hbvjax.cli.values import Texts, full_ranges, number, ranges
-from hbvjax.common.errors import InputError, require_known
+from hbvjax.common.errors import InputError, listing, require_known
 from hbvjax.common.results import Tabular, frame
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 _SHOWN = 10
+_RUNS = 1000
 
 
 def _times(start: float, until: float, step: float | None) -> "np.ndarray":
@@ -80,7 +81,7 @@ def _orders(
 
 @dataclass(kw_only=True)
 class Simulate(SolvingOptions, OnModel):
-    """Solve the model."""
+    """Solve the model, or run it many times with chance."""
 
     until: Until = None
     step: Annotated[float | None, Option(help="The time between outputs.")] = None
@@ -88,11 +89,55 @@ class Simulate(SolvingOptions, OnModel):
         Texts, Option(help="Give these, in place of every compartment.", metavar="[NAME=]EXPR")
     ] = None
     rt: Annotated[bool, Option("--rt", help="Add the effective reproduction number.")] = False
+    stochastic: Annotated[
+        str | None, panel_option("Run it as a jump process: exact, tau or diffusion.", "Chance")
+    ] = None
+    runs: Annotated[
+        int | None,
+        panel_option(f"How many runs ({_RUNS}). With noise, this alone will do.", "Chance"),
+    ] = None
+    seed: Annotated[int, panel_option("The same seed gives the same runs.", "Chance")] = 0
 
     def run(self, call: Invocation) -> None:
         model = self.load(call)
         start, end = model.span
         times = _times(start, end if self.until is None else self.until, self.step)
+        if self.stochastic is None and self.runs is None:
+            self._solve(call, model, times)
+        else:
+            self._sample(call, model, times)
+
+    def _sample(self, call: Invocation, model: "hbvjax.Model", times: "np.ndarray") -> None:
+        from hbvjax.reporting.monte_carlo import run_lines, run_table
+
+        unused = {
+            "--rt": self.rt,
+            "--solver": self.solver,
+            "--rtol": self.rtol,
+            "--atol": self.atol,
+        }
+        if given := listing(option for option, value in unused.items() if value):
+            raise InputError(f"Stochastic runs take none of: {given}. Leave that out.")
+        with call.working("Simulating") as update:
+            result = hbvjax.simulate_stochastic(
+                model,
+                times,
+                method=self.stochastic,
+                runs=_RUNS if self.runs is None else self.runs,
+                seed=self.seed,
+                outputs=_outputs(model, self.output),
+                max_step=self.max_step,
+                max_steps=self.max_steps,
+                progress=lambda _, done: update(None, done),
+            )
+        call.publish(result)
+        if not self.json:
+            call.say("The mean of each output, and in brackets its central 95%:\n")
+            call.tabulate(run_table(result), most=30)
+        call.say("\n".join(run_lines(result)))
+        call.keep(result)
+
+    def _solve(self, call: Invocation, model: "hbvjax.Model", times: "np.ndarray") -> None:
         options = self.solver_options()
         result = hbvjax.simulate(model, times, outputs=_outputs(model, self.output), solver=options)
         call.publish(result)
@@ -116,6 +161,7 @@ class Analyse(SectionOptions, OnModel):
     def run(self, call: Invocation) -> None:
         from hbvjax.analysis.sections import OF_ANALYSIS
         from hbvjax.analysis.summary import analyse_sections, is_trustworthy
+        from hbvjax.reporting.monte_carlo import chance_lines
         from hbvjax.runtime.programs.program import import_while_waiting
 
         import_while_waiting("scipy.integrate")
@@ -129,6 +175,8 @@ class Analyse(SectionOptions, OnModel):
         call.say("")
         _show_states(call, result)
         _show_numbers(call, model, result)
+        for line in chance_lines(result):
+            call.say(f"{line}\n")
         _show_checks(call, result)
         call.keep(result)
         call.fail_if(not is_trustworthy(result))

@@ -72,6 +72,10 @@ class Hardware:
         """How many entries of their Jacobians the members of a tile of R0 may have together."""
         return 2**13 if self.is_cpu else 2**20
 
+    def run_tile(self, runs: int) -> int:
+        """Size a tile of stochastic runs. On a core it is fixed, so any count shares a program."""
+        return 2 * CPU_TILE if self.is_cpu else -(-runs // self.devices)
+
     def tile_size(self, members: int, numbers_each: int = 1) -> int:
         """Size a tile to fit a core's cache, or a GPU's whole share, within the memory."""
         if self.is_cpu:

@@ -1,0 +1,1 @@
+"""Whether a few cases die out by chance, and how fast infection grows under noise."""

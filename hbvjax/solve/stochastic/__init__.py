@@ -1,0 +1,1 @@
+"""Runs of a model with chance: as a jump process, or with noise."""
