@@ -41,12 +41,14 @@ from .files.results.saved_fit import load_fit as load_fit
 from .fitting.comparison import compare as compare
 from .fitting.fit import fit as fit
 from .fitting.fit import fit_seeds as fit_seeds
+from .fitting.iterated.method import IteratedFiltering as IteratedFiltering
 from .fitting.optimisers.descent import Optax as Optax
 from .fitting.optimisers.evolution import DifferentialEvolution as DifferentialEvolution
 from .fitting.optimisers.gwo import GWO as GWO
 from .fitting.optimisers.hybrid import Hybrid as Hybrid
 from .fitting.optimisers.marquardt import LevenbergMarquardt as LevenbergMarquardt
 from .fitting.optimisers.population import PopulationMethod as PopulationMethod
+from .fitting.particle_filter import particle_filter as particle_filter
 from .fitting.plain_function import minimise as minimise
 from .fitting.population.method import SAEM as SAEM
 from .fitting.problem import FitProblem as FitProblem

@@ -113,7 +113,7 @@ def select(condition: AnyArray, if_true: Arrays, if_false: Arrays) -> Arrays:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def item(tree: Arrays, index: int | slice | np.ndarray) -> Arrays:
+def item(tree: Arrays, index: int | slice | AnyArray | tuple) -> Arrays:
     """Index the first axis of every array in a tree."""
     return jax.tree.map(lambda array: array[index], tree)
 

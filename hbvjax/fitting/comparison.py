@@ -25,7 +25,7 @@ from .problem import FitProblem, as_fit_problem, objective_of
 from .search.record import listed_seeds, search_each
 from .search.searching import scaled_for
 from .search.single_solves import with_solver_chosen
-from .settings.checked import require_no_effects
+from .settings.checked import require_no_effects, require_no_process
 
 PlainProblem: TypeAlias = tuple[Callable[[Array], Array], ArrayLike, ArrayLike]
 
@@ -189,6 +189,7 @@ def compare(
     else:
         problem = as_fit_problem(problem)
         require_no_effects(objective_of(problem).settings, "A comparison", "Only SAEM fits them")
+        require_no_process(objective_of(problem).settings, "A comparison", "Only if2 fits one")
         settled = scaled_for(with_solver_chosen(objective_of(problem)), named.values())
         objective = settled.for_search()
         solver, notes = settled.solver.method, list(problem.warnings)

@@ -1,21 +1,24 @@
 """Estimating the free parameters of a problem, by any method."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbvjax.analysis.threshold.reproduction import prepare_indices
 from hbvjax.common.errors import ComputationError, InputError
-from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.common.notices import Code, ModelWarning, Notice, warn
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
-from hbvjax.runtime.progress import with_bar
+from hbvjax.runtime.progress import unreported, with_bar
 from hbvjax.runtime.stopwatch import Stopwatch
 
 from .assessment.assess import assess
 from .assessment.result import Fit
+from .iterated.method import IteratedFiltering, iterated, iterated_fit
 from .optimisers.catalogue import as_method
 from .optimisers.method import Method, Search
 from .population.estimates import population_fit
@@ -25,6 +28,12 @@ from .search.inspection import with_best_noise
 from .search.record import Run, listed_seeds, run_of, search_each
 from .search.searching import inspector_for, prepared, repeated_if_unsafe, scaled_for, search_once
 from .search.single_solves import prepare_single_solves, why_it_fails, with_solver_chosen
+
+AnyMethod: TypeAlias = Method | SAEM | IteratedFiltering
+
+SPECIAL: dict[str, type[SAEM] | type[IteratedFiltering]] = {
+    one.name: one for one in (SAEM, IteratedFiltering)
+}
 
 
 def _finish(
@@ -48,19 +57,40 @@ def prepare_fitted_indices(problem: FitProblem) -> None:
     prepare_indices(objective.model_at(objective.stated_point()))
 
 
-def method_for(problem: FitProblem, method: Method | SAEM | str) -> Method | SAEM:
-    """Look up a method. Only SAEM fits random effects, so it takes the place of any other."""
-    method = SAEM() if isinstance(method, str) and method == SAEM.name else method
-    has_effects = objective_of(problem).settings.effects
-    if isinstance(method, SAEM) and not has_effects:
+def own_method(problem: FitProblem) -> type[SAEM] | type[IteratedFiltering] | None:
+    """Return the one method that can fit random effects, or a stochastic process."""
+    settings = objective_of(problem).settings
+    return SAEM if settings.effects else IteratedFiltering if settings.process else None
+
+
+def method_for(problem: FitProblem, method: AnyMethod | str) -> AnyMethod:
+    """Look up a method. A problem that has a method of its own takes that in place of any other."""
+    is_default, own = isinstance(method, str) and method == "hybrid", own_method(problem)
+    if isinstance(method, str) and method in SPECIAL:
+        method = SPECIAL[method]()
+    if isinstance(method, SAEM) and own is not SAEM:
         raise InputError("SAEM is for random effects. Give a parameter `varies`, or use another.")
-    if isinstance(method, SAEM):
+    if isinstance(method, IteratedFiltering) and own is not IteratedFiltering:
+        raise InputError(
+            "Iterated filtering needs a stochastic `process`. Give one, or use another."
+        )
+    if isinstance(method, SAEM | IteratedFiltering):
         return method
     chosen = as_method(method)
-    if has_effects and not (isinstance(method, str) and method == "hybrid"):
-        text = f"Random effects are fitted by saem, and not by {chosen.name}."
+    if own and not is_default:
+        subject = "Random effects are" if own is SAEM else "A stochastic process is"
+        text = f"{subject} fitted by {own.name}, and not by {chosen.name}."
         warn([Notice(Code.METHOD_CHANGED, text)])
-    return SAEM() if has_effects else chosen
+    return own() if own else chosen
+
+
+def _fit_process(problem: FitProblem, method: IteratedFiltering, key: PRNGKeyArray | int) -> Fit:
+    try:
+        with warnings.catch_warnings(action="ignore", category=ModelWarning), unreported():
+            of_ode = fit_quietly(problem.replace(process=None), as_method("lm"), key)
+    except ComputationError:  # it is only a place to start from
+        of_ode = None
+    return iterated_fit(problem, *iterated(problem, method, key, of_ode))
 
 
 def _fit_population(problem: FitProblem, method: SAEM, key: PRNGKeyArray | int) -> Fit:
@@ -82,13 +112,15 @@ def _with_cause(error: ComputationError, problem: FitProblem) -> ComputationErro
 
 def fit_quietly(
     problem: FitProblem,
-    method: Method | SAEM,
+    method: AnyMethod,
     key: PRNGKeyArray | int,
     beside: Sequence[Method] = (),
 ) -> Fit:
     """Fit without emitting warnings. It may share programs with the methods `beside` it."""
     if isinstance(method, SAEM):
         return _fit_population(problem, method, key)
+    if isinstance(method, IteratedFiltering):
+        return _fit_process(problem, method, key)
     with Stopwatch() as watch:
         problem = prepared(problem, [method, *beside])
         problem = with_objective(problem, scaled_for(objective_of(problem), [method, *beside]))
@@ -104,7 +136,7 @@ def fit_quietly(
 @with_bar("Fitting")
 def fit(
     problem: FitProblem | Model,
-    method: Method | SAEM | str = "hybrid",
+    method: AnyMethod | str = "hybrid",
     *,
     key: PRNGKeyArray | int = 0,
 ) -> Fit:
@@ -114,7 +146,8 @@ def fit(
         problem: A `FitProblem`, or a model, which stands for its own default problem.
         method: `GWO`, `Optax`, `Hybrid`, `LevenbergMarquardt`, `DifferentialEvolution`, your own
             `PopulationMethod`, or a name: "gwo", "optax", "hybrid", "lm" or "de". A problem with
-            random effects is always fitted by `SAEM`, or "saem".
+            random effects is always fitted by `SAEM`, or "saem"; and one with a stochastic
+            `process` by `IteratedFiltering`, or "if2".
         key: A seed or a JAX key. The same one gives the same result.
 
     Returns:
@@ -130,7 +163,7 @@ def fit(
 @eager("Use problem.loss there")
 @with_bar("Fitting")
 def fit_seeds(
-    problem: FitProblem | Model, method: Method | SAEM | str, seeds: Iterable[int]
+    problem: FitProblem | Model, method: AnyMethod | str, seeds: Iterable[int]
 ) -> tuple[Fit, ...]:
     """Return one fit for each seed, spread over the devices. They share the time equally.
 
@@ -143,8 +176,8 @@ def fit_seeds(
     method = method_for(problem, method)
     if not seeds:
         raise InputError("Give at least one seed.")
-    if isinstance(method, SAEM):
-        return tuple(_fit_population(problem, method, seed) for seed in seeds)
+    if isinstance(method, SAEM | IteratedFiltering):
+        return tuple(fit_quietly(problem, method, seed) for seed in seeds)
     objective = scaled_for(with_solver_chosen(objective_of(problem)), [method])
     problem = with_objective(problem, objective)
     objective = objective.for_search()

@@ -17,6 +17,7 @@ from hbvjax.common.notices import Notice, warn
 from hbvjax.data.calendar import Origin
 from hbvjax.data.table import Table, require_uncensored, stacked
 from hbvjax.model.base import info_of, with_named
+from hbvjax.model.dynamics import noise_left_out
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import by_entry
 from hbvjax.model.parameters.info import ParameterInfo, checked
@@ -46,6 +47,8 @@ from .data.design import (
 )
 from .data.table import Data, as_tables
 from .data.windows import Period
+from .filtering.likelihood import filtered, traced_loss, weighed_at, with_noise
+from .filtering.plan import Plan, plan_for
 from .objective.building import fit_objective
 from .objective.conditions import Given, checked_conditions, conditions_of
 from .objective.density import to_constrained, to_unconstrained
@@ -67,6 +70,7 @@ from .settings.checked import (
     checked_series,
     columns_beside,
     require_no_effects,
+    require_no_process,
     with_limits,
     with_noise_formulae,
     with_periods,
@@ -129,6 +133,9 @@ class FitProblem(eqx.Module):
             after: for all, or as a column of 0 and 1. One in a row above its dose always was.
         correlated: The random effects whose correlations are estimated: True for all, a list of
             names, or several such lists. By default they are independent.
+        process: Take the likelihood of the stochastic model, by particle filter: "exact", "tau" or
+            "diffusion" for its jumps, or "noise". By default it is that of the equations alone.
+        particles: How many each filter has. By default, 1,000.
     """
 
     _sources: tuple[Table, ...]
@@ -140,6 +147,7 @@ class FitProblem(eqx.Module):
     _steady_state: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _scheme: Scheme = eqx.field(static=True)  # the user's, which may be "auto"
     _objective: FitObjective
+    _plan: Plan | None
 
     def __init__(
         self,
@@ -175,6 +183,8 @@ class FitProblem(eqx.Module):
         doses: Mapping[str, str] | None = None,
         predose: bool | str = False,
         correlated: Correlated = False,
+        process: str | None = None,
+        particles: int | None = None,
     ):
         if not observe or not free:
             raise InputError("A fit needs at least one observed series and one free parameter.")
@@ -215,6 +225,7 @@ class FitProblem(eqx.Module):
             non_negative=non_negative,
             shares_noise=noise == SHARED,
             correlated=checked_correlations(correlated, [n for n, box in estimates if box.varies]),
+            process=process or None,
         )
         if settings.priors and not settings.has_rows:
             raise InputError(
@@ -241,7 +252,10 @@ class FitProblem(eqx.Module):
         self._steady_state = tuple(steady_state.items())
         self._note = note
         self._scheme = self._objective.solver.method
+        self._plan, on_counts = plan_for(self._objective, particles)
+        instead = 'To fit with it, give process = "noise".'
         self.warnings = (
+            *(on_counts if process else noise_left_out(model, "This fit", instead)),
             *left_out,
             *unused_doses(tables, columns),
             *problem_warnings(observations, note, settings),
@@ -305,6 +319,8 @@ class FitProblem(eqx.Module):
             "doses": dict(self._design.doses),
             "predose": self._design.predose,
             "correlated": [list(group) for group in settings.correlated],
+            "process": settings.process,
+            "particles": self._plan and self._plan.particles,
         }
 
     def replace(self, **changes: object) -> "FitProblem":
@@ -318,6 +334,8 @@ class FitProblem(eqx.Module):
             arguments |= dict.fromkeys(as_arguments(options_of(self)))
         if "loss" in changes and changes["loss"] != "gaussian":
             arguments["lognormal"] = ()
+        if not changes.get("process", True):
+            arguments["particles"] = None
         arguments.update(changes)
         return FitProblem(**arguments)
 
@@ -325,14 +343,17 @@ class FitProblem(eqx.Module):
     def loss(self, values: Values | None = None) -> Float[Array, ""]:
         """Return the loss of the data, without any prior. It is infinite where the solve fails.
 
-        Works under `jit`, `vmap`, `grad` and `hessian`.
+        Works under `jit`, `vmap`, `grad` and `hessian`. With a `process` it is the estimate of one
+        particle filter with a fixed seed, and has no gradient.
 
         Args:
             values: A model to use in place of the problem's own; or a vector of the free
                 parameters, in the order of `free`; or a dictionary of some of them, with the
                 model's own values for the rest.
         """
-        return self._evaluated(evaluate_loss, *self._with_values(values))
+        if self._plan:
+            return self._by_filter(*at_values(self, values))
+        return self._evaluated(evaluate_loss, *at_values(self, values))
 
     @PlainMethod
     def log_density(
@@ -350,6 +371,7 @@ class FitProblem(eqx.Module):
                 under the prior 1/sigma.
         """
         objective, settings = self._objective.unscaled(), self._objective.settings
+        require_no_process(settings, "The log density", "Use particle_filter")
         if not settings.has_rows:
             raise InputError("The integral loss is no likelihood, so it has no density.")
         columns, given = list(settings.observe), noise or {}
@@ -372,7 +394,7 @@ class FitProblem(eqx.Module):
         Args:
             values: As for `loss`. They must lie within their bounds.
         """
-        objective, free = self._with_values(values)
+        objective, free = at_values(self, values)
         free = objective.stated_values() if free is None else free
         if not is_traced(free):
             for (name, box), value in zip(self.free.items(), np.asarray(free), strict=True):
@@ -391,14 +413,15 @@ class FitProblem(eqx.Module):
         point = to_constrained(objective, checked_vector(objective, position, may_be_many=True))
         return by_entry(objective.values_at(on_host(point)))
 
-    def _with_values(self, values: Values | None) -> tuple[FitObjective, AnyArray | None]:
-        """Return the objective, and the free parameters unless they are those of its model."""
-        objective = self._objective
-        if isinstance(values, Model):
-            return with_model(objective, values), None
-        if values is None or isinstance(values, Mapping):
-            return objective, with_given(objective, values or {})
-        return objective, checked_vector(objective, values)
+    def _by_filter(self, objective: FitObjective, free: AnyArray | None) -> Float[Array, ""]:
+        plan, keys = plan_of(self), np.zeros((1, 2), np.uint32)
+        values = with_noise(objective, objective.stated_values() if free is None else free, ())
+        if is_traced((objective := closure_converted(objective), values)) or is_tracing():
+            return traced_loss(objective, plan, keys[0], jnp.asarray(values))
+        values = np.asarray(values)
+        found = filtered(objective, plan, values, weighed_at(objective, plan, values, keys))
+        warn(found.warnings)
+        return jnp.asarray(-found.log_likelihood)
 
     def _evaluated(
         self, function: Callable[..., Evaluation], objective: FitObjective, *arguments: PyTree
@@ -412,6 +435,22 @@ class FitProblem(eqx.Module):
         )
         warn(accuracy_warnings(found.status, "solves"))
         return found.value
+
+
+def at_values(problem: FitProblem, values: Values | None) -> tuple[FitObjective, AnyArray | None]:
+    """Return the objective, and the free parameters unless they are those of its model."""
+    objective = problem._objective
+    if isinstance(values, Model):
+        return with_model(objective, values), None
+    if values is None or isinstance(values, Mapping):
+        return objective, with_given(objective, values or {})
+    return objective, checked_vector(objective, values)
+
+
+def plan_of(problem: FitProblem) -> Plan:
+    """Return the plan of the particle filter, for a problem that has a `process`."""
+    assert problem._plan is not None
+    return problem._plan
 
 
 def with_objective(problem: FitProblem, objective: FitObjective) -> FitProblem:

@@ -57,7 +57,7 @@ def condition_shown(
 
 
 def curve_of(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndarray]:
-    if _series(fit, column).is_only_at_rows:
+    if fit.filter or _series(fit, column).is_only_at_rows:
         known = rows_with_data(fit, column, condition)
         return fit.t[known], fit.fitted[column][known]
     path = fitted_path(fit.problem, models_of(fit)[condition], condition)
@@ -65,6 +65,11 @@ def curve_of(fit: Fit, column: str, condition: str) -> tuple[np.ndarray, np.ndar
 
 
 def _bands(ax: Axes, fit: Fit, column: str, condition: str, of_curve: Band | None) -> Legend:
+    if fit.filter:
+        known, quantiles = rows_with_data(fit, column, condition), fit.filter.quantiles[column]
+        low, high = (quantiles[level][known] for level in (0.025, 0.975))
+        band = ax.fill_between(fit.t[known], low, high, color=BLUE, alpha=0.25, linewidth=0)
+        return [(band, "filtered, 95%")]
     if not fit.residual_checks:  # the integral loss assumes no noise
         return []
     t, curve = curve_of(fit, column, condition)
@@ -98,11 +103,21 @@ def draw_fit(
     legend = [*draw_data(ax, best.t[known], seen, sides_of(best, column)[known], origin)]
     for i, one in enumerate(fits):
         label = f"{one.method}, RMSE {one.rmse:{',.0f' if one.rmse > 1e3 else '.4g'}}"
+        label = "predicted from earlier rows" if one.filter else label
         legend.append((ax.plot(*curve_of(one, column, condition), **line_style(i))[0], label))
     bands = _bands(ax, best, column, condition, of_curve)
     scale_for(ax, best, column, seen)
     what = _of("Increase", column) if series.cumulative else escaped(column)
     return finish(ax, time_label(best.model.time_unit), what, [*legend, *bands], across=2)
+
+
+def draw_effective_size(fit: Fit, column: str, condition: str, ax: Axes) -> Axes:
+    """Draw the effective sample size of a stochastic fit's filters, at the rows of one series."""
+    assert fit.filter is not None
+    known = rows_with_data(fit, column, condition_shown(fit, column, condition or None, ax))
+    ax.plot(fit.t[known], fit.filter.effective_size[known], "o-", ms=4, color=BLUE)
+    ax.set(yscale="log", ylim=(0.8, 1.5 * fit.filter.particles))
+    return finish(ax, time_label(fit.model.time_unit), "Effective sample size")
 
 
 def fit(

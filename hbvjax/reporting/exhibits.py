@@ -31,7 +31,7 @@ from hbvjax.model.groups import groups_of
 from hbvjax.model.model import Model
 from hbvjax.plot.analysis import bar_size
 from hbvjax.plot.dynamics import by_size, draw_sweep
-from hbvjax.plot.fitting import conditions_with, draw_fit
+from hbvjax.plot.fitting import conditions_with, draw_effective_size, draw_fit
 from hbvjax.plot.labels import typeset
 from hbvjax.plot.population import draw_check, draw_individual
 from hbvjax.solve.options import Solver
@@ -192,22 +192,30 @@ def _population_exhibits(fit: Fit) -> list[Exhibit]:
     ]
 
 
+def _fitted_compartments(fit: Fit) -> Exhibit:
+    first, model = next(iter(models_of(fit).items()))
+    path = fitted_path(fit.problem, model, first)
+    groups = by_size(path, model.infected or model.compartments)
+    caption = f"The fitted compartments{f' of {first}' if len(fit.conditions) > 1 else ''}."
+    panels = [partial(plot.trajectory, path, group) for group in groups]
+    return Exhibit("infected", caption, None, panels, HALF, 2)
+
+
 def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Exhibit]:
     """Return the figures and tables of fits. `bands` are those of the best fit's curves."""
     best = best_of(fits)
-    first, model = next(iter(models_of(best).items()))
-    path = fitted_path(best.problem, model, first)
-    groups = by_size(path, model.infected or model.compartments)
-    shown = f"The fitted compartments{f' of {first}' if len(best.conditions) > 1 else ''}."
-    compartments = [partial(plot.trajectory, path, group) for group in groups]
     curves: list[Callable[..., Axes]] = []
     caption = "The data and the fitted model."
     for column, condition in ((c, one) for c in best.observed for one in conditions_with(best, c)):
         curves.append(partial(draw_fit, fits, column, condition, bands.get(column)))
         if best.residual_checks:
             curves.append(partial(plot.residuals, best, column, condition=condition))
+        if best.filter:
+            curves.append(partial(draw_effective_size, best, column, condition))
     if best.residual_checks:
         caption = "The data and the fitted model (left), and the residuals (right)."
+    if best.filter:
+        caption = "The data and the filtered model (left), and the effective sample size (right)."
     found = [
         Exhibit("data", caption, best.residuals(), curves, _BESIDE, 2),
         Exhibit("parameters", "The estimates, and the bounds of the search.", best.to_frame()),
@@ -219,7 +227,9 @@ def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Ex
             [partial(plot.convergence, fits)],
             (5.0, 3.0),
         ),
-        Exhibit("infected", shown, None, compartments, HALF, 2),
+        Exhibit("filter", "The particle filters, by row.", best.filter.to_frame(), is_printed=False)
+        if best.filter
+        else _fitted_compartments(best),
     ]
     if best.residual_checks:
         kinds = (plot.residuals, plot.autocorrelation)

@@ -17,8 +17,8 @@ from hbvjax.expressions.parser import parse
 from hbvjax.expressions.printing.latex import Typesetter
 from hbvjax.expressions.printing.prose import Math
 from hbvjax.fitting.assessment.result import Fit
-from hbvjax.fitting.fit import fit_quietly, method_for
-from hbvjax.fitting.population.method import SAEM
+from hbvjax.fitting.fit import fit_quietly, method_for, own_method
+from hbvjax.fitting.optimisers.method import Method
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.searching import prepared
 from hbvjax.model.groups import groups_of, indexed
@@ -89,13 +89,15 @@ class Study:
         ):
             if self.fitted is None and (problem := self.model.fit_problem()):
                 method = method_for(problem, "hybrid")
-                self._problem = problem if isinstance(method, SAEM) else prepared(problem, [method])
+                self._problem = (
+                    prepared(problem, [method]) if isinstance(method, Method) else problem
+                )
             problem = self.fitted.problem if self.fitted else self._problem
             if (
                 problem
                 and self.sections.wants("intervals")
                 and not objective_of(problem).has_many_weights
-                and not objective_of(problem).settings.effects
+                and not own_method(problem)
             ):
                 prepare_profile_of_r0(problem)
         self._early_notices = notices_among(caught)

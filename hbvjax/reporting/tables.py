@@ -16,6 +16,7 @@ from hbvjax.expressions.arithmetic import Number
 from hbvjax.fitting.assessment.result import Fit
 from hbvjax.fitting.comparison import Comparison
 from hbvjax.fitting.data.design import NEVER
+from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.structural.verdict import StructuralIdentifiability
 from hbvjax.model.base import names_under
 from hbvjax.model.events import Events, Timetable
@@ -212,6 +213,23 @@ def likelihood_line(fit: Fit) -> str:
     return (
         f"Log-likelihood {fit.log_likelihood:.2f}{sampled}, AIC {fit.aic:.2f}, BIC {fit.bic:.2f}."
     )
+
+
+def filter_lines(fit: Fit) -> list[str]:
+    """Describe the particle filters of a stochastic fit, and its estimated noise."""
+    if not (found := fit.filter):
+        return []
+    row, series = np.nanargmin(found.effective_size), objective_of(fit.problem).settings.series
+    names = {one.column: one.distribution.noise_name for one in series}
+    return [
+        f"That is from {found.filters} filters of {found.particles:,} particles. The least "
+        f"effective sample size is {found.effective_size[row]:.0f}, at time {found.t[row]:g}.",
+        *(
+            f"The {names[column]} of the noise in '{column}' is {fit.noise[column]:.3g}, with a "
+            f"standard error of {error:.2g}."
+            for column, error in fit.noise_errors.items()
+        ),
+    ]
 
 
 def residual_table(fit: Fit) -> Frame:

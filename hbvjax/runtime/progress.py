@@ -63,6 +63,16 @@ def advance(done: float) -> None:
         move(done)
 
 
+@contextlib.contextmanager
+def unreported() -> Iterator[None]:
+    """Keep the body's progress off the bar, since it is only a small part of the work."""
+    token = _current.set(lambda done: None)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def with_bar(title: str) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
     """Decorate a long public function to show a bar, fed by its `progress` argument if any."""
 

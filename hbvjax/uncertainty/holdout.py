@@ -16,7 +16,7 @@ from hbvjax.fitting.optimisers.catalogue import as_method
 from hbvjax.fitting.optimisers.method import Method
 from hbvjax.fitting.problem import FitProblem, objective_of, sources_of
 from hbvjax.fitting.settings.censoring import errors, sides, within_limits
-from hbvjax.fitting.settings.checked import require_no_effects
+from hbvjax.fitting.settings.checked import require_no_effects, require_no_process
 from hbvjax.runtime.eager import eager
 from hbvjax.solve.failures import failure_warnings
 
@@ -82,6 +82,7 @@ def holdout(
     require_level(level)
     objective = objective_of(problem)
     require_no_effects(objective.settings, "A holdout", "Use plot.predictive_check")
+    require_no_process(objective.settings, "A holdout", "Its fit predicts every row already")
     is_data, data = objective.is_data, problem.data
     times = np.unique(objective.row_times[is_data.any(0)])
     if len(times) - last < 2:

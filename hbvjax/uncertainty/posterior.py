@@ -24,6 +24,7 @@ from hbvjax.fitting.assessment.result import (
 from hbvjax.fitting.objective.density import log_density, to_constrained, to_unconstrained
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.fitting.problem import objective_of
+from hbvjax.fitting.settings.checked import require_no_process
 from hbvjax.fitting.settings.priors import prior_of
 from hbvjax.runtime.closures import static_function
 from hbvjax.runtime.eager import eager
@@ -260,6 +261,9 @@ def nuts(
     Returns:
         The draws, with `r_hat`, `effective_size`, `tail_effective_size` and `divergent`.
     """
+    require_no_process(
+        objective_of(fit.problem).settings, "NUTS", "Use profile, or project the fit"
+    )
     _blackjax()
     objective = objective_of(fit.problem).unscaled()
     further = {

@@ -1,7 +1,7 @@
 """Profile-likelihood intervals, for parameters and for quantities derived from them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +43,9 @@ from .profile_steps import (
     profile_origins,
     sides_of_profile,
 )
+from .stochastic.profiles import smoothed_profiles
+
+_SCATTER = 1.0  # of a particle filter's points about their smoothed profile
 
 
 @dataclass(frozen=True)
@@ -191,7 +194,7 @@ def _profile_of(fit: Fit, name: str, sides: list[ProfileSide]) -> Profile:
     )
 
 
-def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
+def _notes(profiles: Mapping[str, Profile], is_sampled: bool) -> tuple[Notice, ...]:
     def ended_by(limit: LimitedBy) -> str:
         return listing((name for name, one in profiles.items() if limit in one.limits), 30)
 
@@ -208,10 +211,33 @@ def _notes(profiles: Mapping[str, Profile]) -> tuple[Notice, ...]:
             text = f"Separate optima give '{name}' separate intervals: {pieces}."
             notes.append(Notice(Code.OTHER_OPTIMA, text))
     lowest = min((one.rise.min() for one in profiles.values()), default=0.0)
-    if lowest < -0.1:
+    if lowest < -(_SCATTER if is_sampled else 0.1):
         text = f"A profile found a fit better by {-lowest:.2g} in log-likelihood. Fit again."
         notes.append(Notice(Code.BETTER_FIT_FOUND, text))
     return tuple(notes)
+
+
+def _by_solves(
+    fit: Fit, chosen: Mapping[str, DerivedQuantity | None], threshold: float, seed: int
+) -> Iterator[dict[str, Profile]]:
+    """Yield the profiles that have finished, after each step."""
+    random, origins = np.random.default_rng(seed), profile_origins(fit, threshold)
+    sides = {name: sides_of_profile(fit, name, one, origins) for name, one in chosen.items()}
+    for derived in dict.fromkeys(chosen.values()):
+        names = [name for name in chosen if chosen[name] == derived]
+        own = [side for name in names for side in sides[name]]
+        for _ in advance_profiles(objective_of(fit.problem), derived, own, random):
+            ended = (name for name in names if all(side.limit for side in sides[name]))
+            yield {name: _profile_of(fit, name, sides[name]) for name in ended}
+
+
+def _by_filters(
+    fit: Fit, chosen: Mapping[str, DerivedQuantity | None], threshold: float, seed: int
+) -> Iterator[dict[str, Profile]]:
+    for name, one in smoothed_profiles(fit, chosen, threshold, seed):
+        yield {
+            name: Profile(one.estimate, *one.ends, one.limits, one.values, one.rise, (one.ends,))
+        }
 
 
 @eager()
@@ -226,6 +252,8 @@ def profile(
 ) -> Profiles:
     """Profile-likelihood intervals; by default for every free parameter and for R0.
 
+    A stochastic fit's are smoothed, and widened by their Monte Carlo error.
+
     Args:
         fit: A fit under any loss but the integral.
         of: Free parameters, "r0" or expressions in the parameters; or a dictionary that gives
@@ -239,31 +267,24 @@ def profile(
     """
     require_no_effects(objective_of(fit.problem).settings, "A profile", "Use nuts (--method nuts)")
     assumption = noise_assumption(fit)
-    objective = objective_of(fit.problem)
     chosen = _chosen(fit, of)
     threshold = threshold_of(fit, level)
-    random, origins = np.random.default_rng(seed), profile_origins(fit, threshold)
-    sides = {
-        name: sides_of_profile(fit, name, derived, origins) for name, derived in chosen.items()
-    }
     finished: dict[str, Profile] = {}
 
     def so_far() -> Profiles:
         ordered = {name: finished[name] for name in chosen if name in finished}
         return Profiles(
-            ordered, level, threshold, assumption, (*noise_warnings(fit), *_notes(ordered))
+            ordered,
+            level,
+            threshold,
+            assumption,
+            (*noise_warnings(fit), *_notes(ordered, bool(fit.filter))),
         )
 
-    for derived in dict.fromkeys(chosen.values()):
-        names = [name for name in chosen if chosen[name] == derived]
-        for _ in advance_profiles(
-            objective, derived, [side for name in names for side in sides[name]], random
-        ):
-            for name in names:
-                if all(side.limit for side in sides[name]):
-                    finished[name] = _profile_of(fit, name, sides[name])
-            if progress:
-                progress(so_far(), len(finished) / len(chosen))
+    for some in (_by_filters if fit.filter else _by_solves)(fit, chosen, threshold, seed):
+        finished |= some
+        if progress:
+            progress(so_far(), len(finished) / len(chosen))
     result = so_far()
     warn(result.warnings)
     return result

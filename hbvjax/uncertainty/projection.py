@@ -1,37 +1,42 @@
 """Carrying a fit's uncertainty forward under scenarios."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from hbvjax.common.errors import InputError, listing
+from hbvjax.common.errors import InputError, listing, require_count
 from hbvjax.common.limits import MOST_LENGTHS
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
-from hbvjax.fitting.assessment.result import Fit, models_of, named_for
+from hbvjax.fitting.assessment.result import Fit, models_of, named_for, noise_assumption
 from hbvjax.fitting.data.reporting_intervals import TOLERANCE
 from hbvjax.fitting.data.windows import Period
-from hbvjax.fitting.observations.schedule import schedule_of
+from hbvjax.fitting.observations.schedule import Schedule, schedule_of
 from hbvjax.fitting.problem import FitProblem, objective_of, options_of
 from hbvjax.fitting.search.single_solves import values_by_condition
 from hbvjax.fitting.settings.assignment import in_condition
 from hbvjax.model.base import with_values
 from hbvjax.model.quantities import Quantity, counted_flows
 from hbvjax.runtime.eager import eager
+from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.batches.sets import SolvedSets
 from hbvjax.solve.failures import accuracy_warnings, failure_causes, failure_warnings
 from hbvjax.solve.options import Solver, SolverOptions, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
+from hbvjax.solve.stochastic.summaries import share_error
 
-from .bands import Band, require_level, widened
+from .bands import Band, band_of, require_level, widened
 from .boundary import with_boundary_sets
 from .draws import Draws, band_over, undetermined_parameters
 from .scenarios import Scenario, run_scenario, with_states
+from .stochastic.forecast import forecast
 
 BASELINE = "baseline"
+RUNS = 2000
 
 _MOST_TIMES = 10**5
 
@@ -171,22 +176,102 @@ def _projection_warnings(
     return notes
 
 
-@eager()
-def project(
+class _Paths(NamedTuple):
+    """Each scenario's paths, and how to make a band of them. `inherited` warnings are the fit's."""
+
+    paths: dict[str, Float[np.ndarray, "outputs conditions sets times"]]
+    band: Callable[[np.ndarray], Band]
+    assumption: str
+    inherited: list[Notice]
+    warnings: list[Notice]
+
+
+def _from_draws(
     draws: Draws,
+    schedule: Schedule,
+    scenarios: Mapping[str, Scenario],
+    outputs: tuple[Quantity, ...],
+    level: float,
+    solver: Solver | None,
+) -> _Paths:
+    fit, model = draws.fit, draws.fit.model
+    drawn, sets = len(next(iter(draws.parameters.values()))), with_boundary_sets(draws, level)
+    if not isinstance(solver, SolverOptions):
+        solver = solver_options(options_of(fit.problem), method=solver)
+    each = list(values_by_condition(objective_of(fit.problem), sets).values())
+    members = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
+    doses, count = objective_of(fit.problem).doses, len(next(iter(sets.values())))
+    members |= {key: np.repeat(table, count, axis=0) for key, table in doses.items()}
+    model = with_values(model, {key: table[0] for key, table in doses.items()})
+    started, lead_in = with_states(model, members, schedule.times[0], solver)
+    runs = {
+        name: run_scenario(model, started, changes, schedule, solver, outputs, members)
+        for name, changes in scenarios.items()
+    }
+    solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)
+    notes = _projection_warnings(lead_in, runs, solved, drawn)
+    inherited = list(draws.warnings)
+    if len(solved) > drawn:
+        notes.append(_widening_notice(fit))
+        inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
+
+    def band(paths: np.ndarray) -> Band:
+        of_draws = band_over(draws, paths[:drawn], solved[:drawn], level)
+        return widened(of_draws, paths[drawn:][solved[drawn:]])
+
+    shape = (len(outputs), len(each), len(solved), -1)
+    paths = {name: np.reshape(np.array(one.outputs), shape) for name, one in runs.items()}
+    return _Paths(paths, band, draws.assumption, inherited, notes)
+
+
+def _from_the_filter(
+    fit: Fit,
+    schedule: Schedule,
+    scenarios: Mapping[str, Scenario],
+    outputs: tuple[Quantity, ...],
+    level: float,
+    runs: int,
+    seed: int,
+) -> _Paths:
+    if not fit.filter:
+        raise InputError("A fit of the ODE is projected by its draws. Use bootstrap or nuts first.")
+    require_count("runs", runs, 2)
+    found = forecast(fit, schedule, scenarios, outputs, runs, seed)
+    error = 100 * float(share_error((1 - level) / 2, int(found.solved.sum())))
+    assumption = (
+        f"{noise_assumption(fit)} The bands hold chance as well as the parameters' uncertainty: "
+        f"{runs:,} runs from the filtered state, with an effective {found.effective_draws:.0f} "
+        f"draws of the parameters. Each end's level has a standard error of {error:.1f}% or more."
+    )
+    return _Paths(
+        found.paths,
+        lambda paths: band_of(paths[found.solved], level),
+        assumption,
+        [],
+        found.warnings,
+    )
+
+
+@eager()
+@with_bar("Projecting")
+def project(
+    draws: Draws | Fit,
     times: ArrayLike,
     scenarios: Mapping[str, Scenario] | None = None,
     *,
     outputs: Outputs | None = None,
     level: float = 0.95,
     solver: Solver | None = None,
+    runs: int = RUNS,
+    seed: int = 0,
 ) -> Projection:
     """Run every draw on under each scenario. The bands leave out observation noise.
 
     If more than 2% of the draws cannot be solved, it raises `ComputationError`.
 
     Args:
-        draws: From `bootstrap` or `nuts`.
+        draws: From `bootstrap` or `nuts`. Or a fit with a stochastic `process`, whose runs then go
+            on from the filtered state, so that the bands hold chance too.
         times: Times on the model's clock. The scenarios take effect at the first.
         scenarios: By name, the parameters that each changes: to numbers, or to expressions such
             as "2*theta1" that are evaluated for each draw, and at each time if they vary.
@@ -194,6 +279,8 @@ def project(
             that it has in the data. Any other incidence covers the time since the one before.
         level: How often a band should hold the truth.
         solver: A `SolverOptions`, or just a method, in place of the fit's own.
+        runs: How many a stochastic fit makes of each scenario.
+        seed: For those runs.
 
     Returns:
         `bands[scenario][output]`, and in `changes` the differences from the baseline.
@@ -202,7 +289,8 @@ def project(
     scenarios = scenarios or {}
     if BASELINE in scenarios:
         raise InputError(f"'{BASELINE}' is the run with no change. Name the scenario otherwise.")
-    fit, model = draws.fit, draws.fit.model
+    fit = draws if isinstance(draws, Fit) else draws.fit
+    model = fit.model
     times = np.asarray(checked_times(model, times))
     observed = objective_of(fit.problem).settings.observe
     wanted = checked_outputs(model, observed if outputs is None else outputs)
@@ -212,49 +300,31 @@ def project(
     closes = np.broadcast_to(times, opens.shape)
     schedule = schedule_of(np.where(is_unfinished, closes, opens), closes, times[0])
 
-    drawn, sets = len(next(iter(draws.parameters.values()))), with_boundary_sets(draws, level)
-    if not isinstance(solver, SolverOptions):
-        solver = solver_options(options_of(fit.problem), method=solver)
-    each = list(values_by_condition(objective_of(fit.problem), sets).values())
-    members = {name: np.concatenate([own[name] for own in each]) for name in each[0]}
-    doses, count = objective_of(fit.problem).doses, len(next(iter(sets.values())))
-    members |= {key: np.repeat(table, count, axis=0) for key, table in doses.items()}
-    model = with_values(model, {key: table[0] for key, table in doses.items()})
-    started, lead_in = with_states(model, members, times[0], solver)
-    runs = {
-        name: run_scenario(
-            model, started, changes, schedule, solver, tuple(wanted.values()), members
-        )
-        for name, changes in {BASELINE: {}, **scenarios}.items()
-    }
-    solved = np.all([ok for one in runs.values() for ok in np.split(one.ok, len(each))], axis=0)
-    notes = _projection_warnings(lead_in, runs, solved, drawn)
-    inherited = list(draws.warnings)
-    if len(solved) > drawn:
-        notes.append(_widening_notice(fit))
-        inherited = [note for note in inherited if note.code is not Code.UNDETERMINED]
-    warn(notes)
-
-    def band(row: int, paths: np.ndarray) -> Band:
-        paths = np.where(is_unfinished[row], np.nan, paths[:, schedule.closing[row]])
-        of_draws = band_over(draws, paths[:drawn], solved[:drawn], level)
-        return widened(of_draws, paths[drawn:][solved[drawn:]])
+    every, quantities = {BASELINE: {}, **scenarios}, tuple(wanted.values())
+    if isinstance(draws, Fit):
+        found = _from_the_filter(draws, schedule, every, quantities, level, runs, seed)
+    else:
+        found = _from_draws(draws, schedule, every, quantities, level, solver)
+    warn(found.warnings)
 
     def bands(name: str, reference: np.ndarray | float) -> dict[str, Band]:
-        paths = np.array(runs[name].outputs) - reference
-        paths = paths.reshape(len(wanted), len(each), len(solved), -1)
-        return {
-            output: band(place, paths[row.output, row.condition])
-            for place, (output, row) in enumerate(rows.items())
-        }
+        paths = found.paths[name] - reference
+        own = (
+            paths[row.output, row.condition][:, at]
+            for row, at in zip(rows.values(), schedule.closing, strict=True)
+        )
+        masked = (
+            np.where(early, np.nan, one) for early, one in zip(is_unfinished, own, strict=True)
+        )
+        return dict(zip(rows, map(found.band, masked), strict=True))
 
     return Projection(
         t=times,
-        bands={name: bands(name, 0.0) for name in runs},
-        changes={name: bands(name, np.array(runs[BASELINE].outputs)) for name in runs},
+        bands={name: bands(name, 0.0) for name in every},
+        changes={name: bands(name, found.paths[BASELINE]) for name in every},
         level=level,
         time_unit=model.time_unit,
-        assumption=draws.assumption,
-        warnings=(*inherited, *notes),
+        assumption=found.assumption,
+        warnings=(*found.inherited, *found.warnings),
         periods={name: row.period.usual for name, row in rows.items() if row.period},
     )

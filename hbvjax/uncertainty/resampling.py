@@ -20,7 +20,7 @@ from hbvjax.fitting.assessment.result import (
 from hbvjax.fitting.optimisers.marquardt_steps import starts_at
 from hbvjax.fitting.optimisers.multistart import descend
 from hbvjax.fitting.problem import objective_of
-from hbvjax.fitting.settings.checked import require_no_effects
+from hbvjax.fitting.settings.checked import require_no_effects, require_no_process
 from hbvjax.fitting.settings.priors import prior_gradients
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
@@ -141,6 +141,7 @@ def bootstrap_quietly(
     assumption = noise_assumption(fit)
     objective = objective_of(fit.problem)
     require_no_effects(objective.settings, "The bootstrap", "Use nuts (--method nuts)")
+    require_no_process(objective.settings, "The bootstrap", "Use profile, or project the fit")
     random = np.random.default_rng(seed)
     optima = optimal_points(fit)
     blocks: list[dict[str, np.ndarray]] = []

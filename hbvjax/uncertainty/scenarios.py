@@ -38,7 +38,7 @@ Scenario: TypeAlias = Mapping[str, float | str]
 _SAMPLES = 64  # at a change, to see whether it varies and whether it keeps to its range
 
 
-class _VaryingChange(Varying):
+class VaryingChange(Varying):
     """A change such as "2*c" where c is a series, worked out at each time from the model as it was.
 
     Compartments keep the values that they had when the scenario began.
@@ -60,12 +60,12 @@ class _Changes(NamedTuple):
 def _evaluated(
     model: Model, sets: dict[str, Array], times: Array, change: Quantity
 ) -> Float[Array, "sets times"]:
-    return jax.vmap(lambda own: jax.vmap(_VaryingChange(with_values(model, own), change))(times))(
+    return jax.vmap(lambda own: jax.vmap(VaryingChange(with_values(model, own), change))(times))(
         sets
     )
 
 
-def _changes(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) -> _Changes:
+def changes_of(model: Model, sets: Sets, times: np.ndarray, scenario: Scenario) -> _Changes:
     """Evaluate a scenario for each draw, and sort its changes into fixed and time-varying."""
     breakpoints = [one.times for one in model.parameters.values() if isinstance(one, Series)]
     samples = np.concatenate([np.linspace(times[0], times[-1], _SAMPLES), *breakpoints]).clip(
@@ -105,7 +105,7 @@ def _solve_varying(
     def solve(draw: tuple[dict[str, Array], ...]) -> SolvedSets:
         own, changed, before, first = draw
         unchanged = with_values(run.model, own)
-        varied = {name: _VaryingChange(unchanged, change) for name, change in varying}
+        varied = {name: VaryingChange(unchanged, change) for name, change in varying}
         model = with_values(unchanged, changed | varied)
         if run.origin is None:
             model = with_values(run.model, first)
@@ -190,7 +190,7 @@ def run_scenario(
     Where the past matters that state is not enough, and the solve begins with the sets `at_start`.
     """
     times, since = schedule.times, schedule.since
-    fixed, varying = _changes(model, sets, times, scenario)
+    fixed, varying = changes_of(model, sets, times, scenario)
     earlier = _before(model, sets, fixed)
     model, outputs = with_quantities(model, outputs)
     remembers = kind_of(model) is not Kind.ODE or find_delays(

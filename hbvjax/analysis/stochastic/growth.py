@@ -9,6 +9,7 @@ and the exponent is its mean over time (Khasminskii, 1967). That leaves the mart
 with it most of the Monte Carlo error. With one infected class and constant A and B it is exact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,11 +66,11 @@ class _Linearised(NamedTuple):
     system: System
     sizes: Float[Array, " state"]
 
-    def _applied(self, function: object, z: Array) -> Array:
+    def _applied(self, function: Callable[[Array], Array], z: Array) -> Array:
         is_infected = self.system.structure.is_infected
         v = jnp.where(is_infected, z * self.sizes, 0.0)
         few = NEARLY_NONE * (jnp.abs(v) + 1e-9 * self.sizes)
-        value, slope = jax.jvp(function, (jnp.where(is_infected, few, z),), (v,))  # type: ignore[arg-type]
+        value, slope = jax.jvp(function, (jnp.where(is_infected, few, z),), (v,))
         return jnp.where(is_infected, slope.T / self.sizes, value.T).T
 
     def drift(self, t: Array, z: Array) -> Array:
@@ -197,9 +198,9 @@ def growth_at(model: Model, found: Threshold, seed: PRNGKeyArray | int = 0) -> G
     settling = int(min(needed, _MOST_BLOCKS))
 
     def estimate(parts: int) -> tuple[float, float, float]:
-        keys = np.asarray(keys_from(as_key(seed), np.arange(_PATHS), parts)).T
-        has_noise = 1.0 * (np.arange(_PATHS) > 0)
-        paths = _Path(np.tile(z, (_PATHS, 1)), keys, np.full(_PATHS, step / parts), has_noise)  # type: ignore[arg-type]
+        keys = np.asarray(keys_from(as_key(seed), numbers := np.arange(_PATHS), parts)).T
+        own = np.tile(z, (_PATHS, 1)), keys, np.full(_PATHS, step / parts), 1.0 * (numbers > 0)
+        paths = _Path(*jax.device_put(own))
         without, *means = _means(
             model, state, paths, parts * settling, parts * max(settling, _FEWEST_BLOCKS)
         )

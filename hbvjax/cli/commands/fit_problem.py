@@ -100,6 +100,10 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
     allow_negative: Annotated[
         bool, _fitting("Allow negative compartments.", "--allow-negative")
     ] = False
+    stochastic: Annotated[
+        str | None, _fitting("Fit by particle filter: exact, tau, diffusion or noise; or none.")
+    ] = None
+    particles: Annotated[int | None, _fitting("How many each filter has (1000).")] = None
     seed: Seed = 0
 
     def prepare(self, call: Invocation) -> None:
@@ -131,10 +135,13 @@ class OnFitProblem(SolvingOptions, DataOptions, OnModel):
             "interval": _for_all_or_each(self.interval, "--interval", _length),
             "cumulative": self.cumulative or None,
             "dated": self.dated,
+            "process": self.stochastic,
+            "particles": self.particles,
             "non_negative": False if self.allow_negative else None,
         }
         given = {name: value for name, value in stated.items() if value is not None}
-        return given | self.solver_arguments() | self.reading_arguments()
+        plain = dict.fromkeys(("process", "particles") if self.stochastic == "none" else ())
+        return given | plain | self.solver_arguments() | self.reading_arguments()
 
     def problem(self, call: Invocation) -> "hbvjax.FitProblem":
         """Return the model's fit problem with the changes of the options."""

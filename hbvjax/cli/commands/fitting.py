@@ -28,11 +28,14 @@ class Fit(OnFitProblem):
     """Fit the model to data by several methods, side by side."""
 
     method: Annotated[
-        str, Option(help="Any of gwo, optax, hybrid, lm and de. Random effects take saem.")
+        str,
+        Option(
+            help="Any of gwo, optax, hybrid, lm and de. Random effects take saem, a process if2."
+        ),
     ] = _USUAL_METHODS
     wolves: Annotated[int | None, Option(help="The pack of gwo, or the population of de.")] = None
     iterations: Annotated[int | None, Option(help="For all but hybrid.")] = None
-    starts: Annotated[int | None, Option(help="For optax, hybrid, lm and saem.")] = None
+    starts: Annotated[int | None, Option(help="For optax, hybrid, lm, saem and if2.")] = None
     samples: Annotated[int | None, Option(help="For saem: the most for each patient.")] = None
     leader_weights: Annotated[str, Option(help="For gwo: equal, or paper (0.7, 0.2, 0.1).")] = (
         "equal"
@@ -42,15 +45,18 @@ class Fit(OnFitProblem):
     ] = False
 
     def run(self, call: Invocation) -> None:
+        from hbvjax.fitting.fit import SPECIAL, method_for, own_method
         from hbvjax.reporting.advice import GATHERED, advice_on
 
         chosen = names(self.method) or [""]
-        methods = [self._tuned(name) for name in chosen if name != "saem"]
+        methods = [self._tuned(name) for name in chosen if name not in SPECIAL]
         problem = self.problem(call)
+        for name in (name for name in chosen if name in SPECIAL):
+            method_for(problem, name)  # which refuses one that does not suit
         fits: list[result.Fit] = []
         try:
-            if "saem" in chosen or any(box.varies for box in problem.free.values()):
-                fits.append(self._by_saem(call, problem, methods))
+            if own := own_method(problem):
+                fits.append(self._by_its_own(call, problem, own, methods))
             else:
                 for one in self._by_each(call, problem, methods):
                     fits.append(one)
@@ -84,18 +90,17 @@ class Fit(OnFitProblem):
                 if len(methods) > 1:
                     call.announce(_outcome(found))
 
-    def _by_saem(
-        self, call: Invocation, problem: "hbvjax.FitProblem", others: "list[Method]"
+    def _by_its_own(
+        self, call: Invocation, problem: "hbvjax.FitProblem", kind: type, others: "list[Method]"
     ) -> "result.Fit":
         from hbvjax.fitting.fit import fit_quietly, method_for
 
         settings = {"iterations": self.iterations, "starts": self.starts, "samples": self.samples}
-        method = method_for(
-            problem, hbvjax.SAEM(**{n: v for n, v in settings.items() if v is not None})
-        )
+        fields = (field.name for field in dataclasses.fields(kind))
+        method = kind(**{name: settings[name] for name in fields if settings[name] is not None})
         for other in others if self.method != _USUAL_METHODS else ():
             method_for(problem, other)  # which says that it is not used
-        with call.working("Fitting by saem"):
+        with call.working(f"Fitting by {method.name}"):
             return fit_quietly(problem, method, self.seed)
 
     def _tuned(self, name: str) -> "Method":
@@ -131,6 +136,7 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     from hbvjax.fitting.problem import objective_of
     from hbvjax.reporting.tables import (
         condition_table,
+        filter_lines,
         likelihood_line,
         method_table,
         period_lines,
@@ -150,7 +156,8 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
     call.say("\n".join(f"{one.method}: {one.description}" for one in fits))
     reached = f" ({best.starts_at_best} of {best.starts} starts reached it)"
     reached = reached if (best.starts or 0) > 1 else ""
-    call.say(f"\nBest fit, by {best.method} with the {best.solver} solver{reached}:\n")
+    solved = best.filter.process.description if best.filter else f"the {best.solver} solver"
+    call.say(f"\nBest fit, by {best.method} with {solved}{reached}:\n")
     estimates = best.to_frame().drop(columns="determined")
     call.tabulate(estimates.dropna(axis=1, how="all"), most=len(estimates))
     if best.population:
@@ -162,7 +169,7 @@ def _show(call: Invocation, fits: "list[result.Fit]") -> None:
         call.say(best.identifiability.summary)
     if best.aic is not None:
         call.say(likelihood_line(best))
-    for line in period_lines(best):
+    for line in (*filter_lines(best), *period_lines(best)):
         call.say(line)
     call.fail_if(best.converged is False or breaks_non_negativity(best) or has_log_of_zero(best))
     call.keep(fits)

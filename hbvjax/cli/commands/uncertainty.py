@@ -71,7 +71,7 @@ class _Sampling(OnFitProblem):
     method: str
     draws: Annotated[
         int | None,
-        Option(help=f"Bootstrap replicates ({_REPLICATES}), or draws a chain ({_DRAWS})."),
+        Option(help=f"Bootstrap replicates ({_REPLICATES}), draws a chain ({_DRAWS}), or runs."),
     ] = None
 
     def require_method(self, *known: str) -> None:
@@ -152,17 +152,20 @@ class Project(_Sampling):
         call.keep(result)
 
     def _project(self, call: Invocation) -> Tabular:
-        from hbvjax.uncertainty.projection import horizon_after
+        from hbvjax.uncertainty.projection import RUNS, horizon_after
 
         for text in self.scenario or ():
             _scenario(text)  # a slip is reported before the wait for a fit
         fit = self.fitted(call, self.until)
         scenarios = dict(map(_scenario, self.scenario or ()))
         times = horizon_after(fit, self.until, self.output or ())
-        draws = self.sampled(call, fit)
+        draws = fit if fit.filter and self.method != "nuts" else self.sampled(call, fit)
         with call.working("Projecting"):
-            chosen = scenarios or fit.model.scenarios()
-            result = hbvjax.project(draws, times, chosen, outputs=self.output or None)
+            chosen, runs = scenarios or fit.model.scenarios(), self.draws or RUNS
+            outputs = self.output or None
+            result = hbvjax.project(
+                draws, times, chosen, outputs=outputs, runs=runs, seed=self.seed
+            )
         table = result.to_frame()
         call.say(f"At time {times[-1]:g}, with 95% bands:\n")
         call.tabulate(table[table["t"] == times[-1]].drop(columns="t"))

@@ -21,6 +21,7 @@ from hbvjax.files.text import decode, read_bytes
 from hbvjax.fitting.assessment.assess import assess
 from hbvjax.fitting.assessment.optima import Optimum
 from hbvjax.fitting.assessment.result import Fit, best_of
+from hbvjax.fitting.iterated.method import FILTERS, FilterEstimate, filter_estimate_of, iterated_fit
 from hbvjax.fitting.objective.base import inspect_alone
 from hbvjax.fitting.population.estimates import estimate_of, population_fit
 from hbvjax.fitting.population.hierarchy import Hierarchy
@@ -56,6 +57,8 @@ _OPTIONAL = (
     "doses",
     "predose",
     "correlated",
+    "process",
+    "particles",
 )
 # Keys that the first release did not write.
 _ADDED_LATER: Document = {
@@ -132,6 +135,7 @@ def fits_record(fits: Sequence[Fit]) -> Record:
         twins = sum(name.split(" ")[0] == fit.method for name in methods)
         methods[f"{fit.method} {twins + 1}" if twins else fit.method] = record(fit)
     search = {"saem": record(estimate_of(best))} if best.population else {}
+    search |= {"if2": record(filter_estimate_of(best))} if best.filter else {}
     return record(best) | {"methods": methods, "model": _fitted_document(best), **search}
 
 
@@ -183,6 +187,20 @@ def _estimate(saved: Document, problem: FitProblem) -> PopulationEstimate:
     )
 
 
+def _filter_estimate(saved: Document, problem: FitProblem) -> FilterEstimate:
+    """Read what iterated filtering found, or raise ValueError if it is of another problem."""
+    settings = objective_of(problem).settings
+    if not settings.process:
+        raise ValueError("it has a stochastic process")
+    count = len(settings.free) + len(settings.estimated_noise)
+    return FilterEstimate(
+        point=np.array(saved["point"], float).reshape(count),
+        root=np.array(saved["root"], float).reshape(count, count),
+        gain=math.inf if saved["gain"] is None else float(saved["gain"]),
+        keys=np.array(saved["keys"], np.uint32).reshape(FILTERS, 2),
+    )
+
+
 def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
     """Return the best fit in a saved result, without searching again.
 
@@ -210,10 +228,14 @@ def load_fit(path: str | Path, problem: FitProblem | None = None) -> Fit:
         )
         has_effects = objective_of(problem).settings.effects or "saem" in saved
         estimate = _estimate(saved["saem"], problem) if has_effects else None
-    except (KeyError, TypeError, ValueError) as error:
+        has_process = objective_of(problem).settings.process or "if2" in saved
+        of_filter = _filter_estimate(saved["if2"], problem) if has_process else None
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(
             f"{path}: the saved fit is damaged or of another problem: {error}."
         ) from None
+    if of_filter is not None:
+        return iterated_fit(problem, of_filter, Run(**run))
     objective = objective_of(problem)
     if objective.solver.method is Scheme.AUTO:
         stiff = saved["solver"] == Scheme.IMPLICIT or is_stiff_at(objective, point)

@@ -172,13 +172,12 @@ def fit_at(
 ) -> Fit:
     """Make the Fit at a point. `individuals` are the patients' own values, such as k[P1]."""
     objective = objective_of(problem)
-    bounds, verdict = on_bounds(objective, point), with_causes(objective, verdict)
-    on_the_solve = [
-        *solve_warnings(problem, {**objective.values_at(point), **individuals}),
-        *on_solver,
-    ]
-    checks = residual_checks(objective, found.mean, found.sigmas, found.noise, verdict.rank)
-    on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
+    bounds, checks, on_the_solve, on_the_rows = on_bounds(objective, point), {}, on_solver, []
+    if not objective.settings.process:  # these checks are of the equations without chance
+        verdict, values = with_causes(objective, verdict), objective.values_at(point)
+        on_the_solve = [*solve_warnings(problem, {**values, **individuals}), *on_solver]
+        checks = residual_checks(objective, found.mean, found.sigmas, found.noise, verdict.rank)
+        on_the_rows = impossible_rows(objective, found.mean) or residual_warnings(objective, checks)
 
     estimates = by_entry({name: float(one) for name, one in objective.values_at(point).items()})
     conditions, why_none = _by_condition(objective, {**estimates, **individuals})
@@ -212,7 +211,8 @@ def fit_at(
         t=objective.row_times[is_data.any(0)],
         observed=by_column(objective.observed.values),
         fitted=by_column(found.mean),
-        negative=bool(having(Code.NEGATIVE_COMPARTMENT, on_the_solve)),
+        negative=bool(having(Code.NEGATIVE_COMPARTMENT, on_the_solve))
+        and not objective.settings.process,
         solver=objective.solver.method,
         other_optima=(),
         warnings=(

@@ -10,6 +10,7 @@ from hbvjax.common.notices import Code, Notice, having
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import labelled
 from hbvjax.fitting.data.windows import Period
+from hbvjax.fitting.filtering.likelihood import Filtered
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.record import Run
 from hbvjax.fitting.search.single_solves import ONLY
@@ -84,6 +85,9 @@ class Fit(Run, Tabular):
     With random effects, `parameters` are the typical values and `population` says how each varies.
     `conditions` and `fitted` are at each patient's conditional mode. `log_likelihood` is the
     marginal one, with its Monte Carlo error, and `loss` is its negative. `bic` counts patients.
+
+    With a stochastic `process`, `filter` has the particle filters at the estimates, and `fitted`
+    each row as predicted from those before it. `log_likelihood` has its Monte Carlo error.
     """
 
     problem: FitProblem
@@ -116,6 +120,7 @@ class Fit(Run, Tabular):
     correlations: tuple[Correlation, ...] = ()
     noise_errors: dict[str, float] = field(default_factory=dict)
     log_likelihood_error: float | None = None
+    filter: Filtered | None = None
 
     def to_frame(self) -> Frame:
         table = self.identifiability.to_frame()
@@ -204,13 +209,15 @@ def noise_assumption(fit: Fit) -> str:
     kind = " and ".join(dict.fromkeys(kinds))
     parts = [f"Assumes independent {kind} noise, and parameters within bounds"]
     for one in (one for one in settings.series if one.column in fit.noise):
-        origin = "assumed" if one.noise else "estimated from the residuals"
+        estimated = "estimated" if fit.filter else "estimated from the residuals"
+        origin = "assumed" if one.noise else estimated
         level = f"from the column {one.sigmas}" if one.sigmas else f"= {fit.noise[one.column]:.3g}"
         if one.noise_formula:
             level, origin = f"= {text_of(one.noise_formula) or 'a function'}", "as stated"
         own = f", {one.loss}" if " and " in kind else ""
         parts.append(f"{one.distribution.noise_name} {level} for {one.column} ({origin}{own})")
     parts += [f"a {one.distribution} random effect on {n}" for n, one in fit.population.items()]
+    parts += [f"chance by {fit.filter.process.description}"] if fit.filter else []
     parts += [f"the prior {box.prior} for {free}" for free, box in settings.free if box.prior]
     return "; ".join(parts) + "."
 
@@ -237,7 +244,7 @@ def noise_warnings(fit: Fit) -> list[Notice]:
 def residual_freedom(fit: Fit) -> int | None:
     """Return the degrees of freedom of the noise, or None if its size was not estimated."""
     objective = objective_of(fit.problem)
-    if fit.population or len(objective.settings.fixed_noise) == len(fit.noise):
+    if fit.population or fit.filter or len(objective.settings.fixed_noise) == len(fit.noise):
         return None
     return objective.data_points - fit.identifiability.rank
 

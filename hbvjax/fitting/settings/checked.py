@@ -87,6 +87,7 @@ class FitSettings:
     shares_noise: bool = False
     is_censored: bool = False
     correlated: tuple[tuple[str, ...], ...] = ()
+    process: str | None = None  # the simulator, if the likelihood is a stochastic model's
 
     @property
     def effects(self) -> dict[str, str]:
@@ -170,6 +171,11 @@ class FitSettings:
 def require_no_effects(settings: FitSettings, what: str, instead: str) -> None:
     if settings.effects:
         raise InputError(f"{what} does not take random effects (`varies`). {instead}.")
+
+
+def require_no_process(settings: FitSettings, what: str, instead: str) -> None:
+    if settings.process:
+        raise InputError(f"{what} does not take a stochastic `process`. {instead}.")
 
 
 def columns_beside(series: Sequence[ObservedSeries]) -> list[str]:

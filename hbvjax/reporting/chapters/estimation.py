@@ -82,8 +82,9 @@ def _intervals(study: Study, section: Section, best: Fit) -> None:
         section.find(f"The 95% interval of R0 is {one.lower:.4g} to {one.upper:.4g}{caveat}.")
 
 
-def _projection(study: Study, section: Section, draws: Draws) -> None:
-    result = project(draws, horizon_after(draws.fit), study.model.scenarios())
+def _projection(study: Study, section: Section, draws: Draws | Fit) -> None:
+    times, scenarios = horizon_after(study.fit()), study.model.scenarios()
+    result = project(draws, times, scenarios, seed=study.seed)
     section.cautions += result.warnings
     section.show("projection", result)
 
@@ -100,6 +101,13 @@ def fit(study: Study, section: Section) -> None:
         section.say(f"The estimates are typical values. {tables.likelihood_line(best)}")
         _show_fit(section, best, {})
         section.say("For posterior intervals, run hbvjax intervals --method nuts.")
+        return
+    if best.filter:
+        section.say(Verbatim(" ".join([tables.likelihood_line(best), *tables.filter_lines(best)])))
+        _show_fit(section, best, {})
+        section.attempt("No intervals", partial(_intervals, study, section, best))
+        projecting = partial(_projection, study, section, best)
+        section.attempt("No projection", partial(study.costly, "intervals", projecting))
         return
     drawn: list[Draws] = []
     resample = partial(bootstrap_quietly, best, _REPLICATES, study.seed)

@@ -76,6 +76,10 @@ class Hardware:
         """Size a tile of stochastic runs. On a core it is fixed, so any count shares a program."""
         return 2 * CPU_TILE if self.is_cpu else -(-runs // self.devices)
 
+    def filters(self, particles: int) -> int:
+        """Return how many particle filters one call runs."""
+        return self.devices * (1 if self.is_cpu else min(64, max(1, 2**17 // particles)))
+
     def tile_size(self, members: int, numbers_each: int = 1) -> int:
         """Size a tile to fit a core's cache, or a GPU's whole share, within the memory."""
         if self.is_cpu:

@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from hbvjax.common.arrays import item
 from hbvjax.common.errors import ComputationError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.model.base import with_values
 from hbvjax.model.model import Model
+from hbvjax.solve.batches.sets import Sets
 from hbvjax.solve.failures import MOST_LEFT_OUT
 
 from .jumps import jumps_of
@@ -54,6 +56,32 @@ def why_it_failed(model: Model, process: Process, run: RunState) -> str:
     return f"{opening} The rate of the flow '{label}' is {rates[place]:.3g} there. {cure}"
 
 
+def boundary_notices(
+    model: Model, process: Process, blocked: str, negative: str, lost: Bool[np.ndarray, " state"]
+) -> list[Notice]:
+    """Warn of flows that were stopped, and of the `lost` compartments, which turned negative.
+
+    `blocked` and `negative` say in how many runs. The first is empty for none.
+    """
+    notes = []
+    if blocked:
+        text = (
+            f"In {blocked}, a flow stopped because its source was empty, though its rate was not "
+            f"zero: {listing(jumps_of(model).outlasting, 6)}."
+        )
+        notes.append(Notice(Code.FLOW_BLOCKED, text))
+    if lost.any():
+        names = listing(np.array(model.compartments)[lost], 6)
+        cure = (
+            "Make each noise vanish with its compartment, or give a shorter max_step."
+            if process.simulator is Simulator.NOISE
+            else "Rates read it as zero. Where small counts matter, use the method tau."
+        )
+        text = f"In {negative}, a compartment turns negative: {names}. It is not clipped. {cure}"
+        notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
+    return notes
+
+
 class Troubles:
     """Counts the runs that failed, were blocked or turned negative, as their chunks come in."""
 
@@ -62,7 +90,7 @@ class Troubles:
         self._done = self._failed = self._blocked = self._negative = 0
         self._lost, self._why = np.zeros(1, bool), ""
 
-    def add(self, ends: RunState, values: dict[str, np.ndarray] = {}) -> None:
+    def add(self, ends: RunState, values: Sets = {}) -> None:
         """Count these final states, or raise if so many failed that the rest would be biased."""
         failed = np.flatnonzero(ends.failure)
         self._done += len(ends.failure)
@@ -88,19 +116,5 @@ class Troubles:
         if self._failed:
             text = f"{share(self._failed)} failed and are left out. {self._why}"
             notes.append(Notice(Code.SAMPLES_FAILED, text))
-        if self._blocked:
-            text = (
-                f"In {share(self._blocked)}, a flow stopped because its source was empty, though "
-                f"its rate was not zero: {listing(jumps_of(self._model).outlasting, 6)}."
-            )
-            notes.append(Notice(Code.FLOW_BLOCKED, text))
-        if self._negative:
-            names = listing(np.array(self._model.compartments)[self._lost], 6)
-            cure = (
-                "Make each noise vanish with its compartment, or give a shorter max_step."
-                if self._process.simulator is Simulator.NOISE
-                else "Rates read it as zero. Where small counts matter, use the method tau."
-            )
-            text = f"In {share(self._negative)}, a compartment turns negative: {names}."
-            notes.append(Notice(Code.NEGATIVE_COMPARTMENT, f"{text} It is not clipped. {cure}"))
-        return notes
+        blocked, negative = share(self._blocked) * bool(self._blocked), share(self._negative)
+        return notes + boundary_notices(self._model, self._process, blocked, negative, self._lost)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from hbvjax.common.arrays import select
+from hbvjax.common.arrays import AnyArray, select
 from hbvjax.common.errors import InputError, listing
 from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.model.base import with_values
@@ -37,27 +37,23 @@ _MOST_DIFFERENTIATED = 16**4  # steps between two outputs
 _FOR_THE_START = 2**32 - 1
 
 
-def _unchanged(model: Model) -> Model:
-    return model
-
-
 class Runs(NamedTuple):
     """A tile of runs: their model, the values in which they differ, and a key for each.
 
-    `changed` is applied to each run's own model, as a scenario is.
+    `model_of_run` makes one run's model from the shared one and its own values.
     """
 
     model: Model
     process: Process
-    values: dict[str, Float[Array, "... runs"]]
+    values: PyTree
     keys: Key
-    changed: Callable[[Model], Model] = _unchanged
+    model_of_run: Callable[[Model, PyTree], Model] = with_values
 
     def map(self, function: Callable[..., Result], held: dict, *arrays: PyTree) -> Result:
         """Call `function(model, *arrays)` for each run, with what events have set in its model."""
 
-        def one(values: dict[str, Array], held: dict[str, Array], *own: PyTree) -> Result:
-            return function(with_values(self.changed(with_values(self.model, values)), held), *own)
+        def one(values: PyTree, held: dict[str, Array], *own: PyTree) -> Result:
+            return function(with_values(self.model_of_run(self.model, values), held), *own)
 
         return over_members(one, self.keys.shape[1], self.values, held, *arrays)
 
@@ -81,7 +77,7 @@ def _noting_elimination(model: Model, run: RunState) -> RunState:
     return run._replace(eliminated=jax.lax.stop_gradient(since), negative=negative)
 
 
-def started(runs: Runs, origin: Float[Array, ""] | None = None) -> RunState:
+def started(runs: Runs, origin: Float[AnyArray, ""] | None = None) -> RunState:
     """Put each run in its initial state, at the model's start or at `origin`."""
     process = runs.process
 
@@ -163,10 +159,10 @@ def _after_events(runs: Runs, state: RunState) -> RunState:
     return _failed(state, is_pending, Failure.ENDLESS_EVENT)
 
 
-def advanced(runs: Runs, state: RunState, until: Float[Array, "*runs"]) -> RunState:
+def advanced(runs: Runs, state: RunState, time: Float[AnyArray, ""]) -> RunState:
     """Take every run on to a time. An event at that time has then happened."""
     process, has_events = runs.process, bool(Events(runs.model).all)
-    until = jnp.broadcast_to(until, state.t.shape)
+    until = jnp.broadcast_to(time, state.t.shape)
     step = _stepper(runs.model, process)
 
     def stepped(model: Model, run: RunState, until: Array, key: Key) -> RunState:

@@ -145,7 +145,7 @@ def require_counts(model: Model, simulator: Simulator) -> list[Notice]:
     """Refuse a model in proportions, and warn of other initial values that are not whole."""
     with jax.ensure_compile_time_eval():
         known = {name: value_of(value) for name, value in model.initial_state.items()}
-    values = {name: float(value) for name, value in known.items() if value is not None}  # type: ignore[arg-type]
+    values = {name: float(np.asarray(value)) for name, value in known.items() if value is not None}
     broken = {name: one for name, one in values.items() if abs(one - round(one)) > 1e-9}
     shown = listing((f"{name} = {one:.6g}" for name, one in broken.items()), 4)
     if any(one < 1 for one in broken.values()):

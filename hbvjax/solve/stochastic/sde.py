@@ -64,13 +64,13 @@ def checked_solver(solver: object) -> diffrax.AbstractSolver:
 def _along_each(diffusion: Field, t: Array, y: Array, directions: Array) -> Float[Array, "state k"]:
     """Differentiate each column of the diffusion along its own direction."""
 
-    def own(place: Array, direction: Array) -> Array:
+    def own(place: Array | int, direction: Array) -> Array:
         return jax.jvp(lambda y: diffusion(t, y), (y,), (direction,))[1][:, place]
 
     count = directions.shape[1]
     if count > 8:
         return jax.vmap(own, (0, 1), 1)(jnp.arange(count), directions)
-    return jnp.stack([own(place, directions[:, place]) for place in range(count)], 1)  # type: ignore[arg-type]
+    return jnp.stack([own(place, directions[:, place]) for place in range(count)], 1)
 
 
 def solver_step(

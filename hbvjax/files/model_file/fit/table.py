@@ -22,6 +22,7 @@ from hbvjax.fitting.settings.priors import prior_of
 from hbvjax.model.base import info_of, with_named
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity
+from hbvjax.solve.stochastic.process import Simulator
 
 # Keyword arguments on their way to FitProblem, ControlProblem or read_table, which check them.
 # They are layered as plain dictionaries: a built-in's, then the file's, then the command line's.
@@ -71,6 +72,8 @@ _FITTING = (
     "predose",
     "sources",
     "correlated",
+    "process",
+    "particles",
 )
 LISTS_OF_COLUMNS = ("cumulative", "lognormal")
 
@@ -174,6 +177,14 @@ def fit_settings(model: Model, section: Entry) -> Arguments:
         settings["max_steps"] = section["max_steps"].value
         with section["max_steps"].blamed():
             require_count("max_steps", settings["max_steps"], is_a_cap=True)
+    if section["process"]:
+        settings["process"] = section["process"].text()
+        with section["process"].blamed():
+            require_known(settings["process"], list(Simulator), "process")
+    if section["particles"]:
+        settings["particles"] = section["particles"].value
+        with section["particles"].blamed():
+            require_count("particles", settings["particles"], 2)
     settings |= {key: texts_in(section[key]) for key in LISTS_OF_COLUMNS if section[key]}
     if section["conditions"]:
         conditions = section["conditions"].entries()

@@ -19,7 +19,7 @@ from hbvjax.expressions.tree import Call, Chain, Constant, Link, Tree, names_in
 from hbvjax.files.standards.libraries import Element, library
 from hbvjax.files.standards.names import Namer
 from hbvjax.model.closures import traced_model
-from hbvjax.model.dynamics import scope
+from hbvjax.model.dynamics import has_noise, scope
 from hbvjax.model.events import Event, Events, listed_times, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.memory.fractional import derivative_of
@@ -260,6 +260,8 @@ def sbml_text(model: Model) -> tuple[str, list[Notice]]:
         raise InputError(
             "SBML has no fractional derivatives, so this model cannot be written in it."
         )
+    if has_noise(model):
+        raise InputError("SBML has no noise in its equations. Remove the noise to write the rest.")
     if may_read_the_past(traced_model(model)) and stated_history(model, model.span[0]):
         raise InputError("SBML takes the initial values for the history. Remove `history` first.")
     sbml = library("libsbml")

@@ -1,0 +1,1 @@
+"""Maximising a likelihood that a particle filter estimates."""

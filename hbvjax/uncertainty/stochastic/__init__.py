@@ -1,0 +1,1 @@
+"""Profiles and projections of a fit by particle filter."""
