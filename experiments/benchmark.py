@@ -241,6 +241,32 @@ def memory(bench: Bench) -> str:
     )
 
 
+def stochastic(bench: Bench) -> str:
+    def best(case: str, **arguments: Any) -> dict[str, Any]:
+        turns = (bench.measure(f"stochastic.{case}", n, runs=10_000, **arguments) for n in range(2))
+        return min(turns, key=lambda found: found.get("warm", 0.0))
+
+    ours = best("ours")
+    contenders = {
+        "hbvjax": ours,
+        "hbvjax, one core": best("ours", cores=1),
+        "rebop": best("by_rebop"),
+        "GillesPy2, in C++": bench.measure("stochastic.by_gillespy2", runs=10_000),
+        "hbvjax, a million runs": bench.measure("stochastic.ours", runs=10**6),
+        "`tau`": best("ours", method="tau"),
+        "`tau`, among a billion": best("ours", method="tau", scale=1e6),
+        "`diffusion`": best("ours", method="diffusion"),
+        "`noise`": best("ours", method="noise"),
+    }
+    rows = [
+        _row(name, one, ours, f"{one['mean']:.2f} ± {one['error']:.2f}" if one else "")
+        for name, one in contenders.items()
+    ]
+    table = markdown_table(["10,000 exact outbreaks", *_COLUMNS, "Left of 1,000"], rows)
+    seconds = bench.measure("stochastic.filters")["warm"] / 8
+    return f"{table}\n\nOne filter of the boarding school, with 2,000 particles, takes {seconds:.3f} s."
+
+
 def groups(bench: Bench) -> str:
     names = {None: "16, as a Python class", 16: "16, as a file", 160: "160, as a file"}
     found = {name: bench.measure("groups.ours", count=count) for count, name in names.items()}
@@ -401,6 +427,7 @@ PARTS = {
         delays,
         fractional,
         memory,
+        stochastic,
         groups,
         large,
         regions,

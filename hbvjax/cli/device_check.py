@@ -1,4 +1,4 @@
-"""Checking a GPU from end to end: five kinds of work, timed and compared with the CPU's."""
+"""Checking a GPU from end to end: six kinds of work, timed and compared with the CPU's."""
 
 import importlib.util
 import json
@@ -17,6 +17,9 @@ from numpy.typing import ArrayLike
 import hbvjax
 from hbvjax.common.errors import ComputationError
 from hbvjax.common.results import Frame, frame
+from hbvjax.expressions.arithmetic import Number
+from hbvjax.model.flows import Flow, Infection
+from hbvjax.model.state import State
 from hbvjax.runtime.progress import Update
 
 _SETS = 2**16
@@ -35,8 +38,15 @@ class _Task(NamedTuple):
     tolerance: float  # relative. A search or a chain takes another path on other hardware
 
 
+class _Outbreak(hbvjax.Model):
+    compartments, infected, initial = ("S", "I"), ("I",), {"S": 990, "I": 10}
+
+    def flows(self, t: Number, x: State) -> list[Flow]:
+        return [Infection("S", "I", 0.0005 * x.S * x.I), Flow("I", None, 0.25 * x.I)]
+
+
 def _tasks() -> dict[str, _Task]:
-    """State the work, all on the Burkina Faso model."""
+    """State the work: on the Burkina Faso model, and a small outbreak for the jumps."""
     model = hbvjax.load("kiemtore2024")
     problem, random = model.fit_problem(), np.random.default_rng(0)
     assert problem is not None
@@ -59,6 +69,10 @@ def _tasks() -> dict[str, _Task]:
         draws = hbvjax.nuts(hbvjax.fit(small, "lm"), chains=_CHAINS, draws=100, warmup=100)
         return [float(np.mean(draws.parameters[name])) for name in free]
 
+    def outbreaks() -> np.ndarray:
+        days = np.linspace(0, 100, 21)
+        return hbvjax.simulate_stochastic(_Outbreak(), days, runs=_SETS).mean["S"]
+
     tasks = {
         "batch": _Task(f"{_SETS:,} solves", lambda: infected(sets), 1e-5),
         "gradients": _Task(f"{_SETS // 4:,} gradients", lambda: gradient(fewer)["beta1"], 1e-4),
@@ -68,6 +82,7 @@ def _tasks() -> dict[str, _Task]:
             lambda: hbvjax.r0_batch(model, sets, indices=True).sensitivity["beta1"],
             1e-8,
         ),
+        "runs": _Task(f"{_SETS:,} exact outbreaks", outbreaks, 1e-3),
     }
     if importlib.util.find_spec("blackjax"):
         tasks["nuts"] = _Task(f"NUTS, {_CHAINS} chains", sample, 0.05)

@@ -146,7 +146,7 @@ class Devices(Computing):
 
     check: Annotated[
         bool,
-        Option("--check", help="Time five kinds of work, and compare a GPU with the CPU."),
+        Option("--check", help="Time six kinds of work, and compare a GPU with the CPU."),
     ] = False
 
     def run(self, call: Invocation) -> None:
