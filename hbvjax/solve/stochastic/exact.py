@@ -29,7 +29,7 @@ def exact_step(
     model: Model, jumps: Jumps, effects: np.ndarray, run: RunState, stop: Array, stream: Stream
 ) -> RunState:
     """Make the next jump, or go on without one."""
-    wait, share = jnp.unstack(stream.uniform(2))
+    wait, share = stream.pair()
     end = jnp.minimum(run.t + run.step, stop)
     bounds = bounds_over(model, lambda t: jumps.rates(model, t, run.y), run, end)
     if bounds is None:

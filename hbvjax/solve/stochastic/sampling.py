@@ -12,8 +12,6 @@ from jax.extend.random import threefry2x32_p
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float, UInt32
 
-from hbvjax.solve.engine.layout import row_by_row
-
 Key: TypeAlias = UInt32[Array, "2 *runs"]
 
 _ONE = np.float64(1).view(np.uint64)
@@ -43,13 +41,17 @@ class Stream(NamedTuple):
 
     def uniform(self, count: int, first: int = 0) -> Float[Array, " count"]:
         """Return the numbers from the place `first` on. They are never 0 or 1."""
+        words = _hashed(self.key, self.step, np.arange(first, first + count))
+        high, low = (one.astype(jnp.uint64) for one in words)
+        return (high << 20 | low >> 12 | _ONE).view(jnp.float64) - (1 - 2**-53)
 
-        def at(place: ArrayLike) -> Array:
-            high, low = (one.astype(jnp.uint64) for one in _hashed(self.key, self.step, place))
-            return (high << 20 | low >> 12 | _ONE).view(jnp.float64) - (1 - 2**-53)
+    def pair(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """Return two uniform numbers of 32 bits, at the cost of one.
 
-        places = np.arange(first, first + count)
-        return row_by_row(at, places) if count <= 2 else at(places)
+        They time a jump and choose it, each with a probability that is right to 2e-10.
+        """
+        first, second = ((one.astype(float) + 0.5) * 2**-32 for one in _hashed(self.key, self.step, 0))
+        return first, second
 
 
 def waiting_time(share: Float[Array, ""]) -> Float[Array, ""]:
