@@ -264,7 +264,7 @@ def stochastic(bench: Bench) -> str:
     ]
     table = markdown_table(["10,000 exact outbreaks", *_COLUMNS, "Left of 1,000"], rows)
     seconds = bench.measure("stochastic.filters")["warm"] / 8
-    return f"{table}\n\nOne filter of the boarding school, with 2,000 particles, takes {seconds:.3f} s."
+    return f"{table}\n\nOne filter of the boarding school's 2,000 particles takes {seconds:.3f} s."
 
 
 def groups(bench: Bench) -> str:

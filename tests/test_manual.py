@@ -14,13 +14,14 @@ BLOCK = re.compile(r"(?:<!-- (file|append): (\S+) -->\n)?```(\w+)\n(.*?)```", re
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-LONG_FITS = ("command-line.md", "uncertainty.md")
+LONG_FITS = ("command-line.md", "stochastic.md", "uncertainty.md")
 SLOW_NOTEBOOKS = ("gwo_against_gradients", "learning_a_rate")
 # What a page states in words, and the command whose output must round to it.
 FIGURES = {
     "tutorial.md": {"analyse": ["1.4994"]},
     "delays.md": {"analyse": ["2.2648"]},
     "fractional.md": {"analyse": ["2.5294"]},
+    "stochastic.md": {"analyse": ["0.1111"]},
     "uncertainty.md": {"intervals": ["0.72", "1.98"]},  # the estimate is on a flat ridge
 }
 

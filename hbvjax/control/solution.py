@@ -10,6 +10,7 @@ import numpy as np
 from hbvjax.common.arrays import item
 from hbvjax.common.errors import choose
 from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.model.dynamics import noise_left_out
 from hbvjax.model.model import Model
 from hbvjax.runtime.closures import closure_converted
 from hbvjax.runtime.eager import TracedResult, holds_tracers
@@ -177,7 +178,8 @@ def _refined(
 
 def _solution(grid: Grid, task: Task, attempt: _MethodOutcome) -> ControlSolution:
     solution = solution_of(grid, task.problem, task.use, attempt.method, attempt.found)
-    return dataclasses.replace(solution, warnings=(*solution.warnings, *attempt.notes))
+    of_noise = noise_left_out(task.problem.model, "This control", "")
+    return dataclasses.replace(solution, warnings=(*solution.warnings, *attempt.notes, *of_noise))
 
 
 def solve_tasks(

@@ -14,6 +14,7 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice
 from hbvjax.expressions.arithmetic import Number, patched
+from hbvjax.expressions.expression import Expression
 
 from .base import AbstractModel, held_time, with_series_at
 from .flows import Flow, Names, members
@@ -100,6 +101,12 @@ def stated_noise(model: AbstractModel, t: Number, x: State) -> Sequence[Coeffici
     if not (isinstance(stated, list | tuple) and all(isinstance(one, Mapping) for one in stated)):
         raise InputError("`noise` must return a list, with a dictionary for each Brownian motion.")
     return stated
+
+
+@functools.singledispatch
+def noise_formulae(model: AbstractModel) -> Sequence[Mapping[str, Expression]]:
+    """Return the coefficients as they were typed, in a model that was read from a file."""
+    return ()
 
 
 def diffusion_matrix(x: State) -> Float[Array, "state motions"]:

@@ -59,6 +59,16 @@ def test_sbml_is_not_written_without_the_noise(tmp_path):
         hbvjax.convert(case_path("geometric"), tmp_path / "model.xml")
 
 
+def test_a_reaction_that_moves_several_is_not_run_one_by_one(tmp_path):
+    (tmp_path / "one.toml").write_text('compartments = { X = 1 }\nflows = [{ to = "X", rate = 3 }]')
+    hbvjax.convert(tmp_path / "one.toml", path := tmp_path / "model.xml")
+    assert hbvjax.simulate_stochastic(hbvjax.load(path), [0], runs=2).mean["X"] == 1
+    path.write_text(path.read_text().replace('stoichiometry="1"', 'stoichiometry="5"'))
+    assert hbvjax.simulate(hbvjax.load(path), [1]).values["X"] == pytest.approx(16)
+    with pytest.raises(hbvjax.InputError, match="the stoichiometry 5"):
+        hbvjax.simulate_stochastic(hbvjax.load(path))
+
+
 @pytest.mark.long
 def test_the_same_seed_on_any_number_of_devices():
     def on(cores):

@@ -15,6 +15,7 @@ from .document import Entry, Mistakes
 from .groups.names import require_one_each
 from .statement import Outline, StatedFlow, Statement
 
+_FLOW_KEYS = ("name", "from", "to", "rate", "infection", "ageing", "stoichiometry")
 _STAND_IN = Expression("1")
 
 
@@ -83,7 +84,7 @@ class DynamicsReader:
     def _flow(self, entry: Entry) -> StatedFlow | None:
         entry.table()
         outline, attempt = self._outline, self._mistakes.tried
-        attempt(entry.only, entry, ("name", "from", "to", "rate", "infection", "ageing"))
+        attempt(entry.only, entry, _FLOW_KEYS)
         source, target = (
             attempt(compartment_in, "", entry[end], outline.names) if entry[end] else None
             for end in ("from", "to")

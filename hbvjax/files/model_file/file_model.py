@@ -18,7 +18,7 @@ from hbvjax.expressions.expression import Expression, earlier_scope
 from hbvjax.fitting.problem import FitProblem
 from hbvjax.fitting.structural.identify import StatedFit, stated_fit
 from hbvjax.model.base import replaced_initial_values, store_parameters, with_series_at, with_values
-from hbvjax.model.dynamics import Coefficients, has_noise, scope, stated_noise
+from hbvjax.model.dynamics import Coefficients, has_noise, noise_formulae, scope, stated_noise
 from hbvjax.model.events import Event, stated_events, stated_max_step
 from hbvjax.model.flows import Balance, Flow, Infection
 from hbvjax.model.groups import Groups
@@ -38,6 +38,7 @@ from hbvjax.model.stated import (
 )
 from hbvjax.model.values import may_read
 from hbvjax.runtime.programs.fingerprint import deciding_parts
+from hbvjax.solve.stochastic.jumps import stated_stoichiometries
 from hbvjax.structure.derived import structure_of
 
 from .document import Entry
@@ -320,12 +321,19 @@ def _(model: FileModel) -> StatedFit:
     return inherited._replace(**{key: own[key] for key in StatedFit._fields if key in own})
 
 
+@stated_stoichiometries.register
+def _(model: FileModel) -> list[str]:
+    stated = (flow.get("stoichiometry", 1) for flow in model._statement.document.get("flows", ()))
+    return [str(one) for one in stated if one not in (1, "1")]
+
+
 @stated_noise.register
 def _(model: FileModel, t: Number, x: State) -> list[Coefficients]:
     end, motions = model._statement.outline.groups.end, model._statement.noise
     return [{end(name) or name: one(t, x) for name, one in own.items()} for own in motions]
 
 
+noise_formulae.register(FileModel, lambda model: model._statement.noise)
 has_noise.register(FileModel, lambda model: bool(model._statement.noise))
 stated_fractional.register(FileModel, lambda model: model._statement.fractional)
 stated_history.register(FileModel, lambda model, t: model._state(model._statement.history, t))

@@ -9,7 +9,7 @@ from hbvjax.analysis.paths import infectious
 from hbvjax.common.errors import ComputationError, InputError
 from hbvjax.model.dynamics import has_noise
 from hbvjax.model.quantities import Quantity
-from hbvjax.model.values import initial_numbers
+from hbvjax.model.values import infected_mask, initial_numbers
 from hbvjax.reporting.monte_carlo import chance_lines, run_lines
 from hbvjax.reporting.section import Section
 from hbvjax.reporting.stochastic import ensemble_exhibits
@@ -19,6 +19,7 @@ from hbvjax.solve.stochastic.process import Simulator
 
 _RUNS, _TIMES, _MOST_SHOWN = 1000, 101, 4
 _MOST_FOR_EXACT = 10_000  # individuals
+_MANY = 1000  # infected
 _MOST_STEPS = 200_000
 
 
@@ -55,4 +56,11 @@ def chance(study: Study, section: Section) -> None:
     for line in lines:
         section.say(f"At {study.steady_values}: {line}")
         section.find(line)
+    infected = initial_numbers(study.model)[infected_mask(study.model)].sum()
+    if infected > _MANY and not has_noise(study.model):
+        section.say(
+            "With so many infected at the start, chance matters little until they are few. For "
+            "stochastic runs, use hbvjax simulate --stochastic tau."
+        )
+        return
     section.attempt("No runs", partial(_runs, study, section))

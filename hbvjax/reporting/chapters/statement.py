@@ -12,6 +12,7 @@ from hbvjax.common.notices import warn
 from hbvjax.common.results import frame
 from hbvjax.expressions.printing.latex import Display, piece
 from hbvjax.expressions.printing.prose import Math
+from hbvjax.model.dynamics import has_noise, noise_formulae
 from hbvjax.model.events import Events
 from hbvjax.model.groups import as_shown, grouped_parameters
 from hbvjax.model.memory.fractional import Derivative, derivative_of
@@ -107,6 +108,29 @@ def _orders(study: Study, section: Section) -> None:
     warn(fractional_notices(study.model))
 
 
+def _noise(study: Study, section: Section) -> None:
+    if not has_noise(study.model):
+        return
+    elsewhere = "Only the sections on chance and on a stochastic fit take the noise into account."
+    if not (motions := noise_formulae(study.model)):
+        section.say(f"It also has noise, in Ito's sense, which is written in Python. {elsewhere}")
+        return
+    section.say("It also has noise, in Ito's sense. With independent Brownian motions, it adds")
+    terms: dict[str, list[str]] = {}
+    for number, motion in enumerate(motions, start=1):
+        for name, given in motion.items():
+            term = rf"\left({study.formula(given)}\right)\,\mathrm{{d}}W_{{{number}}}"
+            terms.setdefault(name, []).append(term)
+    displays = [
+        Display(
+            piece(rf"\mathrm{{d}}{_in_group(study, name)}"), [piece(" + ".join([r"\cdots", *own]))]
+        )
+        for name, own in terms.items()
+    ]
+    section.blocks.append(Equations(displays))
+    section.say(elsewhere)
+
+
 def equations(study: Study, section: Section) -> None:
     model, labels = as_shown(study.model), study.groups.labels
     if len(model.compartments) > _MOST_TYPESET:
@@ -130,6 +154,7 @@ def equations(study: Study, section: Section) -> None:
     _events(study, section)
     _history(study, section)
     _orders(study, section)
+    _noise(study, section)
     if (period := period_of(study.model)) is not None:
         section.say(f"The model repeats with a period of {float(period):.6g}.")
 

@@ -60,16 +60,6 @@ def over_members(function: Callable[..., Result], members: int, *arguments: PyTr
     return jax.vmap(function, in_axes=-1, out_axes=-1, axis_size=members)(*arguments)
 
 
-def row_by_row(function: Callable[..., Array], *arrays: AnyArray) -> Array:
-    """Apply an elementwise function to each of a few rows apart, inside `over_members`.
-
-    On whole vectors, `vmap` would put the members first, and XLA would not vectorise over them.
-    """
-    if not 0 < len(arrays[0]) <= 16:
-        return function(*arrays)
-    return jnp.stack([function(*rows) for rows in zip(*map(jnp.unstack, arrays), strict=True)])
-
-
 def sum_of_rows(array: Array) -> Array:
     """Add the rows in a chain, which XLA vectorises, unlike a short reduction."""
     return functools.reduce(operator.add, array) if len(array) <= 16 else array.sum(0)

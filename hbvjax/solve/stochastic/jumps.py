@@ -209,6 +209,12 @@ def _summed(groups: Iterable[Sequence[Flow]]) -> tuple[tuple[Flow, ...], ...]:
 _known = weakref.WeakKeyDictionary[ModelStructure, Jumps]()
 
 
+@functools.singledispatch
+def stated_stoichiometries(model: AbstractModel) -> list[str]:
+    """List the numbers other than 1 that a flow says its reaction moves at once."""
+    return []
+
+
 def jumps_of(model: Model) -> Jumps:
     """Read a model's jumps, or refuse a model that has no clear ones."""
     if (structure := structure_of(model)) not in _known:
@@ -221,6 +227,11 @@ def _read(model: Model, structure: ModelStructure) -> Jumps:
         raise InputError(
             f"{name} is a total with an equation of its own, so by chance it would part from its "
             "members. Make it a definition: the sum of those."
+        )
+    if several := stated_stoichiometries(model):
+        raise InputError(
+            f"A jump moves one individual, and a flow has the stoichiometry {several[0]}. If they "
+            "may as well move one by one, remove that key from the model file, which convert writes."
         )
     has_equations = any(isinstance(one, Balance) for one in structure.flows)
     flows = (

@@ -1,5 +1,6 @@
 """What a step of one run asks of its model: the rates of the jumps, and their bounds in time."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,13 +11,13 @@ from jaxtyping import Array, Bool, Float
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.solve.engine.layout import row_by_row, sum_of_rows
+from hbvjax.solve.engine.layout import sum_of_rows
 from hbvjax.timing.enclosures import enclosure, reads_the_time
 
 from .jumps import Jumps
 from .process import Failure, RunState
 
-_MOST_UNROLLED = 200  # entries of a matrix that are not zero
+_MOST_UNROLLED = 48  # entries of a matrix that are not zero
 _FEW = 16
 
 
@@ -77,25 +78,15 @@ class JumpRates(NamedTuple):
         return run._replace(failure=failure, blocked=run.blocked | self.is_blocked)
 
 
-def _is_empty(count: Array) -> Array:
-    return jnp.where(count > 0, 0.0, 1.0)
-
-
-def _positive(value: Array) -> Array:
-    return jnp.where(value > 0, value, 0.0)
-
-
 def are_possible(jumps: Jumps, y: Array) -> Bool[Array, " jumps"]:
     """Mark the jumps whose sources have someone in them."""
-    return row_by_row(
-        lambda empty: empty == 0, product((jumps.changes < 0).T, row_by_row(_is_empty, y))
-    )
+    return product((jumps.changes < 0).T, y <= 0) == 0
 
 
 def jump_rates(model: Model, jumps: Jumps, t: Array, y: Array) -> JumpRates:
-    stated, possible = jumps.rates(model, t, row_by_row(_positive, y)), are_possible(jumps, y)
-    rates = row_by_row(lambda may, rate: jnp.where(may, rate, 0.0), possible, stated)
-    values = row_by_row(_positive, rates)
+    stated, possible = jumps.rates(model, t, jnp.where(y > 0, y, 0.0)), are_possible(jumps, y)
+    rates = jnp.where(possible, stated, 0.0)
+    values = jnp.where(rates > 0, rates, 0.0)
     total = sum_of_rows(values)
     is_blocked = (~possible & (stated > 0)).any() if jumps.outlasting else jnp.array(False)
     return JumpRates(values, total, total - sum_of_rows(rates) <= 1e-9 * total + 1e-12, is_blocked)
@@ -107,10 +98,10 @@ def chosen_change(effects: np.ndarray, rates: Array, level: Array) -> Float[Arra
         place = jnp.sum(jnp.cumsum(rates) <= level)
         has_rate = jnp.append(rates, 0.0)[place] > 0
         return jnp.where(has_rate, jnp.asarray(effects.T).take(place, 0, mode="clip"), 0.0)
-    before, marks = jnp.zeros(()), []
-    for rate in jnp.unstack(rates):
-        marks.append(jnp.where((before <= level) & (level < (before := before + rate)), 1.0, 0.0))
-    return product(effects, jnp.stack(marks))
+    change, totals = jnp.zeros(len(effects)), itertools.accumulate(jnp.unstack(rates))
+    for column, total in reversed(list(zip(effects.T, totals, strict=True))):
+        change = jnp.where(level < total, column, change)
+    return change
 
 
 def moved(run: RunState, t: Array, change: Float[Array, " rows"]) -> RunState:

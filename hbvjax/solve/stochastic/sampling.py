@@ -50,7 +50,9 @@ class Stream(NamedTuple):
 
         They time a jump and choose it, each with a probability that is right to 2e-10.
         """
-        first, second = ((one.astype(float) + 0.5) * 2**-32 for one in _hashed(self.key, self.step, 0))
+        first, second = (
+            (one.astype(float) + 0.5) * 2**-32 for one in _hashed(self.key, self.step, 0)
+        )
         return first, second
 
 
@@ -68,20 +70,25 @@ def waiting_time(share: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def poisson_quantile(share: Float[Array, "..."], mean: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Invert Poisson's distribution function, at any mean and in a fixed number of operations.
+    """Invert Poisson's distribution function, at any mean.
 
     A small mean has its probabilities summed. A large one takes the Cornish-Fisher expansion, as
     in Giles (2016, ACM TOMS 42:7), which is off by under 1e-5 in probability, and less as it grows.
     """
-    small = jnp.minimum(mean, _LARGE_MEAN)
+    small = jnp.where(mean < _LARGE_MEAN, mean, 0.0)
 
-    def add(k: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, term, below = carried
-        term = term * small * (1.0 / k)
-        return count + (below < share), term, below + term
+    def goes_on(carried: tuple[Array, ...]) -> Array:
+        return (carried[0] < _MOST_SUMMED) & (carried[3] < share).any()
+
+    def add_some(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, count, term, below = carried
+        for _ in range(8):
+            k, count, term = k + 1, count + (below < share), term * small / (k + 1)
+            below += term
+        return k, count, term, below
 
     none = jnp.exp(-small)
-    summed, _, _ = jax.lax.fori_loop(1, _MOST_SUMMED, add, (0 * share, none, none), unroll=7)
+    summed = jax.lax.while_loop(goes_on, add_some, (jnp.zeros(()), 0 * share, none, none))[1]
     z, root = ndtri(share), jnp.sqrt(jnp.maximum(mean, _LARGE_MEAN))
     last = -8 / 405 + z**2 * (7 / 810 + z**2 / 270)
     excess = root * z + 1 / 3 + z**2 / 6 + (last / root - z / 36 - z**3 / 72) / root

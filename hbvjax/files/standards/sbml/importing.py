@@ -11,7 +11,7 @@ from hbvjax.files.model_file.document import Document
 
 from .contents import SbmlEvent, SbmlModel
 from .events import event_times, stored_values
-from .mathematics import PI, RATE_OF, TIME, ZERO, named
+from .mathematics import ONE, PI, RATE_OF, TIME, ZERO, named
 from .reactions import SbmlFlow, flows_of_reaction, flows_of_rule
 from .roles import Roles
 
@@ -140,7 +140,10 @@ class Importer:
     def _flow(self, arrow: SbmlFlow, name: str | None = None) -> Document:
         ends = {"from": arrow.source, "to": arrow.target}
         flow = {key: self.spelling(self.stores[end].name) for key, end in ends.items() if end}
-        return ({"name": name} if name else {}) | flow | {"rate": self.text(arrow.rate)}
+        flow |= {"rate": self.text(arrow.rate)}
+        if arrow.stoichiometry != ONE:
+            flow |= {"stoichiometry": self.text(arrow.stoichiometry)}
+        return ({"name": name} if name else {}) | flow
 
     def _dynamics(self, infected: Collection[str]) -> Document:
         rates = {n: self.stores[n].holding(rate) for n, rate in self.contents.rates.items()}

@@ -7,7 +7,7 @@ from hbvjax.expressions.printing.text import signed_terms
 from hbvjax.expressions.tree import Constant, Tree, negated
 
 from .contents import Reaction
-from .mathematics import ZERO, times
+from .mathematics import ONE, ZERO, times
 from .roles import Roles, StoredVariable
 
 
@@ -17,6 +17,7 @@ class SbmlFlow(NamedTuple):
     source: str | None
     target: str | None
     rate: Tree
+    stoichiometry: Tree = ONE  # how many one reaction moves. The rate is of them all
 
 
 def _net(roles: Roles, reaction: Reaction) -> tuple[dict[str, float], list[tuple[str, Tree]]]:
@@ -50,10 +51,12 @@ def flows_of_reaction(
             moved = min(-left[source], left[target])
             if moved > 0 and rates[source] == rates[target]:
                 left[source], left[target] = left[source] + moved, left[target] - moved
-                yield SbmlFlow(source, target, times(Constant(moved), rates[source]))
+                yield SbmlFlow(
+                    source, target, times(Constant(moved), rates[source]), Constant(moved)
+                )
     for name, count in [*((n, Constant(c)) for n, c in left.items() if c), *formulae]:
         for is_added, size in signed_terms(negated(count) if stores[name].is_negated else count):
-            yield _alone(name, is_added, times(size, rates[name]))
+            yield _alone(name, is_added, times(size, rates[name]))._replace(stoichiometry=size)
 
 
 def flows_of_rule(name: str, rate: Tree) -> Iterator[SbmlFlow]:
