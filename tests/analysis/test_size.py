@@ -114,7 +114,8 @@ def test_a_section_is_skipped_or_stopped_with_its_reason(capsys):
 
     whole, chosen = analysed(), analysed("--only", "endemic,checks", "--skip", "checks")
     assert whole["endemic"] == chosen["endemic"] != [] and whole["left_out"] == {}
-    assert set(chosen["left_out"]) == {"checks", "verification"} and not chosen["verification"]
+    assert set(chosen["left_out"]) == {"checks", "verification", "chance"}
+    assert not chosen["verification"]
     stopped = analysed("--seconds", "1e-9")
     assert stopped["r0"] == whole["r0"] and stopped["endemic"] == []
     assert "limit of 1e-09 s" in stopped["left_out"]["endemic"]

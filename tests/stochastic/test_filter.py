@@ -115,6 +115,7 @@ def test_counts_with_gaps_running_totals_and_regions(typed, process):
     agrees(particle_filter(problem, filters=16), mixed(2, 3) + mixed(5, 3) + mixed(3, 6))
 
 
+@pytest.mark.long
 def test_periods_that_overlap(typed):
     data = {"t": [1, 2], "daily": [2, 6], "both": [np.nan, 9]}
     problem = hbvjax.FitProblem(
@@ -132,6 +133,7 @@ def test_periods_that_overlap(typed):
     agrees(particle_filter(problem, filters=16), np.log(terms.sum()))
 
 
+@pytest.mark.long
 @pytest.mark.warns("negative_compartment")
 def test_noise_with_doses_against_kalmans_filter(typed):
     model = typed("""

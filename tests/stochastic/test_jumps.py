@@ -76,7 +76,7 @@ IN_TIME = {
     ("name", "method"),
     [
         *((name, "exact") for name in IN_TIME),
-        ("pulse", "tau"),
+        pytest.param("pulse", "tau", marks=pytest.mark.long),
         *(pytest.param(n, "tau", marks=pytest.mark.exhaustive) for n in IN_TIME if n != "pulse"),
     ],
 )
@@ -102,6 +102,14 @@ def test_leaps_and_single_jumps_together():
     assert master.p_value(p, *(result.paths[n][:, 2] for n in "SI")) > 1e-3
     assert min(one.min() for one in result.paths.values()) == 0
     assert (sum(result.paths.values()) == 120).all()
+
+
+@pytest.mark.long
+def test_a_leap_does_not_pass_a_limit_that_is_only_in_a_rate(typed):
+    flows = '[{ to = "I", rate = "0.03*I*(1000 - I)" }, { from = "I", rate = "0.1*I" }]'
+    result = whole(typed(f"compartments = {{ I = 990 }}\nflows = {flows}"), [2], 2000, method="tau")
+    assert result.paths["I"].max() == 1000 and not result.warnings
+    near(result, "I", 1000 - 10 / 3)
 
 
 @pytest.mark.parametrize("method", ["tau", "diffusion"])
@@ -212,6 +220,7 @@ def test_a_trigger_fires_at_the_very_jump_and_can_schedule_an_event(typed):
     assert ((result.paths["T"][:, 1] <= 5) == result.paths["V"][:, 0]).all()
 
 
+@pytest.mark.long
 def test_a_trigger_on_the_time_alone(typed):
     model = typed(EVENTS + 'events = [{ when = "sin(t) > 0.999", set = { T = "t" } }]')
     result = whole(model.replace(k=0), [5], 10, outputs="T")
@@ -242,7 +251,8 @@ def test_groups_have_the_distribution_of_their_master_equation(typed):
     assert master.p_value(p, paths["I_a"][:, 0], paths["I_b"][:, 0]) > 1e-3
 
 
-@pytest.mark.parametrize("method", ["exact", pytest.param("tau", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["exact", pytest.param("tau", marks=pytest.mark.exhaustive)])
 def test_many_jumps(method):
     class Deaths(hbvjax.Model):
         compartments = hbvjax.stratify("X", range(120))

@@ -42,6 +42,7 @@ def test_the_noise_is_itos_in_a_file_and_in_a_class():
     assert is_lognormal(last(case("geometric").replace(sigma=1.5)), 0.5, 11.25)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("solver", [diffrax.Euler(), diffrax.ItoMilstein(), diffrax.SPaRK()])
 def test_other_solvers_reach_the_same_solution(solver):
     np.testing.assert_allclose(
@@ -98,6 +99,7 @@ def test_negative_paths_are_reported_and_not_clipped(typed):
     assert "turns negative: X. It is not clipped" in result.warnings[0]
 
 
+@pytest.mark.long
 def test_events_series_and_pulses(typed):
     model = typed("""
         compartments = { I = 10 }
@@ -108,6 +110,7 @@ def test_events_series_and_pulses(typed):
     assert is_lognormal(last(model, runs=4000), 1 - np.log(2), 0.09 * (5 - 1.234))
 
 
+@pytest.mark.long
 def test_groups_share_a_motion_unless_each_has_its_own(typed):
     text = 'groups = ["a", "b"]\ncompartments = { I = [10, 10] }\nequations = { I = "-0.1*I" }\n'
     for noise, correlation in (

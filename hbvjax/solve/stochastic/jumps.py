@@ -231,7 +231,7 @@ def _read(model: Model, structure: ModelStructure) -> Jumps:
     if several := stated_stoichiometries(model):
         raise InputError(
             f"A jump moves one individual, and a flow has the stoichiometry {several[0]}. If they "
-            "may as well move one by one, remove that key from the model file, which convert writes."
+            "may move one by one, remove that key from the model file, which convert writes."
         )
     has_equations = any(isinstance(one, Balance) for one in structure.flows)
     flows = (

@@ -114,11 +114,12 @@ def leap(
     expected = h / 6 * (first + 2 * second + 2 * third + slope(end, h * third))
     early = drawn(h / 2 * first, shares[2 : 2 + count])
     rest = expected - h / 2 * first + h * (slope(middle, early) - second)
-    change = product(effects, early + drawn(rest, shares[2 + count :]))
-    leapt = moved(run, end, change)
+    amounts = early + drawn(rest, shares[2 + count :])
+    leapt = moved(run, end, product(effects, amounts))
     if is_whole:
         then = jump_rates(model, jumps, inside(model, end, run.t, horizon), leapt.y)
-        is_short &= (leapt.y >= 0).all()
+        # Several jumps may pass a limit that single ones cannot, as N is in a rate with N - I.
+        is_short &= (leapt.y >= 0).all() & (then.are_valid | (amounts.sum() <= 1))
         level = jnp.where(end < horizon, shares[1] * bound, jnp.inf)
         leapt = moved(leapt, end, chosen_change(effects, then.values - leaping(then.values), level))
     step = jnp.where(is_short, jnp.minimum(2 * run.step, 1e300), length / 2)

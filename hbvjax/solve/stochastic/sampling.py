@@ -77,10 +77,10 @@ def poisson_quantile(share: Float[Array, "..."], mean: Float[Array, "..."]) -> F
     """
     small = jnp.where(mean < _LARGE_MEAN, mean, 0.0)
 
-    def goes_on(carried: tuple[Array, ...]) -> Array:
+    def goes_on(carried: tuple) -> Array:
         return (carried[0] < _MOST_SUMMED) & (carried[3] < share).any()
 
-    def add_some(carried: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add_some(carried: tuple) -> tuple:
         k, count, term, below = carried
         for _ in range(8):
             k, count, term = k + 1, count + (below < share), term * small / (k + 1)
