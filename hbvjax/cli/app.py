@@ -14,12 +14,13 @@ from hbvjax.common.notices import warning_keys
 from hbvjax.runtime.flags import favour_quick_compilation
 
 from .command import Command
-from .commands.analysing import Analyse, Bifurcation, Sensitivity, Simulate, Stability
+from .commands.analysing import Analyse, Bifurcation, Sensitivity, Stability
 from .commands.controlling import Control
 from .commands.deriving import Derive
 from .commands.fitting import Compare, Fit
 from .commands.identifying import Identify
 from .commands.inspecting import Convert, Data, Devices, Models, New, Report
+from .commands.simulating import Simulate
 from .commands.uncertainty import Intervals, Project
 from .invocation import BAD_INPUT, INTERRUPTED
 

@@ -124,6 +124,11 @@ def test_groups_share_a_motion_unless_each_has_its_own(typed):
         )
 
 
+def test_a_stiff_model_fails_at_once_with_the_cause():
+    with pytest.raises(hbvjax.ComputationError, match="far faster than the rest"):
+        last(Geometric(r=-1e9))
+
+
 def test_no_gradient_is_silently_missing_a_trigger():
     class Treated(Geometric):
         events = [hbvjax.Event(when="I > 12", set={"r": 0})]

@@ -13,7 +13,7 @@ _ESCAPES = {character: f"\\{character}" for character in "&%$#_{}"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 _ESCAPES |= {"[": "{[}", "]": "{]}", "*": "{*}"}  # a line break before these would read them
-_PUNCTUATION = "\u2013\u2014\u2018\u2019\u201c\u201d"
+_PUNCTUATION = "\u2013\u2014\u2018\u2019\u201c\u201d\u00b1"
 _TEXT = re.compile(r"\\text\{((?:\\[{}]|[^{}]|\{[^{}]*\})*)\}")
 # Letters of the Latin blocks that LaTeX's default encoding has no glyph for.
 _UNSET = "\u00d0\u00de\u00f0\u00fe\u0104\u0105\u0118\u0119\u012e\u012f\u0172\u0173"

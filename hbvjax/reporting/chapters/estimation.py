@@ -36,7 +36,9 @@ def _introduce(study: Study, section: Section, best: Fit) -> None:
     section.find(summary)
     if undetermined := len(best.identifiability.undetermined):
         section.find(f"The data leave {undetermined} of the {count} parameters undetermined.")
-    structural = best.identifiability.structural or structure_of_fit(objective_of(best.problem))
+    structural = best.identifiability.structural
+    if not (structural or best.filter):  # it is of the equations without chance
+        structural = structure_of_fit(objective_of(best.problem))
     if structural and structural.unidentifiable:
         section.find("The model is not structurally identifiable from what is observed.")
     section.say(

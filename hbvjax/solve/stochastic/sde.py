@@ -173,8 +173,10 @@ def noisy_step(
     new = solver_step(process.solver, within(drift), within(diffusion), run.t, h, z, stream)
     is_finite = jnp.isfinite(new).all()
     stepped = run._replace(t=end, y=new[:size], counts=new[size:])
+    failure = jnp.where(is_finite | ~is_short, run.failure, int(Failure.NOT_FINITE))
+    is_too_far = stop - run.t > process.max_steps * jnp.minimum(process.max_step, wanted)
     return select(is_short & is_finite, stepped, run)._replace(
         step=jax.lax.stop_gradient(jnp.where(is_short, jnp.minimum(2 * run.step, 1e300), h / 2)),
         shortest=jnp.minimum(run.shortest, wanted),
-        failure=jnp.where(is_finite | ~is_short, run.failure, int(Failure.NOT_FINITE)),
+        failure=jnp.where(is_too_far, int(Failure.OUT_OF_STEPS), failure),
     )
