@@ -58,7 +58,7 @@ def _least_fixed_point(
     def rising(carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, q, _ = carried
         new = jnp.clip(q + inverted(q) @ (function(q, fixed) - q), q, 1.0)
-        return count + 1, new, (new - q).max() > 1e-15
+        return count + 1, new, (new - q).max() > 1e-12
 
     fixed, first = jax.lax.stop_gradient(shares), (jnp.array(0), jnp.zeros(shares.shape[1]), grows)
     _, q, _ = jax.lax.while_loop(lambda c: c[2] & (c[0] < _MOST_ITERATIONS), rising, first)
