@@ -102,7 +102,7 @@ def test_separate_infections_have_their_r0_from_the_blocks_alone(typed):
     text, _, leaving = mixing(12, "b*S*I/N")
     found = hbvjax.analyse(typed(text), only=[])
     assert [one.r0 for one in found.reproduction_numbers] == pytest.approx(0.5 / leaving)
-    assert set(found.left_out) == {"endemic", "infections", "checks", "verification"}
+    assert set(found.left_out) == {"endemic", "infections", "checks", "verification", "chance"}
 
 
 def test_a_section_is_skipped_or_stopped_with_its_reason(capsys):

@@ -95,9 +95,10 @@ NOISY = """
     [
         ("1.2*S", '{ S = "-0.8*S*I", I = "0.8*S*I" }', 0.2 - 0.32),
         # S has an inverse gamma distribution, whose second moment is 1/(1 - 0.3^2).
-        pytest.param("1.2*S^2", '{ S = "0.3*S" }', 1.2 / 0.91 - 1, marks=pytest.mark.long),
+        ("1.2*S^2", '{ S = "0.3*S" }', 1.2 / 0.91 - 1),
     ],
 )
+@pytest.mark.long
 def test_growth_exponents_in_closed_form(typed, beta, noise, expected):
     found = hbvjax.growth_exponent(typed(NOISY.format(beta=beta, noise=noise)))
     assert abs(found.value - expected) < 4 * found.error + 1e-12 < 0.02

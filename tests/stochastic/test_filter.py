@@ -89,7 +89,8 @@ def mixed(count, mean):
     return np.log(stats.poisson.pmf(count, true) @ stats.poisson.pmf(true, mean))
 
 
-@pytest.mark.parametrize("process", ["exact", pytest.param("tau", marks=pytest.mark.long)])
+@pytest.mark.parametrize("process", ["exact", "tau"])
+@pytest.mark.long
 def test_counts_with_gaps_running_totals_and_regions(typed, process):
     data = {
         "t": [1, 2, 3, 4, 2, 4],
@@ -210,6 +211,7 @@ def exact():
     return betas, np.array(heights), masters, lasts
 
 
+@pytest.mark.long
 def test_iterated_filtering_finds_the_maximum(fitted, exact):
     betas, heights, *_ = exact
     curve = np.polynomial.Chebyshev.fit(betas, heights, 12)
@@ -229,6 +231,7 @@ def test_iterated_filtering_finds_the_maximum(fitted, exact):
         assert one.limits == ("data", "data")
 
 
+@pytest.mark.long
 def test_projections_go_on_from_the_filtered_state(fitted, exact):
     _, heights, masters, lasts = exact
     weights = np.exp(heights) / np.exp(heights).sum()  # flat in the logarithm
@@ -248,6 +251,7 @@ def test_projections_go_on_from_the_filtered_state(fitted, exact):
         hbvjax.project(fitted, [5, 12])
 
 
+@pytest.mark.long
 def test_a_saved_fit_opens_whole(fitted, tmp_path):
     hbvjax.save(fitted, tmp_path)
     opened = hbvjax.load_fit(tmp_path)
@@ -259,6 +263,7 @@ def test_a_saved_fit_opens_whole(fitted, tmp_path):
         hbvjax.load_fit(tmp_path, fitted.problem.replace(process=None))
 
 
+@pytest.mark.long
 def test_what_needs_the_ode_says_so(fitted):
     for call in (
         lambda: hbvjax.bootstrap(fitted),
@@ -301,3 +306,24 @@ def test_two_parameters_and_a_profile_across_them(typed):
     for end in (one.lower, one.upper):
         least = optimize.minimize_scalar(lambda a, end=end: misfit(a, end / a), bounds=(2, 15)).fun
         assert least - best.fun == pytest.approx(1.92, abs=0.4)
+
+
+@pytest.mark.long
+def test_censoring_sigmas_by_formula_and_samples(typed):
+    data = {"t": [1], "low": [2], "level": [4.5], "positive": [3], "tested": [10]}
+    problem = hbvjax.FitProblem(
+        typed(ARRIVALS),
+        data,
+        observe={"low": "X", "level": "X", "positive": "X/(X + 5)"},
+        loss={"low": "poisson", "level": "gaussian", "positive": "binomial"},
+        below={"low": 2},
+        noise_formula={"level": "1 + 0.2*X"},
+        trials={"positive": "tested"},
+        free={"a": (0.1, 20)},
+        process="exact",
+    )
+    x = np.arange(60)
+    terms = stats.poisson.pmf(x, 3) * stats.poisson.cdf(2, x) * stats.norm.pdf(4.5, x, 1 + 0.2 * x)
+    agrees(
+        particle_filter(problem, filters=16), np.log(terms @ stats.binom.pmf(3, 10, x / (x + 5)))
+    )

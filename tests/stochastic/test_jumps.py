@@ -95,6 +95,7 @@ def test_the_test_of_distributions_can_fail(typed):
     assert master.p_value(p, *(result.paths[n][:, 0] for n in "SI")) < 1e-6
 
 
+@pytest.mark.long
 def test_leaps_and_single_jumps_together():
     model = case("small_sir").replace(S=110, I=10, N=120)
     result, master = whole(model, [0, 2, 4], method="tau"), sir(120, lambda t: 1.5, 0.5)
@@ -227,6 +228,7 @@ def test_a_trigger_on_the_time_alone(typed):
     np.testing.assert_allclose(result.paths["T"], np.arcsin(0.999), rtol=1e-9)
 
 
+@pytest.mark.long
 def test_groups_have_the_distribution_of_their_master_equation(typed):
     model = typed("""
         groups = ["a", "b"]
@@ -357,6 +359,7 @@ def test_what_was_stopped_or_rounded_is_said(typed):
         ),
     ],
 )
+@pytest.mark.long
 def test_failures_name_their_cause(typed, more, options, message):
     with pytest.raises(hbvjax.ComputationError, match=message):
         simulate_stochastic(typed("compartments = { X = 2 }\n" + more), [30], runs=200, **options)
@@ -386,6 +389,7 @@ def test_progress_is_told():
 
 
 @pytest.mark.parametrize("method", ["exact", "tau", "diffusion", "noise"])
+@pytest.mark.long
 def test_exports_for_cuda_without_host_callbacks(typed, method):
     more = 'events = [{ at = 1, set = { I = "I + 1" } }]\n'
     more += 'noise = [{ I = "0.1*I" }]' * (method == "noise")

@@ -73,6 +73,7 @@ def test_gradients_along_the_path():
     np.testing.assert_allclose(jax.grad(lambda v: final(v).sum())(point), slopes.sum(0), rtol=1e-9)
 
 
+@pytest.mark.long
 def test_one_motion_in_two_equations_keeps_their_total(typed):
     model = typed("""
         infected = ["I"]
