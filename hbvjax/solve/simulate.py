@@ -16,7 +16,6 @@ from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.closures import with_quantities
-from hbvjax.model.dynamics import noise_left_out
 from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
@@ -154,7 +153,6 @@ def simulate(
     if solved.status > Status.ACCURACY_LOST:
         raise solve_error(model, solved, scheme, tuple(map(Flux, counted_flows(quantities))))
     notes = solve_notices(model, solved) + trigger_warnings(model) + fractional_notices(model)
-    notes += noise_left_out(model, "This solution", "Use simulate_stochastic, or --runs.")
     is_reached = solved.ok | (times <= solved.reached + 1e-12 * np.abs(times).max())
     solved = solved._replace(outputs=np.where(is_reached, solved.outputs, np.nan))
     undefined = [

@@ -12,6 +12,7 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.model.base import is_doses_key, varying_in, with_values
+from hbvjax.model.dynamics import noise_left_out
 from hbvjax.model.events import stated_max_step
 from hbvjax.model.memory.fractional import orders_of
 from hbvjax.model.model import Model
@@ -250,9 +251,9 @@ def _status(
     return jnp.where(diagnostics.regrew > 0, Status.ACCURACY_LOST, status).astype(jnp.int8)
 
 
-def _static_warnings(model: Model, timing: Timing, solver: SolverOptions) -> StaticWarnings | None:
+def _timing_notices(model: Model, timing: Timing, solver: SolverOptions) -> list[Notice]:
     if solver.max_step is not None or stated_max_step(model) is not None:
-        return None
+        return []
     if timing.unknown:
         text = (
             f"The time passes through {listing(timing.unknown)}, in which no pulse or jump can be "
@@ -265,10 +266,15 @@ def _static_warnings(model: Model, timing: Timing, solver: SolverOptions) -> Sta
             'max_step that is shorter than any pulse, or use solver="auto".'
         )
     else:
-        return None
-    notices = (Notice(Code.TIMING_UNKNOWN, text),)
+        return []
+    return [Notice(Code.TIMING_UNKNOWN, text)]
+
+
+def _static_warnings(model: Model, timing: Timing, solver: SolverOptions) -> StaticWarnings | None:
+    notices = _timing_notices(model, timing, solver)
+    notices += noise_left_out(model, "This solution", "Use simulate_stochastic, or --runs.")
     warn(notices)
-    return StaticWarnings(notices)
+    return StaticWarnings(tuple(notices)) if notices else None
 
 
 def _finite_members(

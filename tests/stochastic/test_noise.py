@@ -145,6 +145,16 @@ def test_a_plain_solve_says_that_it_has_no_noise():
     assert "--runs" in result.warnings[0]
 
 
+def test_so_do_a_batch_and_a_traced_solve():
+    model = case("geometric")
+    for solve in (
+        lambda: hbvjax.simulate_batch(model, {"b": [0.3, 0.4]}, [1, 5]),
+        jax.jit(lambda: hbvjax.simulate(model, [1, 2, 5]).values),
+    ):
+        with pytest.warns(hbvjax.ModelWarning, match="leaves the model's noise out"):
+            solve()
+
+
 def test_an_older_class_may_use_the_name():
     class Older(SIR):
         def noise(self, level):
