@@ -220,12 +220,12 @@ def _chance(model: Model, found: Threshold) -> tuple[dict[str, float], list[Noti
     try:
         if has_noise(model):
             one = growth_at(model, found)
-            return {"growth_exponent": one.value, "growth_exponent_error": one.error}, [
-                *one.warnings
-            ]
+            fields = {"growth_exponent": one.value, "growth_exponent_error": one.error}
+            return fields, list(one.warnings)
         return {"extinction": float(checked_branching(model, found).probability)}, []
     except (InputError, ComputationError) as error:
-        return {}, noise_left_out(model, "This analysis", str(error))
+        left_out = Notice(Code.SECTION_LEFT_OUT, f"No probability of extinction is given. {error}")
+        return {}, noise_left_out(model, "This analysis", str(error)) or [left_out]
 
 
 @eager("Use r0, sensitivity, disease_free or equilibrium there")

@@ -302,6 +302,10 @@ def project(
 
     every, quantities = {BASELINE: {}, **scenarios}, tuple(wanted.values())
     if isinstance(draws, Fit):
+        if fit.filter and solver is not None:
+            raise InputError(
+                "A stochastic fit is projected by its own process. Leave `solver` out."
+            )
         found = _from_the_filter(draws, schedule, every, quantities, level, runs, seed)
     else:
         found = _from_draws(draws, schedule, every, quantities, level, solver)

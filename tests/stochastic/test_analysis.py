@@ -68,6 +68,20 @@ def test_where_there_is_no_branching_process(model, message):
         hbvjax.extinction(model())
 
 
+@pytest.mark.warns("section_left_out")
+def test_analyse_says_why_a_model_in_counts_has_no_extinction(typed):
+    model = typed("""
+        infected = ["I"]
+        compartments = { S = 98, I = 2 }
+        flows = [
+            { from = "S", to = "I", rate = "0.03*S*I", infection = true },
+            { from = "I", to = "S", rate = "2*I" },
+            { from = "I", to = "S", rate = "-0.5*I" },
+        ]""")
+    result = hbvjax.analyse(model, only="chance")
+    assert result.extinction is None and "no branching process" in " ".join(result.warnings)
+
+
 def test_a_model_in_proportions_is_analysed_as_before():
     result = hbvjax.analyse(SIR().replace(S=0.99, I=0.01))
     assert result.extinction is None and not result.left_out

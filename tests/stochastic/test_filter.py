@@ -249,6 +249,8 @@ def test_projections_go_on_from_the_filtered_state(fitted, exact):
     assert found.changes["stop"]["I"].upper[0] == 0 and "hold chance" in found.assumption
     with pytest.raises(InputError, match="Start it at 10"):
         hbvjax.project(fitted, [5, 12])
+    with pytest.raises(InputError, match="Leave `solver` out"):
+        hbvjax.project(fitted, [10, 12], solver="implicit")
 
 
 @pytest.mark.long
