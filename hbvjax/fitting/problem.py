@@ -47,7 +47,7 @@ from .data.design import (
 )
 from .data.table import Data, as_tables
 from .data.windows import Period
-from .filtering.likelihood import filtered, traced_loss, weighed_at, with_noise
+from .filtering.likelihood import filter_loss
 from .filtering.plan import Plan, plan_for
 from .objective.building import fit_objective
 from .objective.conditions import Given, checked_conditions, conditions_of
@@ -352,7 +352,7 @@ class FitProblem(eqx.Module):
                 model's own values for the rest.
         """
         if self._plan:
-            return self._by_filter(*at_values(self, values))
+            return filter_loss(self._plan, *at_values(self, values))
         return self._evaluated(evaluate_loss, *at_values(self, values))
 
     @PlainMethod
@@ -412,16 +412,6 @@ class FitProblem(eqx.Module):
         objective = self._objective.unscaled()
         point = to_constrained(objective, checked_vector(objective, position, may_be_many=True))
         return by_entry(objective.values_at(on_host(point)))
-
-    def _by_filter(self, objective: FitObjective, free: AnyArray | None) -> Float[Array, ""]:
-        plan, keys = plan_of(self), np.zeros((1, 2), np.uint32)
-        values = with_noise(objective, objective.stated_values() if free is None else free, ())
-        if is_traced((objective := closure_converted(objective), values)) or is_tracing():
-            return traced_loss(objective, plan, keys[0], jnp.asarray(values))
-        values = np.asarray(values)
-        found = filtered(objective, plan, values, weighed_at(objective, plan, values, keys))
-        warn(found.warnings)
-        return jnp.asarray(-found.log_likelihood)
 
     def _evaluated(
         self, function: Callable[..., Evaluation], objective: FitObjective, *arguments: PyTree

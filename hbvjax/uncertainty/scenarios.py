@@ -147,6 +147,11 @@ def _solve_to(
     return spread(one_tile, sets)
 
 
+def just_before(t: float, start: float) -> float:
+    """Return a time at which no event of the time `t` has happened yet."""
+    return t - 1e-11 * (abs(t) + t - start)
+
+
 def with_states(
     model: Model, sets: Sets, t: float, solver: SolverOptions
 ) -> tuple[Sets, SolvedSets]:
@@ -157,7 +162,7 @@ def with_states(
     events, start = Events(model), model.span[0]
     names = (*model.compartments, *events.parameters)
     if events.all:
-        t = t - 1e-11 * (abs(t) + t - start)
+        t = just_before(t, start)
         model, t = (model, t) if t > start else (held_still(model, start), start)
 
     def solve(one: SolverOptions) -> SolvedSets:

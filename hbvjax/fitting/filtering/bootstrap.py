@@ -80,14 +80,6 @@ def _moved(task: Task, values: Array, keys: Array, scales: Array) -> Array:
     return jnp.where(moves == 0, values, jnp.clip(new, *task.bounds))
 
 
-def noise_of(objective: FitObjective, values: AnyArray) -> Float[Array, "series 1"]:
-    """Return each series' level of noise: as it is fixed, or else among a particle's values."""
-    noise = jnp.nan_to_num(objective.fixed_noise, nan=1.0)
-    for place, rows in enumerate(objective.settings.estimated_noise, start=len(objective.free)):
-        noise = noise.at[np.array(rows)].set(values[place])
-    return noise
-
-
 def log_prior(objective: FitObjective, values: AnyArray) -> Float[Array, ""]:
     groups = objective.settings.prior_groups()
     return sum(
@@ -105,7 +97,8 @@ def _weight(
     mean = outputs[: len(series), None] - jnp.where(slot.total_lags >= 0, before, 0.0)
     mean, formulae = mean * data.trials, iter(outputs[len(series) :])
     sigmas = data.sigmas * jnp.array([[next(formulae) if s.noise_formula else 1.0] for s in series])
-    terms = objective.family.terms(mean, data._replace(sigmas=sigmas), noise_of(objective, values))
+    noise = objective.noise_with(values[len(objective.free) :])
+    terms = objective.family.terms(mean, data._replace(sigmas=sigmas), noise)
     is_normal = np.array([[one.distribution.is_normal] for one in series])
     needs_trials = np.array([[one.distribution.needs_trials] for one in series])
     lacks = (mean <= FLOOR) & (data.values > 0) & (sides(data) >= 0) & ~is_normal

@@ -9,14 +9,15 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float
 
-from hbvjax.common.arrays import AnyArray, as_only_item, item, library_for
+from hbvjax.common.arrays import AnyArray, as_only_item, is_traced, is_tracing, item, library_for
 from hbvjax.common.derivatives import not_differentiable
 from hbvjax.common.errors import InputError, listing
-from hbvjax.common.notices import Code, Notice
+from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.data.table import labelled
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.model.base import with_values
+from hbvjax.runtime.closures import closure_converted
 from hbvjax.solve.stochastic.failures import boundary_notices, why_it_failed
 from hbvjax.solve.stochastic.process import Simulator
 from hbvjax.solve.stochastic.summaries import LEVELS, by_level
@@ -86,13 +87,6 @@ def total_of(weighed: Weighed) -> Float[AnyArray, "*filters conditions"]:
     """Add up each condition's log-likelihood over its times."""
     xp = library_for(weighed)
     return xp.where(weighed.is_impossible, -np.inf, weighed.log_likelihood).sum(-1)
-
-
-def traced_loss(objective: FitObjective, plan: Plan, key: np.ndarray, values: Array) -> Array:
-    why = "A particle filter's likelihood has no gradient. Use fit, which needs none."
-    objective, values = not_differentiable((objective, values), why)
-    found = passes_of(objective, plan, as_only_item(plain_task(key, values)))
-    return -jnp.sum(total_of(found.weighed))
 
 
 @np.errstate(all="ignore")
@@ -214,3 +208,18 @@ def filtered(objective: FitObjective, plan: Plan, values: np.ndarray, weighed: W
         },
         warnings=tuple(notes),
     )
+
+
+def filter_loss(plan: Plan, objective: FitObjective, free: AnyArray | None) -> Float[Array, ""]:
+    """Return the negative log-likelihood by one filter with a fixed seed, traced or not."""
+    values = with_noise(objective, objective.stated_values() if free is None else free, ())
+    objective, keys = closure_converted(objective), np.zeros((1, 2), np.uint32)
+    if is_traced((objective, values)) or is_tracing():
+        why = "A particle filter's likelihood has no gradient. Use fit, which needs none."
+        objective, values = not_differentiable((objective, jnp.asarray(values)), why)
+        only = passes_of(objective, plan, as_only_item(plain_task(keys[0], values)))
+        return -jnp.sum(total_of(only.weighed))
+    values = np.asarray(values)
+    found = filtered(objective, plan, values, weighed_at(objective, plan, values, keys))
+    warn(found.warnings)
+    return jnp.asarray(-found.log_likelihood)

@@ -15,7 +15,6 @@ from hbvjax.common.notices import Code, Notice
 from hbvjax.fitting.assessment.assess import fit_at
 from hbvjax.fitting.assessment.identifiability import identifiability_from
 from hbvjax.fitting.assessment.result import Fit
-from hbvjax.fitting.filtering.bootstrap import noise_of
 from hbvjax.fitting.filtering.likelihood import filtered, new_keys, on_grid, weighed_at
 from hbvjax.fitting.problem import FitProblem, objective_of
 from hbvjax.fitting.search.inspection import PointSummary
@@ -160,7 +159,7 @@ def iterated_fit(problem: FitProblem, estimate: FilterEstimate, run: Run) -> Fit
     )
     loss, unused = jnp.array(-result.log_likelihood), np.zeros(0)
     with_priors = loss - surface.log_priors(estimate.point[None])[0]
-    noise = np.asarray(noise_of(objective, values))
+    noise = objective.noise_with(values[free:])
     found = PointSummary(
         mean, noise, sigmas, None, unused, unused, loss, loss, with_priors, np.array(True)
     )

@@ -260,6 +260,13 @@ class FitObjective(Objective):
     def _has_prior(self) -> Int[np.ndarray, " priors"]:
         return np.flatnonzero([box.prior is not None for _, box in self.settings.free])
 
+    def noise_with(self, levels: Float[AnyArray, " estimated"]) -> Noise:
+        """Return each series' level of noise: as it is fixed, or else its own among `levels`."""
+        xp, groups = library_for((levels, self.fixed_noise)), self.settings.estimated_noise
+        own = {row: levels[place] for place, rows in enumerate(groups) for row in rows}
+        fixed = xp.nan_to_num(self.fixed_noise[:, 0], nan=1.0)
+        return xp.array([[own.get(row, level)] for row, level in enumerate(fixed)])
+
     def loss_arguments(
         self, fitted: Array, context: Context = None, noise: SeriesGrid | None = None
     ) -> LossArguments:

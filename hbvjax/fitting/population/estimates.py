@@ -121,10 +121,8 @@ def _correlations(hierarchy: Hierarchy, estimate: PopulationEstimate) -> tuple[C
 
 
 def noise_at(objective: FitObjective, vector: np.ndarray) -> Float[np.ndarray, "series 1"]:
-    noise = np.nan_to_num(objective.fixed_noise, nan=1.0)
-    for place, rows in enumerate(objective.settings.estimated_noise, start=len(objective.free)):
-        noise[list(rows)] = np.exp(vector[place])
-    return noise
+    logs = vector[len(objective.free) :][: len(objective.settings.estimated_noise)]
+    return np.asarray(objective.noise_with(np.exp(logs)))
 
 
 def individual_values(

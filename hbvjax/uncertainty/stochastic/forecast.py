@@ -38,7 +38,7 @@ from hbvjax.solve.stochastic.failures import Troubles
 from hbvjax.solve.stochastic.loop import Runs, advanced, outputs_of
 from hbvjax.solve.stochastic.process import Process, RunState, process_for
 from hbvjax.solve.tiling import spread
-from hbvjax.uncertainty.scenarios import Scenario, VaryingChange, changes_of
+from hbvjax.uncertainty.scenarios import Scenario, VaryingChange, changes_of, just_before
 
 _RUNS_FOR_A_DRAW = 10
 _FEWEST_DRAWS = 100
@@ -142,7 +142,7 @@ def _under_each(
         )
 
     if times[0] > state.t.max():  # an event at that very time is left for the scenarios
-        before = times[0] - 1e-11 * (abs(times[0]) + times[0] - model.span[0])
+        before = just_before(times[0], model.span[0])
         state = onward(starts, np.full_like(times, before), ())[1]
     now = {**starts.values, **state.held, **dict(zip(model.compartments, state.y.T, strict=True))}
     for scenario in scenarios.values():

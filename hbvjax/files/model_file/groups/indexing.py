@@ -196,14 +196,7 @@ def one_group(stated: Statement) -> Indexed:
         period=None,
         structure=Structure(),
         events=[],
-        noise=[
-            {
-                name: indexer.expression(one.tree)
-                for name, one in own.items()
-                if name in compartments
-            }
-            for own in stated.noise
-        ],
+        noise=[],
         grouped={},
         ranks={},
         history={},
