@@ -31,7 +31,7 @@ from .search.single_solves import prepare_single_solves, why_it_fails, with_solv
 
 AnyMethod: TypeAlias = Method | SAEM | IteratedFiltering
 
-SPECIAL: dict[str, type[SAEM] | type[IteratedFiltering]] = {
+OWN_METHODS: dict[str, type[SAEM] | type[IteratedFiltering]] = {
     one.name: one for one in (SAEM, IteratedFiltering)
 }
 
@@ -66,8 +66,8 @@ def own_method(problem: FitProblem) -> type[SAEM] | type[IteratedFiltering] | No
 def method_for(problem: FitProblem, method: AnyMethod | str) -> AnyMethod:
     """Look up a method. A problem that has a method of its own takes that in place of any other."""
     is_default, own = isinstance(method, str) and method == "hybrid", own_method(problem)
-    if isinstance(method, str) and method in SPECIAL:
-        method = SPECIAL[method]()
+    if isinstance(method, str) and method in OWN_METHODS:
+        method = OWN_METHODS[method]()
     if isinstance(method, SAEM) and own is not SAEM:
         raise InputError("SAEM is for random effects. Give a parameter `varies`, or use another.")
     if isinstance(method, IteratedFiltering) and own is not IteratedFiltering:

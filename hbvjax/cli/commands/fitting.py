@@ -45,13 +45,13 @@ class Fit(OnFitProblem):
     ] = False
 
     def run(self, call: Invocation) -> None:
-        from hbvjax.fitting.fit import SPECIAL, method_for, own_method
+        from hbvjax.fitting.fit import OWN_METHODS, method_for, own_method
         from hbvjax.reporting.advice import GATHERED, advice_on
 
         chosen = names(self.method) or [""]
-        methods = [self._tuned(name) for name in chosen if name not in SPECIAL]
+        methods = [self._tuned(name) for name in chosen if name not in OWN_METHODS]
         problem = self.problem(call)
-        for name in (name for name in chosen if name in SPECIAL):
+        for name in (name for name in chosen if name in OWN_METHODS):
             method_for(problem, name)  # which refuses one that does not suit
         fits: list[result.Fit] = []
         try:

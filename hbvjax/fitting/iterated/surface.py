@@ -25,7 +25,9 @@ def _log_priors(objective: FitObjective, values: jax.Array) -> jax.Array:
 
 
 class Surface:
-    """A point has the free parameters and then the levels of noise, each in its logarithm if its
+    """The log-likelihood surface, as particle filters estimate it.
+
+    A point has the free parameters and then the levels of noise, each in its logarithm if its
     lower bound is above zero.
     """
 
@@ -71,8 +73,10 @@ class Surface:
         return self._passes(list(map(plain_task, keys, self.values(points))))
 
     def heights(self, points: Points, repeats: int = 1) -> np.ndarray:
-        """Estimate the log-likelihood with the priors. Data that no particle gives count as very
-        unlikely, and not impossible, so that a search can tell bad points apart.
+        """Estimate the log-likelihood at each point, with the log of the priors.
+
+        Data that no particle gives count as very unlikely, and not impossible, so that a search
+        can tell bad points apart.
         """
         each = [one.weighed.log_likelihood.sum() for one in self.filters(points.repeat(repeats, 0))]
         likelihoods = np.logaddexp.reduce(np.reshape(each, (-1, repeats)), 1) - np.log(repeats)

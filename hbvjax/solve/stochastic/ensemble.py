@@ -25,7 +25,7 @@ from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times, simulate
 from hbvjax.timing.timing import Timing
 
-from .failures import Troubles
+from .failures import FailureCounter
 from .process import Process, Simulator, process_for, require_counts, simulator_for
 from .runs import Paths, in_blocks, in_chunks, paths_of, with_step_chosen
 from .summaries import LEVELS, Distribution, Summary, by_level, distribution_of, share_error
@@ -280,12 +280,12 @@ def simulate_stochastic(
     times, values_each = np.asarray(times), len(wanted) * len(times)
     _require_room(values_each, min(paths, runs))
     process = with_step_chosen(traced, process, runs, times, quantities)
-    troubles, found = Troubles(traced, process, runs), _Gathered(process, paths)
+    failures, found = FailureCounter(traced, process, runs), _Gathered(process, paths)
 
     def checked() -> Iterator[Paths]:
         done = 0
         for block in in_blocks(traced, process, np.asarray(key), runs, times, quantities):
-            troubles.add(block.ends)
+            failures.add(block.ends)
             if progress:
                 progress(done := done + len(block.outputs), done / runs)
             yield block
@@ -293,6 +293,6 @@ def simulate_stochastic(
     size = np.clip(_VALUES_IN_A_CHUNK // values_each, _FEWEST_IN_A_CHUNK, _MOST_IN_A_CHUNK)
     for chunk in in_chunks(checked(), int(size)):
         found.add(chunk)
-    result = _ensemble(model, process, times, wanted, found, notes + troubles.notices)
+    result = _ensemble(model, process, times, wanted, found, notes + failures.notices)
     warn(result.warnings)
     return result

@@ -82,7 +82,7 @@ def boundary_notices(
     return notes
 
 
-class Troubles:
+class FailureCounter:
     """Counts the runs that failed, were blocked or turned negative, as their chunks come in."""
 
     def __init__(self, model: Model, process: Process, runs: int, what: str = "runs"):

@@ -30,8 +30,8 @@ _MARGIN = 1.5  # by which a leap may raise the rates of the critical jumps
 _NEAR_A_TRIGGER = 1e-4  # the turnover of the step in which a trigger fires
 
 
-def longest_in_a_wave(model: Model, run: RunState) -> Float[Array, ""]:
-    """Return a step that follows the fastest sine or cosine of the time."""
+def step_for_periodic_rates(model: Model, run: RunState) -> Float[Array, ""]:
+    """Return a step that resolves the fastest sine or cosine of the time."""
     timing = Timing(model)
     if not timing.has_waves:
         return jnp.array(jnp.inf)
@@ -72,7 +72,7 @@ def leap(
     now = jump_rates(model, jumps, inside(model, run.t, run.t, stop), run.y)
     first = leaping(now.values)
     turnover = _turnover(jumps, run.y, first)
-    limits = (run.step, process.max_step, TURNOVER / turnover, longest_in_a_wave(model, run))
+    limits = (run.step, process.max_step, TURNOVER / turnover, step_for_periodic_rates(model, run))
     horizon = jnp.minimum(run.t + jnp.min(jnp.array(limits)), stop)
     length = horizon - run.t
 

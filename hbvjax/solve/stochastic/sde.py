@@ -22,7 +22,7 @@ from hbvjax.model.model import Model
 from hbvjax.solve.outputs import Flux
 from hbvjax.timing.timing import rates_of
 
-from .leaps import TURNOVER, longest_in_a_wave
+from .leaps import TURNOVER, step_for_periodic_rates
 from .process import Failure, Process, RunState
 from .rates import bounds_over, inside, instant
 from .sampling import Stream
@@ -147,7 +147,7 @@ def noisy_step(
     def needed() -> Array:
         t, span = inside(model, run.t, run.t, stop), model.span[1] - model.span[0]
         suited = suitable_step(drift, diffusion, t, z, span)
-        return jnp.minimum(suited, longest_in_a_wave(model, run))
+        return jnp.minimum(suited, step_for_periodic_rates(model, run))
 
     wanted = jnp.array(jnp.inf)
     if not process.is_differentiable:

@@ -34,7 +34,7 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import Split, program
 from hbvjax.runtime.progress import advance
 from hbvjax.solve.batches.sets import Sets
-from hbvjax.solve.stochastic.failures import Troubles
+from hbvjax.solve.stochastic.failures import FailureCounter
 from hbvjax.solve.stochastic.loop import Runs, advanced, outputs_of
 from hbvjax.solve.stochastic.process import Process, RunState, process_for
 from hbvjax.solve.tiling import spread
@@ -173,7 +173,9 @@ def forecast(
     process = with_fields(process, counted=process_for(model, process.simulator, outputs).counted)
     drawn, states, effective = _resampled(fit, surface, runs)
     sets = values_by_condition(objective, dict(zip(objective.free, drawn.T, strict=False)))
-    troubles = [Troubles(model, process, runs * len(sets), f"runs of '{n}'") for n in scenarios]
+    failures = [
+        FailureCounter(model, process, runs * len(sets), f"runs of '{n}'") for n in scenarios
+    ]
     paths, solved = [list[np.ndarray]() for _ in scenarios], np.ones(runs, bool)
     anew = {"counts": jnp.zeros((runs, len(process.counted))), "steps": jnp.zeros(runs, jnp.uint32)}
     for place, values in enumerate(sets.values()):
@@ -182,10 +184,10 @@ def forecast(
         starts = _Starts(values, state, new_keys(surface.random, runs), {})
         each = _under_each(own, process, starts, schedule, scenarios, outputs)
         for number, (seen, ends, changed) in enumerate(each):
-            troubles[number].add(ends, changed)
+            failures[number].add(ends, changed)
             paths[number].append(seen)
             solved &= np.asarray(ends.failure) == 0
-    notes = [note for one in troubles for note in one.notices]
+    notes = [note for one in failures for note in one.notices]
     if effective < _FEWEST_EFFECTIVE:
         text = (
             f"The bands rest on an effective {effective:.0f} draws of the parameters, so they may "
