@@ -13,7 +13,7 @@ import numpy as np
 from .arithmetic import Number, is_symbolic, power, ratio, stacked, unstacked
 from .named_scopes import as_written
 from .printing.text import tree_text
-from .tree import COMPARISONS, DELAY, Call, Chain, Constant, Incidence, Name, Tree
+from .tree import AT, COMPARISONS, DELAY, OVER_TIME, Call, Chain, Constant, Incidence, Name, Tree
 
 _CHAINED = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": ratio}
 
@@ -50,7 +50,7 @@ def evaluate(
             return lookup(name, otherwise)
         case Incidence(flow):
             return lookup(incidence_key(flow), None)
-        case Call("integral", _, text):
+        case Call(function, _, text) if function in (*OVER_TIME, AT):
             return lookup(text, None)
         case Chain(first, links):
             value = evaluate(first, lookup, delayed)

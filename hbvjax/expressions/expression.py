@@ -13,7 +13,22 @@ from .evaluation import evaluate
 from .parser import parse
 from .ranks import Ranks, rank_of
 from .tokens import pointing
-from .tree import EULER, Call, Incidence, Name, Tree, delays_in, is_short_delay, names_in, walk
+from .tree import (
+    AT,
+    DELAY,
+    EULER,
+    OVER_TIME,
+    Call,
+    Incidence,
+    Name,
+    Tree,
+    calls_of,
+    delays_in,
+    is_short_delay,
+    names_in,
+    outside,
+    walk,
+)
 
 CONSTANTS = {"pi": math.pi, EULER: math.e}
 ALWAYS_KNOWN = ("t", *CONSTANTS)
@@ -72,15 +87,20 @@ class Expression:
 
     @property
     def flows(self) -> list[str]:
-        """The flows whose incidence it reads, each once."""
-        nodes = walk(self.tree)
+        """The flows that it counts over a period, each once. Within an integral, none is."""
+        nodes = outside((*OVER_TIME, AT), self.tree)
         return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Incidence)))
 
     @property
     def integrals(self) -> list[str]:
         """The text of each distinct integral(...), which is the key of its value."""
-        calls = (node for node in walk(self.tree) if isinstance(node, Call))
-        return list(dict.fromkeys(call.text for call in calls if call.function == "integral"))
+        return list(dict.fromkeys(call.text for call in calls_of(["integral"], self.tree)))
+
+    @property
+    def over_time(self) -> list[Call]:
+        """Each integral, peak and time of a peak in it, except within at()."""
+        nodes = (node for node in outside([AT], self.tree) if isinstance(node, Call))
+        return [call for call in nodes if call.function in OVER_TIME]
 
     def uses(self, kind: str = "name") -> list[str]:
         """Return `names`, or `flows` for "incidence". This is public, through a cost."""
@@ -102,12 +122,13 @@ class Expression:
     ) -> None:
         """Refuse every unknown name, and `incidence` unless it names one of `flows`.
 
-        `ranks` are those of the names that have groups.
+        Only an output has `flows`, and may hold an integral or a peak that is not `known`. `ranks`
+        are those of the names that have groups.
         """
         faults: dict[str, int] = {}
-        if not set(self.integrals) <= set(known):
-            place = max(self.text.rfind("integral"), 0)
-            faults["integral() is for `terminal_constraints`, and cannot hold another."] = place
+        for call in calls_of((*OVER_TIME, AT, DELAY), self.tree):
+            if fault := _misplaced(call, known, flows is not None):
+                faults[fault] = max(self.text.rfind(call.function), 0)
         for node in walk(self.tree):
             match node:
                 case Name(name, place) if _meaning(node, known) not in ALWAYS_KNOWN:
@@ -133,6 +154,18 @@ class InGroup(Expression):
 
     def __call__(self, t: Number, x: Scope) -> Number:
         return super().__call__(t, x)[self.place]
+
+
+def _misplaced(call: Call, known: Collection[str], is_output: bool) -> str | None:
+    barred = (AT,) if call.function == AT else (*OVER_TIME, AT)
+    if inner := [one for part in call.arguments for one in calls_of(barred, part)]:
+        return f"{inner[0].function}() cannot stand inside {call.function}()."
+    if call.function == DELAY or call.text in known:
+        return None
+    if call.function == AT:
+        return "at() is for [targets]."
+    also = " and `terminal_constraints`" if call.function == "integral" else ""
+    return None if is_output else f"{call.function}() is for outputs, observed series{also}."
 
 
 def _meaning(node: Name, known: Collection[str]) -> str:

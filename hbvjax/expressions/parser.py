@@ -9,9 +9,11 @@ from hbvjax.common.errors import InputError, suggestion
 
 from .tokens import Token, pointing, tokenise
 from .tree import (
+    AT,
     COMPARISONS,
     DELAY,
     EULER,
+    OVER_TIME,
     RARE_FUNCTIONS,
     Call,
     Chain,
@@ -32,7 +34,10 @@ ARITY = dict.fromkeys(("exp", "log", "ln", "log10", "sqrt", "sin", "cos", "tanh"
 ARITY |= dict.fromkeys(("floor", "ceil", "sign", "heaviside"), (1, 1)) | {"mod": (2, 2)}
 ARITY |= dict.fromkeys(RARE_FUNCTIONS, (1, 1))
 ARITY |= {"min": (2, 100), "max": (2, 100), "where": (3, 3), "incidence": (1, 1)}
-ARITY |= {"integral": (1, 1), "sum": (1, 1), "each": (1, 1000), DELAY: (2, 2)}
+ARITY |= {"sum": (1, 1), "each": (1, 1000), DELAY: (2, 2), AT: (2, 2)}
+ARITY |= dict.fromkeys(OVER_TIME, (1, 1))
+# A compartment may have one of these names, and peak(t - 1) is then its earlier value.
+_RESERVED = ARITY.keys() - {DELAY, AT, "peak", "peak_time"}
 
 
 class Parser:
@@ -154,7 +159,7 @@ class Parser:
 
     def call(self, name: Token) -> Tree:
         ahead = [token.text for token in self.tokens[self.index + 1 : self.index + 3]]
-        may_be_earlier = ahead in (["t", "-"], ["t", "+"]) and name.text not in {*ARITY} - {DELAY}
+        may_be_earlier = ahead in (["t", "-"], ["t", "+"]) and name.text not in _RESERVED
         if name.text not in ARITY and not may_be_earlier:
             self.fail(name, self.not_a_function(name.text))
         opening = self.take()

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from hbvjax.common.errors import InputError
 
 from .printing.text import tree_text
-from .tree import Call, Name, Tree, children
+from .tree import AT, OVER_TIME, Call, Name, Tree, children
 
 
 class Rank(enum.IntEnum):
@@ -32,6 +32,8 @@ def _fault(function: str, ranks: list[Rank]) -> str | None:
         return (
             None if is_sound else "@ needs a matrix or a vector on each side. For a number, use *."
         )
+    if function in (*OVER_TIME, AT) and any(ranks):
+        return f"{function}() takes one number. Add over the groups inside it, or name one group."
     if function == "each":
         return "Each item of a list must be one number." if any(ranks) else None
     if {Rank.VECTOR, Rank.MATRIX} <= set(ranks):

@@ -1,5 +1,6 @@
 """The syntax tree of an expression."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -18,6 +19,8 @@ RARE_FUNCTIONS = (
     "factorial",
 )
 DELAY = "delay"  # delay(EXPR, LAG), which I(t - LAG) is short for
+OVER_TIME = ("integral", "peak", "peak_time")  # each from the model's start to the time asked
+AT = "at"  # at(EXPR, T), in a target
 EULER = " e"  # Only the base of a power can mean it, so a forgotten parameter e is never 2.718.
 
 
@@ -91,6 +94,20 @@ def walk(tree: Tree) -> list[Tree]:
     return nodes
 
 
+def calls_of(functions: Collection[str], tree: Tree) -> list[Call]:
+    return [node for node in walk(tree) if isinstance(node, Call) and node.function in functions]
+
+
+def outside(functions: Collection[str], tree: Tree) -> list[Tree]:
+    """List the nodes that are not among the arguments of these functions."""
+    nodes = [tree]
+    for node in nodes:
+        nodes.extend(
+            () if isinstance(node, Call) and node.function in functions else children(node)
+        )
+    return nodes
+
+
 def names_in(*trees: Tree) -> list[str]:
     """List the distinct names in the trees, breadth first."""
     nodes = (node for tree in trees for node in walk(tree))
@@ -102,7 +119,7 @@ def delay_of(operand: Tree, lag: Tree) -> Call:
 
 
 def delays_in(tree: Tree) -> list[Call]:
-    return [node for node in walk(tree) if isinstance(node, Call) and node.function == DELAY]
+    return calls_of([DELAY], tree)
 
 
 def is_short_delay(call: Call) -> bool:

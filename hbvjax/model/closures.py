@@ -46,7 +46,7 @@ from .memory.history import may_read_the_past, stated_history
 from .model import Model
 from .parameters.fields import BOOKKEEPING, by_entry, entries_of, field_values, shape_of, updated
 from .parameters.info import ParameterInfo
-from .quantities import Quantity, counted_flows, text_of
+from .quantities import Integral, Quantity, counted_flows, text_of
 from .state import (
     Past,
     State,
@@ -414,7 +414,7 @@ def with_quantities(
         return tracing.quantity(function, names).moved(-known), tracing.constants[known:]
 
     for place, given in enumerate(quantities):
-        if text_of(given) is None and not isinstance(given, TracedQuantity):
+        if text_of(given) is None and not isinstance(given, TracedQuantity | Integral):
             keys = (_key_of(model, arrays_of(model)), snapshot(given), names)
             one, own = traced_once(None if None in keys else keys, functools.partial(trace, given))
             before = closure_constants(converted)

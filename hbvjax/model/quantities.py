@@ -2,34 +2,122 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
-from hbvjax.expressions.expression import Expression
+from hbvjax.expressions.evaluation import incidence_key
+from hbvjax.expressions.expression import Expression, Scope, earlier_scope
 from hbvjax.expressions.ranks import require_number
+from hbvjax.expressions.tree import OVER_TIME
 
-from .flows import Flow, Infection
+from .flows import Flow
+from .groups import flow_selector
+from .memory.history import may_read_the_past
 from .model import Model
-from .state import State, flows_at, time_of
+from .state import State, flows_at, model_of, state_before, time_of
 from .vocabulary import vocabulary
 
 # Anything computed from the time and the state: an Expression, or the user's own function.
 Quantity: TypeAlias = Callable[[Number, State], Number]
 
 
-def flows_named(name: str, flows: Sequence[Flow]) -> list[Flow]:
-    """Select the flows of this name. `infections` means every Infection."""
-    named = [flow for flow in flows if flow.name == name]
-    return named or [flow for flow in flows if isinstance(flow, Infection)]
+def flows_named(model: Model, name: str, flows: Sequence[Flow]) -> list[Flow]:
+    """Select what `incidence(name)` counts, from all of a model's flows."""
+    return flow_selector(model, name, flows)(flows)
 
 
 def flux(name: str, t: Number, x: State) -> Number:
     """Return the summed rate of the flows of this name."""
-    return sum((jnp.sum(flow.rate) for flow in flows_named(name, flows_at(x))), jnp.zeros(()))
+    flows = flows_named(model_of(x), name, flows_at(x))
+    return sum((jnp.sum(flow.rate) for flow in flows), jnp.zeros(()))
+
+
+@dataclass(frozen=True)
+class _WithRates:
+    """A state in which each incidence is the present rate of its flows."""
+
+    x: State
+
+    def __getitem__(self, name: str) -> Number:
+        flow = name.removeprefix("incidence(").removesuffix(")")
+        return flux(flow, time_of(self.x), self.x) if name == incidence_key(flow) else self.x[name]
+
+
+@earlier_scope.register
+def _(now: _WithRates, lag: Number, label: str) -> tuple[Number, _WithRates]:
+    then = state_before(now.x, lag, label)
+    return time_of(then), _WithRates(then)
+
+
+@dataclass(frozen=True)
+class Rate(Expression):
+    """An expression of one instant, in which an incidence is per unit of time."""
+
+    def __call__(self, t: Number, x: Scope) -> Number:
+        return super().__call__(t, _WithRates(cast(State, x)))
+
+    @property
+    def flows(self) -> list[str]:
+        return []
+
+
+@dataclass(frozen=True)
+class Integral:
+    """An output that is the integral of any quantity from the start. `key` names its value."""
+
+    of: Quantity
+    key: str
+
+    def __call__(self, t: Number, x: State) -> Number:
+        return x[self.key]
+
+
+@dataclass(frozen=True)
+class Peaked:
+    """An integrand whose greatest value is kept, with its time, in the next two rows."""
+
+    of: Quantity
+
+    def __call__(self, t: Number, x: State) -> Number:
+        return self.of(t, x)
+
+
+may_read_the_past.register(Peaked, lambda one: may_read_the_past(one.of))
+
+
+class OverTime(NamedTuple):
+    """The integrals and peaks that some outputs read, each by the key of its value."""
+
+    integrals: dict[str, Quantity]
+    peaks: dict[str, Quantity]
+    peak_times: dict[str, Quantity]
+
+    @property
+    def keys(self) -> list[str]:
+        return [key for own in self for key in own]
+
+    @property
+    def peaked(self) -> tuple[Quantity, ...]:
+        return tuple(dict.fromkeys([*self.peaks.values(), *self.peak_times.values()]))
+
+    @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        return (*self.integrals.values(), *self.peaked)
+
+
+def over_time(quantities: Collection[Quantity]) -> OverTime:
+    found = OverTime({}, {}, {})
+    for one in quantities:
+        if isinstance(one, Integral):
+            found.integrals[one.key] = one.of
+        for call in one.over_time if isinstance(one, Expression) else ():
+            own = found[OVER_TIME.index(call.function)]
+            own[call.text] = Rate(call.text.removeprefix(call.function).strip())
+    return found
 
 
 @dataclass(frozen=True)
@@ -62,7 +150,7 @@ def quantity(
     if not text.strip():
         raise InputError("The expression is empty.")
     expression = Expression(text)
-    flows = words.flows if incidence else None
+    flows = (*words.flows, *words.flows_by_group) if incidence else None
     expression.require_names(dict.fromkeys([*known, *words.ranks]), flows, words.ranks)
     expression.require_delayable(model.parameter_info)
     require_number(expression.tree, words.ranks)

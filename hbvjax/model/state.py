@@ -145,6 +145,10 @@ def known_so_far(x: State) -> Mapping[str, Number]:
     return x._known
 
 
+def add_known(x: State, values: Mapping[str, Number]) -> None:
+    x._known.update(values)
+
+
 def flows_at(x: State) -> Sequence[Flow]:
     return x._model.flows(x._t, x)
 

@@ -13,6 +13,7 @@ from hbvjax.runtime.closures import closure_converted
 from .base import AbstractModel
 from .dynamics import scope
 from .flows import ALL_INFECTIONS, Infection
+from .groups import names_by_group
 from .parameters.fields import field_values, shape_of
 from .state import definitions_at, flows_at
 
@@ -23,6 +24,7 @@ class Vocabulary:
 
     definitions: tuple[str, ...]
     flows: tuple[str, ...]
+    flows_by_group: tuple[str, ...]
     ranks: dict[str, Rank]
 
 
@@ -49,7 +51,8 @@ def _vocabulary(
         numbers = tuple(name for name in axes if not axes[name])
         axes |= {name: len(shape_of(value)) for name, value in field_values(model).items()}
         ranks = {name: Rank(min(count, Rank.MATRIX)) for name, count in axes.items() if count}
-        found.append(Vocabulary(numbers, tuple(dict.fromkeys(names)), ranks))
+        named = tuple(dict.fromkeys(names))
+        found.append(Vocabulary(numbers, named, names_by_group(model, named, flows), ranks))
 
     jax.eval_shape(look, [jax.ShapeDtypeStruct(shape, float) for shape in shapes])
     return found[0]

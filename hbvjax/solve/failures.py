@@ -38,6 +38,7 @@ _CAUSES = {
     Status.TOO_MANY_REPEATS: "an event repeats too often",
     Status.ENDLESS_EVENT: "an event fires again and again while no time passes",
     Status.BAD_TIMETABLE: "an event's times are not numbers",
+    Status.PEAK_UNRESOLVED: "it has too many peaks, or too sharp a one, to find the highest",
 }
 
 
@@ -88,6 +89,8 @@ def solve_error(
     status, switching = Status(int(solved.status)), solved.switching
     if status is Status.BAD_INPUT:
         return InputError(f"The model cannot be solved: {_CAUSES[status]}.")
+    if status is Status.PEAK_UNRESOLVED:
+        return ComputationError(f"The solution cannot be used: {_CAUSES[status]}. End sooner.")
     if explanation := switching and _event_failure(Timing(model, integrands), status, switching):
         advice = explanation
     elif solved.diagnostics.regrew:

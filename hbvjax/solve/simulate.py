@@ -18,7 +18,7 @@ from hbvjax.common.results import Frame, Tabular, frame
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.groups import Groups, groups_of
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Named, Quantity, counted_flows, quantity
+from hbvjax.model.quantities import Named, Quantity, quantity
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.programs.effort import Effort
@@ -27,7 +27,7 @@ from hbvjax.runtime.programs.program import program
 from .failures import solve_error, solve_notices, trigger_warnings
 from .fractional.cautions import fractional_notices
 from .options import Scheme, Solver, SolverOptions, solve_as_needed, solver_options, with_method
-from .outputs import Flux
+from .outputs import integrands_of
 from .status import Status
 from .tile import Solved, solve_tile
 
@@ -151,7 +151,7 @@ def simulate(
         lambda one: jax.device_get(_solve_one(traced, times, one, quantities)), options
     )
     if solved.status > Status.ACCURACY_LOST:
-        raise solve_error(model, solved, scheme, tuple(map(Flux, counted_flows(quantities))))
+        raise solve_error(model, solved, scheme, integrands_of(quantities, True))
     notes = solve_notices(model, solved) + trigger_warnings(model) + fractional_notices(model)
     is_reached = solved.ok | (times <= solved.reached + 1e-12 * np.abs(times).max())
     solved = solved._replace(outputs=np.where(is_reached, solved.outputs, np.nan))

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     TOO_MANY_REPEATS = 9
     ENDLESS_EVENT = 10
     BAD_TIMETABLE = 11
+    PEAK_UNRESOLVED = 12
 
 
 class StepDiagnostics(NamedTuple):

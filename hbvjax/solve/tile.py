@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,13 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
+from hbvjax.expressions.evaluation import incidence_key
 from hbvjax.model.base import is_doses_key, varying_in, with_values
 from hbvjax.model.dynamics import noise_left_out
 from hbvjax.model.events import stated_max_step
 from hbvjax.model.memory.fractional import orders_of
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import gathered
-from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.model.quantities import Integral, OverTime, Quantity, counted_flows, over_time
 from hbvjax.model.values import arrays_of, initial_vector
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.structure.delays import Delays, all_rates, find_delays
@@ -29,7 +31,9 @@ from .earlier_outputs import earlier_times
 from .engine.layout import without_failures
 from .members import Members
 from .options import Scheme, SolverOptions
-from .outputs import Flux, incidences, observe
+from .outputs import Totals, incidences, integrands_of, observe
+from .peaks.interpolated import interpolated_peaks
+from .peaks.running import Peak, carried_keys, higher, peak_keys
 from .status import Status, StepDiagnostics, Switching, uneventful
 from .tolerances import tolerances_of
 
@@ -110,7 +114,8 @@ def solve_tile(
         integrands: Quantities to integrate along the way, into further rows of `states`.
         origin: Carry on an earlier solve from this time, instead of the model's start. Delays
             and fractional orders then start afresh, with no memory of that solve.
-        earlier: The values that have changed at `origin`, as they were before it.
+        earlier: The values that have changed at `origin`, as they were before it; and under their
+            `carried_keys`, the integrals and peaks up to then.
         since: For each time, the place in (start, *times) from which its incidences count. By
             default, the time before.
         forward_only: No reverse-mode derivative will be taken.
@@ -119,11 +124,14 @@ def solve_tile(
             and solves again without this whatever comes back `unfinished`.
     """
     from .backends.dispatch import run_tile  # diffrax is slow to import
+    from .backends.ode import located_peaks
 
     require_double_precision()
     members, finite = _finite_members(model, values)
-    fluxes = tuple(map(Flux, counted_flows(outputs)))
-    timing = Timing(members.first, integrands + fluxes)
+    running, flows, first_row = over_time(outputs), counted_flows(outputs), len(integrands)
+    locates_peaks = _locates_peaks(members.first, solver, running)
+    integrands += integrands_of(outputs, locates_peaks)
+    timing = Timing(members.first, integrands)
     timing.require_solvable()
     columns = jnp.reshape(times, (len(times), -1))
     begin = jnp.full((1, columns.shape[1]), model.span[0] if origin is None else origin, float)
@@ -132,8 +140,8 @@ def solve_tile(
     valid = finite & (jnp.diff(from_start, axis=0) >= 0).all(0) & jnp.isfinite(initial).all(0)
     if origin is None:  # where an earlier solve ended, a compartment may well be negative
         valid &= (initial >= 0).all(0)
-    kind, delays = _kind_and_delays(members.first, integrands + fluxes, timing)
-    late = find_delays(members.first, outputs)
+    kind, delays = _kind_and_delays(members.first, integrands, timing)
+    late = find_delays(members.first, running.peaked + outputs)
     for own in filter(None, (delays, late)):
         valid &= (members.map(own.lengths) >= 0).all(0)
     if kind is Kind.FRACTIONAL:
@@ -141,13 +149,14 @@ def solve_tile(
     if further := late and earlier_times(members, from_start, late):
         from_start = further.merged
     inputs = () if to_steady_state else jax.tree.leaves((members, from_start, initial))
+    carried = {key: earlier[key] for key in carried_keys(outputs) if key in earlier}
     problem = Problem(
         members=members,
         times=from_start,
         initial=initial,
-        integrands=integrands + fluxes,
-        counted=len(fluxes),
-        earlier=dict(earlier),
+        integrands=integrands,
+        counted=len(flows),
+        earlier={name: one for name, one in earlier.items() if name not in carried},
         timing=timing,
         is_differentiated=jax.lax.stop_gradient(_is_differentiated(inputs)) > 0,
         may_give_up=may_give_up,
@@ -168,7 +177,7 @@ def solve_tile(
     states = solution.states if forward_only else without_failures(solution.states, ok)
     if timing.has_hidden_switch:
         states = _warn_if_differentiated(states)
-    pieces, held = states[:, len(initial) + len(integrands) :], solution.held
+    pieces, held = states[:, timing.rows - len(flows) :], solution.held
     if further:
         first = jnp.reshape(jnp.arange(len(times)) if since is None else since, (len(times), -1))
         counts = incidences(
@@ -184,7 +193,22 @@ def solve_tile(
     else:
         counts = incidences(pieces, since)
         moments = jax.tree.map(lambda one: one[:, None], (states[:, : len(initial)], held))
-    observed = observe(members, outputs, times, moments[0], counts, moments[1], late)
+    known = dict(zip(map(incidence_key, flows), jnp.unstack(counts, axis=1), strict=True))
+    for row, key in enumerate(running.integrals, start=len(initial) + first_row):
+        known[key] = states[:, row] + carried.get(key, 0.0)
+    if locates_peaks:
+        peaks = located_peaks(problem, states)
+    else:
+        peaks, is_resolved = _interpolated_peaks(
+            (model, values, solver, origin), problem, columns, running.peaked, forward_only
+        )
+        status = jnp.where(ok & ~is_resolved, Status.PEAK_UNRESOLVED, status).astype(jnp.int8)
+        ok &= is_resolved
+    peaks = [
+        higher(Peak(carried[keys[0]], carried[keys[1]]), peak) if keys[0] in carried else peak
+        for keys, peak in zip(map(peak_keys, running.peaked), peaks, strict=True)
+    ]
+    observed = observe(members, outputs, times, moments[0], Totals(known, peaks), moments[1], late)
     solved = Solved(
         outputs=observed,
         states=states,
@@ -201,6 +225,42 @@ def solve_tile(
         unfinished=solution.unfinished,
     )
     return jax.tree.map(jnp.transpose, solved)
+
+
+def _locates_peaks(model: Model, solver: SolverOptions, running: OverTime) -> bool:
+    """Whether the solver can stop at each peak, as it does at an event."""
+    if not running.peaked:
+        return True
+    is_ordinary = kind_of(model) is Kind.ODE and solver.method is not Scheme.DIFFRAX
+    return is_ordinary and not find_delays(model, running.quantities)
+
+
+def _interpolated_peaks(
+    inputs: tuple[Model, Mapping[str, Array], SolverOptions, ScalarLike | None],
+    problem: Problem,
+    times: Float[Array, "times #members"],
+    peaked: tuple[Quantity, ...],
+    forward_only: bool,
+) -> tuple[list[Peak], Bool[Array, " members"]]:
+    """Solve the tile again, for the peaked quantities and their integrals."""
+    from .backends.dispatch import breakpoints_of
+
+    outputs = peaked + tuple(Integral(one, f"integral {i}") for i, one in enumerate(peaked))
+
+    def solve(inputs: tuple, forward_only: bool, at: Array) -> tuple[Array, Array]:
+        model, values, solver, origin = inputs
+        solved = solve_tile(
+            model, values, at, solver, outputs, origin=origin, forward_only=forward_only
+        )
+        return solved.outputs.reshape(len(solved.ok), 2, len(peaked), -1), solved.ok
+
+    return interpolated_peaks(
+        breakpoints_of(problem.members, problem.times[jnp.array([0, -1])], peaked),
+        jnp.broadcast_to(times, (len(times), problem.members.size)),
+        tolerances_of(inputs[2], problem.initial).rtol,
+        partial(solve, inputs, forward_only),
+        partial(solve, jax.lax.stop_gradient(inputs), True),
+    )
 
 
 def _kind_and_delays(

@@ -19,12 +19,11 @@ from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
 from hbvjax.expressions.arithmetic import Number
 from hbvjax.expressions.evaluation import incidence_key
-from hbvjax.expressions.expression import Expression
 from hbvjax.model.base import AbstractModel, with_series_at, with_values
 from hbvjax.model.dynamics import Earlier, net_rates, scope
 from hbvjax.model.memory.history import history_at, may_read_the_past, stated_history
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.model.quantities import Quantity, counted_flows, over_time
 from hbvjax.model.state import State, flows_at, model_of, time_of
 
 
@@ -72,11 +71,8 @@ class Delays:
 def _evaluated(
     quantities: Sequence[Quantity], model: Model, t: Array, y: Array, earlier: Earlier
 ) -> PyTree:
-    integrals = (
-        text for one in quantities if isinstance(one, Expression) for text in one.integrals
-    )
-    counts = dict.fromkeys([*map(incidence_key, counted_flows(quantities)), *integrals], 1.0)
-    x = scope(model, t, y, counts, earlier)
+    keys = [*map(incidence_key, counted_flows(quantities)), *over_time(quantities).keys]
+    x = scope(model, t, y, dict.fromkeys(keys, 1.0), earlier)
     return [one(time_of(x), x) for one in quantities]
 
 

@@ -44,7 +44,8 @@ def both_sides(timing: Timing, t: Array, y: Array, modes: Modes) -> Sides:
         _, speeds = jax.jvp(
             lambda t, y: timing.read(t, y, held).argument, (t, y), (jnp.ones(()), rates)
         )
-        return rates, jnp.where(modes.along != 0, modes.along * speeds, 0.0).sum()
+        along = modes.along[: len(speeds)]
+        return rates, jnp.where(along != 0, along * speeds, 0.0).sum()
 
     rates, inwards = jax.vmap(side)(jnp.stack([modes.now, modes.beyond]))
     return Sides(rates, inwards * jnp.array([-1.0, 1.0]))

@@ -99,14 +99,25 @@ def _cell(operation: Operation, inputs: Sequence[Array], mode: Array) -> tuple[A
     return mode - (mode <= 0), mode + (mode >= 0)  # it rounds towards zero
 
 
+def _branch(bend: Operation, inputs: Sequence[Array], mode: Array) -> Array:
+    above, below = (inputs[0], -inputs[0]) if bend.name == "abs" else inputs
+    return jnp.where((mode > 0) != (bend.name == "min"), above, below)
+
+
 def switched(
-    operation: Operation, kind: jax.core.ShapedArray, inputs: Sequence[Array], held: Array | None
+    operation: Operation,
+    kind: jax.core.ShapedArray,
+    inputs: Sequence[Array],
+    held: Array | None,
+    holds_a_bend: bool = False,
 ) -> tuple[Array, SwitchValues]:
     """Evaluate a switch in the mode that is held, or else in the one that it is in."""
     natural = jax.lax.stop_gradient(jnp.asarray(_natural(operation, inputs), float))
     mode = natural if held is None else held.reshape(kind.shape)
-    if held is None or operation.name in BENDS:
+    if held is None or (operation.name in BENDS and not holds_a_bend):
         (result,) = operation.apply(*inputs)
+    elif holds_a_bend:
+        result = _branch(operation, inputs, mode)
     elif operation.name == "rem":
         result = inputs[0] - inputs[1] * mode
     else:

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbvjax.common.errors import InputError
+from hbvjax.expressions.named_scopes import is_guard
 from hbvjax.model.dynamics import net_rates, scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, value_at
+from hbvjax.model.quantities import Peaked, Quantity, value_at
 from hbvjax.model.state import State, flows_at
 
 from .enclosures import BOUNDED, enclosure
@@ -44,28 +45,42 @@ def _is_scheduled(switch: Operation) -> bool:
 
 
 class Timing:
-    """A model's switches, pulses and events. Each element of a switch has a number, in order."""
+    """A model's switches, pulses and events. Each element of a switch has a number, in order.
+
+    After the switches in the rates come the turning points of each integrand that is `Peaked`.
+    """
 
     def __init__(self, model: Model, integrands: Sequence[Quantity] = ()):
         self.events = Events(model)
         size = len(model.compartments)
         self.rows = size + len(integrands)
 
-        def traced(t: Array, y: Array) -> tuple[Array, Array]:
+        peaked = [one for one in integrands if isinstance(one, Peaked)]
+        self.peaked = size + np.flatnonzero([isinstance(one, Peaked) for one in integrands])
+
+        def traced(t: Array, y: Array) -> tuple[Array, ...]:
             x = scope(model, t, y[:size])
-            return rates_of(model, integrands, x), self.events.conditions(x)
+            rates = rates_of(model, integrands, x)
+            return rates, self.events.conditions(x), *(value_at(x, one) for one in peaked)
 
         self._program = program = FlatProgram(traced, self.rows)
-        self._rates, self._conditions = program.results
+        self._rates, self._conditions, *self._peaked = program.results
         self._live = program.leading_to(program.results)
         self._in_rates = program.leading_to([self._rates])
-        self._switches = [one for one in self._live if is_switch(program, one)]
+        # A peak may lie on any bend of its quantity, and then moves with that.
+        bends = (one for one in program.leading_to(self._peaked) if one.name in BENDS)
+        self._bends = {one for one in bends if one.reads.moves and not is_guard(one.written)}
+        self._switches = [
+            one for one in self._live if is_switch(program, one) or one in self._bends
+        ]
         self._sizes = [math.prod(program.kinds[one.outputs[0]].shape) for one in self._switches]
         watched = {one: watched_value(program, one) for one in self._in_rates}
         self._steep = {one: place for one, place in watched.items() if place is not None}
         waves = (one for one in self._in_rates if one.name in ("sin", "cos") and one.reads.time)
         self._phases = [one.inputs[0] for one in waves]
-        self.on_state = self._each([one.reads.state for one in self._switches])
+        on_state = self._each([one.reads.state for one in self._switches])
+        self.on_state = np.append(on_state, np.ones(len(peaked), bool))
+        self.is_turning = np.arange(len(self.on_state)) >= len(on_state)
         self.on_time = self._each([one.reads.time for one in self._switches])
 
     def _each(self, flags: Sequence[bool]) -> np.ndarray:
@@ -92,7 +107,8 @@ class Timing:
     @property
     def needs_event_location(self) -> bool:
         """Whether there are events, or switches whose times `jumps` cannot give."""
-        return bool(self.events.all) or not all(map(_is_scheduled, self._switches))
+        is_scheduled = all(map(_is_scheduled, self._switches)) and not len(self.peaked)
+        return bool(self.events.all) or not is_scheduled
 
     @property
     def has_unknown_jumps(self) -> bool:
@@ -126,6 +142,8 @@ class Timing:
         return sorted({name for name in timed if name not in BOUNDED})
 
     def label(self, switch: int) -> str:
+        if self.is_turning[switch]:
+            return "at a peak"
         return switch_label(
             self._switches[np.searchsorted(np.cumsum(self._sizes), switch, "right")]
         )
@@ -151,7 +169,7 @@ class Timing:
                 (place,) = operation.outputs
                 kind = self._program.kinds[place]
                 values[place], readings[operation] = switched(
-                    operation, kind, inputs, held[operation]
+                    operation, kind, inputs, held[operation], operation in self._bends
                 )
             elif operation.name == RULE and not (
                 ruled and jumps.isdisjoint(operation.settings["parts"])
@@ -163,6 +181,10 @@ class Timing:
 
     def rates(self, t: Array, y: Array, modes: Array) -> Float[Array, " rows"]:
         return self._run([self._rates], t, y, modes, ruled=True)[0][self._rates]
+
+    def peaked_values(self, t: Array, y: Array, modes: Array | None) -> Float[Array, " peaks"]:
+        values, _ = self._run(self._peaked, t, y, modes)
+        return jnp.stack([values[place] for place in self._peaked])
 
     def conditions(self, t: Array, y: Array, modes: Array | None) -> Array:
         """Which events' conditions hold."""

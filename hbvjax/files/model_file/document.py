@@ -173,6 +173,7 @@ class Entry:
             if set(expression.meanings(())) - (set(ALWAYS_KNOWN) - {"t"}) or expression.flows:
                 raise self.error("This must be a number. Put formulae under [definitions].")
             with self.blamed():
+                expression.require_names(())
                 require_number(expression.tree, {})
             value = float(expression(0.0, {}))
         if finite and not abs(value) < 1e308:

@@ -14,7 +14,7 @@ from hbvjax.model.base import held_time, replaced_initial_values, varying_in
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, counted_flows, flows_named
+from hbvjax.model.quantities import Quantity, counted_flows, flows_named, over_time
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, symbolic, symbolic_state
 from hbvjax.structure.delays import find_delays
 from hbvjax.structure.kind import require_ode
@@ -91,10 +91,14 @@ def experiments_of(
     require_ode(model, "Structural identifiability")
     if late := find_delays(*with_quantities(model, outputs)):
         raise InputError(f"Structural identifiability cannot follow the delay {late.labels[0]}.")
+    if keys := over_time(outputs).keys:
+        raise InputError(f"Structural identifiability cannot follow {keys[0]}.")
     _require_smooth(model)
     system = symbolic(model)
     rates = {
-        incidence_key(name): sympy.Add(*(one.rate for one in flows_named(name, system.flows)))
+        incidence_key(name): sympy.Add(
+            *(one.rate for one in flows_named(model, name, system.flows))
+        )
         for name in counted_flows(outputs)
     }
     x, total = symbolic_state(model, rates), sympy.Add(*map(sympy.Symbol, model.compartments))

@@ -68,7 +68,9 @@ def _counted_in(model: Model, flux: Flux) -> int:
     """Find a compartment with the order of a counted flow, so that the count matches its change."""
     x = scope(model, model.span[0], jnp.ones(len(model.compartments)))
     ends = [
-        n for one in flows_named(flux.name, flows_at(x)) for n in members(one.target or one.source)
+        n
+        for one in flows_named(model, flux.name, flows_at(x))
+        for n in members(one.target or one.source)
     ]
     if len({stated_orders(model)[name] for name in ends}) > 1:
         raise InputError(

@@ -24,19 +24,21 @@ from hbvjax.solve.status import MOST_SWITCHES, Status
 from hbvjax.timing.program import with_derivatives_of
 from hbvjax.timing.sliding import Modes, plain_modes, rates_in_modes
 from hbvjax.timing.timing import Timing
+from hbvjax.timing.turning_points import read_switches
 
+from .peaks import with_peaks, with_peaks_before
 from .roots import STATE_MARGIN
 from .state import EventFlags, EventHistory, IntegratorState, Member, Point
 
 _MOST_SIMULTANEOUS = 200
 
 
-def _root_function(timing: Timing, t: Array, y: Array, modes: Array, event: EventFlags) -> Array:
+def _root_function(timing: Timing, t: Array, y: Array, modes: Modes, event: EventFlags) -> Array:
     """Evaluate g, which falls through zero at the event. If nothing sets the time, it is 0."""
     table = timing.events.timetable()
     repeats = jnp.round((t - table.first) / jnp.where(table.every > 0, table.every, np.inf))
     waits = table.first + jnp.where(event.due, repeats, 0.0) * table.every - t
-    margins = timing.read(t, y, modes).margin
+    margins = read_switches(timing, t, y, modes, np.inf).margin
     return jnp.where(event.root, margins, 0.0).sum() + jnp.where(event.due, waits, 0.0).sum()
 
 
@@ -46,7 +48,7 @@ def at_root(
     """Give a point the derivatives of an event's time and state, where y' = field(t, y)."""
 
     def root(t: Array, y: Array) -> Array:
-        return _root_function(timing, t, y, modes.now, event)
+        return _root_function(timing, t, y, modes, event)
 
     t, y = point.t, point.y
     rates = jax.lax.stop_gradient(jnp.nan_to_num(field(t, y)))
@@ -71,11 +73,17 @@ def apply_event(member: Member, point: Point, modes: Modes, event: EventFlags) -
     """Return the point just after an event."""
     timing = member.timing()
     point = at_root(timing, point, modes, event, lambda t, y: rates_in_modes(timing, t, y, modes))
+    if len(timing.peaked):
+        point = with_peaks_before(member, point, modes)
     if not timing.events.all:
         return point
     # The model has the point's own values, so a parameter that is not set keeps its derivative.
     y, held = timing.events.after(point.t, point.y, fired_events(timing.events, event))
-    return Point(point.t, y, held)
+    return (
+        with_peaks(member, Point(point.t, y, held))
+        if len(timing.peaked)
+        else Point(point.t, y, held)
+    )
 
 
 def record_event(timing: Timing, member: Member, state: IntegratorState) -> IntegratorState:
@@ -90,8 +98,14 @@ def record_event(timing: Timing, member: Member, state: IntegratorState) -> Inte
     now = jnp.where(event.flips, seen.reading.natural, state.modes.now)
     modes = plain_modes(now)
     if timing.may_slide:  # until the next evaluation of the roots finds that it does not
-        along = jnp.where(event.root & timing.on_state, jnp.sign(seen.slope), 0.0)
-        modes = select(along.any(), Modes(now, state.modes.now, along), modes)
+        is_crossed = event.root & timing.on_state & ~timing.is_turning
+        along = jnp.where(is_crossed, jnp.sign(seen.slope), 0.0)
+        before = jnp.where(timing.is_turning, now, state.modes.now)
+        modes = select(along.any(), Modes(now, before, along), modes)
+        if len(timing.peaked):  # a turning point changes no rate, so any sliding goes on
+            only_turns = event.flips.any() & ~(event.flips & ~timing.is_turning).any()
+            beyond = jnp.where(event.flips, now, state.modes.beyond)
+            modes = select(only_turns, Modes(now, beyond, state.modes.along), modes)
 
     marks = jnp.concatenate([event.flips, fired_events(timing.events, event)])
     is_new = t - stats.simultaneous_since > member.instant(t)

@@ -18,7 +18,8 @@ from hbvjax.solve.engine.layout import over_members
 from hbvjax.solve.engine.step_control.monitor import after_event, after_step, judge_step
 from hbvjax.solve.engine.stepper import ONE_STEP, Estimate, Step, Stepper
 from hbvjax.solve.status import MOST_SWITCHES, Status
-from hbvjax.timing.sliding import Modes, plain_modes
+from hbvjax.timing.sliding import Modes
+from hbvjax.timing.turning_points import initial_modes
 
 from .apply import apply_event, record_event
 from .roots import evaluate_roots, with_next_event
@@ -62,7 +63,7 @@ def _initial_member_state(
     member: Member, point: Point, earlier: dict[str, Array]
 ) -> IntegratorState:
     timing, (t, y, _) = member.timing(), point
-    modes = plain_modes(timing.read(t, y, None).natural)
+    modes = initial_modes(timing, t, y, member.span)
     before = (
         member._replace(model=with_values(member.model, earlier)).timing() if earlier else timing
     )

@@ -8,7 +8,9 @@ from jaxtyping import Array
 from hbvjax.common.arrays import select
 from hbvjax.model.events import Timetable
 from hbvjax.timing.sliding import Modes, both_sides, plain_modes
+from hbvjax.timing.switches import SwitchValues
 from hbvjax.timing.timing import Timing
+from hbvjax.timing.turning_points import read_switches
 
 from .state import EventFlags, EventHistory, IntegratorState, Member, Point, RootValues
 
@@ -35,8 +37,10 @@ def evaluate_roots(member: Member, point: Point, modes: Modes, history: EventHis
     elif timing.on_state.any():
         rates = timing.rates(t, y, modes.now)
 
-    reading = timing.read(t, y, modes.now)
-    _, change = jax.linearize(lambda t, y: timing.read(t, y, modes.now).argument, t, y)
+    def read(t: Array, y: Array) -> SwitchValues:
+        return read_switches(timing, t, y, modes, member.span)
+
+    reading, (_, change) = read(t, y), jax.linearize(lambda t, y: read(t, y).argument, t, y)
     slope = jnp.nan_to_num(change(jnp.ones(()), rates))
     # The weights are unequal, so that the sizes of I and J do not cancel in I - J.
     size = jnp.abs(change(jnp.zeros(()), y * (2 + np.sin(np.arange(len(y))))))

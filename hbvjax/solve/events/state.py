@@ -125,8 +125,12 @@ class Member(NamedTuple):
         return Timing(self.model, self.tile.integrands)
 
     @property
+    def start(self) -> Array:
+        return self.tile.stops[0, 0]
+
+    @property
     def span(self) -> Array:
-        return jax.lax.stop_gradient(self.tile.stops[-1].max() - self.tile.stops[0, 0]) + 1e-30
+        return jax.lax.stop_gradient(self.tile.stops[-1].max() - self.start) + 1e-30
 
     def resolution(self, t: Array) -> Array:
         """Return the precision to which a time is found."""

@@ -19,7 +19,8 @@ from hbvjax.common.errors import InputError
 from hbvjax.model.base import AbstractModel
 from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import scope
-from hbvjax.model.flows import ALL_INFECTIONS, Balance, Flow, Infection, members
+from hbvjax.model.flows import Balance, Flow, Infection, members
+from hbvjax.model.groups import flow_selector
 from hbvjax.model.model import Model
 from hbvjax.model.state import flows_at
 from hbvjax.structure.derived import ModelStructure, structure_of
@@ -69,11 +70,10 @@ class Jumps:
         every = (flow for flows in self.flows for flow in flows if flow.source)
         return [one.label for one in every if not _vanishes_with(one.source, one.rate)]
 
-    def counted(self, name: str) -> Float[np.ndarray, " jumps"]:
+    def counted(self, model: AbstractModel, name: str) -> Float[np.ndarray, " jumps"]:
         """Return what each jump adds to `incidence(name)`."""
-        named = [sum(one.name == name for one in flows) for flows in self.flows]
-        infections = [sum(isinstance(one, Infection) for one in flows) for flows in self.flows]
-        return np.array(named if any(named) or name != ALL_INFECTIONS else infections, float)
+        selected = flow_selector(model, name, [one for flows in self.flows for one in flows])
+        return np.array([len(selected(flows)) for flows in self.flows], float)
 
     def rates(self, model: AbstractModel, t: ScalarLike, y: AnyArray) -> Float[Array, " jumps"]:
         if self.places is None:

@@ -17,9 +17,10 @@ from hbvjax.model.base import with_values
 from hbvjax.model.dynamics import diffusion_matrix, scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, value_at
+from hbvjax.model.quantities import Quantity, over_time, value_at
 from hbvjax.model.values import infected_mask, initial_vector
 from hbvjax.solve.engine.layout import over_members
+from hbvjax.solve.peaks.stepwise import RunTotals, first_totals, next_stops, with_state, with_step
 from hbvjax.timing.timing import Timing
 
 from .events import conditions, fire, next_times, pending
@@ -79,7 +80,7 @@ def _noting_elimination(model: Model, run: RunState) -> RunState:
 
 def started(runs: Runs, origin: Float[AnyArray, ""] | None = None) -> RunState:
     """Put each run in its initial state, at the model's start or at `origin`."""
-    process = runs.process
+    process, running = runs.process, over_time(runs.process.tracked)
 
     def start(model: Model, key: Key) -> RunState:
         t, events = jnp.asarray(model.span[0] if origin is None else origin, float), Events(model)
@@ -91,6 +92,7 @@ def started(runs: Runs, origin: Float[AnyArray, ""] | None = None) -> RunState:
             t=t,
             y=y,
             counts=jnp.zeros(len(process.counted)),
+            totals=first_totals(model, running, t, y) if process.tracked else None,
             steps=jnp.zeros((), jnp.uint32),
             step=jnp.array(1e300),
             shortest=jnp.array(jnp.inf),
@@ -114,7 +116,7 @@ def _stepper(model: Model, process: Process) -> Callable[..., RunState]:
 
         return functools.partial(noisy_step, process=process)
     jumps = jumps_of(model)
-    effects = np.vstack([jumps.changes, *map(jumps.counted, process.counted)])
+    effects = np.vstack([jumps.changes, *(jumps.counted(model, n) for n in process.counted)])
     if process.simulator is Simulator.EXACT:
         return functools.partial(exact_step, jumps=jumps, effects=effects)
     return functools.partial(leap, process=process, jumps=jumps, effects=effects)
@@ -142,6 +144,9 @@ def _after_events(runs: Runs, state: RunState) -> RunState:
 
     def fired(model: Model, run: RunState, key: Key) -> RunState:
         run = fire(model, runs.process, run, Stream(key, run.steps))
+        if run.totals:
+            after, running = with_values(model, run.held), over_time(runs.process.tracked)
+            run = run._replace(totals=with_state(after, running, run.totals, run.t, run.y))
         return _noting_elimination(model, run)._replace(steps=run.steps + 1)
 
     def iteration(carried: tuple[Array, RunState, Array]) -> tuple[Array, RunState, Array]:
@@ -163,14 +168,19 @@ def advanced(runs: Runs, state: RunState, time: Float[AnyArray, ""]) -> RunState
     """Take every run on to a time. An event at that time has then happened."""
     process, has_events = runs.process, bool(Events(runs.model).all)
     until = jnp.broadcast_to(time, state.t.shape)
-    step = _stepper(runs.model, process)
+    step, running = _stepper(runs.model, process), over_time(process.tracked)
 
     def stepped(model: Model, run: RunState, until: Array, key: Key) -> RunState:
         stops = jnp.concatenate([_timing(model).jumps(), next_times(model, run)])
+        if run.totals:
+            stops = jnp.concatenate([stops, next_stops(model, running, run.t, run.y)])
         is_ahead = stops > run.t + instant(model, run.t)
         stop = jnp.where(is_ahead, stops, jnp.inf).min(initial=jnp.inf)
         stop = jnp.where(stop < until, stop, until)
-        run = step(model, run=run, stop=stop, stream=Stream(key, run.steps))
+        old, run = run, step(model, run=run, stop=stop, stream=Stream(key, run.steps))
+        if run.totals:
+            ends, is_exact = ((old.t, old.y), (run.t, run.y)), process.simulator is Simulator.EXACT
+            run = run._replace(totals=with_step(model, running, run.totals, ends, is_exact))
         return _noting_elimination(model, run)._replace(steps=run.steps + 1)
 
     def is_running(state: RunState) -> Bool[Array, " runs"]:
@@ -199,8 +209,9 @@ def outputs_of(
     """Evaluate the outputs, in which each incidence is its row of `counts`."""
     names = [incidence_key(name) for name in runs.process.counted]
 
-    def of_run(model: Model, t: Array, y: Array, counts: Array) -> Array:
-        x = scope(model, t, y, dict(zip(names, counts, strict=True)))
+    def of_run(model: Model, t: Array, y: Array, counts: Array, totals: RunTotals | None) -> Array:
+        known = totals.by_key(over_time(runs.process.tracked)) if totals else {}
+        x = scope(model, t, y, dict(zip(names, counts, strict=True)) | known)
         return jnp.array([value_at(x, one) for one in outputs], float)
 
-    return runs.map(of_run, state.held, state.t, state.y, counts)
+    return runs.map(of_run, state.held, state.t, state.y, counts, state.totals)

@@ -16,9 +16,10 @@ from hbvjax.model.dynamics import has_noise
 from hbvjax.model.events import Events, stated_max_step
 from hbvjax.model.flows import ALL_INFECTIONS
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, counted_flows
+from hbvjax.model.quantities import Quantity, counted_flows, over_time
 from hbvjax.model.vocabulary import vocabulary
 from hbvjax.runtime.precision import require_double_precision
+from hbvjax.solve.peaks.stepwise import RunTotals
 from hbvjax.structure.delays import find_delays
 from hbvjax.structure.kind import require_ode
 
@@ -67,6 +68,7 @@ class Process(eqx.Module):
     Args:
         simulator: The method.
         counted: The names of the flows whose individuals are counted.
+        tracked: The outputs that have an integral or a peak.
         max_steps: The most steps of a run.
         max_step: The longest step.
         adapts: Whether each step of a model with noise is sized anew. Else it is `max_step`.
@@ -76,6 +78,7 @@ class Process(eqx.Module):
 
     simulator: Simulator = eqx.field(static=True)
     counted: tuple[str, ...] = eqx.field(static=True)
+    tracked: tuple[Quantity, ...] = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     max_step: float | Array
     adapts: ScalarLike = np.True_
@@ -89,6 +92,7 @@ class RunState(NamedTuple):
     t: Float[Array, ""]
     y: Float[Array, " state"]
     counts: Float[Array, " counted"]  # since the start
+    totals: RunTotals | None
     steps: UInt32[Array, ""]
     step: Float[Array, ""]  # the length to try next
     shortest: Float[Array, ""]  # of the steps that a model with noise has needed
@@ -126,7 +130,8 @@ def process_for(
     max_steps: int | None = None,
 ) -> Process:
     require_double_precision()
-    if late := find_delays(model, (*outputs, *Events(model).quantities)):
+    read = (*outputs, *over_time(outputs).quantities, *Events(model).quantities)
+    if late := find_delays(model, read):
         raise InputError(f"A stochastic run keeps no past, so it cannot give {late.labels[0]}.")
     require_count("max_steps", max_steps := max_steps or MAX_STEPS, is_a_cap=True)
     max_step = stated_max_step(model) if max_step is None else max_step
@@ -136,6 +141,7 @@ def process_for(
     return Process(
         simulator,
         tuple(dict.fromkeys([*counted_flows(outputs), *infections])),
+        tuple(one for one in outputs if over_time([one]).keys),
         min(int(max_steps), _COUNTER_ENDS),
         np.float64(np.inf) if max_step is None else max_step + np.float64(0),
     )

@@ -1,0 +1,1 @@
+"""The greatest value of a quantity so far, and its time."""
