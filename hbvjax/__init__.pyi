@@ -28,6 +28,7 @@ from .control.methods.sweep import Sweep as Sweep
 from .control.problem import ControlProblem as ControlProblem
 from .control.solution import optimal_control as optimal_control
 from .control.strategies import compare_strategies as compare_strategies
+from .decisions.economics import Economics as Economics
 from .derivation.claims.checking import check_claims as check_claims
 from .derivation.r0_formula import r0_formula as r0_formula
 from .derivation.result import derive as derive
@@ -79,7 +80,7 @@ from .solve.term import ode_term as ode_term
 from .uncertainty.holdout import holdout as holdout
 from .uncertainty.posterior import nuts as nuts
 from .uncertainty.profiling import profile as profile
-from .uncertainty.projection import project as project
+from .uncertainty.projections.project import project as project
 from .uncertainty.resampling import bootstrap as bootstrap
 
 __version__: str

@@ -15,6 +15,7 @@ LAYERS = [
     *(
         "analysis",
         "fitting",
+        "decisions",
         "uncertainty",
         "control",
         "derivation",

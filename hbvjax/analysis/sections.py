@@ -13,7 +13,7 @@ Result = TypeVar("Result")
 OF_ANALYSIS = dict.fromkeys(("endemic", "infections", "checks", "verification", "chance"), 30.0)
 OF_REPORT = OF_ANALYSIS | {
     **dict.fromkeys(("formulae", "stability", "trajectories", "prcc", "bifurcation"), 60.0),
-    **dict.fromkeys(("fit", "intervals", "control"), 900.0),
+    **dict.fromkeys(("fit", "intervals", "control", "decision"), 900.0),
 }
 
 

@@ -20,8 +20,9 @@ from .commands.deriving import Derive
 from .commands.fitting import Compare, Fit
 from .commands.identifying import Identify
 from .commands.inspecting import Convert, Data, Devices, Models, New, Report
+from .commands.projecting import Project
 from .commands.simulating import Simulate
-from .commands.uncertainty import Intervals, Project
+from .commands.uncertainty import Intervals
 from .invocation import BAD_INPUT, INTERRUPTED
 
 

@@ -34,6 +34,9 @@ _NAMING = {
     **dict.fromkeys(("dose", "covariate"), r"=.+"),
     "correlated": r".+",
     "scenario": r"[^:]+$",
+    **dict.fromkeys(("uncertain", "lever"), r"^[^=]+"),
+    "burden": r".+",
+    "target": r"[^:]+$",
 }
 
 

@@ -117,6 +117,8 @@ class Code(Verdict):
     BAND_WIDENED = enum.auto()
     DIVERGENCES = enum.auto()
     NOT_DIAGNOSED = enum.auto()
+    DISTRIBUTION_CUT = enum.auto()
+    UNCERTAIN_MOVES_FIT = enum.auto()
 
 
 class Notice(str):

@@ -1,14 +1,15 @@
 """Every subset of the controls, and their cost-effectiveness."""
 
 import itertools
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hbvjax.common.errors import InputError
-from hbvjax.common.notices import Code, Notice, Verdict, having, warn
+from hbvjax.common.notices import Code, Notice, having, warn
 from hbvjax.common.results import Frame, Tabular, frame
+from hbvjax.decisions.frontier import Dominance, cost_effectiveness
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
@@ -19,15 +20,6 @@ from .solution import Methods, Task, solve_tasks
 
 NONE = "none"
 MAX_CONTROLS = 8
-
-
-class Dominance(Verdict):
-    """Where a strategy stands in the plane of cost against infections averted."""
-
-    FRONTIER = "frontier"
-    DOMINATED = "dominated"  # another costs no more and averts as much
-    EXTENDEDLY_DOMINATED = "extendedly dominated"  # a mixture of two others does
-    INFEASIBLE = "infeasible"  # it cannot keep the constraints
 
 
 @dataclass(frozen=True)
@@ -80,29 +72,6 @@ class Strategies(Tabular):
         return frame(rows)
 
 
-def cost_effectiveness(
-    costs: np.ndarray, effects: np.ndarray, infeasible: Collection[int] = ()
-) -> tuple[list[Dominance], dict[int, float]]:
-    """Return the status of each option, and the ICER of those on the frontier after its first."""
-    status = [
-        Dominance.INFEASIBLE if i in infeasible else Dominance.DOMINATED for i in range(len(costs))
-    ]
-    frontier: list[int] = []
-
-    def ratio(first: int, second: int) -> float:
-        return float((costs[second] - costs[first]) / (effects[second] - effects[first]))
-
-    tie = 1e-4 * np.nanmax(np.abs(effects))  # the accuracy of an optimal control
-    for option in np.lexsort((-effects, costs)):
-        if option in infeasible or (frontier and not effects[option] > effects[frontier[-1]] + tie):
-            continue
-        while len(frontier) > 1 and ratio(*frontier[-2:]) > ratio(frontier[-1], option):
-            status[frontier.pop()] = Dominance.EXTENDEDLY_DOMINATED
-        frontier.append(option)
-        status[option] = Dominance.FRONTIER
-    return status, {second: ratio(first, second) for first, second in itertools.pairwise(frontier)}
-
-
 def labelled_warnings(solutions: Mapping[str, ControlSolution]) -> list[Notice]:
     """Return the problem's own note once, and each other warning after the name of its solution."""
     return having(Code.NOTE, next(iter(solutions.values())).warnings) + [
@@ -140,7 +109,8 @@ def compare_strategies(
     costs = np.array([one.control_cost - solutions[0].control_cost for one in solutions])
     averted = np.array([solutions[0].infections - one.infections for one in solutions])
     infeasible = [i for i, one in enumerate(solutions) if not one.feasible]
-    status, icers = cost_effectiveness(costs, averted, infeasible)
+    tie = 1e-4 * np.nanmax(np.abs(averted))  # the accuracy of an optimal control
+    status, icers = cost_effectiveness(costs, averted, infeasible, tie)
     strategies = {
         ",".join(one.use) or NONE: Strategy(
             one,

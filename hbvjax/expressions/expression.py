@@ -11,6 +11,7 @@ from hbvjax.common.errors import InputError, suggestion
 from .arithmetic import Number
 from .evaluation import evaluate
 from .parser import parse
+from .printing.text import tree_text
 from .ranks import Ranks, rank_of
 from .tokens import pointing
 from .tree import (
@@ -154,6 +155,13 @@ class InGroup(Expression):
 
     def __call__(self, t: Number, x: Scope) -> Number:
         return super().__call__(t, x)[self.place]
+
+
+def as_expression(tree: Tree) -> Expression:
+    """Wrap a part of a tree. It is kept as it is, since its calls are known by their own text."""
+    found = Expression(tree_text(tree))
+    object.__setattr__(found, "tree", tree)
+    return found
 
 
 def _misplaced(call: Call, known: Collection[str], is_output: bool) -> str | None:

@@ -12,11 +12,12 @@ from hbvjax.runtime.eager import eager
 from .loading import is_imported, load
 from .model_file.document import Document
 from .model_file.file_model import FileModel, statement_of
+from .model_file.problems.projection import DECISION_TABLES
 from .results.writing import staged
 from .standards.libraries import SBML_SUFFIXES
 
 _FIRST = ("name", "time_unit", "start", "end", "infected")
-_NOT_IN_SBML = ("fit", "control", "scenarios", "disease_free", "structure")
+_NOT_IN_SBML = ("fit", "control", "scenarios", "disease_free", "structure", *DECISION_TABLES)
 
 
 def _model_file(document: Document) -> str:

@@ -41,6 +41,7 @@ SomeModel = TypeVar("SomeModel", bound="AbstractModel")
 
 _NO_INFO = ParameterInfo()
 _DOSES = "\0doses of "  # no parameter has such a name
+_INPUT = "\0input"
 
 
 class AbstractModel(eqx.Module):
@@ -209,6 +210,8 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
     rest = {name: values[name] for name in values if name not in initial}
     if doses := {n.removeprefix(_DOSES): rest.pop(n) for n in values if is_doses_key(n)}:
         object.__setattr__(changed, "_doses", {**model._doses, **doses})
+    if inputs := {n.removesuffix(_INPUT): rest.pop(n) for n in values if n.endswith(_INPUT)}:
+        rest = {name: one.with_inputs(inputs) for name, one in varying_in(model).items()} | rest
     if model._varying or any(isinstance(one, Varying) for one in rest.values()):
         fields = field_values(model)
         entries = {
@@ -219,6 +222,11 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
         rest = {name: one for name, one in rest.items() if name not in entries}
     store_parameters(changed, rest)
     return changed
+
+
+def input_key(name: str) -> str:
+    """Name a value that varying parameters are worked out from, so that sets can differ in it."""
+    return name + _INPUT
 
 
 def doses_key(target: str) -> str:

@@ -5,8 +5,12 @@ from .analysis import r0_contours as r0_contours
 from .analysis import sensitivity as sensitivity
 from .control import controlled as controlled
 from .control import controls as controls
-from .control import cost_effectiveness as cost_effectiveness
 from .control import frontier as frontier
+from .decisions import acceptability as acceptability
+from .decisions import cost_effectiveness as cost_effectiveness
+from .decisions import target as target
+from .decisions import tornado as tornado
+from .decisions import value_of_information as value_of_information
 from .diagram.drawing import flow_diagram as flow_diagram
 from .diagram.tikz import flow_diagram_tikz as flow_diagram_tikz
 from .dynamics import orders as orders

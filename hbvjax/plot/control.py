@@ -6,18 +6,10 @@ from numpy.typing import ArrayLike
 
 from hbvjax.control.budgets import Frontier
 from hbvjax.control.result import ControlSolution
-from hbvjax.control.strategies import Dominance, Strategies
 from hbvjax.model.groups import groups_of
 
 from .labels import symbol_label, total_label, typeset
-from .style import BLUE, GREY, ORANGE, VERMILION, axes, finish, line_style, lines, time_label
-
-_MARKS = {
-    Dominance.FRONTIER: (BLUE, "o"),
-    Dominance.EXTENDEDLY_DOMINATED: (ORANGE, "s"),
-    Dominance.DOMINATED: (VERMILION, "X"),
-    Dominance.INFEASIBLE: (GREY, "x"),
-}
+from .style import BLUE, VERMILION, axes, finish, line_style, lines, time_label
 
 
 def controls(solution: ControlSolution, ax: Axes | None = None) -> Axes:
@@ -56,35 +48,6 @@ def controlled(
     return finish(
         ax, time_label(model.time_unit), total_label(name, groups, model), legend, across=2
     )
-
-
-def cost_effectiveness(table: Strategies, ax: Axes | None = None) -> Axes:
-    """Draw each strategy's cost against the infections that it averts, with the frontier.
-
-    Args:
-        table: From `compare_strategies`.
-        ax: The axes to draw on. By default, new ones.
-    """
-    ax, model = axes(ax), table[table.best].solution.problem.model
-    legend = []
-    points = {name: (one.averted, one.cost) for name, one in table.strategies.items()}
-    for status, (colour, marker) in _MARKS.items():
-        chosen = np.array(sorted(p for name, p in points.items() if table[name].status == status))
-        if len(chosen):
-            if status == Dominance.FRONTIER:
-                ax.plot(*chosen.T, color=GREY, linewidth=1)
-            legend.append((ax.plot(*chosen.T, marker, color=colour)[0], status))
-    size, placed = np.ptp(list(points.values()), axis=0) + 1e-300, list[np.ndarray]()
-    for name, point in sorted(points.items(), key=lambda item: item[1][1]):
-        place = np.array(point) / size
-        while any((np.abs(place - other) < (0.2, 0.05)).all() for other in placed):
-            place = place + np.array([0, 0.01])
-        placed.append(place)
-        label = typeset(name.replace(",", ", "), model)
-        ax.text(*(place + np.array([0.015, -0.05])) * size, label, fontsize=8)  # type: ignore[call-arg]
-    ax.margins(x=0.25, y=0.12)
-    ax.set_xlim(left=min(x for x, _ in points.values()) - 0.05 * size[0])
-    return finish(ax, "Infections averted", "Added cost of the controls", legend)
 
 
 def frontier(result: Frontier, ax: Axes | None = None) -> Axes:

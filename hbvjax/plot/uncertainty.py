@@ -11,7 +11,7 @@ from hbvjax.uncertainty.bands import Band
 from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.profiling import Profiles
-from hbvjax.uncertainty.projection import BASELINE, Projection
+from hbvjax.uncertainty.projections.result import BASELINE, Projection
 
 from .fitting import condition_shown
 from .labels import escaped, symbol_label, typeset

@@ -20,7 +20,7 @@ from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.options import Solver, as_record
 
-from .chapters import chance, control, estimation, statement, thresholds
+from .chapters import chance, control, decision, estimation, statement, thresholds
 from .exhibit import Exhibit
 from .export import write_exhibit, write_figure, write_record
 from .formats.html import page
@@ -42,6 +42,7 @@ _CHAPTERS: dict[str, Callable[[Study, Section], None]] = {
     "Chance": chance.chance,
     "Fit and uncertainty": estimation.fit,
     "Optimal control and cost-effectiveness": control.control,
+    "Scenarios, costs and targets": decision.decision,
 }
 
 
@@ -154,7 +155,7 @@ def report(
         solver: That of the simulation, as for `simulate`.
         progress: Called with each section's title and the share done.
         skip: Costly sections to leave out: those of `analyse`, and "formulae", "stability",
-            "trajectories", "prcc", "bifurcation", "fit", "intervals" or "control".
+            "trajectories", "prcc", "bifurcation", "fit", "intervals", "control" or "decision".
         only: The sections to keep, in place of all.
         seconds: The time limit of each section, without compilation. By default 30 to 900.
     """

@@ -12,6 +12,7 @@ from hbvjax.plot.style import PANEL
 
 MOST_PANELS = 24
 HALF = (3.9, 2.7)  # of the width of a page
+BESIDE = (4.2, 3.3)  # likewise, with a legend above
 MOST_ROWS = 120
 
 
@@ -19,7 +20,8 @@ MOST_ROWS = 120
 class Exhibit:
     """A table, or the panels of a figure, or both. `name` is the stem of its files.
 
-    The table behind a figure is printed too if it has a `table_caption`.
+    The table behind a figure is printed too if it has a `table_caption`. A reader sees
+    `printed` in its place, if there is one.
     """
 
     name: str
@@ -31,6 +33,11 @@ class Exhibit:
     table_caption: str = ""
     is_printed: bool = True
     tikz: str = ""
+    printed: "Frame | None" = None
+
+    @property
+    def printed_table(self) -> "Frame | None":
+        return self.table if self.printed is None else self.printed
 
     @property
     def printed_caption(self) -> str:

@@ -43,14 +43,15 @@ from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.holdout import Holdout
 from hbvjax.uncertainty.population.predictive import predictive_check
 from hbvjax.uncertainty.profiling import Profiles
-from hbvjax.uncertainty.projection import BASELINE, Projection
+from hbvjax.uncertainty.projections.result import BASELINE, Projection
 
 from . import tables
-from .exhibit import HALF, MOST_PANELS, Exhibit
+from .decision_exhibits import decision_exhibits
+from .decisions import start_lines
+from .exhibit import BESIDE, HALF, MOST_PANELS, Exhibit
 from .stochastic import ensemble_exhibits
 
 _SMALL = (2.6, 2.2)
-_BESIDE = (4.2, 3.3)
 
 
 @functools.singledispatch
@@ -217,7 +218,7 @@ def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Ex
     if best.filter:
         caption = "The data and the filtered model (left), and the effective sample size (right)."
     found = [
-        Exhibit("data", caption, best.residuals(), curves, _BESIDE, 2),
+        Exhibit("data", caption, best.residuals(), curves, BESIDE, 2),
         Exhibit("parameters", "The estimates, and the bounds of the search.", best.to_frame()),
         Exhibit("methods", "The search and its outcome.", tables.method_table(fits)),
         Exhibit(
@@ -239,7 +240,7 @@ def fit_exhibits(fits: Sequence[Fit], bands: Mapping[str, Band] = {}) -> list[Ex
         tests = "Tests of the residuals." if table.shape[1] > 1 else ""
         found.insert(
             1,
-            Exhibit("residuals", caption, table, panels, _BESIDE, 2, tests),
+            Exhibit("residuals", caption, table, panels, BESIDE, 2, tests),
         )
     if best.population:
         found[:1] = _population_exhibits(best)
@@ -309,8 +310,9 @@ def _(result: Projection) -> list[Exhibit]:
         for change in (False, True)[: len(result.bands)]
     ]
     beside = ", and each scenario's difference from the baseline" if len(result.bands) > 1 else ""
-    caption = f"Projections beyond the data{beside}. {result.assumption}"
-    return [Exhibit("bands", caption, result.to_frame(), panels, _BESIDE, 2)]
+    caption = " ".join([f"The projections{beside}.", *start_lines(result), result.assumption])
+    bands = Exhibit("bands", caption, result.to_frame(), panels, BESIDE, 2)
+    return [bands, *decision_exhibits(result)]
 
 
 @exhibits.register

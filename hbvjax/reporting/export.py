@@ -43,7 +43,7 @@ _KINDS: dict[str, str] = {
     "hbvjax.fitting.comparison.Comparison": "comparison",
     "hbvjax.uncertainty.profiling.Profiles": "profile",
     "hbvjax.uncertainty.draws.Draws": "draws",
-    "hbvjax.uncertainty.projection.Projection": "projection",
+    "hbvjax.uncertainty.projections.result.Projection": "projection",
     "hbvjax.uncertainty.holdout.Holdout": "holdout",
     "hbvjax.control.result.ControlSolution": "control",
     "hbvjax.control.strategies.Strategies": "strategies",

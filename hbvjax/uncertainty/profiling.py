@@ -43,7 +43,7 @@ from .profile_steps import (
     profile_origins,
     sides_of_profile,
 )
-from .stochastic.profiles import smoothed_profiles
+from .stochastic_profiles import smoothed_profiles
 
 _SCATTER = 1.0  # of a particle filter's points about their smoothed profile
 

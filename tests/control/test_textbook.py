@@ -5,7 +5,7 @@ import pytest
 
 import hbvjax
 from hbvjax import ControlProblem, Flow, InputError
-from hbvjax.control.strategies import cost_effectiveness
+from hbvjax.decisions.frontier import cost_effectiveness
 
 both = pytest.mark.parametrize("method", ["sweep", "direct"])
 

@@ -9,8 +9,9 @@ import pytest
 
 import hbvjax
 from hbvjax import FitProblem, InputError
+from hbvjax.decisions.stated import DecisionProblem
 from hbvjax.fitting.problem import objective_of
-from hbvjax.uncertainty.projection import horizon_after
+from hbvjax.uncertainty.projections.horizon import horizon
 
 MODEL = """
     time_unit = "{unit}"
@@ -185,7 +186,7 @@ def test_a_saved_fit_keeps_its_periods_and_a_projection_goes_on_from_them(proble
     hbvjax.save(fit, tmp_path / "out")
     assert windows(hbvjax.load_fit(tmp_path / "out").problem) == windows(fit.problem)
 
-    times = horizon_after(fit, 6.5)
+    times = horizon(fit, DecisionProblem(until=6.5)).times
     assert times.tolist() == [4, 5, 6, 7]
     draws = hbvjax.bootstrap(fit, 32)
     k = np.median(draws.values["k"])

@@ -34,7 +34,8 @@ from .groups import grouped_model  # noqa: F401 (they register what a file provi
 from .groups.names import ranks_in, read_labels
 from .memory import check_memory, read_fractional, with_rates_raised
 from .parameters import Parameters
-from .problems import control_problem_of, scenarios_of
+from .problems.control import control_problem_of
+from .problems.projection import DECISION_TABLES, decision_of, scenarios_of
 from .statement import Outline, Statement
 
 FORMAT_VERSION = 1
@@ -46,6 +47,7 @@ _TABLES = (
     *("compartments", "parameters", "definitions", "equations", "new_infections"),
     *("disease_free", "structure", "fit", "control", "scenarios"),
     *("history", "gamma_delays", "fractional"),
+    *DECISION_TABLES,
 )
 _LISTS = ("groups", "infected", "flows", "events", "noise")
 _VALUES = (
@@ -285,6 +287,7 @@ def _check_uses(model: FileModel, statement: Statement, root: Entry, mistakes: M
     for piece in _pieces(root["scenarios"]):
         with mistakes.noted():
             scenarios_of(model, piece)
+    decision_of(model, root, mistakes)
     if root["control"]:
         mistakes.tried(control_problem_of, None, model, root["control"], statement.base)
     if statement.base:

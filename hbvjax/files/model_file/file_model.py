@@ -13,6 +13,7 @@ import numpy as np
 
 from hbvjax.common.errors import InputError
 from hbvjax.control.problem import ControlProblem
+from hbvjax.decisions.stated import DecisionProblem, stated_decision
 from hbvjax.expressions.arithmetic import Number, is_symbolic, patched, stacked, unstacked
 from hbvjax.expressions.expression import Expression, earlier_scope
 from hbvjax.fitting.problem import FitProblem
@@ -41,11 +42,12 @@ from hbvjax.runtime.programs.fingerprint import deciding_parts
 from hbvjax.solve.stochastic.jumps import stated_stoichiometries
 from hbvjax.structure.derived import structure_of
 
-from .document import Entry
+from .document import Entry, Mistakes
 from .fit.problem import fit_problem_of
 from .fit.table import Arguments, fit_settings
 from .gamma_delays import GammaDelay
-from .problems import control_problem_of, scenarios_of
+from .problems.control import control_problem_of
+from .problems.projection import decision_of, scenarios_of
 from .statement import StatedFlow, Statement
 
 _QUICKLY_READ = 30  # compartments. The structure of more can take longer to read than to trace
@@ -321,6 +323,14 @@ def _(model: FileModel) -> StatedFit:
     return inherited._replace(**{key: own[key] for key in StatedFit._fields if key in own})
 
 
+@stated_decision.register
+def _(model: FileModel) -> DecisionProblem:
+    stated, mistakes = model._statement, Mistakes()
+    found = decision_of(model, Entry(stated.document, "", stated.outline.groups.labels), mistakes)
+    mistakes.raise_any()
+    return found
+
+
 @stated_stoichiometries.register
 def _(model: FileModel) -> list[str]:
     stated = (flow.get("stoichiometry", 1) for flow in model._statement.document.get("flows", ()))
@@ -365,6 +375,14 @@ def restated(model: FileModel, statement: Statement, added: Iterable[Number]) ->
 
 def statement_of(model: FileModel) -> Statement:
     return model._statement
+
+
+def states_data(model: Model) -> bool:
+    """Whether a model has data to fit, found without reading them."""
+    if not isinstance(model, FileModel):
+        return model.fit_problem() is not None
+    section, base = model._section("fit"), model._base()
+    return bool(section["data"] or section["sources"] or (base and states_data(base)))
 
 
 def changed_fit_problem(model: Model, changes: Arguments) -> FitProblem | None:

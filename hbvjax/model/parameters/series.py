@@ -1,6 +1,8 @@
 """Parameters that change in time."""
 
 import abc
+from collections.abc import Mapping
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.common.arrays import AnyArray, library_for
 from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import Number
 
 
 class Varying(eqx.Module):
@@ -17,6 +20,10 @@ class Varying(eqx.Module):
 
     @abc.abstractmethod
     def __call__(self, t: ScalarLike) -> Float[Array, ""]: ...
+
+    def with_inputs(self, values: Mapping[str, Number]) -> Self:
+        """Set the values of a model that it is worked out from, if there is one."""
+        return self
 
 
 class Switched(Varying):

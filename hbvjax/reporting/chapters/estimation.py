@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from hbvjax.common.errors import listing
+from hbvjax.decisions.stated import stated_decision
 from hbvjax.fitting.assessment.result import Fit, r0_names
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.structural.identify import structure_of_fit
@@ -18,7 +19,7 @@ from hbvjax.uncertainty.draws import Draws
 from hbvjax.uncertainty.fitted_bands import curve_bands
 from hbvjax.uncertainty.profile_side import LimitedBy
 from hbvjax.uncertainty.profiling import profile
-from hbvjax.uncertainty.projection import horizon_after, project
+from hbvjax.uncertainty.projections.project import project_as_stated
 from hbvjax.uncertainty.resampling import bootstrap_quietly
 
 _MOST_PROFILES = 8
@@ -85,8 +86,9 @@ def _intervals(study: Study, section: Section, best: Fit) -> None:
 
 
 def _projection(study: Study, section: Section, draws: Draws | Fit) -> None:
-    times, scenarios = horizon_after(study.fit()), study.model.scenarios()
-    result = project(draws, times, scenarios, seed=study.seed)
+    if (problem := stated_decision(study.model)).is_stated:
+        return  # it has a chapter of its own
+    result = project_as_stated(draws, problem, study.model.scenarios(), seed=study.seed)
     section.cautions += result.warnings
     section.show("projection", result)
 

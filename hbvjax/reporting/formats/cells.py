@@ -13,11 +13,13 @@ from hbvjax.reporting.text import shown
 TypesetCell = list[str]  # text and `Math` in turn
 
 _USERS_WORDS = {"meaning", "source", "series", "scenario", "event", "group", "setting", "value"}
+_USERS_WORDS |= {"target", "best_option", "distribution"}
 _NAMES = {"parameter", "compartment", "quantity"}
 _HEADINGS = {
     "rmse": "RMSE",
     "acer": "ACER",
     "icer": "ICER",
+    "evpi": "EVPI",
     "averted": "Infections averted",
     "control_cost": "Cost of control",
     "compile_seconds": "Compiling, seconds",

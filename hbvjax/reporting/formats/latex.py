@@ -96,7 +96,7 @@ class _LatexWriter:
         return "\n".join([r"\begin{figure}[H]\centering", picture, caption, r"\end{figure}"])
 
     def _tables(self, exhibit: Exhibit) -> Iterator[str]:
-        table = typeset_table(exhibit.table, self._document.names)
+        table = typeset_table(exhibit.printed_table, self._document.names)
         included = self._write(exhibit.name, tabular(table))
         if not exhibit.printed_caption:
             return

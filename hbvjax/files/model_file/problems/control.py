@@ -1,13 +1,10 @@
-"""The [control] and [scenarios] tables of a model file."""
+"""The [control] table of a model file."""
 
-from hbvjax.common.errors import require_known
 from hbvjax.control.problem import ControlProblem
-from hbvjax.expressions.tokens import canonical
+from hbvjax.files.model_file.document import Entry
+from hbvjax.files.model_file.fit.table import Arguments, texts_in
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import quantity
-
-from .document import Entry
-from .fit.table import Arguments, texts_in
 
 _CONTROL = (
     *("cost", "terminal_cost", "bounds", "horizon", "start", "discount", "note"),
@@ -38,16 +35,3 @@ def control_problem_of(model: Model, section: Entry, base: Model | None) -> Cont
     with section.blamed():
         build = inherited.replace if inherited else ControlProblem
         return build(model=model, **settings)
-
-
-def scenarios_of(model: Model, section: Entry) -> dict[str, dict[str, str]]:
-    scenarios: dict[str, dict[str, str]] = {}
-    for title, scenario in section.entries().items():
-        scenarios[title] = {}
-        for name, entry in scenario.entries().items():
-            text = entry.expression().text
-            with entry.blamed():
-                require_known(canonical(name), model.parameters, "parameter")
-                quantity(model, text)
-            scenarios[title][canonical(name)] = text
-    return scenarios

@@ -1,0 +1,1 @@
+"""What a choice between scenarios rests on: uncertain values, economics and targets."""

@@ -1,1 +1,0 @@
-"""Profiles and projections of a fit by particle filter."""
