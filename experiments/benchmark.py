@@ -267,6 +267,16 @@ def stochastic(bench: Bench) -> str:
     return f"{table}\n\nOne filter of the boarding school's 2,000 particles takes {seconds:.3f} s."
 
 
+def decisions(bench: Bench) -> str:
+    rows = []
+    for draws in (1000, 10_000, 100_000):
+        one = bench.measure("decisions.scenarios", draws=draws)
+        times = (f"{one[key]:.3g}" for key in ("warm", "first"))
+        rows.append([f"{draws:,}", *times, f"{one['memory']:.0f}", f"{one['paths']:.0f}"])
+    header = ["Draws of four scenarios", "Warm, s", "First call, s", "Peak, MB", "Of that, paths"]
+    return markdown_table(header, rows)
+
+
 def groups(bench: Bench) -> str:
     names = {None: "16, as a Python class", 16: "16, as a file", 160: "160, as a file"}
     found = {name: bench.measure("groups.ours", count=count) for count, name in names.items()}
@@ -428,6 +438,7 @@ PARTS = {
         fractional,
         memory,
         stochastic,
+        decisions,
         groups,
         large,
         regions,

@@ -43,21 +43,24 @@ def least_value(
     """
     scanned = np.linspace(*ends, _SCANNED).tolist()
 
-    def first_with(wanted: float, halvings: int) -> float | None:
+    def first_with(wanted: float, beside: float | None = None) -> float | None:
+        """Bisect in full, or only until the distance from `beside` is known to a tenth."""
         place = next((i for i, one in enumerate(scanned) if is_met(one).mean() >= wanted), None)
         if not place:
             return None if place is None else scanned[0]
         short, enough = scanned[place - 1 : place + 1]
-        for _ in range(halvings):
+        for _ in range(_HALVINGS):
             middle = (short + enough) / 2
+            if beside is not None and abs(enough - short) < abs(middle - beside) / 5:
+                return middle
             short, enough = (short, middle) if is_met(middle).mean() >= wanted else (middle, enough)
         return enough
 
-    if (value := first_with(probability, _HALVINGS)) is None:
+    if (value := first_with(probability)) is None:
         return LeastValue(None, None, max(float(is_met(v).mean()) for v in scanned), Reach.NEVER)
     reached, step = float(is_met(value).mean()), float(errors.of_share(is_met(value)))
     if value == scanned[0]:
         return LeastValue(value, None, reached, Reach.ALREADY)
-    around = (first_with(probability + side * step, _HALVINGS) for side in (-1, 1))
+    around = (first_with(probability + side * step, value) for side in (-1, 1))
     distances = [abs(one - value) for one in around if one is not None]
     return LeastValue(value, float(np.mean(distances)), reached, Reach.FOUND)

@@ -26,7 +26,12 @@ MODEL = rf"""
         {{ from = "I", to = "Récupéré", rate = "(gamma + u)*I" }},
     ]
     control = {{ horizon = 10, cost = "I + 100*u^2", bounds = {{ u = [0, 1] }} }}
+    uncertain = {{ price = "gamma(4, 1)" }}
+    economics = {{ cost = "price*u*I", burden = "I", willingness = 2, note = '{HOSTILE}' }}
+    targets = {{ '{HOSTILE}' = "I < at(I, 2)" }}
+    scenarios = {{ '{HOSTILE}' = {{ u = "0.5 over 2" }}, "=1+1" = {{ u = 0 }} }}
     [parameters]
+    price = 4
     "β" = {{ value = 1.7, meaning = '{HOSTILE}', source = "=1+1", symbol = '<script>{{$\x' }}
     gamma = {{ value = 0.45, source = "[1] * @cmd" }}
     u = {{ value = 0, range = [0, 1] }}
@@ -50,7 +55,14 @@ def folder(tmp_path_factory):
 def test_every_section_applies_and_has_its_files(folder):
     page = (folder / "report.html").read_text("utf-8")
     assert "Does not apply" not in page and "No formulae" not in page and "<script" not in page
-    for stem in ("diagram", "sensitivity", "fit-data", "profile-intervals", "control-comparison"):
+    for stem in (
+        "diagram",
+        "sensitivity",
+        "fit-data",
+        "profile-intervals",
+        "control-comparison",
+        "decision-tornado",
+    ):
         assert (folder / f"{stem}.pdf").exists() and (folder / f"{stem}.png").exists()
     assert {path.stem for path in folder.glob("*.csv")} <= {
         path.stem for path in folder.glob("*.tex")
@@ -140,7 +152,7 @@ def test_the_page_opens_offline_without_errors(folder, width):
 def test_a_section_that_does_not_apply_says_why(typed, tmp_path):
     model = typed('compartments = { y = 1 }\nequations = { y = "-y" }')
     page = hbvjax.report(model, tmp_path / "out").read_text("utf-8")
-    assert page.count("Does not apply") == 6 and "no infected compartments" in page
+    assert page.count("Does not apply") == 7 and "no infected compartments" in page
 
 
 def written(chapter, model):

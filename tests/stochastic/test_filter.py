@@ -253,6 +253,19 @@ def test_projections_go_on_from_the_filtered_state(fitted, exact):
         hbvjax.project(fitted, [10, 12], solver="implicit")
 
 
+@pytest.mark.exhaustive
+def test_a_stochastic_projection_has_economics_and_targets(fitted):
+    """With no infections, each of the infected stays so for an exponential time."""
+    options = {"economics": hbvjax.Economics("g*I", "I"), "targets": {"gone": "I < at(I, 10)/99"}}
+    found = hbvjax.project(fitted, [10, 500], {"stop": {"beta": 0}}, outputs="R", **options)
+    stop, before = found.economics["stop"], found.decision.baseline_cost
+    assert stop.verdict == "averts burden, and costs no more" and before + stop.cost > 0
+    assert 0 < found.targets["stop"]["gone"] == found.targets["baseline"]["gone"]
+    for refused in ({"outputs": "peak(I)"}, {"targets": {"a": "I < at(I, 3)"}}):
+        with pytest.raises(InputError, match="A stochastic projection begins at"):
+            hbvjax.project(fitted, [10, 12], **refused)
+
+
 @pytest.mark.long
 def test_a_saved_fit_opens_whole(fitted, tmp_path):
     hbvjax.save(fitted, tmp_path)

@@ -237,22 +237,22 @@ class Forecast:
             ends.append((end, {**starts.values, **fixed}))
         return Paths(np.moveaxis(np.array(seen), 2, 0), ends)
 
-    def earlier(self, output: Quantity, opens: float, closes: float) -> np.ndarray:
+    def earlier(self, outputs: tuple[Quantity, ...], opens: float, closes: float) -> np.ndarray:
         if opens < self._schedule.times[0]:
             raise InputError(
                 f"A stochastic projection begins at {self._schedule.times[0]:g}, so a target "
                 f"cannot look back to {opens:g}. Put the number itself in the target."
             )
-        for key in carried_keys((output,)):
+        for key in carried_keys(outputs):
             raise InputError(_NO_PAST.format(key))
 
         def value(model: Model, values: Sets) -> Array:
             own = with_values(model, values)
-            return value_at(scope(own, closes, initial_vector(own)), output)
+            x = scope(own, closes, initial_vector(own))
+            return jnp.array([value_at(x, one) for one in outputs])
 
-        return np.array(
-            [jax.vmap(partial(value, model))(one.values) for model, one in self._starts]
-        )
+        found = [jax.vmap(partial(value, model))(one.values) for model, one in self._starts]
+        return np.moveaxis(np.array(found), 2, 0)
 
     def checked(self, runs: Mapping[str, Paths]) -> tuple[Bool[np.ndarray, " runs"], list[Notice]]:
         solved, notes, count = np.ones(self.drawn, bool), [], self.drawn * len(self._starts)

@@ -44,15 +44,16 @@ class Targets:
             for name, target in stated.items()
             for place, condition in enumerate(plan.conditions)
         }
-        for opens, closes in plan.earlier.values():
+        self._earlier: dict[Term, np.ndarray] = {}
+        for opens, closes in dict.fromkeys(plan.earlier.values()):
             if opens < model.span[0] - 1e-9 * (closes - opens):
                 raise InputError(
                     f"A target's count from {opens:g} to {closes:g} begins before the model does."
                 )
-        self._earlier = {
-            term: source.earlier(term.output, max(opens, model.span[0]), closes)
-            for term, (opens, closes) in plan.earlier.items()
-        }
+            terms = [term for term, period in plan.earlier.items() if period == (opens, closes)]
+            outputs = tuple(term.output for term in terms)
+            found = source.earlier(outputs, max(opens, model.span[0]), closes)
+            self._earlier |= zip(terms, found, strict=True)
 
     def _margins(
         self, name: str, paths: Paths, solved: np.ndarray

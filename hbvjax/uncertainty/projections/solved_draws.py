@@ -16,7 +16,7 @@ from hbvjax.fitting.observations.schedule import Schedule
 from hbvjax.fitting.problem import objective_of
 from hbvjax.fitting.search.single_solves import values_by_condition
 from hbvjax.model.base import with_values
-from hbvjax.model.closures import with_quantities
+from hbvjax.model.closures import traced_model
 from hbvjax.model.model import Model
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.values import constant_parameters, may_read
@@ -180,10 +180,9 @@ class SolvedDraws:
         )
         return Paths(self._arranged(solved), solved._replace(outputs=[]))
 
-    def earlier(self, output: Quantity, opens: float, closes: float) -> np.ndarray:
-        model, outputs = with_quantities(self._model, [output])
-        shared = Shared(model, np.array([opens, closes]), self._solver)
-        return self._arranged(solve_eagerly(shared, outputs, self._before.at_start)[0])[0, ..., 1]
+    def earlier(self, outputs: tuple[Quantity, ...], opens: float, closes: float) -> np.ndarray:
+        shared = Shared(traced_model(self._model), np.array([opens, closes]), self._solver)
+        return self._arranged(solve_eagerly(shared, outputs, self._before.at_start)[0])[..., 1]
 
     def checked(self, runs: Mapping[str, Paths]) -> tuple[Bool[np.ndarray, " sets"], list[Notice]]:
         ends, first = (

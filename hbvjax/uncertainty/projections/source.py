@@ -40,9 +40,9 @@ class Source(Protocol):
     def run(self, scenario: Scenario) -> Paths: ...
 
     def earlier(
-        self, output: Quantity, opens: float, closes: float
-    ) -> Float[np.ndarray, "conditions sets"]:
-        """Evaluate an output before the scenarios start."""
+        self, outputs: tuple[Quantity, ...], opens: float, closes: float
+    ) -> Float[np.ndarray, "outputs conditions sets"]:
+        """Evaluate outputs before the scenarios start."""
 
     def checked(self, runs: Mapping[str, Paths]) -> tuple[Bool[np.ndarray, " sets"], list[Notice]]:
         """Mark the sets that were solved in every run, and warn of the others or raise."""
