@@ -172,8 +172,8 @@ def _misplaced(call: Call, known: Collection[str], is_output: bool) -> str | Non
         return None
     if call.function == AT:
         return "at() is for [targets]."
-    also = " and `terminal_constraints`" if call.function == "integral" else ""
-    return None if is_output else f"{call.function}() is for outputs, observed series{also}."
+    also = ", and for `terminal_constraints`" if call.function == "integral" else ""
+    return None if is_output else f"{call.function}() is for outputs at a time{also}."
 
 
 def _meaning(node: Name, known: Collection[str]) -> str:

@@ -34,7 +34,7 @@ from .parameters.fields import (
     value_in,
 )
 from .parameters.info import INITIAL_VALUE, ParameterInfo, checked, checked_array, checked_tree
-from .parameters.series import Series, Varying
+from .parameters.series import Series, Varying, with_inputs
 from .state import State
 
 SomeModel = TypeVar("SomeModel", bound="AbstractModel")
@@ -211,7 +211,7 @@ def with_values(model: SomeModel, values: Mapping[str, Number]) -> SomeModel:
     if doses := {n.removeprefix(_DOSES): rest.pop(n) for n in values if is_doses_key(n)}:
         object.__setattr__(changed, "_doses", {**model._doses, **doses})
     if inputs := {n.removesuffix(_INPUT): rest.pop(n) for n in values if n.endswith(_INPUT)}:
-        rest = {name: one.with_inputs(inputs) for name, one in varying_in(model).items()} | rest
+        rest = {name: with_inputs(one, inputs) for name, one in varying_in(model).items()} | rest
     if model._varying or any(isinstance(one, Varying) for one in rest.values()):
         fields = field_values(model)
         entries = {

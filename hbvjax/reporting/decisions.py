@@ -159,7 +159,7 @@ def _targets(result: Projection) -> DecisionTable:
     ]
     caption = (
         f"The probability of meeting each target at {result.t[-1]:g}, and the median time from "
-        f"which it stays met, with a {result.level:.0%} interval."
+        f"which it stays met, with a {result.level:.0%} interval. Those times are interpolated."
     )
     return DecisionTable("targets", caption, frame(rows, columns=columns))
 

@@ -1,8 +1,8 @@
 """Parameters that change in time."""
 
 import abc
+import functools
 from collections.abc import Mapping
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,9 +21,11 @@ class Varying(eqx.Module):
     @abc.abstractmethod
     def __call__(self, t: ScalarLike) -> Float[Array, ""]: ...
 
-    def with_inputs(self, values: Mapping[str, Number]) -> Self:
-        """Set the values of a model that it is worked out from, if there is one."""
-        return self
+
+@functools.singledispatch
+def with_inputs(varying: Varying, values: Mapping[str, Number]) -> Varying:
+    """Set the values of the model from which a parameter is worked out, if it has one."""
+    return varying
 
 
 class Switched(Varying):

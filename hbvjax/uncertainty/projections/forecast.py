@@ -32,6 +32,7 @@ from hbvjax.model.base import with_values
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.dynamics import scope
 from hbvjax.model.model import Model
+from hbvjax.model.parameters.series import with_inputs
 from hbvjax.model.quantities import Quantity, over_time, value_at
 from hbvjax.model.values import initial_vector, may_read
 from hbvjax.runtime.closures import with_fields
@@ -84,7 +85,7 @@ def _onward(
     """Run on through the times, with each change made to a run's own parameters."""
 
     def model_of_run(model: Model, values: tuple[dict, dict]) -> Model:
-        varying = {name: one.with_inputs(values[0]) for name, one in changes.items()}
+        varying = {name: with_inputs(one, values[0]) for name, one in changes.items()}
         return with_values(model, values[0] | values[1] | varying)
 
     def one_tile(starts: _Starts) -> tuple[Array, RunState]:

@@ -191,7 +191,7 @@ def project(
         source = Forecast(draws, unknown, plan.schedule, plan.outputs, level, runs, seed)
     else:
         if fit is None:
-            require_count("draws", runs)
+            require_count("draws", runs, 2 if problem.uncertain else 1)
         source = SolvedDraws(
             model,
             draws if isinstance(draws, Draws) else runs,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ from hbvjax.model.closures import traced_model, traced_quantity
 from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.model import Model
-from hbvjax.model.parameters.series import Series, Varying
+from hbvjax.model.parameters.series import Series, Varying, with_inputs
 from hbvjax.model.quantities import Quantity, quantity, value_at
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.closures import with_fields
@@ -90,8 +90,10 @@ class Change(Varying):
         elapsed = jnp.maximum(t - begins, 0.0) - jnp.maximum(t - ends, 0.0)
         return before + elapsed / (ends - begins) * (after - before)
 
-    def with_inputs(self, values: Mapping[str, Number]) -> Self:
-        return with_fields(self, unchanged=with_values(self.unchanged, values))
+
+@with_inputs.register
+def _(change: Change, values: Mapping[str, Number]) -> Change:
+    return with_fields(change, unchanged=with_values(change.unchanged, values))
 
 
 class Changes(NamedTuple):
@@ -104,7 +106,7 @@ class Changes(NamedTuple):
 @program(Effort.LOW)
 def _extremes(change: Change, sets: dict[str, Array], times: Array) -> tuple[Array, Array]:
     def both(extremes: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], None]:
-        values = jax.vmap(lambda own: change.with_inputs(own)(t))(sets)
+        values = jax.vmap(lambda own: with_inputs(change, own)(t))(sets)
         return (jnp.minimum(extremes[0], values), jnp.maximum(extremes[1], values)), None
 
     far = jnp.full(count_of(sets), np.inf)
