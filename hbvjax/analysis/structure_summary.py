@@ -14,7 +14,7 @@ from hbvjax.structure.kind import Kind, kind_of
 from hbvjax.structure.populations import Population, linked
 from hbvjax.structure.tracing import symbol_values
 
-from .memory.totals import are_broken
+from .memory.totals import are_not_conserved
 from .period import period_of
 from .system import is_periodic, system_of
 
@@ -74,7 +74,7 @@ def structure_summary(model: Model) -> StructureSummary:
     members = structure.membership.sum(0) > 0
     totals = structure.conserved(*values, among=members)
     if kind_of(model) is not Kind.ODE:
-        totals = totals[~are_broken(system_of(model, np), totals)]
+        totals = totals[~are_not_conserved(system_of(model, np), totals)]
     return StructureSummary(
         populations=structure.populations,
         counters=structure.counters,

@@ -201,7 +201,7 @@ def _memory_remarks(problem: EquilibriumProblem, found: Threshold, states: _Stat
     if delays_of(system.model) and found.r0 < 1 and free and instability_of(free).roots:
         text = (
             "R0 is below 1, and yet the disease-free state is unstable: a delayed loss makes it "
-            "swing. R0 then says only that there is no steady growth."
+            "oscillate. R0 then says only that there is no steady growth."
         )
         notes.append(Notice(Code.CHECK_FAILED, text))
     return notes

@@ -258,12 +258,12 @@ def attracts(problem: EquilibriumProblem, name: str, state: Equilibrium) -> Find
     late = distances[path.times >= 0.75 * path.times[-1]].max()
     early = distances[path.times <= 0.5 * path.times[-1]]
     middle = distances[(path.times >= 0.25 * path.times[-1]) & (path.times <= 0.5 * path.times[-1])]
-    # A swing that dies slowly cannot be followed to its end, but its height can be seen to fall.
+    # An oscillation that dies slowly cannot be followed to its end, but its height falls.
     fading = not path.complete and middle.size and late < 0.9 * middle.max()
     if (path.complete and distances[-1] < 0.01 * min(early.max(), 1.0)) or fading:
         return Finding(Check.ATTRACTS, True, f"A trajectory near the {name} state returns to it.")
     if not path.complete and late < 0.5:
-        message = f"A trajectory near the {name} state swings too long to be followed."
+        message = f"A trajectory near the {name} state oscillates too long to be followed."
         return Finding(Check.ATTRACTS, None, message)
     message = f"The {name} state has stable eigenvalues, yet a trajectory near it does not return."
     return Finding(Check.ATTRACTS, False, message)

@@ -22,16 +22,6 @@ def perturbation(value: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _one(value: Array, why: str) -> Array:
-    return jnp.ones_like(value)
-
-
-@_one.defjvp
-def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
-    raise InputError(why)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def not_differentiable(tree: PyTree, why: str) -> PyTree:
     """Return the tree unchanged, but raise `why` if it is differentiated."""
     return tree
@@ -44,7 +34,8 @@ def _(why: str, primals: tuple[PyTree], tangents: tuple[PyTree]) -> NoReturn:
 
 @once_differentiable.defjvp
 def _(why: str, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return primals[0], _one(primals[0], why) * tangents[0]
+    _, one = not_differentiable((primals[0], jnp.ones_like(primals[0])), why)
+    return primals[0], one * tangents[0]
 
 
 @jax.custom_jvp

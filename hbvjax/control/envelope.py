@@ -18,12 +18,12 @@ from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
 from hbvjax.solve.simulate import simulate
 
+from .delays import first_time
 from .discretisation.forward import run_forward
 from .discretisation.grid import Controls, Grid
 from .discretisation.nodes import jump_times
 from .outcome import ControlOutcome
 from .problem import ControlProblem
-from .remembering import first_time
 
 _ONLY_FIRST = (
     "The envelope theorem gives only the first derivative of the optimal objective. For a second, "

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hbvjax.analysis.equilibria.states import linearised
 from hbvjax.analysis.memory.infections import counts_delayed_infections
-from hbvjax.analysis.memory.totals import are_broken
+from hbvjax.analysis.memory.totals import are_not_conserved
 from hbvjax.analysis.sensitivity.local import without_unused
 from hbvjax.analysis.system import changes_in_time, is_periodic
 from hbvjax.analysis.threshold.reproduction import require_r0, threshold_with_indices
@@ -254,7 +254,7 @@ class DerivationSteps:
                 self._linearise(rates, part)
         with self._attempt("endemic") as part:
             problem = context.trials[0].problem
-            if are_broken(problem.system, problem.conserved).any():
+            if are_not_conserved(problem.system, problem.conserved).any():
                 raise NoFormula(
                     "Their totals are not those of the start. The analysis has them as numbers."
                 )

@@ -11,7 +11,7 @@ from hbvjax.model.dynamics import scope
 from hbvjax.model.events import Events
 from hbvjax.model.memory.fractional import Derivative, derivative_of
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity
+from hbvjax.model.quantities import Peaked, Quantity, Rate
 from hbvjax.model.values import initial_vector
 from hbvjax.runtime.programs.effort import Effort
 from hbvjax.runtime.programs.program import program
@@ -97,6 +97,8 @@ def solve_error(
         advice = _lost_accuracy(model, solved)
     elif status not in (Status.OUT_OF_STEPS, Status.STIFF):
         advice = "Look for a rate that is not a number, or grows without limit, there."
+        if any(isinstance(one, Rate | Peaked) for one in integrands):
+            advice += " Look inside each integral() and peak() too."
         if derivative_of(model) not in (None, Derivative.CAPUTO):
             advice += (
                 " Under this derivative, a rate of growth above 1/(1 - order) does so at once."

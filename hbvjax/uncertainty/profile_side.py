@@ -20,6 +20,31 @@ class LimitedBy(Verdict):
     UNFINISHED = "unfinished"
 
 
+@dataclass(frozen=True)
+class Profile:
+    """One quantity's profile likelihood and interval.
+
+    `rise` is the negative log-likelihood above its minimum, at each of `values`. `limits` says what
+    ends the interval on each side: "data", or "bounds" where this or another parameter has reached
+    a bound, or "unfinished". Only "data" is a confidence limit.
+
+    Separate optima may give separate `pieces`, each a lower and an upper end. `lower` and `upper`
+    span them all.
+    """
+
+    estimate: float
+    lower: float
+    upper: float
+    limits: tuple[LimitedBy, LimitedBy]
+    values: np.ndarray
+    rise: np.ndarray
+    pieces: tuple[tuple[float, float], ...] = ()
+
+    @property
+    def flat(self) -> bool:
+        return self.limits == (LimitedBy.BOUNDS, LimitedBy.BOUNDS)
+
+
 def _root(rise: float) -> float:
     return math.sqrt(2 * max(rise, 0.0))
 

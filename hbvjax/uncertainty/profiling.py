@@ -35,7 +35,7 @@ from hbvjax.model.values import initial_vector, without_weights
 from hbvjax.runtime.eager import eager
 from hbvjax.runtime.progress import with_bar
 
-from .profile_side import LimitedBy, ProfileSide
+from .profile_side import LimitedBy, Profile, ProfileSide
 from .profile_steps import (
     DerivedQuantity,
     ModelFunction,
@@ -46,31 +46,6 @@ from .profile_steps import (
 from .stochastic_profiles import smoothed_profiles
 
 _SCATTER = 1.0  # of a particle filter's points about their smoothed profile
-
-
-@dataclass(frozen=True)
-class Profile:
-    """One quantity's profile likelihood and interval.
-
-    `rise` is the negative log-likelihood above its minimum, at each of `values`. `limits` says what
-    ends the interval on each side: "data", or "bounds" where this or another parameter has reached
-    a bound, or "unfinished". Only "data" is a confidence limit.
-
-    Separate optima may give separate `pieces`, each a lower and an upper end. `lower` and `upper`
-    span them all.
-    """
-
-    estimate: float
-    lower: float
-    upper: float
-    limits: tuple[LimitedBy, LimitedBy]
-    values: np.ndarray
-    rise: np.ndarray
-    pieces: tuple[tuple[float, float], ...] = ()
-
-    @property
-    def flat(self) -> bool:
-        return self.limits == (LimitedBy.BOUNDS, LimitedBy.BOUNDS)
 
 
 @dataclass(frozen=True)
@@ -231,15 +206,6 @@ def _by_solves(
             yield {name: _profile_of(fit, name, sides[name]) for name in ended}
 
 
-def _by_filters(
-    fit: Fit, chosen: Mapping[str, DerivedQuantity | None], threshold: float, seed: int
-) -> Iterator[dict[str, Profile]]:
-    for name, one in smoothed_profiles(fit, chosen, threshold, seed):
-        yield {
-            name: Profile(one.estimate, *one.ends, one.limits, one.values, one.rise, (one.ends,))
-        }
-
-
 @eager()
 @with_bar("Profiling")
 def profile(
@@ -281,7 +247,7 @@ def profile(
             (*noise_warnings(fit), *_notes(ordered, bool(fit.filter))),
         )
 
-    for some in (_by_filters if fit.filter else _by_solves)(fit, chosen, threshold, seed):
+    for some in (smoothed_profiles if fit.filter else _by_solves)(fit, chosen, threshold, seed):
         finished |= some
         if progress:
             progress(so_far(), len(finished) / len(chosen))

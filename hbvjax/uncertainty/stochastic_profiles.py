@@ -8,7 +8,6 @@ King, 2017).
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from hbvjax.fitting.iterated.method import filter_estimate_of
 from hbvjax.fitting.iterated.surface import Surface
 from hbvjax.fitting.objective.fit_objective import FitObjective
 from hbvjax.model.base import with_values
-from hbvjax.uncertainty.profile_side import LimitedBy
+from hbvjax.uncertainty.profile_side import LimitedBy, Profile
 from hbvjax.uncertainty.profile_steps import DerivedQuantity
 
 _STEP = 0.4  # in standard errors
@@ -30,16 +29,6 @@ _BEYOND = 1.0  # in log-likelihood: how far a side goes on past the cutoff
 _SPAN = 0.75  # the share of the points in each local regression
 
 Measure = Callable[[np.ndarray], tuple[float, np.ndarray]]  # a quantity, and its gradient
-
-
-class Smoothed(NamedTuple):
-    """A profile's points and interval. `rise` is below the greatest smoothed height."""
-
-    estimate: float
-    ends: tuple[float, float]
-    limits: tuple[LimitedBy, LimitedBy]
-    values: np.ndarray
-    rise: np.ndarray
 
 
 @dataclass
@@ -98,13 +87,16 @@ def _local_quadratic(x: np.ndarray, y: np.ndarray, at: float) -> tuple[np.ndarra
     return solver @ y, solver @ solver.T * squares * used / max(used - 3, 1)
 
 
-def _smoothed(estimate: float, height: float, sides: list[_Side], threshold: float) -> Smoothed:
+def _smoothed(estimate: float, height: float, sides: list[_Side], threshold: float) -> Profile:
+    """Smooth the heights on both sides. The `rise` is then below the greatest smoothed one."""
     down, up = ([one for one in side.path if np.isfinite(one).all()] for side in sides)
     values, heights = np.array(sorted([*down, (estimate, height), *up])).T
     limits = [side.limit or LimitedBy.UNFINISHED for side in sides]
     if not np.ptp(values) or len(values) < 4:
         ends = (float(values[0]), float(values[-1]))
-        return Smoothed(estimate, ends, (limits[0], limits[1]), values, heights.max() - heights)
+        return Profile(
+            estimate, *ends, (limits[0], limits[1]), values, heights.max() - heights, (ends,)
+        )
     # Most profiles are nearer a parabola in the logarithm.
     is_log = values[0] > 0
     x = np.log(values) if is_log else values
@@ -122,14 +114,13 @@ def _smoothed(estimate: float, height: float, sides: list[_Side], threshold: flo
         else LimitedBy.UNFINISHED
         for place, limit in zip(inside, limits, strict=True)
     )
-    return Smoothed(
-        estimate, (float(found[0]), float(found[1])), (lower, upper), values, curve.max() - heights
-    )
+    interval = float(found[0]), float(found[1])
+    return Profile(estimate, *interval, (lower, upper), values, curve.max() - heights, (interval,))
 
 
 def smoothed_profiles(
     fit: Fit, chosen: Mapping[str, DerivedQuantity | None], threshold: float, seed: int
-) -> Iterator[tuple[str, Smoothed]]:
+) -> Iterator[dict[str, Profile]]:
     surface, (point, root, *_) = (
         Surface(fit.problem, np.random.default_rng(seed)),
         filter_estimate_of(fit),
@@ -157,4 +148,4 @@ def smoothed_profiles(
                 side.point, side.path = end, [*side.path, (value, float(height))]
                 side.step *= 1.4 if len(side.path) > 3 and fall < 0.3 else 1.0
                 side.limit = LimitedBy.DATA if not top - height < threshold + _BEYOND else None
-        yield name, _smoothed(measure(point)[0], top, sides, threshold)
+        yield {name: _smoothed(measure(point)[0], top, sides, threshold)}

@@ -84,7 +84,7 @@ def _hopf_without_infection(
     states: dict[float, Equilibrium],
     searches: bool,
 ) -> Iterator[Hopf]:
-    """Find where the disease-free state loses or regains its stability by swinging."""
+    """Find where the disease-free state loses or regains its stability by oscillating."""
     for low, high in itertools.pairwise(states):
         if not (states[low].stable or states[high].stable):
             continue
@@ -161,7 +161,7 @@ def bifurcation(
 
     disease_free = list(filter(None, map(without_infection, defined)))
     hopf = [point for one in followed for point in one.hopf]
-    if kind is not Kind.ODE:  # a delay or an order can set the uninfected swinging too
+    if kind is not Kind.ODE:  # a delay or an order can set the uninfected oscillating too
         states = dict(zip(defined, disease_free, strict=True))
         hopf += _hopf_without_infection(without_infection, states, kind is Kind.DELAY)
     everywhere = [*disease_free, *(state for one in followed for state in one.states)]

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool
 
-from hbvjax.analysis.memory.totals import are_broken
+from hbvjax.analysis.memory.totals import are_not_conserved
 from hbvjax.runtime.time_limit import check_time
 
 from .imbalance import GainsAndLosses
@@ -46,7 +46,9 @@ class Faces:
         self._samples = problem.scales * 10**spread
         self._conserved = problem.conserved.any(0)
         # A class that a delay empties as fast as it fills holds people, though it starts empty.
-        self._refilled = problem.conserved[are_broken(problem.system, problem.conserved)].any(0)
+        self._refilled = problem.conserved[
+            are_not_conserved(problem.system, problem.conserved)
+        ].any(0)
         self.most = min(_MOST_FACES, _MOST_WORK // len(self._live))
         faces = self._enumerated()
         self.complete = len(faces) <= self.most

@@ -63,7 +63,7 @@ def _mixes_orders(system: System, totals: np.ndarray) -> Bool[np.ndarray, " tota
     return np.array([np.ptp(orders[total != 0]) > 0 for total in totals], bool)
 
 
-def are_broken(
+def are_not_conserved(
     system: System, totals: Float[np.ndarray, "totals state"]
 ) -> Bool[np.ndarray, " totals"]:
     """Mark the totals that change on the way to an equilibrium."""
@@ -78,7 +78,10 @@ def are_broken(
 
 def depend_on_the_path(system: System, totals: Float[np.ndarray, "totals state"]) -> bool:
     """Whether the initial state and the history leave any total at an equilibrium undecided."""
-    if not (broken := are_broken(system, totals)).any() or kind_of(system.model) is Kind.FRACTIONAL:
+    if (
+        not (broken := are_not_conserved(system, totals)).any()
+        or kind_of(system.model) is Kind.FRACTIONAL
+    ):
         return bool(broken.any())
     rates = np.asarray(_round_trip(system))  # all that left has returned, if it was only delayed
     return bool(

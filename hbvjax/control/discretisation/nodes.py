@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 from hbvjax.common.arrays import item
 from hbvjax.common.errors import InputError, require_count
 from hbvjax.control.constraints import integrand_of
+from hbvjax.control.delays import delays_in_control, first_time, has_memory
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
-from hbvjax.control.remembering import delays_in_control, first_time, has_memory
 from hbvjax.model.events import Events
 from hbvjax.model.quantities import Quantity
 from hbvjax.model.values import initial_numbers

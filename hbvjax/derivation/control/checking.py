@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array
 
 from hbvjax.common.arrays import AnyArray
+from hbvjax.control.delays import delays_in_control
 from hbvjax.control.discretisation.grid import Grid
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along
-from hbvjax.control.remembering import delays_in_control
 from hbvjax.derivation.algebra.notation import NoFormula, Numbers
 from hbvjax.derivation.context import Expected, require_agreement
 from hbvjax.derivation.trials import any_value, moved, values_of

@@ -8,8 +8,8 @@ import sympy
 
 from hbvjax.common.errors import listing
 from hbvjax.control.constraints import Constraint, integrand_of
+from hbvjax.control.delays import delays_in_control
 from hbvjax.control.problem import ControlProblem, integrals_of, limits_along, limits_at_end
-from hbvjax.control.remembering import delays_in_control
 from hbvjax.derivation.algebra.notation import NoFormula
 from hbvjax.derivation.context import DerivationContext, Formula, Part
 from hbvjax.expressions.evaluation import symbolic_call

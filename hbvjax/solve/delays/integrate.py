@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hbvjax.common.arrays import select
 from hbvjax.solve.engine.derivative import RecordedSolve, differentiable
-from hbvjax.solve.engine.field import SolverInputs, Tile
+from hbvjax.solve.engine.field import SolverInputs, restarted
 from hbvjax.solve.engine.layout import Rows, row, without_failures
 from hbvjax.solve.engine.linear import in_both_modes
 from hbvjax.solve.engine.stepper import Integration, Stepper, Varied
@@ -31,20 +31,12 @@ class _Tape(NamedTuple):
     steps_before: Int[Array, "stops members"]  # how many were taken before each stop time
 
 
-def _restarted(tile: Tile, k: Array, y: Rows) -> Rows:
-    """Reset the rows of incidence to zero if stop time k is an output. The map is linear."""
-    if tile.restarts is None:
-        return y
-    is_counted = jnp.arange(len(y))[:, None] >= len(y) - tile.counted
-    return jnp.where(is_counted & (row(tile.restarts, k) > 0), 0.0, y)
-
-
 @functools.partial(jax.jit, static_argnums=(0, 2))
 def _solve(stepper: Stepper, start: SolverInputs, keeps_all: bool) -> tuple[Integration, _Tape]:
     tile = start.tile
 
     def interval(state: IntegratorState, k: Array) -> tuple[IntegratorState, list[Array]]:
-        state = state._replace(y=_restarted(tile, k, state.y))
+        state = state._replace(y=restarted(tile, 2 * k, state.y))
         is_breakpoint = row(cast(Array, tile.jumps), k + 1) > 0
         state = advance_to(stepper, start, state, row(tile.stops, k + 1), is_breakpoint, keeps_all)
         return state, [state.y, state.control.taken]
@@ -151,7 +143,7 @@ def _reverse(stepper: Stepper, at: RecordedSolve, cotangents: Array) -> Varied:
 
         later = later._replace(y=later.y + row(cotangents, k + 1))
         earlier = jax.lax.fori_loop(jnp.int32(0), (end - first).max(), step_back, later)
-        return earlier._replace(y=_restarted(tile, k, earlier.y)), None
+        return earlier._replace(y=restarted(tile, 2 * k, earlier.y)), None
 
     width = tape.ring.rows.shape[-1] - len(tile.delays)
     nothing = _Adjoint(

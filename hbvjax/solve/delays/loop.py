@@ -32,11 +32,11 @@ from .past import (
     POWERS,
     Piece,
     Ring,
+    constant_piece,
     delayed_states,
     known_states,
     node_times,
     reaches_itself,
-    standing_still,
     steps_holding,
     unpacked,
     window_ends,
@@ -112,7 +112,7 @@ def initial_state(stepper: Stepper, start: SolverInputs, capacity: int) -> Integ
         monitor=initial_monitor(stepper, still),
     ).failing(~jnp.isfinite(start.y0).all(0), Status.STEP_TOO_SMALL)
     ring = Ring(jnp.zeros((members, capacity, 2 + POWERS * size + len(tile.delays))))
-    first = standing_still(tile.stops[0], start.y0[:size])
+    first = constant_piece(tile.stops[0], start.y0[:size])
     return IntegratorState(tile.stops[0], start.y0, first, ring, control)
 
 
@@ -124,7 +124,7 @@ def _longest(tile: Tile, control: Control, t: Array, span: Array, ends: Array) -
     """Return the longest that each member's next step may be."""
     lags, monitor = cast(Array, tile.lags), control.monitor
     longest = jnp.minimum(monitor.longest(tile), (ends[-1] + lags).min(0) - t)
-    # What does not move makes no error, but its derivatives do swing with each delay.
+    # What does not move makes no error, but its derivatives do change with each delay.
     resolving = jnp.maximum(lags.min(0) / 4, span / 1000)
     longest = jnp.where(monitor.stationary.fastest > 0, jnp.minimum(longest, resolving), longest)
     in_history = jnp.where(t - lags < tile.stops[0], lags / _STEPS_IN_HISTORY, np.inf).min(0)
@@ -243,7 +243,7 @@ def _iterate(
     control = control.failing(control.taken - oldest >= ring.capacity - 1, Status.OUT_OF_STEPS)
     is_guide = tried & jnp.isfinite(y1).all(0) & passes.is_settled
     latest = select(
-        is_guide, found.piece, standing_still(state.t, state.y[: read.polynomial.shape[-2]])
+        is_guide, found.piece, constant_piece(state.t, state.y[: read.polynomial.shape[-2]])
     )
     latest = select(tried, latest, state.latest)
     return IntegratorState(

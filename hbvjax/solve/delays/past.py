@@ -53,7 +53,7 @@ def unpacked(numbers: Float[Array, "... numbers members"]) -> Piece:
     return Piece(start, length, jnp.moveaxis(polynomial, -3, 0))
 
 
-def standing_still(t: Float[Array, " members"], y: Float[Array, "state members"]) -> Piece:
+def constant_piece(t: Float[Array, " members"], y: Float[Array, "state members"]) -> Piece:
     polynomial: Polynomial = jnp.zeros((POWERS, *y.shape)).at[0].set(y)
     return Piece(t[None], jnp.ones_like(t)[None], polynomial)
 
