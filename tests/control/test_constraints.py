@@ -200,13 +200,13 @@ def test_the_grid_sees_narrow_pulses_and_owns_up_to_a_switch_on_the_state(typed)
         ({"constraints": ["y"]}, "exactly one of"),
         ({"constraints": ["0 <= y <= 2"]}, "two constraints"),
         ({"constraints": ["y == 2"]}, "cannot be held at all times"),
-        ({"constraints": ["integral(u) <= 2"]}, "is for `terminal_constraints`"),
+        ({"constraints": ["integral(u) <= 2"]}, "and for `terminal_constraints`"),
         ({"constraints": ["Y <= 2"]}, "Unknown name 'Y'"),
         ({"constraints": [2]}, "as text"),
-        ({"terminal_constraints": ["integral(integral(u)) <= 2"]}, "cannot hold another"),
+        ({"terminal_constraints": ["integral(integral(u)) <= 2"]}, "cannot stand inside"),
         ({"terminal_constraints": ["integral(w) <= 2"]}, "Unknown name 'w'"),
         ({"terminal_constraints": ["u <= 2"]}, "Put it in integral"),
-        ({"cost": "integral(u)"}, "is for `terminal_constraints`"),
+        ({"cost": "integral(u)"}, "and for `terminal_constraints`"),
     ],
 )
 def test_a_faulty_constraint_is_explained(changes, message):

@@ -262,12 +262,13 @@ def test_a_distribution_is_cut_at_its_parameters_range_with_a_warning(typed):
         ({"lever": {"u": (0, 1)}}, "there are none"),
         ({"lever": {"u": (1, 1)}, "targets": {"a": "y < 1"}}, "two different numbers"),
         ({"scenarios": {"a": {"u": "1 over 2x"}}}, "A scale-up needs a number"),
+        ({"times": [2], "economics": ECONOMICS}, "need two times"),
         ({"period": 0}, "positive length"),
     ],
 )
 def test_slips_are_named(model, options, message):
     with pytest.raises(InputError, match=message):
-        hbvjax.project(model, TIMES, **options)
+        hbvjax.project(model, **{"times": TIMES} | options)
 
 
 def test_a_files_mistakes_are_listed_together(typed):

@@ -173,6 +173,8 @@ def project(
     every: dict[str, Scenario] = {BASELINE: {}, **scenarios}
     changed = dict.fromkeys([*(name for one in every.values() for name in one), *problem.lever])
     times = np.asarray(checked_times(model, times))
+    if problem.has_criteria and not np.ptp(times):
+        raise InputError("Economics and targets need two times: the scenarios' start, and the end.")
 
     usual = (
         objective_of(fit.problem).settings.observe if fit else model.infected or model.compartments
