@@ -4,6 +4,7 @@ The measures are those of Briggs, Claxton and Sculpher, Decision Modelling for H
 Evaluation (2006), chapters 5 and 6.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -53,6 +54,7 @@ class Outcome:
     cost_error: float
     averted_error: float
     icer_error: float | None
+    frontier_icer_error: float | None
     acceptability_error: np.ndarray
     net_benefit_error: np.ndarray
 
@@ -103,6 +105,7 @@ class Decision:
     baseline_burden: float
     baseline_status: Dominance
     baseline_frontier_icer: float | None
+    baseline_frontier_icer_error: float | None
     frontier: list[str]
     choice: Choice
     curves: Choice
@@ -166,12 +169,17 @@ def _choice(drawn: Increments, amounts: np.ndarray, errors: MonteCarlo) -> Choic
     return Choice(amounts, best, probability, error, acceptability, evpi, evpi_error)
 
 
+def _ratio_error(costs: np.ndarray, gains: np.ndarray, errors: MonteCarlo) -> float:
+    """Return the standard error of the ratio of two means, by the delta method."""
+    return float(errors.of_mean(costs - costs.mean() / gains.mean() * gains) / abs(gains.mean()))
+
+
 def _outcome(
     drawn: Increments,
     row: int,
     amounts: np.ndarray,
     errors: MonteCarlo,
-    on_frontier: tuple[Dominance, float | None],
+    on_frontier: tuple[Dominance, float | None, float | None],
 ) -> Outcome:
     costs, gains = drawn.cost[row], drawn.averted[row]
     cost, averted, error = float(costs.mean()), float(gains.mean()), float(errors.of_mean(gains))
@@ -188,7 +196,8 @@ def _outcome(
         frontier_icer=on_frontier[1],
         cost_error=float(errors.of_mean(costs)),
         averted_error=error,
-        icer_error=icer and float(errors.of_mean(costs - icer * gains)) / averted,  # delta method
+        icer_error=icer and _ratio_error(costs, gains, errors),
+        frontier_icer_error=on_frontier[2],
         acceptability_error=errors.of_share(benefit > 0),
         net_benefit_error=errors.of_mean(benefit),
     )
@@ -206,13 +215,17 @@ def compared(
     gains = drawn.averted.mean(1)
     gains[np.abs(gains) < _CLEAR * errors.of_mean(drawn.averted)] = 0.0
     status, icers = cost_effectiveness(costs, gains, tie=1e-9 * np.abs(gains).max())
+    efficient = [row for row in np.argsort(costs) if status[row] is Dominance.FRONTIER]
+    spreads = {
+        b: _ratio_error(drawn.cost[b] - drawn.cost[a], drawn.averted[b] - drawn.averted[a], errors)
+        for a, b in itertools.pairwise(efficient)
+    }
     outcomes = {
-        name: _outcome(drawn, row, amounts, errors, (status[row], icers.get(row)))
+        name: _outcome(drawn, row, amounts, errors, (status[row], icers.get(row), spreads.get(row)))
         for row, name in enumerate(drawn.names)
         if row
     }
     highest = 2 * max([*amounts, *icers.values()], default=0.0) or 1.0
-    efficient = [row for row in np.argsort(costs) if status[row] is Dominance.FRONTIER]
     return outcomes, Decision(
         discount=economics.discount,
         note=economics.note,
@@ -220,6 +233,7 @@ def compared(
         baseline_burden=float(baseline[1].mean()),
         baseline_status=status[0],
         baseline_frontier_icer=icers.get(0),
+        baseline_frontier_icer_error=spreads.get(0),
         frontier=[drawn.names[row] for row in efficient],
         choice=_choice(drawn, amounts, errors),
         curves=_choice(drawn, np.linspace(0, highest, _CURVE_POINTS), errors),

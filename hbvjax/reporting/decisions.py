@@ -74,14 +74,27 @@ def _economics(result: Projection, decision: Decision) -> Iterator[DecisionTable
         "economics", caption, frame(rows, columns=["scenario", *measures, "verdict"])
     )
 
-    options = [(0.0, BASELINE, decision.baseline_status, decision.baseline_frontier_icer)]
-    options += [(one.cost, n, one.status, one.frontier_icer) for n, one in result.economics.items()]
+    options = [
+        (
+            0.0,
+            BASELINE,
+            decision.baseline_status,
+            decision.baseline_frontier_icer,
+            decision.baseline_frontier_icer_error,
+        )
+    ]
+    options += [
+        (one.cost, n, one.status, one.frontier_icer, one.frontier_icer_error)
+        for n, one in result.economics.items()
+    ]
     ordered = [row[1:] for row in sorted(options, key=lambda row: row[0])]
     caption = (
         "The efficient frontier, the cheapest first. Here an ICER is against the option before it "
         "on the frontier."
     )
-    yield DecisionTable("frontier", caption, frame(ordered, columns=["scenario", "status", "icer"]))
+    yield DecisionTable(
+        "frontier", caption, frame(ordered, columns=["scenario", "status", "icer", "icer_error"])
+    )
 
 
 def _choice(result: Projection, decision: Decision) -> Iterator[DecisionTable]:

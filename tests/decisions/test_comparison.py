@@ -35,6 +35,7 @@ def test_the_error_of_the_icer_is_its_spread_over_repeats():
         for one in random.gamma(4, size=(60, 200))
     ]
     assert np.std([one.icer for one in repeats]) == pytest.approx(repeats[0].icer_error, 0.3)
+    assert repeats[0].frontier_icer_error == repeats[0].icer_error
 
 
 def test_an_effect_within_its_error_has_no_ratio():

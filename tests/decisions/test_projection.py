@@ -234,6 +234,13 @@ def test_a_fits_draws_are_joined_by_the_uncertain_ones_and_regions_add_up(model)
         )
 
 
+@pytest.mark.exhaustive
+def test_a_compartment_that_was_negative_before_the_start_is_reported(typed):
+    model = typed("compartments = { y = 1 }\nparameters = { k = 2 }\nequations = { y = 't - k' }")
+    with pytest.warns(hbvjax.ModelWarning, match="Before the scenarios start, a compartment"):
+        hbvjax.project(model, [5, 6])
+
+
 def test_a_distribution_is_cut_at_its_parameters_range_with_a_warning(typed):
     from hbvjax.decisions.uncertain import Uncertain
 

@@ -59,6 +59,7 @@ def test_a_batch_has_each_members_peak_and_a_flow_is_a_rate_inside():
     assert (found["peak_time(total)"] == 0).all()
 
 
+@pytest.mark.long
 def test_the_highest_of_many_waves_is_found_between_two_outputs(typed):
     model = typed("compartments = { y = 1 }\nparameters = { k = 0.01 }\nequations = { y = 'k*y' }")
     of = "y*sin(t)*exp(-(t/50)^2)"
@@ -105,11 +106,15 @@ SHARP = {
         *([np.sqrt(3), np.log(3)], [0.5 / np.sqrt(3), 1 / 3]),
     ),
 }
-QUICK = ("a fall at an event", "a bend in the quantity")
+IN_CI = ("a fall at an event", "a bend in the quantity")
 
 
 @pytest.mark.parametrize(
-    "case", [n if n in QUICK else pytest.param(n, marks=pytest.mark.exhaustive) for n in SHARP]
+    "case",
+    [
+        pytest.param(n, marks=pytest.mark.long if n in IN_CI else pytest.mark.exhaustive)
+        for n in SHARP
+    ],
 )
 def test_a_sharp_peak_moves_with_what_makes_it(typed, case):
     text, of, values, slopes = SHARP[case]

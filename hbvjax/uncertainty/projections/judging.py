@@ -13,6 +13,7 @@ from hbvjax.decisions.economics import Economics
 from hbvjax.decisions.lever import LeastValue, least_value
 from hbvjax.decisions.targets import Attainment, Target, Term, attainment
 from hbvjax.model.model import Model
+from hbvjax.runtime.progress import advance
 
 from .plan import Plan
 from .scenarios import Scenario, stated_change
@@ -80,7 +81,22 @@ class Targets:
             for n, (one, _) in self._each.items()
         }
 
-    def least_values(
+    def levers(
+        self,
+        scenarios: Mapping[str, Scenario],
+        levers: Mapping[str, tuple[float, float]],
+        probability: float,
+    ) -> tuple[dict[str, dict[str, dict[str, LeastValue]]], list[Notice]]:
+        """Find the least values, by lever, scenario and target, with the warnings at them."""
+        found, notes = {name: dict[str, dict[str, LeastValue]]() for name in levers}, []
+        for name, ends in levers.items():
+            for place, (title, one) in enumerate(scenarios.items()):
+                advance(place / len(scenarios))
+                found[name][title], own = self._least_values(title, one, name, ends, probability)
+                notes += own
+        return found, notes
+
+    def _least_values(
         self,
         title: str,
         scenario: Scenario,

@@ -18,7 +18,7 @@ from hbvjax.fitting.problem import objective_of, options_of
 from hbvjax.model.base import with_named
 from hbvjax.model.model import Model
 from hbvjax.runtime.eager import eager
-from hbvjax.runtime.progress import advance, with_bar
+from hbvjax.runtime.progress import with_bar
 from hbvjax.solve.options import RTOL, Solver, SolverOptions, replaced, solver_options
 from hbvjax.solve.simulate import Outputs, checked_outputs, checked_times
 from hbvjax.uncertainty.bands import Band, require_level
@@ -151,14 +151,8 @@ def project(
         raise InputError(f"The period must be a positive length of time, not {period:g}.")
     if not isinstance(economics, Economics | None):
         raise InputError("Give `economics` as hbvjax.Economics(cost=..., burden=...).")
-    fit = draws.fit if isinstance(draws, Draws) else draws if isinstance(draws, Fit) else None
-    model = (
-        draws
-        if isinstance(draws, Model)
-        else draws.model
-        if isinstance(draws, Fit)
-        else draws.fit.model
-    )
+    fitted = draws.fit if isinstance(draws, Draws) else draws
+    fit, model = (None, fitted) if isinstance(fitted, Model) else (fitted, fitted.model)
     given = {
         "uncertain": uncertain,
         "economics": economics,
@@ -216,15 +210,8 @@ def project(
     if problem.economics:
         outcomes, decision = economics_of(problem.economics, plan, source, paths, solved)
     attained = {n: judged.attained(one, solved, level) for n, one in paths.items() if stated}
-    levers: dict[str, dict] = {name: {} for name in problem.lever}
-    for name, ends in problem.lever.items():
-        for place, (title, scenario) in enumerate(every.items()):
-            advance(place / len(every))
-            levers[name][title], own = judged.least_values(
-                title, scenario, name, ends, problem.probability
-            )
-            notes += own
-    warn(notes := list(dict.fromkeys(notes)))
+    levers, of_levers = judged.levers(every, problem.lever, problem.probability)
+    warn(notes := list(dict.fromkeys(notes + of_levers)))
     return Projection(
         t=times,
         bands=bands,

@@ -96,7 +96,7 @@ class SolvedDraws:
         count, constants = count_of(members) if members else 1, constant_parameters(model)
         names = [name for name in changed if name in constants and name not in members]
         members |= {name: np.full(count, float(constants[name])) for name in names}
-        if not members:
+        if not members:  # a batch needs something to count its one set by
             name = model.compartments[0]
             members = {name: np.full(1, float(model.initial_state[name]))}
         self._before = lead_in(self._model, members, schedule.times[0], solver, outputs)
@@ -106,11 +106,8 @@ class SolvedDraws:
     def _sets(
         self, draws: Draws | int, uncertain: Uncertain, level: float, seed: int, has_tornado: bool
     ) -> dict[str, np.ndarray]:
-        estimates, drawn, sets = (
-            dict[str, float](),
-            dict[str, np.ndarray](),
-            dict[str, np.ndarray](),
-        )
+        estimates: dict[str, float] = {}
+        drawn, sets = dict[str, np.ndarray](), dict[str, np.ndarray]()
         if isinstance(draws, Draws):
             require_unfitted(draws.fit, uncertain.names)
             drawn, sets = draws.parameters, dict(with_boundary_sets(draws, level))
@@ -135,10 +132,8 @@ class SolvedDraws:
         self._conditions = 1
         if self._draws is None:
             return model, sets
-        objective, shared = (
-            objective_of(self._draws.fit.problem),
-            {n: sets[n] for n in uncertain.names},
-        )
+        objective = objective_of(self._draws.fit.problem)
+        shared = {name: sets[name] for name in uncertain.names}
         fitted = {name: one for name, one in sets.items() if name not in shared}
         each = [own | shared for own in values_by_condition(objective, fitted).values()]
         self._conditions, doses = len(each), objective.doses
@@ -185,10 +180,8 @@ class SolvedDraws:
         return self._arranged(solve_eagerly(shared, outputs, self._before.at_start)[0])[..., 1]
 
     def checked(self, runs: Mapping[str, Paths]) -> tuple[Bool[np.ndarray, " sets"], list[Notice]]:
-        ends, first = (
-            {n: cast(SolvedSets, one.failures) for n, one in runs.items()},
-            self._before.solved,
-        )
+        ends = {name: cast(SolvedSets, one.failures) for name, one in runs.items()}
+        first = self._before.solved
         count = len(first.ok) // self._conditions
         solved: np.ndarray = np.reshape([one.ok for one in ends.values()], (-1, count)).min(0)
         # A run that starts from a failure says nothing new.
@@ -208,10 +201,11 @@ class SolvedDraws:
                 text = f"Some sets of values {purpose} failed, and are left out. {cause}"
                 notes.append(Notice(Code.SAMPLES_FAILED, text))
         notes += accuracy_warnings(status[: self._banded][solved[: self._banded]], "draws")
-        for name, one in ends.items():
+        parts = {f"Under '{name}'": one for name, one in ends.items()}
+        for when, one in {"Before the scenarios start": first, **parts}.items():
             if (negative := np.reshape(one.negative, (-1, count)).max(0)[: self._banded]).any():
                 share = f"{negative.sum()} of {self._banded} draws"
-                text = f"Under '{name}', a compartment turns negative in {share}."
+                text = f"{when}, a compartment turns negative in {share}."
                 notes.append(Notice(Code.NEGATIVE_COMPARTMENT, text))
         return solved, notes
 
