@@ -34,7 +34,8 @@ def _firings(events: Events, start: float, time: float) -> tuple[np.ndarray, np.
             "Call it outside, or give those times as numbers."
         )
     fired: list[tuple[float, int]] = []
-    for index, first, every, until in zip(events.timed.tolist(), *timetable, strict=True):
+    entries = np.array(timetable, float).T.tolist()
+    for index, (first, every, until) in zip(events.timed.tolist(), entries, strict=True):
         last = min(until, time) + 1e-12 * abs(time)
         count = np.floor((last - first) / every) + 1 if every > 0 else float(first <= last)
         if count > _MOST_FIRINGS:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
 from hbvjax.common.errors import InputError
+from hbvjax.expressions.arithmetic import Number
 from hbvjax.model.base import held_time, varying_in
 from hbvjax.model.closures import traced_model
 from hbvjax.model.dynamics import net_rates, right_side, scope
@@ -72,7 +73,8 @@ class System(eqx.Module):
     def scales(self, y: Vector, library: ModuleType = jnp) -> Vector:
         """Return the size of each compartment's population: in `y`, or else at the start, or 1."""
         sizes, members = self.structure.sizes, self.structure.membership
-        now, first = (abs(state) @ sizes.T @ members for state in (y, self.initial))
+        states: tuple[Number, Number] = y, self.initial
+        now, first = (abs(state) @ sizes.T @ members for state in states)
         return library.where(now > 0, now, library.where(first > 0, first, 1.0))
 
     def per_head(self, change: AnyArray, y: Vector, library: ModuleType = jnp) -> AnyArray:

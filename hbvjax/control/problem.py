@@ -100,8 +100,8 @@ class ControlProblem(eqx.Module):
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The least and the greatest value of each control."""
-        lower, upper = (one if is_traced(one) else one.tolist() for one in (self.lower, self.upper))
-        return dict(zip(self.controls, zip(lower, upper, strict=True), strict=True))
+        ends: list = [one if is_traced(one) else one.tolist() for one in (self.lower, self.upper)]
+        return dict(zip(self.controls, zip(*ends, strict=True), strict=True))
 
     @property
     def constraints(self) -> tuple[str, ...]:

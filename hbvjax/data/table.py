@@ -67,8 +67,8 @@ class Table(Tabular):
         rows = np.array([np.asarray(row, float) for row in values.values()])
         words = tuple(values), tuple(warnings), tuple(labels)
         marks = np.zeros(rows.shape, np.int8)
-        for row, name in zip(marks, values, strict=True):
-            row[...] = censoring.get(name, 0)
+        for row, name in enumerate(values):
+            marks[row] = censoring.get(name, 0)
         _fill(self, words, (np.asarray(t, float), rows, periods, marks if marks.any() else None))
 
     def __eq__(self, other: object) -> bool:

@@ -52,7 +52,7 @@ def _in_condition(model: Model, estimates: dict[str, float], condition: str) -> 
     if problem is None or not problem.data.labels:
         raise InputError(f"{model.name} has no conditions. They come from `by` in a [fit] table.")
     objective = objective_of(problem)
-    stated = dict(zip(objective.free, objective.stated_values(), strict=True))
+    stated = dict(zip(objective.free, objective.stated_values().tolist(), strict=True))
     chosen = choose(condition, models_at(objective, stated | estimates), "condition")
     require_steady_state(objective, chosen, condition)
     return chosen

@@ -50,7 +50,7 @@ def sum_of_squares(
     low, high = np.broadcast_arrays(
         *np.atleast_1d(np.asarray(lower, float), np.asarray(upper, float))
     )
-    if low.ndim != 1 or not (np.isfinite([low, high]).all() and (low < high).all()):
+    if low.ndim != 1 or not (np.isfinite(np.array([low, high])).all() and (low < high).all()):
         raise InputError("The bounds must be finite vectors, with each lower below its upper.")
     return SumOfSquares(residuals=static_function(residuals, low), lower=low, upper=high)
 

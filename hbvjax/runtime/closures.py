@@ -9,12 +9,13 @@ import functools
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import Array, PyTree
 
@@ -46,7 +47,7 @@ class JaxprFunction:
     def __call__(self, constants: Sequence[Array], *arguments: PyTree) -> PyTree:
         given = iter(constants)
         consts = [
-            as_type(next(given), variable.aval.dtype) if known is None else known
+            as_type(next(given), cast(ShapedArray, variable.aval).dtype) if known is None else known
             for variable, known in zip(self._jaxpr.constvars, self._consts, strict=True)
         ]
         inputs = [jnp.asarray(one, float) for one in jax.tree.leaves(arguments)]

@@ -253,4 +253,4 @@ class Timing:
         deepest = jnp.minimum(least - start.low, start.high - most)
         at_ends = jnp.minimum(jnp.minimum(start.margin, end.margin), 0.0)
         may_turn = (least_slope < 0) & (most_slope > 0)
-        return StepCheck(rough, (self.on_time & may_turn & (deepest < at_ends)).any())
+        return StepCheck(rough, (may_turn & self.on_time & (deepest < at_ends)).any())

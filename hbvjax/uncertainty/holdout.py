@@ -126,6 +126,10 @@ def holdout(
         bands={c: Band(*(part[i] for part in band)) for i, c in enumerate(fit.observed)},
         rmse=float(np.sqrt(np.mean(errors(band.median, later)[known] ** 2))),
         coverage=float(np.mean(((lower <= seen) & (seen <= upper))[known])),
-        censored={c: row for c, row in zip(fit.observed, sides(later), strict=True) if row.any()},
+        censored={
+            c: row
+            for c, row in zip(fit.observed, np.asarray(sides(later)), strict=True)
+            if row.any()
+        },
         labels=tuple(joint.names[one] for one in joint.owners[held]) if joint else (),
     )

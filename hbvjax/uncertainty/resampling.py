@@ -39,7 +39,8 @@ def fitted_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     mean = np.ones(objective.is_data.shape)
     mean[:, objective.is_data.any(0)] = np.nan_to_num(list(fit.fitted.values()), nan=1.0)
     estimated = np.array([[fit.noise.get(column, 1.0)] for column in fit.fitted])
-    noise = np.where(np.isnan(objective.fixed_noise), estimated, objective.fixed_noise)
+    fixed = np.asarray(objective.fixed_noise)
+    noise = np.where(np.isnan(fixed), estimated, fixed)
     if (spare := residual_freedom(fit)) is not None:
         # The residuals of a fit are smaller than the noise, by the directions that it absorbs.
         excess = objective.data_points / max(spare, 1)

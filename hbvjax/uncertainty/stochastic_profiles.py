@@ -105,7 +105,8 @@ def _smoothed(estimate: float, height: float, sides: list[_Side], threshold: flo
     (_, _, bend), covariance = _local_quadratic(x, heights, grid[curve.argmax()])
     of_maximum = min(covariance[1, 1] / (-4 * bend), 1.0) if bend < 0 else 0.0
     inside = np.flatnonzero(curve >= curve.max() - threshold * (1 + 2 * of_maximum))[[0, -1]]
-    found = (np.geomspace if is_log else np.linspace)(values[0], values[-1], len(grid))[inside]
+    spacing = values[0], values[-1], len(grid)
+    found = (np.geomspace(*spacing) if is_log else np.linspace(*spacing))[inside]
     lower, upper = (
         LimitedBy.DATA
         if 0 < place < len(grid) - 1

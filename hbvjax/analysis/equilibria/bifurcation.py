@@ -145,7 +145,7 @@ def bifurcation(
     followed, notes = endemic_branches(problem, parameter, bounds, [value for value, _ in roots])
 
     grid = np.union1d(grid, [value for value, _ in roots])
-    thresholds = {value: jax.device_get(threshold(at(value))) for value in grid}
+    thresholds = {float(value): jax.device_get(threshold(at(value))) for value in grid}
     defined = {value: found for value, found in thresholds.items() if not found.fault}
     if not defined:
         cause = Fault(int(thresholds[grid[len(grid) // 2]].fault)).explanation

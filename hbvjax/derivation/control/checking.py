@@ -129,8 +129,9 @@ class HamiltonianCheck:
         initial = initial_numbers(model)
         y = initial + (initial.mean() or 1.0) * random.uniform(0.05, 0.5, len(initial))
         y = np.append(y, np.ones(len(integrals_of(problem))))
-        low = np.where(np.isfinite(problem.lower), problem.lower, np.minimum(problem.upper, 1) - 1)
-        high = np.where(np.isfinite(problem.upper), problem.upper, low + 1)
+        lower, upper = np.asarray(problem.lower), np.asarray(problem.upper)
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 1)
+        high = np.where(np.isfinite(upper), upper, low + 1)
         times = problem.start + np.array([0, problem.horizon])
         # Only the rates and costs of this grid are used, so it needs no multipliers.
         grid = Grid(problem.replace(model=model), times, y, None, delays=self._delays)  # type: ignore[arg-type]
@@ -166,7 +167,7 @@ class HamiltonianCheck:
         checked = 0
         for point in self._points:
             derivatives = _with_advanced_terms(point)
-            if not all(np.isfinite(one).all() for one in derivatives):
+            if not all(np.isfinite(np.asarray(one)).all() for one in derivatives):
                 continue
             now, final = self._numbers(point), self._numbers(point, float(point.grid.times[-1]))
             require_agreement(now(conditions.hamiltonian), _summed(derivatives.terms))

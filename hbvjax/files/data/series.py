@@ -96,7 +96,7 @@ def _table(
         {name: _combined(groups, row, how) for name, row in numbers.items()},
         notes,
         times.periods and times.periods.of_rows(firsts),
-        [regions[row] for row in firsts] if regions else (),
+        [regions[row] for row in firsts.tolist()] if regions else (),
         {name: marks[firsts] for name, marks in censoring.items()},
     )
 
@@ -105,7 +105,7 @@ def _counted(sheet: Sheet, found: Times | Dates, regions: list[str], choices: Ch
     if len(choices.values) > 1:
         raise InputError("Counting the rows gives one series. Name one --value at most.")
     name = choices.values[0] if choices.values else "count"
-    rows = np.ones(len(sheet.cells))
+    rows: np.ndarray = np.ones(len(sheet.cells))
     if choices.values and sheet.has(name):
         rows = ~np.array(list(map(is_blank, sheet.column(sheet.place_of(name)))))
     places = numbered(regions)

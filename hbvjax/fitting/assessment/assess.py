@@ -141,7 +141,7 @@ def assess(
     """Make a Fit from the best point. `others` are other optima, or a search to find them in."""
     objective = objective_of(problem)
     found = summary_at(objective, point, inspect)
-    if not (found.ok and np.isfinite(found.loss)):
+    if not (found.ok and np.isfinite(float(found.loss))):
         raise ComputationError(
             f"{run.method} ended where the model is on the edge of failing, and its loss is not a "
             "number when solved again. Narrow the bounds to where the solution stays finite."

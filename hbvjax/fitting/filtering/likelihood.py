@@ -139,8 +139,8 @@ def _collapses(objective: FitObjective, plan: Plan, weighed: Weighed) -> list[No
     )
     later = f" So it does in {len(places) - 1} later rows." if len(places) > 1 else ""
     text = (
-        f"The filter collapses in the row at {row(*first)}, where {how}.{later} Check that row, "
-        "allow the data more noise, or use more particles."
+        f"The filter collapses in the row at {row(*map(int, first))}, where {how}.{later} Check "
+        "that row, allow the data more noise, or use more particles."
     )
     return [Notice(Code.FILTER_COLLAPSED, text)]
 

@@ -123,7 +123,7 @@ def _of_one_source(
     sizes = np.array(
         [columns[one.trials] if one.trials else np.ones(len(table.t)) for one in series]
     )
-    if np.isinf([columns[one.column] for one in series]).any():
+    if np.isinf(np.array([columns[one.column] for one in series])).any():
         raise InputError("The data hold an infinite value. Remove it or leave its cell blank.")
 
     distinct, places = _once_each(table, settings)

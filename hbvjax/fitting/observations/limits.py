@@ -50,7 +50,7 @@ def limited(table: Table, series: ObservedSeries) -> Limited:
             f"At time {table.t[crossed][0]:g}, the limit below '{series.column}' is not less than "
             "the limit above it. Correct one of them."
         )
-    if np.isfinite([below, above]).any():
+    if np.isfinite(np.array([below, above])).any():
         _require_likelihood(series)
     if series.trials:  # a limit beyond the sample's size says no more than that size does
         below = np.fmin(below, table.values[series.trials])
@@ -77,7 +77,7 @@ def with_limits_shared(data: Observed) -> Observed:
     Data with no limit at all come back without `below` and `above`.
     """
     assert data.below is not None and data.above is not None
-    if not np.isfinite([data.below, data.above]).any():
+    if not np.isfinite(np.array([data.below, data.above])).any():
         return data._replace(below=None, above=None)
 
     def shared(limits: np.ndarray, values: np.ndarray) -> np.ndarray:

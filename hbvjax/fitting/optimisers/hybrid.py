@@ -33,7 +33,7 @@ def _well_apart(objective: Objective, search: Search, most: int) -> list[np.ndar
     """Choose the best points, less any that is near a better one and so shares its basin."""
     width = objective.upper - objective.lower
     chosen: list[np.ndarray] = []
-    for point in np.asarray(search.points)[np.isfinite(search.scores)]:
+    for point in np.asarray(search.points)[np.isfinite(np.asarray(search.scores))]:
         distances = [np.sqrt(np.mean(((point - other) / width) ** 2)) for other in chosen]
         if len(chosen) < most and min(distances, default=np.inf) > _APART:
             chosen.append(point)

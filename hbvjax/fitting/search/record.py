@@ -51,7 +51,7 @@ def run_of(
     sharing: int = 1,
 ) -> Run:
     """Record a search. `sharing` is the number that ran together under the stopwatch."""
-    if not np.isfinite(search.scores[0]):
+    if not np.isfinite(float(search.scores[0])):
         raise ComputationError(
             f"{method.name} failed: the loss was not finite at any point that it tried. Check that "
             "the model can be simulated within the bounds, and that its observed series are "

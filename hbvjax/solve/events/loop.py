@@ -85,7 +85,7 @@ def _initial_member_state(
     ):
         last_event = len(modes.now) + jnp.where(faulty, events.timed, 0).max(initial=0)
         stats = stats._replace(last_event=jnp.where(stats.cause == 0, last_event, stats.last_event))
-        stats = stats.failing(faulty.any(), cause)
+        stats = stats.failing(jnp.any(faulty), cause)
 
     seen = evaluate_roots(member, point, modes, history)
     shaped = (modes.now, modes.now, seen.conditions, seen.is_due)

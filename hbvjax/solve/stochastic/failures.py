@@ -99,8 +99,8 @@ class FailureCounter:
         self._negative += int(ends.negative.any(1).sum())
         self._lost = self._lost | ends.negative.any(0)
         if len(failed) and not self._why:
-            own = with_values(self._model, item(values, failed[0]))
-            self._why = why_it_failed(own, self._process, item(ends, failed[0]))
+            own = with_values(self._model, item(values, int(failed[0])))
+            self._why = why_it_failed(own, self._process, item(ends, int(failed[0])))
         among = self._done if self._failed > _CLEARLY_TOO_MANY else self._runs
         if self._failed > MOST_LEFT_OUT * among:
             raise ComputationError(

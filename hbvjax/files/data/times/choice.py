@@ -153,7 +153,7 @@ def _require_weeks_of_a_year(reading: DateReading, texts: Sequence[str]) -> None
     late = np.flatnonzero(numbers > 12)
     if _years(reading) > 1 and numbers.max() < 50 and late.size:
         raise InputError(
-            f"'{texts[late[0]]}' is not a date if the others are months. Correct it, or give "
+            f"'{texts[int(late[0])]}' is not a date if the others are months. Correct it, or give "
             "--dates weeks if they are weeks."
         )
 
