@@ -178,7 +178,7 @@ def test_chains_are_judged_by_r_hat_under_1_01_and_both_effective_sizes(fit):
         chain[:] = np.concatenate([rest[:100], low[::2], rest[100:350], low[1::2], rest[350:]])
     sticky, codes = judged(chains)
     assert sticky.r_hat["a"] < 1.01 and sticky.effective_size["a"] > 400
-    expected = float(arviz.ess(sticky.to_arviz(), method="tail")["a"])
+    expected = float(arviz.ess(sticky.to_arviz(), method="tail", prob=(0.05, 0.95))["a"])
     assert sticky.tail_effective_size["a"] == pytest.approx(expected, rel=0.05)
     assert expected < 400 and codes == ["not_converged"]
 
