@@ -234,9 +234,9 @@ def test_what_has_no_meaning_is_refused(text, message):
 
 
 @pytest.mark.exhaustive
-def test_a_quantity_that_is_no_number_fails_the_solve_with_a_hint():
+def test_a_quantity_that_becomes_no_number_fails_the_solve_with_a_hint():
     with pytest.raises(hbvjax.ComputationError, match="Look inside each integral"):
-        hbvjax.simulate(SIR(), outputs="integral(log(I - 20))")
+        hbvjax.simulate(SIR(), outputs="integral(log(I - 5))")
 
 
 def test_a_rate_cannot_read_a_peak_but_a_compartment_may_have_the_name(typed):
