@@ -27,7 +27,6 @@ from .tree import (
     delays_in,
     is_short_delay,
     names_in,
-    outside,
     walk,
 )
 
@@ -89,7 +88,7 @@ class Expression:
     @property
     def flows(self) -> list[str]:
         """The flows that it counts over a period, each once. Within an integral, none is."""
-        nodes = outside((*OVER_TIME, AT), self.tree)
+        nodes = walk(self.tree, but_inside=(*OVER_TIME, AT))
         return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Incidence)))
 
     @property
@@ -100,7 +99,7 @@ class Expression:
     @property
     def over_time(self) -> list[Call]:
         """Each integral, peak and time of a peak in it, except within at()."""
-        nodes = (node for node in outside([AT], self.tree) if isinstance(node, Call))
+        nodes = (node for node in walk(self.tree, but_inside=[AT]) if isinstance(node, Call))
         return [call for call in nodes if call.function in OVER_TIME]
 
     def uses(self, kind: str = "name") -> list[str]:

@@ -86,26 +86,17 @@ def children(tree: Tree) -> tuple[Tree, ...]:
     return ()
 
 
-def walk(tree: Tree) -> list[Tree]:
-    """List every node, breadth first."""
+def walk(tree: Tree, but_inside: Collection[str] = ()) -> list[Tree]:
+    """List the nodes breadth first, without the arguments of the functions `but_inside`."""
     nodes = [tree]
     for node in nodes:
-        nodes.extend(children(node))
+        if not (isinstance(node, Call) and node.function in but_inside):
+            nodes.extend(children(node))
     return nodes
 
 
 def calls_of(functions: Collection[str], tree: Tree) -> list[Call]:
     return [node for node in walk(tree) if isinstance(node, Call) and node.function in functions]
-
-
-def outside(functions: Collection[str], tree: Tree) -> list[Tree]:
-    """List the nodes that are not among the arguments of these functions."""
-    nodes = [tree]
-    for node in nodes:
-        nodes.extend(
-            () if isinstance(node, Call) and node.function in functions else children(node)
-        )
-    return nodes
 
 
 def names_in(*trees: Tree) -> list[str]:

@@ -136,14 +136,17 @@ def flow_selector(
     return selected
 
 
+def flows_named(model: AbstractModel, name: str, flows: Sequence[Flow]) -> list[Flow]:
+    """Select what `incidence(name)` counts, from all of a model's flows."""
+    return flow_selector(model, name, flows)(flows)
+
+
 def names_by_group(
     model: AbstractModel, names: Iterable[str], flows: Sequence[Flow]
 ) -> tuple[str, ...]:
     """Name each group's share of the named flows, as in infections_child."""
     labels = list(_labels(model, flows))
-    moving = (
-        n for n in names if labels and _has_groups(model, flow_selector(model, n, flows)(flows))
-    )
+    moving = (n for n in names if labels and _has_groups(model, flows_named(model, n, flows)))
     return tuple(member for name in moving for member in stratify(name, labels))
 
 

@@ -1,6 +1,6 @@
 """Quantities: outputs, observed series and costs, as functions of the time and the state."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias, cast
 
@@ -14,8 +14,7 @@ from hbvjax.expressions.expression import Expression, Scope, earlier_scope
 from hbvjax.expressions.ranks import require_number
 from hbvjax.expressions.tree import OVER_TIME
 
-from .flows import Flow
-from .groups import flow_selector
+from .groups import flows_named
 from .memory.history import may_read_the_past
 from .model import Model
 from .state import State, flows_at, model_of, state_before, time_of
@@ -23,11 +22,6 @@ from .vocabulary import vocabulary
 
 # Anything computed from the time and the state: an Expression, or the user's own function.
 Quantity: TypeAlias = Callable[[Number, State], Number]
-
-
-def flows_named(model: Model, name: str, flows: Sequence[Flow]) -> list[Flow]:
-    """Select what `incidence(name)` counts, from all of a model's flows."""
-    return flow_selector(model, name, flows)(flows)
 
 
 def flux(name: str, t: Number, x: State) -> Number:

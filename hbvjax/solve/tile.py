@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,7 +18,7 @@ from hbvjax.model.events import stated_max_step
 from hbvjax.model.memory.fractional import orders_of
 from hbvjax.model.model import Model
 from hbvjax.model.parameters.fields import gathered
-from hbvjax.model.quantities import Integral, OverTime, Quantity, counted_flows, over_time
+from hbvjax.model.quantities import Quantity, counted_flows, over_time
 from hbvjax.model.values import arrays_of, initial_vector
 from hbvjax.runtime.precision import require_double_precision
 from hbvjax.structure.delays import Delays, all_rates, find_delays
@@ -32,7 +31,6 @@ from .engine.layout import without_failures
 from .members import Members
 from .options import Scheme, SolverOptions
 from .outputs import Totals, incidences, integrands_of, observe
-from .peaks.interpolated import interpolated_peaks
 from .peaks.running import Peak, carried_keys, higher, peak_keys
 from .status import Status, StepDiagnostics, Switching, uneventful
 from .tolerances import tolerances_of
@@ -124,13 +122,13 @@ def solve_tile(
             and solves again without this whatever comes back `unfinished`.
     """
     from .backends.dispatch import run_tile  # diffrax is slow to import
-    from .backends.ode import located_peaks
+    from .backends.peaks import located_peaks, locates_peaks, peaks_by_interpolation
 
     require_double_precision()
     members, finite = _finite_members(model, values)
     running, flows, first_row = over_time(outputs), counted_flows(outputs), len(integrands)
-    locates_peaks = _locates_peaks(members.first, solver, running)
-    integrands += integrands_of(outputs, locates_peaks)
+    are_located = locates_peaks(members.first, solver, running)
+    integrands += integrands_of(outputs, are_located)
     timing = Timing(members.first, integrands)
     timing.require_solvable()
     columns = jnp.reshape(times, (len(times), -1))
@@ -196,11 +194,23 @@ def solve_tile(
     known = dict(zip(map(incidence_key, flows), jnp.unstack(counts, axis=1), strict=True))
     for row, key in enumerate(running.integrals, start=len(initial) + first_row):
         known[key] = states[:, row] + carried.get(key, 0.0)
-    if locates_peaks:
+    if are_located:
         peaks = located_peaks(problem, states)
     else:
-        peaks, is_resolved = _interpolated_peaks(
-            (model, values, solver, origin), problem, columns, running.peaked, forward_only
+
+        def solve_again(
+            wanted: tuple[Quantity, ...], at: Array, has_derivatives: bool
+        ) -> tuple[Array, Array]:
+            given = model, values, solver, origin
+            own, sets, options, start = given if has_derivatives else jax.lax.stop_gradient(given)
+            is_forward = forward_only or not has_derivatives
+            again = solve_tile(
+                own, sets, at, options, wanted, origin=start, forward_only=is_forward
+            )
+            return again.outputs, again.ok
+
+        peaks, is_resolved = peaks_by_interpolation(
+            problem, solver, columns, running.peaked, solve_again
         )
         status = jnp.where(ok & ~is_resolved, Status.PEAK_UNRESOLVED, status).astype(jnp.int8)
         ok &= is_resolved
@@ -225,42 +235,6 @@ def solve_tile(
         unfinished=solution.unfinished,
     )
     return jax.tree.map(jnp.transpose, solved)
-
-
-def _locates_peaks(model: Model, solver: SolverOptions, running: OverTime) -> bool:
-    """Whether the solver can stop at each peak, as it does at an event."""
-    if not running.peaked:
-        return True
-    is_ordinary = kind_of(model) is Kind.ODE and solver.method is not Scheme.DIFFRAX
-    return is_ordinary and not find_delays(model, running.quantities)
-
-
-def _interpolated_peaks(
-    inputs: tuple[Model, Mapping[str, Array], SolverOptions, ScalarLike | None],
-    problem: Problem,
-    times: Float[Array, "times #members"],
-    peaked: tuple[Quantity, ...],
-    forward_only: bool,
-) -> tuple[list[Peak], Bool[Array, " members"]]:
-    """Solve the tile again, for the peaked quantities and their integrals."""
-    from .backends.dispatch import breakpoints_of
-
-    outputs = peaked + tuple(Integral(one, f"integral {i}") for i, one in enumerate(peaked))
-
-    def solve(inputs: tuple, forward_only: bool, at: Array) -> tuple[Array, Array]:
-        model, values, solver, origin = inputs
-        solved = solve_tile(
-            model, values, at, solver, outputs, origin=origin, forward_only=forward_only
-        )
-        return solved.outputs.reshape(len(solved.ok), 2, len(peaked), -1), solved.ok
-
-    return interpolated_peaks(
-        breakpoints_of(problem.members, problem.times[jnp.array([0, -1])], peaked),
-        jnp.broadcast_to(times, (len(times), problem.members.size)),
-        tolerances_of(inputs[2], problem.initial).rtol,
-        partial(solve, inputs, forward_only),
-        partial(solve, jax.lax.stop_gradient(inputs), True),
-    )
 
 
 def _kind_and_delays(

@@ -43,16 +43,16 @@ def _deciding(text: str, metavar: str | None = None) -> OptionInfo:
     return panel_option(text, "Economics and targets", metavar=metavar)
 
 
+def _titled(text: str) -> tuple[str, str]:
+    """Split "NAME: text". Without a name, the text is its own."""
+    title, colon, rest = text.rpartition(":")
+    return title.strip() if colon else text, rest
+
+
 def _scenario(text: str) -> tuple[str, dict[str, str]]:
-    title, colon, changes = text.rpartition(":")
+    title, changes = _titled(text)
     parts = re.split(r"[,;](?=\s*\w+\s*=[^=])", changes)
-    named = {canonical(name): value for name, value in pairs(parts, "--scenario").items()}
-    return title.strip() if colon else text, named
-
-
-def _target(text: str) -> tuple[str, str]:
-    title, colon, comparison = text.rpartition(":")
-    return title.strip() if colon else text, comparison
+    return title, {canonical(name): value for name, value in pairs(parts, "--scenario").items()}
 
 
 def _show(call: Invocation, result: "Projection") -> None:
@@ -138,7 +138,7 @@ class Project(Sampling):
             "uncertain": {n: one for n, one in stated.uncertain.items() if n not in fixed}
             | uncertain,
             "economics": self._economics(stated.economics),
-            "targets": dict(map(_target, self.target or ())) or None,
+            "targets": dict(map(_titled, self.target or ())) or None,
             "start": self.start,
             "until": self.until,
             "step": self.step,
@@ -168,7 +168,7 @@ class Project(Sampling):
         is_fitted = self.method != "none" and bool(has_data or not problem.is_stated)
         if is_fitted:
             fit = self.fitted(call, check)
-            horizon(fit, problem)
+            horizon(fit, problem)  # to refuse a bad step before the wait for the draws
             draws = fit if fit.filter and self.method != "nuts" else self.sampled(call, fit)
         with call.working("Projecting"):
             solver = None if is_fitted else self.solver_options()

@@ -13,8 +13,9 @@ from hbvjax.fitting.settings.assignment import Assignment
 from hbvjax.model.base import held_time, replaced_initial_values, varying_in
 from hbvjax.model.closures import with_quantities
 from hbvjax.model.events import Events
+from hbvjax.model.groups import flows_named
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import Quantity, counted_flows, flows_named, over_time
+from hbvjax.model.quantities import Quantity, counted_flows, over_time
 from hbvjax.model.symbolic import NOT_ARITHMETIC, TIME, on_symbols, symbolic, symbolic_state
 from hbvjax.structure.delays import find_delays
 from hbvjax.structure.kind import require_ode

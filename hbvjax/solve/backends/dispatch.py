@@ -2,38 +2,24 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from hbvjax.common.arrays import select
-from hbvjax.model.quantities import Quantity
 from hbvjax.runtime.parallel.hardware import hardware
-from hbvjax.solve.delays.breakpoints import with_breakpoints
-from hbvjax.solve.members import Members
 from hbvjax.solve.options import Scheme, SolverOptions, with_method
 from hbvjax.solve.status import Status
-from hbvjax.structure.delays import all_rates, find_delays
 
 from .any_diffrax import AnyDiffraxSolver
 from .base import Backend, Problem, Solution
 from .delay import ConstantDelays
 from .fractional import FractionalOrders
 from .ode import FastPath, LocatedEvents, SharedSteps
-from .stop_times import stop_times_of
 
 # The first that handles a problem solves it.
 BACKENDS: tuple[Backend, ...] = (
     *(ConstantDelays(), FractionalOrders()),
     *(AnyDiffraxSolver(), FastPath(), LocatedEvents(), SharedSteps()),
 )
-
-
-def breakpoints_of(
-    members: Members, ends: Float[Array, "2 #members"], quantities: tuple[Quantity, ...]
-) -> Float[Array, "times members"]:
-    """List the ends of a solve without events, and the times between at which it is not smooth."""
-    if delays := find_delays(members.first, (all_rates, *quantities)):
-        return with_breakpoints(members, ends, delays).times
-    return stop_times_of(members, ends, quantities, True).times
 
 
 def run_tile(

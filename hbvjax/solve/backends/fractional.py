@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 from hbvjax.common.errors import InputError
 from hbvjax.model.dynamics import scope
 from hbvjax.model.flows import members
+from hbvjax.model.groups import flows_named
 from hbvjax.model.memory.fractional import derivative_of, orders_of, stated_orders
 from hbvjax.model.model import Model
-from hbvjax.model.quantities import flows_named
 from hbvjax.model.state import flows_at
 from hbvjax.solve.engine.integrate import integrate, integrate_forward
 from hbvjax.solve.engine.memory import Kernel

@@ -1,12 +1,8 @@
 """The back ends for ordinary differential equations."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
-from hbvjax.model.dynamics import scope
 from hbvjax.model.events import stated_max_step
-from hbvjax.model.model import Model
-from hbvjax.model.quantities import value_at
 from hbvjax.solve.engine.fast_path import integrate_unmonitored
 from hbvjax.solve.engine.field import SolverInputs, Tile
 from hbvjax.solve.engine.integrate import integrate, integrate_forward
@@ -14,7 +10,6 @@ from hbvjax.solve.engine.rodas import Rodas5P
 from hbvjax.solve.engine.stepper import Stepper
 from hbvjax.solve.engine.tsit5 import Tsit5
 from hbvjax.solve.events.integrate import integrate_with_events, integrate_with_events_forward
-from hbvjax.solve.events.peaks import recorded
 from hbvjax.solve.options import (
     MAX_STEPS,
     MOST_RECORDED_STEPS,
@@ -22,7 +17,6 @@ from hbvjax.solve.options import (
     Scheme,
     SolverOptions,
 )
-from hbvjax.solve.peaks.running import Peak, higher
 from hbvjax.solve.status import Status, uneventful
 from hbvjax.solve.tolerances import tolerances_of
 
@@ -85,20 +79,6 @@ class LocatedEvents:
         return Solution(
             states[:, :rows], found.status, found.reached, held, found.diagnostics, found.switching
         )
-
-
-def located_peaks(problem: Problem, states: Float[Array, "times rows members"]) -> list[Peak]:
-    """Read the peaks that `LocatedEvents` has recorded. The start is a candidate too."""
-    start, count = problem.times[0], len(problem.initial)
-
-    def peak(row: int) -> Peak:
-        def at_start(model: Model, y: Array) -> Array:
-            return value_at(scope(model, start[0], y), problem.integrands[row - count])
-
-        first = problem.members.map(at_start, problem.initial)
-        return higher(Peak(first, start), recorded(states[:, row + 1], states[:, row + 2], start))
-
-    return list(map(peak, problem.timing.peaked.tolist()))
 
 
 def _limits(options: SolverOptions) -> tuple[int, int]:

@@ -79,11 +79,8 @@ def apply_event(member: Member, point: Point, modes: Modes, event: EventFlags) -
         return point
     # The model has the point's own values, so a parameter that is not set keeps its derivative.
     y, held = timing.events.after(point.t, point.y, fired_events(timing.events, event))
-    return (
-        with_peaks(member, Point(point.t, y, held))
-        if len(timing.peaked)
-        else Point(point.t, y, held)
-    )
+    point = Point(point.t, y, held)
+    return with_peaks(member, point) if len(timing.peaked) else point
 
 
 def record_event(timing: Timing, member: Member, state: IntegratorState) -> IntegratorState:

@@ -24,10 +24,8 @@ def economics_of(
     economics: Economics, plan: Plan, source: Source, runs: Mapping[str, Paths], solved: np.ndarray
 ) -> tuple[dict[str, Outcome], Decision]:
     totals = np.array([plan.totals(one.values) for one in runs.values()])
-    found, drawn = (
-        increments([*runs], totals, source.accuracy),
-        np.flatnonzero(solved[: source.drawn]),
-    )
+    found = increments([*runs], totals, source.accuracy)
+    drawn = np.flatnonzero(solved[: source.drawn])
     tornado = {}
     if source.one_way:
         own = found.of(slice(-source.one_way.count, None))

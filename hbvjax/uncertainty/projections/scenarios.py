@@ -124,11 +124,8 @@ def changes_of(
     for name, given in scenario.items():
         stated = stated_change(model, name, given)
         if isinstance(stated.to, float):
-            change, least = (
-                Change(traced, name, None, stated.to),
-                np.full(count_of(sets), stated.to),
-            )
-            most = least
+            change = Change(traced, name, None, stated.to)
+            least = most = np.full(count_of(sets), stated.to)
         else:
             change = Change(traced, name, traced_quantity(model, stated.to))
             least, most = map(np.asarray, _extremes(change, sets, samples))
