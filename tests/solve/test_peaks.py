@@ -165,18 +165,33 @@ def test_a_delay_has_smooth_peaks_and_peaks_on_its_breakpoints(typed):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.warns("negative_compartment")
 def test_a_fractional_order_has_the_peak_of_its_closed_form(typed):
     model = typed(
         "compartments = { y = 1 }\nparameters = { k = 2, a = 0.7 }\nequations = { y = 'k - t' }\n"
-        "fractional = { order = 'a' }"
+        "fractional = { order = 'a', raised = [] }"
     )
 
     def path(t):
         return 1 + 2 * t**0.7 / gamma_function(1.7) - t**1.7 / gamma_function(2.7)
 
     found, jacobians = both(model, "y", [3.0])
-    np.testing.assert_allclose(found[:, 0], [path(1.4), 1.4], 3e-5)  # at t = k a
-    np.testing.assert_allclose([jacobians[n][1, 0] for n in "ka"], [0.7, 2], 1e-4)
+    np.testing.assert_allclose(found[:, 0], [path(1.4), 1.4], 1e-6)  # at t = k a
+    np.testing.assert_allclose([jacobians[n][1, 0] for n in "ka"], [0.7, 2], 1e-5)
+    # By then it is at -500,000, which must not set the scale of the errors near the peak.
+    late = hbvjax.simulate(model, [3000.0], outputs=["peak(y)", "peak_time(y)"]).values
+    np.testing.assert_allclose(list(late.values()), [[path(1.4)], [1.4]], 1e-5)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.warns("negative_compartment", "jump_at_start")
+def test_the_first_jump_of_a_nonsingular_kernel_can_be_the_peak(typed):
+    model = typed(
+        "compartments = { y = 100 }\nequations = { y = '20 - 1000*t' }\n"
+        "fractional = { order = 0.95, kind = 'atangana-baleanu', raised = [] }"
+    )
+    found = hbvjax.simulate(model, [3.0], outputs="peak(y)").values["peak(y)"]
+    np.testing.assert_allclose(found, 100 + (1 - 0.95) * 20, 1e-5)
 
 
 @pytest.mark.exhaustive
@@ -234,9 +249,10 @@ def test_what_has_no_meaning_is_refused(text, message):
 
 
 @pytest.mark.exhaustive
-def test_a_quantity_that_becomes_no_number_fails_the_solve_with_a_hint():
+@pytest.mark.parametrize("level", [5, 20])
+def test_a_quantity_that_is_no_number_fails_the_solve_with_a_hint(level):
     with pytest.raises(hbvjax.ComputationError, match="Look inside each integral"):
-        hbvjax.simulate(SIR(), outputs="integral(log(I - 5))")
+        hbvjax.simulate(SIR(), outputs=f"integral(log(I - {level}))")
 
 
 def test_a_rate_cannot_read_a_peak_but_a_compartment_may_have_the_name(typed):
