@@ -52,3 +52,16 @@ def _(primals: tuple[Array, PyTree], tangents: tuple[Array, PyTree]) -> tuple[Ar
     (ok, _), (_, changes) = primals, tangents
     total = sum(jnp.sum(change) for change in jax.tree.leaves(changes))
     return jnp.zeros(()), jnp.where(ok, 0.0, jnp.nan) * total
+
+
+def is_differentiated(inputs: PyTree) -> Bool[Array, ""]:
+    """Whether a derivative in any input is being taken, in either mode."""
+    return jax.lax.stop_gradient(_one_if_differentiated(inputs)) > 0
+
+
+@jax.custom_jvp
+def _one_if_differentiated(inputs: PyTree) -> Float[Array, ""]:
+    return jnp.zeros(())
+
+
+_one_if_differentiated.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())), symbolic_zeros=True)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree, ScalarLike
+from jaxtyping import Array, Bool, Float, Int, ScalarLike
 
 from hbvjax.common.arrays import AnyArray
+from hbvjax.common.derivatives import is_differentiated
 from hbvjax.common.errors import InputError, listing
 from hbvjax.common.notices import Code, Notice, warn
 from hbvjax.expressions.evaluation import incidence_key
@@ -75,15 +76,6 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     )
     warn([Notice(Code.SWITCH_NOT_DIFFERENTIATED, text)])
     return primals[0], tangents[0]
-
-
-@jax.custom_jvp
-def _is_differentiated(inputs: PyTree) -> Float[Array, ""]:
-    """Return 1 if a derivative in any input is being taken, in either mode, and else 0."""
-    return jnp.zeros(())
-
-
-_is_differentiated.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())), symbolic_zeros=True)
 
 
 def solve_tile(
@@ -156,7 +148,7 @@ def solve_tile(
         counted=len(flows),
         earlier={name: one for name, one in earlier.items() if name not in carried},
         timing=timing,
-        is_differentiated=jax.lax.stop_gradient(_is_differentiated(inputs)) > 0,
+        is_differentiated=is_differentiated(inputs),
         may_give_up=may_give_up,
         kind=kind,
         delays=delays,

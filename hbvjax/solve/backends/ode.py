@@ -1,7 +1,10 @@
 """The back ends for ordinary differential equations."""
 
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from hbvjax.common.derivatives import is_differentiated
 from hbvjax.model.events import stated_max_step
 from hbvjax.solve.engine.fast_path import integrate_unmonitored
 from hbvjax.solve.engine.field import SolverInputs, Tile
@@ -92,6 +95,16 @@ def stepper_for(options: SolverOptions) -> Stepper:
     return Tsit5(*_limits(options), gives_up_if_stiff=options.method is Scheme.TRIAL)
 
 
+def _earliest(stops: StopTimes) -> Float[Array, ""]:
+    """Return the start, before which a rate such as sqrt(t) is undefined.
+
+    Only the derivative in the time of a jump that is right at the start needs the rates before it.
+    """
+    times = jax.lax.stop_gradient(stops.times)
+    jumps_at_start = ((times == times[0]) & (stops.are_outputs == 0))[1:].any()
+    return jnp.where(is_differentiated(stops.times) & jumps_at_start, -jnp.inf, times[0].min())
+
+
 def solver_inputs(
     problem: Problem, options: SolverOptions, stops: StopTimes, has_jumps: bool
 ) -> SolverInputs:
@@ -106,6 +119,7 @@ def solver_inputs(
         has_pulses=problem.timing.has_pulses,
         has_waves=problem.timing.has_waves,
         max_step=None if longest is None else jnp.asarray(longest, float),
+        earliest=_earliest(stops),
         earlier=problem.earlier,
         counted=problem.counted,
         restarts=stops.are_outputs if problem.counted else None,

@@ -46,7 +46,7 @@ def stop_times_of(
         first, last = own[0], own[-1]
         jumps = Timing(model, integrands).jumps()
         # Unlike a clip, this keeps the whole gradient of a jump that is exactly at an end.
-        jumps = jnp.where(jumps >= first, jnp.where(jumps > last, last, jumps), first)
+        jumps = jnp.where((first <= jumps) & (jumps <= last), jumps, last)
         merged = jnp.concatenate([own, jumps])
         order = jnp.argsort(merged, stable=True)
         places = jnp.argsort(order)

@@ -74,7 +74,7 @@ def with_breakpoints(
         later = (generations(len(delays), max(len(jumps), 1)) * lags).sum(1)
         from_start = first + (generations(len(delays)) * lags).sum(1)
         found = jnp.concatenate([from_start, jumps, jnp.ravel(jumps[:, None] + later)])
-        found = jnp.where(found >= first, jnp.where(found > last, last, found), first)
+        found = jnp.where((first <= found) & (found <= last), found, last)
         every = jnp.concatenate([own, found])
         order = jnp.argsort(every, stable=True)
         return Breakpoints(every[order], jnp.argsort(order)[1 : len(own)], lags)

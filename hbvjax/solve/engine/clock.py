@@ -23,11 +23,17 @@ def last_clock(stops: Float[Array, "stops #members"]) -> float:
     return 2.0 * len(stops) - 3
 
 
-def time_inside(first: AnyArray, last: AnyArray, fraction: ArrayLike) -> Array:
-    """Interpolate between two stop times, staying off both so that a jump is seen from inside."""
+def time_inside(
+    first: AnyArray, last: AnyArray, fraction: ArrayLike, earliest: ArrayLike = -jnp.inf
+) -> Array:
+    """Interpolate between two stop times, staying off both so that a jump is seen from inside.
+
+    Where they coincide, the time is just before them, unless that is before `earliest`.
+    """
     t = first + fraction * (last - first)
     margin = 16 * jnp.finfo(float).eps * (jnp.abs(first) + jnp.abs(last) + 1)
-    inside = jnp.minimum(jnp.maximum(t, first + margin), last - margin)
+    latest = jnp.maximum(last - margin, earliest + margin)
+    inside = jnp.minimum(jnp.maximum(t, first + margin), latest)
     return t + jax.lax.stop_gradient(inside - t)
 
 

@@ -35,6 +35,7 @@ class Tile(eqx.Module):
     has_pulses: bool = eqx.field(static=True, default=False)
     has_waves: bool = eqx.field(static=True, default=False)
     max_step: Float[Array, ""] | None = None
+    earliest: Float[Array, ""] | float = -np.inf  # the rates are never evaluated before this
     # Where a solve carries on with new values, the old ones: a trigger may turn true by the change.
     earlier: dict[str, Float[Array, " members"]] = eqx.field(default_factory=dict)
     modes: Modes | None = None  # held through a step, where switches are searched for
@@ -129,7 +130,7 @@ def real_rates(clock: ScalarLike, y: Rows, tile: Tile) -> Rows:
 
 def _times(tile: Tile, k: Array, clock: ScalarLike, y: Rows) -> Float[Array, " members"]:
     first, last = row(tile.stops, k), row(tile.stops, k + 1)
-    return jnp.broadcast_to(time_inside(first, last, clock - 2 * k), y.shape[-1:])
+    return jnp.broadcast_to(time_inside(first, last, clock - 2 * k, tile.earliest), y.shape[-1:])
 
 
 def step_roughness(t0: Array, t1: Array, y: Rows, tile: Tile) -> Float[Array, " members"]:

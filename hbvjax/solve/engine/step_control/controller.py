@@ -136,7 +136,7 @@ def _choose_next_step(
     is_near_worst = errors >= 1e-4 * jnp.maximum(worst, is_limiting.any())
     is_counted = old.alive & (is_limiting | is_near_worst) & ~arrived
     steps_used = old.steps_used + jnp.where(is_counted, 1.0, 0.0)
-    smallest = t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)
+    smallest = (t1 - t0 <= 64 * jnp.finfo(float).eps * jnp.maximum(t0, 1e-12)) | (length == 0)
     alive = old.alive & (steps_used <= stepper.max_steps) & ~(smallest & (errors > 1))
 
     looks_stiff = (old.alive & monitor.looks_stiff(stepper, step)).any()
