@@ -152,6 +152,11 @@ def workbook(*cells, saved=b"<v></v>"):
     return zipped({name: part.replace(b"<v />", saved) for name, part in parts.items()})
 
 
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_a_workbook_is_read_where_deprecations_are_errors(read):
+    assert only(read(workbook(4, 9, 17), "book.xlsx")) == [4, 9, 17]
+
+
 @pytest.mark.parametrize("saved", [b"<v/>", b"", b"<v>0</v>"])
 def test_a_formula_with_no_saved_value_is_worked_out(read, saved):
     cells = [4, "=B4-8", "=10+7", "=SUM($B$2:B4)", "=-(B5 - 2*B2)/11"]

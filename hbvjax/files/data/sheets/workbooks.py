@@ -5,6 +5,7 @@ calamine reads a sheet whole, into a full rectangle. So sizes are first taken fr
 
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
 from pathlib import PurePosixPath
@@ -150,10 +151,13 @@ def read_workbook(raw: bytes, sheet: str | None) -> dict[str, list[list[object]]
         if not chosen:
             advice = suggestion(str(sheet), book.sheet_names)
             raise InputError(f"There is no sheet '{sheet}'. {advice}")
-        sheets: dict[str, list[list[object]]] = {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)  # type: ignore[misc]
-            for name in chosen
-        }
+        with warnings.catch_warnings():
+            # Merged ranges are not used, and calamine before 0.12 has no argument to say so.
+            warnings.filterwarnings("ignore", ".*load_merged_cells", DeprecationWarning)
+            sheets: dict[str, list[list[object]]] = {
+                name: book.get_sheet_by_name(name).to_python(skip_empty_area=False)  # type: ignore[misc]
+                for name in chosen
+            }
         for name in sheets.keys() & formulae.keys():
             calculate(sheets[name], formulae[name])
         return sheets
