@@ -232,7 +232,7 @@ def test_the_check_finds_that_both_shapes_agree(capsys, monkeypatch):
     with as_on_a_gpu():
         status = run(["devices", "--check", "--json"])
     rows = json.loads(capsys.readouterr().out)["check"]
-    assert status == 0 and [row["agrees"] for row in rows] == [True] * 4
+    assert status == 0 and [row["agrees"] for row in rows] == [True] * len(tasks)
 
 
 @pytest.mark.exhaustive
