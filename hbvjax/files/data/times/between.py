@@ -54,7 +54,8 @@ def rows_between(found: Times | Dates, between: Between, clock: Clock) -> np.nda
     if isinstance(found, Dates):
         times = found.starts
         kept = times >= (_date(first) if first else times.min())
-        kept &= times < _date(last) + 1 if last else True
+        end = _date(last) if last else times.max()
+        kept &= times.astype(end.dtype) <= end  # the whole of its year, month or day counts
     else:
         offset = as_offset(clock.origin) if is_number(clock.origin) else 0.0
         times = (found.t + offset).round(9)
