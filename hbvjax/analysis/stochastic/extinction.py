@@ -91,8 +91,10 @@ def branching(model: Model, state: Array, r0: Array) -> Branching:
     is_gained = np.take_along_axis(changes > 0, gained, 1)
 
     def generating(q: Array, shares: Array) -> Array:
-        offspring = jnp.where(is_gained, q[gained], 1.0).prod(1, keepdims=True)
-        return (shares * offspring * jnp.where(changes < 0, 1.0, q)).sum(0)
+        offspring = jnp.where(is_gained, q[gained], 1.0).prod(1)
+        leaving, staying = jnp.where(changes < 0, shares, 0.0), jnp.where(changes < 0, 0.0, shares)
+        # As matrix products, so that the Jacobian needs no array of three axes.
+        return offspring @ leaving + q * (offspring @ staying)
 
     q = _least_fixed_point(generating, shares, r0 > 1) * jnp.where(is_valid & (r0 >= 0), 1, jnp.nan)
     counts = system.initial[infected]
